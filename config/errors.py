@@ -1,0 +1,74 @@
+"""The two ways in which Loopwright declines: the input is wrong, or the answer is no."""
+
+import difflib
+import json
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+Key = tuple[str | int, ...]
+
+_LONGEST_VALUE_SHOWN = 80
+_MOST_NAMES_LISTED = 12
+
+
+class InputError(ValueError):
+    """A file, a flag or an argument is wrong. A command exits with 2."""
+
+
+class Refusal(Exception):
+    """The input is sound and the answer is no. A command exits with 1."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One mistake in a file: where it is, what would be right, and the value found (None if absent)."""
+
+    key: Key
+    advice: str
+    found: object = None
+
+    def __str__(self) -> str:
+        subject = key_text(self.key)
+        if self.found is not None:
+            subject += f" = {value_text(self.found)}"
+        return f"{subject}: {self.advice}" if self.key else self.advice
+
+
+class ConfigError(InputError):
+    """Every mistake in one file, a line each."""
+
+    def __init__(self, source: str, problems: Iterable[Problem]) -> None:
+        self.source = source
+        self.problems = tuple(problems)
+        super().__init__("\n".join(f"{source}: {problem}" for problem in self.problems))
+
+
+def key_text(key: Key) -> str:
+    """A key as TOML spells it. Entries of an array are counted from 1, as a reader would."""
+    text = ""
+    for part in key:
+        if isinstance(part, int):
+            text += f"[{part + 1}]"
+        else:
+            text += "." + (part if re.fullmatch(r"[\w-]+", part) else value_text(part))
+    return text.removeprefix(".")
+
+
+def value_text(value: object) -> str:
+    if isinstance(value, dict):
+        return "{...}"
+    text = repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= _LONGEST_VALUE_SHOWN else text[:_LONGEST_VALUE_SHOWN] + "..."
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Advice on an unknown word: the nearest known one, or else the choices."""
+    names: Sequence[str] = list(known)
+    folded = {name.casefold(): name for name in names}
+    if nearest := difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.5):
+        return f"did you mean {value_text(folded[nearest[0]])}?"
+    if not names:
+        return "there are none"
+    listed = ", ".join(value_text(name) for name in names[:_MOST_NAMES_LISTED])
+    return f"choose from {listed}" + (", ..." if len(names) > _MOST_NAMES_LISTED else "")

@@ -1,0 +1,121 @@
+"""Bytes on disk: read however they were saved, written whole or not at all."""
+
+import codecs
+import os
+import re
+import secrets
+import stat
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from loopwright.config.errors import ConfigError, InputError, Problem
+from loopwright.config.limits import MAX_FILE_BYTES, MAX_NESTING
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_TOO_DEEP = f"tables and arrays nest more than {MAX_NESTING} deep"
+# The TOML parser's cost grows with the square of a dotted key's depth, so look before parsing.
+_KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}", re.MULTILINE)
+
+
+def read_text(path: PathLike) -> str:
+    """A text file in UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise _unusable(path, f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise _unusable(path, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError:
+        raise _unusable(path, "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path)
+    if _DEEP_KEY.search(text):
+        raise _unusable(path, _TOO_DEEP)
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise _unusable(path, _TOO_DEEP) from None
+    except ValueError as error:
+        raise _unusable(path, f"is not valid TOML: {error}{_faulty_line(text, str(error))}") from None
+    if _nests_deeper(document, MAX_NESTING):
+        raise _unusable(path, _TOO_DEEP)
+    return document
+
+
+def write_whole(path: PathLike, content: str | bytes, *, private: bool = False) -> None:
+    """Replace a file in one step, so that a failure leaves the old one. `private` is for secrets."""
+    target = Path(os.path.realpath(path))
+    data = content.encode() if isinstance(content, str) else content
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            Path(path).write_bytes(data)  # a pipe or a device is written to, never replaced
+            return
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(descriptor)
+            if target.exists() and not private:
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:  # UTF-16 with no mark: TOML begins with an ASCII character
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
+
+
+def _faulty_line(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    if not line or "password" in line.casefold():
+        return ""
+    hint = ""
+    if re.search(r"[“”‘’„]", line):
+        hint = "  (use straight quotes)"
+    elif re.search(r"=\s*-?\d+,\d", line):
+        hint = "  (use a decimal point)"
+    elif "\xa0" in line:
+        hint = "  (it holds a non-breaking space)"
+    return f": {line[:100]}{hint}"
+
+
+def _nests_deeper(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    children = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_nests_deeper(child, depth - 1) for child in children)
+
+
+def _unusable(path: PathLike, reason: str) -> ConfigError:
+    return ConfigError(str(path), [Problem((), reason)])

@@ -1,0 +1,209 @@
+"""What the file formats share: the base of every table, and the kinds of value."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    PlainSerializer,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
+
+from loopwright.config.durations import TimeUnit, parse_duration
+from loopwright.config.errors import ConfigError, Problem, suggest, value_text
+from loopwright.config.files import PathLike, read_toml
+
+Raw = Mapping[str, Any]
+
+FORMAT = 1
+
+_ADVICE = {
+    "float_type": "must be a number, without quotes",
+    "int_type": "must be a whole number, without quotes",
+    "bool_type": "must be true or false, without quotes",
+    "string_type": "must be text in quotes",
+    "string_too_short": "must not be empty",
+    "path_type": "must be a path in quotes",
+    "finite_number": "must be a finite number",
+    "tuple_type": "must be an array",
+    "dict_type": "must be a table",
+    "model_type": "must be a table",
+}
+
+
+class Table(BaseModel):
+    """A frozen TOML table that reports all of its mistakes at once."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore")
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        """Mistakes between keys. It gets the unchecked table, so that one mistake hides no other."""
+        return ()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _validate_whole(cls, raw: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(raw, Mapping):
+            return handler(raw)
+        keys = {field.alias or name: field for name, field in cls.model_fields.items()}
+        problems = [_unknown_key(str(key), raw[key], keys) for key in raw if key not in keys]
+        problems += cls._conflicts({key: value for key, value in raw.items() if value is not None})
+        try:
+            table = handler(raw)
+        except ValidationError as error:
+            hints = {key: field.description for key, field in keys.items()}
+            problems = [_problem(details, hints) for details in error.errors()] + problems
+        if problems:
+            raise ValidationError.from_exception_data(cls.__name__, [_details(each) for each in problems])
+        return table
+
+    @classmethod
+    def parse(cls, raw: Raw, source: str = "input", *, folder: Path | None = None) -> Self:
+        """Validate a table laid out as in the file. Paths in it are relative to `folder`."""
+        try:
+            return cls.model_validate(raw, context=folder)
+        except ValidationError as error:
+            raise ConfigError(source, (_problem(details, {}) for details in error.errors())) from None
+
+
+def load_document(path: PathLike) -> dict[str, Any]:
+    """A file's tables, once it is known to be in a format that this release reads."""
+    raw = read_toml(path)
+    version = raw.get("format")
+    if type(version) is int and version > FORMAT:
+        advice = f"this release reads format {FORMAT}; upgrade Loopwright to read this file"
+        raise ConfigError(str(path), [Problem(("format",), advice, version)])
+    return raw
+
+
+def subtables(raw: Raw, key: str) -> Iterator[tuple[Any, Raw]]:
+    """The tables under an unchecked key, by name or by position, skipping whatever is not a table."""
+    value = raw.get(key)
+    children: Iterable[tuple[Any, Any]] = ()
+    if isinstance(value, Mapping):
+        children = value.items()
+    elif isinstance(value, list | tuple):
+        children = enumerate(value)
+    for name, child in children:
+        table = vars(child) if isinstance(child, Table) else child
+        if isinstance(table, Mapping):
+            yield name, {key: value for key, value in table.items() if value is not None}
+
+
+def text_at(raw: Raw, key: str) -> str | None:
+    value = raw.get(key)
+    return value if isinstance(value, str) else None
+
+
+def number_at(raw: Raw, key: str) -> float | None:
+    value = raw.get(key)
+    return value if _is_number(value) else None
+
+
+def range_at(raw: Raw, key: str) -> tuple[float, float] | None:
+    match raw.get(key):
+        case [low, high] if _is_number(low) and _is_number(high) and low < high:
+            return low, high
+    return None
+
+
+def outside(raw: Raw, key: str, range_key: str) -> Iterator[Problem]:
+    """The problem, if the number under `key` lies outside the range under `range_key`."""
+    value, bounds = number_at(raw, key), range_at(raw, range_key)
+    if value is not None and bounds and not bounds[0] <= value <= bounds[1]:
+        yield Problem((key,), f"must lie within {range_key} = {value_text(bounds)}", value)
+
+
+def either(raw: Raw, first: str, second: str) -> Iterator[Problem]:
+    """The problem, if a table has both of two keys that say the same thing."""
+    if first in raw and second in raw:
+        yield Problem((second,), f"give {first} or {second}, not both", raw[second])
+
+
+def keyword(choices: Any) -> BeforeValidator:
+    """Accept the values of a Literal in any letter case."""
+    spellings = {choice.casefold(): choice for choice in get_args(choices)}
+
+    def respell(value: object) -> object:
+        if isinstance(value, str) and value.strip().casefold() in spellings:
+            return spellings[value.strip().casefold()]
+        raise ValueError("must be one of " + ", ".join(map(value_text, spellings.values())))
+
+    return BeforeValidator(respell)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+
+
+def _two_numbers(value: object) -> object:
+    match value:
+        case [first, second] if _is_number(first) and _is_number(second):
+            return value
+    raise ValueError("must be two finite numbers, such as [0.0, 100.0]")
+
+
+def _rising(bounds: tuple[float, float]) -> tuple[float, float]:
+    if not bounds[0] < bounds[1] or math.isinf(bounds[1] - bounds[0]):
+        raise ValueError("must be [low, high], with low below high")
+    return bounds
+
+
+def _this_format(version: object) -> object:
+    if type(version) is not int or version != FORMAT:
+        raise ValueError(f"must be {FORMAT}")
+    return version
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("must be a path")
+    # Files written on Windows name their neighbours with backslashes.
+    return (info.context or Path()) / str(path).replace("\\", "/")
+
+
+def _unknown_key(key: str, value: object, known: Iterable[str]) -> Problem:
+    shown = None if "password" in key.casefold() else value
+    return Problem((key,), f"unknown key; {suggest(key, known)}", shown)
+
+
+def _problem(details: ErrorDetails, hints: Mapping[str, str | None]) -> Problem:
+    key = tuple(part for part in details["loc"] if part != "[key]")
+    if details["type"] == "missing":
+        hint = hints.get(str(key[0]))
+        return Problem(key, f"is missing; give {hint}" if hint else "is missing")
+    advice = _ADVICE.get(details["type"], details["msg"])
+    return Problem(
+        key, advice.removeprefix("Value error, ").replace("Input should", "must"), details["input"]
+    )
+
+
+def _details(problem: Problem) -> InitErrorDetails:
+    error = PydanticCustomError("problem", "{advice}", {"advice": problem.advice})
+    return InitErrorDetails(type=error, loc=problem.key, input=problem.found)
+
+
+Name = Annotated[str, Field(strict=True, min_length=1)]
+Flag = Annotated[bool, Field(strict=True)]
+Whole = Annotated[int, Field(strict=True)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Pair = Annotated[tuple[float, float], BeforeValidator(_two_numbers)]
+Range = Annotated[Pair, AfterValidator(_rising)]
+Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds!r}s")]
+PositiveDuration = Annotated[Duration, Field(gt=0)]
+RelativePath = Annotated[Path, AfterValidator(_beside_file)]
+Format = Annotated[int, BeforeValidator(_this_format), Field(description=f"format = {FORMAT}")]
+FileTimeUnit = Annotated[TimeUnit, keyword(TimeUnit), Field(description='"s", "min" or "h"')]

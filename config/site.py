@@ -1,0 +1,214 @@
+"""site.toml: one process unit, with its devices, its tags and the loops that run together."""
+
+import ipaddress
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, ValidationError
+
+from loopwright.config.devices import AnyDevice, ModbusSettings, settings_type
+from loopwright.config.errors import Key, Problem, suggest
+from loopwright.config.files import PathLike
+from loopwright.config.loops import (
+    HANDSHAKE_READS,
+    HANDSHAKE_WRITES,
+    LOOP_READS,
+    LOOP_WRITES,
+    Handshake,
+    Handshakes,
+    Loop,
+)
+from loopwright.config.schema import (
+    Duration,
+    Flag,
+    Format,
+    Name,
+    PositiveDuration,
+    Raw,
+    RelativePath,
+    Table,
+    load_document,
+    subtables,
+    text_at,
+)
+from loopwright.config.tags import MODBUS_KEYS, Tag, modbus_conflicts
+
+
+def _host_and_port(text: str) -> tuple[str, int]:
+    try:
+        address = urlsplit(f"//{text}")
+        if address.hostname and address.port and address.netloc == text:
+            return address.hostname, address.port
+    except ValueError:
+        pass
+    raise ValueError('must be an address and a port, such as "127.0.0.1:8750"')
+
+
+def _socket_address(text: str) -> str:
+    _host_and_port(text)
+    return text
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.casefold() == "localhost"
+
+
+def _period(seconds: float) -> float:
+    if not 1e-3 <= seconds <= 86_400:
+        raise ValueError('must be from "1ms" to "24h"')
+    return seconds
+
+
+SocketAddress = Annotated[Name, AfterValidator(_socket_address)]
+
+
+class Api(Table):
+    """Where the HTTP routes are served."""
+
+    listen: SocketAddress = "127.0.0.1:8750"
+    allow_plain_http: Flag = False
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return _host_and_port(self.listen)
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        try:
+            host, _ = _host_and_port(raw["listen"])
+        except (KeyError, ValueError):
+            return
+        if not is_loopback(host) and not raw.get("allow_plain_http"):
+            advice = (
+                "would send the token over the network in clear; use loopback, or allow_plain_http = true"
+            )
+            yield Problem(("listen",), advice, raw["listen"])
+
+
+class Standby(Table):
+    """The etcd members through which several instances elect a unit's owner."""
+
+    etcd: tuple[SocketAddress, ...] = Field(min_length=1, description='the members, like ["127.0.0.1:2379"]')
+    lease: PositiveDuration = 2.0
+
+
+class Site(Table):
+    """A site file on its own. `load_unit` joins it with its tuning and its plant."""
+
+    format: Format
+    name: Annotated[Name, Field(max_length=60, description="the unit's name")]
+    tuning: RelativePath = Field(description="the path of the tuning file")
+    plant: RelativePath | None = None
+    period: Annotated[Duration, AfterValidator(_period)] = Field(description='the scan period, such as "1s"')
+    state_dir: RelativePath = Field(Path("state"), validate_default=True)
+    resume_within: Duration = 300.0
+    api: Api = Api()
+    devices: dict[Name, AnyDevice] = Field(description="a [devices.NAME] table for each device")
+    tags: dict[Name, Tag] = Field(description="a [tags.NAME] table for each pv and mv")
+    loops: dict[Name, Loop] = Field(default_factory=dict)
+    handshake: Handshakes = Field(description='a [handshake] table with kind = "watchdog" or kind = "none"')
+    standby: Standby | None = None
+
+    def tags_of(self, device: str) -> dict[str, Tag]:
+        """One device's tags, in the file's order."""
+        return {name: tag for name, tag in self.tags.items() if tag.device == device}
+
+    @property
+    def watchdogs(self) -> dict[str, Handshake]:
+        """The watchdog handshakes, by the device that each covers."""
+        return {self.tags[each.heartbeat].device: each for each in self.handshake if each.heartbeat}
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        tags = {str(name): tag for name, tag in subtables(raw, "tags")}
+        yield from _place_conflicts(dict(subtables(raw, "devices")), tags)
+        for name, tag in tags.items():
+            yield from _unknown_tags(("tags", name), tag, ("status",), tags)
+        for name, loop in subtables(raw, "loops"):
+            yield from _unknown_tags(("loops", name), loop, (*LOOP_READS, *LOOP_WRITES), tags)
+        yield from _handshake_conflicts(raw, tags)
+
+
+def _unknown_tags(at: Key, table: Raw, keys: Iterable[str], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    for key in keys:
+        name = text_at(table, key)
+        if name and name not in tags:
+            yield Problem((*at, key), f"is not one of the [tags]; {suggest(name, tags)}", name)
+
+
+def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    occupants: dict[object, str] = {}
+    for name, tag in tags.items():
+        device = text_at(tag, "device")
+        if device and device not in devices:
+            advice = f"is not one of the [devices]; {suggest(device, map(str, devices))}"
+            yield Problem(("tags", name, "device"), advice, device)
+        kind = settings_type(devices.get(device, {}))
+        if kind is None:
+            continue
+        problems, cells = _modbus_cells(tag) if issubclass(kind, ModbusSettings) else _opcua_cells(tag)
+        yield from (Problem(("tags", name, *each.key), each.advice, each.found) for each in problems)
+        # Two device tables may lead to the same hardware.
+        hardware = _hardware(devices[device])
+        others = {occupants.setdefault((hardware, cell), name) for cell in cells} - {name}
+        if others:
+            key = next(key for key in ("node", "address", "register", "device") if key in tag)
+            advice = f'overlaps the tag "{min(others)}"; each tag needs a place of its own'
+            yield Problem(("tags", name, key), advice, tag[key])
+
+
+def _hardware(device: Raw) -> str:
+    return repr([device.get("endpoint"), device.get("host"), device.get("port", 502), device.get("unit", 1)])
+
+
+def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
+    place_keys = {key: raw[key] for key in (*MODBUS_KEYS, "device", "node", "raw", "range") if key in raw}
+    if "manual_number" in raw:
+        place_keys["register"] = raw["manual_number"]
+    try:
+        tag = Tag.model_validate(place_keys)
+    except ValidationError:
+        return [], []  # the tag reports these itself
+    if problems := list(modbus_conflicts(tag)):
+        return problems, []
+    place = tag.modbus
+    addresses = range(place.address, place.address + place.width)
+    # Single bits may be picked out of a word that another tag reads whole.
+    return [], [(place.table, address, place.bit) for address in addresses]
+
+
+def _opcua_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
+    advice = "is for Modbus; an OPC UA tag has a node, and takes its type from the server"
+    problems = [Problem((key,), advice, raw[key]) for key in MODBUS_KEYS if key in raw]
+    if "node" not in raw:
+        problems.append(Problem(("node",), 'is missing; give a node id, such as "ns=2;s=Level"'))
+    return problems, [node] if (node := text_at(raw, "node")) else []
+
+
+def _handshake_conflicts(raw: Raw, tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    several = isinstance(raw.get("handshake"), list | tuple)
+    covered: set[str] = set()
+    for n, handshake in subtables(raw if several else {"handshake": [raw.get("handshake")]}, "handshake"):
+        at: Key = ("handshake", n) if several else ("handshake",)
+        roles = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
+        yield from _unknown_tags(at, handshake, roles, tags)
+        names = [name for role in roles if (name := text_at(handshake, role)) and name in tags]
+        devices = {device for name in names if (device := text_at(tags[name], "device"))}
+        if len(set(names)) < len(names):
+            yield Problem(at, "names one tag twice; each role needs its own")
+        if len(devices) > 1:
+            yield Problem(at, f"has tags in {' and '.join(sorted(devices))}; keep them in one device")
+        elif devices & covered:
+            yield Problem(at, f'covers "{min(devices)}" again; a device has one handshake')
+        covered |= devices
+
+
+def load_site(path: PathLike) -> Site:
+    """Read a site file. The paths in it become absolute."""
+    raw = {"name": Path(path).stem, **load_document(path)}
+    return Site.parse(raw, str(path), folder=Path(path).absolute().parent)

@@ -1,0 +1,247 @@
+"""tuning.toml: pairing, structure and gains."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import tomlkit
+from pydantic import Field, field_validator
+
+from loopwright.config.durations import SECONDS_IN
+from loopwright.config.errors import ConfigError, InputError, Problem, suggest
+from loopwright.config.files import PathLike, write_whole
+from loopwright.config.limits import MAX_LOOPS
+from loopwright.config.plant import Plant
+from loopwright.config.schema import (
+    FileTimeUnit,
+    Flag,
+    Format,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    Raw,
+    Table,
+    either,
+    load_document,
+    number_at,
+    subtables,
+    text_at,
+)
+
+
+@dataclass(frozen=True)
+class Term:
+    """What one pv adds to one mv, in seconds and with every default filled in:
+
+    [kp (b sp - pv) + ki/s (sp - pv) + kd s/(tf s + 1) (c sp - pv)] · (lead s + 1)/(lag s + 1) · exp(-delay s)
+    """
+
+    pv: str
+    mv: str
+    kp: float
+    ki: float = 0.0
+    kd: float = 0.0
+    tf: float = 0.0
+    b: float = 1.0
+    c: float = 0.0
+    lead: float = 0.0
+    lag: float = 0.0
+    delay: float = 0.0
+
+
+class _Gains(Table):
+    pv: Name = Field(description="the name of the measured signal")
+    mv: Name = Field(description="the name of the manipulated signal")
+    kp: Number = Field(description="the proportional gain, with its sign (0.0 for none)")
+    ki: Number | None = None
+    ti: Positive | None = None
+    kd: Number | None = None
+    td: NotNegative | None = None
+    tf: NotNegative | None = None
+    b: NotNegative = 1.0
+    c: NotNegative = 0.0
+
+    def _term(self, seconds: float, lead: float = 0.0, lag: float = 0.0, delay: float = 0.0) -> Term:
+        ki = self.kp / self.ti if self.ti else self.ki or 0.0
+        kd = self.kp * self.td if self.td else self.kd or 0.0
+        tf = self.tf if self.tf is not None else kd / self.kp / 10 if kd else 0.0
+        times = (lead * seconds, lag * seconds, delay * seconds)
+        return Term(
+            self.pv, self.mv, self.kp, ki / seconds, kd * seconds, tf * seconds, self.b, self.c, *times
+        )
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        yield from either(raw, "ki", "ti")
+        yield from either(raw, "kd", "td")
+        kp, kd = number_at(raw, "kp"), number_at(raw, "kd")
+        for time, gain in (("ti", "ki"), ("td", "kd")):
+            if kp == 0 and number_at(raw, time):
+                yield Problem((time,), f"has no effect where kp is 0; give {gain} instead", raw[time])
+        if kd and kp is not None and kd * kp <= 0 and "tf" not in raw:
+            yield Problem(("tf",), "is missing; it has no default where kp is 0 or kd has the other sign")
+
+
+class _Shaping(Table):
+    lead: Number = 0.0
+    lag: NotNegative = 0.0
+    delay: NotNegative = 0.0
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        if number_at(raw, "lead") and not raw.get("lag"):
+            yield Problem(("lead",), "needs a lag above 0 beside it", raw["lead"])
+
+
+class LoopGains(_Gains):
+    """A pv paired with the mv that it owns. With `cascade`, the mv is the set point of the loop it names."""
+
+    cascade: Flag = False
+
+
+class CrossGains(_Shaping, _Gains):
+    """One loop's error acting on another loop's mv, optionally through a lead, a lag and a delay."""
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        return (*_Gains._conflicts(raw), *_Shaping._conflicts(raw))
+
+
+class Feedforward(_Shaping):
+    """Adds gain · (lead s + 1)/(lag s + 1) · exp(-delay s) times a disturbance's changes to an mv."""
+
+    disturbance: Name = Field(description="the name of the measured disturbance")
+    mv: Name = Field(description="the name of the manipulated signal")
+    gain: Number = Field(description="the change of the mv for a unit change of the disturbance")
+
+
+class Tuning(Table):
+    """A controller. Its entries are in `time_unit`; `terms` and `feedforward_terms` give seconds."""
+
+    format: Format
+    time_unit: FileTimeUnit
+    loops: tuple[LoopGains, ...] = Field(description="a [[loops]] table for each loop")
+    cross: tuple[CrossGains, ...] = ()
+    feedforward: tuple[Feedforward, ...] = ()
+
+    @property
+    def unit_seconds(self) -> float:
+        """Seconds in the file's time unit."""
+        return SECONDS_IN[self.time_unit]
+
+    @property
+    def pairing(self) -> dict[str, str]:
+        """Each loop's mv, by the loop's name."""
+        return {loop.pv: loop.mv for loop in self.loops}
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The loops in the file's order, then the cross terms."""
+        return (
+            *(loop._term(self.unit_seconds) for loop in self.loops),
+            *(cross._term(self.unit_seconds, cross.lead, cross.lag, cross.delay) for cross in self.cross),
+        )
+
+    @property
+    def feedforward_terms(self) -> tuple[Feedforward, ...]:
+        times = ("lead", "lag", "delay")
+        return tuple(
+            entry.model_copy(update={key: getattr(entry, key) * self.unit_seconds for key in times})
+            for entry in self.feedforward
+        )
+
+    def check_against(self, plant: Plant, source: str = "tuning") -> None:
+        """Raise a ConfigError if the tuning names signals that the plant does not have."""
+        named = [(("loops", n, "pv"), loop.pv, "outputs") for n, loop in enumerate(self.loops)]
+        named += [
+            (("loops", n, "mv"), loop.mv, "inputs") for n, loop in enumerate(self.loops) if not loop.cascade
+        ]
+        named += [
+            (("feedforward", n, "disturbance"), entry.disturbance, "disturbances")
+            for n, entry in enumerate(self.feedforward)
+        ]
+        problems = [
+            Problem(key, f"is not among the plant's {group}; {suggest(name, getattr(plant, group))}", name)
+            for key, name, group in named
+            if name not in getattr(plant, group)
+        ]
+        if problems:
+            raise ConfigError(source, problems)
+
+    def to_toml(self, comment: str = "") -> str:
+        """The text of the tuning's file, with `comment` at its head."""
+        head = "".join(f"# {line}".rstrip() + "\n" for line in _printable_lines(comment))
+        return head + tomlkit.dumps(self.model_dump(mode="json", exclude_defaults=True))
+
+    @field_validator("loops", mode="before")
+    @classmethod
+    def _count_loops(cls, loops: Any) -> Any:
+        if isinstance(loops, list | tuple) and not 1 <= len(loops) <= MAX_LOOPS:
+            raise InputError(f"must have from 1 loop to the limit of {MAX_LOOPS}")
+        return loops
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        owned: dict[str, str] = {}  # each loop's mv
+        owners: dict[str, str] = {}
+        for n, loop in subtables(raw, "loops"):
+            pv, mv = text_at(loop, "pv"), text_at(loop, "mv")
+            if pv in owned:
+                yield Problem(("loops", n, "pv"), "already has a loop; a second term is a [[cross]]", pv)
+            if mv in owners:
+                yield Problem(("loops", n, "mv"), f'is already owned by the loop "{owners[mv]}"', mv)
+            if pv and mv:
+                owned[pv], owners[mv] = mv, pv
+        yield from _cascade_conflicts(raw, owned)
+        yield from _extra_term_conflicts(raw, owned, owners)
+
+
+def _cascade_conflicts(raw: Raw, owned: dict[str, str]) -> Iterable[Problem]:
+    for n, loop in subtables(raw, "loops"):
+        mv = text_at(loop, "mv")
+        if mv is None:
+            continue
+        if mv in owned and not loop.get("cascade"):
+            yield Problem(
+                ("loops", n, "mv"), "is a pv; to move that loop's set point, add cascade = true", mv
+            )
+        elif mv not in owned and loop.get("cascade"):
+            yield Problem(("loops", n, "mv"), f"must name a loop in a cascade; {suggest(mv, owned)}", mv)
+        inner, passed = mv, set()
+        while inner in owned and inner not in passed:
+            passed.add(inner)
+            inner = owned[inner]
+        if inner in owned and loop.get("cascade"):
+            yield Problem(("loops", n, "mv"), "makes a ring of cascades; one loop must own a real mv", mv)
+
+
+def _extra_term_conflicts(raw: Raw, owned: dict[str, str], owners: dict[str, str]) -> Iterable[Problem]:
+    joined = set(owned.items())
+    for group, source_key in (("cross", "pv"), ("feedforward", "disturbance")):
+        for n, entry in subtables(raw, group):
+            source, mv = text_at(entry, source_key), text_at(entry, "mv")
+            if mv and mv not in owners:
+                yield Problem((group, n, "mv"), f"is not the mv of a loop; {suggest(mv, owners)}", mv)
+            if source and group == "cross" and source not in owned:
+                yield Problem((group, n, "pv"), f"is not the pv of a loop; {suggest(source, owned)}", source)
+            if source and group == "feedforward" and (source in owned or source in owners):
+                yield Problem((group, n, source_key), "is a pv or an mv; it must be a disturbance", source)
+            elif source and mv:
+                if (source, mv) in joined:
+                    yield Problem((group, n, "mv"), f'already has a term from "{source}"', mv)
+                joined.add((source, mv))
+
+
+def _printable_lines(text: str) -> list[str]:
+    return ["".join(filter(str.isprintable, line)) for line in text.splitlines()]
+
+
+def load_tuning(path: PathLike) -> Tuning:
+    """Read a tuning file."""
+    return Tuning.parse(load_document(path), str(path))
+
+
+def save_tuning(tuning: Tuning, path: PathLike, comment: str = "") -> None:
+    """Write a tuning file, whole or not at all."""
+    write_whole(path, tuning.to_toml(comment))

@@ -1,0 +1,163 @@
+"""A site file joined with its tuning and its plant, and checked as a whole."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypeVar
+
+from loopwright.config.devices import ModbusSettings
+from loopwright.config.durations import format_duration
+from loopwright.config.errors import ConfigError, InputError, Key, Problem, key_text, suggest, value_text
+from loopwright.config.files import PathLike
+from loopwright.config.loops import HANDSHAKE_WRITES, LOOP_READS, Loop
+from loopwright.config.plant import Plant, load_plant
+from loopwright.config.site import Site, load_site
+from loopwright.config.tags import manual_number_hint
+from loopwright.config.tuning import Tuning, load_tuning
+
+_File = TypeVar("_File")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Everything that one process unit runs on. Raises a ConfigError if the parts do not fit."""
+
+    path: Path
+    site: Site
+    tuning: Tuning
+    plant: Plant | None = None
+
+    def __post_init__(self) -> None:
+        if problems := [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]:
+            raise ConfigError(str(self.path), problems)
+        if self.plant:
+            self.tuning.check_against(self.plant, str(self.site.tuning))
+
+    @cached_property
+    def loops(self) -> dict[str, Loop]:
+        """Every loop of the tuning, in its order, with the defaults that come from the tags' ranges."""
+        loops = {}
+        for gains in self.tuning.loops:
+            loop = self.site.loops.get(gains.pv, Loop())
+            mv_range = self._setpoint_limits(gains.mv) if gains.cascade else self._range(gains.mv)
+            defaults: dict[str, object] = {
+                "limits": loop.limits or mv_range,
+                "setpoint_limits": self._setpoint_limits(gains.pv),
+            }
+            if loop.readback == gains.mv:  # the default, spelled out
+                defaults["readback"] = None
+            loops[gains.pv] = loop.model_copy(update=defaults)
+        return loops
+
+    @cached_property
+    def written_tags(self) -> tuple[str, ...]:
+        """The tags that the service writes."""
+        return tuple(name for _, name in self._writes())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is allowed, but probably not meant."""
+        site = self.site
+        written_devices = dict.fromkeys(site.tags[name].device for name in self.written_tags)
+        warnings = [
+            f'device "{device}" is written with no watchdog handshake: if the service stops, its outputs stay'
+            for device in written_devices
+            if device not in site.watchdogs
+        ]
+        warnings += [
+            f'the watchdog time of "{device}", {format_duration(handshake.timeout)}, is under three periods'
+            for device, handshake in site.watchdogs.items()
+            if handshake.timeout and handshake.timeout < 3 * site.period
+        ]
+        for name, tag in site.tags.items():
+            if tag.address and (hint := manual_number_hint(tag.address)):
+                warnings.append(f"{key_text(('tags', name, 'address'))}: {hint}")
+        if self.plant is None:
+            warnings.append("the site file names no plant, so the tuning is not verified")
+        return warnings
+
+    def _range(self, tag: str) -> tuple[float, float] | None:
+        return self.site.tags[tag].range if tag in self.site.tags else None
+
+    def _setpoint_limits(self, loop: str) -> tuple[float, float] | None:
+        return self.site.loops.get(loop, Loop()).setpoint_limits or self._range(loop)
+
+    def _writes(self) -> Iterable[tuple[Key, str]]:
+        yield from ((("tags", gains.mv), gains.mv) for gains in self.tuning.loops if not gains.cascade)
+        for name, loop in self.site.loops.items():
+            if loop.controlling_tag:
+                yield ("loops", name, "controlling_tag"), loop.controlling_tag
+        for handshake in self.site.watchdogs.values():
+            yield from ((("handshake", role), handshake.tags[role]) for role in HANDSHAKE_WRITES)
+
+    def _unbound_names(self) -> Iterable[Problem]:
+        needed = {gains.pv: "a pv" for gains in self.tuning.loops}
+        needed |= {gains.mv: "an mv" for gains in self.tuning.loops if not gains.cascade}
+        needed |= {entry.disturbance: "a disturbance" for entry in self.tuning.feedforward}
+        for name, role in needed.items():
+            if name not in self.site.tags:
+                yield Problem(("tags", name), f"is missing; the tuning has it as {role}, so it needs a tag")
+        for name in self.site.loops:
+            if name not in self.loops:
+                yield Problem(("loops", name), f"is not a pv of the tuning; {suggest(name, self.loops)}")
+
+    def _impossible_values(self) -> Iterable[Problem]:
+        for gains in self.tuning.loops:
+            loop, at = self.loops[gains.pv], ("loops", gains.pv)
+            if loop.limits is None and gains.mv in self.site.tags:
+                yield Problem(("tags", gains.mv, "range"), "is missing; an mv needs it, or its loop's limits")
+            mv_range = self._setpoint_limits(gains.mv) if gains.cascade else self._range(gains.mv)
+            bounded = dict.fromkeys(("limits", "safe_output", "track_output"), mv_range or loop.limits)
+            bounded |= {"setpoint": loop.setpoint_limits, "setpoint_limits": self._range(gains.pv)}
+            for key, bounds in bounded.items():
+                value = getattr(loop, key)
+                ends = value if isinstance(value, tuple) else () if value is None else (value,)
+                if bounds and not all(bounds[0] <= end <= bounds[1] for end in ends):
+                    yield Problem((*at, key), f"must lie within {value_text(bounds)}", value)
+            if gains.cascade and loop.readback:
+                yield Problem((*at, "readback"), "has no use in a cascade's outer loop", loop.readback)
+            if gains.cascade and (tag := self.loops[gains.mv].setpoint_tag):
+                advice = f'cannot hold, because the loop "{gains.pv}" moves this set point'
+                yield Problem(("loops", gains.mv, "setpoint_tag"), advice, tag)
+
+    def _impossible_writes(self) -> Iterable[Problem]:
+        taken = dict.fromkeys(self.loops, "a pv")
+        taken |= {entry.disturbance: "a disturbance" for entry in self.tuning.feedforward}
+        for name, loop in self.loops.items():
+            # Tracking another loop's mv is fine; so is any other read-only use of one.
+            roles = (role for role in LOOP_READS if role not in ("track_tag", "setpoint_tag"))
+            taken |= {getattr(loop, role): f'the {role} of "{name}"' for role in roles if getattr(loop, role)}
+        for handshake in self.site.watchdogs.values():
+            reads = {role: tag for role, tag in handshake.tags.items() if role not in HANDSHAKE_WRITES}
+            taken |= {tag: f"the handshake's {role}" for role, tag in reads.items()}
+        for key, name in self._writes():
+            if name in taken:
+                yield Problem(key, f'would write "{name}", which is also {taken[name]}; use another tag')
+            taken[name] = "written for another purpose"
+            tag = self.site.tags.get(name)
+            if tag and isinstance(self.site.devices[tag.device], ModbusSettings) and not tag.modbus.writable:
+                advice = 'is written, so it must be in the "holding" or "coil" table, and have no bit'
+                yield Problem(("tags", name, "table"), advice, tag.modbus.table)
+
+
+def load_unit(path: PathLike) -> Unit:
+    """Read a site file with the tuning and the plant that it names. The errors of both come at once."""
+    site = load_site(path)
+    errors: list[str] = []
+
+    def attempt(load: Callable[[Path], _File], file: Path | None) -> _File | None:
+        try:
+            return load(file) if file else None
+        except InputError as error:
+            errors.append(str(error))
+            return None
+
+    tuning, plant = attempt(load_tuning, site.tuning), attempt(_load_named_plant, site.plant)
+    if errors or tuning is None:
+        raise InputError("\n".join(errors))
+    return Unit(Path(path), site, tuning, plant)
+
+
+def _load_named_plant(path: Path) -> Plant:
+    return load_plant(path if path.suffix or path.is_file() else path.name)

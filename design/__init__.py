@@ -1,0 +1,1 @@
+"""Interaction, pairing, tuning and verification."""

@@ -1,0 +1,1 @@
+"""Plant stepping, the offline closed loop and the soft plant."""
