@@ -1,0 +1,120 @@
+"""From the law's increments to outputs: limits, rate limits, anti-windup, and following the field.
+
+Increments add up to a demand, which may lie beyond what the mv can do. Two rules keep it from winding up:
+
+1. The excess decays with the loop's integral time. This is external reset feedback.
+2. The excess is never more than what is pushing now: proportional and derivative action, and recent
+   cross terms and feed-forward. So the output leaves a limit in the scan in which the error turns.
+"""
+
+import numpy as np
+
+from loopwright.runtime.control.arrays import Mask, Values, within
+from loopwright.runtime.control.law import Pid
+from loopwright.runtime.control.readback import MAX_LAG, RecentOutputs
+from loopwright.runtime.control.settings import Settings
+
+# The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
+_FASTEST_RESET = 0.1
+
+
+class Actuators:
+    """The mvs. Each scan calls `follow`, `control` and `drive` for the loops that need them, then `finish`."""
+
+    def __init__(self, settings: Settings) -> None:
+        count = len(settings.names)
+        self.settings = settings
+        self.tolerance = settings.readback_tolerance
+        self.output = np.full(count, np.nan)
+        self.saturated = np.zeros(count, bool)
+        self._demand = np.full(count, np.nan)
+        self._recent_coupling = np.zeros(count)
+        self._recent = RecentOutputs(count)
+        self._scans_unwritten = np.zeros(count, np.int64)
+        self._last_followed = np.full(count, np.nan)  # the readback, when it last matched our outputs
+
+    def follow(self, readback: Values, idle: Mask, afresh: Mask) -> None:
+        """Take up the value in force. An `idle` loop first gives its last write the time to arrive."""
+        below, above = self._recent.compare(readback, self.tolerance)
+        following = afresh | (idle & (below | above | (self._scans_unwritten > MAX_LAG)))
+        self.output = np.where(following, readback, self.output)
+        self._recent.restart(following, readback)
+
+    def would_saturate(self, increments: Values) -> Mask:
+        demand = self._demand + increments
+        return self.saturated | (demand > self.settings.high) | (demand < self.settings.low)
+
+    def control(
+        self,
+        acting: Mask,
+        own: Values,
+        coupling: Values | None,
+        pid: Pid,
+        error: Values,
+        readback: Values,
+        dt: float,
+    ) -> None:
+        """Add the increments of each loop's `own` term and its `coupling` from cross terms and feed-forward."""
+        demand = self._demand + own
+        if coupling is not None:
+            demand += coupling
+            self._recent_coupling = (self._recent_coupling * (1 - _reset_share(pid, dt)) + coupling) * acting
+        low, high = self._limits(dt)
+        allowed = within(demand, low, high)
+        output = self._rate_limited(allowed, dt)
+        below, above = self._recent.compare(readback, self.tolerance)
+        held = below | above
+        restrained = ((output != demand) | held) & acting
+        self._last_followed = np.where(held, self._last_followed, readback)
+        self.saturated = restrained
+        if restrained.any():
+            # Twice the tolerance keeps a held output clear of the readback, so it is seen to be held.
+            floor = np.where(above, readback - 2 * self.tolerance, -np.inf)
+            ceiling = np.where(below, readback + 2 * self.tolerance, np.inf)
+            self.saturated = acting & (within(allowed, floor, ceiling) != demand)
+            # Rule 2 undoes only our own climb. A readback that has dropped away is followed by rule 1.
+            reached = within(
+                output, np.fmin(floor, self._last_followed), np.fmax(ceiling, self._last_followed)
+            )
+            demand = self._trimmed(demand, reached, pid, error, dt)
+            output = self._rate_limited(within(demand, low, high), dt)
+            demand -= _reset_share(pid, dt) * (demand - within(output, floor, ceiling))
+        self.output = np.where(acting, output, self.output)
+        self._demand = demand
+
+    def drive(self, driven: Mask, goal: Values, dt: float) -> None:
+        """Move towards a manual, a safe or a tracked value."""
+        self.output = np.where(driven, self._rate_limited(goal, dt), self.output)
+
+    def rest(self, resting: Mask, written: Mask) -> None:
+        """A loop that did not control in this scan will start again from its output."""
+        self._demand = np.where(resting, self.output, self._demand)
+        self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
+
+    def finish(self) -> None:
+        self._recent.record(self.output)
+
+    def _limits(self, dt: float) -> tuple[Values, Values]:
+        """The limits, widened for an output that was found outside them and is being ramped back."""
+        step = self.settings.recovery_rate * dt
+        return np.fmin(self.settings.low, self.output + step), np.fmax(self.settings.high, self.output - step)
+
+    def _rate_limited(self, wanted: Values, dt: float) -> Values:
+        if not self.settings.any_rate:
+            return wanted
+        step = self.settings.rate * dt
+        return within(wanted, self.output - step, self.output + step)
+
+    def _trimmed(self, demand: Values, reached: Values, pid: Pid, error: Values, dt: float) -> Values:
+        """Rule 2. A loop with no integral action has no windup, and keeps its bias."""
+        side = np.sign(demand - reached)
+        pushing = side * (pid.kp * error + pid.derivative + self._recent_coupling)
+        pulling = np.minimum(side * pid.ki * error * dt, 0.0)
+        surplus = side * (demand - reached) - np.maximum(pushing, pulling)
+        return demand - side * np.maximum(surplus, 0.0) * (pid.ki != 0)
+
+
+def _reset_share(pid: Pid, dt: float) -> Values:
+    """dt / (ti + dt)"""
+    integral = np.abs(pid.ki) * dt
+    return np.minimum(integral / (np.abs(pid.kp) + integral + np.finfo(float).tiny), _FASTEST_RESET)

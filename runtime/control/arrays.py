@@ -1,0 +1,21 @@
+"""The control core works on arrays with one element a loop, in the tuning's order."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
+
+# No instrument reads this much, and arithmetic on anything smaller cannot overflow.
+_ABSURD = 1e30
+
+
+def known(values: Values) -> Mask:
+    """False for NaN, for infinity, and for magnitudes that can only be a fault."""
+    return np.abs(values) < _ABSURD
+
+
+def within(values: Values, low: Values, high: Values) -> Values:
+    """np.clip, at a third of its cost for short arrays."""
+    return np.minimum(np.maximum(values, low), high)

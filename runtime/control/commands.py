@@ -1,0 +1,22 @@
+"""What an operator can ask of a loop, and what of that is kept."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Command:
+    """Changes to one loop, applied together or not at all."""
+
+    setpoint: float | None = None
+    mode: Literal["auto", "manual"] | None = None
+    output: float | None = None
+
+
+@dataclass(frozen=True)
+class Intent:
+    """What outlives a restart. The output does not: it is read back from the field."""
+
+    setpoint: float | None
+    auto: bool
+    latched: bool = False

@@ -1,0 +1,31 @@
+"""Set points: the targets that were asked for, and the working values that ramp to them."""
+
+import numpy as np
+
+from loopwright.runtime.control.arrays import Mask, Values, within
+from loopwright.runtime.control.settings import Settings
+
+
+class Setpoints:
+    """A target is NaN until the loop has been given one, or has seen its pv."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.target = settings.column("setpoint")
+        self.working = np.zeros_like(self.target)
+
+    def track(self, pv: Values, measured: Mask, manual: Mask) -> None:
+        """Take the pv for a target where there is none yet, and in manual where the loop asks for that."""
+        settings = self.settings
+        tracking = measured & (np.isnan(self.target) | (manual & settings.tracks_pv))
+        np.copyto(self.target, within(pv, settings.setpoint_low, settings.setpoint_high), where=tracking)
+
+    def advance(self, pv: Values, acting: Mask, dt: float) -> Values:
+        """Move the working set points, and return their change. A ramp starts from the pv."""
+        before = self.working
+        self.working = np.where(np.isnan(self.target), pv, self.target)
+        if self.settings.any_ramp:
+            start = np.where(acting, before, pv)
+            step = self.settings.setpoint_rate * dt
+            self.working = within(self.working, start - step, start + step)
+        return self.working - before
