@@ -1,0 +1,86 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.table import Table
+
+from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, TuningArgument, duration
+from loopwright.cli.output import console, print_error, print_json, print_warning
+from loopwright.config import InputError, Plant, Unit, format_duration, load_plant, load_site, load_tuning
+
+if TYPE_CHECKING:
+    from loopwright.simulator import Simulation
+
+
+def command(
+    plant_file: PlantArgument,
+    tuning_file: TuningArgument,
+    until: Annotated[float, typer.Option(metavar="T", help="The end, in the plant's time unit.")],
+    step: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=SIZE@T",
+            help="Change a set point or a disturbance by SIZE, or add a load to an input. Repeat for more.",
+        ),
+    ] = None,
+    period: PeriodOption = None,
+    delay: Annotated[
+        float | None, typer.Option(parser=duration, metavar="D", help="Apply outputs this long after a scan.")
+    ] = None,
+    site: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Use this site's period, limits, rates and filters.")
+    ] = None,
+    noise: Annotated[bool, typer.Option(help="Add the plant file's measurement noise.")] = True,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of the noise.")] = 0,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every signal.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a plot.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Close the loop offline, and give IAE, ISE and ITAE. Exits 1 if the loop diverges."""
+    from loopwright.simulator import Step, simulate
+
+    plant, tuning = load_plant(plant_file), load_tuning(tuning_file)
+    tuning.check_against(plant, str(tuning_file))
+    if not step and not (noise and any(signal.noise for signal in plant.outputs.values())):
+        raise InputError(f"nothing would move; give a step, such as --step {tuning.loops[0].pv}=1@0")
+    unit = Unit(site, load_site(site), tuning) if site else None
+    period = period or (unit.site.period if unit else None)
+    result = simulate(
+        plant,
+        tuning,
+        [Step.parse(text, plant.unit_seconds) for text in step or ()],
+        until * plant.unit_seconds,
+        period=period,
+        delay=delay or 0.0,
+        loops=unit.loops if unit else None,
+        noise=noise,
+        seed=seed,
+    )
+    failure = result.divergence and f"the loop diverges: {result.divergence}. Try `loopwright verify`"
+    if csv:
+        result.trace.save_csv(csv)
+    if plot:
+        result.trace.save_plot(plot, notes=[failure] if failure else result.warnings)
+    if as_json:
+        shown = ("iae", "ise", "itae", "period", "divergence", "unreachable", "warnings")
+        print_json({"time_unit": plant.time_unit} | {key: getattr(result, key) for key in shown})
+    elif not failure:
+        _print_integrals(plant, result, continuous=not period)
+    for warning in result.warnings:
+        print_warning(warning)
+    if failure:
+        print_error(failure)
+        raise typer.Exit(1)
+
+
+def _print_integrals(plant: Plant, result: "Simulation", *, continuous: bool) -> None:
+    table = Table("output", "IAE", "ISE", "ITAE", "error at the end", box=None)
+    for name, values in result.trace.outputs.items():
+        target = result.trace.setpoints.get(name, [plant.outputs[name].nominal])[-1]
+        figures = [f"{each[name]:.4g}" for each in (result.iae, result.ise, result.itae)]
+        if name in result.unreachable:
+            figures = ["unreachable", "", ""]
+        table.add_row(name, *figures, f"{target - values[-1]:.3g}")
+    console.print(table)
+    timing = "Continuous control, in steps of" if continuous else "A scan every"
+    console.print(f"{timing} {format_duration(result.period)}. Integrals are over time in {plant.time_unit}.")
