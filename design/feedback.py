@@ -1,0 +1,117 @@
+"""A plant and a controller joined in feedback, opened at the controller's outputs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from loopwright.config import Plant, Term
+from loopwright.design.controller import Controller
+from loopwright.design.matrices import Complex, Indices, Real, rank
+from loopwright.design.poles import integrator_count, unstable_pole_count
+from loopwright.design.response import TransferMatrix
+from loopwright.design.sampling import SampledMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """Loops whose poles are the zeros of det(I + CG).
+
+    G leads from each loop's output to all that the controller reads: the pvs, then the set points that
+    cascades move. C leads back. At a period, both the plant and those set points follow one scan late.
+    """
+
+    names: tuple[str, ...]
+    inner: Mapping[int, int]  # for the outer loop of each cascade, the loop whose set point it moves
+    plant: TransferMatrix  # an outer loop's column is zero
+    sampled: SampledMatrix | None
+    controller: Controller
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        pairing: Mapping[str, str],
+        terms: Iterable[Term],
+        period: float | None = None,
+        filters: Mapping[str, float] | None = None,
+    ) -> Self:
+        names = tuple(pairing)
+        inner = {n: names.index(mv) for n, mv in enumerate(pairing.values()) if mv in pairing}
+        matrix = TransferMatrix.of(plant, names, pairing.values())
+        sampled = None if period is None else SampledMatrix.of(matrix, period)
+        lags = [(filters or {}).get(name, 0.0) for name in names]
+        return cls(names, inner, matrix, sampled, Controller.of(terms, pairing, lags, period))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def period(self) -> float | None:
+        return self.controller.period
+
+    def chain(self, loop: int) -> list[int]:
+        """A loop, and the inner loops that it acts through."""
+        return [loop, *self.chain(self.inner[loop])] if loop in self.inner else [loop]
+
+    def working(self, automatic: Iterable[int]) -> tuple[int, ...]:
+        """Which of these loops control when all others are in manual. An outer loop needs its inner loop."""
+        chosen = set(automatic)
+        return tuple(loop for loop in sorted(chosen) if chosen.issuperset(self.chain(loop)))
+
+    def part(self, loops: Indices) -> Self:
+        """These working loops, with the others' mvs held and their errors ignored."""
+        return type(self)(
+            tuple(self.names[loop] for loop in loops),
+            {n: loops.index(self.inner[loop]) for n, loop in enumerate(loops) if loop in self.inner},
+            self.plant.part(loops, loops),
+            self.sampled and self.sampled.part(loops, loops),
+            self.controller.part(loops),
+        )
+
+    @cached_property
+    def integrators(self) -> int:
+        """Where Ki lacks rank, a combination of the accumulators never moves, and is no pole of the loop."""
+        return integrator_count(self.plant) + rank(self.controller.settings["ki"])
+
+    @cached_property
+    def unstable_poles(self) -> int:
+        return unstable_pole_count(self.plant)
+
+    @cached_property
+    def time_constants(self) -> Real:
+        scan = [self.period] if self.period else []
+        times = np.concatenate([self.plant.time_constants, self.controller.time_constants, scan])
+        return times if times.size else np.ones(1)
+
+    @cached_property
+    def delays(self) -> tuple[Real, Real]:
+        """The dead times of C and of G."""
+        inner = list(self.inner.values())
+        plant = np.vstack([(self.sampled or self.plant).delay, np.zeros((len(inner), len(self)))])
+        controller = self.controller.delay
+        return np.hstack([controller, controller[:, inner]]), plant + (self.period or 0.0)
+
+    def undelayed(self, s: Complex) -> tuple[Complex, Complex]:
+        """C and G without their dead times: the same magnitudes, with phases that turn slowly."""
+        controller, plant = self.controller.undelayed(s), (self.sampled or self.plant).undelayed(s)
+        if not self.inner:
+            return controller, plant
+        setpoints = self.controller.undelayed(s, from_setpoint=True)[..., list(self.inner.values())]
+        moved = np.broadcast_to(np.eye(len(self))[list(self.inner)], setpoints.mT.shape)
+        return np.concatenate([controller, -setpoints], axis=-1), np.concatenate([plant, moved], axis=-2)
+
+    def __call__(self, s: Complex) -> tuple[Complex, Complex]:
+        """C and G."""
+        responses = self.undelayed(s)
+        for response, delay in zip(responses, self.delays, strict=True):
+            if delay.any():
+                response *= np.exp(-s[..., None, None] * delay)
+        return responses
+
+    def envelope(self, omega: Real) -> Real:
+        """|C| |G|, element by element: a bound on the loop's gain, whatever the dead times."""
+        controller, plant = self.undelayed(1j * omega)
+        return np.asarray(np.abs(controller) @ np.abs(plant))

@@ -1,0 +1,95 @@
+"""The generalised Nyquist criterion, with exact dead time.
+
+With P unstable poles and m integrators in plant and controller, the closed loop has
+
+    Z = P + m/2 − Δ arg det(I + CG) / π
+
+unstable poles, where ω runs from just above 0 to infinity, or to the Nyquist frequency at a period.
+"""
+
+import numpy as np
+
+from loopwright.design.feedback import Feedback
+from loopwright.design.matrices import Real, batches, radius_below
+from loopwright.design.sweep import RAY, first_grid, sweep
+
+_DECADES = 10.0 ** np.arange(14)
+_MOST_PASSES = 20  # by then a step is as narrow as a float can tell
+
+
+class Unstable(Exception):
+    """Ends the count early, with the reason."""
+
+
+def instability(loops: Feedback) -> str | None:
+    """Why the closed loop is not stable, or None if it is."""
+    try:
+        count = _unstable_closed_poles(loops)
+    except Unstable as reason:
+        return str(reason)
+    except np.linalg.LinAlgError:
+        return "the closed loop has a pole on the edge of stability"
+    return f"the closed loop has {count} unstable pole{'s' * (count != 1)}" if count else None
+
+
+def significant_band(loops: Feedback) -> tuple[Real, int]:
+    """A first grid over all that matters, and the index from which the loop's gain stays below 1."""
+    low = _settled_frequency(loops)
+    high, limit = (np.pi / loops.period, 0.9) if loops.period else _rolled_off_frequency(loops)
+    grid = first_grid(loops, low, high)
+    small = np.concatenate([radius_below(loops.envelope(part), limit) for part in batches(grid, len(loops))])
+    return grid, min(int(np.flatnonzero(~small).max(initial=0)) + 1, len(grid) - 1)
+
+
+def _unstable_closed_poles(loops: Feedback) -> int:
+    grid, end = significant_band(loops)
+    turn, allowance = 0.0, max(20_000, 400_000 // len(loops) ** 2)
+    for number, done in enumerate(sweep(loops, grid[: end + 1])):
+        turn += done.turn
+        allowance -= 4 * done.rough
+        if done.rough and number == _MOST_PASSES:
+            raise Unstable("the closed loop has a pole on the edge of stability")
+        if allowance < 0:
+            raise Unstable("the loop's gain stays high through thousands of turns of its dead time")
+    if not (loops.period and end == len(grid) - 1):
+        # From here on no eigenvalue of CG can reach −1, so each unwinds by the short way.
+        controller, plant = loops(RAY * grid[end : end + 1])
+        turn -= float(np.angle(1 + np.linalg.eigvals(controller @ plant)).sum())
+    return round(loops.unstable_poles + loops.integrators / 2 - turn / np.pi)
+
+
+def _settled_frequency(loops: Feedback) -> float:
+    """A frequency below every pole, open or closed, but those at the origin.
+
+    There s^m det(I + CG) has come to rest. If it never does, a closed-loop pole is at the origin.
+    """
+    for omega in (0.1 / loops.time_constants.max() / _DECADES).reshape(-1, 2):
+        s = 1j * np.append(omega, omega[-1] / 10)
+        controller, plant = loops(s)
+        difference = np.eye(len(loops)) + controller @ plant
+        sign, size = np.linalg.slogdet(difference)
+        if not sign.all():
+            break
+        drift = np.diff(size + loops.integrators * np.log(s.imag)) + 1j * np.angle(sign[1:] / sign[:-1])
+        sensitivity = np.abs(np.linalg.inv(difference)) @ np.abs(controller) @ np.abs(plant)
+        settled = (np.abs(drift) < 0.1) & radius_below(sensitivity[1:], 1e13)  # else it rests on rounding
+        if settled.any():
+            return float(omega[settled.argmax()])
+    raise Unstable(
+        "the closed loop has a pole at the origin, so it drifts: an integrator gets no feedback, "
+        "or the loops cannot move their pvs independently"
+    )
+
+
+def _rolled_off_frequency(loops: Feedback) -> tuple[float, float]:
+    """A frequency beyond which the loop's gain stays under a limit below 1, and that limit."""
+    omega = 100 / loops.time_constants.min() * _DECADES
+    envelope = loops.envelope(omega)
+    for limit in (0.9, 0.99, 0.999, 1.0):
+        if radius_below(envelope[-1], limit**2):
+            above = np.flatnonzero(~radius_below(envelope, limit))
+            return float(omega[above.max(initial=-1) + 1]), limit
+    raise Unstable(
+        "the loop's gain does not fall below 1 at high frequency, so the least delay makes it unstable; "
+        "lower kp, or filter the derivative"
+    )
