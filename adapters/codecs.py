@@ -111,11 +111,13 @@ class Scaling:
 
     def to_engineering(self, raw: ArrayLike) -> NDArray[np.float64]:
         with np.errstate(over="ignore"):
-            return self._low + (np.asarray(raw, float) - self._first_count) / self._counts * self._span
+            return self._low + (np.asarray(raw, np.float64) - self._first_count) / self._counts * self._span
 
     def to_raw(self, values: ArrayLike) -> NDArray[np.float64]:
         with np.errstate(over="ignore"):
-            return self._first_count + (np.asarray(values, float) - self._low) / self._span * self._counts
+            return (
+                self._first_count + (np.asarray(values, np.float64) - self._low) / self._span * self._counts
+            )
 
     def resolution(self, types: Sequence[str]) -> NDArray[np.float64]:
         """One count of each tag in engineering units, given its `TagInfo.type`. Zero for a float."""

@@ -1,12 +1,15 @@
 """The [devices] of a site file: how to reach each one."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, ValidationInfo
 
 from loopwright.config.errors import Problem
+from loopwright.config.files import PathLike
 from loopwright.config.schema import (
     Duration,
     Flag,
@@ -18,6 +21,7 @@ from loopwright.config.schema import (
     Whole,
     either,
     keyword,
+    load_document,
     text_at,
 )
 
@@ -37,10 +41,22 @@ class DeviceSettings(Table):
     )
     timeout: PositiveDuration | None = None
 
+    @property
+    def address(self) -> str:
+        """Where the device is, as messages name it."""
+        return self.protocol
+
 
 class ModbusSettings(DeviceSettings):
     unit: Annotated[Whole, Field(ge=0, le=255)] = 1
     pause: Duration = 0.0  # silence between requests
+    max_registers: Annotated[Whole, Field(ge=4, le=125)] = 125  # in one request
+    max_gap: Annotated[Whole, Field(ge=0, le=123)] = 32  # unused registers that a read may bridge
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        if raw.get("unit") == 0 and "rtu" in (text_at(raw, "protocol") or "").casefold():
+            yield Problem(("unit",), "is RTU's broadcast, which all units obey and none answers", 0)
 
 
 class ModbusTcpSettings(ModbusSettings):
@@ -48,6 +64,11 @@ class ModbusTcpSettings(ModbusSettings):
 
     host: Name = Field(description="the device's address or host name")
     port: Port = 502
+
+    @property
+    def address(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{host}:{self.port} unit {self.unit}"
 
 
 class ModbusSerialSettings(ModbusSettings):
@@ -58,12 +79,23 @@ class ModbusSerialSettings(ModbusSettings):
     parity: Annotated[Parity, keyword(Parity)] = "none"
     stop_bits: Annotated[Whole, Field(ge=1, le=2)] = 1
 
+    @property
+    def address(self) -> str:
+        return f"{self.port} unit {self.unit}"
+
 
 def _endpoint(text: str) -> str:
-    address = urlsplit(text)
-    if address.scheme != "opc.tcp" or not address.hostname or address.port == 0 or address.username:
-        raise ValueError('must be like "opc.tcp://127.0.0.1:4840"')
-    return text
+    if _holds_login(text):
+        return text  # refused among the conflicts, which can leave the value unshown
+    with suppress(ValueError):
+        address = urlsplit(text)
+        if address.scheme == "opc.tcp" and address.hostname and address.port != 0:
+            return text
+    raise ValueError('must be like "opc.tcp://127.0.0.1:4840"')
+
+
+def _holds_login(endpoint: str) -> bool:
+    return "@" in endpoint
 
 
 class OpcUaSettings(DeviceSettings):
@@ -82,9 +114,21 @@ class OpcUaSettings(DeviceSettings):
     password_env: Name | None = None
     password_file: RelativePath | None = None
     allow_clear_password: Flag = False
+    allow_expired_certificate: Flag = False
+
+    @property
+    def address(self) -> str:
+        """The endpoint, with the standard port if it names none."""
+        url = urlsplit(self.endpoint)
+        return self.endpoint if url.port else url._replace(netloc=f"{url.netloc.rstrip(':')}:4840").geturl()
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        if _holds_login(text_at(raw, "endpoint") or ""):
+            yield Problem(
+                ("endpoint",), "must not hold a login; give user, and password_env or password_file"
+            )
+        yield from either(raw, "server_certificate", "trust_dir")
         yield from either(raw, "password_env", "password_file")
         if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
             yield Problem(("user",), "and one of password_env and password_file go together", raw.get("user"))
@@ -118,3 +162,13 @@ def _by_protocol(raw: object, info: ValidationInfo) -> DeviceSettings:
 
 
 AnyDevice = Annotated[DeviceSettings, PlainValidator(_by_protocol), SerializeAsAny()]
+
+
+class _Devices(Table):
+    devices: dict[Name, AnyDevice] = Field(description="a [devices.NAME] table for each device")
+
+
+def load_devices(path: PathLike) -> dict[str, DeviceSettings]:
+    """The devices of a site file alone, so that they can be explored before its tags are written."""
+    raw = {key: value for key, value in load_document(path).items() if key == "devices"}
+    return _Devices.parse(raw, str(path), folder=Path(path).absolute().parent).devices

@@ -30,7 +30,15 @@ MODBUS_KEYS = ("table", "address", "register", "type", "order", "bit")
 _WIDTHS = {"int32": 2, "uint32": 2, "float32": 2, "float64": 4}
 _COUNTS = {"int16": (-(2**15), 2**15), "uint16": (0, 2**16), "int32": (-(2**31), 2**31), "uint32": (0, 2**32)}
 _TABLE_OF_DIGIT: dict[str, ModbusTable] = {"0": "coil", "1": "discrete", "3": "input", "4": "holding"}
-_NODE_ID = re.compile(r"(ns=\d{1,5};|nsu=[^;]+;)?(i=\d{1,10}|[sgb]=.+)", re.DOTALL)
+_NODE_ID = re.compile(
+    r"""(ns=(?P<index>\d{1,5});|nsu=[^;]+;)?
+    ( i=(?P<number>\d{1,10})
+    | s=.+
+    | g=[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}
+    | b=(?=.)([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?
+    )""",
+    re.ASCII | re.DOTALL | re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -83,9 +91,10 @@ def _manual_number(number: int | str) -> int | str:
     return number
 
 
-def _node_id(text: str) -> str:
-    if not _NODE_ID.fullmatch(text):
-        raise ValueError('must be a node id like "ns=2;s=Level", "ns=3;i=1001" or "nsu=urn:plant;s=Level"')
+def checked_node_id(text: str) -> str:
+    parts = _NODE_ID.fullmatch(text)
+    if not parts or int(parts["index"] or 0) >= 2**16 or int(parts["number"] or 0) >= 2**32:
+        raise InputError('must be a node id like "ns=2;s=Level", "ns=3;i=1001" or "nsu=urn:plant;s=Level"')
     return text
 
 
@@ -101,7 +110,7 @@ class Tag(Table):
     order: Annotated[ByteOrder, keyword(ByteOrder)] | None = None
     bit: Annotated[Whole, Field(ge=0, le=15)] | None = None
 
-    node: Annotated[Name, AfterValidator(_node_id)] | None = None
+    node: Annotated[Name, AfterValidator(checked_node_id)] | None = None
 
     unit: str = ""
     range: Range | None = None

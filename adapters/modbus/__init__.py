@@ -1,0 +1,5 @@
+"""Modbus TCP, RTU, and RTU over TCP.
+
+pymodbus supplies the framing and the serial transport. The transactions are ours, because its client
+resends writes, reconnects by itself and can take a late reply for the next answer.
+"""

@@ -1,0 +1,89 @@
+"""Requests as bytes, each with the exact shape of its reply (Modbus Application Protocol 1.1b3, part 6)."""
+
+import struct
+from typing import NamedTuple
+
+from pymodbus.pdu.mei_message import ReadDeviceInformationResponse
+
+from loopwright.adapters.device import DeviceError
+from loopwright.config.tags import ModbusTable
+
+BIT_TABLES = ("coil", "discrete")
+
+ILLEGAL_FUNCTION = 1
+_EXCEPTIONS = {
+    ILLEGAL_FUNCTION: "illegal function",
+    2: "illegal data address",
+    3: "illegal data value",
+    4: "device failure",
+    5: "acknowledge",
+    6: "device busy",
+    8: "memory parity error",
+    10: "gateway path unavailable",
+    11: "the gateway's target does not answer",
+}
+_READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+
+
+class Refused(Exception):
+    """The device answered with an exception code."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"{_EXCEPTIONS.get(code, 'refused')} (exception {code})")
+        self.code = code
+
+    @property
+    def lasting(self) -> bool:
+        """Whether the request itself may be at fault, rather than the moment."""
+        return self.code <= 4
+
+
+class Request(NamedTuple):
+    pdu: bytes
+    reply_start: bytes
+    reply_size: int | None
+
+    def payload(self, reply: bytes) -> bytes:
+        """What follows the reply's fixed start. Raises Refused, or DeviceError if it is no answer to this."""
+        if reply.startswith(self.reply_start) and self.reply_size in (len(reply), None):
+            return reply[len(self.reply_start) :]
+        if len(reply) == 2 and reply[0] == self.pdu[0] | 0x80:
+            refusal = Refused(reply[1])
+            raise DeviceError(str(refusal)) if refusal.code in (10, 11) else refusal
+        raise DeviceError(
+            f"the reply {reply[:5].hex(' ')} ({len(reply)} bytes) "
+            f"does not match the request {self.pdu[:5].hex(' ')}"
+        )
+
+
+IDENTIFY = Request(bytes([43, 14, 1, 0]), bytes([43]), None)
+
+
+def read(table: ModbusTable, address: int, count: int) -> Request:
+    function = _READ_FUNCTIONS[table]
+    size = (count + 7) // 8 if table in BIT_TABLES else 2 * count
+    return Request(struct.pack(">BHH", function, address, count), bytes([function, size]), 2 + size)
+
+
+def write(table: ModbusTable, address: int, count: int, data: bytes) -> Request:
+    head = struct.pack(">BHH", 15 if table == "coil" else 16, address, count)
+    return Request(head + bytes([len(data)]) + data, head, len(head))
+
+
+def write_single(table: ModbusTable, address: int, data: bytes) -> Request:
+    if table == "coil":
+        pdu = struct.pack(">BHH", 5, address, 0xFF00 if any(data) else 0)
+    else:
+        pdu = struct.pack(">BH", 6, address) + data
+    return Request(pdu, pdu, len(pdu))
+
+
+def identity(payload: bytes) -> list[str]:
+    """The vendor, the product and the revision in a reply to IDENTIFY. Empty where one is missing."""
+    response = ReadDeviceInformationResponse()
+    try:
+        response.x_decode(payload)
+    except struct.error:
+        return ["", "", ""]
+    fields = (response.information.get(number) for number in range(3))
+    return [field.decode(errors="replace") if isinstance(field, bytes) else "" for field in fields]

@@ -1,0 +1,105 @@
+"""Reads all of a device's tags, by a plan that adapts to what the device refuses."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+
+import numpy as np
+
+from loopwright.adapters.device import Readings
+from loopwright.adapters.failures import RECHECK_INTERVAL
+from loopwright.adapters.modbus import messages
+from loopwright.adapters.modbus.blocks import Block, Limits, Spans
+from loopwright.adapters.modbus.image import Image, cell_of, locate
+from loopwright.adapters.modbus.messages import Refused, Request
+from loopwright.adapters.screening import screen_readings
+from loopwright.config import ModbusLocation
+
+Ask = Callable[[Request], Awaitable[bytes]]
+
+
+class Reader:
+    def __init__(self, places: Sequence[ModbusLocation], ask: Ask, limits: Limits) -> None:
+        self._ask = ask
+        self._image = Image(places)
+        starts: list[int] = []
+        ends: list[int] = []
+        self._tags_of_span: list[list[int]] = []
+        for start, position in sorted((cell_of(place), n) for n, place in enumerate(places)):
+            if not ends or start >= ends[-1]:  # the bits of one word share its span
+                starts.append(start)
+                ends.append(start)
+                self._tags_of_span.append([])
+            ends[-1] = max(ends[-1], start + places[position].width)
+            self._tags_of_span[-1].append(position)
+        self._spans = Spans(starts, ends, limits)
+        self._missing: dict[int, Refused] = {}
+        self._recheck_at = 0.0
+        self._plan_blocks()
+
+    @property
+    def smallest_request(self) -> Request:
+        return self._request([0])[-1] if self._spans else messages.read("holding", 0, 1)
+
+    async def learn(self) -> None:
+        """Find afresh what the device refuses, so that scans need not."""
+        self._forget()
+        plan = None
+        while plan is None or [step[0] for step in plan] != [step[0] for step in self._plan]:
+            plan = self._plan
+            await self._read_plan()
+
+    async def read(self) -> Readings:
+        started = time.monotonic()
+        if self._missing and started >= self._recheck_at:
+            await self._recheck()
+        refused = await self._read_plan()
+        values = self._image.decode()
+        faults = {tag: str(why) for span, why in refused.items() for tag in self._tags_of_span[span]}
+        values[list(faults)] = np.nan
+        return screen_readings(values, started, faults)
+
+    async def _read_plan(self) -> dict[int, Refused]:
+        refused: dict[int, Refused] = {}
+        replan = False
+        for block, cell, count, request in self._plan:
+            try:
+                self._image.store(cell, count, await self._ask(request))
+            except Refused as refusal:
+                refused |= await self._spans.sift(block, refusal, self._fetch)
+                replan |= refusal.lasting
+        if replan:
+            self._missing |= {span: why for span, why in refused.items() if why.lasting}
+            self._recheck_at = time.monotonic() + RECHECK_INTERVAL
+            self._plan_blocks()
+        return refused | self._missing
+
+    async def _recheck(self) -> None:
+        """Ask for one missing span, each in its turn. If it is back, the others may be too."""
+        self._recheck_at = time.monotonic() + RECHECK_INTERVAL
+        span = next(iter(self._missing))
+        if await self._fetch([span]):
+            self._missing[span] = self._missing.pop(span)
+        else:
+            self._forget()
+
+    async def _fetch(self, block: Block) -> Refused | None:
+        cell, count, request = self._request(block)
+        try:
+            self._image.store(cell, count, await self._ask(request))
+        except Refused as refusal:
+            return refusal
+        return None
+
+    def _forget(self) -> None:
+        self._missing.clear()
+        self._spans.forget_cuts()
+        self._plan_blocks()
+
+    def _plan_blocks(self) -> None:
+        wanted = np.ones(len(self._spans), dtype=bool)
+        wanted[list(self._missing)] = False
+        self._plan = [(block, *self._request(block)) for block in self._spans.blocks(wanted)]
+
+    def _request(self, block: Block) -> tuple[int, int, Request]:
+        cell, count = self._spans.extent(block)
+        return cell, count, messages.read(*locate(cell), count)

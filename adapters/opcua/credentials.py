@@ -1,0 +1,66 @@
+"""Who we are to a server: our certificate, its key, and a password that is never shown."""
+
+import os
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from pydantic import SecretStr
+
+from loopwright.adapters.opcua import certificates
+from loopwright.adapters.opcua.trust import Trust
+from loopwright.config import InputError, OpcUaSettings
+from loopwright.config.files import read_text
+
+
+class Credentials:
+    """Raises InputError if a secret is missing, or a certificate cannot be used."""
+
+    def __init__(self, settings: OpcUaSettings) -> None:
+        self._settings = settings
+        self.password = _password(settings)
+        self.certificate: x509.Certificate | None = None
+        self.key: RSAPrivateKey | None = None
+        if settings.security != "none" and settings.certificate and settings.private_key:
+            self.certificate, self.key = _identity(settings.certificate, settings.private_key)
+        Trust(settings)  # a fault in these files is bad input now, rather than a failed connection later
+
+    def warnings(self) -> list[str]:
+        if self.certificate is None:
+            return []
+        warnings = []
+        if notice := certificates.expiry_notice(self.certificate):
+            warnings.append(f"our certificate {self._settings.certificate} {notice}")
+        key = self._settings.private_key
+        if key and os.access(key, os.F_OK) and key.stat().st_mode & 0o004:
+            warnings.append(f"every user can read the private key {key}; chmod 600 it")
+        return warnings
+
+
+def _identity(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, RSAPrivateKey]:
+    certificate = certificates.load_certificate(certificate_path)
+    key = certificates.load_private_key(key_path)
+    if certificate.public_key() != key.public_key():
+        raise InputError(f"{key_path}: is not the key of the certificate {certificate_path}")
+    if certificates.application_uri(certificate) is None:
+        raise InputError(
+            f"{certificate_path}: names no application URI; `loopwright cert make` makes one that does"
+        )
+    return certificate, key
+
+
+def _password(settings: OpcUaSettings) -> SecretStr | None:
+    if settings.password_env:
+        text, source = (
+            os.environ.get(settings.password_env),
+            f"the environment variable {settings.password_env}",
+        )
+    elif settings.password_file:
+        text, source = read_text(settings.password_file).strip("\n"), str(settings.password_file)
+    else:
+        return None
+    if not text:
+        raise InputError(f'{source} holds no password for the user "{settings.user}"')
+    if "\n" in text:
+        raise InputError(f"{source} must hold the password alone, on one line")
+    return SecretStr(text)

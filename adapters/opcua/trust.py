@@ -1,0 +1,90 @@
+"""Which server we will talk to: the pinned one, or one that a folder of certificates vouches for."""
+
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+
+from loopwright.adapters.device import DeviceError
+from loopwright.adapters.opcua import certificates
+from loopwright.config import InputError, OpcUaSettings
+
+_CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
+
+
+class Trust:
+    """What the settings' files say at this moment. Raises InputError if one cannot be read."""
+
+    def __init__(self, settings: OpcUaSettings) -> None:
+        self._settings = settings
+        self._known: list[x509.Certificate] = []
+        self._authorities: list[x509.Certificate] = []
+        self._revocations: list[x509.CertificateRevocationList] = []
+        if pin := settings.server_certificate:
+            try:
+                self._known.append(certificates.load_certificate(pin))
+            except InputError as error:
+                raise InputError(f"{error}; `loopwright cert trust` fetches the server's") from None
+        elif settings.trust_dir:
+            self._load_folder(settings.trust_dir)
+
+    def check(self, server: x509.Certificate) -> None:
+        """Raises DeviceError unless this is the certificate of a server that we trust."""
+        if objection := self._objection(server):
+            raise DeviceError(f"the server's certificate {objection}")
+
+    def _objection(self, server: x509.Certificate) -> str | None:
+        settings = self._settings
+        for revoked in self._revocations:
+            listed = revoked.get_revoked_certificate_by_serial_number(server.serial_number)
+            if revoked.issuer == server.issuer and listed is not None:
+                return "has been revoked"
+        if server not in self._known:
+            if not any(_issued(server, authority) for authority in self._authorities):
+                return (
+                    f"(SHA-256 {certificates.fingerprint(server)}) is not trusted by "
+                    f"{settings.server_certificate or settings.trust_dir}; see `loopwright cert trust`"
+                )
+            # An authority vouches for many servers, and only one of them is ours.
+            host = urlsplit(settings.endpoint).hostname
+            if host not in (names := [name.lower() for name in certificates.hosts(server)]):
+                return f"is for {', '.join(names) or 'no host'}, not for {host}"
+        if not certificates.in_date(server) and not settings.allow_expired_certificate:
+            return f"{certificates.expiry_notice(server)}; renew it, or set allow_expired_certificate = true"
+        return None
+
+    def _load_folder(self, folder: Path) -> None:
+        try:
+            files = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
+        for file in files:
+            if file.suffix.lower() in _CERTIFICATE_SUFFIXES:
+                self._known.append(certificates.load_certificate(file))
+            elif file.suffix.lower() == ".crl":
+                self._revocations.append(_load_revocations(file))
+        self._authorities = [each for each in self._known if _is_authority(each)]
+
+
+def _load_revocations(path: Path) -> x509.CertificateRevocationList:
+    data = certificates.read_der_or_pem(path)
+    try:
+        return x509.load_pem_x509_crl(data) if b"-----BEGIN" in data else x509.load_der_x509_crl(data)
+    except ValueError:
+        raise InputError(f"{path}: is not a revocation list in DER or PEM form") from None
+
+
+def _is_authority(certificate: x509.Certificate) -> bool:
+    """Self-signed servers often claim to be authorities; trusting one must not trust what it signs."""
+    constraints = (each.value for each in certificate.extensions)
+    claims = any(isinstance(each, x509.BasicConstraints) and each.ca for each in constraints)
+    return claims and certificates.application_uri(certificate) is None and certificates.in_date(certificate)
+
+
+def _issued(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
+    try:
+        certificate.verify_directly_issued_by(authority)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        return False
+    return True

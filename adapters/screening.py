@@ -1,0 +1,41 @@
+"""The last look at values on their way out, and the first at those that come in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.adapters.codecs import INTEGER_TYPES, limits, misfit
+from loopwright.adapters.device import Quality, Readings, Values
+
+
+class WriteScreen:
+    """Rounds values to their tags' types, and stops those that would wrap."""
+
+    def __init__(self, types: Sequence[str]) -> None:
+        self._types = types
+        self._whole = np.array([type in INTEGER_TYPES for type in types], dtype=bool)
+        bounds = {type: limits(type) for type in set(types)}
+        self._low, self._high = np.array([bounds[type] for type in types]).reshape(-1, 2).T.copy()
+
+    def __call__(self, values: Values) -> tuple[Values, NDArray[np.bool_], dict[int, str]]:
+        """The rounded values, which of them to send, and why the others that are not NaN are refused."""
+        rounded = np.where(self._whole, np.rint(values), values)
+        fits = (self._low <= rounded) & (rounded <= self._high)
+        misfits = np.flatnonzero(~fits & ~np.isnan(values)).tolist()
+        return rounded, fits, {n: misfit(values[n], self._types[n]) for n in misfits}
+
+
+def screen_readings(
+    values: Values, time: float, faults: dict[int, str], uncertain: Sequence[int] = ()
+) -> Readings:
+    """A value is bad if it is not finite. `faults` holds the reasons known so far, and is completed."""
+    quality = np.zeros(len(values), np.int8)
+    if uncertain:
+        quality[uncertain] = Quality.UNCERTAIN
+    bad = np.flatnonzero(~np.isfinite(values))
+    for position in bad.tolist():
+        faults.setdefault(position, f"reads as {values[position]}")
+    quality[bad] = Quality.BAD
+    values[bad] = np.nan
+    return Readings(values, quality, time, faults)
