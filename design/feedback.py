@@ -1,7 +1,7 @@
 """A plant and a controller joined in feedback, opened at the controller's outputs."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -44,6 +44,11 @@ class Feedback:
         sampled = None if period is None else SampledMatrix.of(matrix, period)
         lags = [(filters or {}).get(name, 0.0) for name in names]
         return cls(names, inner, matrix, sampled, Controller.of(terms, pairing, lags, period))
+
+    def retuned(self, terms: Iterable[Term], pairing: Mapping[str, str]) -> Self:
+        """The same loops with other gains."""
+        controller = Controller.of(terms, pairing, self.controller.filters.tolist(), self.period)
+        return replace(self, controller=controller)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -20,7 +20,7 @@ class Integrity:
 
 
 def integrity(loops: Feedback) -> Integrity:
-    """Whether stable loops stay so with any subset in manual. An integrating pv in manual is free to drift."""
+    """Whether stable loops stay so with any subset in manual. An integrating pv in manual may drift."""
     if loops.unstable_poles:
         return Integrity(loops.names)
     size = len(loops)
@@ -36,8 +36,8 @@ def integrity(loops: Feedback) -> Integrity:
         return Integrity(None)
     return Integrity(
         None,
-        f"integrity was sampled, as there are more than {MOST_LOOPS_EXHAUSTED} loops: {len(tried) - 2} subsets "
-        "were tried (each loop alone, the likeliest to fail with one loop in manual, and others at random)",
+        f"integrity was sampled, as there are more than {MOST_LOOPS_EXHAUSTED} loops: {len(tried) - 2} "
+        "subsets (each loop alone, the single loops in manual likeliest to fail, and others at random)",
     )
 
 

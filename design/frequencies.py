@@ -1,0 +1,39 @@
+"""Each element's own characteristic frequencies, in radians a second. NaN where it has none."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from loopwright.design.matrices import Mask, Real
+from loopwright.design.response import TransferMatrix
+
+
+def bandwidth(matrix: TransferMatrix) -> Real:
+    """Where the magnitude, without any integrator, first falls 3 dB below the gain."""
+
+    def fallen(omega: Real) -> Mask:
+        return np.asarray(matrix.shape_at(omega).real + matrix.integrators * np.log(omega) < -np.log(2) / 2)
+
+    return _first_frequency(matrix, fallen)
+
+
+def phase_crossover(matrix: TransferMatrix, lag: float = np.pi) -> Real:
+    """Where the phase first lags by `lag` radians: by default the ultimate frequency."""
+    return _first_frequency(matrix, lambda omega: matrix.shape_at(omega).imag < -lag - 1e-9)
+
+
+def _first_frequency(matrix: TransferMatrix, reached: Callable[[Real], Mask]) -> Real:
+    times = matrix.time_constants if matrix.time_constants.size else np.ones(1)
+    start, stop = 1e-3 / times.max(), 1e3 / times.min()
+    high = np.full(matrix.gain.shape, np.nan)
+    ratio = 1.2
+    for omega in start * ratio ** np.arange(np.log(stop / start) / np.log(ratio)):
+        high[np.isnan(high) & reached(np.array(omega))] = omega
+        if not np.isnan(high[matrix.gain != 0]).any():
+            break
+    found = (high > start) & (matrix.gain != 0)
+    high[~found] = start
+    for _ in range(36):
+        ratio = np.sqrt(ratio)
+        high = np.where(reached(high / ratio), high / ratio, high)
+    return np.where(found, high, np.nan)
