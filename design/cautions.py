@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from loopwright.config import Plant
-from loopwright.design.matrices import Real
+from loopwright.design.matrices import Mask, Real
 from loopwright.design.pairing import Pairing
 from loopwright.design.response import TransferMatrix
 
@@ -16,12 +16,12 @@ def listed(words: Sequence[str]) -> str:
 
 
 def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:
-    def outputs_where(mask: Sequence[bool]) -> str:
+    def outputs_where(mask: Mask) -> str:
         return listed([name for name, found in zip(plant.outputs, mask, strict=True) if found])
 
-    if names := outputs_where((matrix.integrators > 0).any(axis=1).tolist()):
+    if names := outputs_where(matrix.integrating_rows):
         yield f"{names} integrates: its gains are slopes, and the measures have the integrator factored out"
-    if names := outputs_where(matrix.unstable_lags.any(axis=(0, 2)).tolist()):
+    if names := outputs_where(matrix.unstable_rows):
         yield (
             f"{names} is unstable in open loop: the signs of the RGA and the Niederlinski index speak only "
             "of stable plants, so the pairing is a guess until `verify` has judged a tuning"

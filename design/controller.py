@@ -71,7 +71,8 @@ class Controller:
             self.settings["kp"].astype(bool) | (self.settings["ki"] != 0) | (self.settings["kd"] != 0)
         )
         kp, ki, kd, tf, b, c, lead, lag, delay = (self.settings[name][at] for name in _SETTINGS)
-        rate, filter_lag = s[..., None], self.filters[at[1]]
+        rate: Complex = s[..., None]
+        filter_lag = self.filters[at[1]]
         between: Complex | float = 1.0
         if self.period is not None:
             rate = -np.expm1(-rate * self.period) / self.period

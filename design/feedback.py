@@ -109,11 +109,11 @@ class Feedback:
         return np.concatenate([controller, -setpoints], axis=-1), np.concatenate([plant, moved], axis=-2)
 
     def __call__(self, s: Complex) -> tuple[Complex, Complex]:
-        """C and G."""
+        """C and G. Dead times take only the frequency from `s`, so that they never change a magnitude."""
         responses = self.undelayed(s)
         for response, delay in zip(responses, self.delays, strict=True):
             if delay.any():
-                response *= np.exp(-s[..., None, None] * delay)
+                response *= np.exp(-1j * s.imag[..., None, None] * delay)
         return responses
 
     def envelope(self, omega: Real) -> Real:

@@ -88,7 +88,7 @@ def _steady_effect_of_opening(loops: Feedback) -> Real:
     """
     size = len(loops)
     slow = np.array(1e-6 / loops.time_constants.max(), complex)
-    controller, plant = (response.real for response in loops(slow))
+    controller, plant = (response.real for response in loops.undelayed(slow))
     whole = np.linalg.slogdet(np.eye(size) + controller @ plant)
     effects = np.zeros(size)
     for n in range(size):

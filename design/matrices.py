@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating[Any, Any]]
 Mask = NDArray[np.bool_]
 Indices = Sequence[int]
 
@@ -48,7 +48,7 @@ def radius_below(matrices: Real, limit: float) -> Mask:
 
 def largest_singular_value(matrices: Complex) -> Real:
     """σ̄ of each of a stack of matrices."""
-    return np.sqrt(np.linalg.eigvalsh(matrices @ matrices.conj().mT)[..., -1])
+    return np.asarray(np.sqrt(np.linalg.eigvalsh(matrices @ matrices.conj().mT)[..., -1]))
 
 
 def batches(points: NDArray[Any], size: int) -> list[NDArray[Any]]:

@@ -64,11 +64,9 @@ class TransferMatrix:
 
     def diagonal(self) -> Self:
         """The diagonal elements, as one row."""
+        i = np.arange(len(self.gain))[None, :]
         return type(self)(
-            *(
-                np.diagonal(array, axis1=-2, axis2=-1)[..., None, :]
-                for array in (self.gain, self.integrators, self.leads, self.lags, self.delay)
-            )
+            self.gain[i, i], self.integrators[i, i], self.leads[:, i, i], self.lags[:, i, i], self.delay[i, i]
         )
 
     def delayed(self, seconds: float) -> Self:
@@ -77,7 +75,7 @@ class TransferMatrix:
     def __call__(self, s: ArrayLike) -> Complex:
         """G(s), with the two axes of the matrix after those of `s`."""
         points = np.asarray(s, complex)
-        return self.undelayed(points) * np.exp(-points[..., None, None] * self.delay)
+        return np.asarray(self.undelayed(points) * np.exp(-points[..., None, None] * self.delay))
 
     def undelayed(self, s: Complex) -> Complex:
         """G(s) without its dead times."""
@@ -103,6 +101,14 @@ class TransferMatrix:
     def unstable_lags(self) -> Mask:
         """Which of `lags` are poles on or right of the imaginary axis."""
         return np.asarray(self.lags.real < LEAST_DAMPING * np.abs(self.lags.imag))
+
+    @property
+    def unstable_rows(self) -> Mask:
+        return np.asarray(self.unstable_lags.any(axis=(0, 2)))
+
+    @property
+    def integrating_rows(self) -> Mask:
+        return np.asarray((self.integrators > 0).any(axis=1))
 
     @cached_property
     def poles(self) -> Complex:

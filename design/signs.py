@@ -26,9 +26,7 @@ def wrong_signs(plant: Plant, tuning: Tuning) -> dict[str, str]:
     crossed = {name for cross in tuning.cross for name in (cross.pv, cross.mv)}
     together = _directions_with_others_closed(loops) if crossed else np.zeros(len(loops))
     # An unstable pole that several elements share is held by one loop, and the rest then see other signs.
-    excused = loops.plant.unstable_lags.any(axis=(0, 2)) & (
-        loops.unstable_poles > 0 and not instability(loops)
-    )
+    excused = loops.plant.unstable_rows & (loops.unstable_poles > 0 and not instability(loops))
     wrong = {}
     for n, term in enumerate(tuning.terms[: len(loops)]):
         valve = loops.chain(n)[-1]

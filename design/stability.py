@@ -10,7 +10,7 @@ unstable poles, where ω runs from just above 0 to infinity, or to the Nyquist f
 import numpy as np
 
 from loopwright.design.feedback import Feedback
-from loopwright.design.matrices import Real, batches, radius_below
+from loopwright.design.matrices import Mask, Real, batches, radius_below
 from loopwright.design.sweep import RAY, first_grid, sweep
 
 _DECADES = 10.0 ** np.arange(14)
@@ -35,10 +35,15 @@ def instability(loops: Feedback) -> str | None:
 def significant_band(loops: Feedback) -> tuple[Real, int]:
     """A first grid over all that matters, and the index from which the loop's gain stays below 1."""
     low = _settled_frequency(loops)
-    high, limit = (np.pi / loops.period, 0.9) if loops.period else _rolled_off_frequency(loops)
-    grid = first_grid(loops, low, high)
-    small = np.concatenate([radius_below(loops.envelope(part), limit) for part in batches(grid, len(loops))])
-    return grid, min(int(np.flatnonzero(~small).max(initial=0)) + 1, len(grid) - 1)
+    grid = first_grid(loops, low, np.pi / loops.period if loops.period else _rolled_off_frequency(loops))
+
+    def small(steps: Real) -> Mask:
+        start, middle, end = np.moveaxis(loops.envelope(steps), 1, 0)
+        return radius_below(np.maximum(start, end) + np.abs(start + end - 2 * middle), 1.0)
+
+    steps = np.linspace(grid[:-1], grid[1:], 3, axis=-1)
+    large = ~np.concatenate([small(batch) for batch in batches(steps, len(loops))])
+    return grid, int(np.flatnonzero(large).max(initial=0)) + 1
 
 
 def _unstable_closed_poles(loops: Feedback) -> int:
@@ -81,14 +86,12 @@ def _settled_frequency(loops: Feedback) -> float:
     )
 
 
-def _rolled_off_frequency(loops: Feedback) -> tuple[float, float]:
-    """A frequency beyond which the loop's gain stays under a limit below 1, and that limit."""
+def _rolled_off_frequency(loops: Feedback) -> float:
+    """A frequency above every corner, beyond which the loop's gain stays below 1."""
     omega = 100 / loops.time_constants.min() * _DECADES
-    envelope = loops.envelope(omega)
-    for limit in (0.9, 0.99, 0.999, 1.0):
-        if radius_below(envelope[-1], limit**2):
-            above = np.flatnonzero(~radius_below(envelope, limit))
-            return float(omega[above.max(initial=-1) + 1]), limit
+    small = radius_below(loops.envelope(omega), 1.0)
+    if small[-1]:
+        return float(omega[np.flatnonzero(~small).max(initial=-1) + 1])
     raise Unstable(
         "the loop's gain does not fall below 1 at high frequency, so the least delay makes it unstable; "
         "lower kp, or filter the derivative"

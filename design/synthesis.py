@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.design.analysis import analyze
@@ -18,6 +19,7 @@ from loopwright.design.verification import GAIN_ONLY, Verdict, verify
 
 _ROBUST_MS = 2.2  # with no method named, the search ends at the first tuning that is this robust
 _FRAGILE_MS = 3.0
+_EPSILONS = (etf.EPSILON, 0.3, 0.6, 1.0)
 _GAIN_MARGINS = (etf.GAIN_MARGIN, 4.0, 6.0, 9.0, 14.0, 20.0, 35.0, 60.0, 120.0, 300.0, 1000.0)
 
 
@@ -109,9 +111,10 @@ def _search(
     task: Task, pairings: Sequence[Mapping[str, str]], limits: Limits, warnings: Sequence[str]
 ) -> Design:
     refusals = []
-    for pairing in pairings:
+    free_to_thin = task.structure == "sparse" and task.epsilon is None
+    for pairing, epsilon in product(pairings, _EPSILONS if free_to_thin else (task.epsilon,)):
         try:
-            return _first_robust(replace(task, pairing=pairing), limits)
+            return _first_robust(replace(task, pairing=pairing, epsilon=epsilon), limits)
         except Refusal as refusal:
             refusals.append(str(refusal))
     raise Refusal("\n".join([refusals[0], *warnings]))

@@ -112,7 +112,7 @@ def _reaches_unstable_poles(
 
 
 def _left_to_themselves(plant: Plant, tuning: Tuning, whole: TransferMatrix) -> tuple[str, ...]:
-    restless = (whole.integrators > 0).any(axis=1) | whole.unstable_lags.any(axis=(0, 2))
+    restless = whole.integrating_rows | whole.unstable_rows
     return tuple(
         f'"{name}" does not settle by itself and has no loop; the verdict does not cover it'
         for name, drifts in zip(plant.outputs, restless, strict=True)

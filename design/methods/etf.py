@@ -24,10 +24,12 @@ def tune(task: Task) -> Proposal:
     task.require_ordinary_loops()
     margin = task.gain_margin or GAIN_MARGIN
     notes = [f"tuned for a gain margin of {margin:g}"]
+    if task.structure == "sparse":
+        notes.append(f"cross terms kept from an interaction index of {_epsilon(task):g}")
     relative = rga(steady_gain(task.matrix))
-    for pv, mv, gain in zip(task.pvs, task.mvs, np.diag(relative), strict=True):
+    for name, gain in zip(task.pvs, np.diag(relative), strict=True):
         if gain == 0:
-            raise Refusal(f'"{pv}" with "{mv}" has a relative gain of 0; choose another pairing')
+            raise Refusal(f'the loop "{name}" has a relative gain of 0; choose another pairing')
     try:
         normalised = rnga(task.matrix)
     except Refusal as reason:
@@ -51,12 +53,14 @@ def tune(task: Task) -> Proposal:
     return Proposal(tuple(terms), tuple(notes))
 
 
-def _kept(task: Task, normalised: Real) -> Mask:
+def _epsilon(task: Task) -> float:
     sparse = EPSILON if task.epsilon is None else task.epsilon
-    epsilon = {"decentralized": 1.0, "sparse": sparse, "full": 0.0}[task.structure]
-    return np.asarray(
-        np.eye(len(normalised), dtype=bool) | ((interaction_index(normalised) >= epsilon) & (epsilon < 1))
-    )
+    return {"decentralized": 1.0, "sparse": sparse, "full": 0.0}[task.structure]
+
+
+def _kept(task: Task, normalised: Real) -> Mask:
+    strong = (interaction_index(normalised) >= _epsilon(task)) & (_epsilon(task) < 1)
+    return np.asarray(np.eye(len(normalised), dtype=bool) | strong)
 
 
 def _term(task: Task, pv: int, mv: int, element: LowOrder, margin: float) -> Term:

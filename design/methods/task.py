@@ -53,9 +53,8 @@ class Task:
 
     def require_ordinary_loops(self) -> None:
         """Refuse a plant that the classical rules do not cover."""
-        unstable = self.matrix.unstable_lags.any(axis=(0, 2))
         for n, (pv, mv) in enumerate(self.pairing.items()):
-            if unstable[n]:
+            if self.matrix.unstable_rows[n]:
                 raise Refusal(f'"{pv}" is unstable in open loop, {_BY_HAND}')
             if self.matrix.integrators[n].max() > 1:
                 raise Refusal(f'"{pv}" integrates twice, {_BY_HAND}')
