@@ -10,19 +10,23 @@ if TYPE_CHECKING:
     from loopwright.simulator.client import ServiceClient
     from loopwright.simulator.offline import Simulation, simulate
     from loopwright.simulator.process import Process
+    from loopwright.simulator.rig import Rig
+    from loopwright.simulator.softplant.recorder import Write
     from loopwright.simulator.steps import Step
     from loopwright.simulator.trace import Integrals, Trace
 
-__all__ = ["Integrals", "Process", "ServiceClient", "Simulation", "Step", "Trace", "simulate"]
+__all__ = ["Integrals", "Process", "Rig", "ServiceClient", "Simulation", "Step", "Trace", "Write", "simulate"]
 
 # Loaded on first use, so that a command which needs one of them does not wait for scipy.
 _HOMES = {
     "Integrals": "trace",
     "Process": "process",
+    "Rig": "rig",
     "ServiceClient": "client",
     "Simulation": "offline",
     "Step": "steps",
     "Trace": "trace",
+    "Write": "softplant.recorder",
     "simulate": "offline",
 }
 

@@ -1,0 +1,78 @@
+"""The faults in force, and what each does to a reading, a valve or a reply."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.config.scenario import Event
+from loopwright.simulator.realisation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    """`reading` is what its tag showed, raw, when it began."""
+
+    event: Event
+    since: float
+    reading: float = 0.0
+
+
+class Faults:
+    """A subject has at most one fault of a kind: a second takes the place of the first."""
+
+    def __init__(self, inputs: list[str], seed: int) -> None:
+        self._inputs = {name: n for n, name in enumerate(inputs)}
+        self._chance = random.Random(seed)
+        self._faults: dict[tuple[str, str], Fault] = {}
+
+    def begin(self, fault: Fault) -> None:
+        self._faults[fault.event.do, fault.event.subject] = fault
+
+    def end(self, fault: Fault) -> None:
+        self._faults = {key: other for key, other in self._faults.items() if other is not fault}
+
+    def clear(self) -> None:
+        self._faults.clear()
+
+    def of(self, *kinds: str) -> Iterator[tuple[str, Fault]]:
+        return ((subject, fault) for (kind, subject), fault in self._faults.items() if kind in kinds)
+
+    def is_down(self, device: str) -> bool:
+        return ("restart", device) in self._faults
+
+    def is_halted(self, device: str) -> bool:
+        return ("halt", device) in self._faults or self.is_down(device)
+
+    def reply_delay(self, device: str) -> float | None:
+        """Real seconds before the next reply, or None if it is lost."""
+        losing, slow = self._faults.get(("lose", device)), self._faults.get(("slow", device))
+        if losing and self._chance.random() < (losing.event.share or 1.0):
+            return None
+        return (slow.event.delay or 0.0) if slow else 0.0
+
+    def clamped(self, outputs: Array) -> Array:
+        """What the PLC's own limits leave of its outputs."""
+        outputs = outputs.copy()
+        for name, fault in self.of("clamp"):
+            low, high = fault.event.limits or (-np.inf, np.inf)
+            outputs[self._inputs[name]] = min(max(outputs[self._inputs[name]], low), high)
+        return outputs
+
+    def stems(self, outputs: Array, before: Array) -> Array:
+        """A sticky valve stays put until the output is more than its band away, and then jumps to it."""
+        stems = outputs.copy()
+        for name, fault in self.of("stick"):
+            n = self._inputs[name]
+            if abs(outputs[n] - before[n]) <= (fault.event.band or np.inf):
+                stems[n] = before[n]
+        return stems
+
+    def effects(self, stems: Array, nominal: Array) -> Array:
+        """A changed gain scales an input's deviation from nominal."""
+        effects = stems.copy()
+        for name, fault in self.of("gain"):
+            n = self._inputs[name]
+            effects[n] = nominal[n] + (fault.event.factor or 0.0) * (stems[n] - nominal[n])
+        return effects

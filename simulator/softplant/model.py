@@ -1,0 +1,179 @@
+"""The soft plant without its servers and its clock: a process, its PLCs, and whatever goes wrong."""
+
+import heapq
+import itertools
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import inf
+
+import numpy as np
+
+from loopwright.config import Plant, Site
+from loopwright.config.scenario import FAULTS, Event
+from loopwright.simulator.process import Process, nominals
+from loopwright.simulator.realisation import Array
+from loopwright.simulator.softplant.faults import Fault, Faults
+from loopwright.simulator.softplant.plc import Plc
+from loopwright.simulator.softplant.recorder import Recorder, Write
+from loopwright.simulator.softplant.wiring import Wiring
+
+_MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
+
+
+class SoftPlant:
+    """Call `advance` with the simulated time, and then read or write. Tags are raw, as in a device."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        site: Site,
+        *,
+        speed: float = 1.0,
+        permit: bool = True,
+        seed: int = 0,
+        record: bool = False,
+    ) -> None:
+        self.site, self.speed = site, speed
+        self.wiring = Wiring(plant, site)
+        self.faults = Faults(list(plant.inputs), seed)
+        # The PLC does the saturating, so that a changed gain can reach beyond an input's range.
+        unlimited = {name: signal.model_copy(update={"range": None}) for name, signal in plant.inputs.items()}
+        self._process = Process(plant.model_copy(update={"inputs": unlimited}))
+        self.plc = Plc(self.wiring, self.faults, permit, default_timeout=max(10 * site.period, 2 * speed))
+        self.recorder = Recorder(max(site.period / 20, speed / 200)) if record else None
+
+        self._seed = seed
+        self._noise = np.array([each.noise for each in (plant.outputs | plant.disturbances).values()])
+        self._nominal_inputs = nominals(plant.inputs.values())
+        self._disturbance = {name: n for n, name in enumerate(plant.disturbances)}
+        self._outputs, self._stems = nominals(plant.outputs.values()), self._nominal_inputs
+        self._disturbances = nominals(plant.disturbances.values())
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._tickets = itertools.count()
+        self._readings: Array | None = None
+        self._held = np.array([])
+        self._last_row = -inf
+        self._act()
+
+    @property
+    def time(self) -> float:
+        return self._process.time
+
+    def advance(self, time: float) -> None:
+        """Move on to `time`, stopping exactly at each event and each watchdog's deadline."""
+        interval = (
+            max(self.recorder.interval, (time - self.time) / _MOST_ROWS_AT_ONCE) if self.recorder else inf
+        )
+        while True:
+            due = min(self._agenda[0][0] if self._agenda else inf, self.plc.deadline)
+            next_row = self._last_row + interval if self.recorder else inf
+            stop = max(min(time, due, next_row), self.time)
+            if stop > self.time:
+                self._outputs, self._readings = self._process.advance(stop), None
+            if due <= stop:
+                while self._agenda and self._agenda[0][0] <= stop:
+                    heapq.heappop(self._agenda)[2]()
+                self._act()
+            elif next_row <= stop:
+                self.record()
+            else:
+                return
+
+    def read(self, tag: str) -> float:
+        return float(self._read_all()[self.plc.index[tag]])
+
+    def is_bad(self, tag: str) -> bool:
+        """A failed sensor that has no status tag to say so. Each protocol shows that in its own way."""
+        return not self.site.tags[tag].status and any(name == tag for name, _ in self.faults.of("bad"))
+
+    def write(self, values: Mapping[str, float]) -> None:
+        """One request from a client, which takes effect at once."""
+        places = [self.plc.index[tag] for tag in values]
+        self.plc.memory[places] = list(values.values())
+        written = self.plc.scaling.to_engineering(self.plc.memory)[places].tolist()
+        for tag, value in zip(values, written, strict=True):
+            self._take(tag, value)
+        if self.recorder:
+            self.recorder.add_writes(Write(self.time, *each) for each in zip(values, written, strict=True))
+        self._act()
+
+    def schedule(self, event: Event) -> None:
+        """Do an event at its time, or now if that has passed."""
+        self._later(event.at, partial(self._do, event))
+        self.advance(self.time)
+
+    def record(self) -> None:
+        if self.recorder:
+            self.recorder.add_row(np.concatenate([[self.time], self._outputs, self._held]))
+            self._last_row = self.time
+
+    def _later(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._tickets), action))
+
+    def _do(self, event: Event) -> None:
+        subject, value = event.subject, event.value or 0.0
+        if event.do in FAULTS:
+            readings = self._read_all()  # also leaves a halted PLC with this instant's values
+            fault = Fault(event, self.time, readings[self.plc.index[subject]] if event.tag else 0.0)
+            self.faults.begin(fault)
+            if event.lasting:
+                self._later(self.time + event.lasting, partial(self.faults.end, fault))
+        match event.do:
+            case "disturb":
+                self._take(subject, value)
+            case "write":
+                place = self.plc.index[subject]
+                self.plc.memory[place] = self.plc.scaling.to_raw(value)[place]
+                self._take(subject, value)
+            case "move":
+                self.plc.move(subject, value)
+            case "permit" | "forbid":
+                self.plc.permit(subject, event.do == "permit")
+            case "restart":
+                self.plc.boot(subject)
+            case "repair":
+                self.faults.clear()
+        self._readings = None
+
+    def _take(self, name: str, value: float) -> None:
+        self.plc.offer(name, value)
+        if name in self._disturbance and abs(value) <= 1e30:
+            self._disturbances[self._disturbance[name]] = value
+
+    def _act(self) -> None:
+        """Let the PLCs scan, and pass their outputs through the valves to the process."""
+        self.plc.scan(self.time)
+        self._stems = self.faults.stems(self.plc.outputs, self._stems)
+        self._process.hold(self.faults.effects(self._stems, self._nominal_inputs), self._disturbances)
+        self._readings = None
+        active = [watchdog.active for watchdog in self.plc.watchdogs.values()]
+        held = np.concatenate([self._stems, self._disturbances, active])
+        if not np.array_equal(held, self._held):
+            self._held = held
+            self.record()
+
+    def _read_all(self) -> Array:
+        if self._readings is None:
+            self.plc.refresh(np.concatenate([self._outputs, self._disturbances]) + self._noise_now())
+            self._readings = self._through_faulty_sensors(self.plc.memory.copy())
+        return self._readings
+
+    def _noise_now(self) -> Array:
+        """A function of the seed and the time, so that it does not depend on who else is reading."""
+        if not self._noise.any():
+            return self._noise
+        draws = np.random.default_rng([self._seed, int(self.time / self.site.period * 4)])
+        return draws.normal(0.0, self._noise)
+
+    def _through_faulty_sensors(self, readings: Array) -> Array:
+        index, scaling = self.plc.index, self.plc.scaling
+        for name, fault in self.faults.of("drift"):
+            drift = (fault.event.rate or 0.0) * (self.time - fault.since)
+            readings[index[name]] += (scaling.to_raw(drift) - scaling.to_raw(0.0))[index[name]]
+        for name, fault in self.faults.of("freeze"):
+            readings[index[name]] = fault.reading
+        for name, _ in self.faults.of("bad"):
+            tag = self.site.tags[name]
+            if tag.status:
+                readings[index[tag.status]] = not tag.status_good
+        return readings

@@ -1,0 +1,97 @@
+"""The servers that a site file calls for. Devices at one address share a server."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from loopwright.config import (
+    DeviceSettings,
+    InputError,
+    ModbusSerialSettings,
+    ModbusSettings,
+    ModbusTcpSettings,
+    OpcUaSettings,
+    Site,
+)
+from loopwright.config.errors import suggest
+from loopwright.config.site import is_loopback
+from loopwright.simulator.softplant.listener import Listener
+from loopwright.simulator.softplant.model import SoftPlant
+
+Address = tuple[str, int]  # a serial line has its path, and port 0
+
+
+def address_of(settings: DeviceSettings) -> Address:
+    if isinstance(settings, ModbusSerialSettings):
+        return str(settings.port), 0
+    if isinstance(settings, ModbusTcpSettings):
+        host, port = settings.host, settings.port
+    else:
+        assert isinstance(settings, OpcUaSettings)
+        endpoint = urlsplit(settings.endpoint)
+        host, port = endpoint.hostname or "", endpoint.port or 4840
+    return "127.0.0.1" if host.casefold() == "localhost" else host, port
+
+
+def by_address(site: Site) -> dict[Address, dict[str, DeviceSettings]]:
+    groups: dict[Address, dict[str, DeviceSettings]] = defaultdict(dict)
+    for name, settings in site.devices.items():
+        groups[address_of(settings)][name] = settings
+    return groups
+
+
+def listeners(
+    plant: SoftPlant,
+    catch_up: Callable[[], None],
+    *,
+    serial: Mapping[str, Path],
+    strict: bool,
+    allow_remote: bool,
+) -> list[Listener]:
+    """`serial` gives our end of each serial line, by the name of any device on it."""
+    on_lines = [name for name, each in plant.site.devices.items() if isinstance(each, ModbusSerialSettings)]
+    for name in serial.keys() - on_lines:
+        raise InputError(f'--serial names "{name}", which is not a serial device; {suggest(name, on_lines)}')
+    groups = by_address(plant.site)
+    for (host, port), devices in groups.items():
+        first = next(iter(devices))
+        if len({each.protocol for each in devices.values()}) > 1:
+            raise InputError(f"the devices {', '.join(devices)} speak different protocols at one address")
+        if port and not allow_remote and not is_loopback(host):
+            raise InputError(
+                f'the device "{first}" is at {host}, which is not loopback. Give it 127.0.0.1, or, '
+                "if that is this machine and others may connect, add --allow-remote"
+            )
+        if not port and not devices.keys() & serial.keys():
+            raise InputError(
+                f'the device "{first}" is on a serial line; give our end with --serial {first}=PORT'
+            )
+    return [_listener(plant, *group, catch_up, serial, strict) for group in groups.items()]
+
+
+def _listener(
+    plant: SoftPlant,
+    address: Address,
+    devices: Mapping[str, DeviceSettings],
+    catch_up: Callable[[], None],
+    serial: Mapping[str, Path],
+    strict: bool,
+) -> Listener:
+    if servers := {name: each for name, each in devices.items() if isinstance(each, OpcUaSettings)}:
+        from loopwright.simulator.softplant.opcua import OpcUaListener  # a second that Modbus need not wait
+
+        return OpcUaListener(plant, servers, *address, catch_up, strict)
+
+    from loopwright.simulator.softplant.modbus import SerialListener, Slaves, TcpListener
+    from loopwright.simulator.softplant.registers import Registers
+
+    names = defaultdict(list)
+    for name, settings in devices.items():
+        assert isinstance(settings, ModbusSettings)
+        names[settings.unit].append(name)
+    units = {unit: Registers(plant, sharing, strict) for unit, sharing in names.items()}
+    slaves = Slaves(plant, units, catch_up, rtu=settings.protocol != "modbus-tcp")
+    if isinstance(settings, ModbusSerialSettings):
+        return SerialListener(slaves, next(serial[name] for name in devices if name in serial), settings)
+    return TcpListener(slaves, *address)

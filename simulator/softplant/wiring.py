@@ -1,0 +1,88 @@
+"""What each tag of a site file is to the soft plant."""
+
+from loopwright.config import InputError, Plant, Site, Tag, load_tuning
+from loopwright.config.errors import suggest
+
+
+class Wiring:
+    """A tag named like a signal of the plant is that signal. The tuning is used only if it is there."""
+
+    def __init__(self, plant: Plant, site: Site) -> None:
+        self.plant, self.site = plant, site
+        self.warnings: list[str] = []
+        self.signals = plant.outputs | plant.inputs | plant.disturbances
+        if not self.signals.keys() & site.tags.keys():
+            advice = suggest(next(iter(site.tags), ""), self.signals)
+            raise InputError(f"no tag of the site is named like a signal of the plant; {advice}")
+        self.warnings += [
+            f'the loop "{name}" is not a signal of the plant, so its pv will never move'
+            for name in site.loops
+            if name not in self.signals
+        ]
+        try:
+            self._pairing = load_tuning(site.tuning).pairing
+        except InputError:
+            self._pairing = {}
+        self.readbacks: dict[str, str] = {}  # the input that each readback tag shows
+        for name, loop in site.loops.items():
+            if loop.readback and loop.readback not in self.signals and (mv := self._mv(name, loop.readback)):
+                self.readbacks[loop.readback] = mv
+
+    @property
+    def flags(self) -> set[str]:
+        """The tags that are true or false by their role."""
+        site = self.site
+        names = {tag.status for tag in site.tags.values()}
+        for loop in site.loops.values():
+            names |= {loop.mode_tag, loop.controlling_tag, loop.interlock}
+        for handshake in site.watchdogs.values():
+            names |= {handshake.ready, handshake.permit, handshake.active}
+        return {name for name in names if name and name not in self.signals}
+
+    @property
+    def read_only(self) -> set[str]:
+        """The tags that the process or the PLC's program keeps overwriting."""
+        names = {*self.plant.outputs, *self.readbacks}
+        for handshake in self.site.watchdogs.values():
+            names |= {name for name in (handshake.active, handshake.echo) if name}
+        return names
+
+    def first_values(self) -> dict[str, float]:
+        """In engineering units: a plant at rest, that a service could take over without a bump."""
+        site, flags = self.site, self.flags
+        values = {name: 0.0 if name in flags else _harmless(tag) for name, tag in site.tags.items()}
+        values |= {tag.status: float(tag.status_good) for tag in site.tags.values() if tag.status}
+        for name, loop in site.loops.items():
+            if loop.mode_tag:
+                values[loop.mode_tag] = float(loop.start == "auto")
+            if loop.setpoint_tag and name in self.signals:
+                values[loop.setpoint_tag] = self.signals[name].nominal
+            if (
+                loop.track_tag
+                and loop.track_tag not in self.signals
+                and (mv := self._mv(name, loop.track_tag))
+            ):
+                values[loop.track_tag] = self.signals[mv].nominal
+        return values | {name: self.signals[name].nominal for name in site.tags if name in self.signals}
+
+    def _mv(self, loop: str, tag: str) -> str | None:
+        """The signal that a loop moves. Only the tuning knows, but names and order usually tell."""
+        if loop in self._pairing:
+            return self._pairing[loop] if self._pairing[loop] in self.signals else None
+        inputs = [name for name in self.plant.inputs if name in self.site.tags]
+        outputs = [name for name in self.plant.outputs if name in self.site.tags]
+        namesakes = [name for name in inputs if name.casefold() in tag.casefold()]
+        if namesakes or len(inputs) == 1:
+            return max(namesakes or inputs, key=len)
+        guess = dict(zip(outputs, inputs, strict=False)).get(loop)
+        taken = (
+            f'it is taken to be "{guess}", by the order of the plant file' if guess else "it will not move"
+        )
+        self.warnings.append(f'with no tuning to say which input the tag "{tag}" belongs to, {taken}')
+        return guess
+
+
+def _harmless(tag: Tag) -> float:
+    if tag.range and not tag.range[0] <= 0 <= tag.range[1]:
+        return (tag.range[0] + tag.range[1]) / 2
+    return 0.0
