@@ -11,8 +11,11 @@ from loopwright.config import Plant, Term
 from loopwright.design.controller import Controller
 from loopwright.design.matrices import Complex, Indices, Real, rank
 from loopwright.design.poles import integrator_count, unstable_pole_count
-from loopwright.design.response import TransferMatrix
+from loopwright.design.response import LEAST_DAMPING, TransferMatrix
 from loopwright.design.sampling import SampledMatrix
+
+# Just left of the imaginary axis, so that an undamped pole, open or closed, is counted as unstable.
+RAY = 1j - LEAST_DAMPING
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,5 +121,5 @@ class Feedback:
 
     def envelope(self, omega: Real) -> Real:
         """|C| |G|, element by element: a bound on the loop's gain, whatever the dead times."""
-        controller, plant = self.undelayed(1j * omega)
+        controller, plant = self.undelayed(RAY * omega)
         return np.asarray(np.abs(controller) @ np.abs(plant))

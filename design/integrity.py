@@ -19,12 +19,12 @@ class Integrity:
     sample: str | None = None  # what was tried, where that was not every subset
 
 
-def integrity(loops: Feedback) -> Integrity:
+def integrity(loops: Feedback, most_exhausted: int) -> Integrity:
     """Whether stable loops stay so with any subset in manual. An integrating pv in manual may drift."""
     if loops.unstable_poles:
         return Integrity(loops.names)
     size = len(loops)
-    exhaustive = size <= MOST_LOOPS_EXHAUSTED
+    exhaustive = size <= most_exhausted
     subsets = _every_subset(size) if exhaustive else _sampled_subsets(loops)
     tried = {(), tuple(range(size))}
     for subset in subsets:
@@ -36,7 +36,7 @@ def integrity(loops: Feedback) -> Integrity:
         return Integrity(None)
     return Integrity(
         None,
-        f"integrity was sampled, as there are more than {MOST_LOOPS_EXHAUSTED} loops: {len(tried) - 2} "
+        f"integrity was sampled, as there are more than {most_exhausted} loops: {len(tried) - 2} "
         "subsets (each loop alone, the single loops in manual likeliest to fail, and others at random)",
     )
 

@@ -38,7 +38,7 @@ def sensitivity_peaks(loops: Feedback, pv_scales: Real, mv_scales: Real) -> tupl
     def gains(omega: Real, which: slice) -> Real:
         found = []
         for part in batches(omega, size):
-            controller, plant = loops(1j * part)
+            controller, plant = loops((1j - 1e-12) * part)  # never exactly on an undamped pole
             effort = np.linalg.solve(np.eye(size) + controller @ plant, controller[..., :size]) * pv_scales
             tracking = plant[:, :size] @ effort / pv_scales[:, None]
             functions = [np.eye(size) - tracking, tracking, effort * (1 / mv_scales[:, None])]

@@ -40,6 +40,8 @@ def reduced(matrix: TransferMatrix, row: int, column: int, order: int) -> LowOrd
         first, second, delay = _half_rule(np.sort(lags.real)[::-1], delay - float(leads.sum().real), kept)
         return LowOrder(gain, first + second, first * second, delay, integrates, exact=False)
     a1, a2, delay = _fit(matrix.part([row], [column]), kept)
+    if a1**2 < 1e-4 * a2:  # undamped: the fit is imitating a lead with a resonance
+        return reduced(matrix, row, column, order=1)
     return LowOrder(gain, a1, a2, delay, integrates, exact=False)
 
 

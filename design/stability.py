@@ -9,9 +9,9 @@ unstable poles, where ω runs from just above 0 to infinity, or to the Nyquist f
 
 import numpy as np
 
-from loopwright.design.feedback import Feedback
+from loopwright.design.feedback import RAY, Feedback
 from loopwright.design.matrices import Mask, Real, batches, radius_below
-from loopwright.design.sweep import RAY, first_grid, sweep
+from loopwright.design.sweep import first_grid, sweep
 
 _DECADES = 10.0 ** np.arange(14)
 _MOST_PASSES = 20  # by then a step is as narrow as a float can tell

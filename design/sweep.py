@@ -16,12 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from loopwright.design.feedback import Feedback
+from loopwright.design.feedback import RAY, Feedback
 from loopwright.design.matrices import Mask, Real, batches, radius_below
 from loopwright.design.response import LEAST_DAMPING
-
-# Just left of the imaginary axis, so that an undamped pole, open or closed, is counted as unstable.
-RAY = 1j - LEAST_DAMPING
 
 _SPLIT = 4
 _LARGEST_STEP = 0.4

@@ -15,10 +15,11 @@ from loopwright.design.methods.task import Form, Structure, Task
 from loopwright.design.pairing import Pairings
 from loopwright.design.request import Limits, check_task, unhonoured
 from loopwright.design.response import TransferMatrix
-from loopwright.design.verification import GAIN_ONLY, Verdict, verify
+from loopwright.design.verification import GAIN_ONLY, Verdict, judge, verify
 
 _ROBUST_MS = 2.2  # with no method named, the search ends at the first tuning that is this robust
 _FRAGILE_MS = 3.0
+_MOST_EXHAUSTED_IN_SEARCH = 7
 _EPSILONS = (etf.EPSILON, 0.3, 0.6, 1.0)
 _GAIN_MARGINS = (etf.GAIN_MARGIN, 4.0, 6.0, 9.0, 14.0, 20.0, 35.0, 60.0, 120.0, 300.0, 1000.0)
 
@@ -72,6 +73,8 @@ def design(
             raise Refusal("\n".join([f"{shortfall}; {METHODS[method].advice}", *warnings]))
     else:
         made = _search(task, pairings, limits, warnings)
+        if made.verdict.integrity_sampled:
+            made = replace(made, verdict=verify(plant, made.tuning, period=period))
     if made.tuning.pairing != pairings[0]:
         warnings = (*warnings, "the best-ranked pairing gave no acceptable tuning, so a runner-up is used")
     return replace(made, warnings=(*warnings, *_cautions(made.verdict)))
@@ -94,10 +97,11 @@ def _pairings(task: Task) -> tuple[list[Mapping[str, str]], tuple[str, ...]]:
     return [task.pairing], tuple(warnings)
 
 
-def _attempt(task: Task, method: str) -> Design:
+def _attempt(task: Task, method: str, most_exhausted: int = MOST_LOOPS_EXHAUSTED) -> Design:
     proposal = METHODS[method].tune(task)
     tuning = drafted(task, proposal)
-    return Design(tuning, verify(task.plant, tuning, period=task.period), method, proposal.notes, ())
+    verdict = judge(task.plant, tuning, task.closed(tuning.terms), most_exhausted)
+    return Design(tuning, verdict, method, proposal.notes, ())
 
 
 def _shortfall(made: Design, limits: Limits) -> str | None:
@@ -127,7 +131,7 @@ def _first_robust(task: Task, limits: Limits) -> Design:
     failure = ""
     for method, attempt in _candidates(task):
         try:
-            made = _attempt(attempt, method)
+            made = _attempt(attempt, method, _MOST_EXHAUSTED_IN_SEARCH)
         except Refusal as refusal:
             failure = str(refusal)
             continue

@@ -9,7 +9,7 @@ import numpy as np
 from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.errors import suggest
 from loopwright.design.feedback import Feedback
-from loopwright.design.integrity import integrity, suspects
+from loopwright.design.integrity import MOST_LOOPS_EXHAUSTED, integrity, suspects
 from loopwright.design.matrices import Real
 from loopwright.design.peaks import sensitivity_peaks
 from loopwright.design.poles import unstable_pole_count
@@ -51,7 +51,14 @@ def verify(
     >>> verdict.stable, verdict.integrity, round(verdict.ms, 1)
     (True, True, 2.1)
     """
-    loops = close_loops(plant, tuning, period, filters)
+    return judge(plant, tuning, close_loops(plant, tuning, period, filters))
+
+
+def judge(
+    plant: Plant, tuning: Tuning, loops: Feedback, most_exhausted: int = MOST_LOOPS_EXHAUSTED
+) -> Verdict:
+    """`verify`, with integrity sampled above `most_exhausted` loops: a search can afford fewer."""
+    period = loops.period
     if loops.plant.is_gain_only and loops.plant.gain.any():
         raise Refusal(GAIN_ONLY)
     whole = TransferMatrix.of(plant) if _leaves_signals_out(plant, tuning) else None
@@ -59,7 +66,7 @@ def verify(
     reason = instability(loops) if _reaches_unstable_poles(plant, tuning, whole, loops) else _OUT_OF_REACH
     if reason:
         return Verdict(False, period=period, reason=reason, suspects=suspects(loops), notes=notes)
-    kept = integrity(loops)
+    kept = integrity(loops, most_exhausted)
     return Verdict(
         True,
         kept.fails_in_manual is None,

@@ -91,6 +91,12 @@ def test_a_fit_sees_through_a_cancelled_lead(plant_of):
     assert (element.gain, element.a1, element.delay) == pytest.approx((3, 7, 1), 1e-4)
 
 
+def test_a_dominant_lead_is_not_taken_for_a_resonance(plant_of):
+    (loop,) = design(plant_of([["(3.69s+1) exp(-0.34s)/(0.34s+1)"]]), form="pid").tuning.loops
+    assert loop.ki > 0
+    assert loop.kd is None
+
+
 @pytest.mark.parametrize("name", bundled_plants())
 def test_the_default_tunes_every_bundled_plant(name):
     plant = load_plant(name)
@@ -153,6 +159,12 @@ def test_a_slow_scan_is_designed_for(method):
     plant = load_plant("vinante-luyben")
     assert not verify(plant, design(plant, method=method).tuning, period=120.0).stable
     assert design(plant, method=method, period=120.0).verdict.ms < 3
+
+
+def test_the_search_ends_with_the_full_verdict(plant_of):
+    rows = [[{"gain": k, "lags": [5], "delay": 1} for k in row] for row in (np.eye(8) + 0.02).tolist()]
+    verdict = design(plant_of(rows), gain_margin=4).verdict
+    assert verdict.integrity and not verdict.integrity_sampled
 
 
 def test_limits_are_met_or_refused():
