@@ -126,7 +126,8 @@ class Handshake(Table):
 
 
 def _one_or_several(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
+    # One table is validated here, so that its errors are not reported under handshake[1].
+    return value if isinstance(value, list | tuple) else [Handshake.model_validate(value)]
 
 
 Handshakes = Annotated[tuple[Handshake, ...], BeforeValidator(_one_or_several), Field(min_length=1)]

@@ -33,7 +33,7 @@ from loopwright.config.schema import (
     subtables,
     text_at,
 )
-from loopwright.config.tags import MODBUS_KEYS, Tag, modbus_conflicts
+from loopwright.config.tags import MODBUS_KEYS, ModbusLocation, Tag, modbus_conflicts
 
 
 def _host_and_port(text: str) -> tuple[str, int]:
@@ -118,6 +118,12 @@ class Site(Table):
         """One device's tags, in the file's order."""
         return {name: tag for name, tag in self.tags.items() if tag.device == device}
 
+    def places(self, name: str) -> list[object]:
+        """What a tag occupies, in a form that is equal across site files."""
+        tag = self.tags[name]
+        cells: list[object] = [tag.node] if tag.node else _cells(tag.modbus)
+        return [(_hardware(vars(self.devices[tag.device])), cell) for cell in cells]
+
     @property
     def watchdogs(self) -> dict[str, Handshake]:
         """The watchdog handshakes, by the device that each covers."""
@@ -176,10 +182,12 @@ def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
         return [], []  # the tag reports these itself
     if problems := list(modbus_conflicts(tag)):
         return problems, []
-    place = tag.modbus
-    addresses = range(place.address, place.address + place.width)
-    # Single bits may be picked out of a word that another tag reads whole.
-    return [], [(place.table, address, place.bit) for address in addresses]
+    return [], _cells(tag.modbus)
+
+
+def _cells(place: ModbusLocation) -> list[object]:
+    # With the bit as part of the cell, single bits may be picked out of a word that another tag reads whole.
+    return [(place.table, place.address + offset, place.bit) for offset in range(place.width)]
 
 
 def _opcua_cells(raw: Raw) -> tuple[list[Problem], list[object]]:

@@ -169,10 +169,14 @@ class Tuning(Table):
         if problems:
             raise ConfigError(source, problems)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of the tuning's file, which `Tuning.parse` reads back."""
+        return self.model_dump(mode="json", exclude_defaults=True)
+
     def to_toml(self, comment: str = "") -> str:
         """The text of the tuning's file, with `comment` at its head."""
         head = "".join(f"# {line}".rstrip() + "\n" for line in _printable_lines(comment))
-        return head + tomlkit.dumps(self.model_dump(mode="json", exclude_defaults=True))
+        return head + tomlkit.dumps(self.to_dict())
 
     @field_validator("loops", mode="before")
     @classmethod

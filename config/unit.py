@@ -1,6 +1,6 @@
 """A site file joined with its tuning and its plant, and checked as a whole."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +31,9 @@ class Unit:
     def __post_init__(self) -> None:
         if problems := [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]:
             raise ConfigError(str(self.path), problems)
+        if self.site.standby:
+            advice = "is not supported by this release, and two instances would both write; remove it"
+            raise ConfigError(str(self.path), [Problem(("standby",), advice)])
         if self.plant:
             self.tuning.check_against(self.plant, str(self.site.tuning))
 
@@ -73,6 +76,11 @@ class Unit:
         for name, tag in site.tags.items():
             if tag.address and (hint := manual_number_hint(tag.address)):
                 warnings.append(f"{key_text(('tags', name, 'address'))}: {hint}")
+        warnings += [
+            f'the pv "{name}" has no range, so only NaN and its device can mark it bad'
+            for name in self.loops
+            if site.tags[name].valid_range is None
+        ]
         if self.plant is None:
             warnings.append("the site file names no plant, so the tuning is not verified")
         return warnings
@@ -157,6 +165,24 @@ def load_unit(path: PathLike) -> Unit:
     if errors or tuning is None:
         raise InputError("\n".join(errors))
     return Unit(Path(path), site, tuning, plant)
+
+
+def require_apart(units: Sequence[Unit]) -> None:
+    """Raise an InputError if units that are to run together share a name, or write the same place."""
+    names: dict[str, Unit] = {}
+    writers: dict[object, tuple[Unit, str]] = {}
+    for unit in units:
+        if (other := names.setdefault(unit.site.name, unit)) is not unit:
+            raise InputError(
+                f'{unit.path}: {other.path} is named "{unit.site.name}" too; each needs its own name'
+            )
+        for tag in unit.written_tags:
+            for place in unit.site.places(tag):
+                other, other_tag = writers.setdefault(place, (unit, tag))
+                if other is not unit:
+                    raise InputError(
+                        f'{unit.path}: "{tag}" is also written by {other.path}, as "{other_tag}"'
+                    )
 
 
 def _load_named_plant(path: Path) -> Plant:

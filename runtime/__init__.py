@@ -1,1 +1,1 @@
-"""The service that runs the loops."""
+"""The service that `loopwright run` starts. Its public Python surface is `loopwright.runtime.control`."""

@@ -19,7 +19,7 @@ _FASTEST_RESET = 0.1
 
 
 class Actuators:
-    """The mvs. Each scan calls `follow`, `control` and `drive` for the loops that need them, then `finish`."""
+    """The mvs. In a scan each one follows, is controlled or is driven; then comes `finish`."""
 
     def __init__(self, settings: Settings) -> None:
         count = len(settings.names)
@@ -42,7 +42,8 @@ class Actuators:
 
     def would_saturate(self, increments: Values) -> Mask:
         demand = self._demand + increments
-        return self.saturated | (demand > self.settings.high) | (demand < self.settings.low)
+        beyond: Mask = within(demand, self.settings.low, self.settings.high) != demand
+        return beyond | self.saturated
 
     def control(
         self,
@@ -54,7 +55,7 @@ class Actuators:
         readback: Values,
         dt: float,
     ) -> None:
-        """Add the increments of each loop's `own` term and its `coupling` from cross terms and feed-forward."""
+        """Add the increments of each loop's `own` term, and of cross terms and feed-forward."""
         demand = self._demand + own
         if coupling is not None:
             demand += coupling
@@ -111,10 +112,11 @@ class Actuators:
         pushing = side * (pid.kp * error + pid.derivative + self._recent_coupling)
         pulling = np.minimum(side * pid.ki * error * dt, 0.0)
         surplus = side * (demand - reached) - np.maximum(pushing, pulling)
-        return demand - side * np.maximum(surplus, 0.0) * (pid.ki != 0)
+        return np.where((surplus > 0) & (pid.ki != 0), demand - side * surplus, demand)
 
 
 def _reset_share(pid: Pid, dt: float) -> Values:
     """dt / (ti + dt)"""
     integral = np.abs(pid.ki) * dt
-    return np.minimum(integral / (np.abs(pid.kp) + integral + np.finfo(float).tiny), _FASTEST_RESET)
+    share: Values = integral / (np.abs(pid.kp) + integral + np.finfo(float).tiny)
+    return np.minimum(share, _FASTEST_RESET)

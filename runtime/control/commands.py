@@ -1,7 +1,7 @@
 """What an operator can ask of a loop, and what of that is kept."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 
 @dataclass(frozen=True)
@@ -13,8 +13,7 @@ class Command:
     output: float | None = None
 
 
-@dataclass(frozen=True)
-class Intent:
+class Intent(NamedTuple):
     """What outlives a restart. The output does not: it is read back from the field."""
 
     setpoint: float | None

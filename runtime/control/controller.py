@@ -123,10 +123,8 @@ class Controller:
 
     def _in_hand(self, measurements: Measurements) -> Mask:
         in_hand = known(measurements.readback)
-        if measurements.engaged is not None:
-            in_hand &= measurements.engaged
         in_hand[self.settings.outer] = True
-        return in_hand
+        return in_hand if measurements.engaged is None else in_hand & measurements.engaged
 
     def _goal(self, measurements: Measurements, afresh: Mask) -> Values:
         """Where an output that is not under the law is to go; NaN to leave it."""
@@ -209,11 +207,11 @@ class Controller:
         self._resolution = resolution
         self._actuators.tolerance = self.settings.readback_tolerance + resolution
 
-    def intent(self, name: str) -> Intent:
-        n = self._position(name)
-        setpoint = float(self._setpoints.target[n])
-        latched = bool(self._modes.tripped[n] and self.settings.latch[n])
-        return Intent(None if isnan(setpoint) else setpoint, bool(self._modes.wants_auto[n]), latched)
+    def intents(self) -> dict[str, Intent]:
+        setpoints = [None if isnan(value) else value for value in self._setpoints.target.tolist()]
+        latched = self._modes.tripped & self.settings.latch
+        intents = map(Intent, setpoints, self._modes.wants_auto.tolist(), latched.tolist())
+        return dict(zip(self.settings.names, intents, strict=True))
 
     def restore(self, name: str, intent: Intent) -> None:
         """Take up a saved intent before the first scan. Raises InputError if its set point no longer fits."""

@@ -1,19 +1,25 @@
 """Our half of the watchdog handshake. The PLC invites us, and drops us when the heartbeat stops."""
 
 from enum import Enum
-from math import isnan
+from math import isnan, nan
 from typing import NamedTuple
 
 
 class Stage(Enum):
-    """The value says what the handshake is waiting for."""
+    """Each value says, of the PLC, why the handshake is where it is."""
 
     UNHEARD = "its permit and active tags cannot be read"
+    UNPROVEN = "its program has yet to return the heartbeat"
     HALTED = "its program does not return the heartbeat"
     UNPERMITTED = "it gives no permit"
-    UNALIGNED = "a readback is bad"
+    UNALIGNED = "one of its readbacks is bad"
     OFFERING = "it has not set active"
     ACTIVE = "it uses our outputs"
+
+
+# What we write to `ready`; NaN is nothing. Leaving it alone while the echo is proved lets a quick
+# restart go unnoticed by the PLC.
+_READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.OFFERING: 1.0, Stage.ACTIVE: 1.0}
 
 
 class FromPlc(NamedTuple):
@@ -33,19 +39,23 @@ class Watchdog:
         self._echo_timeout = echo_timeout
         self._beat: int | None = None
         self._beat_moved = False
-        self._echo = float("nan")
-        self._unanswered = float("inf")  # a program counts as halted until it has been seen to run
+        self._echo = nan
+        self._echo_has_moved = False
+        self._unanswered = 0.0
 
     @property
-    def ready(self) -> bool:
-        return self.stage in (Stage.OFFERING, Stage.ACTIVE)
+    def ready(self) -> float:
+        return _READY.get(self.stage, 0.0)
 
     def listen(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:
         if self._beat is None and not isnan(plc.heartbeat):
             self._beat = int(plc.heartbeat)  # carry on from the last instance, so that the first beat moves
+        if plc.echo is not None:
+            self._watch(plc.echo, dt)
         first_that_holds = (
             (isnan(plc.permit) or isnan(plc.active), Stage.UNHEARD),
-            (plc.echo is not None and not self._answers(plc.echo, dt), Stage.HALTED),
+            (self._unanswered >= self._echo_timeout, Stage.HALTED),
+            (plc.echo is not None and not self._echo_has_moved, Stage.UNPROVEN),
             (not plc.permit, Stage.UNPERMITTED),
             (not readbacks_good, Stage.UNALIGNED),
             (not plc.active, Stage.OFFERING),
@@ -54,18 +64,20 @@ class Watchdog:
         self.stage = next(stage for holds, stage in first_that_holds if holds)
         return self.stage
 
-    def beat(self, writes_succeeded: bool, modulus: int) -> int:
-        """The heartbeat to write. It moves only if the last scan's writes are known to have arrived."""
-        self._beat_moved = writes_succeeded
-        self._beat = ((self._beat or 0) + writes_succeeded) % modulus
+    def beat(self, writes_succeeded: bool, modulus: int) -> float:
+        """The heartbeat to write, or NaN. It moves only once a scan's writes are known to have arrived."""
+        heard = self.stage is not Stage.UNHEARD
+        self._beat_moved = heard and writes_succeeded
+        if not heard:
+            return nan
+        self._beat = ((self._beat or 0) + self._beat_moved) % modulus
         return self._beat
 
-    def _answers(self, echo: float, dt: float) -> bool:
+    def _watch(self, echo: float, dt: float) -> None:
         if isnan(echo):
-            self._unanswered = float("inf")
-        elif echo != self._echo and not isnan(self._echo):
-            self._unanswered = 0.0
-        elif self._beat_moved:
+            self._echo_has_moved = False
+        if abs(echo - self._echo) > 0:
+            self._echo_has_moved, self._unanswered = True, 0.0
+        elif self._beat_moved:  # silence counts against the PLC only while there is something to return
             self._unanswered += dt
         self._echo = echo
-        return self._unanswered < self._echo_timeout

@@ -46,7 +46,7 @@ class Pid:
     def step(self, deviation: Deviation, acting: Mask, dt: float) -> Values:
         """Each term's increment; zero where it is not `acting`."""
         error, setpoint_change, pv_change = deviation
-        increment = self.kp * (self._b * setpoint_change - pv_change) + self.ki * error * dt
+        increment: Values = self.kp * (self._b * setpoint_change - pv_change) + self.ki * error * dt
         if self._any_derivative:
             push = self._kd * (self._c * setpoint_change - pv_change)
             change = (push - dt * self.derivative) / (self._tf + dt)

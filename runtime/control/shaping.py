@@ -38,7 +38,9 @@ class Shaping:
         self._live = live
         self._input += increments
         delayed = self._line.step(self._input, dt)
-        change = (dt * (delayed - self._output) + self._lead * (delayed - self._delayed)) / (self._lag + dt)
+        change: Values = (dt * (delayed - self._output) + self._lead * (delayed - self._delayed)) / (
+            self._lag + dt
+        )
         self._delayed = delayed
         self._output += change
         return change
@@ -66,7 +68,8 @@ class _DelayLine:
         after = np.maximum(times.searchsorted(then), 1)
         share = (then - times[after - 1]) / (times[after] - times[after - 1])
         older, newer = self._values[after - 1, self._columns], self._values[after, self._columns]
-        return older + share * (newer - older)
+        delayed: Values = older + share * (newer - older)
+        return delayed
 
     def clear(self, columns: Mask) -> None:
         self._values[:, columns] = 0.0

@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopwright.cli.options import SpeedOption
+from loopwright.config import load_unit
+
+
+def command(
+    sites: Annotated[list[Path], typer.Argument(metavar="SITE...", help="One site file a unit.")],
+    shadow: Annotated[bool, typer.Option("--shadow", help="Compute everything, and write nothing.")] = False,
+    speed: SpeedOption = 1.0,
+) -> None:
+    """Run the loops until SIGTERM or Ctrl-C. SIGHUP reloads the files."""
+    import asyncio
+
+    from loopwright.cli.vetting import vet_apart
+    from loopwright.runtime.clock import Clock
+    from loopwright.runtime.logs import logging_to
+    from loopwright.runtime.scanner import RunOptions
+    from loopwright.runtime.service import serve
+
+    units = [load_unit(site) for site in sites]
+    with logging_to():
+        asyncio.run(serve(units, RunOptions(shadow, Clock(speed)), vet_apart))

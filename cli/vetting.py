@@ -1,0 +1,72 @@
+"""Decides whether a unit's tuning may run. The service asks a child process, so that no scan waits on it."""
+
+import asyncio
+import pickle
+import sys
+from typing import TYPE_CHECKING
+
+from loopwright.config import InputError, Refusal, Unit, format_duration
+
+if TYPE_CHECKING:
+    from loopwright.design import Verdict
+
+
+def vet(unit: Unit) -> "Verdict | None":
+    """Raise Refusal, naming the loops, if a gain has the wrong sign or the loop is unstable as it runs."""
+    if unit.plant is None:
+        return None
+    from loopwright.design import verify, wrong_signs
+
+    if signs := wrong_signs(unit.plant, unit.tuning):
+        raise Refusal("\n".join(f'{unit.path}: loop "{loop}": {reason}' for loop, reason in signs.items()))
+    period = unit.site.period
+    filters = {name: loop.filter for name, loop in unit.loops.items() if loop.filter}
+    verdict = verify(unit.plant, unit.tuning, period=period, filters=filters)
+    if verdict.stable:
+        return verdict
+    if filters and verify(unit.plant, unit.tuning, period=period).stable:
+        cause = "with its pv filter; shorten the filter, or design again"
+    elif verify(unit.plant, unit.tuning).stable:
+        cause = f"at the period of {format_duration(period)}; shorten it, or design again with --period"
+    else:
+        cause = "on the plant's model; design it again"
+    loops = ", ".join(f'"{loop}"' for loop in verdict.suspects)
+    raise Refusal(f"{unit.path}: loop {loops} is unstable {cause}")
+
+
+async def vet_apart(unit: Unit) -> None:
+    """`vet`, in a process of its own."""
+    if unit.plant is None:
+        return
+    pipe = asyncio.subprocess.PIPE
+    try:
+        child = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+        )
+    except OSError as error:
+        raise Refusal(f"{unit.path}: the tuning could not be verified: {error}") from None
+    try:
+        answer, complaint = await child.communicate(await asyncio.to_thread(pickle.dumps, unit))
+    finally:
+        if child.returncode is None:
+            child.kill()
+    if child.returncode:
+        last_words = complaint.decode(errors="replace").strip().rpartition("\n")[2]
+        raise Refusal(f"{unit.path}: the tuning could not be verified: {last_words}")
+    if objection := pickle.loads(answer):
+        raise objection
+
+
+def _answer_parent() -> None:
+    objection: Exception | None = None
+    try:
+        vet(pickle.load(sys.stdin.buffer))
+    except Refusal as error:
+        objection = Refusal(str(error))
+    except InputError as error:
+        objection = InputError(str(error))
+    pickle.dump(objection, sys.stdout.buffer)
+
+
+if __name__ == "__main__":
+    _answer_parent()

@@ -1,0 +1,84 @@
+"""The conditions of a loop that raise an alarm, each with its hysteresis and its delays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from loopwright.runtime.control.arrays import Mask, Values
+from loopwright.runtime.control.controller import Controller
+from loopwright.runtime.control.modes import Mode
+from loopwright.runtime.control.settings import Settings
+
+_HYSTERESIS = 0.005  # of the span between the set-point limits
+_CALM = 3  # scans for which a condition with no hysteresis of its own must be gone
+
+
+class _Alarm:
+    """One kind of alarm, for every loop."""
+
+    def __init__(self, count: int) -> None:
+        self.active = np.zeros(count, bool)
+        self._waited = np.zeros(count)
+        self._pending = False
+
+    def update(
+        self, raises: Mask, clears: Mask, delays: tuple[Values | float, float], dt: float
+    ) -> list[int]:
+        """The loops whose alarm has changed. `delays` come before raising and before clearing."""
+        turning = (raises & ~self.active) | (clears & self.active)
+        if not (self._pending or turning.any()):
+            return []
+        self._waited = (self._waited + dt) * turning
+        turned = turning & (self._waited > np.where(self.active, delays[1], delays[0]))
+        self._waited[turned] = 0.0
+        self._pending = bool(self._waited.any())
+        self.active = self.active ^ turned
+        return list(map(int, np.flatnonzero(turned)))
+
+
+class LoopAlarms:
+    """The pv_high, pv_low, deviation, saturation and quality alarms."""
+
+    def __init__(self, settings: Settings) -> None:
+        kinds = ("quality", "saturation", "pv_high", "pv_low", "deviation")
+        self._alarms = {kind: _Alarm(len(settings.names)) for kind in kinds}
+        self._any_limit = False
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        def column(key: str) -> Values:
+            return np.array([getattr(loop.alarms, key) for loop in settings.loops], float)
+
+        self._period = settings.period
+        self._high, self._low, self._deviation = column("high"), column("low"), column("deviation")
+        self._delay, self._saturation_delay = column("delay"), column("saturation")
+        span = np.nan_to_num(settings.setpoint_high - settings.setpoint_low, posinf=0.0)
+        default = np.fmin(_HYSTERESIS * span, self._deviation / 2)
+        self._hysteresis = np.where(np.isnan(column("hysteresis")), default, column("hysteresis"))
+        # Once true it stays so: an alarm whose limit is taken away still has to clear.
+        self._any_limit |= bool(np.isfinite([self._high, self._low, self._deviation]).any())
+
+    def update(self, controller: Controller, dt: float) -> Iterator[tuple[int, str, bool]]:
+        """Each change, as the loop's position, the kind of alarm and whether it now stands."""
+        for kind, raises, clears, delays in self._conditions(controller):
+            alarm = self._alarms[kind]
+            for loop in alarm.update(raises, clears, delays, dt):
+                yield loop, kind, bool(alarm.active[loop])
+
+    def _conditions(
+        self, controller: Controller
+    ) -> Iterator[tuple[str, Mask, Mask, tuple[Values | float, float]]]:
+        pv, saturated = controller.pv, controller.saturated
+        unusable, calm = np.isnan(pv), (_CALM - 0.5) * self._period
+        yield "quality", unusable, ~unusable, (0.0, calm)
+        yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)
+        if not self._any_limit:
+            return
+        error = np.abs(controller.working_setpoints - pv) * controller.modes.are(Mode.AUTO)
+        excesses = {
+            "pv_high": pv - self._high,
+            "pv_low": self._low - pv,
+            "deviation": error - self._deviation,
+        }
+        for kind, excess in excesses.items():
+            yield kind, excess > 0, ~(unusable | (excess > -self._hysteresis)), (self._delay, 0.0)

@@ -1,0 +1,124 @@
+"""All of a unit's devices, read and written side by side."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Sequence
+from math import inf
+
+import numpy as np
+
+from loopwright.adapters import Device
+from loopwright.adapters.codecs import INTEGER_TYPES, limits
+from loopwright.config import DeviceSettings, InputError, Site, Tag
+from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.clock import Clock
+from loopwright.runtime.control.arrays import Values, within
+from loopwright.runtime.control.controller import GAP
+from loopwright.runtime.link import Link
+from loopwright.runtime.tag_image import TagImage
+
+OpenDevice = Callable[[DeviceSettings, Sequence[Tag], float], Device]
+
+# Shares of the period. A device that takes longer is left to finish while the scan goes on.
+_READ_WAIT = 0.6
+_SCAN_WAIT = 0.9
+_LATE = 2.5  # periods after which an old reading no longer stands in for a new one
+
+# In real seconds.
+_SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
+_FIRST_CONTACT = 3.0
+_SOFTPLANT_START = 20.0
+
+
+class Field:
+    """A scan reads into `image` and writes from an array of the same order."""
+
+    def __init__(self, site: Site, clock: Clock, alarms: AlarmBoard, open_device: OpenDevice) -> None:
+        tags = {device: tags for device in site.devices if (tags := site.tags_of(device))}
+        self.image = TagImage(tags)
+        self.links: dict[str, Link] = {}
+        self.refused = np.zeros(len(self.image.names) + 1, bool)
+        self.resolution = np.zeros(len(self.image.names) + 1)
+        self.types = ["unknown"] * len(self.image.names)
+        self.kept_pace = True  # every device that is up answered within this scan
+        self._raw_low, self._raw_high = _bounds(self.types)
+        self._clock, self._alarms = clock, alarms
+        self._period = clock.real(site.period)
+        self._scan_start = 0.0
+
+        default = min(max(self._period, _SHORTEST_TIMEOUT), _LONGEST_TIMEOUT)
+        self._timeouts = {name: site.devices[name].timeout or default for name in tags}
+        for name, timeout in self._timeouts.items():
+            device = open_device(site.devices[name], list(tags[name].values()), timeout)
+            self.links[name] = Link(name, device, clock.speed, self._note_change)
+
+    async def first_contact(self) -> None:
+        """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
+        try:
+            async with asyncio.timeout(_FIRST_CONTACT if self._clock.speed == 1 else _SOFTPLANT_START):
+                for link in self.links.values():
+                    await link.tried.wait()
+                    while link.fault and self._clock.speed != 1:
+                        await asyncio.sleep(0.05)
+        except TimeoutError:
+            if self._clock.speed != 1:
+                raise InputError(
+                    f'--speed needs the soft plant, but device "{link.name}": {link.fault}'
+                ) from None
+
+    async def read(self) -> TagImage:
+        self._scan_start = asyncio.get_running_loop().time()
+        await self._wait([link.start_read() for link in self.links.values()], _READ_WAIT)
+        self.kept_pace = not any(link.busy for link in self.links.values())
+        oldest = asyncio.get_running_loop().time() - _LATE * self._period
+        for name, link in self.links.items():
+            if link.readings:
+                self.image.take(name, link.readings, late=link.readings.time < oldest)
+            else:
+                self.image.spoil(name, link.fault or "not read yet")
+        self.image.judge(self._clock.now())
+        return self.image
+
+    async def write(self, values: Values) -> None:
+        """Write the engineering values that are not NaN."""
+        await self._wait(self._start_writes(values, self._scan_start), _SCAN_WAIT)
+        self.kept_pace &= not any(link.busy for link in self.links.values())
+
+    async def write_last(self, values: Values) -> None:
+        """Write before leaving, and see it through."""
+        self._start_writes(values, asyncio.get_running_loop().time())
+        if busy := [link.busy for link in self.links.values() if link.busy]:
+            await asyncio.wait(busy, timeout=2 * max(self._timeouts.values()))
+
+    def _start_writes(self, values: Values, computed_at: float) -> list[asyncio.Future[None] | None]:
+        # A readback a little beyond its range can be more than the mv's type holds.
+        raw = within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
+        return [
+            self.links[name].start_write(
+                raw[place], computed_at + max(GAP * self._period, self._timeouts[name])
+            )
+            for name, place in self.image.places.items()
+            if not np.isnan(raw[place]).all()
+        ]
+
+    async def _wait(self, started: Iterable[asyncio.Future[None] | None], share: float) -> None:
+        if futures := [future for future in started if future]:
+            left = self._scan_start + share * self._period - asyncio.get_running_loop().time()
+            await asyncio.wait(futures, timeout=max(left, 0.0))
+
+    def _note_change(self, link: Link) -> None:
+        place = self.image.places[link.name]
+        self._alarms.set("device", link.name, link.fault)
+        self.refused[place] = False
+        self.refused[[place.start + tag for tag in link.refused]] = True
+        refusals = [f'"{self.image.names[place.start + tag]}": {why}' for tag, why in link.refused.items()]
+        self._alarms.set("write", link.name, "refuses " + "; ".join(refusals[:5]) if refusals else None)
+        if link.info and self.types[place] != (types := [info.type for info in link.info]):
+            self.types[place] = types
+            self.resolution = np.append(self.image.scaling.resolution(self.types), 0.0)
+            self._raw_low, self._raw_high = _bounds(self.types)
+
+
+def _bounds(types: Sequence[str]) -> tuple[Values, Values]:
+    counts = {kind: limits(kind) for kind in INTEGER_TYPES}
+    low, high = np.array([counts.get(kind, (-inf, inf)) for kind in types]).T.copy()
+    return low, high

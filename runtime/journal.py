@@ -1,0 +1,93 @@
+"""Keeps the store in step with a running unit, without ever making a scan wait for the disk."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import structlog
+
+from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, State, StorageError, Store
+from loopwright.runtime.threads import in_background
+
+PATIENCE = 3.0  # seconds that a write may take
+_BACKLOG = 50_000  # audit entries kept in memory while the disk fails
+
+_Result = TypeVar("_Result")
+
+
+class Journal:
+    """Whoever calls `save` or `audit` holds `lock`, so that the disk sees changes in the order they apply."""
+
+    def __init__(self, store: Store, unit: str, alarms: AlarmBoard) -> None:
+        self.lock = asyncio.Lock()
+        self.retune = store.state.retune  # the one in force
+        self._store, self._unit, self._alarms = store, unit, alarms
+        self._log = structlog.get_logger(unit=unit)
+        self._saved: dict[str, SavedLoop | None] = dict(store.state.loops)  # None: not known
+        self._saved_retune: list[Retune | None] = [store.state.retune]  # empty: not known
+        self._backlog: deque[AuditEntry] = deque(maxlen=_BACKLOG)
+        self._running: asyncio.Future[Any] | None = None
+
+    def note(self, *entries: AuditEntry) -> None:
+        """Log changes that have happened. The next `save` stores them."""
+        self._backlog.extend(entries)
+        self.announce(entries)
+
+    def announce(self, entries: Sequence[AuditEntry]) -> None:
+        for entry in entries:
+            values = {} if entry.what == "tuning" else {"old": entry.old, "new": entry.new}
+            self._log.info("change", who=entry.who, subject=entry.subject, what=entry.what, **values)
+
+    async def save(self, loops: Mapping[str, SavedLoop], entries: Sequence[AuditEntry] = ()) -> None:
+        """Make this the stored state, or raise StorageError. `entries` are dropped if it fails."""
+        await self._save(loops, self.retune, entries)
+
+    async def save_retune(
+        self, retune: Retune | None, loops: Mapping[str, SavedLoop], entry: AuditEntry
+    ) -> None:
+        await self._save(loops, retune, [entry])
+        self.retune = retune
+        self.announce([entry])
+
+    async def _save(
+        self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
+    ) -> None:
+        changed = {name: loop for name, loop in loops.items() if self._saved.get(name) != loop}
+        gone = [name for name in self._saved if name not in loops]
+        retuned = self._saved_retune != [retune]
+        backlog = list(self._backlog)
+        self._backlog.clear()
+        # A write that we give up on may still happen, so what it covers is unknown until it is done.
+        self._saved.update(dict.fromkeys(changed))
+        self._saved_retune = [] if retuned else self._saved_retune
+        changes = State(time.time(), changed, retune)
+        try:
+            await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
+        except StorageError as error:
+            self._backlog = deque([*backlog, *self._backlog], maxlen=_BACKLOG)
+            self._alarms.set("storage", self._unit, str(error))
+            raise
+        self._saved, self._saved_retune = dict(loops), [retune]
+        self._alarms.set("storage", self._unit, None)
+
+    async def audit(self, count: int) -> list[AuditEntry]:
+        stored = await self._call(lambda: self._store.audit(count))
+        return [*stored, *self._backlog][-count:]
+
+    def close(self) -> None:
+        if self._running is None or self._running.done():
+            self._store.close()
+
+    async def _call(self, work: Callable[[], _Result]) -> _Result:
+        """One call at a time, even after one that its caller gave up on."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE):
+                if self._running:
+                    await asyncio.wait([self._running])
+                self._running = running = in_background(work)
+                return await asyncio.shield(running)
+        raise StorageError(f"the state cannot be stored in {self._store.path}: the disk does not answer")

@@ -1,0 +1,137 @@
+"""One device's connection: kept up in the background, so that a scan never waits long for it."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.adapters import Device, DeviceError, Readings, TagInfo
+from loopwright.config import InputError
+from loopwright.runtime.control.arrays import Values
+
+RETRY_AFTER = 0.5  # seconds
+
+
+@dataclass(frozen=True)
+class _Batch:
+    values: Values
+    expires: float
+
+
+class Link:
+    """Takes one read and one write at a time. A newer write replaces one that has not gone out."""
+
+    def __init__(self, name: str, device: Device, speed: float, on_change: Callable[["Link"], None]) -> None:
+        self.name = name
+        self.fault: str | None = "not connected yet"
+        self.info: tuple[TagInfo, ...] = ()
+        self.readings: Readings | None = None
+        self.refused: dict[int, str] = {}  # why a tag's last write was refused
+        self.tried = asyncio.Event()
+        self._device = device
+        self._speed = speed
+        self._on_change = on_change
+        self._read_wanted = False
+        self._batch: _Batch | None = None
+        self._wrote = False
+        self._work = asyncio.Event()
+        self._idle: asyncio.Future[None] | None = None
+
+    def start_read(self) -> asyncio.Future[None] | None:
+        """Returns what to wait on; None if the device is down, or still busy from an earlier scan."""
+        self._read_wanted = True
+        return self._wake()
+
+    def start_write(self, values: Values, expires: float) -> asyncio.Future[None] | None:
+        """As `start_read`. What has not gone out by the loop time `expires` never will."""
+        if self.fault:
+            return None
+        if (older := self._batch) and older.expires > _now():
+            unsent = np.isnan(values) & ~np.isnan(older.values)
+            if unsent.any():
+                values, expires = np.where(unsent, older.values, values), older.expires
+        self._batch = _Batch(values, expires)
+        return self._wake()
+
+    @property
+    def busy(self) -> asyncio.Future[None] | None:
+        return self._idle
+
+    def take_write_success(self) -> bool:
+        """Whether a write has arrived whole since this was last asked."""
+        wrote, self._wrote = self._wrote, False
+        return wrote
+
+    async def maintain(self) -> None:
+        """Connect, serve and reconnect until cancelled."""
+        while True:
+            try:
+                await self._connect()
+                await self._serve()
+            except DeviceError as error:
+                self._batch, self.readings, self._wrote = None, None, False
+                self._report(str(error) or "the connection failed")
+            finally:
+                self._rest()
+                await self._device.close()
+            await asyncio.sleep(RETRY_AFTER)
+
+    async def _connect(self) -> None:
+        self.info = await self._device.connect()
+        if self._speed != 1:
+            self._require_softplant(await self._device.softplant_speed())
+        # A mute peer accepts connections, so only a reply shows that the device is there.
+        self.readings, self.refused = await self._device.read(), {}
+        self._report(None)
+
+    async def _serve(self) -> None:
+        while True:
+            if batch := self._batch:
+                self._batch = None
+                if batch.expires > _now():
+                    await self._write(batch.values)
+            elif self._read_wanted:
+                self._read_wanted = False
+                self.readings = await self._device.read()
+            else:
+                self._rest()
+                await self._work.wait()
+
+    async def _write(self, values: Values) -> None:
+        refused = await self._device.write(values)
+        self._wrote = not refused
+        if refused or self.refused:
+            before = self.refused
+            self.refused = {tag: why for tag, why in before.items() if np.isnan(values[tag])} | dict(refused)
+            if self.refused.keys() != before.keys():
+                self._on_change(self)
+
+    def _wake(self) -> asyncio.Future[None] | None:
+        if self.fault or self._idle:
+            return None
+        self._idle = asyncio.get_running_loop().create_future()
+        self._work.set()
+        return self._idle
+
+    def _rest(self) -> None:
+        self._work.clear()
+        if self._idle:
+            self._idle.set_result(None)
+        self._idle = None
+
+    def _report(self, fault: str | None) -> None:
+        changed, self.fault = fault != self.fault, fault
+        self.tried.set()
+        if changed:
+            self._on_change(self)
+
+    def _require_softplant(self, speed: float | None) -> None:
+        if speed is None:
+            raise InputError(f'--speed is only for the soft plant, and the device "{self.name}" is not one')
+        if speed != self._speed:
+            raise InputError(f'the soft plant "{self.name}" runs at --speed {speed:g}, not {self._speed:g}')
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

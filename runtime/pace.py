@@ -1,0 +1,40 @@
+"""How well a unit keeps its period."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+
+BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+
+# Overruns are counted with a memory of about a hundred scans. The gap between the two is the hysteresis.
+_MEMORY = 0.99
+_RAISE_AT, _CLEAR_AT = 2.5, 0.5
+
+
+@dataclass
+class Histogram:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKETS) + 1))
+    total: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += 1
+        self.total += seconds
+
+
+@dataclass
+class Pace:
+    """Times are in real seconds. An overrun is a scan that was missed, or went without a device's answer."""
+
+    scans: int = 0
+    overruns: int = 0
+    overrunning: bool = False
+    lateness: Histogram = field(default_factory=Histogram)
+    duration: Histogram = field(default_factory=Histogram)
+    _recent_overruns: float = 0.0
+
+    def record(self, lateness: float, duration: float, overruns: int) -> None:
+        self.scans += 1
+        self.overruns += overruns
+        self.lateness.add(max(lateness, 0.0))
+        self.duration.add(duration)
+        self._recent_overruns = self._recent_overruns * _MEMORY + min(overruns, _RAISE_AT + 1)
+        self.overrunning = self._recent_overruns > (_CLEAR_AT if self.overrunning else _RAISE_AT)

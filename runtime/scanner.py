@@ -1,0 +1,159 @@
+"""The scan of one unit: read, control, write, on absolute deadlines."""
+
+import asyncio
+from dataclasses import dataclass, field
+
+from loopwright.adapters import open_device
+from loopwright.config import Unit, format_duration
+from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.clock import Clock, next_deadline
+from loopwright.runtime.control import Controller
+from loopwright.runtime.control.alarms import LoopAlarms
+from loopwright.runtime.control.arrays import Values
+from loopwright.runtime.control.controller import LONGEST_STEP
+from loopwright.runtime.field import Field, OpenDevice
+from loopwright.runtime.pace import Pace
+from loopwright.runtime.panel import Obey, Panel
+from loopwright.runtime.wiring import Wiring, make_watchdog
+
+_ALARM_KINDS = {"pv_high", "pv_low", "deviation", "saturation", "quality", "device", "write", "setpoint_tag"}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How the units of a service run. In `shadow` they compute everything and write nothing."""
+
+    shadow: bool = False
+    clock: Clock = field(default_factory=Clock)
+    open_device: OpenDevice = open_device
+
+
+class Scanner:
+    """Commands reach `controller` between two steps, since both run on the one event loop."""
+
+    def __init__(self, unit: Unit, options: RunOptions, alarms: AlarmBoard, pace: Pace, obey: Obey) -> None:
+        site = unit.site
+        self.unit = unit
+        self.controller = Controller(unit.tuning, unit.loops, site.period)
+        self.field = Field(site, options.clock, alarms, options.open_device)
+        handshakes = {} if options.shadow else site.watchdogs
+        self.watchdogs = {device: make_watchdog(each, site.period) for device, each in handshakes.items()}
+        self.wiring = Wiring(unit, self.field, self.watchdogs)
+        self.resumed: set[str] = set()  # the loops that took up a saved mode
+        self.panel = Panel(unit, self.field.image, alarms, self.resumed)
+        self.shadow, self._clock = options.shadow, options.clock
+        self._loop_alarms = LoopAlarms(self.controller.settings)
+        self._alarms, self._pace, self._obey = alarms, pace, obey
+        self._known_resolution = self.field.resolution
+        self._completed_at: float | None = None
+        self.stopped = self._leaving = False
+        self._scanning: asyncio.Task[None] | None = None
+        self._waiting: list[asyncio.Future[None]] = []
+
+    async def scan(self, elapsed: float) -> None:
+        await self.field.read()
+        outputs = self._control(elapsed)
+        if not self.shadow:
+            await self.field.write(self.wiring.writes(outputs, self.controller))
+
+    async def run(self) -> None:
+        """Scan until `stop`."""
+        async with asyncio.TaskGroup() as tasks:
+            links = [tasks.create_task(link.maintain()) for link in self.field.links.values()]
+            if not self.stopped:
+                self._scanning = tasks.create_task(self._scan_forever())
+                await asyncio.wait([self._scanning])
+            if self._leaving and not self.shadow:
+                await self.field.write_last(self.wiring.farewell())
+            for link in links:
+                link.cancel()
+        if not self._leaving:
+            self._alarms.clear(_ALARM_KINDS)  # the next scanner raises those that still hold
+
+    def stop(self, *, leaving: bool) -> None:
+        """End the scans. The PLC is told if we are `leaving`, and not if another scanner takes over."""
+        self.stopped, self._leaving = True, leaving
+        if self._scanning:
+            self._scanning.cancel()
+
+    def can_become(self, unit: Unit) -> bool:
+        """Whether `reconfigure` will do, or a new scanner is needed."""
+        return _skeleton(unit) == _skeleton(self.unit)
+
+    def reconfigure(self, unit: Unit) -> None:
+        """Take new gains and loop settings between two scans, with no bump and no reconnection."""
+        self.controller.retune(unit.tuning, unit.loops)
+        self.wiring = Wiring(unit, self.field, self.watchdogs)
+        self.panel.look_again()
+        self._loop_alarms.configure(self.controller.settings)
+        self.unit = unit
+
+    @property
+    def healthy(self) -> bool:
+        """Whether scans complete."""
+        if self._completed_at is None:
+            return False
+        return self._clock.now() - self._completed_at < 3 * self.unit.site.period + 2 * self._clock.speed
+
+    def next_scan(self) -> asyncio.Future[None]:
+        """Done once a scan that starts after this call is complete."""
+        self._waiting.append(done := asyncio.get_running_loop().create_future())
+        return done
+
+    def _control(self, elapsed: float) -> Values:
+        if self._known_resolution is not self.field.resolution:  # a connection has shown the tags' types
+            self._known_resolution = self.field.resolution
+            self.controller.set_resolution(self.wiring.resolution)
+        measurements = self.wiring.measurements(self.controller.modes.wants_auto, elapsed)
+        self.panel.read(self._obey)
+        return self.controller.step(measurements, elapsed)
+
+    async def _scan_forever(self) -> None:
+        clock, period = self._clock, self.unit.site.period
+        await self.field.first_contact()
+        deadline = clock.now()
+        previous = deadline - period
+        while True:
+            started, waiting, self._waiting = clock.now(), self._waiting, []
+            await self.scan(started - previous)
+            self._raise_alarms(min(started - previous, LONGEST_STEP * period))
+            previous, self._completed_at = started, clock.now()
+
+            lateness = clock.real(started - deadline)
+            deadline, missed = next_deadline(deadline, period, started, self._completed_at)
+            self._pace.record(
+                lateness, clock.real(self._completed_at - started), missed or not self.field.kept_pace
+            )
+            for done in waiting:
+                if not done.cancelled():
+                    done.set_result(None)
+            await clock.sleep_until(deadline)
+
+    def _raise_alarms(self, dt: float) -> None:
+        for n, kind, stands in self._loop_alarms.update(self.controller, dt):
+            loop = self.controller.settings.names[n]
+            self._alarms.set(kind, loop, self._alarm_text(kind, loop) if stands else None)
+        site = self.unit.site
+        text = (
+            f"scans do not keep their period of {format_duration(site.period)}"
+            if self._pace.overrunning
+            else None
+        )
+        self._alarms.set("overrun", site.name, text)
+
+    def _alarm_text(self, kind: str, loop: str) -> str:
+        limits = self.unit.loops[loop].alarms
+        return {
+            "pv_high": f"the pv is above {limits.high}",
+            "pv_low": f"the pv is below {limits.low}",
+            "deviation": f"the pv is more than {limits.deviation} from its set point",
+            "saturation": "the output is held at a limit",
+            "quality": f"the pv is not usable: {self.field.image.fault(loop)}",
+        }[kind]
+
+
+def _skeleton(unit: Unit) -> object:
+    """What a scanner is built round, and cannot change."""
+    site = unit.site
+    tags = [(loop.readback, loop.setpoint_tag, loop.mode_tag) for loop in unit.loops.values()]
+    return site.period, site.devices, site.tags, site.handshake, list(unit.tuning.pairing.items()), tags

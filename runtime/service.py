@@ -1,0 +1,109 @@
+"""The service: its units, their HTTP listeners, and the signals that steer them."""
+
+import asyncio
+import gc
+import signal
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from socket import socket
+
+import structlog
+
+from loopwright.config import InputError, Refusal, Unit
+from loopwright.config.unit import require_apart
+from loopwright.runtime import systemd
+from loopwright.runtime.listener import Listener, bind
+from loopwright.runtime.resume import Vet
+from loopwright.runtime.scanner import RunOptions
+from loopwright.runtime.station import Station
+from loopwright.runtime.tokens import ensure_token
+from loopwright.runtime.web import make_app
+
+log = structlog.get_logger()
+
+
+async def serve(units: Sequence[Unit], options: RunOptions, vet: Vet) -> None:
+    """Run the units until SIGTERM or SIGINT; SIGHUP reloads their files. `vet` judges every tuning first."""
+    require_apart(units)
+    loop, stop, reload = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+    for number, event in {signal.SIGTERM: stop, signal.SIGINT: stop, signal.SIGHUP: reload}.items():
+        loop.add_signal_handler(number, event.set)
+
+    with ExitStack() as cleanup:
+        stations = []
+        for unit in units:
+            stations.append(station := await Station.open(unit, options, vet))
+            cleanup.callback(station.close)
+        listeners = _listeners(stations, cleanup)
+        if stop.is_set():
+            return
+        # What start-up made lives for ever; leaving it out of collections keeps their pauses short.
+        gc.collect()
+        gc.freeze()
+        try:
+            await _run(stations, listeners, stop, reload)
+        except* InputError as refusals:
+            raise _first(refusals) from None
+
+
+async def _run(
+    stations: Sequence[Station], listeners: dict[Listener, socket], stop: asyncio.Event, reload: asyncio.Event
+) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        for station in stations:
+            tasks.create_task(station.run())
+        for listener, bound in listeners.items():
+            tasks.create_task(listener.serve([bound]))
+        helpers = [
+            tasks.create_task(systemd.feed_watchdog(lambda: all(each.scanner.healthy for each in stations))),
+            tasks.create_task(_reload_when_asked(stations, reload)),
+        ]
+        await stop.wait()
+        log.info("stopping")
+        systemd.notify("STOPPING=1")
+        for helper in helpers:
+            helper.cancel()
+        for station in stations:
+            station.stop()
+        for listener in listeners:
+            listener.should_exit = True
+
+
+def _listeners(stations: Sequence[Station], cleanup: ExitStack) -> dict[Listener, socket]:
+    """Units that name the same address share its listener."""
+    by_address: dict[tuple[str, int], list[Station]] = {}
+    for station in stations:
+        by_address.setdefault(station.filed.site.api.address, []).append(station)
+    listeners = {}
+    for address, sharing in by_address.items():
+        bound = cleanup.enter_context(bind(*address))
+        listeners[Listener(make_app(sharing, {ensure_token(each.filed.site) for each in sharing}))] = bound
+    for station in stations:
+        site, scanner = station.filed.site, station.scanner
+        log.info(
+            "starting",
+            unit=site.name,
+            loops=len(scanner.unit.loops),
+            api=site.api.listen,
+            shadow=scanner.shadow,
+        )
+        for warning in station.filed.warnings:
+            log.warning(warning, unit=site.name)
+    return listeners
+
+
+async def _reload_when_asked(stations: Sequence[Station], asked: asyncio.Event) -> None:
+    while await asked.wait():
+        asked.clear()
+        for station in stations:
+            try:
+                with suppress(InputError, Refusal):  # the station has raised an alarm that says why
+                    await station.reload(
+                        "SIGHUP", [other.filed for other in stations if other is not station]
+                    )
+            except Exception:  # whatever a file provokes, the running loops must not pay for it
+                log.exception("reload failed", unit=station.name)
+
+
+def _first(group: BaseException) -> BaseException:
+    return _first(group.exceptions[0]) if isinstance(group, BaseExceptionGroup) else group

@@ -1,0 +1,164 @@
+"""One unit from start to stop: its saved state, its scanner, and the retunes and reloads that change it."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import inf
+
+from loopwright.config import InputError, Refusal, Tuning, Unit, load_unit
+from loopwright.config.unit import require_apart
+from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.desk import Desk
+from loopwright.runtime.journal import Journal
+from loopwright.runtime.pace import Pace
+from loopwright.runtime.resume import (
+    ChosenTuning,
+    Vet,
+    choose_tuning,
+    describe_retune,
+    outage_objection,
+    restore,
+)
+from loopwright.runtime.scanner import RunOptions, Scanner
+from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, Store, state_path
+from loopwright.runtime.threads import in_background
+
+CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
+
+
+class Station:
+    """Made by `open`. It owns the unit's state from then until `close`."""
+
+    def __init__(
+        self, filed: Unit, chosen: ChosenTuning, store: Store, options: RunOptions, vet: Vet
+    ) -> None:
+        site = filed.site
+        self.name = site.name
+        self.filed = filed  # as its files have it, whatever retune is in force
+        self.alarms, self.pace = AlarmBoard(site.name), Pace()
+        self.journal = Journal(store, site.name, self.alarms)
+        self.desk: Desk = Desk(lambda: self.scanner, self.journal, self.alarms)
+        self._options, self._vet = options, vet
+        self._reconfiguring = asyncio.Lock()
+        self.scanner = self._make_scanner(chosen.unit)
+        self._resume(
+            store.state.loops, outage_objection(store.state, site.resume_within, options.clock.speed)
+        )
+        self._note_choice(chosen)
+
+    @classmethod
+    async def open(cls, unit: Unit, options: RunOptions, vet: Vet) -> "Station":
+        store = Store(state_path(unit.site.state_dir, unit.site.name, shadow=options.shadow))
+        try:
+            return cls(unit, await choose_tuning(unit, store.state.retune, vet), store, options, vet)
+        except BaseException:
+            store.close()
+            raise
+
+    async def run(self) -> None:
+        """Scan until `stop`."""
+        async with asyncio.TaskGroup() as tasks:
+            saving = tasks.create_task(self._checkpoints())
+            finished = None
+            while self.scanner is not finished:  # a reload may put another in its place
+                finished = self.scanner
+                await finished.run()
+            saving.cancel()
+        await self.desk.checkpoint()
+
+    def stop(self) -> None:
+        self.scanner.stop(leaving=True)
+
+    def close(self) -> None:
+        self.journal.close()
+
+    async def retune(self, tuning: Tuning, who: str) -> None:
+        """Verify new gains, store them and take them on without a bump; or raise with nothing changed."""
+        async with self._reconfiguring:
+            running = self.scanner.unit.tuning
+            if tuning.pairing != running.pairing:
+                raise InputError(
+                    "a retune keeps the loops and their pairing; to change those, edit and reload"
+                )
+            by_name = {gains.pv: gains for gains in tuning.loops}
+            tuning = tuning.model_copy(update={"loops": tuple(by_name[name] for name in running.pairing)})
+            unit = await in_background(lambda: replace(self.filed, tuning=tuning))
+            await self._vet(unit)
+            old, new, filed = await _as_toml(running, tuning, self.filed.tuning)
+            entry = AuditEntry(time.time(), who, self.name, "tuning", old, new)
+            async with self.journal.lock:
+                await self.journal.save_retune(
+                    Retune(new, filed) if new != filed else None, self.desk.loops(), entry
+                )
+                self.scanner.reconfigure(unit)
+            self.alarms.set("retune", self.name, describe_retune(self.filed) if new != filed else None)
+
+    async def reload(self, who: str, neighbours: Sequence[Unit] = ()) -> None:
+        """Read the files again. If anything is wrong with them, raise, and run on as before."""
+        async with self._reconfiguring:
+            try:
+                filed = await in_background(lambda: load_unit(self.filed.path))
+                for key in ("name", "state_dir", "api"):
+                    if getattr(filed.site, key) != getattr(self.filed.site, key):
+                        raise Refusal(f"{filed.path}: a change of {key} needs a restart")
+                await in_background(lambda: require_apart([filed, *neighbours]))
+                chosen = await choose_tuning(filed, self.journal.retune, self._vet)
+                old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
+                async with self.journal.lock:
+                    self._become(chosen.unit)
+                    self.filed = filed
+                    self._note_choice(chosen)
+            except (InputError, Refusal) as error:
+                self.alarms.set("reload", self.name, f"refused, and the old files keep running: {error}")
+                raise
+            self.alarms.set("reload", self.name, None)
+            self.journal.note(AuditEntry(time.time(), who, self.name, "reload", None, str(filed.path)))
+            if new != old:
+                self.journal.note(AuditEntry(time.time(), who, self.name, "tuning", old, new))
+        await self.desk.checkpoint()
+
+    def _become(self, unit: Unit) -> None:
+        if self.scanner.stopped:
+            raise Refusal("the service is stopping")
+        loops = self.desk.loops()
+        for name, loop in unit.loops.items():
+            setpoint = loops[name].intent.setpoint if name in loops else None
+            low, high = loop.setpoint_limits or (-inf, inf)
+            if setpoint is not None and not low <= setpoint <= high:
+                raise Refusal(
+                    f'the set point of "{name}", {setpoint:g}, is outside its new limits; move it first'
+                )
+        if self.scanner.can_become(unit):
+            self.scanner.reconfigure(unit)
+        else:
+            outgoing, self.scanner = self.scanner, self._make_scanner(unit)
+            outgoing.stop(leaving=False)
+            self._resume(loops, None)
+
+    def _make_scanner(self, unit: Unit) -> Scanner:
+        return Scanner(unit, self._options, self.alarms, self.pace, self.desk.obey_tag)
+
+    def _resume(self, loops: Mapping[str, SavedLoop], objection: str | None) -> None:
+        self.scanner.resumed.update(loops)
+        for loop, reason in restore(self.scanner.controller, loops, objection):
+            self.alarms.set("resume", loop, f"left in manual: {reason}")
+            old = "auto" if loops[loop].intent.auto else "manual"
+            self.journal.note(AuditEntry(time.time(), f"service ({reason})", loop, "mode", old, "manual"))
+
+    def _note_choice(self, chosen: ChosenTuning) -> None:
+        if self.journal.retune and not chosen.retune:
+            self.journal.note(
+                AuditEntry(time.time(), "service", self.name, "retune dropped", None, chosen.remark)
+            )
+        self.journal.retune = chosen.retune
+        self.alarms.set("retune", self.name, chosen.remark)
+
+    async def _checkpoints(self) -> None:
+        while True:
+            await self.desk.checkpoint()
+            await asyncio.sleep(CHECKPOINT)
+
+
+async def _as_toml(*tunings: Tuning) -> list[str]:
+    return await in_background(lambda: [tuning.to_toml() for tuning in tunings])

@@ -1,0 +1,32 @@
+"""The bearer token of a unit's HTTP routes."""
+
+import os
+import secrets
+from pathlib import Path
+
+from loopwright.config import InputError, Site
+from loopwright.config.files import read_text, write_whole
+
+VARIABLE = "LOOPWRIGHT_TOKEN"
+
+
+def token_path(site: Site) -> Path:
+    return site.state_dir / "token"
+
+
+def find_token(site: Site) -> str | None:
+    """The environment's token, else the one made at the first start."""
+    token = os.environ.get(VARIABLE, "").strip()
+    if not token and os.path.exists(token_path(site)):  # noqa: PTH110 (Path.exists raises if forbidden)
+        token = read_text(token_path(site)).strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError("the token must be printable ASCII, to fit an HTTP header")
+    return token or None
+
+
+def ensure_token(site: Site) -> str:
+    token = find_token(site)
+    if token is None:
+        token = secrets.token_urlsafe(32)
+        write_whole(token_path(site), token + "\n", private=True)
+    return token

@@ -1,0 +1,137 @@
+"""Which tag is which signal: from a scan's tags to the controller's measurements, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import structlog
+
+from loopwright.config import Handshake, Unit
+from loopwright.runtime.control import Controller, Measurements, Mode
+from loopwright.runtime.control.arrays import Index, Mask, Values
+from loopwright.runtime.control.controller import LONGEST_STEP
+from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
+from loopwright.runtime.field import Field
+
+# The heartbeat wraps here, so that it fits a PLC's INT, or the smaller type that its tag has.
+_BEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
+_DEFAULT_BEAT_MODULUS = 2**15
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A device behind a watchdog handshake, with the loops whose mvs it holds."""
+
+    device: str
+    watchdog: Watchdog
+    tags: dict[str, int]
+    loops: Index
+
+
+def make_watchdog(handshake: Handshake, period: float) -> Watchdog:
+    return Watchdog(handshake.echo_timeout or max(2.5 * period, 0.5))
+
+
+class Wiring:
+    """With no `watchdogs`, as in shadow, every output that can be read back counts as ours."""
+
+    def __init__(self, unit: Unit, field: Field, watchdogs: dict[str, Watchdog]) -> None:
+        self._field, self._period = field, unit.site.period
+        self._log = structlog.get_logger(unit=unit.site.name)
+        index, loops = field.image.index, list(unit.loops.values())
+        mvs = [None if gains.cascade else gains.mv for gains in unit.tuning.loops]
+
+        self.pv, self.mv = index(unit.loops), index(mvs)
+        self.readback = index(loop.readback or mv for loop, mv in zip(loops, mvs, strict=True))
+        self._own_readback = self.readback != self.mv
+        self._use_uncertain = np.array([loop.use_uncertain for loop in loops])
+        self._disturbances = index(entry.disturbance for entry in unit.tuning.feedforward)
+        self._interlock, self._track = (
+            index(loop.interlock for loop in loops),
+            index(loop.track_tag for loop in loops),
+        )
+        self._track_output = np.array([loop.track_output for loop in loops], float)
+        self._any_interlock = any(loop.interlock for loop in loops)
+        self._reporting = np.flatnonzero([bool(loop.controlling_tag) for loop in loops])
+        self._controlling = index(loop.controlling_tag for loop in loops if loop.controlling_tag)
+
+        devices = [mv and unit.site.tags[mv].device for mv in mvs]
+        self._guarded = [
+            _Guarded(
+                device,
+                watchdog,
+                {role: field.image.position[tag] for role, tag in unit.site.watchdogs[device].tags.items()},
+                np.flatnonzero([each == device for each in devices]),
+            )
+            for device, watchdog in watchdogs.items()
+        ]
+        self._offers = np.full(len(loops), np.nan)
+
+    @property
+    def resolution(self) -> Values:
+        """By loop: one count of its mv, and one of its readback."""
+        count = self._field.resolution
+        return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
+
+    def measurements(self, wants_auto: Mask, elapsed: float) -> Measurements:
+        image = self._field.image
+        for guarded in self._guarded:
+            self._listen(guarded, min(elapsed, LONGEST_STEP * self._period))
+        readback = self._usable(self.readback)
+
+        # A refused mv is offered its readback until the device takes it again.
+        offering = self._field.refused[self.mv]
+        engaged = ~(offering | image.late[self.readback] | (image.late[self.pv] & wants_auto))
+        for guarded in self._guarded:
+            stage, loops = guarded.watchdog.stage, guarded.loops
+            if stage is not Stage.ACTIVE:
+                engaged[loops] = False
+                # Until the permit, an mv tag that is its own readback is the PLC's to write.
+                tracking = self._own_readback[loops] & (stage is not Stage.UNHEARD)
+                offering[loops] = tracking | (stage is Stage.OFFERING)
+        self._offers = np.where(offering & ~image.late[self.readback], readback, np.nan)
+
+        interlock = track = None
+        if self._any_interlock:
+            interlock = np.where(self._interlock < 0, 0.0, image.good[self._interlock])
+            track = np.where(self._track < 0, self._track_output, image.good[self._track])
+        return Measurements(
+            self._usable(self.pv), readback, image.good[self._disturbances], engaged, interlock, track
+        )
+
+    def writes(self, outputs: Values, controller: Controller) -> Values:
+        """What this scan writes, by tag."""
+        values = self._nothing()
+        values[self.mv] = np.where(np.isnan(outputs), self._offers, outputs)
+        if self._reporting.size:
+            values[self._controlling] = controller.modes.are(Mode.AUTO)[self._reporting]
+        for guarded in self._guarded:
+            heartbeat = guarded.tags["heartbeat"]
+            modulus = _BEAT_MODULUS.get(self._field.types[heartbeat], _DEFAULT_BEAT_MODULUS)
+            succeeded = self._field.links[guarded.device].take_write_success()
+            values[heartbeat] = guarded.watchdog.beat(succeeded, modulus)
+            values[guarded.tags["ready"]] = guarded.watchdog.ready
+        return values
+
+    def farewell(self) -> Values:
+        """What is written on leaving: we are not ready, and control nothing. The outputs stay."""
+        values = self._nothing()
+        values[self._controlling] = 0.0
+        values[[guarded.tags["ready"] for guarded in self._guarded]] = 0.0
+        return values
+
+    def _listen(self, guarded: _Guarded, dt: float) -> None:
+        image, watchdog, tags = self._field.image, guarded.watchdog, guarded.tags
+        plc = FromPlc(**{role: float(image.good[tags[role]]) for role in FromPlc._fields if role in tags})
+        readbacks_good = not np.isnan(self._usable(self.readback)[guarded.loops]).any()
+        before = watchdog.stage
+        if (stage := watchdog.listen(plc, readbacks_good, dt)) is not before:
+            self._log.info("handshake", device=guarded.device, stage=stage.name.lower(), because=stage.value)
+        if stage in (Stage.UNPROVEN, Stage.HALTED):
+            image.spoil(guarded.device, stage.value)
+
+    def _usable(self, tags: Index) -> Values:
+        image = self._field.image
+        return np.where(self._use_uncertain, image.values[tags], image.good[tags])
+
+    def _nothing(self) -> Values:
+        return np.full(len(self._field.image.values), np.nan)
