@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PlainValidator, SerializeAsAny, ValidationInfo
 
-from loopwright.config.errors import Problem
+from loopwright.config.errors import InputError, Problem, suggest
 from loopwright.config.files import PathLike
 from loopwright.config.schema import (
     Duration,
@@ -172,3 +172,18 @@ def load_devices(path: PathLike) -> dict[str, DeviceSettings]:
     """The devices of a site file alone, so that they can be explored before its tags are written."""
     raw = {key: value for key, value in load_document(path).items() if key == "devices"}
     return _Devices.parse(raw, str(path), folder=Path(path).absolute().parent).devices
+
+
+def find_server(target: str, device: str | None = None) -> OpcUaSettings:
+    """An endpoint, taken without security, or an OPC UA device of a site file."""
+    if "://" in target:
+        raw = {"protocol": "opcua", "endpoint": target, "security": "none"}
+        return OpcUaSettings.parse(raw, "the command line")
+    servers = {name: each for name, each in load_devices(target).items() if isinstance(each, OpcUaSettings)}
+    if not servers:
+        raise InputError(f'{target}: has no device with protocol = "opcua"')
+    if device is None and len(servers) > 1:
+        raise InputError(f"{target}: has several OPC UA devices; give --device, and {suggest('', servers)}")
+    if device is not None and device not in servers:
+        raise InputError(f'{target}: has no OPC UA device "{device}"; {suggest(device, servers)}')
+    return servers[device or next(iter(servers))]

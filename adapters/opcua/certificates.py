@@ -15,6 +15,7 @@ from loopwright.config.files import read_text
 
 EXPIRY_NOTICE = timedelta(days=30)
 _LARGEST_FILE = 2**20
+_TWO_BYTE_LENGTH = b"\x30\x82"  # how a DER sequence of 256 to 65535 bytes begins
 
 
 def read_der_or_pem(path: Path) -> bytes:
@@ -38,7 +39,8 @@ def parse_certificate(data: bytes) -> x509.Certificate:
         if b"-----BEGIN" in data:
             certificate = x509.load_pem_x509_certificate(data)
         else:
-            certificate = x509.load_der_x509_certificate(data[: 4 + int.from_bytes(data[2:4])])
+            size = 4 + int.from_bytes(data[2:4]) if data.startswith(_TWO_BYTE_LENGTH) else len(data)
+            certificate = x509.load_der_x509_certificate(data[:size])
         describe(certificate)  # fields are parsed on first use, so meet their faults here
     except (x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType) as error:
         raise ValueError(str(error)) from None
@@ -81,12 +83,11 @@ def key_bytes(key: rsa.RSAPrivateKey) -> bytes:
 
 
 def application_uri(certificate: x509.Certificate) -> str | None:
-    return next(iter(_names(certificate).get_values_for_type(x509.UniformResourceIdentifier)), None)
+    return next(iter(_names(certificate, x509.UniformResourceIdentifier)), None)
 
 
 def hosts(certificate: x509.Certificate) -> list[str]:
-    names = _names(certificate)
-    return [*names.get_values_for_type(x509.DNSName), *map(str, names.get_values_for_type(x509.IPAddress))]
+    return _names(certificate, x509.DNSName, x509.IPAddress)
 
 
 def fingerprint(certificate: x509.Certificate) -> str:
@@ -158,8 +159,9 @@ def make_certificate(days: float, uri: str | None = None) -> tuple[x509.Certific
     return builder.sign(key, hashes.SHA256()), key
 
 
-def _names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def _names(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:
     try:
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except x509.ExtensionNotFound:
-        return x509.SubjectAlternativeName([])
+        return []
+    return [str(name.value) for name in names if isinstance(name, kinds)]

@@ -123,6 +123,13 @@ class Connection(Client):
             await super().send_hello()
             protocol.timeout = self.slow_timeout
 
+    async def open_secure_channel(self, renew: bool = False) -> None:
+        try:
+            await super().open_secure_channel(renew)
+        except (AssertionError, ConnectionError):  # how the library reports a refusal that gives no reason
+            advice = f"; {_TRUST_US}" if self.security_policy.host_certificate else ""
+            raise DeviceError(f"the server refused to open a channel{advice}") from None
+
     async def activate_session(
         self, username: str | None = None, password: str | None = None, certificate: Any = None
     ) -> ua.ActivateSessionResult:

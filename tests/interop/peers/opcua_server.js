@@ -20,10 +20,13 @@ function makeServer() {
       rootFolder: options.pki,
       automaticallyAcceptUnknownCertificate: options.trusting,
     }),
-    securityModes: options.secure ? [mode.Sign, mode.SignAndEncrypt] : [mode.None],
-    securityPolicies: options.secure
-      ? [policy.Basic256Sha256, policy.Aes128_Sha256_RsaOaep, policy.Aes256_Sha256_RsaPss]
-      : [policy.None],
+    securityModes: [...(options.secure ? [] : [mode.None]), mode.Sign, mode.SignAndEncrypt],
+    securityPolicies: [
+      ...(options.secure ? [] : [policy.None]),
+      policy.Basic256Sha256,
+      policy.Aes128_Sha256_RsaOaep,
+      policy.Aes256_Sha256_RsaPss,
+    ],
     allowAnonymous: !options.secure,
     userManager: { isValidUser: (user, password) => user === options.user && password === options.password },
     serverCapabilities: {

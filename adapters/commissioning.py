@@ -1,0 +1,137 @@
+"""One look at every tag of a unit, with nothing written."""
+
+import asyncio
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from loopwright.adapters.codecs import Scaling
+from loopwright.adapters.device import Device, DeviceError, Quality
+from loopwright.adapters.hints import looks_right, second_looks
+from loopwright.adapters.protocols import open_device
+from loopwright.config import DeviceSettings, InputError, ModbusSettings, Tag, Unit
+from loopwright.config.tags import manual_number_hint
+
+_TIMEOUT = 2.0
+
+
+@dataclass
+class TagReport:
+    """What one tag holds. A `problem` fails the check; a `hint` is advice."""
+
+    name: str
+    device: str
+    place: str
+    raw: float = math.nan
+    value: float = math.nan
+    quality: Quality = Quality.BAD
+    type: str = "unknown"
+    writable: bool | None = None  # None if the device could not be asked
+    problems: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Findings:
+    tags: dict[str, TagReport]
+    failures: dict[str, str] = field(default_factory=dict)  # by device
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures and not any(report.problems for report in self.tags.values())
+
+
+async def examine(unit: Unit) -> Findings:
+    """Connect to all devices at once, and read every tag. Raises InputError for missing secrets or files."""
+    site = unit.site
+    findings = Findings({name: TagReport(name, tag.device, _place(tag)) for name, tag in site.tags.items()})
+    await asyncio.gather(*(_visit(unit, name, device, findings) for name, device in _open_all(unit).items()))
+    findings.failures = {name: findings.failures[name] for name in site.devices if name in findings.failures}
+    reached = {name: tag for name, tag in site.tags.items() if tag.device not in findings.failures}
+    written = set(unit.written_tags)
+    for name, tag in reached.items():
+        report = findings.tags[name]
+        if tag.status and (objection := _status_objection(tag, findings.tags[tag.status])):
+            report.quality = Quality.BAD
+            report.problems.append(objection)
+        if name in written and not report.writable:
+            report.problems.append("must be writable, and is not")
+    return findings
+
+
+def _open_all(unit: Unit) -> dict[str, Device]:
+    devices, errors = {}, []
+    for name, settings in unit.site.devices.items():
+        try:
+            devices[name] = open_device(settings, list(unit.site.tags_of(name).values()), _timeout(settings))
+        except InputError as error:
+            errors.append(f'device "{name}": {error}')
+    if errors:
+        raise InputError("\n".join(errors))
+    return devices
+
+
+async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> None:
+    tags, settings = unit.site.tags_of(name), unit.site.devices[name]
+    try:
+        infos = await device.connect()
+        readings = await device.read()
+        findings.warnings += [f'device "{name}": {each}' for each in getattr(device, "warnings", [])]
+    except DeviceError as error:
+        findings.failures[name] = str(error)
+        return
+    finally:
+        await device.close()
+    values = Scaling(list(tags.values())).to_engineering(readings.values)
+    for position, (tag_name, tag) in enumerate(tags.items()):
+        report = findings.tags[tag_name]
+        report.raw, report.value = readings.values.item(position), values.item(position)
+        report.type, report.writable = infos[position].type, infos[position].writable
+        report.quality = Quality(readings.quality.item(position))
+        _judge(tag, report, readings.faults.get(position))
+    if isinstance(settings, ModbusSettings):
+        await _add_modbus_hints(settings, tags, findings.tags)
+
+
+def _judge(tag: Tag, report: TagReport, fault: str | None) -> None:
+    if fault:
+        (report.problems if report.quality is Quality.BAD else report.hints).append(fault)
+    low, high = tag.valid_range or (-math.inf, math.inf)
+    if report.quality is not Quality.BAD and not low <= report.value <= high:
+        report.quality = Quality.BAD
+        report.problems.append(f"{report.value:.6g} is outside its valid range, {low:g} to {high:g}")
+
+
+async def _add_modbus_hints(
+    settings: DeviceSettings, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]
+) -> None:
+    odd = {
+        name: tag
+        for name, tag in tags.items()
+        if not looks_right(tag, reports[name].raw, reports[name].value)
+    }
+    for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
+        reports[name].hints += hints
+    for name, tag in tags.items():
+        if tag.address and (hint := manual_number_hint(tag.address)):
+            reports[name].hints.append(hint)
+
+
+def _status_objection(tag: Tag, status: TagReport) -> str | None:
+    if math.isnan(status.raw):
+        return f'its status tag "{status.name}" cannot be read'
+    return None if (status.value != 0) == tag.status_good else f'its status tag "{status.name}" marks it bad'
+
+
+def _place(tag: Tag) -> str:
+    if tag.node:
+        return tag.node
+    place = tag.modbus
+    bit = "" if place.bit is None else f" bit {place.bit}"
+    order = "" if place.order == "ABCD" else f" {place.order}"
+    return f"{place.table} {place.address}{bit}{order}"
+
+
+def _timeout(settings: DeviceSettings) -> float:
+    return settings.timeout or _TIMEOUT

@@ -1,0 +1,132 @@
+"""Looking at a server before any tag is written down: its certificate, and its variables."""
+
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from asyncua import ua
+from asyncua.ua.object_ids import ObjectIds
+from cryptography import x509
+
+from loopwright.adapters.device import DeviceError, TagInfo
+from loopwright.adapters.opcua import nodes
+from loopwright.adapters.opcua.connection import Connection, as_device_error
+from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.session import Session, plain, standard
+from loopwright.config import OpcUaSettings, Refusal
+
+_PAGE = 500  # references asked for at once
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A node below the one browsed. Only a variable has `info`, and only a good number a `value`."""
+
+    path: tuple[str, ...]
+    node: str
+    info: TagInfo | None = None
+    value: float | None = None
+    status: str = ""
+
+
+@dataclass(frozen=True)
+class Listing:
+    entries: list[Entry]
+    complete: bool  # false if the limit cut it short
+
+
+async def server_certificate(settings: OpcUaSettings) -> x509.Certificate:
+    """The certificate that a server presents, trusted or not."""
+    async with _connection(settings) as connection:
+        return await connection.offered_certificate()
+
+
+async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: int) -> Listing:
+    """Up to `limit` nodes, the nearest first, within `depth` levels of `start` or of the Objects folder."""
+    credentials = Credentials(settings)
+    async with _connection(settings, credentials) as connection:
+        await connection.log_in(credentials)
+        session = await Session.on(connection)
+        namespaces = await session.namespaces()
+        root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
+        if root is None:
+            raise DeviceError(f"there is no such namespace; the server has {', '.join(namespaces)}")
+        found = await _walk(connection, root, depth, limit + 1)
+        shown = dict(list(found.items())[:limit])
+        variables = [node for node, (_, is_variable) in shown.items() if is_variable]
+        details = dict(zip(variables, await nodes.describe(session, variables), strict=True))
+    entries = [
+        _entry(path, nodes.spell(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
+    ]
+    return Listing(sorted(entries, key=lambda entry: entry.path), complete=len(found) <= limit)
+
+
+@asynccontextmanager
+async def _connection(
+    settings: OpcUaSettings, credentials: Credentials | None = None
+) -> AsyncIterator[Connection]:
+    connection = Connection(settings)
+    try:
+        with as_device_error(settings.address, credentials.password if credentials else None):
+            yield connection
+    except DeviceError as error:
+        raise Refusal(str(error)) from None
+    finally:
+        await connection.hang_up()
+
+
+async def _walk(
+    connection: Connection, root: ua.NodeId, depth: int, limit: int
+) -> dict[ua.NodeId, tuple[tuple[str, ...], bool]]:
+    """Each node's path, and whether it is a variable. References may form cycles."""
+    found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
+    skipped = {root, standard(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
+    queue: deque[tuple[ua.NodeId, tuple[str, ...]]] = deque([(root, ())])
+    while queue and len(found) < limit:
+        parent, path = queue.popleft()
+        for child in await _children(connection, parent, limit + len(skipped), must_exist=not path):
+            node = ua.NodeId(child.NodeId.Identifier, child.NodeId.NamespaceIndex)
+            if node not in found and node not in skipped and not getattr(child.NodeId, "ServerIndex", 0):
+                child_path = (*path, child.BrowseName.Name or "")
+                found[node] = child_path, child.NodeClass == ua.NodeClass.Variable
+                if len(child_path) < depth:
+                    queue.append((node, child_path))
+    return found
+
+
+async def _children(
+    connection: Connection, parent: ua.NodeId, limit: int, *, must_exist: bool
+) -> list[ua.ReferenceDescription]:
+    wanted = ua.BrowseDescription(
+        NodeId=parent,
+        BrowseDirection=ua.BrowseDirection.Forward,
+        ReferenceTypeId=standard(ObjectIds.HierarchicalReferences),
+        IncludeSubtypes=True,
+        NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
+        ResultMask=ua.UInt32(ua.BrowseResultMask.All),
+    )
+    first = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(_PAGE), NodesToBrowse=[wanted])
+    first.View.Timestamp = ua.get_win_epoch()  # the library's default, now, asks for a view at that instant
+    [page] = await connection.uaclient.browse(first)
+    if must_exist:
+        page.StatusCode.check()
+    children = list(page.References or [])
+    while page.ContinuationPoint:
+        enough = len(children) >= limit or not page.References
+        following = ua.BrowseNextParameters(enough, [page.ContinuationPoint])
+        pages = await connection.uaclient.browse_next(following)
+        if enough:
+            break
+        [page] = pages
+        children += page.References or []
+    return children
+
+
+def _entry(path: tuple[str, ...], node: str, details: tuple[TagInfo, ua.DataValue] | None) -> Entry:
+    if details is None:
+        return Entry(path, node)
+    info, reading = details
+    value = plain(reading)
+    status = (reading.StatusCode or ua.StatusCode()).name
+    return Entry(path, node, info, float(value) if isinstance(value, int | float) else None, status)

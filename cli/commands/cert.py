@@ -1,0 +1,138 @@
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from loopwright.cli.commands.browse import DeviceOption, ServerArgument
+from loopwright.cli.options import JsonFlag
+from loopwright.cli.output import print_json, print_warning
+from loopwright.config import InputError, OpcUaSettings, Refusal
+from loopwright.config.devices import find_server
+from loopwright.config.files import write_whole
+
+if TYPE_CHECKING:
+    from cryptography.x509 import Certificate
+
+app = typer.Typer(help="Make our OPC UA certificate; show and trust a server's.", no_args_is_help=True)
+
+ForceFlag = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
+
+
+@app.command()
+def make(
+    folder: Annotated[Path, typer.Argument(help="Where client.der and client.key go.")] = Path("pki"),
+    days: Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")] = 1826,
+    uri: Annotated[
+        str | None, typer.Option(help="The application URI. Default: urn:HOST:loopwright.")
+    ] = None,
+    force: ForceFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a self-signed certificate and its private key."""
+    from loopwright.adapters.opcua import certificates
+
+    if uri is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]{1,250}", uri):
+        raise InputError('--uri must be in ASCII, without spaces, like "urn:plant:loopwright"')
+    files = {"certificate": folder / "client.der", "private_key": folder / "client.key"}
+    _make_folder(folder)
+    if not force and (taken := next((file for file in files.values() if file.exists()), None)):
+        raise InputError(f"{taken} exists, and servers may trust it; give --force to replace it")
+    certificate, key = certificates.make_certificate(days, uri)
+    write_whole(files["private_key"], certificates.key_bytes(key), private=True)
+    write_whole(files["certificate"], certificates.der(certificate))
+    _report(certificate, as_json, files)
+
+
+@app.command()
+def show(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="SOURCE", help="A certificate file, an opc.tcp:// endpoint or a site file."),
+    ],
+    device: DeviceOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show a certificate file, or the certificate that a server presents."""
+    from loopwright.adapters.opcua.certificates import load_certificate
+
+    on_server = "://" in source or source.lower().endswith(".toml") or device is not None
+    _report(_fetch(find_server(source, device)) if on_server else load_certificate(Path(source)), as_json)
+
+
+@app.command()
+def trust(
+    server: ServerArgument,
+    device: DeviceOption = None,
+    fingerprint: Annotated[
+        str | None, typer.Option(metavar="HEX", help="The SHA-256 or SHA-1 that the server's own tool shows.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Default: the device's server_certificate or trust_dir."),
+    ] = None,
+    force: ForceFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Save a server's certificate, once its fingerprint is confirmed."""
+    from loopwright.adapters.opcua import certificates
+
+    settings = find_server(server, device)
+    if not (output or settings.server_certificate or settings.trust_dir):
+        raise InputError("give -o FILE, or a site file whose device has server_certificate or trust_dir")
+    expected = None if fingerprint is None else re.sub(r"[\s:-]", "", fingerprint).lower()
+    if expected is not None and not re.fullmatch(r"[0-9a-f]{40}|[0-9a-f]{64}", expected):
+        raise InputError("--fingerprint must be 64 hexadecimal digits (SHA-256), or 40 (SHA-1)")
+    certificate = _fetch(settings)
+    actual = certificates.fingerprint(certificate)
+    if expected is None:
+        _confirm(certificate, actual, as_json)
+    elif expected not in (actual, certificates.thumbprint(certificate)):
+        raise Refusal(f"the server presents another certificate, with SHA-256 {actual}; nothing was saved")
+    path = output or settings.server_certificate or Path(settings.trust_dir or "", f"{actual[:16]}.der")
+    _make_folder(path.parent)
+    if path.exists() and not force and certificates.load_certificate(path) != certificate:
+        raise InputError(f"{path} holds another certificate; give --force to replace it")
+    write_whole(path, certificates.certificate_bytes(certificate, path))
+    _report(certificate, as_json, {"saved": path})
+
+
+def _fetch(settings: OpcUaSettings) -> "Certificate":
+    import asyncio
+
+    from loopwright.adapters.opcua.explore import server_certificate
+
+    return asyncio.run(server_certificate(settings))
+
+
+def _confirm(certificate: "Certificate", fingerprint: str, as_json: bool) -> None:
+    if as_json or not sys.stdin.isatty():
+        raise InputError(
+            f"the server presents SHA-256 {fingerprint}; if the server agrees, give it as --fingerprint"
+        )
+    _report(certificate, as_json)
+    if not typer.confirm("Does the server's own tool show this fingerprint?"):
+        raise Refusal("nothing was saved")
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
+
+
+def _report(certificate: "Certificate", as_json: bool, files: dict[str, Path] | None = None) -> None:
+    from loopwright.adapters.opcua.certificates import describe, expiry_notice
+    from loopwright.cli.tag_table import print_columns
+
+    facts = describe(certificate) | {role: str(path) for role, path in (files or {}).items()}
+    notice = expiry_notice(certificate)
+    warnings = [f"the certificate {notice}"] if notice else []
+    if as_json:
+        print_json({**facts, "warnings": warnings})
+        return
+    print_columns(facts.items())
+    for warning in warnings:
+        print_warning(warning)

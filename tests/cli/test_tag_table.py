@@ -1,0 +1,152 @@
+import json
+import threading
+
+import pytest
+import tomlkit
+
+from loopwright.adapters.codecs import encode
+from loopwright.cli.tag_table import survey
+from loopwright.config import InputError, load_unit
+from support.modbus_mock import ModbusMock
+from support.opcua_mock import shared_server
+from support.peers import free_port
+
+LEVEL = {"device": "plc", "table": "input", "address": 10, "type": "float32", "range": [0, 100], "unit": "%"}
+VALVE = {"device": "plc", "register": 40001, "type": "int16", "raw": [0, 27648], "range": [0, 100]}
+
+
+@pytest.fixture
+def plc():
+    with ModbusMock() as mock:
+        mock.tables["holding"][0] = 6912
+        hold(mock, 10, 63.2)
+        yield mock
+
+
+@pytest.fixture
+def look(plc, tmp_path):
+    def survey_site(devices=None, **tags):
+        loop = {"pv": "level", "mv": "valve", "kp": 1.0, "ti": 10.0}
+        tuning = {"format": 1, "time_unit": "s", "loops": [loop]}
+        site = {"format": 1, "tuning": "tuning.toml", "period": "1s", "handshake": {"kind": "none"}}
+        site["devices"] = {"plc": modbus_at(plc.port), **(devices or {})}
+        site["tags"] = {"level": LEVEL, "valve": VALVE, **tags}
+        for name, document in (("tuning", tuning), ("site", site)):
+            (tmp_path / f"{name}.toml").write_text(tomlkit.dumps(document))
+        return survey(load_unit(tmp_path / "site.toml"))
+
+    return survey_site
+
+
+def modbus_at(port):
+    return {"protocol": "modbus-tcp", "host": "127.0.0.1", "port": port, "timeout": "20s"}
+
+
+def opcua_at(endpoint, **keys):
+    return {"protocol": "opcua", "endpoint": endpoint, "security": "none", "timeout": "20s", **keys}
+
+
+def hold(plc, address, value, order="ABCD"):
+    plc.tables["input"].clear()
+    plc.tables["input"].update(enumerate(encode(value, "float32", order), address))
+
+
+def test_a_sound_unit_is_read_and_not_written(look, plc, capsys):
+    result = look(**{"[red]x": LEVEL | {"address": 20}})
+    result.print()
+    assert [line.split() for line in capsys.readouterr().out.splitlines()] == [
+        ["tag", "device", "place", "raw", "value", "quality", "type", "access"],
+        ["level", "plc", "input", "10", "63.2", "63.2", "%", "good", "float32", "read"],
+        ["valve", "plc", "holding", "0", "6912", "25", "good", "int16", "read/write"],
+        ["[red]x", "plc", "input", "20", "0", "0", "%", "good", "float32", "read"],
+    ]
+    assert result.ok and result.as_json()["tags"]["valve"]["value"] == 25
+    assert {seen.function for seen in plc.seen} == {3, 4}
+
+
+@pytest.mark.parametrize(
+    ("address", "value", "order", "ok", "hint"),
+    [
+        (10, 63.2, "CDAB", False, 'word-swapped? With order = "CDAB" it reads 63.2'),
+        (10, 50.0, "CDAB", True, 'word-swapped? With order = "CDAB" it reads 50'),  # reads as 2e-41
+        (10, 63.2, "DCBA", False, 'byte-swapped? With order = "DCBA" it reads 63.2'),
+        (9, 63.2, "ABCD", False, "off by one? With address = 9 it reads 63.2"),
+        (11, 63.2, "ABCD", True, "off by one? With address = 11 it reads 63.2"),
+    ],
+)
+def test_hints_at_misplaced_bytes(look, plc, capsys, address, value, order, ok, hint):
+    hold(plc, address, value, order)
+    result = look()
+    result.print()
+    assert f"level: hint: {hint}\n" in capsys.readouterr().out
+    assert result.ok == ok and not result.as_json()["tags"]["valve"]["hints"]
+    assert {seen.function for seen in plc.seen} == {3, 4}
+
+
+def test_hints_at_refused_addresses(look, plc):
+    plc.unmapped = {6, 40021}
+    plc.tables["holding"][5] = 77
+    one_high = {"device": "plc", "register": 40007, "type": "int16"}
+    tags = look(
+        a=one_high, b={"device": "plc", "table": "holding", "address": 40021, "type": "int16"}
+    ).as_json()["tags"]
+    assert tags["a"]["problems"] == ["illegal data address (exception 2)"]
+    assert tags["a"]["hints"] == ["off by one? With register = 40006 it reads 77"]
+    assert "write register = 40021" in tags["b"]["hints"][0]
+
+
+@pytest.mark.parametrize(("value", "ok"), [(109.0, True), (111.0, False)])
+def test_the_valid_range_decides(look, plc, value, ok):
+    hold(plc, 10, value)
+    assert look().ok == ok
+
+
+@pytest.mark.parametrize(("bit", "quality"), [(1, "good"), (0, "bad")])
+def test_a_status_bit_marks_its_tag(look, plc, bit, quality):
+    plc.tables["discrete"][0] = bit
+    result = look(level=LEVEL | {"status": "sound"}, sound={"device": "plc", "register": 10001})
+    assert (result.as_json()["tags"]["level"]["quality"], result.ok) == (quality, bool(bit))
+
+
+def test_all_failures_come_together(look, capsys):
+    devices = {"meter": modbus_at(free_port()), "dcs": opcua_at(f"opc.tcp://127.0.0.1:{free_port()}")}
+    result = look(devices, flow=LEVEL | {"device": "meter"})
+    result.print()
+    errors = capsys.readouterr().err
+    assert not result.ok and 'device "meter"' in errors and 'device "dcs"' in errors
+    tags = json.loads(json.dumps(result.as_json(), allow_nan=False))["tags"]
+    assert (tags["flow"]["value"], tags["flow"]["quality"], tags["level"]["quality"]) == (None, "bad", "good")
+
+
+def test_devices_are_visited_at_once(look, plc):
+    both_asked = threading.Barrier(2, timeout=10)
+
+    def meet(seen, reply):
+        both_asked.wait()
+        plc.tamper = other.tamper = lambda seen, reply: reply
+        return reply
+
+    with ModbusMock() as other:
+        plc.tamper = other.tamper = meet
+        assert look({"other": modbus_at(other.port)}).ok
+
+
+def test_all_missing_secrets_come_together(look):
+    devices = {
+        name: opcua_at("opc.tcp://127.0.0.1:4840", user="op", password_env=f"NO_{name}") for name in "AB"
+    }
+    with pytest.raises(InputError, match=r"NO_A.*\n.*NO_B"):
+        look(devices)
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_a_written_node_must_be_writable_and_an_uncertain_one_passes(look, writable):
+    server = shared_server()
+    server.put("valve", 25.0, writable=writable)
+    server.put("level", 63.0, writable=False, status="UncertainSubNormal")
+    tags = {
+        name: {"device": "dcs", "node": server.node(name), "range": [0, 100]} for name in ("valve", "level")
+    }
+    result = look({"dcs": opcua_at(server.endpoint)}, **tags)
+    assert result.ok == writable
+    assert result.as_json()["tags"]["level"]["quality"] == "uncertain"

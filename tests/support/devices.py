@@ -1,0 +1,63 @@
+"""Short ways to describe and drive one device in a test."""
+
+import asyncio
+import functools
+import time
+from contextlib import asynccontextmanager
+
+import numpy as np
+
+from loopwright.adapters import open_device
+from loopwright.config import ModbusSerialSettings, ModbusTcpSettings, OpcUaSettings, Tag
+
+PATIENT = 20.0  # a timeout that even a loaded machine does not reach
+
+
+def in_event_loop(test):
+    @functools.wraps(test)
+    def run(*arguments, **fixtures):
+        asyncio.run(test(*arguments, **fixtures))
+
+    return run
+
+
+def modbus(port, protocol="modbus-tcp", **keys):
+    keys = {"timeout": f"{PATIENT}s", **keys}
+    if protocol == "modbus-rtu":
+        return ModbusSerialSettings(protocol=protocol, port=port, **keys)
+    return ModbusTcpSettings(protocol=protocol, host="127.0.0.1", port=port, **keys)
+
+
+def opcua(endpoint, **keys):
+    keys = {"timeout": f"{PATIENT}s", "security": "none", **keys}
+    return OpcUaSettings(protocol="opcua", endpoint=endpoint, **keys)
+
+
+def tag(address, type="uint16", table="holding", **keys):
+    return Tag(device="plc", table=table, address=address, type=type, **keys)
+
+
+def nodes(server, *names):
+    return [Tag(device="plc", node=server.node(name)) for name in names]
+
+
+def values(*numbers):
+    """None, like NaN, is a value that is not written."""
+    return np.array(numbers, dtype=float)
+
+
+@asynccontextmanager
+async def connected(settings, tags, timeout=PATIENT):
+    device = open_device(settings, tags, timeout)
+    try:
+        device.info = await device.connect()
+        yield device
+    finally:
+        await device.close()
+
+
+async def eventually(condition, timeout=PATIENT):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, f"still false after {timeout} s"
+        await asyncio.sleep(0.005)
