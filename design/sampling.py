@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.linalg import expm
 
 from loopwright.config import Refusal
 from loopwright.design.matrices import Complex, Indices, Real
@@ -35,6 +34,8 @@ class SampledMatrix:
 
     @classmethod
     def of(cls, matrix: TransferMatrix, period: float) -> Self:
+        from scipy.linalg import expm  # a third of this package's import time
+
         system, output = _chain(matrix, period)
         order = system.shape[-1] - 1
         whole, fraction = whole_and_fraction(matrix.delay, period)

@@ -136,8 +136,10 @@ def _first_robust(task: Task, limits: Limits) -> Design:
             failure = str(refusal)
             continue
         if shortfall := _shortfall(made, limits):
-            advice = "looser limits" if made.verdict.stable else "fewer cross terms"
-            failure = f"{shortfall} ({made.notes[0]}); try {advice}, or another --pairing"
+            advice = "looser limits, or " * made.verdict.stable + "fewer cross terms, or " * bool(
+                made.tuning.cross
+            )
+            failure = f"{shortfall} ({made.notes[0]}); try {advice}another --pairing"
         elif made.verdict.integrity and _ms(made) <= (limits.ms or _ROBUST_MS):
             return made
         elif best is None or _clearly_better(made, best):
