@@ -10,6 +10,8 @@ from loopwright.config import InputError, Refusal, Unit, format_duration
 if TYPE_CHECKING:
     from loopwright.design import Verdict
 
+_FRAGILE_MS = 3.0
+
 
 def vet(unit: Unit) -> "Verdict | None":
     """Raise Refusal, naming the loops, if a gain has the wrong sign or the loop is unstable as it runs."""
@@ -32,6 +34,21 @@ def vet(unit: Unit) -> "Verdict | None":
         cause = "on the plant's model; design it again"
     loops = ", ".join(f'"{loop}"' for loop in verdict.suspects)
     raise Refusal(f"{unit.path}: loop {loops} is unstable {cause}")
+
+
+def warnings_of(verdict: "Verdict | None") -> list[str]:
+    """What is worth knowing about a tuning that may run."""
+    if verdict is None:
+        return []
+    warnings = list(verdict.notes)
+    if not verdict.integrity:
+        loops = ", ".join(f'"{loop}"' for loop in verdict.fails_in_manual)
+        warnings.append(f"with {loops} in manual, holding or saturated, the other loops are unstable")
+    if verdict.ms and verdict.ms > _FRAGILE_MS:
+        warnings.append(
+            f"ms is {verdict.ms:.1f}: the loops will ring, and a small model error can make them unstable"
+        )
+    return warnings
 
 
 async def vet_apart(unit: Unit) -> None:

@@ -1,7 +1,7 @@
 """All loops of a unit, advanced one scan at a time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite, isnan
 
 import numpy as np
@@ -76,6 +76,8 @@ class Controller:
         self, measurements: Measurements, in_hand: Mask, pv_change: Values, dt: float, unbroken: bool
     ) -> Values:
         modes, actuators = self._modes, self._actuators
+        readback = np.where(known(measurements.readback), measurements.readback, np.nan)
+        measurements = replace(measurements, readback=readback)
         was_auto, was_waiting = modes.are(Mode.AUTO), modes.are(Mode.WAITING) | (not unbroken)
         modes.decide(self._measured, in_hand, measurements.interlock)
         auto, waiting = modes.are(Mode.AUTO), modes.are(Mode.WAITING)

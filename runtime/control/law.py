@@ -31,6 +31,7 @@ class Deviation(NamedTuple):
         after_setpoint_change = self.error + self.pv_change
         before = after_setpoint_change - self.setpoint_change
         old, middle, new = (e - e.clip(-band, band) for e in (before, after_setpoint_change, self.error))
+        middle = np.where((old == 0) & (new == 0), 0.0, middle)  # both moved, and the error never left
         return Deviation(new, middle - old, middle - new)
 
 

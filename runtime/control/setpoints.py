@@ -26,6 +26,7 @@ class Setpoints:
         self.working = np.where(np.isnan(self.target), pv, self.target)
         if self.settings.any_ramp:
             start = np.where(acting, before, pv)
-            step = self.settings.setpoint_rate * dt
+            rate = self.settings.setpoint_rate
+            step = np.where(acting | np.isinf(rate), rate * dt, 0.0)
             self.working = within(self.working, start - step, start + step)
         return self.working - before

@@ -1,0 +1,53 @@
+from typing import Annotated
+
+import typer
+
+from loopwright.cli.options import JsonFlag, SiteArgument
+from loopwright.cli.output import console, print_json, print_warning
+from loopwright.config import format_duration, load_unit
+
+
+def command(
+    site: SiteArgument,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also read every tag. Nothing is written.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Validate a site with its tuning, and verify the tuning as the site will run it."""
+    from dataclasses import asdict
+
+    from loopwright.cli.vetting import vet, warnings_of
+
+    unit = load_unit(site)
+    verdict = vet(unit)
+    warnings = [*unit.warnings, *warnings_of(verdict)]
+    field = None
+    if connect:
+        from loopwright.cli.tag_table import survey
+
+        field = survey(unit)
+    ok = field is None or field.ok
+
+    if as_json:
+        print_json(
+            {
+                "verdict": verdict and asdict(verdict),
+                **(field.as_json() if field else {}),
+                "ok": ok,
+                "warnings": warnings,
+            }
+        )
+    else:
+        sizes = f"loops {len(unit.loops)}, tags {len(unit.site.tags)}, devices {len(unit.site.devices)}"
+        console.print(f'The files of "{unit.site.name}" agree: {sizes}.')
+        if verdict:
+            period = format_duration(unit.site.period)
+            console.print(
+                f"The tuning is stable at {period}, with ms {verdict.ms:.2f} and mt {verdict.mt:.2f}."
+            )
+        if field:
+            field.print()
+        for warning in warnings:
+            print_warning(warning)
+    raise typer.Exit(0 if ok else 1)

@@ -1,0 +1,56 @@
+"""A running unit, as the terminal shows it."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from rich.table import Column, Table
+
+from loopwright.cli.output import console
+from loopwright.config import format_duration
+
+Json = Mapping[str, Any]
+
+
+def loop_table(loops: Mapping[str, Json]) -> Table:
+    numbers = [Column(heading, justify="right") for heading in ("pv", "set point", "output")]
+    table = Table(Column("loop", overflow="fold"), *numbers, "mode", "target", "quality", "", box=None)
+    for name, loop in loops.items():
+        remark = loop["why"] or ("at a limit" if loop["saturated"] else "")
+        cells = [_value(loop[key]) for key in ("pv", "setpoint", "output", "mode", "target_mode", "quality")]
+        table.add_row(name, *cells, remark, style="yellow" if remark else None)
+    return table
+
+
+def print_unit(name: str, unit: Json) -> None:
+    pace = f"period {format_duration(unit['period'])}, {unit['scans']} scans, {unit['overruns']} overruns"
+    console.print(f"{name}: {pace}" + (", in shadow" if unit["shadow"] else ""), style="bold")
+    console.print(loop_table(unit["loops"]))
+    for device, state in unit["devices"].items():
+        handshake = f", handshake {state['handshake']}" if state["handshake"] else ""
+        console.print(f"device {device}: {state['fault'] or 'connected'}{handshake}")
+    for alarm in unit["alarms"]:
+        heading = f"alarm since {_moment(alarm['since'])}, {alarm['kind']} of {alarm['subject']}"
+        console.print(f"{heading}: {alarm['message']}", style="red")
+
+
+def audit_table(entries: Sequence[Json]) -> Table:
+    table = Table(
+        *(Column(h, overflow="fold") for h in ("when", "who", "of", "what", "from", "to")), box=None
+    )
+    for entry in entries:
+        values = (
+            ("", "(see --json)")
+            if entry["what"] == "tuning"
+            else (_value(entry["old"]), _value(entry["new"]))
+        )
+        table.add_row(_moment(entry["time"]), entry["who"], entry["subject"], entry["what"], *values)
+    return table
+
+
+def _value(value: float | str | None) -> str:
+    return "-" if value is None else value if isinstance(value, str) else f"{value:.6g}"
+
+
+def _moment(timestamp: float) -> str:
+    return datetime.fromtimestamp(timestamp).isoformat(" ", "seconds")
