@@ -8,25 +8,43 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from loopwright.simulator.client import ServiceClient
+    from loopwright.simulator.judge import Check
     from loopwright.simulator.offline import Simulation, simulate
     from loopwright.simulator.process import Process
     from loopwright.simulator.rig import Rig
+    from loopwright.simulator.scenario import Report, run_scenario
     from loopwright.simulator.softplant.recorder import Write
     from loopwright.simulator.steps import Step
     from loopwright.simulator.trace import Integrals, Trace
 
-__all__ = ["Integrals", "Process", "Rig", "ServiceClient", "Simulation", "Step", "Trace", "Write", "simulate"]
+__all__ = [
+    "Check",
+    "Integrals",
+    "Process",
+    "Report",
+    "Rig",
+    "ServiceClient",
+    "Simulation",
+    "Step",
+    "Trace",
+    "Write",
+    "run_scenario",
+    "simulate",
+]
 
 # Loaded on first use, so that a command which needs one of them does not wait for scipy.
 _HOMES = {
+    "Check": "judge",
     "Integrals": "trace",
     "Process": "process",
+    "Report": "scenario",
     "Rig": "rig",
     "ServiceClient": "client",
     "Simulation": "offline",
     "Step": "steps",
     "Trace": "trace",
     "Write": "softplant.recorder",
+    "run_scenario": "scenario",
     "simulate": "offline",
 }
 
