@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from loopwright.adapters.modbus.image import is_bit
-from loopwright.adapters.modbus.messages import Refused
+from loopwright.adapters.modbus.messages import DEVICE_FAILURE, Refused
 
 Block = list[int]  # the numbers of the spans that share a request
 
@@ -79,5 +79,7 @@ class Spans:
             if again := await send(half):
                 both_pass = False
                 culprits |= await self.sift(half, again, send)
-        self._cut_before[block[middle]] |= both_pass
+        # "Device failure" may have been a hiccup, and hiccups must not grind the blocks down over months.
+        if both_pass and (refusal.code != DEVICE_FAILURE or await send(block)):
+            self._cut_before[block[middle]] = True
         return culprits

@@ -11,11 +11,12 @@ from loopwright.config.tags import ModbusTable
 BIT_TABLES = ("coil", "discrete")
 
 ILLEGAL_FUNCTION = 1
+DEVICE_FAILURE = 4
 _EXCEPTIONS = {
     ILLEGAL_FUNCTION: "illegal function",
     2: "illegal data address",
     3: "illegal data value",
-    4: "device failure",
+    DEVICE_FAILURE: "device failure",
     5: "acknowledge",
     6: "device busy",
     8: "memory parity error",
@@ -35,7 +36,7 @@ class Refused(Exception):
     @property
     def lasting(self) -> bool:
         """Whether the request itself may be at fault, rather than the moment."""
-        return self.code <= 4
+        return self.code <= DEVICE_FAILURE
 
 
 class Request(NamedTuple):

@@ -47,6 +47,7 @@ class Reader:
         while plan is None or [step[0] for step in plan] != [step[0] for step in self._plan]:
             plan = self._plan
             await self._read_plan()
+        self._recheck_at = time.monotonic() + RECHECK_INTERVAL
 
     async def read(self) -> Readings:
         started = time.monotonic()
@@ -68,8 +69,9 @@ class Reader:
                 refused |= await self._spans.sift(block, refusal, self._fetch)
                 replan |= refusal.lasting
         if replan:
-            self._missing |= {span: why for span, why in refused.items() if why.lasting}
-            self._recheck_at = time.monotonic() + RECHECK_INTERVAL
+            # The newly missing are asked for first, in the next scan, so that a hiccup costs only one.
+            self._missing = {span: why for span, why in refused.items() if why.lasting} | self._missing
+            self._recheck_at = 0.0
             self._plan_blocks()
         return refused | self._missing
 

@@ -26,9 +26,11 @@ class Writer:
         starts = [cell_of(place) for place in writable]
         self._spans = Spans(starts, [cell_of(place) + place.width for place in writable], limits)
         self._singly: set[str] = set()  # tables for which the device has only function 5 or 6
+        self._isolated: set[int] = set()  # refused spans, which go alone until they are accepted
 
     def forget(self) -> None:
         self._spans.forget_cuts()
+        self._isolated.clear()
         self._singly.clear()
 
     async def write(self, values: Values) -> dict[int, str]:
@@ -42,6 +44,9 @@ class Writer:
                     refused[self._positions.item(span)] = str(why)
                     if why.lasting:
                         self._spans.isolate(span)
+                        self._isolated.add(span)
+        if any(wanted[span] and self._positions.item(span) not in refused for span in self._isolated):
+            self.forget()
         return refused
 
     async def _send(self, block: Block) -> Refused | None:

@@ -22,7 +22,6 @@ from loopwright.adapters.screening import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
 
 _WARNING_INTERVAL = 86_400.0
-_MOST_RECHECKED = 25
 _UNCERTAIN, _BAD = 0x4000_0000, 0x8000_0000  # a status code's severity bits
 _NUMBERS = frozenset({float, int, bool})
 
@@ -55,7 +54,7 @@ class OpcUaDevice:
     async def read(self) -> Readings:
         async with self._talking() as session:
             self._warn_daily()
-            if self._suspects and time.monotonic() >= self._recheck_at:
+            if (self._suspects or self._no_namespace) and time.monotonic() >= self._recheck_at:
                 await self._recheck(session)
             started = time.monotonic()
             return self._readings(await session.read(self._items, self._timeout), started)
@@ -66,13 +65,14 @@ class OpcUaDevice:
             for position in refused:
                 if self._info[position] == nodes.UNKNOWN:
                     refused[position] = "is not a number that the server has"
+                    self._suspects.add(position)
             positions = np.flatnonzero(fits).tolist()
             items = list(map(self._write_item, positions, rounded[fits].tolist()))
             for position, status in zip(positions, await session.write(items, self._timeout), strict=True):
                 if status.value & (_BAD | _UNCERTAIN):
                     refused[position] = status.name
-                    if status.value == StatusCodes.BadTypeMismatch and position not in self._suspects:
-                        self._suspects.append(position)
+                    if status.value == StatusCodes.BadTypeMismatch:
+                        self._suspects.add(position)
             return refused
 
     async def softplant_speed(self) -> float | None:
@@ -114,14 +114,13 @@ class OpcUaDevice:
         self._items = [item(node) for node in self._nodes]
         self._info = [info for info, _ in await nodes.describe(session, self._nodes)]
         self._screen = WriteScreen([info.type for info in self._info])
-        self._suspects = [position for position, info in enumerate(self._info) if info == nodes.UNKNOWN]
+        self._suspects: set[int] = set()  # written, and perhaps not of the type that we learnt
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
 
     async def _recheck(self, session: Session) -> None:
         """A PLC may publish a node, or change its type, after we connected. Then start afresh."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
-        turn = self._suspects[:_MOST_RECHECKED]
-        self._suspects = self._suspects[_MOST_RECHECKED:] + turn
+        turn, self._suspects = list(self._suspects), set()
         found = await nodes.describe(session, [self._nodes[position] for position in turn])
         retyped = [info.type for info, _ in found] != [self._info[position].type for position in turn]
         if retyped or (self._no_namespace and await session.namespaces() != self._namespaces):

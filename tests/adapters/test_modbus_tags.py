@@ -180,7 +180,25 @@ async def test_a_refused_write_spoils_only_its_tag(plc):
         assert [plc.tables["holding"][n] for n in range(16)] == [9] * 5 + [0] + [9] * 10
         plc.take()
         assert list(await device.write(np.full(16, 8.0))) == [5]
-    assert plc.take() == [(16, 0, 5), (16, 5, 1), (16, 6, 10)]
+        assert plc.take() == [(16, 0, 5), (16, 5, 1), (16, 6, 10)]
+        plc.unmapped = set()
+        for _ in range(2):
+            assert await device.write(np.full(16, 7.0)) == {}
+    assert plc.take()[3:] == [(16, 0, 16)]
+
+
+@in_event_loop
+async def test_a_hiccup_costs_one_scan_at_most_and_leaves_the_blocks_whole(plc, monkeypatch):
+    monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
+    async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
+        for function, spoilt in ((4, [2]), (3, [])):
+            hiccups = [function]
+            plc.tamper = refuse(4, lambda seen, due=hiccups: seen.function in due and due.pop())
+            assert list((await device.read()).faults) == spoilt
+            assert not (await device.read()).faults
+        plc.take()
+        await device.read()
+    assert plc.take() == [(3, 0, 2), (4, 0, 1)]
 
 
 @in_event_loop

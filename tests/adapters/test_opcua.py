@@ -183,9 +183,21 @@ async def test_an_absent_or_mute_server(server):
         await open_device(opcua(server.endpoint, timeout=None), [], 3600).connect()
 
 
-@pytest.mark.parametrize("namespace", ["urn:mock:plant", "urn:mock:later"])
 @in_event_loop
-async def test_a_node_that_appears_later_is_found(server, monkeypatch, namespace):
+async def test_a_node_that_appears_later_is_read_at_once_and_learnt_when_written(server, monkeypatch):
+    monkeypatch.setattr(opcua_device, "RECHECK_INTERVAL", 0)
+    async with connected(opcua(server.endpoint), nodes(server, "late")) as device:
+        server.put("late", 3, "Int16")
+        assert (await device.read()).values[0] == 3
+        assert list(await device.write(values(4))) == [0]
+        with pytest.raises(DeviceError, match="nodes have changed"):
+            await device.read()
+        assert await device.connect() == (TagInfo("int16", True),)
+
+
+@in_event_loop
+async def test_a_namespace_that_appears_later_is_found(server, monkeypatch):
+    namespace = "urn:mock:later"
     monkeypatch.setattr(opcua_device, "RECHECK_INTERVAL", 0)
     async with connected(
         opcua(server.endpoint), [Tag(device="plc", node=f"nsu={namespace};s=late")]

@@ -65,7 +65,7 @@ def libmodbus_behind_gateway(registers=65536):
     port = free_port()
     with libmodbus_rtu(registers) as line:
         listen = f"tcp-listen:{port},bind=127.0.0.1,reuseaddr,nodelay,fork"
-        with _process(
+        with running(
             ["socat", "-d", "-d", "-t", "0", listen, f"open:{line},raw,echo=0"], ready="listening on"
         ):
             yield port
@@ -78,7 +78,7 @@ def serial_line():
     with tempfile.TemporaryDirectory() as folder:
         ends = Path(folder, "a"), Path(folder, "b")
         command = ["socat", "-d", "-d", *(f"pty,raw,echo=0,link={end}" for end in ends)]
-        with _process(command, ready="starting data transfer"):
+        with running(command, ready="starting data transfer"):
             yield ends
 
 
@@ -112,7 +112,7 @@ def node_opcua(bulk=0, *, secure=False, trusting=True, max_nodes=100_000, shift=
         peer = OpcUaPeer(port or free_port(), Path(pki))
         options = {"port": peer.port, "pki": pki, "bulk": bulk, "max_nodes": max_nodes, "shift": shift}
         options |= {"secure": secure, "trusting": trusting, "user": PEER_USER, "password": PEER_PASSWORD}
-        with _process(["node", PROGRAMS / "opcua_server.js", json.dumps(options)], ready="READY"):
+        with running(["node", PROGRAMS / "opcua_server.js", json.dumps(options)], ready="READY"):
             yield peer
 
 
@@ -140,12 +140,13 @@ def _libmodbus(kind, place, registers):
         program = Path(folder, "modbus_server")
         flags = _output_of(["pkg-config", "--cflags", "--libs", "libmodbus"]).split()
         _output_of(["cc", "-O2", "-o", program, PROGRAMS / "modbus_server.c", *flags])
-        with _process([program, kind, str(place), str(registers)], ready="READY"):
+        with running([program, kind, str(place), str(registers)], ready="READY"):
             yield
 
 
 @contextmanager
-def _process(command, ready):
+def running(command, ready):
+    """Runs a server, from the moment that it prints `ready`."""
     with tempfile.NamedTemporaryFile() as log:
         printed = Path(log.name).read_text
         streams = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
