@@ -10,6 +10,8 @@ from loopwright.design.frequencies import bandwidth, phase_crossover
 from loopwright.design.matrices import Indices, Real, equilibrated, rank
 from loopwright.design.response import TransferMatrix
 
+Speed = Literal["bandwidth", "critical"]
+
 
 def steady_gain(matrix: TransferMatrix) -> Real:
     """K = G(0), after integrators are factored out of their rows, and then out of their columns.
@@ -53,7 +55,7 @@ def rnga(matrix: TransferMatrix) -> Real:
     return _weighted_rga(matrix, speed, "RNGA", "a residence time (delay + lags − leads) above 0")
 
 
-def erga(matrix: TransferMatrix, frequency: Literal["bandwidth", "critical"] = "bandwidth") -> Real:
+def erga(matrix: TransferMatrix, frequency: Speed = "bandwidth") -> Real:
     """The effective RGA, Φ = RGA of K ∘ Ω (Xiong, Cai and He, 2005).
 
     Ω holds each element's −3 dB bandwidth, or its −180° frequency.
@@ -61,6 +63,21 @@ def erga(matrix: TransferMatrix, frequency: Literal["bandwidth", "critical"] = "
     if frequency == "bandwidth":
         return _weighted_rga(matrix, bandwidth(matrix), "ERGA", "a bandwidth")
     return _weighted_rga(matrix, phase_crossover(matrix), "ERGA", "a −180° frequency")
+
+
+def rarta(matrix: TransferMatrix) -> Real:
+    """The relative average residence time array, Γ = Λ_N ⊘ Λ: how σ changes when the other loops close."""
+    return over_rga(rnga(matrix), rga(steady_gain(matrix)))
+
+
+def rfa(matrix: TransferMatrix, frequency: Speed = "bandwidth") -> Real:
+    """The relative frequency array, Φ ⊘ Λ: as the RARTA, with 1/Ω in place of σ."""
+    return over_rga(erga(matrix, frequency), rga(steady_gain(matrix)))
+
+
+def over_rga(weighted: Real, relative: Real) -> Real:
+    """A weighted RGA over the plain one. NaN where λ is 0."""
+    return weighted / np.where(relative != 0, relative, np.nan)
 
 
 def niederlinski(gain: ArrayLike, inputs: Indices) -> float:
