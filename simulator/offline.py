@@ -73,6 +73,8 @@ def simulate(
     fate = _fate(experiment, coarse, period or 0.0)
     noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
     warnings = list(fate.unreachable.values())
+    if fate == Fate():
+        warnings.append("the loop is too slow to tell whether it settles; `loopwright verify` can")
 
     trace = None
     if not period and not fate.divergence:
@@ -86,6 +88,7 @@ def simulate(
     if trace is None or noisy:
         trace = _run(experiment, scan, _substeps(experiment, scan) if period else 1, seed if noisy else None)
 
+    warnings += _beyond_range(trace)
     integrals = Integrals(*[dict.fromkeys(plant.outputs, math.inf) for _ in Integrals._fields])
     if not fate.divergence:
         integrals = trace.integrals()
@@ -107,6 +110,13 @@ def _check(experiment: Experiment, period: float | None, seed: int) -> None:
     check_steps(experiment.steps, plant, experiment.tuning, experiment.until)
 
 
+def _beyond_range(trace: Trace) -> Iterable[str]:
+    for name, values in trace.setpoints.items():
+        low, high = trace.plant.outputs[name].range or (-math.inf, math.inf)
+        if ((values < low) | (values > high)).any():
+            yield f'the set point of "{name}" leaves its range; a step is a change, not a new value'
+
+
 def _most_steps(experiment: Experiment) -> int:
     plant = experiment.plant
     signals = 2 * len(plant.outputs) + len(plant.inputs) + len(plant.disturbances) + len(experiment.steps)
@@ -124,6 +134,10 @@ def _check_size(experiment: Experiment, step: float, *, continuous: bool) -> Non
 
 def _fate(experiment: Experiment, coarse: float, period: float) -> Fate:
     """A loop is not condemned on a step that is coarser than its own."""
+    if not any(step.size for step in experiment.steps):  # even an unstable loop rests until it is nudged
+        inputs = experiment.plant.inputs
+        nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
+        return Fate(_fate(replace(experiment, steps=nudges), coarse, period).divergence, settled=True)
     fate = foresee(experiment, max(coarse, period))
     finer = max(coarse / 8, period, experiment.until / _MOST_STEPS_UNASKED)
     if fate.divergence and finer < coarse:

@@ -1,12 +1,10 @@
 """A soft plant and the service, as two processes that a test can drive and judge."""
 
 import base64
-import json
+import math
 import os
-import queue
 import secrets
 import signal
-import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -20,6 +18,7 @@ from loopwright.config import ConfigError, InputError, Refusal, load_plant, load
 from loopwright.config.errors import suggest
 from loopwright.config.files import PathLike
 from loopwright.config.scenario import SERVICE_ACTIONS, Event, known_names
+from loopwright.simulator.channel import Channel
 from loopwright.simulator.children import Children
 from loopwright.simulator.client import ServiceClient
 from loopwright.simulator.sandbox import copy_site, move_api
@@ -84,7 +83,6 @@ class Rig:
         self.token = secrets.token_urlsafe()
         self._setpoints: list[tuple[float, str, float]] = []
         self._children: Children | None = None
-        self._asking = threading.Lock()
         self._logs: dict[str, str] = {}
 
     def __enter__(self) -> Self:
@@ -100,8 +98,9 @@ class Rig:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
         if isinstance(error, Exception) and self._children:
-            for name in (_PLANT, _SERVICE):
-                error.add_note(self._children.last_words(name))
+            for words in map(self._children.last_words, (_PLANT, _SERVICE)):
+                if words not in str(error):
+                    error.add_note(words)
         self.close()
 
     def close(self) -> None:
@@ -214,7 +213,10 @@ class Rig:
         if problems := list(event.misnamed(known_names(self.plant, self.site, self._loops))):
             raise ConfigError(event.do, problems)
         if event.do not in SERVICE_ACTIONS:
-            self._ask("schedule", event.model_dump(mode="json", exclude_none=True))
+            now = self._ask("schedule", event.model_dump(mode="json", exclude_none=True))
+            for name, loop in self._loops.items():
+                if event.do == "write" and event.tag == loop.setpoint_tag:
+                    self._setpoints.append((max(now, event.at), name, event.value or 0.0))
             return
         self.wait_until(event.at)
         actions: dict[str, Callable[[], object]] = {
@@ -243,8 +245,11 @@ class Rig:
     def trace(self, start: float = 0.0, end: float | None = None) -> Trace:
         """The true values, with time counted from `start`. Waits for an `end` that is still to come.
 
-        Set points are the site file's, or else nominal, and then those sent through this rig.
+        Set points are the site file's, or else nominal, and then those sent through this rig. It does not
+        know of others, such as those that a cascade moves.
         """
+        if not 0 <= start <= (math.inf if end is None else end):
+            raise InputError("a trace must start at 0 or later, and end after it starts")
         self.wait_until(end or start)
         trace = trace_from(base64.b64decode(self._ask("trace")), self.plant, list(self.site.watchdogs))
         trace = trace.including(instant for instant, _, _ in self._setpoints)
@@ -255,7 +260,7 @@ class Rig:
             for name, loop in self._loops.items()
             if name in self.plant.outputs
         }
-        for instant, name, value in self._setpoints:
+        for instant, name, value in sorted(self._setpoints):
             if name in setpoints:
                 setpoints[name][trace.time >= instant] = value
         return replace(trace, setpoints=setpoints).between(start, trace.time[-1] if end is None else end)
@@ -290,40 +295,19 @@ class Rig:
             self.site_path = copy_site(self._original, load_site(self._original), self._family.folder)
             self.site = load_site(self.site_path)
         arguments = ["softplant", *self._flags, f"--site={self.site_path}"]
-        child = self._family.start(_PLANT, arguments, os.environ, piped=True)
-        answers = self._answers = queue.SimpleQueue[bytes]()
+        self._channel = Channel(self._family.start(_PLANT, arguments, os.environ, piped=True))
+        self._origin = float(self._ask(None))  # the monotonic clock is one for all processes
 
-        def listen() -> None:
-            for line in child.stdout or ():
-                answers.put(line)
-            answers.put(b"")
-
-        threading.Thread(target=listen, daemon=True).start()
-        self._origin = float(self._answer())  # the monotonic clock is one for all processes
-
-    def _ask(self, question: str, about: object = None) -> Any:
-        with self._asking:
-            self._require_alive()
-            pipe = self._family.running[_PLANT].stdin
-            assert pipe
-            try:
-                pipe.write(json.dumps({"ask": question, "about": about}).encode() + b"\n")
-                pipe.flush()
-            except OSError:
-                raise self._failure(_PLANT, "has ended") from None
-            return self._answer()
-
-    def _answer(self) -> Any:
+    def _ask(self, question: str | None, about: object = None) -> Any:
+        child = self._family.running[_PLANT]
         try:
-            line = self._answers.get(timeout=_PATIENCE)
-        except queue.Empty:
-            raise self._failure(_PLANT, f"has not answered for {_PATIENCE:g} s") from None
-        if not line:
-            raise self._failure(_PLANT, f"ended with exit code {self._family.running[_PLANT].wait()}")
-        message = json.loads(line)
-        if "error" in message:
-            raise Refusal(message["error"])
-        return message["answer"]
+            if question and child.poll() is not None:
+                raise EOFError
+            return self._channel.ask(question, about)
+        except EOFError:
+            raise self._failure(_PLANT, f"ended with exit code {child.wait()}") from None
+        except TimeoutError as error:
+            raise self._failure(_PLANT, str(error)) from None
 
     def _service_answers(self) -> bool:
         try:

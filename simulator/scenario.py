@@ -19,7 +19,7 @@ _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]
 
 @dataclass(frozen=True)
 class Report:
-    """A check for each expectation, after a failed one for each event that could not be done."""
+    """A check for each expectation, after a failed one for each thing that went wrong on the way."""
 
     name: str
     checks: tuple[Check, ...]
@@ -87,6 +87,10 @@ def run_scenario(
         # The soft plant is told its events beforehand, so that it does each at its exact instant.
         zero = rig.now() + (0.1 + 0.002 * len(scenario.events)) * rig.speed
         refused, warnings = _play(scenario, rig, zero)
+        try:
+            rig.wait_until(zero + scenario.duration)
+        except Refusal as error:
+            refused.append(Check("the service keeps running", False, str(error)))
         trace = rig.trace(zero, zero + scenario.duration)
     checks = (*refused, *(judge(expectation, trace) for expectation in scenario.expect))
     return Report(scenario.name, checks, trace, tuple(warnings), rig.logs())

@@ -14,7 +14,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, limits
-from loopwright.config import InputError, Tag
+from loopwright.config import Tag
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.wiring import Wiring
 
@@ -39,21 +39,14 @@ def place_nodes(tags: Mapping[str, Tag], namespaces: list[str]) -> dict[str, ua.
         parts[name] = node.split(";", 1) if node.startswith("ns") else ["ns=0", node]
     highest = max((int(space[3:]) for space, _ in parts.values() if space.startswith("ns=")), default=0)
     namespaces.append(SOFTPLANT_NAMESPACE)
-    namespaces += [f"{SOFTPLANT_NAMESPACE}:{n}" for n in range(len(namespaces), min(highest, 65535) + 1)]
+    namespaces += [f"{SOFTPLANT_NAMESPACE}:{n}" for n in range(len(namespaces), highest + 1)]
     nodes = {}
     for name, (space, identifier) in parts.items():
         kind, _, where = space.partition("=")
         if kind == "nsu" and where not in namespaces:
             namespaces.append(where)
         index = namespaces.index(where) if kind == "nsu" else int(where)
-        try:
-            if index > 65535 or (identifier[0] == "i" and int(identifier[2:]) >= 2**32):
-                raise ValueError
-            nodes[name] = _IDENTIFIERS[identifier[0]](identifier[2:], index)
-        except ValueError:
-            raise InputError(
-                f'the tag "{name}" has a node id that no server can have: {tags[name].node}'
-            ) from None
+        nodes[name] = _IDENTIFIERS[identifier[0]](identifier[2:], index)
     return nodes
 
 

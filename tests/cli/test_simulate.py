@@ -34,11 +34,11 @@ def test_the_table_says_how_it_was_timed(simulate):
 
 
 def test_a_diverging_loop_gets_no_number(simulate):
-    outcome = simulate(*STEPS, "--json", kp=-9.0)
+    outcome = simulate(*STEPS, "--json", "--period", "6s", kp=-9.0)
     assert outcome.code == 1
     assert outcome.json["iae"] == {"y1": None, "y2": None}
     assert "diverges" in outcome.err
-    assert simulate(*STEPS, kp=-9.0).out == ""
+    assert simulate(*STEPS, "--period", "6s", kp=-9.0).out == ""
 
 
 @pytest.mark.parametrize(

@@ -177,6 +177,15 @@ def test_divergence_is_found_even_when_the_end_comes_too_soon_to_show_it(kp, lim
     assert bool(result.divergence) == math.isinf(result.iae["y"]) == diverges
 
 
+def test_noise_alone_does_not_hide_divergence():
+    assert simulate(single("1 / (s + 1)", y={"noise": 0.1}), pi(5, 1), [], 5, period=1.0).divergence
+
+
+def test_a_step_given_as_a_new_value_draws_a_warning():
+    plant = single("1 / (s + 1)", y={"nominal": 96, "range": [90, 100]})
+    assert "a step is a change" in simulate(plant, pi(1, 1), [Step("y", 97)], 5, period=0.1).warnings[0]
+
+
 def test_a_period_can_make_a_loop_diverge():
     arguments = single("1 / (s + 1)"), pi(5, 1), [Step("y", 1)], 2000
     assert simulate(*arguments, period=0.25).divergence is None
