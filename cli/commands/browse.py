@@ -46,7 +46,9 @@ def command(
     rows = [("name", "node", "type", "access", "value")]
     for each in listing.entries:
         name = "  " * (len(each.path) - 1) + each.path[-1]
-        if each.info:
+        if each.info and each.info.type == "unknown":
+            rows.append((name, each.node, "not a number", "", ""))
+        elif each.info:
             value = each.status if each.value is None else number_text(each.value)
             rows.append((name, each.node, each.info.type, ACCESS[each.info.writable], value))
         else:

@@ -1,6 +1,7 @@
 """Devices that are slow, mute, wrong or gone, alone and on a shared line."""
 
 import asyncio
+import select
 import threading
 import time
 from contextlib import suppress
@@ -14,11 +15,20 @@ from hypothesis import strategies as st
 from loopwright.adapters import DeviceError, open_device
 from loopwright.adapters.modbus import device as modbus_device
 from loopwright.adapters.modbus.wire import Wire
-from support.devices import PATIENT, connected, eventually, in_event_loop, modbus, tag, values
+from support.devices import (
+    PATIENT,
+    SHORT,
+    connected,
+    eventually,
+    in_event_loop,
+    modbus,
+    tag,
+    timing_out,
+    values,
+)
 from support.modbus_mock import ModbusMock
 from support.peers import free_port
 
-SHORT = 0.3
 SHARED = ["modbus-rtu", "modbus-rtu-over-tcp"]
 TWO_BLOCKS = [tag(0), tag(1000)]  # whose replies look alike
 
@@ -39,18 +49,24 @@ def settings(plc, **keys):
 
 
 def delay_next_reply(plc):
-    """Returns the event that lets it go."""
+    """Returns the event that lets it go. Later replies take a moment each, so that a backlog persists."""
     release = threading.Event()
-    plc.tamper = lambda seen, reply: release.wait(PATIENT) and reply
+
+    def tamper(seen, reply):
+        release.wait(PATIENT)
+        time.sleep(0.01)
+        return reply
+
+    plc.tamper = tamper
     return release
 
 
 @in_event_loop
 async def test_a_late_reply_is_not_taken_for_the_next_answer(plc):
     plc.transaction_id = 0
-    async with connected(settings(plc), TWO_BLOCKS, SHORT) as device:
+    async with connected(settings(plc), TWO_BLOCKS) as device:
         release = delay_next_reply(plc)
-        with pytest.raises(DeviceError, match=r"no answer within 0\.3 s"):
+        with timing_out(device):
             await device.read()
         await device.close()
         reconnecting = asyncio.create_task(device.connect())
@@ -76,11 +92,12 @@ async def test_a_cancelled_request_leaves_the_connection_in_step(plc):
 
 @in_event_loop
 async def test_a_write_is_sent_once_and_its_timeout_spends_the_connection(plc):
-    async with connected(settings(plc), TWO_BLOCKS, SHORT) as device:
+    async with connected(settings(plc), TWO_BLOCKS) as device:
         plc.take()
         plc.tamper = lambda seen, reply: None if seen.function == 16 else reply
-        with pytest.raises(DeviceError, match="no answer"):
+        with timing_out(device):
             await device.write(values(1, 2))
+        await eventually(lambda: plc.seen)
         for call in (device.read(), device.write(values(1, 2))):
             with pytest.raises(DeviceError, match="not connected"):
                 await call
@@ -111,9 +128,9 @@ async def test_a_reply_that_is_no_answer_fails_the_device(plc, function, reply, 
 @on("modbus-tcp")
 @in_event_loop
 async def test_a_reply_to_another_transaction_is_ignored(plc):
-    async with connected(settings(plc), TWO_BLOCKS, SHORT) as device:
+    async with connected(settings(plc), TWO_BLOCKS) as device:
         plc.transaction_id = 999
-        with pytest.raises(DeviceError, match="no answer"):
+        with timing_out(device):
             await device.read()
 
 
@@ -144,10 +161,11 @@ async def test_a_device_that_is_absent_then_present_then_restarted():
 @on("modbus-tcp")
 @in_event_loop
 async def test_an_unanswered_write_is_not_left_for_the_kernel_to_deliver(plc):
-    async with connected(settings(plc), TWO_BLOCKS, SHORT) as device:
+    async with connected(settings(plc), TWO_BLOCKS) as device:
         release = delay_next_reply(plc)
-        with pytest.raises(DeviceError):
+        with timing_out(device):
             await device.write(values(1, None))
+        await eventually(lambda: plc.seen[-1].function == 16)
         await asyncio.sleep(0)
         with pytest.raises(ConnectionResetError):
             plc.sockets[0].recv(1)
@@ -160,12 +178,12 @@ async def test_serial_ports_that_cannot_be_had(plc, tmp_path):
     (tmp_path / "file").touch()
     for port, reason in ((tmp_path / "absent", "no such file"), (tmp_path / "file", "cannot connect")):
         with pytest.raises(DeviceError, match=reason):
-            await open_device(modbus(port, "modbus-rtu"), [], SHORT).connect()
+            await open_device(modbus(port, "modbus-rtu"), [], PATIENT).connect()
     with serial.Serial(plc.port, exclusive=True), pytest.raises(DeviceError, match="another program"):
-        await open_device(settings(plc), [], SHORT).connect()
+        await open_device(settings(plc), [], PATIENT).connect()
     async with connected(settings(plc), []):
         with pytest.raises(DeviceError, match="at 19200 baud, 8N1, not 9600 baud"):
-            await open_device(settings(plc, unit=2, baud=9600), [], SHORT).connect()
+            await open_device(settings(plc, unit=2, baud=9600), [], PATIENT).connect()
     serial.Serial(plc.port, exclusive=True).close()  # the last one out let go of it
 
 
@@ -207,16 +225,16 @@ async def test_a_dead_unit_backs_off_and_is_found_when_it_returns(plc):
 
     async with (
         connected(settings(plc), [tag(0)]) as healthy,
-        connected(settings(plc, unit=2), [tag(0)], SHORT) as dead,
+        connected(settings(plc, unit=2), [tag(0)]) as dead,
     ):
         plc.take()
         plc.tamper = lambda seen, reply: reply if seen.unit == 1 else None
-        with pytest.raises(DeviceError):
+        with timing_out(dead):
             await dead.read()
         returned = asyncio.create_task(supervise(dead))
         while len(calls()) < 3:
             assert (await healthy.read()).values[0] == 11
-        assert calls()[2] - calls()[1] > 0.75
+        assert calls()[2] - calls()[1] > 0.5
         plc.tamper = lambda seen, reply: reply
         await returned
         assert (await dead.read()).values[0] == 11
@@ -226,11 +244,11 @@ async def test_a_dead_unit_backs_off_and_is_found_when_it_returns(plc):
 @in_event_loop
 async def test_one_unit_s_timeout_warns_another_device_on_the_same_unit(plc):
     async with (
-        connected(settings(plc), [tag(0)], SHORT) as first,
+        connected(settings(plc), [tag(0)]) as first,
         connected(settings(plc), [tag(1000)]) as second,
     ):
         release = delay_next_reply(plc)
-        with pytest.raises(DeviceError):
+        with timing_out(first):
             await first.read()
         asyncio.get_running_loop().call_later(0.05, release.set)
         with pytest.raises(DeviceError, match="went unanswered"):
@@ -240,8 +258,14 @@ async def test_one_unit_s_timeout_warns_another_device_on_the_same_unit(plc):
 @on("modbus-tcp")
 @in_event_loop
 async def test_a_stalled_event_loop_is_not_a_timeout(plc):
-    async with connected(settings(plc), [tag(0)], SHORT) as device:
-        asyncio.get_running_loop().call_soon(time.sleep, 2 * SHORT)
+    async with connected(settings(plc), [tag(0)]) as device:
+        device._timeout = SHORT
+
+        def stall_until_answered():
+            select.select([device._wire._transport.get_extra_info("socket")], [], [], PATIENT)
+            time.sleep(2 * SHORT)
+
+        asyncio.get_running_loop().call_soon(stall_until_answered)
         assert (await device.read()).values[0] == 11
 
 

@@ -14,11 +14,10 @@ from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, SOFTPLANT_SPEED_NODE
 from loopwright.adapters.opcua import device as opcua_device
 from loopwright.adapters.opcua.nodes import resolve, spell
 from loopwright.config import Tag
-from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, values
+from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, timing_out, values
 from support.opcua_mock import shared_server
 from support.peers import free_port
 
-SHORT = 0.3
 PASSWORD = "swordfish-4711"
 
 
@@ -112,9 +111,9 @@ async def test_a_limit_that_the_server_does_not_publish_is_found(server, monkeyp
 
 @in_event_loop
 async def test_a_write_that_timed_out_is_not_repeated_and_shows_in_the_readback(server, requests):
-    async with connected(opcua(server.endpoint), nodes(server, "level"), SHORT) as device:
+    async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
         server.hold()
-        with pytest.raises(DeviceError, match=r"no answer within 0\.3 s"):
+        with timing_out(device):
             await device.write(values(9))
         server.release()
         with pytest.raises(DeviceError, match="not connected"):
@@ -177,7 +176,7 @@ async def test_the_caller_s_timeout_works_when_the_reply_comes_at_the_same_momen
 @in_event_loop
 async def test_an_absent_or_mute_server(server):
     with pytest.raises(DeviceError, match="connection refused"):
-        await open_device(opcua(f"opc.tcp://127.0.0.1:{free_port()}"), [], SHORT).connect()
+        await open_device(opcua(f"opc.tcp://127.0.0.1:{free_port()}"), [], PATIENT).connect()
     server.hold()
     with pytest.raises(DeviceError, match="no answer"):
         await open_device(opcua(server.endpoint, timeout=None), [], 3600).connect()

@@ -17,7 +17,7 @@ LOGIN = {"user": PEER_USER, "password_env": "PLC_PASSWORD"}
 
 @pytest.fixture(scope="module")
 def server():
-    with peers.node_opcua(BULK, max_nodes=100) as peer:
+    with peers.node_opcua(BULK, max_nodes=100, shift=2) as peer:
         yield peer
 
 
@@ -91,17 +91,17 @@ async def test_batches_are_split_to_the_server_s_limits(server):
 
 
 @in_event_loop
-async def test_a_restart_that_shifts_the_namespace_index():
-    with peers.node_opcua(bulk=6) as first:
-        device = open_device(opcua(first.endpoint), nodes(first, "v5"), PATIENT)
+async def test_a_restart_that_shifts_the_namespace_index(server):
+    with peers.node_opcua(shift=0) as first:
+        device = open_device(opcua(first.endpoint), nodes(first, "ReadOnly"), PATIENT)
         await device.connect()
-        assert await device.write(values(-1)) == {}
+        assert (await device.read()).values[0] == 4.5
     with pytest.raises(DeviceError):
         await device.read()
     await device.close()
-    with peers.node_opcua(bulk=6, shift=2, port=first.port):
+    with peers.forwarding(first.port, f"tcp:127.0.0.1:{server.port}"):  # quicker than a second start
         await device.connect()
-        assert (await device.read()).values[0] == 5
+        assert (await device.read()).values[0] == 4.5
         await device.close()
 
 

@@ -3,14 +3,16 @@
 import asyncio
 import functools
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 
 import numpy as np
+import pytest
 
-from loopwright.adapters import open_device
+from loopwright.adapters import DeviceError, open_device
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings, OpcUaSettings, Tag
 
 PATIENT = 20.0  # a timeout that even a loaded machine does not reach
+SHORT = 0.1
 
 
 def in_event_loop(test):
@@ -47,13 +49,22 @@ def values(*numbers):
 
 
 @asynccontextmanager
-async def connected(settings, tags, timeout=PATIENT):
-    device = open_device(settings, tags, timeout)
+async def connected(settings, tags):
+    device = open_device(settings, tags, PATIENT)
     try:
         device.info = await device.connect()
         yield device
     finally:
         await device.close()
+
+
+@contextmanager
+def timing_out(device):
+    """Shortens the timeout for a call that will get no answer, so that no other call depends on the load."""
+    device._timeout = SHORT
+    with pytest.raises(DeviceError, match=f"no answer within {SHORT} s"):
+        yield
+    device._timeout = PATIENT
 
 
 async def eventually(condition, timeout=PATIENT):

@@ -63,12 +63,15 @@ def libmodbus_rtu(registers=65536):
 def libmodbus_behind_gateway(registers=65536):
     """Yields the port of a serial server, which passes RTU frames to unit 1 as they are."""
     port = free_port()
-    with libmodbus_rtu(registers) as line:
-        listen = f"tcp-listen:{port},bind=127.0.0.1,reuseaddr,nodelay,fork"
-        with running(
-            ["socat", "-d", "-d", "-t", "0", listen, f"open:{line},raw,echo=0"], ready="listening on"
-        ):
-            yield port
+    with libmodbus_rtu(registers) as line, forwarding(port, f"open:{line},raw,echo=0"):
+        yield port
+
+
+def forwarding(port, destination):
+    """Joins each connection to a loopback port with a destination, as socat spells it."""
+    require("socat")
+    listen = f"tcp-listen:{port},bind=127.0.0.1,reuseaddr,nodelay,fork"
+    return running(["socat", "-d", "-d", "-t", "0", listen, destination], ready="listening on")
 
 
 @contextmanager
