@@ -28,7 +28,7 @@ def judge(expectation: Expectation, trace: Trace) -> Check:
 
 def _settles(wish: Expectation, trace: Trace) -> Check:
     assert wish.value is not None and wish.tolerance and wish.by is not None
-    claim = f"{wish.subject} settles at {wish.value:g} ± {wish.tolerance:g} by {format_duration(wish.by)}"
+    claim = f"{wish.subject} settles at {wish.value:g} +/- {wish.tolerance:g} by {format_duration(wish.by)}"
     limits = wish.value - wish.tolerance, wish.value + wish.tolerance
     return _within(claim + _span(None, wish.until), limits, *_window(wish, trace))
 

@@ -147,20 +147,22 @@ def _fate(experiment: Experiment, coarse: float, period: float) -> Fate:
 
 
 def _refine(experiment: Experiment, step: float) -> tuple[float, Trace, float]:
-    """The last step tried, its trace, and how far its integrals are from those at twice the step."""
+    """The last step tried, its trace, and how much the last halving changed its integrals."""
     most = min(_MOST_STEPS_UNASKED, _most_steps(experiment))
     scale = np.array([signal.effective_scale for signal in experiment.plant.outputs.values()])
-    previous = None
+    previous, ratio = None, 2
     while True:
         trace = _run(_on_grid(experiment, step), step)
         found = np.array([list(each.values()) for each in trace.integrals()]) / [scale, scale**2, scale]
         if previous is not None:
             # An output that barely moves is judged against a twentieth of the one that moves most.
             size = np.maximum(found, found.max(axis=1, keepdims=True) / 20 + np.finfo(float).tiny)
-            change = float((np.abs(found - previous) / size / [[1], [2], [1]]).max())
+            change = float((np.abs(found - previous) / size / [[1], [2], [1]]).max()) / (ratio - 1)
             if change <= AGREEMENT or 2 * experiment.until / step > most:
                 return step, trace, change
-        previous, step = found, step / 2
+            # The error is of first order, so a halving that cannot be the last is skipped.
+            ratio = 4 if change > 2 * AGREEMENT and 4 * experiment.until / step <= most else 2
+        previous, step = found, step / ratio
 
 
 def _on_grid(experiment: Experiment, step: float) -> Experiment:

@@ -17,7 +17,7 @@ def test_a_kill_is_shed_and_a_wrong_expectation_fails_the_run(cli, tmp_path):
         + """
         name = "<kill> \\u0007"
         duration = "20min"
-        speed = 300
+        speed = 500
         events = [{ at = "1min", do = "kill" }, { at = "2min", do = "move", signal = "steam", value = 1.0 }]
         expect = [
             { that = "sheds", device = "plc", after = "1min", within = "19min" },
@@ -41,7 +41,7 @@ def test_a_kill_is_shed_and_a_wrong_expectation_fails_the_run(cli, tmp_path):
     suite = ElementTree.parse(tmp_path / "a.xml").find("testsuite")
     assert (suite.get("tests"), suite.get("failures")) == ("3", "1")
     assert suite.find("testcase[3]/failure").get("message").endswith("at 20min")
-    assert "FAILED: top settles at 96 ± 1 by 10min" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "FAILED: top settles at 96 +/- 1 by 10min" in (tmp_path / "a.html").read_text(encoding="utf-8")
 
 
 def test_someone_elses_controller_can_be_the_client(cli, tmp_path):

@@ -173,7 +173,7 @@ def test_noise_is_seeded_and_reaches_only_the_measurement():
 )
 def test_divergence_is_found_even_when_the_end_comes_too_soon_to_show_it(kp, limits, diverges):
     plant = single("exp(-s) / (s + 1)", u={"range": limits})  # its ultimate gain is 2.262
-    result = simulate(plant, pi(kp, 0), [Step("y", 1)], 3)
+    result = simulate(plant, pi(kp, 0), [Step("y", 1)], 3, period=0.03 if limits else None)
     assert bool(result.divergence) == math.isinf(result.iae["y"]) == diverges
 
 
