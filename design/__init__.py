@@ -1,23 +1,60 @@
-"""Interaction, pairing, tuning and verification. docs/design.md describes them."""
+"""Interaction, pairing, tuning and verification: see docs/analysis.md, design.md and verification.md."""
 
 from loopwright.design.analysis import Analysis, analyze
+from loopwright.design.coupling.equivalents import Equivalent
+from loopwright.design.coupling.measures import Coupling, analyze_pairing
+from loopwright.design.coupling.recommendation import Recommendation
+from loopwright.design.coupling.spectrum import FrequencyAnalysis, analyze_frequency
+from loopwright.design.directions import Direction
+from loopwright.design.dominance import gershgorin_radii, mu_upper_bound
+from loopwright.design.exchange import from_control, to_control
 from loopwright.design.interaction import niederlinski, rga
 from loopwright.design.pairing import Pairing
 from loopwright.design.response import frequency_response
+from loopwright.design.robustness.curves import LoopCurves, loop_curves
+from loopwright.design.robustness.disk import DiskMargin
+from loopwright.design.robustness.margins import LoopMargins, Margins, margins
+from loopwright.design.robustness.period import PeriodLimits, period_limits
+from loopwright.design.robustness.worst import ElementError, WorstCase, worst_case
 from loopwright.design.signs import wrong_signs
+from loopwright.design.subsets.choice import Selection, Subset
 from loopwright.design.synthesis import Design, design
 from loopwright.design.verification import Verdict, verify
 
 __all__ = [
     "Analysis",
+    "Coupling",
     "Design",
+    "Direction",
+    "DiskMargin",
+    "ElementError",
+    "Equivalent",
+    "FrequencyAnalysis",
+    "LoopCurves",
+    "LoopMargins",
+    "Margins",
     "Pairing",
+    "PeriodLimits",
+    "Recommendation",
+    "Selection",
+    "Subset",
     "Verdict",
+    "WorstCase",
     "analyze",
+    "analyze_frequency",
+    "analyze_pairing",
     "design",
     "frequency_response",
+    "from_control",
+    "gershgorin_radii",
+    "loop_curves",
+    "margins",
+    "mu_upper_bound",
     "niederlinski",
+    "period_limits",
     "rga",
+    "to_control",
     "verify",
+    "worst_case",
     "wrong_signs",
 ]

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from loopwright.config import Plant
-from loopwright.design.matrices import Mask, Real
+from loopwright.design.directions import Direction
+from loopwright.design.matrices import Mask
 from loopwright.design.pairing import Pairing
 from loopwright.design.response import TransferMatrix
+from loopwright.design.subsets.choice import Selection
 
 _MOST_LISTED = 8
 
@@ -13,6 +15,11 @@ _MOST_LISTED = 8
 def listed(words: Sequence[str]) -> str:
     more = len(words) - _MOST_LISTED
     return ", ".join(words[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def pairs_text(pairs: Mapping[str, str], other: Mapping[str, str] | None = None) -> str:
+    """The pairs, or those that `other` does not share."""
+    return listed([f"{pv}={mv}" for pv, mv in pairs.items() if (other or {}).get(pv) != mv])
 
 
 def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:
@@ -28,20 +35,39 @@ def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:
         )
 
 
+def selection_cautions(plant: Plant, selection: Selection | None, used: Sequence[str]) -> Iterator[str]:
+    if selection is None:
+        return
+    signals = {**plant.outputs, **plant.inputs}
+    unused = listed([name for name in signals if name not in used])
+    why = "keeps the weakest direction strongest"
+    if not selection.subsets[0].by_rga:
+        why += ", as far as an admissible pairing allows"
+    yield f"the plant is not square: leaving out {unused} {why}"
+    if not selection.proven:
+        yield (
+            "time ran out before that choice was proven best: the least singular value reached "
+            f"{selection.subsets[0].least_singular_value:.4g}, and no choice exceeds {selection.bound:.4g}"
+        )
+    if bare := [name for name, signal in signals.items() if not (signal.scale or signal.range)]:
+        yield f"that choice depends on the units of {listed(bare)}: give each a scale"
+
+
 def pairing_cautions(
     rule: str,
     ranked: Sequence[Pairing],
-    rivals: Mapping[str, Sequence[Pairing]],
+    preferred: Mapping[str, Mapping[str, str]],
     published_zeta: Pairing | None,
-    singular_values: Real,
+    directions: Sequence[Direction],
     exhausted: bool,
 ) -> Iterator[str]:
     if published_zeta:
         yield (
-            f"the zeta rule as published takes {_pairs(published_zeta)} (ζ = {published_zeta.zeta:.4g}); "
+            f"the zeta rule as published takes {pairs_text(published_zeta.pairs)} "
+            f"(ζ = {published_zeta.zeta:.4g}); "
             "it often pairs on a negative relative gain, and changes when a signal's sign is flipped"
         )
-    if (condition := singular_values[0] / singular_values[-1]) > 100:
+    if (condition := directions[0].gain / max(directions[-1].gain, 1e-300)) > 100:
         yield (
             f"the scaled gains have a condition number of {condition:.3g}: some combination of outputs "
             "is hard to move, or the signals' scales need setting"
@@ -52,15 +78,15 @@ def pairing_cautions(
         yield "no admissible pairing was found: one needs positive relative gains and a positive NI"
         return
     best = ranked[0]
-    for name, found in rivals.items():
-        if found and found[0].pairs != best.pairs:
-            rival = name.upper()
-            yield f"{rule.upper()} and {rival} disagree: {rival} prefers {_pairs(found[0], best)}"
+    for name in ("rga", "rnga"):
+        if preferred.get(name, best.pairs) != best.pairs:
+            rival, pairs = name.upper(), pairs_text(preferred[name], best.pairs)
+            yield f"{rule.upper()} and {rival} disagree: {rival} prefers {pairs}"
     if len(ranked) > 1 and ranked[1].score - best.score < (
         0.1 if rule == "zeta" else 0.1 * max(1, min(best.score, 5))
     ):
         scores = f"{ranked[1].score:.3g} against {best.score:.3g}"
-        yield f"the choice is narrow: {_pairs(ranked[1], best)} scores {scores}"
+        yield f"the choice is narrow: {pairs_text(ranked[1].pairs, best.pairs)} scores {scores}"
     gains = dict(zip(best.pairs, best.relative_gains, strict=True))
     if small := [f"{name} ({gain:.2g})" for name, gain in gains.items() if gain < 0.3]:
         yield f"small relative gains at {listed(small)}: closing the other loops multiplies the loop's gain"
@@ -69,10 +95,4 @@ def pairing_cautions(
     if best.niederlinski > 10 and len(best.pairs) <= 12:
         yield f"the Niederlinski index is {best.niederlinski:.3g}, far from 1: the loops depend on each other"
     if best.integrity is False:
-        yield "a principal minor is not positive: with some loops in manual, the rest cannot be stable"
-
-
-def _pairs(pairing: Pairing, other: Pairing | None = None) -> str:
-    """The pairs, or those that `other` does not share."""
-    shared = other.pairs if other else {}
-    return listed([f"{pv}={mv}" for pv, mv in pairing.pairs.items() if shared.get(pv) != mv])
+        yield f"a principal minor is not positive: {listed(best.fails_together)} cannot be stable alone"

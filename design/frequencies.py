@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from loopwright.config import InputError
 from loopwright.design.matrices import Mask, Real
 from loopwright.design.response import TransferMatrix
 
@@ -20,6 +22,13 @@ def bandwidth(matrix: TransferMatrix) -> Real:
 def phase_crossover(matrix: TransferMatrix, lag: float = np.pi) -> Real:
     """Where the phase first lags by `lag` radians: by default the ultimate frequency."""
     return _first_frequency(matrix, lambda omega: matrix.shape_at(omega).imag < -lag - 1e-9)
+
+
+def checked_frequencies(omega: ArrayLike) -> Real:
+    points = np.atleast_1d(np.asarray(omega, float))
+    if points.ndim != 1 or not points.size or not (np.isfinite(points) & (points > 0)).all():
+        raise InputError("the frequencies must be a list of finite numbers above 0, in radians a second")
+    return points
 
 
 def _first_frequency(matrix: TransferMatrix, reached: Callable[[Real], Mask]) -> Real:

@@ -8,9 +8,11 @@ import numpy as np
 
 from loopwright.design.feedback import Feedback
 from loopwright.design.matrices import Real
+from loopwright.design.minors import stable_subsets
 from loopwright.design.stability import instability
 
 MOST_LOOPS_EXHAUSTED = 12
+_FEWEST_WORTH_ONE_SWEEP = 4
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ def integrity(loops: Feedback, most_exhausted: int) -> Integrity:
         return Integrity(loops.names)
     size = len(loops)
     exhaustive = size <= most_exhausted
-    subsets = _every_subset(size) if exhaustive else _sampled_subsets(loops)
+    subsets = _doubtful_subsets(loops) if exhaustive else _sampled_subsets(loops)
     tried = {(), tuple(range(size))}
     for subset in subsets:
         automatic = loops.working(subset)
@@ -61,9 +63,14 @@ def _stable_without(loops: Feedback, opened: int) -> bool:
     return part.unstable_poles == loops.unstable_poles and instability(part) is None
 
 
-def _every_subset(size: int) -> Iterator[tuple[int, ...]]:
+def _doubtful_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
+    """Every subset, largest first, but those that one sweep for them all has shown to be stable."""
+    size = len(loops)
+    stable = stable_subsets(loops) if size >= _FEWEST_WORTH_ONE_SWEEP else np.zeros((2,) * size, bool)
     for count in range(size - 1, 0, -1):
-        yield from combinations(range(size), count)
+        for subset in combinations(range(size), count):
+            if not stable[tuple(int(n in subset) for n in range(size))]:
+                yield subset
 
 
 def _sampled_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:

@@ -1,25 +1,27 @@
 """Measures of how loops interact. Matrices are [output][input]."""
 
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.config import InputError, Refusal
+from loopwright.design.assignment import cheapest_first
 from loopwright.design.frequencies import bandwidth, phase_crossover
-from loopwright.design.matrices import Indices, Real, equilibrated, rank
+from loopwright.design.matrices import Complex, Indices, Real, equilibrated, rank
 from loopwright.design.response import TransferMatrix
 
 Speed = Literal["bandwidth", "critical"]
 
 
 def steady_gain(matrix: TransferMatrix) -> Real:
-    """K = G(0), after integrators are factored out of their rows, and then out of their columns.
+    """K = G(0), after integrators are factored out of their rows and columns.
 
     Such factors change no relative gain. An element with fewer integrators than its neighbours becomes 0.
     """
     present = (matrix.gain != 0) & (matrix.integrators >= 0)
-    orders = np.where(present, matrix.integrators, -np.inf)
+    orders = _levelled(np.where(present, matrix.integrators, -np.inf))
     for axis in (1, 0):
         highest = orders.max(axis=axis, keepdims=True)
         orders = orders - np.where(np.isfinite(highest), highest, 0)
@@ -42,9 +44,17 @@ def rga(gain: ArrayLike) -> Real:
     if rank(matrix) < len(matrix):
         raise Refusal("the gain matrix is singular: the inputs cannot set the outputs independently")
     relative = matrix * np.linalg.inv(matrix).T
-    return np.where(
-        np.abs(relative) < 1e-12, 0.0, relative
-    )  # an exact zero must not get a sign from rounding
+    # An exact zero must not get a sign from rounding.
+    return np.where(np.abs(relative) < 1e-12, 0.0, relative)
+
+
+def dynamic_rga(response: Complex) -> Complex:
+    """G ∘ G⁻ᵀ for each of a stack of responses. NaN where G is singular."""
+    relative = np.full(response.shape, np.nan, complex)
+    for n, matrix in enumerate(map(equilibrated, response)):
+        if rank(matrix) == len(matrix):
+            relative[n] = matrix * np.linalg.inv(matrix).T
+    return relative
 
 
 def rnga(matrix: TransferMatrix) -> Real:
@@ -106,6 +116,21 @@ def interaction_index(relative: Real) -> Real:
     each, paired = np.abs(relative), np.abs(np.diag(relative))[:, None]
     larger = np.maximum(each, paired)
     return np.asarray(np.minimum(each, paired) / np.where(larger > 0, larger, 1))
+
+
+def _levelled(orders: Real) -> Real:
+    """Orders less a factor for each column, such that the terms that lead det G(s) lead their rows.
+
+    Rows alone will not do where one input feeds several levels: they would all keep only that input.
+    """
+    if orders.shape[0] != orders.shape[1] or orders.max() <= 0:
+        return orders
+    for _, columns in islice(cheapest_first(-orders), 1):
+        factors, leading = np.zeros(len(orders)), list(columns)
+        for _ in orders:
+            factors = (orders - (np.diag(orders[:, leading]) - factors[leading])[:, None]).max(axis=0)
+        return np.asarray(orders - factors)
+    return orders
 
 
 def _weighted_rga(matrix: TransferMatrix, weights: Real, name: str, need: str) -> Real:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from loopwright.design.feedback import Feedback
-from loopwright.design.matrices import Real, batches, largest_singular_value
+from loopwright.design.matrices import Complex, Real, batches, largest_singular_value
 from loopwright.design.stability import significant_band
 from loopwright.design.sweep import sweep
+
+NEAR_AXIS = 1j - 1e-12  # never exactly on an undamped pole
 
 
 def peak(
@@ -28,33 +30,53 @@ def peak(
     return best
 
 
+def closed_responses(loops: Feedback, omega: Real, pv_scales: Real) -> tuple[Complex, Complex]:
+    """T = GC(I + GC)⁻¹, scaled, and CS from the scaled errors to the mvs."""
+    size = len(loops)
+    controller, plant = loops(NEAR_AXIS * omega)
+    effort = np.linalg.solve(np.eye(size) + controller @ plant, controller[..., :size]) * pv_scales
+    return plant[:, :size] @ effort / pv_scales[:, None], effort
+
+
 def sensitivity_peaks(loops: Feedback, pv_scales: Real, mv_scales: Real) -> tuple[float, float, float]:
     """ms, mt and ks of stable loops: the peaks of σ̄ of S = (I + GC)⁻¹, T = I − S and CS, scaled.
 
     An mv with a scale of infinity is left out of ks.
     """
+    if loops.controller.is_improper:
+        ms, mt = _peaks(loops, pv_scales, mv_scales, 2)
+        return ms, mt, np.inf
+    ms, mt, ks = _peaks(loops, pv_scales, mv_scales, 3)
+    return ms, mt, ks
+
+
+def sensitivity_peak(loops: Feedback, pv_scales: Real) -> float:
+    """ms alone."""
+    return _peaks(loops, pv_scales, np.ones(len(loops)), 1)[0]
+
+
+def _peaks(loops: Feedback, pv_scales: Real, mv_scales: Real, count: int) -> list[float]:
     size = len(loops)
 
     def gains(omega: Real, which: slice) -> Real:
         found = []
         for part in batches(omega, size):
-            controller, plant = loops((1j - 1e-12) * part)  # never exactly on an undamped pole
-            effort = np.linalg.solve(np.eye(size) + controller @ plant, controller[..., :size]) * pv_scales
-            tracking = plant[:, :size] @ effort / pv_scales[:, None]
+            tracking, effort = closed_responses(loops, part, pv_scales)
             functions = [np.eye(size) - tracking, tracking, effort * (1 / mv_scales[:, None])]
             found.append(largest_singular_value(np.stack(functions[which])))
         return np.concatenate(found, axis=1)
 
-    omega = _fine_grid(loops)
-    values = gains(omega, slice(3))
+    omega = fine_grid(loops)
+    values = gains(omega, slice(count))
 
     def peak_of(n: int) -> float:
         return peak(lambda at: gains(at, slice(n, n + 1))[0], omega, values[n], 8 if size < 30 else 2)
 
-    return peak_of(0), peak_of(1), np.inf if loops.controller.is_improper else peak_of(2)
+    return [peak_of(n) for n in range(count)]
 
 
-def _fine_grid(loops: Feedback) -> Real:
+def fine_grid(loops: Feedback) -> Real:
+    """Frequencies that resolve the closed loop's response."""
     grid, end = significant_band(loops)
     limits = [grid[0] / 1000] if loops.period else [grid[0] / 1000, grid[-1] * 1000]
     points = [grid, np.array(limits)]

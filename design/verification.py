@@ -16,6 +16,7 @@ from loopwright.design.poles import unstable_pole_count
 from loopwright.design.response import TransferMatrix
 from loopwright.design.stability import instability
 
+SHORTEST_PERIOD, LONGEST_PERIOD = 1e-6, 1e7
 GAIN_ONLY = "the model has only gains, so there are no dynamics to judge; add its lags and dead times"
 _OUT_OF_REACH = "the plant has an unstable pole that these loops cannot both see and move"
 
@@ -59,23 +60,26 @@ def judge(
 ) -> Verdict:
     """`verify`, with integrity sampled above `most_exhausted` loops: a search can afford fewer."""
     period = loops.period
-    if loops.plant.is_gain_only and loops.plant.gain.any():
-        raise Refusal(GAIN_ONLY)
-    whole = TransferMatrix.of(plant) if _leaves_signals_out(plant, tuning) else None
-    notes = () if whole is None else _left_to_themselves(plant, tuning, whole)
-    reason = instability(loops) if _reaches_unstable_poles(plant, tuning, whole, loops) else _OUT_OF_REACH
-    if reason:
+    notes = _left_to_themselves(plant, tuning)
+    if reason := why_unstable(plant, tuning, loops):
         return Verdict(False, period=period, reason=reason, suspects=suspects(loops), notes=notes)
     kept = integrity(loops, most_exhausted)
     return Verdict(
         True,
         kept.fails_in_manual is None,
-        *sensitivity_peaks(loops, *_scales(plant, tuning)),
+        *sensitivity_peaks(loops, *scales(plant, tuning)),
         period=period,
         fails_in_manual=kept.fails_in_manual or (),
         integrity_sampled=kept.sample is not None,
         notes=(*notes, kept.sample) if kept.sample else notes,
     )
+
+
+def why_unstable(plant: Plant, tuning: Tuning, loops: Feedback) -> str | None:
+    """None for stable loops. Raises Refusal for a model with only gains."""
+    if loops.plant.is_gain_only and loops.plant.gain.any():
+        raise Refusal(GAIN_ONLY)
+    return instability(loops) if _reaches_unstable_poles(plant, tuning, loops) else _OUT_OF_REACH
 
 
 def close_loops(
@@ -93,35 +97,34 @@ def close_loops(
 
 
 def check_period(period: float | None) -> None:
-    if period is not None and not 1e-6 <= period <= 1e7:
+    if period is not None and not SHORTEST_PERIOD <= period <= LONGEST_PERIOD:
         raise InputError(f"the period must be from 1e-6 to 1e7 seconds, not {period:g}")
 
 
-def _scales(plant: Plant, tuning: Tuning) -> tuple[Real, Real]:
+def scales(plant: Plant, tuning: Tuning) -> tuple[Real, Real]:
+    """Of each loop's pv and mv. A cascade's mv is no valve, so its scale is infinite."""
     pvs = [plant.outputs[loop.pv].effective_scale for loop in tuning.loops]
     mvs = [math.inf if loop.cascade else plant.inputs[loop.mv].effective_scale for loop in tuning.loops]
     return np.array(pvs), np.array(mvs)
 
 
-def _leaves_signals_out(plant: Plant, tuning: Tuning) -> bool:
-    return bool(plant.outputs.keys() - tuning.pairing or plant.inputs.keys() - tuning.pairing.values())
-
-
-def _reaches_unstable_poles(
-    plant: Plant, tuning: Tuning, whole: TransferMatrix | None, loops: Feedback
-) -> bool:
+def _reaches_unstable_poles(plant: Plant, tuning: Tuning, loops: Feedback) -> bool:
     """Whether each unstable pole that the mvs excite, or the pvs show, is inside the loops."""
-    if whole is None or not whole.unstable_lags.any():
-        return True
-    seen = TransferMatrix.of(plant, outputs=tuning.pairing)
-    excited = TransferMatrix.of(plant, inputs=tuning.pairing.values())
-    return max(unstable_pole_count(seen), unstable_pole_count(excited)) <= loops.unstable_poles
+    parts = []
+    if plant.inputs.keys() - tuning.pairing.values():
+        parts.append(TransferMatrix.of(plant, outputs=tuning.pairing))
+    if plant.outputs.keys() - tuning.pairing:
+        parts.append(TransferMatrix.of(plant, inputs=tuning.pairing.values()))
+    return all(unstable_pole_count(part) <= loops.unstable_poles for part in parts)
 
 
-def _left_to_themselves(plant: Plant, tuning: Tuning, whole: TransferMatrix) -> tuple[str, ...]:
-    restless = whole.integrating_rows | whole.unstable_rows
+def _left_to_themselves(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
+    names = [name for name in plant.outputs if name not in tuning.pairing]
+    if not names:
+        return ()
+    rest = TransferMatrix.of(plant, outputs=names)
     return tuple(
         f'"{name}" does not settle by itself and has no loop; the verdict does not cover it'
-        for name, drifts in zip(plant.outputs, restless, strict=True)
-        if drifts and name not in tuning.pairing
+        for name, drifts in zip(names, rest.integrating_rows | rest.unstable_rows, strict=True)
+        if drifts
     )

@@ -1,0 +1,1 @@
+"""Which signals to use, where a plant has more inputs than outputs or the reverse."""
