@@ -21,6 +21,10 @@ class DeviceError(Exception):
     """The device as a whole failed, whatever the protocol. The connection is spent: connect again."""
 
 
+class LoginRefused(DeviceError):
+    """The device is there, and turns down the user or the password. Trying often may lock the account."""
+
+
 @dataclass(frozen=True)
 class Readings:
     """One batch. A bad value is NaN; `faults` says why a value is not good, by the tag's position."""

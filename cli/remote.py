@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from loopwright.config import InputError, Refusal, Tuning, load_site
+from loopwright.config import InputError, Refusal, Tuning
 from loopwright.config.errors import suggest
+from loopwright.config.site import load_contact
 from loopwright.runtime.tokens import VARIABLE, find_token, token_path
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -18,7 +19,7 @@ class RemoteUnit:
     def __init__(self, path: Path) -> None:
         from loopwright.simulator import ServiceClient
 
-        site = load_site(path)
+        site = load_contact(path)
         token = find_token(site)
         if token is None:
             raise Refusal(

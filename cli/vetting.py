@@ -20,7 +20,13 @@ def vet(unit: Unit) -> "Verdict | None":
     from loopwright.design import verify, wrong_signs
 
     if signs := wrong_signs(unit.plant, unit.tuning):
-        raise Refusal("\n".join(f'{unit.path}: loop "{loop}": {reason}' for loop, reason in signs.items()))
+        raise Refusal(
+            "\n".join(
+                f'{unit.path}: loop "{loop}" has the wrong sign: {reason}' for loop, reason in signs.items()
+            )
+        )
+    if unit.unverified:
+        return None
     period = unit.site.period
     filters = {name: loop.filter for name, loop in unit.loops.items() if loop.filter}
     verdict = verify(unit.plant, unit.tuning, period=period, filters=filters)

@@ -97,17 +97,22 @@ class Standby(Table):
     lease: PositiveDuration = 2.0
 
 
-class Site(Table):
-    """A site file on its own. `load_unit` joins it with its tuning and its plant."""
+class Contact(Table):
+    """What a site file says about reaching its running unit. Only a restart changes these."""
 
     format: Format
     name: Annotated[Name, Field(max_length=60, description="the unit's name")]
+    state_dir: RelativePath = Field(Path("state"), validate_default=True)
+    api: Api = Api()
+
+
+class Site(Contact):
+    """A site file on its own. `load_unit` joins it with its tuning and its plant."""
+
     tuning: RelativePath = Field(description="the path of the tuning file")
     plant: RelativePath | None = None
     period: Annotated[Duration, AfterValidator(_period)] = Field(description='the scan period, such as "1s"')
-    state_dir: RelativePath = Field(Path("state"), validate_default=True)
     resume_within: Duration = 300.0
-    api: Api = Api()
     devices: dict[Name, AnyDevice] = Field(description="a [devices.NAME] table for each device")
     tags: dict[Name, Tag] = Field(description="a [tags.NAME] table for each pv and mv")
     loops: dict[Name, Loop] = Field(default_factory=dict)
@@ -220,3 +225,10 @@ def load_site(path: PathLike) -> Site:
     """Read a site file. The paths in it become absolute."""
     raw = {"name": Path(path).stem, **load_document(path)}
     return Site.parse(raw, str(path), folder=Path(path).absolute().parent)
+
+
+def load_contact(path: PathLike) -> Contact:
+    """Only these keys are judged, so that a unit can be operated while its site file has mistakes."""
+    raw = {"name": Path(path).stem, **load_document(path)}
+    keys = {key: raw[key] for key in Contact.model_fields if key in raw}
+    return Contact.parse(keys, str(path), folder=Path(path).absolute().parent)

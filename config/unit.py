@@ -81,9 +81,26 @@ class Unit:
             for name in self.loops
             if site.tags[name].valid_range is None
         ]
-        if self.plant is None:
-            warnings.append("the site file names no plant, so the tuning is not verified")
+        if self.unverified:
+            warnings.append(self.unverified)
         return warnings
+
+    @property
+    def unverified(self) -> str | None:
+        """Why the tuning's stability cannot be judged, if it cannot."""
+        if self.plant is None:
+            return "the site file names no plant, so the tuning is not verified"
+        paths = [
+            self.plant.transfer(pv, mv)
+            for pv, row in self.plant.model.items()
+            for mv in row
+            if mv in self.plant.inputs
+        ]
+        if not any(path.delay or len(path.den) > 1 for path in paths):
+            return (
+                "the plant's model has only gains, so the tuning's signs are checked and its stability is not"
+            )
+        return None
 
     def _range(self, tag: str) -> tuple[float, float] | None:
         return self.site.tags[tag].range if tag in self.site.tags else None

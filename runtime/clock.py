@@ -4,6 +4,8 @@ import asyncio
 import math
 from dataclasses import dataclass
 
+_HICCUP = 0.25  # real seconds
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -13,6 +15,11 @@ class Clock:
 
     def now(self) -> float:
         return asyncio.get_running_loop().time() * self.speed
+
+    @property
+    def slack(self) -> float:
+        """In compressed time a hiccup of this computer spans many periods, and must not pass for a fault."""
+        return _HICCUP * self.speed if self.speed > 1 else 0.0
 
     def real(self, seconds: float) -> float:
         """How long `seconds` of process time take."""

@@ -12,7 +12,6 @@ from loopwright.config import DeviceSettings, InputError, Site, Tag
 from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.clock import Clock
 from loopwright.runtime.control.arrays import Values, within
-from loopwright.runtime.control.controller import GAP
 from loopwright.runtime.link import Link
 from loopwright.runtime.tag_image import TagImage
 
@@ -22,6 +21,7 @@ OpenDevice = Callable[[DeviceSettings, Sequence[Tag], float], Device]
 _READ_WAIT = 0.6
 _SCAN_WAIT = 0.9
 _LATE = 2.5  # periods after which an old reading no longer stands in for a new one
+_EXPIRY = 4.0  # periods after which an output that has not gone out is dropped
 
 # In real seconds.
 _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
@@ -42,7 +42,7 @@ class Field:
         self.kept_pace = True  # every device that is up answered within this scan
         self._raw_low, self._raw_high = _bounds(self.types)
         self._clock, self._alarms = clock, alarms
-        self._period = clock.real(site.period)
+        self._period, self._slack = clock.real(site.period), clock.real(clock.slack)
         self._scan_start = 0.0
 
         default = min(max(self._period, _SHORTEST_TIMEOUT), _LONGEST_TIMEOUT)
@@ -69,7 +69,7 @@ class Field:
         self._scan_start = asyncio.get_running_loop().time()
         await self._wait([link.start_read() for link in self.links.values()], _READ_WAIT)
         self.kept_pace = not any(link.busy for link in self.links.values())
-        oldest = asyncio.get_running_loop().time() - _LATE * self._period
+        oldest = asyncio.get_running_loop().time() - _LATE * self._period - self._slack
         for name, link in self.links.items():
             if link.readings:
                 self.image.take(name, link.readings, late=link.readings.time < oldest)
@@ -94,7 +94,7 @@ class Field:
         raw = within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
         return [
             self.links[name].start_write(
-                raw[place], computed_at + max(GAP * self._period, self._timeouts[name])
+                raw[place], computed_at + max(_EXPIRY * self._period, self._timeouts[name])
             )
             for name, place in self.image.places.items()
             if not np.isnan(raw[place]).all()
@@ -102,7 +102,7 @@ class Field:
 
     async def _wait(self, started: Iterable[asyncio.Future[None] | None], share: float) -> None:
         if futures := [future for future in started if future]:
-            left = self._scan_start + share * self._period - asyncio.get_running_loop().time()
+            left = self._scan_start + share * self._period + self._slack - asyncio.get_running_loop().time()
             await asyncio.wait(futures, timeout=max(left, 0.0))
 
     def _note_change(self, link: Link) -> None:

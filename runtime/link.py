@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.adapters import Device, DeviceError, Readings, TagInfo
+from loopwright.adapters import Device, DeviceError, LoginRefused, Readings, TagInfo
 from loopwright.config import InputError
 from loopwright.runtime.control.arrays import Values
 
-RETRY_AFTER = 0.5  # seconds
+_RETRY_AFTER = 0.5  # seconds
+_LONGEST_LOGIN_PAUSE = 900.0
 
 
 @dataclass(frozen=True)
@@ -65,17 +66,22 @@ class Link:
 
     async def maintain(self) -> None:
         """Connect, serve and reconnect until cancelled."""
+        pause = _RETRY_AFTER
         while True:
             try:
                 await self._connect()
                 await self._serve()
             except DeviceError as error:
+                # Quick retries of a wrong password would get the account locked.
+                pause = (
+                    min(4 * pause, _LONGEST_LOGIN_PAUSE) if isinstance(error, LoginRefused) else _RETRY_AFTER
+                )
                 self._batch, self.readings, self._wrote = None, None, False
                 self._report(str(error) or "the connection failed")
             finally:
                 self._rest()
                 await self._device.close()
-            await asyncio.sleep(RETRY_AFTER)
+            await asyncio.sleep(pause)
 
     async def _connect(self) -> None:
         self.info = await self._device.connect()

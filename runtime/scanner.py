@@ -10,7 +10,6 @@ from loopwright.runtime.clock import Clock, next_deadline
 from loopwright.runtime.control import Controller
 from loopwright.runtime.control.alarms import LoopAlarms
 from loopwright.runtime.control.arrays import Values
-from loopwright.runtime.control.controller import LONGEST_STEP
 from loopwright.runtime.field import Field, OpenDevice
 from loopwright.runtime.pace import Pace
 from loopwright.runtime.panel import Obey, Panel
@@ -32,12 +31,14 @@ class Scanner:
     """Commands reach `controller` between two steps, since both run on the one event loop."""
 
     def __init__(self, unit: Unit, options: RunOptions, alarms: AlarmBoard, pace: Pace, obey: Obey) -> None:
-        site = unit.site
+        site, slack = unit.site, options.clock.slack
         self.unit = unit
-        self.controller = Controller(unit.tuning, unit.loops, site.period)
+        self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack)
         self.field = Field(site, options.clock, alarms, options.open_device)
         handshakes = {} if options.shadow else site.watchdogs
-        self.watchdogs = {device: make_watchdog(each, site.period) for device, each in handshakes.items()}
+        self.watchdogs = {
+            device: make_watchdog(each, site.period, slack) for device, each in handshakes.items()
+        }
         self.wiring = Wiring(unit, self.field, self.watchdogs)
         self.resumed: set[str] = set()  # the loops that took up a saved mode
         self.panel = Panel(unit, self.field.image, alarms, self.resumed)
@@ -104,9 +105,12 @@ class Scanner:
         if self._known_resolution is not self.field.resolution:  # a connection has shown the tags' types
             self._known_resolution = self.field.resolution
             self.controller.set_resolution(self.wiring.resolution)
-        measurements = self.wiring.measurements(self.controller.modes.wants_auto, elapsed)
+        dt = min(elapsed, self.controller.longest_step)
+        measurements = self.wiring.measurements(self.controller.modes.wants_auto, dt)
         self.panel.read(self._obey)
-        return self.controller.step(measurements, elapsed)
+        outputs = self.controller.step(measurements, elapsed)
+        self._raise_alarms(dt)
+        return outputs
 
     async def _scan_forever(self) -> None:
         clock, period = self._clock, self.unit.site.period
@@ -116,7 +120,6 @@ class Scanner:
         while True:
             started, waiting, self._waiting = clock.now(), self._waiting, []
             await self.scan(started - previous)
-            self._raise_alarms(min(started - previous, LONGEST_STEP * period))
             previous, self._completed_at = started, clock.now()
 
             lateness = clock.real(started - deadline)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from math import inf
 
 from loopwright.config import InputError, Refusal, Tuning, Unit, load_unit
+from loopwright.config.site import Contact
 from loopwright.config.unit import require_apart
 from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.desk import Desk
@@ -99,7 +100,7 @@ class Station:
         async with self._reconfiguring:
             try:
                 filed = await in_background(lambda: load_unit(self.filed.path))
-                for key in ("name", "state_dir", "api"):
+                for key in Contact.model_fields:
                     if getattr(filed.site, key) != getattr(self.filed.site, key):
                         raise Refusal(f"{filed.path}: a change of {key} needs a restart")
                 await in_background(lambda: require_apart([filed, *neighbours]))

@@ -4,17 +4,18 @@ import os
 import secrets
 from pathlib import Path
 
-from loopwright.config import InputError, Site
+from loopwright.config import InputError
 from loopwright.config.files import read_text, write_whole
+from loopwright.config.site import Contact
 
 VARIABLE = "LOOPWRIGHT_TOKEN"
 
 
-def token_path(site: Site) -> Path:
+def token_path(site: Contact) -> Path:
     return site.state_dir / "token"
 
 
-def find_token(site: Site) -> str | None:
+def find_token(site: Contact) -> str | None:
     """The environment's token, else the one made at the first start."""
     token = os.environ.get(VARIABLE, "").strip()
     if not token and os.path.exists(token_path(site)):  # noqa: PTH110 (Path.exists raises if forbidden)
@@ -24,7 +25,7 @@ def find_token(site: Site) -> str | None:
     return token or None
 
 
-def ensure_token(site: Site) -> str:
+def ensure_token(site: Contact) -> str:
     token = find_token(site)
     if token is None:
         token = secrets.token_urlsafe(32)

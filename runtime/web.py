@@ -109,7 +109,7 @@ class _Api:
         body = await _json_body(request, MAX_FILE_BYTES)
         asked = await in_background(lambda: _RetuneRequest.parse(body, "request"))
         await station.retune(asked.tuning, _who(request, asked))
-        return JSONResponse({"durable": True, "verified": station.filed.plant is not None})
+        return JSONResponse({"durable": True, "warning": station.filed.unverified})
 
     def _loop_keys(self) -> dict[str, tuple[str, str]]:
         """A loop goes by its name, or by unit/name where several units have that name."""

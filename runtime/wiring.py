@@ -8,7 +8,6 @@ import structlog
 from loopwright.config import Handshake, Unit
 from loopwright.runtime.control import Controller, Measurements, Mode
 from loopwright.runtime.control.arrays import Index, Mask, Values
-from loopwright.runtime.control.controller import LONGEST_STEP
 from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
 from loopwright.runtime.field import Field
 
@@ -27,15 +26,15 @@ class _Guarded:
     loops: Index
 
 
-def make_watchdog(handshake: Handshake, period: float) -> Watchdog:
-    return Watchdog(handshake.echo_timeout or max(2.5 * period, 0.5))
+def make_watchdog(handshake: Handshake, period: float, slack: float) -> Watchdog:
+    return Watchdog((handshake.echo_timeout or max(2.5 * period, 0.5)) + slack)
 
 
 class Wiring:
     """With no `watchdogs`, as in shadow, every output that can be read back counts as ours."""
 
     def __init__(self, unit: Unit, field: Field, watchdogs: dict[str, Watchdog]) -> None:
-        self._field, self._period = field, unit.site.period
+        self._field = field
         self._log = structlog.get_logger(unit=unit.site.name)
         index, loops = field.image.index, list(unit.loops.values())
         mvs = [None if gains.cascade else gains.mv for gains in unit.tuning.loops]
@@ -72,10 +71,10 @@ class Wiring:
         count = self._field.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
-    def measurements(self, wants_auto: Mask, elapsed: float) -> Measurements:
+    def measurements(self, wants_auto: Mask, dt: float) -> Measurements:
         image = self._field.image
         for guarded in self._guarded:
-            self._listen(guarded, min(elapsed, LONGEST_STEP * self._period))
+            self._listen(guarded, dt)
         readback = self._usable(self.readback)
 
         # A refused mv is offered its readback until the device takes it again.

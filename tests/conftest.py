@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from loopwright.cli import main
+from support.column import Column
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -34,3 +35,8 @@ def cli(capsys):
         return Outcome(ending.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def column(tmp_path):
+    return Column(tmp_path)

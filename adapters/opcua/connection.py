@@ -12,7 +12,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 from pydantic import SecretStr
 
-from loopwright.adapters.device import DeviceError
+from loopwright.adapters.device import DeviceError, LoginRefused
 from loopwright.adapters.failures import abandon, explain, mute, patience
 from loopwright.adapters.opcua import certificates
 from loopwright.adapters.opcua.credentials import Credentials
@@ -57,7 +57,8 @@ def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterato
             reason = f"{name}; {_ADVICE[name]}" if name in _ADVICE else name
         elif password and not isinstance(error, DeviceError | OSError):
             reason = reason.replace(password.get_secret_value(), "***")
-        raise DeviceError(f"{endpoint}: {reason}") from None
+        refused = isinstance(error, LoginRefused) or reason.endswith(_CHECK_LOGIN)
+        raise (LoginRefused if refused else DeviceError)(f"{endpoint}: {reason}") from None
 
 
 class Connection(Client):

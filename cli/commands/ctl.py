@@ -59,8 +59,8 @@ def retune(site: SiteArgument, tuning: TuningArgument, as_json: JsonFlag = False
         print_json(answer)
         return
     console.print(f"{tuning} is in force.")
-    if not answer["verified"]:
-        print_warning("the site file names no plant, so the tuning is not verified")
+    if answer["warning"]:
+        print_warning(answer["warning"])
 
 
 @app.command()

@@ -15,8 +15,8 @@ from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.setpoints import Setpoints
 from loopwright.runtime.control.settings import Settings
 
-LONGEST_STEP = 2.0  # periods: a late scan integrates no more than this
-GAP = 4.0  # periods: after a longer pause, every loop starts again from its readback
+_LONGEST_STEP = 2.0  # periods: a late scan integrates no more than this
+_GAP = 4.0  # periods: after a longer pause, every loop starts again from its readback
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,11 @@ class Controller:
     (array([63.]), array([64.]))
     """
 
-    def __init__(self, tuning: Tuning, loops: Mapping[str, Loop], period: float) -> None:
+    def __init__(
+        self, tuning: Tuning, loops: Mapping[str, Loop], period: float, *, slack: float = 0.0
+    ) -> None:
+        """`slack` is how much later than usual a scan may come, and still count as an ordinary one."""
+        self.longest_step, self._gap = _LONGEST_STEP * period + slack, _GAP * period + slack
         self.settings = settings = Settings(tuning, loops, period)
         self._set_law(tuning)
         self._modes = Modes(settings)
@@ -58,8 +62,8 @@ class Controller:
     def step(self, measurements: Measurements, elapsed: float) -> Values:
         """The outputs to write, with NaN where there is nothing to write."""
         period = self.settings.period
-        unbroken = 0 <= elapsed <= GAP * period
-        dt = min(max(elapsed, period * 1e-6), LONGEST_STEP * period) if unbroken else period
+        unbroken = 0 <= elapsed <= self._gap
+        dt = min(max(elapsed, period * 1e-6), self.longest_step) if unbroken else period
         measured, in_hand = known(measurements.pv), self._in_hand(measurements)
         pv_change = self._measure(measurements.pv, measured, dt, unbroken)
         interlocked = measurements.interlock is not None and measurements.interlock.any()

@@ -1,0 +1,52 @@
+"""The demo, from design to the comparison of IAE."""
+
+import math
+
+from rich.live import Live
+
+from loopwright.cli.demo.experiment import DURATION, SPEED, Experiment, column, commissioned
+from loopwright.cli.demo.screen import TREND_WIDTH, comparison, describe, live_view
+from loopwright.cli.output import console
+from loopwright.config import Unit
+from loopwright.design import design
+from loopwright.simulator import Rig
+
+_FRAMES_A_BAR = 3
+
+
+def run_demo(seconds: float | None) -> None:
+    plant, period = column()
+    made = design(plant, period=period)
+    console.print(f"{plant.name}: tuned and verified stable, with ms {made.verdict.ms:.2f}", style="bold")
+    for gains in made.tuning.loops:
+        console.print(
+            f" {gains.pv} by {gains.mv}: kp {gains.kp:.4g}, ki {gains.ki:.4g} per {plant.time_unit}"
+        )
+
+    console.print(f"Starting the soft plant and the service, at {SPEED:g} times real time", style="bold")
+    until = DURATION if seconds is None else seconds * SPEED
+    with commissioned(made.tuning) as unit, Rig(unit.path, speed=SPEED) as rig:
+        rig.wait_for_auto()
+        experiment = Experiment(rig, unit)
+        _watch(rig, unit, experiment, until)
+        live = experiment.live_iae(until)
+    console.print("\nOver real sockets, beside the offline simulation of the same control law", style="bold")
+    console.print(comparison(live, experiment.predicted_iae(until)))
+
+
+def _watch(rig: Rig, unit: Unit, experiment: Experiment, until: float) -> None:
+    frame = DURATION / TREND_WIDTH / _FRAMES_A_BAR
+    history: dict[str, list[float]] = {name: [] for name in unit.loops}
+    with Live(console=console, auto_refresh=False) as screen:
+        for n in range(1, math.ceil(until / frame) + 1):
+            known = len(experiment.made)
+            experiment.advance_to(min(n * frame, until))
+            loops = rig.loops()
+            for name, loop in loops.items():
+                if n % _FRAMES_A_BAR == 0 and loop["pv"] is not None:
+                    history[name].append(loop["pv"])
+            # A pipe gets no redrawing, so it is told of each step as it is made.
+            for step in () if console.is_terminal else experiment.made[known:]:
+                console.print(f" {describe(step, unit)}")
+            steps = experiment.made if console.is_terminal else ()
+            screen.update(live_view(unit, min(n * frame, until), loops, history, steps), refresh=True)
