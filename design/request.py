@@ -2,35 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import get_args
 
 from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
 from loopwright.design.methods import METHODS
-from loopwright.design.methods.task import Form, Structure, Task
-from loopwright.design.verification import Verdict, check_period
+from loopwright.design.methods.task import Decoupling, Form, Structure, Task
+from loopwright.design.verification import check_period
 
-
-@dataclass(frozen=True)
-class Limits:
-    """The highest peaks that the engineer accepts."""
-
-    ms: float | None = None
-    mt: float | None = None
-    ks: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, limit in vars(self).items():
-            if limit is not None and not limit > 0:
-                raise InputError(f"--max-{name} must be above 0, not {limit:g}")
-
-    def broken_by(self, verdict: Verdict) -> list[str]:
-        return [
-            f"{name} is {getattr(verdict, name):.4g}, above the limit of {limit:g}"
-            for name, limit in vars(self).items()
-            if limit is not None and getattr(verdict, name) > limit * (1 + 1e-6)
-        ]
+_DEFAULT_METHODS = ("blt", "etf")
+_RANGES = {"detune": (0.01, 1e4), "gain_margin": (1, 1e6), "phase_margin": (0, 90)}
 
 
 def check_task(task: Task, method: str | None) -> None:
@@ -38,13 +19,53 @@ def check_task(task: Task, method: str | None) -> None:
         ("method", method, tuple(METHODS)),
         ("structure", task.structure, get_args(Structure)),
         ("form", task.form, get_args(Form)),
+        ("decoupling", task.decoupling, get_args(Decoupling)),
     )
     for kind, word, known in choices:
         if word is not None and word not in known:
             raise InputError(f'there is no {kind} "{word}"; {suggest(word, known)}')
-    check_period(task.period)
-    if task.gain_margin is not None and not 1 < task.gain_margin <= 1e6:
-        raise InputError(f"--gain-margin must be above 1 and at most 1e6, not {task.gain_margin:g}")
+    _check_numbers(task)
+    flags = [unhonoured(task, name) for name in ((method,) if method else _DEFAULT_METHODS)]
+    if all(flags):
+        able = ", ".join(name for name in METHODS if not unhonoured(task, name)) or "with these flags, none"
+        raise InputError(
+            f"the {f'method {method}' if method else 'default'} cannot honour {flags[0]}; {able} can"
+        )
+    _check_pairing(task.paired.plant, task.paired.pairing)
+
+
+def unhonoured(task: Task, name: str) -> str | None:
+    """The flag of a setting that the method has no use for."""
+    method = METHODS[name]
+    if task.structure and task.structure not in method.structures:
+        return f"--structure {task.structure}"
+    if task.form not in method.forms:
+        return f"--form {task.form}"
+    special = {setting for each in METHODS.values() for setting in (each.knob, *each.settings) if setting}
+    for setting in sorted(special - {method.knob, *method.settings}):
+        if getattr(task, setting) is not None:
+            return _flag(setting)
+    return None
+
+
+def check_weights(task: Task) -> None:
+    """Weights name loops, so they can be checked only once the plant is paired."""
+    for pv, weight in (task.weights or {}).items():
+        if pv not in task.paired.pairing:
+            raise InputError(f'--weights names "{pv}", which has no loop; {suggest(pv, task.paired.pairing)}')
+        if not 0.01 <= weight <= 100:
+            raise InputError(f'the weight of "{pv}" must be from 0.01 to 100, not {weight:g}')
+
+
+def _flag(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
+
+
+def _check_numbers(task: Task) -> None:
+    check_period(task.paired.period)
+    for setting, (low, high) in _RANGES.items():
+        if (value := getattr(task, setting)) is not None and not low < value <= high:
+            raise InputError(f"{_flag(setting)} must be above {low:g} and at most {high:g}, not {value:g}")
     if task.epsilon is not None and not 0 <= task.epsilon <= 1:
         raise InputError(f"--epsilon must be from 0 to 1, not {task.epsilon:g}")
     if task.epsilon is not None and task.structure != "sparse":
@@ -53,21 +74,6 @@ def check_task(task: Task, method: str | None) -> None:
         raise InputError("--filter must be a finite time, 0 or more")
     if task.derivative_filter is not None and task.form != "pid":
         raise InputError("--filter is the derivative's filter, so it needs --form pid")
-    if method and (flag := unhonoured(task, method)):
-        able = [name for name in METHODS if not unhonoured(task, name)]
-        raise InputError(f"the method {method} cannot honour {flag}; {' or '.join(able)} can")
-    _check_pairing(task.plant, task.pairing)
-
-
-def unhonoured(task: Task, method: str) -> str | None:
-    """The flag of a setting that the method has no use for."""
-    if task.structure not in METHODS[method].structures:
-        return f"--structure {task.structure}"
-    special = {setting for each in METHODS.values() for setting in each.settings}
-    for setting in sorted(special.difference(METHODS[method].settings)):
-        if getattr(task, setting) is not None:
-            return "--" + setting.replace("_", "-")
-    return None
 
 
 def _check_pairing(plant: Plant, pairing: Mapping[str, str]) -> None:

@@ -1,9 +1,36 @@
 """The tuning methods. A new one is a file beside this one, and a line here."""
 
-from loopwright.design.methods import blt, etf
+from loopwright.design.methods import (
+    blt,
+    chien,
+    decoupler,
+    detuned_zn,
+    dominant_pole,
+    dri,
+    etf,
+    etf_erga,
+    gershgorin,
+    imc,
+    independent,
+    sequential,
+    simc,
+    svd,
+)
 from loopwright.design.methods.task import Method
 
 METHODS: dict[str, Method] = {
     "blt": blt.METHOD,
     "etf": etf.METHOD,
+    "etf-erga": etf_erga.METHOD,
+    "dri": dri.METHOD,
+    "simc": simc.METHOD,
+    "sequential": sequential.METHOD,
+    "decoupler": decoupler.METHOD,
+    "detuned-zn": detuned_zn.METHOD,
+    "chien": chien.METHOD,
+    "imc": imc.METHOD,
+    "independent": independent.METHOD,
+    "gershgorin": gershgorin.METHOD,
+    "dominant-pole": dominant_pole.METHOD,
+    "svd": svd.METHOD,
 }

@@ -2,94 +2,92 @@
 
 Ziegler-Nichols settings for each loop, detuned by one factor F: kp = Ku/2.2/F, ti = F·Pu/1.2, td = Pu/8/F_D.
 F is the least, from 1 up, at which n loops are stable and |W/(1 + W)| peaks at 2n dB, W = det(I + GC) − 1.
+A loop's weight multiplies its F.
 """
 
 import numpy as np
 
 from loopwright.config import Refusal, Term
-from loopwright.design.frequencies import phase_crossover
-from loopwright.design.matrices import Real, batches
-from loopwright.design.methods.task import Method, Proposal, Task
-from loopwright.design.peaks import peak
+from loopwright.design.methods.task import Gains, Method, Proposal, Task
+from loopwright.design.search.bisection import least_sufficient
 from loopwright.design.stability import instability
 from loopwright.design.sweep import first_grid
 
-_DETUNINGS = 1.25 ** np.arange(32)
-_DERIVATIVE_DETUNINGS = 1.25 ** np.arange(14)
+_STEP = 1.25
+_DETUNINGS = _STEP ** np.arange(32)
+_DERIVATIVE_DETUNINGS = _STEP ** np.arange(14)
 
 
 def tune(task: Task) -> Proposal:
-    task.require_ordinary_loops()
-    family = _Family(task)
-    factor, derivative = family.least_detuning(np.inf), np.inf
+    family = Family(task)
+    factor, derivative = task.detune or family.least_detuning(np.inf), np.inf
     for _ in range(6 if task.form == "pid" else 0):
         best = min(_DERIVATIVE_DETUNINGS, key=lambda each: family.log_modulus(factor, each))
         if best == derivative:
             break
-        factor, derivative = family.least_detuning(best), best
+        factor, derivative = task.detune or family.least_detuning(best), best
     note = f"Ziegler-Nichols settings detuned by F = {factor:.3g}"
-    if task.form == "pid":
-        note += f", and the derivative by {derivative:.3g}"
-    return Proposal(family.terms(factor, derivative), (note,))
+    note += " times each loop's weight" * bool(task.weights)
+    note += f", and the derivative by {derivative:.3g}" * (task.form == "pid")
+    return Proposal(family.terms(factor, derivative), (note,), factor)
 
 
-def ultimate_points(task: Task) -> tuple[Real, Real]:
-    """Each loop's signed ultimate gain, and its ultimate frequency, with the scan's delay."""
-    alone = task.matrix.diagonal()
-    for pv, omega in zip(task.pvs, phase_crossover(alone)[0], strict=True):
-        if np.isnan(omega):
-            raise Refusal(
-                f'the phase of "{pv}" never reaches −180°, so it has no ultimate gain; try --method etf'
-            )
-    scanned = alone.delayed(task.scan_delay)
-    omega = phase_crossover(scanned)
-    return 1 / (alone.gain * np.exp(scanned.shape_at(omega).real))[0], omega[0]
-
-
-class _Family:
+class Family:
     """The tunings that F and F_D span."""
 
     def __init__(self, task: Task) -> None:
-        self.task = task
-        self.gains, frequencies = ultimate_points(task)
-        self.periods = 2 * np.pi / frequencies
-        self.loops = task.closed(self.terms(1.0, np.inf))
-        low, high = frequencies.min() / 1e4, min(frequencies.max() * 10, np.pi / (task.period or 1e-300))
-        fine = np.geomspace(low, high, int(np.log10(high / low) * (80 if len(self.loops) <= 12 else 20)))
-        self.omega = np.union1d(fine, first_grid(self.loops, low, high))
+        self.task, self.paired = task, task.paired
+        self.gains, self.periods = self.paired.ultimate_points
+        self.weights = np.array([(task.weights or {}).get(pv, 1.0) for pv in self.paired.pvs])
+        self.limit = 2 * len(self.paired)
+        self.loops = self.paired.closed(self.terms(1.0, np.inf))
+        low = 2 * np.pi / self.periods.max() / 1e4
+        high = min(20 * np.pi / self.periods.min(), np.pi / (self.paired.period or 1e-300))
+        self.omega = np.geomspace(
+            low, high, int(np.log10(high / low) * (80 if len(self.loops) <= 12 else 20))
+        )
+        if self.paired.matrix.lags.imag.any():
+            self.omega = np.union1d(self.omega, first_grid(self.loops, low, high))
+        self.plant = self.loops(1j * self.omega)[1]
 
     def terms(self, factor: float, derivative: float) -> tuple[Term, ...]:
-        kp = self.gains / 2.2 / factor
-        ki, kd = kp / (factor * self.periods / 1.2), kp * self.periods / 8 / derivative
-        return tuple(self.task.term(n, n, kp[n], ki[n], kd[n]) for n in range(len(kp)))
+        kp = self.gains / 2.2 / (factor * self.weights)
+        ki, kd = kp / (factor * self.weights * self.periods / 1.2), kp * self.periods / 8 / derivative
+        return self.task.loops(map(Gains, kp, ki, kd))
 
     def log_modulus(self, factor: float, derivative: float) -> float:
-        loops = self.loops.retuned(self.terms(factor, derivative), self.task.pairing)
-
-        def modulus(omega: Real) -> Real:
-            responses = (loops(1j * part) for part in batches(omega, len(loops)))
-            found = [np.linalg.slogdet(np.eye(len(loops)) + c @ g) for c, g in responses]
-            return np.concatenate([np.abs(1 - np.exp(-size) / sign) for sign, size in found])
-
-        return float(20 * np.log10(peak(modulus, self.omega, summits=3)))
+        """The peak of 20 log|W/(1 + W)|, from a parabola through the highest point and its neighbours."""
+        loops = self.paired.closed(self.terms(factor, derivative))
+        controller = np.diagonal(loops.controller.undelayed(1j * self.omega), axis1=1, axis2=2)
+        sign, size = np.linalg.slogdet(np.eye(len(loops)) + self.plant * controller[:, None, :])
+        modulus = np.abs(1 - np.exp(-size) / sign)
+        top = int(modulus.argmax())
+        if not 0 < top < len(modulus) - 1:
+            return float(20 * np.log10(modulus[top]))
+        offsets, decibels = (
+            np.log(self.omega[top - 1 : top + 2] / self.omega[top]),
+            modulus[top - 1 : top + 2],
+        )
+        bend, slope, height = np.linalg.solve(np.vander(offsets), 20 * np.log10(decibels))
+        return float(height - slope**2 / (4 * bend) if bend < 0 else height)
 
     def least_detuning(self, derivative: float) -> float:
-        limit = 2 * len(self.loops)
+        def low_enough(factor: float) -> bool:
+            return self.log_modulus(factor, derivative) <= self.limit
 
-        def suffices(factor: float) -> bool:
-            loops = self.loops.retuned(self.terms(factor, derivative), self.task.pairing)
-            return self.log_modulus(factor, derivative) <= limit and instability(loops) is None
+        def stable(factor: float) -> bool:
+            return instability(self.paired.closed(self.terms(factor, derivative))) is None
 
-        enough = next(filter(suffices, _DETUNINGS), None)
-        if enough is None:
-            raise Refusal(f"no detuning makes the loops stable with a peak of {limit} dB; {METHOD.advice}")
-        step = 1.25
-        for _ in range(12 if enough > 1 else 0):
-            step = np.sqrt(step)
-            enough = enough / step if suffices(enough / step) else enough
-        return float(enough)
+        for enough in filter(low_enough, _DETUNINGS):
+            too_little = max(enough / _STEP, 1.0)
+            if stable(factor := least_sufficient(low_enough, too_little, enough, 2e-4)):
+                return factor
+            if stable(enough):  # an unstable loop can have a low peak too
+                return least_sufficient(lambda each: low_enough(each) and stable(each), factor, enough, 2e-4)
+        raise Refusal(
+            f"no detuning makes the loops stable with a peak of {self.limit} dB; "
+            "try --method etf, or another --pairing"
+        )
 
 
-METHOD = Method(
-    tune, ("decentralized",), (), "try --method etf with a --gain-margin above 3, or another --pairing"
-)
+METHOD = Method(tune, published=True, settings=("weights",))

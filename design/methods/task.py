@@ -1,68 +1,94 @@
 """What a tuning method is given, and what it gives back."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
-from loopwright.config import Plant, Refusal, Term
-from loopwright.design.feedback import Feedback
-from loopwright.design.response import TransferMatrix
+from loopwright.config import InputError, Refusal, Term
+from loopwright.design.matrices import Complex
+from loopwright.design.methods.paired import Paired
+from loopwright.design.verification import Verdict
 
 Structure = Literal["decentralized", "sparse", "full"]
 Form = Literal["pi", "pid"]
+Decoupling = Literal["dynamic", "static"]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The highest peaks that the engineer accepts."""
+
+    ms: float | None = None
+    mt: float | None = None
+    ks: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, limit in vars(self).items():
+            if limit is not None and not limit > 0:
+                raise InputError(f"--max-{name} must be above 0, not {limit:g}")
+
+    def broken_by(self, verdict: Verdict) -> list[str]:
+        return [
+            f"{name} is {getattr(verdict, name):.4g}, above the limit of {limit:g}"
+            for name, limit in vars(self).items()
+            if limit is not None and getattr(verdict, name) > limit * (1 + 1e-6)
+        ]
+
+
+class Gains(NamedTuple):
+    """kp + ki/s + kd·s"""
+
+    kp: float
+    ki: float
+    kd: float = 0.0
+
+    def times(self, factor: float) -> "Gains":
+        return Gains(*(gain * factor for gain in self))
 
 
 @dataclass(frozen=True)
 class Task:
     """A paired plant and the engineer's wishes. Times are in seconds; None leaves a choice to the method."""
 
-    plant: Plant
-    pairing: Mapping[str, str]
-    structure: Structure = "decentralized"
+    paired: Paired
+    structure: Structure | None = None
     form: Form = "pi"
-    period: float | None = None
     derivative_filter: float | None = None
+    limits: Limits = field(default_factory=Limits)
+    detune: float | None = None
     gain_margin: float | None = None
+    phase_margin: float | None = None  # degrees
     epsilon: float | None = None
-
-    @cached_property
-    def matrix(self) -> TransferMatrix:
-        """The plant with its pairs on the diagonal."""
-        return TransferMatrix.of(self.plant, self.pairing, self.pairing.values())
-
-    @cached_property
-    def pvs(self) -> tuple[str, ...]:
-        return tuple(self.pairing)
-
-    @cached_property
-    def mvs(self) -> tuple[str, ...]:
-        return tuple(self.pairing.values())
+    lag_dominant: Literal[True] | None = None
+    weights: Mapping[str, float] | None = None
+    decoupling: Decoupling | None = None
+    progress: Callable[[str], None] | None = None  # told how far a long search is
 
     @property
-    def scan_delay(self) -> float:
-        """The dead time that scanning adds: half a period for the hold, and one from read to write."""
-        return 1.5 * (self.period or 0.0)
+    def order(self) -> int:
+        """How many of an element's poles the form can deal with."""
+        return 2 if self.form == "pid" else 1
 
-    def term(self, pv: int, mv: int, kp: float, ki: float, kd: float = 0.0) -> Term:
-        tf = 0.0 if not kd else kd / kp / 10 if self.derivative_filter is None else self.derivative_filter
-        return Term(self.pvs[pv], self.mvs[mv], float(kp), float(ki), float(kd), float(tf))
+    @property
+    def caution(self) -> float:
+        """`detune`, for the methods whose own rule is 1."""
+        return self.detune or 1.0
 
-    def closed(self, terms: Iterable[Term]) -> Feedback:
-        return Feedback.of(self.plant, self.pairing, terms, self.period)
+    def filter_for(self, gains: Gains) -> float:
+        if not gains.kd:
+            return 0.0
+        return gains.kd / gains.kp / 10 if self.derivative_filter is None else self.derivative_filter
 
-    def require_ordinary_loops(self) -> None:
-        """Refuse a plant that the classical rules do not cover."""
-        for n, (pv, mv) in enumerate(self.pairing.items()):
-            if self.matrix.unstable_rows[n]:
-                raise Refusal(f'"{pv}" is unstable in open loop, {_BY_HAND}')
-            if self.matrix.integrators[n].max() > 1:
-                raise Refusal(f'"{pv}" integrates twice, {_BY_HAND}')
-            if not self.matrix.gain[n, n] or self.matrix.integrators[n, n] < 0:
-                raise Refusal(f'"{mv}" has no lasting effect on "{pv}"; choose another pairing')
+    def response(self, gains: Gains, s: Complex) -> Complex:
+        return np.asarray(gains.kp + gains.ki / s + gains.kd * s / (self.filter_for(gains) * s + 1))
 
+    def term(self, pv: int, mv: int, gains: Gains, **others: float) -> Term:
+        kp, ki, kd, tf = map(float, (*gains, self.filter_for(gains)))
+        return Term(self.paired.pvs[pv], self.paired.mvs[mv], kp, ki, kd, tf, **others)
 
-_BY_HAND = "which the tuning rules do not cover; write a tuning by hand and judge it with `loopwright verify`"
+    def loops(self, gains: Iterable[Gains], **others: float) -> tuple[Term, ...]:
+        """A term for each loop, in order."""
+        return tuple(self.term(n, n, each, **others) for n, each in enumerate(gains))
 
 
 @dataclass(frozen=True)
@@ -71,11 +97,22 @@ class Proposal:
 
     terms: tuple[Term, ...]
     notes: tuple[str, ...] = ()
+    knob: float | None = None  # where the method put its knob, if left to choose and not at 1
+
+
+class NotAtThisSetting(Refusal):
+    """The method has no answer with its knob here, but may have one elsewhere."""
 
 
 @dataclass(frozen=True)
 class Method:
+    """A line of the registry."""
+
     tune: Callable[[Task], Proposal]
-    structures: tuple[Structure, ...]
-    settings: tuple[str, ...]  # the fields of a Task that only some methods honour
-    advice: str  # what to try when its gains fall short
+    # The field of a Task that the shared search raises for a gentler tuning. None if `tune` meets the limits.
+    knob: Literal["detune", "gain_margin"] | None = "detune"
+    published: bool = False  # its source fixes the knob, so a stable result stands however fragile it is
+    structures: tuple[Structure, ...] = ("decentralized",)  # the first is its default
+    forms: tuple[Form, ...] = ("pi", "pid")
+    settings: tuple[str, ...] = ()  # the other fields of a Task that only some methods honour
+    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # more rows for `compare`

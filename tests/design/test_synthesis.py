@@ -66,7 +66,7 @@ def test_sparse_keeps_the_terms_that_interact(epsilon, kept):
 @pytest.mark.parametrize("name", ["alatiqi", "circulant"])
 def test_an_unstable_result_is_refused(name):
     with pytest.raises(Refusal, match=r"unstable.*try"):
-        design(load_plant(name), method="etf", structure="sparse")
+        design(load_plant(name), method="etf", structure="sparse", gain_margin=3)
     assert design(load_plant(name), structure="sparse").verdict.stable
 
 
@@ -172,7 +172,7 @@ def test_limits_are_met_or_refused():
     verdict = design(plant, max_ms=1.5, max_mt=1.2, max_ks=0.3).verdict
     assert verdict.ms <= 1.5 and verdict.mt <= 1.2 and verdict.ks <= 0.3
     with pytest.raises(Refusal, match=r"ms is 2.105, above the limit of 1.5"):
-        design(plant, method="blt", max_ms=1.5)
+        design(plant, method="blt", detune=2.5446, max_ms=1.5)
     with pytest.raises(Refusal, match="looser limits"):
         design(plant, max_mt=0.9)
 
@@ -208,6 +208,18 @@ def test_what_the_rules_do_not_cover_is_refused(rows, settings, cause, plant_of)
         {"gain_margin": math.nan},
         {"max_ms": math.nan},
         {"period": 0},
+        {"method": "etf", "detune": 2},
+        {"method": "simc", "detune": 0},
+        {"method": "simc", "weights": {"y1": 2}},
+        {"method": "blt", "weights": {"y9": 2}},
+        {"method": "blt", "weights": {"y1": math.inf}},
+        {"method": "chien", "form": "pid"},
+        {"method": "svd", "structure": "decentralized"},
+        {"method": "decoupler", "decoupling": "inverted"},
+        {"method": "gershgorin", "phase_margin": 120},
+        {"decoupling": "static"},
+        {"detune": 2, "gain_margin": 3},
+        {"feedforward": True},
         {"pairing": {"y1": "u1", "y2": "u1"}},
         {"pairing": {"y9": "u1"}},
     ],

@@ -1,0 +1,52 @@
+"""Flags that `design` and `compare` share."""
+
+import re
+from collections.abc import Collection
+from typing import Annotated, Literal
+
+import typer
+
+from loopwright.config import InputError
+
+FormOption = Annotated[Literal["pi", "pid"], typer.Option(case_sensitive=False, help="PI or PID terms.")]
+PairingOption = Annotated[
+    str | None, typer.Option(metavar="y1=u2,y2=u1", help="Default: the best that `analyze` finds.")
+]
+FilterOption = Annotated[
+    float | None, typer.Option("--filter", metavar="T", help="Derivative filter, in the plant's time unit.")
+]
+MaxMsOption = Annotated[float | None, typer.Option(metavar="X", help="The highest sensitivity peak.")]
+MaxMtOption = Annotated[float | None, typer.Option(metavar="X", help="The highest closed-loop peak.")]
+MaxKsOption = Annotated[float | None, typer.Option(metavar="X", help="The highest noise gain.")]
+
+
+def parse_pairing(text: str | None, outputs: Collection[str]) -> dict[str, str] | None:
+    if text is None:
+        return None
+    return _by_output("--pairing", text, outputs, "OUTPUT=INPUT; write it as y1=u2,y2=u1")
+
+
+def parse_weights(text: str | None, outputs: Collection[str]) -> dict[str, float] | None:
+    if text is None:
+        return None
+    pattern = "OUTPUT=NUMBER; write it as y1=1,y2=2"
+    words = _by_output("--weights", text, outputs, pattern)
+    try:
+        return {name: float(word) for name, word in words.items()}
+    except ValueError:
+        raise InputError(f'--weights: "{text}" is not {pattern}') from None
+
+
+def _by_output(flag: str, text: str, outputs: Collection[str], pattern: str) -> dict[str, str]:
+    """Names may hold commas and equals signs, so known outputs mark where each pair begins."""
+    known = "|".join(map(re.escape, sorted(outputs, key=len, reverse=True)))
+    pairs: dict[str, str] = {}
+    pieces = re.split(rf",(?=\s*(?:{known})\s*=|[^,=]*=[^,=]*(?:,|$))", text)
+    for piece in pieces:
+        match = re.fullmatch(rf"\s*({known}|[^=]+?)\s*=\s*(.+?)\s*", piece)
+        if not match:
+            raise InputError(f'{flag}: "{piece}" is not {pattern}')
+        if match[1] in pairs:
+            raise InputError(f'{flag}: "{match[1]}" is named twice')
+        pairs[match[1]] = match[2]
+    return pairs

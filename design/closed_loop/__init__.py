@@ -1,0 +1,1 @@
+"""The linear closed loop in time, from its Laplace transform."""

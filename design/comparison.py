@@ -1,0 +1,107 @@
+"""Every tuning method on one plant, scored alike."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from loopwright.config import Plant, Refusal
+from loopwright.design.closed_loop.responses import StepResponses, loads, stable_responses
+from loopwright.design.methods import METHODS
+from loopwright.design.methods.task import Form, Limits, Task
+from loopwright.design.request import check_task, unhonoured
+from loopwright.design.synthesis import Design, by_method, finished, ranked_pairings, unpaired
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Sums over some steps and all the loops, with signals divided by their scales and time in seconds."""
+
+    iae: float
+    ise: float
+    itae: float
+    travel: float
+
+    @classmethod
+    def of(cls, responses: StepResponses, steps: slice) -> "Scores":
+        integrals = responses.iae, responses.ise, responses.itae, responses.travel
+        return cls(*(float(each[steps].sum()) for each in integrals))
+
+
+@dataclass(frozen=True, eq=False)
+class Contender:
+    """A method's verified tuning, and how it does."""
+
+    design: Design
+    responses: StepResponses
+    setpoint: Scores
+    load: Scores
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Contenders and refusals are by name: a method's, and then that of a variant, as in "etf full"."""
+
+    pairing: Mapping[str, str]
+    contenders: Mapping[str, Contender]  # the least set-point IAE first
+    refused: Mapping[str, str]  # the reasons
+    warnings: tuple[str, ...]
+
+
+def compare(
+    plant: Plant,
+    *,
+    form: Form = "pi",
+    pairing: Mapping[str, str] | None = None,
+    period: float | None = None,
+    derivative_filter: float | None = None,
+    max_ms: float | None = None,
+    max_mt: float | None = None,
+    max_ks: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Comparison:
+    """What `design` gives by each method, on one pairing, with its responses to set points and loads.
+
+    Each response is followed until it settles, so a sluggish tuning pays for its whole tail. `progress` is
+    told how far the work is. Times are in seconds.
+
+    >>> from loopwright.config import load_plant
+    >>> round(compare(load_plant("wood-berry")).contenders["blt"].setpoint.iae / 60)
+    57
+    """
+    task = Task(
+        unpaired(plant, pairing, period), None, form, derivative_filter, Limits(max_ms, max_mt, max_ks)
+    )
+    check_task(task, None)
+    (paired, *_), warnings = ranked_pairings(task.paired)
+    paired.require_ordinary_loops()
+    entries = list(_entries())
+    contenders, refused = {}, {}
+    for number, (name, method, settings) in enumerate(entries, 1):
+        if progress:
+            progress(f"{name} ({number} of {len(entries)})")
+        try:
+            contenders[name] = _contender(replace(task, paired=paired, **settings), method)
+        except Refusal as reason:
+            refused[name] = str(reason)
+    ranked = dict(sorted(contenders.items(), key=lambda entry: entry[1].setpoint.iae))
+    return Comparison(paired.pairing, ranked, refused, warnings)
+
+
+def _entries() -> Iterator[tuple[str, str, Mapping[str, Any]]]:
+    for name, method in METHODS.items():
+        yield name, name, {}
+        for variant, settings in method.variants.items():
+            yield f"{name} {variant}", name, settings
+
+
+def _contender(task: Task, method: str) -> Contender:
+    if flag := unhonoured(task, method):
+        raise Refusal(f"it has no rule for {flag}")
+    trial = by_method(task, method)
+    made, plant, size = finished(trial), task.paired.plant, len(task.paired)
+    responses = stable_responses(
+        plant, made.tuning, trial.loops, (*task.paired.pvs, *loads(plant, made.tuning))
+    )
+    return Contender(
+        made, responses, Scores.of(responses, slice(size)), Scores.of(responses, slice(size, None))
+    )

@@ -1,0 +1,1 @@
+"""Rules for one loop, which several methods share."""

@@ -1,0 +1,12 @@
+"""Bisection on a ratio."""
+
+from collections.abc import Callable
+from math import sqrt
+
+
+def least_sufficient(suffices: Callable[[float], bool], low: float, high: float, tolerance: float) -> float:
+    """A value that suffices, within a relative `tolerance` of one that does not. `high` must suffice."""
+    while high > low * (1 + tolerance):
+        middle = sqrt(low * high)
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return float(high)
