@@ -193,8 +193,8 @@ def _square_part(
     if selection:
         subset = next((each for each in selection.subsets if each.by_rga), selection.subsets[0])
         return subset.outputs, subset.inputs
-    idle = [f'no input has a lasting effect on "{outputs[n]}"' for n in np.flatnonzero(~gain.any(axis=1))]
-    idle += [f'"{inputs[n]}" has no lasting effect' for n in np.flatnonzero(~gain.any(axis=0))]
+    idle = [f'no input has a lasting effect on "{name}"' for name in np.compress(~gain.any(axis=1), outputs)]
+    idle += [f'"{name}" has no lasting effect' for name in np.compress(~gain.any(axis=0), inputs)]
     if idle or len(outputs) != len(inputs):
         cause = "; ".join(idle[:3]) or "no choice of inputs sets the outputs independently"
         raise Refusal(f"the gain matrix is singular: {cause}")

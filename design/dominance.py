@@ -45,7 +45,7 @@ def mu_upper_bound(matrices: ArrayLike, *, steps: int = 40) -> Real:
     finite = np.isfinite(stack).all(axis=(1, 2))
     stack = np.where(finite[:, None, None], stack, 0)
     # Paths that lead one way only can be scaled away, so each irreducible block stands alone.
-    blocks = (stack[:, block][:, :, block] for block in _irreducible_blocks((stack != 0).any(axis=0)))
+    blocks = (stack[:, block][:, :, block] for block in _irreducible_blocks(np.asarray(stack.any(axis=0))))
     bound = np.max([_descend(_balanced(block), steps) for block in blocks], axis=0)
     return np.where(finite, bound, np.inf).reshape(given.shape[:-2])
 

@@ -2,7 +2,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PlantArgument
+from loopwright.cli.options import JsonFlag, PlantArgument, duration
 from loopwright.cli.output import print_json
 from loopwright.config import load_plant
 
@@ -13,17 +13,35 @@ def command(
         Literal["rnga", "rga", "erga", "zeta"],
         typer.Option(case_sensitive=False, help="The measure that ranks the admissible pairings."),
     ] = "rnga",
+    detail: Annotated[bool, typer.Option("--detail", help="Show every measure.")] = False,
+    epsilon: Annotated[
+        float, typer.Option(metavar="X", help="Suggest cross terms from this interaction index, 0 to 1.")
+    ] = 0.15,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(
+            parser=duration, metavar="D", help="For choosing signals if the plant is not square; else 1min."
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Measure how the loops interact, and rank the pairings. Exits with 1 if none is admissible."""
+    """Measure how the loops interact, and recommend a pairing. Exits with 1 if none is admissible."""
     from loopwright.cli.analyses import analysis_fields, print_analysis
+    from loopwright.cli.progress import working
     from loopwright.design import analyze
 
     plant = load_plant(plant_source)
-    analysis = analyze(plant, rule)
+    with working("Analysing") as tell:
+        analysis = analyze(
+            plant,
+            rule,
+            epsilon=epsilon,
+            time_limit=time_limit or 60.0,
+            progress=lambda best, bound: tell(f"best least singular value {best:.4g}, bound {bound:.4g}"),
+        )
     if as_json:
-        print_json(analysis_fields(analysis, plant))
+        print_json(analysis_fields(analysis))
     else:
-        print_analysis(analysis, plant)
+        print_analysis(analysis, detail)
     if not analysis.ranked:
         raise typer.Exit(1)

@@ -1,3 +1,5 @@
+from typing import Annotated
+
 import typer
 
 from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, TuningArgument
@@ -6,23 +8,69 @@ from loopwright.cli.verdicts import print_verdict, verdict_fields
 from loopwright.config import load_plant, load_tuning
 
 
+def _fraction(text: str) -> float:
+    try:
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        value = -1
+    if not 0 <= value < 1:
+        raise typer.BadParameter(f'"{text}" must be from 0 to below 100%, such as 20% or 0.2')
+    return value
+
+
+def _ms_limit(limit: float | None) -> float | None:
+    if limit is not None and not 1 <= limit <= 1e6:
+        raise typer.BadParameter("must be from 1 to 1e6")
+    return limit
+
+
+ErrorOption = Annotated[
+    float | None, typer.Option(parser=_fraction, metavar="P%", help="Seek the worst case within ± this much.")
+]
+
+
 def command(
     plant_source: PlantArgument,
     tuning_path: TuningArgument,
     period: PeriodOption = None,
+    gain_error: ErrorOption = None,
+    lag_error: ErrorOption = None,
+    delay_error: ErrorOption = None,
+    alike: Annotated[bool, typer.Option("--alike", help="All elements share the same errors.")] = False,
+    safe_ms: Annotated[
+        float | None,
+        typer.Option(callback=_ms_limit, metavar="X", help="The ms that a safe period keeps; else 20% more."),
+    ] = None,
+    with_margins: Annotated[
+        bool | None,
+        typer.Option("--margins/--no-margins", help="Margins and period limits; by default, where quick."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Judge a tuning: stability, integrity and robustness. Exits with 1 if it is unstable."""
+    """Judge a tuning: stability, integrity, margins. Exits with 1 if it or its worst case is unstable."""
+    from loopwright.cli.progress import working
+    from loopwright.cli.robustness import Extras
     from loopwright.design import verify, wrong_signs
 
+    stated = any(error is not None for error in (gain_error, lag_error, delay_error))
+    if alike and not stated:
+        raise typer.BadParameter("--alike needs --gain-error, --lag-error or --delay-error")
     plant, tuning = load_plant(plant_source), load_tuning(tuning_path)
     tuning.check_against(plant, str(tuning_path))
-    verdict, signs = verify(plant, tuning, period=period), wrong_signs(plant, tuning)
-    if as_json:
-        print_json({**verdict_fields(verdict), "wrong_signs": signs})
-    else:
+    with working("Verifying"):
+        verdict, signs = verify(plant, tuning, period=period), wrong_signs(plant, tuning)
+    if not as_json:
         print_verdict(verdict)
         for loop, reason in signs.items():
             print_warning(f"{loop}: {reason}")
-    if not verdict.stable:
+
+    extras = Extras(plant, tuning, verdict, quiet=as_json)
+    if with_margins is not False:
+        extras.add_margins(safe_ms, at_any_size=bool(with_margins))
+    holds = verdict.stable
+    if holds and stated:
+        holds = extras.add_worst_case(gain_error or 0, lag_error or 0, delay_error or 0, alike)
+    if as_json:
+        print_json({**verdict_fields(verdict), "wrong_signs": signs, **extras.fields})
+    if not holds:
         raise typer.Exit(1)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.design.feedback import Feedback
 from loopwright.design.matrices import Complex, Real, largest_singular_value
@@ -37,7 +38,10 @@ def harmful_corners(loops: Feedback, pv_scales: Real, choices: Real) -> list[Rea
     return [corner for _, corner in sorted(found.values(), key=lambda entry: -entry[0])]
 
 
-def _climbs(loops: Feedback, omega: float, scales: Real, choices: Real) -> Iterator[tuple[float, Real]]:
+def _climbs(
+    loops: Feedback, omega: float, scales: Real, choices: Real
+) -> Iterator[tuple[float, NDArray[np.intp]]]:
+    """σ̄(S) at each corner passed, and which choice each element has there."""
     size, s = len(loops), np.array(NEAR_AXIS * omega)
     controller, plant = loops(s)
     # At a period, the continuous element's relative change stands in for the sampled one's. It only steers.
@@ -49,7 +53,7 @@ def _climbs(loops: Feedback, omega: float, scales: Real, choices: Real) -> Itera
         effort = np.linalg.solve(
             np.eye(size) + controller @ np.vstack([response, plant[size:]]), controller[:, :size]
         )
-        return (np.eye(size) - response @ effort) * scales / scales[:, None], effort
+        return np.asarray((np.eye(size) - response @ effort) * scales / scales[:, None], complex), effort
 
     for by_determinant in (False, True):
         sensitivity, effort = close(plant[:size])

@@ -97,12 +97,12 @@ def _with_points(loops: Feedback, omega: Real, returned: Complex, points: Real) 
 
 def _limits(omega: Real, returned: Complex) -> tuple[_Limit, _Limit, _Limit, _Limit]:
     """The factors by which a loop's gain may rise and fall, then its phase (radians) and delay margins."""
-    on_axis, values = _crossings(omega, returned, returned.imag)
+    on_axis, values = _crossings(omega, returned, np.asarray(returned.imag))
     # The response is real at both ends too, unless a dead time still turns it there.
     ends = returned[[0, -1]]
     real = np.append(values.real, ends.real[np.abs(ends.imag) <= 1e-3 * np.abs(ends)])
     on_axis = np.pad(on_axis, (0, len(real) - len(on_axis)))
-    crossovers, values = _crossings(omega, returned, returned.real - 0.5)
+    crossovers, values = _crossings(omega, returned, np.asarray(returned.real - 0.5))
     lag = np.angle(values / (values - 1))
     with np.errstate(divide="ignore", over="ignore"):
         return (

@@ -32,12 +32,18 @@ class PeriodLimits:
 
 
 def period_limits(
-    plant: Plant, tuning: Tuning, *, max_ms: float | None = None, filters: Mapping[str, float] | None = None
+    plant: Plant,
+    tuning: Tuning,
+    *,
+    max_ms: float | None = None,
+    filters: Mapping[str, float] | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> PeriodLimits:
     """The longest scan period that is safe, and the longest that is stable.
 
     `max_ms` is by default a fifth above ms in continuous time. Periods are tried upwards in steps of 1.5,
     and each limit is the first failure met: a longer period that happens to pass again does not count.
+    `progress` is told each period tried.
 
     >>> from loopwright.config import load_plant
     >>> loops = [dict(pv="y1", mv="u1", kp=0.375, ti=8.29), dict(pv="y2", mv="u2", kp=-0.0754, ti=23.6)]
@@ -55,6 +61,8 @@ def period_limits(
 
     @cache
     def stable(period: float) -> bool:
+        if progress:
+            progress(period)
         try:
             return instability(_scanned(loops, period)) is None
         except Refusal:  # the plant runs away within one period

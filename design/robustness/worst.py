@@ -115,7 +115,7 @@ def _plant_with(plant: Plant, errors: tuple[ElementError, ...]) -> Plant:
     for error in errors:
         element = model[error.output][error.input]
         above = Transfer(element.num, delay=element.delay * error.delay) * Transfer((error.gain,))
-        below = Transfer(den=element.den).rescaled(error.lag)
+        below = Transfer((1.0,), element.den).rescaled(error.lag)
         # Stretching time also divides by the factor once for each integrator.
         integrators = len(element.den) - len(np.trim_zeros(element.den, "b"))
         model[error.output][error.input] = above * below * Transfer((error.lag**integrators,))

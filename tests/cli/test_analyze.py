@@ -39,3 +39,39 @@ def test_a_singular_plant_exits_with_1(cli, tmp_path):
     outcome = cli("analyze", path, "--json")
     assert outcome.code == 1
     assert "singular" in outcome.json["error"]
+
+
+def test_the_output_is_short_and_ends_with_the_recommendation(cli):
+    short, long = (cli("analyze", "vinante-luyben", *flags).out for flags in ((), ("--detail",)))
+    assert len(short.splitlines()) < 30
+    for text in (short, long):
+        assert text.index("Admissible") < text.index("Pair y1 with u1, y2 with u2, and use a full controller")
+    assert "RARTA" in long and "RARTA" not in short
+    assert "-1.353 exp(-0.9559s) / (6.691s + 1)" in long
+
+
+def test_json_has_the_detail_in_the_plants_unit(cli):
+    result = cli("analyze", "vinante-luyben", "--json", "--epsilon", "0.5").json
+    coupling = result["coupling"]
+    assert (coupling["equivalents"][0]["a1"], result["rarta"][0][0]) == pytest.approx((6.691, 0.95586), 1e-4)
+    assert result["recommendation"]["structure"] == "decentralized"
+    omega, centres = coupling["curves"]["omega"][99], coupling["curves"]["centres"]
+    assert abs(complex(centres["real"][99][0], centres["imag"][99][0])) == pytest.approx(
+        2.2 / abs(7j * omega + 1)
+    )
+
+
+def test_the_detail_of_odd_plants(cli, tmp_path):
+    wide = ODD.replace("b = {}", "b = {}, spare = {}").replace('b = "2/s"', 'b = "2/s", spare = "0.1/s"')
+    (path := tmp_path / "plant.toml").write_text(wide)
+    shown = cli("analyze", path, "--detail")
+    assert shown.code == 0
+    assert all(words in shown.out for words in ("Best inputs", "Not given", "[bold]a, b"))
+    result = cli("analyze", path, "--json", "--time-limit", "5s").json
+    assert result["selection"]["proven"]
+    assert result["rarta"] is None and "residence time" in result["not_applicable"]["rarta"]
+
+
+@pytest.mark.parametrize("flags", [("--epsilon", "2"), ("--epsilon", "nan"), ("--time-limit", "soon")])
+def test_bad_flags_exit_with_2(cli, flags):
+    assert cli("analyze", "wood-berry", *flags).code == 2

@@ -39,3 +39,38 @@ def test_an_unknown_signal_is_bad_input(verify):
     outcome = verify(BLT.replace("u2", "u3"))
     assert outcome.code == 2
     assert "tuning.toml" in outcome.err
+
+
+def test_margins_and_period_limits_come_unasked(verify):
+    result = verify(BLT, "--json", "--safe-ms", "3").json
+    assert result["margins"]["loops"]["y1"]["gain"] == pytest.approx(5.185, 1e-3)
+    assert result["worst_case"] is None
+    period = f"{result['period_limits']['safe']}s"
+    at_the_limit = verify(BLT, "--json", "--period", period, "--no-margins").json
+    assert 2.97 < at_the_limit["ms"] <= 3
+    assert at_the_limit["margins"] is None
+
+
+def test_an_unstable_period_is_told_what_would_do(verify):
+    assert "114s to be stable" in " ".join(verify(BLT, "--period", "5min").out.split())
+    assert (
+        "unstable"
+        in verify(BLT.replace("0.37502", "9"), "--period", "1s", "--json").json["left_out"]["period_limits"]
+    )
+
+
+def test_an_unstable_worst_case_exits_with_1(verify):
+    outcome = verify(BLT, "--gain-error", "20%", "--no-margins", "--json")
+    assert (outcome.code, outcome.json["stable"], outcome.json["worst_case"]["stable"]) == (1, True, False)
+    alike = verify(BLT, "--gain-error", "0.2", "--alike")
+    assert alike.code == 0
+    assert all(
+        words in alike.out for words in ("Disk margin", "Worst case found: stable", "+20.0%", "2 corners")
+    )
+
+
+@pytest.mark.parametrize(
+    "flags", [("--gain-error", "20"), ("--lag-error", "x%"), ("--alike",), ("--safe-ms", "0")]
+)
+def test_bad_flags_exit_with_2(verify, flags):
+    assert verify(BLT, *flags).code == 2

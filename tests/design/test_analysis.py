@@ -2,8 +2,9 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
-from loopwright.config import Refusal, bundled_plants, load_plant
+from loopwright.config import Refusal, Signal, bundled_plants, load_plant
 from loopwright.design import analyze, rga
 
 
@@ -15,7 +16,7 @@ def columns(pairs):
 def test_measures_and_pairings_match_the_reference(name, published):
     plant, right = load_plant(name), published[name]
     analysis = analyze(plant)
-    for key in ("rga", "rnga"):
+    for key in ("rga", "rnga", "rarta"):
         np.testing.assert_allclose(getattr(analysis, key), right[key], rtol=1e-3)
     np.testing.assert_allclose(analysis.residence_time / plant.unit_seconds, right["residence_time"], 1e-3)
     assert analysis.pairing == right["pairing_rnga"]
@@ -23,8 +24,9 @@ def test_measures_and_pairings_match_the_reference(name, published):
     assert analyze(plant, "rga").pairing == right["pairing_rga"]
     disagree = right["pairing_rga"] != right["pairing_rnga"]
     assert any("disagree" in warning for warning in analysis.warnings) == disagree
-    if name != "ogunnaike-ray":  # the only one with scales
-        assert analysis.condition_number == pytest.approx(right["unscaled_condition_number"], 1e-3)
+    bare = {group: dict.fromkeys(getattr(plant, group), Signal()) for group in ("inputs", "outputs")}
+    unscaled = analyze(plant.model_copy(update=bare))
+    assert unscaled.condition_number == pytest.approx(right["unscaled_condition_number"], 1e-3)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -62,6 +64,7 @@ def test_a_favourite_with_a_negative_index_is_rejected(plant_of):
     assert columns(analysis.pairing) == [1, 3, 2]
     assert analysis.ranked[0].niederlinski == pytest.approx(4 / 45)
     assert columns(analysis.rejected[0].pairs) == [1, 2, 3]
+    assert analysis.rejected[0].relative_gains == pytest.approx((10, 1, 1))
     assert "Niederlinski" in analysis.rejected[0].objection
     assert (analysis.rule, analysis.rnga) == ("rga", None)
 
@@ -72,12 +75,17 @@ def test_alatiqi_gets_its_warnings():
     by_rga = analyze(plant, "rga")
     assert "small relative gains" in " ".join(by_rga.warnings)
     assert [each.integrity for each in by_rga.ranked] == [False, True]
+    best = by_rga.ranked[0]
+    assert (*best.relative_gains, best.niederlinski) == pytest.approx((0.05, 2.3, 0.13, 0.96, 34), 0.015)
+    rows = [by_rga.outputs.index(pv) for pv in best.fails_together]
+    part = by_rga.gain[np.ix_(rows, [by_rga.inputs.index(best.pairs[pv]) for pv in best.fails_together])]
+    assert np.linalg.det(part) / np.diag(part).prod() < 0
 
 
 @pytest.mark.parametrize(
-    ("gain", "order", "zeta", "index"),
+    ("gain", "order", "zeta", "index", "negative"),
     [
-        ([[-0.64, -0.21, 1.82], [-0.6, 1.19, -0.34], [0.55, -1.12, 1.14]], [2, 1, 3], -2.021, 4.853),
+        ([[-0.64, -0.21, 1.82], [-0.6, 1.19, -0.34], [0.55, -1.12, 1.14]], [2, 1, 3], -2.021, 4.853, -1.55),
         (
             [
                 [4.09, -6.36, -0.25, -0.49],
@@ -88,16 +96,28 @@ def test_alatiqi_gets_its_warnings():
             [2, 4, 1, 3],
             -39155,
             46.47,
+            -0.98,
         ),
     ],
 )
-def test_the_published_zeta_rule_is_only_reported(gain, order, zeta, index, plant_of):
+def test_the_published_zeta_rule_is_only_reported(gain, order, zeta, index, negative, plant_of):
     analysis = analyze(plant_of(gain), "zeta")
     assert columns(analysis.published_zeta.pairs) == order
     assert (analysis.published_zeta.zeta, analysis.published_zeta.niederlinski) == pytest.approx(
         (zeta, index), 1e-3
     )
-    assert min(analysis.ranked[0].relative_gains) > 0 > min(analysis.published_zeta.relative_gains)
+    assert min(analysis.published_zeta.relative_gains) == pytest.approx(negative, abs=0.005)
+    assert min(analysis.ranked[0].relative_gains) > 0
+    assert "sign is flipped" in " ".join(analysis.warnings)
+    flipped = analyze(plant_of((np.array(gain) * ([-1] + [1] * (len(gain) - 1))).tolist()), "zeta")
+    assert flipped.pairing == analysis.pairing
+    if len(gain) % 2:  # a column of odd length changes the ratio's sign
+        assert flipped.published_zeta.pairs != analysis.published_zeta.pairs
+
+
+def test_zeta_and_the_index_of_two_loops_are_for_the_pairing_named():
+    best = analyze(load_plant("wood-berry")).ranked[0]
+    assert (best.zeta, best.niederlinski) == pytest.approx((18.9 * 6.6 / (12.8 * 19.4), 0.49766), 1e-4)
 
 
 def test_zeta_cancels_a_zero_gain(plant_of):
@@ -106,7 +126,39 @@ def test_zeta_cancels_a_zero_gain(plant_of):
 
 
 def test_erga_by_bandwidth():
-    assert analyze(load_plant("vinante-luyben"), "erga").erga[0, 0] == pytest.approx(1.5939, 1e-4)
+    analysis = analyze(load_plant("vinante-luyben"))
+    assert (analysis.erga[0, 0], analysis.rfa[0, 0]) == pytest.approx((1.5939, 1.5939 / 1.6254), 1e-4)
+
+
+def test_erga_by_critical_frequency():
+    def critical(lag, delay):
+        return brentq(lambda omega: np.arctan(lag * omega) + delay * omega - np.pi, 0, 99)
+
+    ratio = (
+        1.3 * critical(7, 0.3) * 2.8 * critical(9.5, 1.8) / (2.2 * critical(7, 1) * 4.3 * critical(9.2, 0.35))
+    )
+    analysis = analyze(load_plant("vinante-luyben"))
+    assert analysis.erga_critical[0, 0] == pytest.approx(1 / (1 - ratio))
+    assert analysis.rfa_critical[0, 0] == pytest.approx(1 / (1 - ratio) / 1.6254, 1e-4)
+
+
+def test_each_direction_is_what_the_scaled_gains_do():
+    plant = load_plant("ogunnaike-ray")
+    analysis = analyze(plant)
+    for direction in analysis.directions:
+        moves = [weight * plant.inputs[name].effective_scale for name, weight in direction.inputs.items()]
+        effects = [weight * plant.outputs[name].effective_scale for name, weight in direction.outputs.items()]
+        assert analysis.gain @ moves == pytest.approx(direction.gain * np.array(effects))
+        assert np.linalg.norm(list(direction.inputs.values())) == pytest.approx(1)
+
+
+def test_one_input_that_feeds_two_levels(plant_of):
+    plant = plant_of([["1/s", 2, 1], ["1/s", 1, 3], [1, 1, 1]])
+    assert analyze(plant).rga == pytest.approx(rga([[1e9, 2, 1], [1e9, 1, 3], [1, 1, 1]]), abs=1e-6)
+
+
+def test_dominant_gains_have_integrity_at_any_size(plant_of):
+    assert analyze(plant_of((np.eye(20) + 0.02).tolist()), count=1).ranked[0].integrity is True
 
 
 @pytest.mark.parametrize("gain", [[[1, 1], [1, 1]], [[0.1, 0.3], [0.7, 2.1]], [[1, 0], [2, 0]], [[0, 0, 0]]])

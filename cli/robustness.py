@@ -1,0 +1,137 @@
+"""What `verify` adds to a verdict: the margins, the period limits and the worst case."""
+
+import math
+from dataclasses import asdict
+
+from loopwright.cli.analyses.tables import print_rows
+from loopwright.cli.output import console
+from loopwright.cli.progress import working
+from loopwright.config import Plant, Refusal, Tuning, format_duration, parse_duration
+from loopwright.design import Margins, PeriodLimits, Verdict, WorstCase, margins, period_limits, worst_case
+
+_MOST_LOOPS_UNASKED = {"margins": 100, "period_limits": 30}  # a few seconds each
+_MOST_ERRORS_SHOWN = 16
+
+
+class Extras:
+    """Prints each as soon as it is known, unless `quiet`, and gathers the fields for --json."""
+
+    def __init__(self, plant: Plant, tuning: Tuning, verdict: Verdict, quiet: bool) -> None:
+        self.plant, self.tuning, self.verdict, self.quiet = plant, tuning, verdict, quiet
+        self.left_out: dict[str, str] = {}
+        self.fields: dict[str, object] = dict.fromkeys(("margins", "period_limits", "worst_case"))
+        self.fields["left_out"] = self.left_out
+
+    def add_margins(self, safe_ms: float | None, at_any_size: bool) -> None:
+        if self.verdict.stable and (at_any_size or self._is_quick("margins")):
+            self._add_loop_margins()
+        # Unstable at one period, the loops may be sound at a shorter one.
+        if (self.verdict.stable or self.verdict.period) and (at_any_size or self._is_quick("period_limits")):
+            try:
+                self._add_period_limits(safe_ms)
+            except Refusal as reason:
+                self._leave_out("period_limits", str(reason))
+
+    def add_worst_case(self, gain: float, lag: float, delay: float, alike: bool) -> bool:
+        """Whether it is stable."""
+        with working("Seeking the worst case") as tell:
+            worst = worst_case(
+                self.plant,
+                self.tuning,
+                gain=gain,
+                lag=lag,
+                delay=delay,
+                independent=not alike,
+                period=self.verdict.period,
+                progress=lambda done, total: tell(f"corner {done + 1} of {total}"),
+            )
+        plain = {name: getattr(worst, name) for name in ("stable", "ms", "searched")}
+        self.fields["worst_case"] = plain | {"errors": [asdict(error) for error in worst.errors]}
+        if not self.quiet:
+            _print_worst_case(worst)
+        return worst.stable
+
+    def _add_loop_margins(self) -> None:
+        with working("Finding the margins"):
+            found = margins(self.plant, self.tuning, period=self.verdict.period)
+        disk = {name: getattr(found.disk, name) for name in ("size", "gain", "phase")}
+        self.fields["margins"] = asdict(found) | {"disk": disk}
+        if not self.quiet:
+            _print_margins(found)
+
+    def _add_period_limits(self, safe_ms: float | None) -> None:
+        with working("Seeking the longest period") as tell:
+            limits = period_limits(
+                self.plant, self.tuning, max_ms=safe_ms, progress=lambda tried: tell(f"trying {_time(tried)}")
+            )
+        self.fields["period_limits"] = asdict(limits)
+        if not self.quiet:
+            _print_period_limits(limits)
+
+    def _is_quick(self, name: str) -> bool:
+        if len(self.tuning.loops) > (most := _MOST_LOOPS_UNASKED[name]):
+            self._leave_out(name, f"they are slow above {most} loops; add --margins to wait for them")
+        return name not in self.left_out
+
+    def _leave_out(self, name: str, reason: str) -> None:
+        self.left_out[name] = reason
+        if not self.quiet:
+            console.print(f"note: no {name.replace('_', ' ')}: {reason}")
+
+
+def _print_margins(found: Margins) -> None:
+    console.print()
+    print_rows(
+        ("Margins, with the others closed", "gain", "phase", "delay"),
+        (
+            (
+                name,
+                f"{each.lower_gain:.3g} to " * bool(each.lower_gain) + _or_any(each.gain, f"{each.gain:.3g}"),
+                _or_any(each.phase, f"{each.phase:.0f}°"),
+                _time(each.delay),
+            )
+            for name, each in found.loops.items()
+        ),
+    )
+    disk = found.disk
+    console.print(
+        f"Disk margin {disk.size:.3g}: all mvs at once may change in gain by a factor of "
+        f"{disk.gain:.3g}, or in phase by {disk.phase:.3g}°"
+    )
+
+
+def _print_period_limits(limits: PeriodLimits) -> None:
+    kept = f"ms within {limits.max_ms:.3g}{', integrity kept' * limits.keeps_integrity}"
+    console.print(
+        f"Longest scan period: {_time(limits.safe)} to be safe ({kept}), {_time(limits.stable)} to be stable"
+    )
+
+
+def _print_worst_case(worst: WorstCase) -> None:
+    outcome = f"stable, with ms {worst.ms:.3g}" if worst.stable else "UNSTABLE"
+    console.print(f"\nWorst case found: {outcome}", style="" if worst.stable else "red")
+    rows = [
+        (each.output, each.input, *(f"{factor - 1:+.1%}" for factor in (each.gain, each.lag, each.delay)))
+        for each in worst.errors
+    ]
+    if len(rows) > 1 and len({row[2:] for row in rows}) == 1:
+        rows = [("all", "all", *rows[0][2:])]
+    if len(rows) <= _MOST_ERRORS_SHOWN:
+        print_rows(("Output", "input", "gain", "lag", "delay"), rows)
+    else:
+        console.print("--json has each element's errors.")
+    console.print(f"Searched {worst.searched}.{' A worse case may exist.' * worst.stable}")
+
+
+def _time(seconds: float) -> str:
+    """Rounded down, since it is a limit."""
+    if not 0 < seconds < math.inf:
+        return "any" if seconds else "none"
+    unit = format_duration(seconds).lstrip("0123456789.e+-")
+    value = seconds / parse_duration(f"1{unit}")
+    step = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return f"{math.floor(value / step) * step:g}{unit}"
+
+
+def _or_any(value: float, text: str) -> str:
+    return text if math.isfinite(value) else "any"
