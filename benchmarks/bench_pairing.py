@@ -79,7 +79,8 @@ def large_pairings(random):
             check(analysis.pairing and not analysis.ranked[0].objection, f"50 by 50, {kind}")
             runs.append(seconds)
         print(
-            f"50 by 50, {kind}: all of analyze() in {np.median(runs):.2f} s (median of 5, slowest {max(runs):.2f}), "
+            f"50 by 50, {kind}: all of analyze() in {np.median(runs):.2f} s "
+            f"(median of 5, slowest {max(runs):.2f}), "
             f"looking at {looked_at / 5:.0f} of {factorial(50):.0e} pairings"
         )
         check(np.median(runs) < 1, f"50 by 50 in a second, {kind}")
@@ -102,7 +103,8 @@ def subsets(random):
         _, sample = timed(np.linalg.svdvals, gain[random.random((5000, 54)).argsort()[:, :12]])
         enumeration = sample / 5000 * comb(54, 12)
         print(
-            f"12 of 54 outputs, {kind}: {found.subsets[0].least_singular_value:.4f}, bound {found.bound:.4f}, "
+            f"12 of 54 outputs, {kind}: {found.subsets[0].least_singular_value:.4f}, "
+            f"bound {found.bound:.4f}, "
             f"{'proven' if found.proven else 'not proven'}, in {seconds:.1f} s; "
             f"enumeration would take {enumeration / 86400:.0f} days"
         )

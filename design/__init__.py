@@ -1,6 +1,8 @@
 """Interaction, pairing, tuning and verification: see docs/analysis.md, design.md and verification.md."""
 
 from loopwright.design.analysis import Analysis, analyze
+from loopwright.design.closed_loop.responses import StepResponses, step_responses
+from loopwright.design.comparison import Comparison, Contender, Scores, compare
 from loopwright.design.coupling.equivalents import Equivalent
 from loopwright.design.coupling.measures import Coupling, analyze_pairing
 from loopwright.design.coupling.recommendation import Recommendation
@@ -23,6 +25,8 @@ from loopwright.design.verification import Verdict, verify
 
 __all__ = [
     "Analysis",
+    "Comparison",
+    "Contender",
     "Coupling",
     "Design",
     "Direction",
@@ -36,13 +40,16 @@ __all__ = [
     "Pairing",
     "PeriodLimits",
     "Recommendation",
+    "Scores",
     "Selection",
+    "StepResponses",
     "Subset",
     "Verdict",
     "WorstCase",
     "analyze",
     "analyze_frequency",
     "analyze_pairing",
+    "compare",
     "design",
     "frequency_response",
     "from_control",
@@ -53,6 +60,7 @@ __all__ = [
     "niederlinski",
     "period_limits",
     "rga",
+    "step_responses",
     "to_control",
     "verify",
     "worst_case",
