@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from loopwright.config import InputError, Refusal, Term
 from loopwright.design.matrices import Complex
 from loopwright.design.methods.paired import Paired

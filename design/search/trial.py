@@ -9,7 +9,7 @@ from loopwright.design.integrity import integrity
 from loopwright.design.matrices import Real
 from loopwright.design.methods import METHODS
 from loopwright.design.methods.task import Task
-from loopwright.design.peaks import sensitivity_peaks
+from loopwright.design.peaks import sensitivity_peak, sensitivity_peaks
 from loopwright.design.signs import wrong_signs
 from loopwright.design.verification import Verdict, judge, why_unstable
 
@@ -73,7 +73,7 @@ class Trial:
         if factors.max() <= 2 * factors.min():
             return None
         scales = paired.pv_scales * factors / factors.min()
-        ms = sensitivity_peaks(self.loops, scales, paired.mv_scales)[0]
+        ms = sensitivity_peak(self.loops, scales)
         return (scales, ms) if 2 * ms < self.glance.ms else None
 
     @property

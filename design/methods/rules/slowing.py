@@ -15,7 +15,8 @@ _SLOWINGS = 1.15 ** np.arange(46)
 def coupling(task: Task) -> Complex:
     """E = (G − Ḡ)Ḡ⁻¹ over frequency, Ḡ = diag G."""
     response = task.paired.response
-    return response / np.diagonal(response, axis1=1, axis2=2)[:, None, :] - np.eye(len(task.paired))
+    diagonal = np.diagonal(response, axis1=1, axis2=2)[:, None, :]
+    return np.asarray(response * (1 - np.eye(len(task.paired))) / diagonal)
 
 
 def slowed_until(task: Task, holds: Callable[[Complex], Mask], aim: str) -> Proposal:
