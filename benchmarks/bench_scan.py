@@ -92,9 +92,10 @@ def compare(protocol: str, site: Path, bare: Callable[[Unit], Awaitable[Contende
 
 
 def main() -> None:
-    with modbus_site(LOOPS, "10s") as site:
+    # With no error our outputs stay at 50, which is what the bare clients write between our scans.
+    with modbus_site(LOOPS, "10s", setpoint=50.0) as site:
         compare("Modbus TCP (libmodbus)", site, bare_modbus, rounds=300)
-    with opcua_site(LOOPS, "10s") as site:
+    with opcua_site(LOOPS, "10s", setpoint=50.0) as site:
         compare("OPC UA (node-opcua)", site, bare_opcua, rounds=40)
 
 

@@ -60,28 +60,15 @@ class Actuators:
         if coupling is not None:
             demand += coupling
             self._recent_coupling = (self._recent_coupling * (1 - _reset_share(pid, dt)) + coupling) * acting
-        low, high = self._limits(dt)
-        allowed = within(demand, low, high)
-        output = self._rate_limited(allowed, dt)
-        below, above = self._recent.compare(readback, self.tolerance)
-        held = below | above
-        restrained = ((output != demand) | held) & acting
-        self._last_followed = np.where(held, self._last_followed, readback)
-        self.saturated = restrained
-        if restrained.any():
-            # Twice the tolerance keeps a held output clear of the readback, so it is seen to be held.
-            floor = np.where(above, readback - 2 * self.tolerance, -np.inf)
-            ceiling = np.where(below, readback + 2 * self.tolerance, np.inf)
-            self.saturated = acting & (within(allowed, floor, ceiling) != demand)
-            # Rule 2 undoes only our own climb. A readback that has dropped away is followed by rule 1.
-            reached = within(
-                output, np.fmin(floor, self._last_followed), np.fmax(ceiling, self._last_followed)
-            )
-            demand = self._trimmed(demand, reached, pid, error, dt)
-            output = self._rate_limited(within(demand, low, high), dt)
-            demand -= _reset_share(pid, dt) * (demand - within(output, floor, ceiling))
+        settings = self.settings
+        free = self._rate_limited(within(demand, settings.low, settings.high), dt) == demand
+        free &= np.abs(readback - self.output) <= self.tolerance
+        if (acting & ~free).any():
+            output, self._demand = self._restrain(demand, acting, pid, error, readback, dt)
+        else:
+            output = self._demand = demand
+            self.saturated, self._last_followed = np.zeros(len(demand), bool), readback.copy()
         self.output = np.where(acting, output, self.output)
-        self._demand = demand
 
     def drive(self, driven: Mask, goal: Values, dt: float) -> None:
         """Move towards a manual, a safe or a tracked value."""
@@ -94,6 +81,25 @@ class Actuators:
 
     def finish(self) -> None:
         self._recent.record(self.output)
+
+    def _restrain(
+        self, demand: Values, acting: Mask, pid: Pid, error: Values, readback: Values, dt: float
+    ) -> tuple[Values, Values]:
+        """The outputs that the limits allow, and the demand that is left after both rules."""
+        low, high = self._limits(dt)
+        allowed = within(demand, low, high)
+        below, above = self._recent.compare(readback, self.tolerance)
+        self._last_followed = np.where(below | above, self._last_followed, readback)
+        # Twice the tolerance keeps a held output clear of the readback, so it is seen to be held.
+        floor = np.where(above, readback - 2 * self.tolerance, -np.inf)
+        ceiling = np.where(below, readback + 2 * self.tolerance, np.inf)
+        self.saturated = acting & (within(allowed, floor, ceiling) != demand)
+
+        # Rule 2 undoes only our own climb. A readback that has dropped away is followed by rule 1.
+        reach = np.fmin(floor, self._last_followed), np.fmax(ceiling, self._last_followed)
+        demand = self._trimmed(demand, within(self._rate_limited(allowed, dt), *reach), pid, error, dt)
+        output = self._rate_limited(within(demand, low, high), dt)
+        return output, demand - _reset_share(pid, dt) * (demand - within(output, floor, ceiling))
 
     def _limits(self, dt: float) -> tuple[Values, Values]:
         """The limits, widened for an output that was found outside them and is being ramped back."""

@@ -51,9 +51,11 @@ class Pid:
         if self._any_derivative:
             push = self._kd * (self._c * setpoint_change - pv_change)
             change = (push - dt * self.derivative) / (self._tf + dt)
-            self.derivative = (self.derivative + change) * acting
+            self.derivative += change
             increment += change
-        return increment * acting
+        idle = ~acting
+        increment[idle] = self.derivative[idle] = 0.0
+        return increment
 
 
 class CrossTerms:

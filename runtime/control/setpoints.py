@@ -23,7 +23,8 @@ class Setpoints:
     def advance(self, pv: Values, acting: Mask, dt: float) -> Values:
         """Move the working set points, and return their change. A ramp starts from the pv."""
         before = self.working
-        self.working = np.where(np.isnan(self.target), pv, self.target)
+        self.working = self.target.copy()
+        self.working[np.isnan(self.target)] = 0.0  # such a loop does not act, but NaN would spread
         if self.settings.any_ramp:
             start = np.where(acting, before, pv)
             rate = self.settings.setpoint_rate

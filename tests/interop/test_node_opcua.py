@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from loopwright.adapters import DeviceError, Quality, TagInfo, open_device
+from loopwright.adapters import DeviceError, LoginRefused, Quality, TagInfo, open_device
 from loopwright.adapters.opcua import certificates, connection
 from support import peers
 from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, values
@@ -164,6 +164,7 @@ async def test_refusals_say_why_and_keep_the_password(server, secure_server, ide
         with pytest.raises(DeviceError, match=reason) as refusal:
             await open_device(settings, [], PATIENT).connect()
         assert PEER_PASSWORD not in str(refusal.value) and "not-the-one" not in str(refusal.value)
+        assert isinstance(refusal.value, LoginRefused) == ("check the user" in reason)
 
 
 @in_event_loop
