@@ -51,6 +51,14 @@ class Signal(Table):
         return outside(raw, "nominal", "range")
 
 
+class Uncertainty(Table):
+    """How far one element may be from its model, either way."""
+
+    gain: NotNegative = 0.0  # a fraction of the gain
+    lag: NotNegative = 0.0  # a fraction of its time constants, all together
+    delay: NotNegative = 0.0  # in the file's time unit, since a dead time may be zero
+
+
 class _Lags(Table):
     gain: Number = Field(description="gain with lags and leads, or num with den")
     lags: tuple[NotNegative, ...] = ()
@@ -97,6 +105,7 @@ class Plant(Table):
     outputs: dict[Name, Signal] = Field(description="an [outputs.NAME] table for each output")
     disturbances: dict[Name, Signal] = Field(default_factory=dict)
     model: dict[str, dict[str, Element]] = Field(description="a [model.OUTPUT] table for each output")
+    uncertainty: dict[str, dict[str, Uncertainty]] = Field(default_factory=dict)
 
     @property
     def unit_seconds(self) -> float:
@@ -131,14 +140,15 @@ class Plant(Table):
             if "nominal" not in signal and any(outside({**signal, "nominal": 0}, "nominal", "range")):
                 yield Problem(("inputs", name, "nominal"), "is missing, and its default, 0, is out of range")
         sources = [str(name) for name in (*groups["inputs"], *groups["disturbances"])]
-        for output, row in subtables(raw, "model"):
-            if output not in groups["outputs"]:
-                advice = suggest(str(output), map(str, groups["outputs"]))
-                yield Problem(("model", output), f"is not an output; {advice}")
-            for source in row:
-                if seen.get(source, "outputs") == "outputs":
-                    advice = f"is not an input or a disturbance; {suggest(source, sources)}"
-                    yield Problem(("model", output, source), advice, row[source])
+        for table in ("model", "uncertainty"):
+            for output, row in subtables(raw, table):
+                if output not in groups["outputs"]:
+                    advice = suggest(str(output), map(str, groups["outputs"]))
+                    yield Problem((table, output), f"is not an output; {advice}")
+                for source in row:
+                    if seen.get(source, "outputs") == "outputs":
+                        advice = f"is not an input or a disturbance; {suggest(source, sources)}"
+                        yield Problem((table, output, source), advice, row[source])
 
 
 def bundled_plants() -> dict[str, str]:

@@ -82,6 +82,7 @@ def test_all_of_a_files_errors_come_at_once_each_with_its_value_and_advice():
         ({"num": [1], "den": [0]}, {}, "divides by zero"),
         ({"num": [1], "den": [1] * 32}, {}, "limit of 30"),
         ({"gain": 1, "lags": [-2]}, {}, "greater than or equal to 0"),
+        (1, {"uncertainty": {"y": {"v": {"gain": 0.1}}}}, "uncertainty.y.v.*not an input"),
         (1, {"format": "1"}, "must be 1"),
         (1, {"disturbances": {"u": {}}}, "its own name"),
         (1, {"inputs": {"u": {"range": [1, 2]}}}, "nominal: is missing"),
