@@ -49,6 +49,9 @@ def selection_cautions(plant: Plant, selection: Selection | None, used: Sequence
             "time ran out before that choice was proven best: the least singular value reached "
             f"{selection.subsets[0].least_singular_value:.4g}, and no choice exceeds {selection.bound:.4g}"
         )
+    rows = {name: row.values() for name, row in plant.model.items() if name not in used}
+    if levels := [name for name, row in rows.items() if any(element.den[-1] == 0 for element in row)]:
+        yield f"{listed(levels)} integrates and is left without a loop, so it will drift"
     if bare := [name for name, signal in signals.items() if not (signal.scale or signal.range)]:
         yield f"that choice depends on the units of {listed(bare)}: give each a scale"
 

@@ -42,7 +42,7 @@ def mu_upper_bound(matrices: ArrayLike, *, steps: int = 40) -> Real:
     """
     given = _stack(matrices)
     stack = given.reshape(-1, *given.shape[-2:])
-    finite = np.isfinite(stack).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(stack).all(axis=(1, 2)))
     stack = np.where(finite[:, None, None], stack, 0)
     # Paths that lead one way only can be scaled away, so each irreducible block stands alone.
     blocks = (stack[:, block][:, :, block] for block in _irreducible_blocks(np.asarray(stack.any(axis=0))))

@@ -53,6 +53,12 @@ class Feedback:
         controller = Controller.of(terms, pairing, self.controller.filters.tolist(), self.period)
         return replace(self, controller=controller)
 
+    def on(self, plant: TransferMatrix) -> Self:
+        """The same controller on another plant."""
+        return replace(
+            self, plant=plant, sampled=SampledMatrix.of(plant, self.period) if self.period else None
+        )
+
     def __len__(self) -> int:
         return len(self.names)
 

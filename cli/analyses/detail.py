@@ -89,7 +89,10 @@ def _print_curves(curves: FrequencyAnalysis, plant: Plant) -> None:
     }
     shown = {heading: values for heading, values in columns.items() if values is not None}
     places = np.linspace(0, len(curves.omega) - 1, _FREQUENCIES_SHOWN).astype(int)
-    print_rows(shown, ([f"{values[n]:.3g}" for values in shown.values()] for n in places))
+    print_rows(
+        shown,
+        (["-" if np.isnan(values[n]) else f"{values[n]:.3g}" for values in shown.values()] for n in places),
+    )
 
 
 def _mix(weights: dict[str, float]) -> str:

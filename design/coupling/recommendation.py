@@ -54,7 +54,7 @@ def recommend(analysis: "Analysis") -> Recommendation:
         "single loops (decentralized)" if structure == "decentralized" else f"a {structure} controller"
     )
     reasons = [_why_this_pairing(analysis), *_integrity(analysis), *_independence(coupling)]
-    disagreements = [*_rival_rules(analysis), *_rival_at_speed(analysis, coupling)]
+    disagreements = [*_rival_rules(analysis), *_rival_subset(analysis), *_rival_at_speed(analysis, coupling)]
     if structure == coupling.structure:
         reasons.append(_why_this_structure(coupling))
     else:
@@ -119,7 +119,8 @@ def _why_this_structure(coupling: Coupling) -> str:
         terms = "the cross terms " + listed([f"{pv} to {mv}" for pv, mv in coupling.cross_terms])
     return (
         f"The interaction index reaches {coupling.epsilon:g} for {terms} (largest {largest:.2g}). "
-        "That is a guide: `compare` shows whether they beat single loops."
+        f"That is a guide: {'' if coupling.curves else 'once the model has dynamics, '}"
+        "`compare` shows whether they beat single loops."
     )
 
 
@@ -128,6 +129,20 @@ def _rival_rules(analysis: "Analysis") -> Iterator[str]:
     for name, pairs in analysis.preferred.items():
         if pairs != best.pairs:
             yield f"The {name.upper()}, which {_WEIGHS[name]}, prefers {pairs_text(pairs, best.pairs)}."
+
+
+def _rival_subset(analysis: "Analysis") -> Iterator[str]:
+    subsets = analysis.selection.subsets if analysis.selection else ()
+    usable = [(subset.by_rga, subset.least_singular_value) for subset in subsets if subset.by_rga]
+    if not usable:
+        return
+    chosen, *others = usable
+    for pairing, weakest in sorted(others, key=lambda other: other[0].score)[:1]:
+        if pairing.score < chosen[0].score - 0.5:
+            yield (
+                f"By the RGA, {pairs_text(pairing.pairs)} interacts less (score {pairing.score:.2g} against "
+                f"{chosen[0].score:.2g}), but its weakest direction is {1 - weakest / chosen[1]:.0%} weaker."
+            )
 
 
 def _rival_at_speed(analysis: "Analysis", coupling: Coupling) -> Iterator[str]:

@@ -6,7 +6,7 @@ A gain factor k puts a pole on the axis where t = 1/(1 − k), and |l| = 1 where
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from loopwright.design.matrices import Complex, Real, batches
 from loopwright.design.peaks import fine_grid
 from loopwright.design.robustness.disk import DiskMargin, disk_margin
 from loopwright.design.robustness.nominal import returned_at_mvs, stable_loops
+from loopwright.design.stability import instability
 
 _BEYOND_MEANING = 1e6  # a gain margin above this is given as infinite, and one below its inverse as 0
+_MOST_LOOPS_CONFIRMED = 12
 _Limit = tuple[float, float]  # a margin, and the frequency that sets it
 
 
@@ -65,7 +67,7 @@ def margins(
             gain if gain < _BEYOND_MEANING else math.inf,
             1 / lower if lower < _BEYOND_MEANING else 0.0,
             math.degrees(phase),
-            delay,
+            _confirmed_delay(loops, loops.names.index(name), delay),
             crossover or None,
         )
     return Margins(each_loop, disk_margin(loops, grid))
@@ -124,6 +126,17 @@ def _least(values: Real, omega: Real) -> _Limit:
     if not np.isfinite(values).any():
         return math.inf, 0.0
     return float(values.min()), float(omega[values.argmin()])
+
+
+def _confirmed_delay(loops: Feedback, mv: int, delay: float) -> float:
+    """Part of a scan's delay is not quite a pure phase lag, so the margin is shortened until it holds."""
+    if not loops.period or delay == math.inf or len(loops) > _MOST_LOOPS_CONFIRMED:
+        return delay
+    paths = (loops.plant.gain != 0) & (np.arange(len(loops)) == mv)
+    for share in 1 - 0.002 * 1.5 ** np.arange(16):
+        if not instability(loops.on(replace(loops.plant, delay=loops.plant.delay + share * delay * paths))):
+            return float(share * delay)
+    return 0.0
 
 
 def _gain_ceilings(loops: Feedback, highest: float) -> list[float]:

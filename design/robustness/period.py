@@ -12,7 +12,6 @@ from loopwright.design.feedback import Feedback
 from loopwright.design.integrity import integrity
 from loopwright.design.peaks import sensitivity_peak
 from loopwright.design.robustness.nominal import stable_loops
-from loopwright.design.sampling import SampledMatrix
 from loopwright.design.stability import instability, significant_band
 from loopwright.design.verification import LONGEST_PERIOD, SHORTEST_PERIOD, scales
 
@@ -83,8 +82,7 @@ def period_limits(
 
 
 def _scanned(loops: Feedback, period: float) -> Feedback:
-    controller = replace(loops.controller, period=period)
-    return replace(loops, sampled=SampledMatrix.of(loops.plant, period), controller=controller)
+    return replace(loops, controller=replace(loops.controller, period=period)).on(loops.plant)
 
 
 def _first_failure(passes: Callable[[float], bool], start: float, stop: float) -> float:

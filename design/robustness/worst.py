@@ -1,7 +1,7 @@
 """The worst that stated errors in the model can do to a tuning."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
@@ -12,7 +12,6 @@ from loopwright.design.matrices import Real
 from loopwright.design.peaks import sensitivity_peak
 from loopwright.design.robustness.corners import harmful_corners, with_errors
 from loopwright.design.robustness.nominal import stable_loops
-from loopwright.design.sampling import SampledMatrix
 from loopwright.design.stability import instability
 from loopwright.design.verification import scales
 
@@ -102,10 +101,7 @@ def worst_case(
 
 def _erring(loops: Feedback, corner: Real) -> Feedback | None:
     """None where one integrator or unstable pole would become two, which no error of a model does."""
-    matrix = with_errors(loops.plant, corner)
-    erring = replace(
-        loops, plant=matrix, sampled=SampledMatrix.of(matrix, loops.period) if loops.period else None
-    )
+    erring = loops.on(with_errors(loops.plant, corner))
     more = erring.integrators > loops.integrators or erring.unstable_poles > loops.unstable_poles
     return None if more else erring
 

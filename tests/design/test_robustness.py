@@ -94,6 +94,13 @@ def test_each_margin_divides_stable_from_unstable(period, plant_of, tuning_of):
                 assert [verify(each, tuning, period=period).stable for each in changed] == [True, False]
 
 
+def test_a_delay_margin_of_about_one_scan_holds(plant_of, tuning_of):
+    plant, tuning = random_case(175, plant_of, tuning_of)
+    delay = margins(plant, tuning, period=0.05).loops["y3"].delay
+    changed = (after_mv(plant, "u3", Transfer((1,), delay=delay * near)) for near in (1, 1.03))
+    assert [verify(each, tuning, period=0.05).stable for each in changed] == [True, False]
+
+
 def test_an_outer_loops_margin_is_at_the_set_point_it_moves(plant_of, tuning_of):
     plant = plant_of([["-2 exp(-0.2s)/(s+1)"], ["-2 exp(-s)/((s+1)(10s+1))"]])
 

@@ -58,3 +58,15 @@ def test_one_output_takes_its_strongest_input_and_units_are_questioned(plant_of)
     assert "units" not in " ".join(analyze(plant).warnings)
     bare = type(plant).parse(plant.model_dump() | {"outputs": {"y1": {}}}, "plant")
     assert "depends on the units of y1" in " ".join(analyze(bare).warnings)
+
+
+def test_a_weaker_subset_that_interacts_less_is_mentioned(plant_of):
+    analysis = analyze(plant_of([[1, 1, 0], [-1, 1, 0.9]]))
+    assert set(analysis.pairing.values()) == {"u1", "u2"}
+    assert "y2=u3 interacts less" in str(analysis.recommendation)
+
+
+def test_a_level_that_is_left_out_is_named(plant_of):
+    assert "y2 integrates and is left without" in " ".join(
+        analyze(plant_of([["5/(s+1)"], ["0.1/s"]])).warnings
+    )

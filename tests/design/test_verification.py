@@ -104,6 +104,13 @@ def test_low_peaks_do_not_hide_instability(tuning_of):
     ki = [[-0.11843, -0.121529], [-0.082048, -0.039538]]
     verdict = verify(load_plant("wood-berry"), full(tuning_of, [[0.05, -0.05], [0.05, 0.05]], ki, "min"))
     assert (verdict.stable, verdict.integrity, verdict.ms) == (False, False, None)
+    omega = np.geomspace(1e-3, 30, 2000)
+    controller = [[0.05, -0.05], [0.05, 0.05]] + ki / (1j * omega[:, None, None])
+    sensitivity = np.linalg.inv(
+        np.eye(2) + frequency_response(load_plant("wood-berry"), omega / 60) @ controller
+    )
+    peaks = [np.linalg.svdvals(each).max() for each in (sensitivity, np.eye(2) - sensitivity)]
+    assert peaks == pytest.approx([1.32, 1.06], abs=0.005)
 
 
 def test_integrators_are_counted_by_rank(plant_of, tuning_of):
