@@ -149,7 +149,7 @@ def finished(trial: Trial, feedforward: bool = False) -> Design:
 
 
 def _cautions(trial: Trial) -> Iterator[str]:
-    verdict, ms = trial.verdict, trial.ms
+    verdict, ms = trial.verdict, trial.verdict.ms or 0.0
     if trial.fairer_scales:
         scales, ms = trial.fairer_scales
         named = listed([f"{pv} = {scale:g}" for pv, scale in zip(trial.task.paired.pvs, scales, strict=True)])

@@ -44,7 +44,7 @@ class Family:
         low = 2 * np.pi / self.periods.max() / 1e4
         high = min(20 * np.pi / self.periods.min(), np.pi / (self.paired.period or 1e-300))
         self.omega = np.geomspace(
-            low, high, int(np.log10(high / low) * (80 if len(self.loops) <= 12 else 20))
+            low, high, int(np.log10(high / low) * (160 if len(self.loops) <= 12 else 20))
         )
         if self.paired.matrix.lags.imag.any():
             self.omega = np.union1d(self.omega, first_grid(self.loops, low, high))

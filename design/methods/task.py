@@ -9,7 +9,6 @@ import numpy as np
 from loopwright.config import InputError, Refusal, Term
 from loopwright.design.matrices import Complex
 from loopwright.design.methods.paired import Paired
-from loopwright.design.verification import Verdict
 
 Structure = Literal["decentralized", "sparse", "full"]
 Form = Literal["pi", "pid"]
@@ -29,11 +28,18 @@ class Limits:
             if limit is not None and not limit > 0:
                 raise InputError(f"--max-{name} must be above 0, not {limit:g}")
 
-    def broken_by(self, verdict: Verdict) -> list[str]:
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def excess(self, peaks: Mapping[str, float]) -> float:
+        """The largest ratio of a peak to its limit."""
+        return max((peaks[name] / limit for name, limit in vars(self).items() if limit), default=0.0)
+
+    def broken_by(self, peaks: Mapping[str, float]) -> list[str]:
         return [
-            f"{name} is {getattr(verdict, name):.4g}, above the limit of {limit:g}"
+            f"{name} is {peaks[name]:.4g}, above the limit of {limit:g}"
             for name, limit in vars(self).items()
-            if limit is not None and getattr(verdict, name) > limit * (1 + 1e-6)
+            if limit is not None and peaks[name] > limit * (1 + 1e-6)
         ]
 
 

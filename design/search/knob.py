@@ -14,7 +14,6 @@ from loopwright.design.search.bisection import least_sufficient
 from loopwright.design.search.trial import ROBUST_MS, Trial
 
 _TURNS = (1.0, 4 / 3, 2.0, 3.0, 14 / 3, 20 / 3, 12.0, 20.0, 40.0, 100.0, 330.0)
-_MOST_JUDGED_AT_ONCE = 4
 
 
 def turned(task: Task, name: str, *, cautious: bool = False) -> Trial:
@@ -26,21 +25,20 @@ def turned(task: Task, name: str, *, cautious: bool = False) -> Trial:
     """
     dial = _Dial(task, name, cautious)
     own = dial.at(1.0)
-    stands = METHODS[name].published and not cautious and own is not None and own.glance.stable
-    wanted = float("inf") if stands or task.limits.ms else ROBUST_MS
+    stands = dial.stands and own is not None and not own.instability
+    any_ms_will_do = stands or task.limits.ms is not None
 
     def has_integrity(trial: Trial) -> bool:
         return not cautious or trial.keeps_integrity
 
     def suffices(turn: float) -> bool:
         trial = dial.acceptable(turn)
-        return trial is not None and (stands or trial.ms <= wanted) and has_integrity(trial)
+        return trial is not None and (any_ms_will_do or trial.ms <= ROBUST_MS) and has_integrity(trial)
 
     best: Trial | None = None
     for previous, turn in zip((1.0, *dial.turns), dial.turns, strict=False):
         if suffices(turn):
-            limited = any(vars(task.limits).values())
-            best = dial.at(least_sufficient(suffices, previous, turn, 0.005) if limited else turn)
+            best = dial.at(least_sufficient(suffices, previous, turn, 0.005) if task.limits else turn)
             break
         if trial := dial.acceptable(turn):
             if best is None or _clearly_better(trial, best, has_integrity):
@@ -49,7 +47,7 @@ def turned(task: Task, name: str, *, cautious: bool = False) -> Trial:
                 break
     if best is None:
         raise Refusal(dial.failure())
-    if best is not own and not (own and own.glance.stable):
+    if best is not own and (own is None or own.instability):
         remark = "the rule's own setting gave no stable tuning"
         best.proposal = replace(best.proposal, notes=(*best.proposal.notes, remark))
     return best
@@ -69,7 +67,7 @@ class _Dial:
         self.task, self.name, self.knob = task, name, METHODS[name].knob
         self.turns = _TURNS if self.knob and getattr(task, self.knob) is None else _TURNS[:1]
         self.at = cache(self._tried)
-        self._likely = not cautious and len(task.paired) <= _MOST_JUDGED_AT_ONCE
+        self.stands = METHODS[name].published and not cautious
         self._no_answer = ""
 
     def _tried(self, turn: float) -> Trial | None:
@@ -77,7 +75,7 @@ class _Dial:
             self.task.progress(f"{self.name}, detuned {turn:.3g} times" if turn > 1 else self.name)
         try:
             if turn == 1:
-                return Trial(self.task, self.name, likely=self._likely)
+                return Trial(self.task, self.name, stands=self.stands)
             own = self.at(1.0)
             setting: dict[str, Any] = {str(self.knob): turn * ((own and own.proposal.knob) or 1.0)}
             return Trial(replace(self.task, **setting), self.name)
@@ -94,24 +92,19 @@ class _Dial:
     def failure(self) -> str:
         """What is wrong with the setting that came nearest, and what to try."""
         trials = [trial for turn in self.turns if (trial := self.at(turn))]
-        stable = [trial for trial in trials if trial.glance.stable]
-        advice = "another --method or --pairing"
+        stable = [trial for trial in trials if not trial.instability]
+        limits, advice = self.task.limits, "another --method or --pairing"
         if not trials:
             return f"{self._no_answer}; try {advice}"
-        nearest = min(stable, key=_excess, default=trials[0])
+        nearest = min(stable, key=lambda trial: limits.excess(trial.peaks), default=trials[0])
         if nearest.tuning.cross and len(METHODS[self.name].structures) > 1:
             advice = f"fewer cross terms, or {advice}"
-        if stable and _excess(nearest) > 1:
+        if stable and limits.broken_by(nearest.peaks):
             advice = f"looser limits, or {advice}"
-            if self.task.limits.ms and nearest.fairer_scales:
+            if limits.ms and nearest.fairer_scales:
                 advice = f"setting the outputs' scales, which inflate ms, or {advice}"
         flag = f"--{self.knob}".replace("_", "-")
         if len(self.turns) > 1:
             return f"no {flag} is enough: at best, the {self.name} tuning {nearest.shortfall}; try {advice}"
         advice = f"leaving out {flag}, or {advice}" if self.knob else advice
         return f"the {self.name} tuning {nearest.shortfall}; try {advice}"
-
-
-def _excess(trial: Trial) -> float:
-    limits = vars(trial.task.limits).items()
-    return max((getattr(trial.glance, name) / limit for name, limit in limits if limit), default=0.0)

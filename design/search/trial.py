@@ -6,7 +6,7 @@ import numpy as np
 
 from loopwright.design.drafting import drafted
 from loopwright.design.integrity import integrity
-from loopwright.design.matrices import Real
+from loopwright.design.matrices import Complex, Real, largest_singular_value
 from loopwright.design.methods import METHODS
 from loopwright.design.methods.task import Task
 from loopwright.design.peaks import sensitivity_peak, sensitivity_peaks
@@ -15,13 +15,14 @@ from loopwright.design.verification import Verdict, judge, why_unstable
 
 ROBUST_MS = 2.2
 _MOST_EXHAUSTED_IN_SEARCH = 7
+_MOST_JUDGED_AT_ONCE = 4
 
 
 class Trial:
-    """The rounded gains are the ones judged. With `likely`, the whole verdict is worked out at once."""
+    """The rounded gains are the ones judged. One that `stands` is kept however fragile it is."""
 
-    def __init__(self, task: Task, method: str, *, likely: bool = False) -> None:
-        self.task, self.method, self._likely = task, method, likely
+    def __init__(self, task: Task, method: str, *, stands: bool = False) -> None:
+        self.task, self.method, self._stands = task, method, stands
         self.proposal = METHODS[method].tune(task)
         self.tuning = drafted(task.paired, self.proposal.terms)
         self.loops = task.paired.closed(self.tuning.terms)
@@ -31,25 +32,36 @@ class Trial:
         return judge(self.task.paired.plant, self.tuning, self.loops)
 
     @cached_property
-    def glance(self) -> Verdict:
-        """Stability and the peaks. Integrity costs twice as much with each loop, so it is left out."""
-        if self._likely:
-            return self.verdict
-        if reason := why_unstable(self.task.paired.plant, self.tuning, self.loops):
-            return Verdict(False, reason=reason)
-        paired = self.task.paired
-        return Verdict(True, False, *sensitivity_peaks(self.loops, paired.pv_scales, paired.mv_scales))
+    def instability(self) -> str | None:
+        if self._likely_chosen:
+            return self.verdict.reason
+        return why_unstable(self.task.paired.plant, self.tuning, self.loops)
+
+    @cached_property
+    def peaks(self) -> dict[str, float]:
+        """ms, mt and ks of a stable tuning."""
+        if self._likely_chosen:
+            return {name: getattr(self.verdict, name) for name in ("ms", "mt", "ks")}
+        ms, mt, ks = sensitivity_peaks(self.loops, self.task.paired.pv_scales, self.task.paired.mv_scales)
+        return {"ms": ms, "mt": mt, "ks": ks}
+
+    @property
+    def ms(self) -> float:
+        """Exact where it may be robust; where it cannot be, a close lower bound."""
+        return self._least_ms if self._least_ms > ROBUST_MS else self.peaks["ms"]
 
     @cached_property
     def keeps_integrity(self) -> bool:
+        if self._likely_chosen:
+            return self.verdict.integrity
         return integrity(self.loops, _MOST_EXHAUSTED_IN_SEARCH).fails_in_manual is None
 
     @cached_property
     def shortfall(self) -> str | None:
         """Why this tuning may not be written."""
-        if not self.glance.stable:
-            return f"is unstable: {self.glance.reason}"
-        if broken := self.task.limits.broken_by(self.glance):
+        if self.instability:
+            return f"is unstable: {self.instability}"
+        if self.task.limits and (broken := self.task.limits.broken_by(self.peaks)):
             return f"misses its limits: {'; '.join(broken)}"
         for pv, reason in wrong_signs(self.task.paired.plant, self.tuning).items():
             return f'pushes "{pv}" the wrong way: {reason}'
@@ -61,21 +73,32 @@ class Trial:
 
         S becomes D⁻¹SD when the scales change. Its poles stay, and so does the error that each loop can bear.
         """
-        if not self.glance.ms or self.glance.ms <= ROBUST_MS:
+        if self._least_ms <= ROBUST_MS:
             return None
-        from scipy.linalg import matrix_balance
+        from scipy.linalg import matrix_balance  # slow to import, and seldom needed
 
-        paired = self.task.paired
-        controller, plant = self.loops(1j * paired.omega)
-        largest = np.abs(np.linalg.inv(np.eye(len(paired)) + plant @ controller)).max(axis=0)
-        scaled = largest * paired.pv_scales / paired.pv_scales[:, None]
-        factors = matrix_balance(scaled, permute=False, separate=True)[1][0]
+        largest = np.abs(self._sensitivity).max(axis=0)
+        factors = matrix_balance(largest, permute=False, separate=True)[1][0]
         if factors.max() <= 2 * factors.min():
             return None
-        scales = paired.pv_scales * factors / factors.min()
+        scales = self.task.paired.pv_scales * factors / factors.min()
         ms = sensitivity_peak(self.loops, scales)
-        return (scales, ms) if 2 * ms < self.glance.ms else None
+        return (scales, ms) if 2 * ms < self._least_ms else None
 
-    @property
-    def ms(self) -> float:
-        return self.glance.ms or np.inf
+    @cached_property
+    def _likely_chosen(self) -> bool:
+        """Then the whole verdict, which would be needed anyway, answers every question."""
+        affordable = len(self.loops) <= _MOST_JUDGED_AT_ONCE and not self.task.limits
+        return affordable and (self._stands or self._least_ms <= ROBUST_MS)
+
+    @cached_property
+    def _sensitivity(self) -> Complex:
+        """S, scaled, on the methods' fixed grid."""
+        paired = self.task.paired
+        controller, plant = self.loops(1j * paired.omega)
+        unscaled = np.linalg.inv(np.eye(len(paired)) + plant @ controller)
+        return np.asarray(unscaled * paired.pv_scales / paired.pv_scales[:, None])
+
+    @cached_property
+    def _least_ms(self) -> float:
+        return float(largest_singular_value(self._sensitivity).max())

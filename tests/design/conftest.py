@@ -37,3 +37,15 @@ def tuning_of():
         return Tuning(format=1, time_unit=time_unit, loops=paired, cross=cross)
 
     return build
+
+
+@pytest.fixture(scope="session")
+def fed_column():
+    """Wood and Berry's column with its feed disturbance, and with scales that are not all 1."""
+    model = {
+        "y1": {"u1": "12.8 exp(-s)/(16.7s+1)", "u2": "-18.9 exp(-3s)/(21s+1)"},
+        "y2": {"u1": "6.6 exp(-7s)/(10.9s+1)", "u2": "-19.4 exp(-3s)/(14.4s+1)"},
+    }
+    model["y1"]["feed"], model["y2"]["feed"] = "3.8 exp(-8.1s)/(14.9s+1)", "4.9 exp(-3.4s)/(13.2s+1)"
+    signals = {"inputs": {"u1": {}, "u2": {}}, "outputs": {"y1": {"scale": 2}, "y2": {}}}
+    return Plant(format=1, time_unit="min", disturbances={"feed": {"scale": 0.5}}, model=model, **signals)
