@@ -9,6 +9,7 @@ from urllib.parse import quote
 from loopwright.config import InputError, Refusal, Tuning
 from loopwright.config.errors import suggest
 from loopwright.config.site import load_contact
+from loopwright.config.steptest import StepPlan
 from loopwright.runtime.tokens import VARIABLE, find_token, token_path
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -47,6 +48,16 @@ class RemoteUnit:
 
     def audit(self, count: int) -> list[dict[str, Any]]:
         return list(self._client.get(f"{self._route}/audit?count={count}")["entries"])
+
+    def plan_steptest(self, plan: StepPlan, *, start: bool) -> dict[str, Any]:
+        body = {"plan": plan.model_dump(mode="json"), "start": start, "by": _user()}
+        return dict(self._client.post(f"{self._route}/steptest", body))
+
+    def steptest_progress(self, after: int) -> dict[str, Any]:
+        return dict(self._client.get(f"{self._route}/steptest?after={after}"))
+
+    def abort_steptest(self) -> None:
+        self._client.post(f"{self._route}/steptest/abort", {"by": _user()})
 
 
 def _user() -> str:

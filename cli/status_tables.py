@@ -24,7 +24,10 @@ def loop_table(loops: Mapping[str, Json]) -> Table:
 
 def print_unit(name: str, unit: Json) -> None:
     pace = f"period {format_duration(unit['period'])}, {unit['scans']} scans, {unit['overruns']} overruns"
-    console.print(f"{name}: {pace}" + (", in shadow" if unit["shadow"] else ""), style="bold")
+    console.print(
+        f"{name}: {pace}" + ", in shadow" * unit["shadow"] + ", in a step test" * unit["steptest"],
+        style="bold",
+    )
     console.print(loop_table(unit["loops"]))
     for device, state in unit["devices"].items():
         handshake = f", handshake {state['handshake']}" if state["handshake"] else ""

@@ -83,6 +83,11 @@ def write_whole(path: PathLike, content: str | bytes, *, private: bool = False) 
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
+def as_cell(text: str) -> str:
+    """Text for a CSV file. A spreadsheet would run a cell that begins like a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def _decode(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

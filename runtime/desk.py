@@ -12,6 +12,7 @@ from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.control import Command, Intent
 from loopwright.runtime.journal import PATIENCE, Journal
 from loopwright.runtime.scanner import Scanner
+from loopwright.runtime.steptest import StepTest
 from loopwright.runtime.store import AuditEntry, SavedLoop, StorageError
 
 _WRITE_WAIT = 2.0  # seconds for which the answer to an output waits for the scan that writes it
@@ -42,6 +43,22 @@ class Desk:
                 self._moving_setpoints[loop] = entry._replace(old=self._moving_setpoints.get(loop, entry).old)
             else:
                 self._journal.note(entry)
+
+    def start_steptest(self, test: StepTest, who: str) -> None:
+        scanner = self._scanner()
+
+        def note(by: str, what: str, detail: str) -> None:
+            self._journal.note(AuditEntry(time.time(), by, scanner.unit.site.name, what, None, detail))
+
+        def note_end() -> None:
+            left = "".join(f'; "{mv}" is not restored' for mv in test.unrestored)
+            note("service", "steptest ended", (test.aborted or "complete") + left)
+
+        note(
+            who, "steptest", "from " + ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
+        )
+        scanner.steptest = test
+        test.start(note_end)
 
     def loops(self) -> dict[str, SavedLoop]:
         controller = self._scanner().controller
@@ -93,7 +110,10 @@ class Desk:
         self._scanner().panel.check(loop, command)
 
     def _apply(self, loop: str, command: Command) -> None:
-        self._scanner().controller.apply(loop, command)
+        scanner = self._scanner()
+        scanner.controller.apply(loop, command)
+        if scanner.steptest and (command.mode or command.output is not None):
+            scanner.steptest.release(loop)
         if command.mode:
             self._manual_commands[loop] += command.mode == "manual"
             self._alarms.set("resume", loop, None)

@@ -4,7 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 
 from loopwright.adapters import open_device
-from loopwright.config import Unit, format_duration
+from loopwright.config import Refusal, Unit, format_duration
+from loopwright.config.steptest import StepPlan
 from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.clock import Clock, next_deadline
 from loopwright.runtime.control import Controller
@@ -13,6 +14,7 @@ from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.field import Field, OpenDevice
 from loopwright.runtime.pace import Pace
 from loopwright.runtime.panel import Obey, Panel
+from loopwright.runtime.steptest import StepTest
 from loopwright.runtime.wiring import Wiring, make_watchdog
 
 _ALARM_KINDS = {"pv_high", "pv_low", "deviation", "saturation", "quality", "device", "write", "setpoint_tag"}
@@ -47,6 +49,7 @@ class Scanner:
         self._alarms, self._pace, self._obey = alarms, pace, obey
         self._known_resolution = self.field.resolution
         self._completed_at: float | None = None
+        self.steptest: StepTest | None = None  # the one that runs, or ran last
         self.stopped = self._leaving = False
         self._scanning: asyncio.Task[None] | None = None
         self._waiting: list[asyncio.Future[None]] = []
@@ -89,6 +92,18 @@ class Scanner:
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
 
+    def plan_steptest(self, plan: StepPlan) -> StepTest:
+        """A test that could start now. Raises InputError or Refusal if this one could not."""
+        if self.shadow or self.testing:
+            raise Refusal(
+                "a unit in shadow moves nothing" if self.shadow else "a step test is running already"
+            )
+        return StepTest(plan, self.unit, self.controller, self.field.image, self._clock)
+
+    @property
+    def testing(self) -> bool:
+        return self.steptest is not None and self.steptest.running
+
     @property
     def healthy(self) -> bool:
         """Whether scans complete."""
@@ -108,7 +123,12 @@ class Scanner:
         dt = min(elapsed, self.controller.longest_step)
         measurements = self.wiring.measurements(self.controller.modes.wants_auto, dt)
         self.panel.read(self._obey)
+        test = self.steptest if self.testing else None
+        if test:
+            test.steer()
         outputs = self.controller.step(measurements, elapsed)
+        if test:
+            test.record(outputs)
         self._raise_alarms(dt)
         return outputs
 

@@ -12,12 +12,11 @@ import structlog
 from loopwright.config import InputError, Refusal, Unit
 from loopwright.config.unit import require_apart
 from loopwright.runtime import systemd
-from loopwright.runtime.listener import Listener, bind
 from loopwright.runtime.resume import Vet
 from loopwright.runtime.scanner import RunOptions
 from loopwright.runtime.station import Station
 from loopwright.runtime.tokens import ensure_token
-from loopwright.runtime.web import make_app
+from loopwright.runtime.web import Listener, bind, make_app
 
 log = structlog.get_logger()
 
@@ -63,6 +62,7 @@ async def _run(
         systemd.notify("STOPPING=1")
         for helper in helpers:
             helper.cancel()
+        await asyncio.gather(*(station.end_steptest() for station in stations))
         for station in stations:
             station.stop()
         for listener in listeners:

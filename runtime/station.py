@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 
@@ -26,6 +27,7 @@ from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, Store, state
 from loopwright.runtime.threads import in_background
 
 CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
+_RESTORE_WAIT = 12.0  # seconds; systemd allows 20 for the whole stop
 
 
 class Station:
@@ -67,6 +69,15 @@ class Station:
                 await finished.run()
             saving.cancel()
         await self.desk.checkpoint()
+
+    async def end_steptest(self) -> None:
+        """Before stopping: put back the outputs that a test has moved."""
+        if test := self.scanner.steptest:
+            test.abort("the service is stopping")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_RESTORE_WAIT):
+                    while test.running:
+                        await self.scanner.next_scan()
 
     def stop(self) -> None:
         self.scanner.stop(leaving=True)
@@ -120,8 +131,8 @@ class Station:
         await self.desk.checkpoint()
 
     def _become(self, unit: Unit) -> None:
-        if self.scanner.stopped:
-            raise Refusal("the service is stopping")
+        if self.scanner.stopped or self.scanner.testing:
+            raise Refusal("the service is stopping" if self.scanner.stopped else "a step test is running")
         loops = self.desk.loops()
         for name, loop in unit.loops.items():
             setpoint = loops[name].intent.setpoint if name in loops else None

@@ -1,11 +1,11 @@
 """A running unit as plain data, for the HTTP routes."""
 
 from dataclasses import asdict
-from math import isfinite
 from typing import Any
 
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
+from loopwright.runtime.control.arrays import finite_or_none
 from loopwright.runtime.control.handshake import Stage
 from loopwright.runtime.scanner import Scanner
 from loopwright.runtime.station import Station
@@ -26,7 +26,7 @@ def loop_status(scanner: Scanner) -> dict[str, Json]:
         "output": controller.outputs,
     }
     columns: dict[str, list[Any]] = {
-        **{key: [x if isfinite(x) else None for x in values.tolist()] for key, values in numbers.items()},
+        **{key: finite_or_none(values.tolist()) for key, values in numbers.items()},
         "mode": ["shadow" if scanner.shadow and mode == Mode.AUTO else _MODES[mode] for mode in modes],
         "target_mode": ["auto" if auto else "manual" for auto in controller.modes.wants_auto.tolist()],
         "quality": [_QUALITIES[quality] for quality in image.quality[pvs].tolist()],
@@ -46,6 +46,7 @@ def unit_status(station: Station) -> Json:
         "period": scanner.unit.site.period,
         "shadow": scanner.shadow,
         "healthy": scanner.healthy,
+        "steptest": scanner.testing,
         "scans": station.pace.scans,
         "overruns": station.pace.overruns,
         "devices": {

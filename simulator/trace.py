@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Plant
-from loopwright.config.files import PathLike, write_whole
+from loopwright.config.files import PathLike, as_cell, write_whole
 from loopwright.simulator.realisation import Array
 
 Columns = Mapping[str, Array]
@@ -85,7 +85,7 @@ class Trace:
             *((f"{name} active", values) for name, values in self.active.items()),
         ]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(_as_text(name) for name, _ in columns)
+        csv.writer(text, lineterminator="\n").writerow(as_cell(name) for name, _ in columns)
         np.savetxt(text, np.column_stack([values for _, values in columns]), fmt="%.10g", delimiter=",")
         write_whole(path, text.getvalue())
 
@@ -94,8 +94,3 @@ class Trace:
         from loopwright.simulator.plot import page
 
         write_whole(path, page(self, title or self.plant.name, notes))
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -1,5 +1,8 @@
 """The control core works on arrays with one element a loop, in the tuning's order."""
 
+from collections.abc import Iterable
+from math import isfinite
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,3 +22,8 @@ def known(values: Values) -> Mask:
 def within(values: Values, low: Values, high: Values) -> Values:
     """np.clip, at a third of its cost for short arrays."""
     return np.minimum(np.maximum(values, low), high)
+
+
+def finite_or_none(values: Iterable[float]) -> list[float | None]:
+    """For JSON and SQL, which have no NaN."""
+    return [value if isfinite(value) else None for value in values]

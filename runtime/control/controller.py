@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import isfinite, isnan
+from math import isfinite
 
 import numpy as np
 
 from loopwright.config import InputError, Loop, Refusal, Tuning
 from loopwright.runtime.control.actuators import Actuators
-from loopwright.runtime.control.arrays import Mask, Values, known
+from loopwright.runtime.control.arrays import Mask, Values, finite_or_none, known
 from loopwright.runtime.control.commands import Command, Intent
 from loopwright.runtime.control.law import CrossTerms, Deviation, FeedforwardTerms, Pid
 from loopwright.runtime.control.modes import Mode, Modes
@@ -214,7 +214,7 @@ class Controller:
         self._actuators.tolerance = self.settings.readback_tolerance + resolution
 
     def intents(self) -> dict[str, Intent]:
-        setpoints = [None if isnan(value) else value for value in self._setpoints.target.tolist()]
+        setpoints = finite_or_none(self._setpoints.target.tolist())
         latched = self._modes.tripped & self.settings.latch
         intents = map(Intent, setpoints, self._modes.wants_auto.tolist(), latched.tolist())
         return dict(zip(self.settings.names, intents, strict=True))
@@ -252,6 +252,11 @@ class Controller:
     def outputs(self) -> Values:
         """Our outputs where we move them, and the readbacks where we do not."""
         return self._actuators.output
+
+    @property
+    def tolerance(self) -> Values:
+        """How near its output a readback must be to count as following."""
+        return self._actuators.tolerance
 
     @property
     def saturated(self) -> Mask:

@@ -1,0 +1,68 @@
+"""The plan of a step test: which outputs move, how far, and when."""
+
+from collections.abc import Iterable
+from itertools import count
+from math import isqrt
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from loopwright.config.errors import Problem
+from loopwright.config.schema import Name, PositiveDuration, Range, Raw, Table, Whole, keyword, range_at
+
+Excitation = Literal["steps", "binary"]
+
+_TICKS = 5  # in a settling time
+_MOST_INPUTS = 50
+
+
+class StepPlan(Table):
+    """`moves` are offsets from where each mv stands, down and up. A `band` is where a signal must stay."""
+
+    moves: dict[Name, Range] = Field(min_length=1, max_length=_MOST_INPUTS, description="the mvs to move")
+    settle: PositiveDuration = Field(description="the time that the slowest response takes to settle")
+    signal: Annotated[Excitation, keyword(Excitation)] = "steps"
+    repeat: Annotated[Whole, Field(ge=1, le=100)] = 1
+    bands: dict[Name, Range] = Field(default_factory=dict)
+
+    @property
+    def tick(self) -> float:
+        """The seconds for which each row of `offsets` holds."""
+        return self.settle / _TICKS
+
+    def offsets(self) -> list[list[float]]:
+        """A row a tick and a column an mv. The test begins and ends at rest."""
+        rest = [0.0] * len(self.moves)
+        if self.signal == "steps":
+            return [rest] * 2 + self._steps() * self.repeat
+        return [rest] * 2 + self._binary() * self.repeat + [rest] * _TICKS
+
+    def _steps(self) -> list[list[float]]:
+        """One mv at a time: up, down and back, each until it has settled."""
+        return [
+            [offset if other == mv else 0.0 for other in self.moves]
+            for mv, (down, up) in self.moves.items()
+            for offset in (*filter(None, (up, down)), 0.0)
+            for _ in range(_TICKS)
+        ]
+
+    def _binary(self) -> list[list[float]]:
+        """All mvs at once, on copies of one Legendre sequence that are at least two settling times apart.
+
+        Like a maximum-length sequence it correlates with any shift of itself by only -1/length, and it
+        comes in more lengths: any prime of the form 4k + 3.
+        """
+        shortest = max(31, 2 * _TICKS * len(self.moves))
+        length = next(n for n in count(shortest) if n % 4 == 3 and all(n % d for d in range(2, isqrt(n) + 1)))
+        squares, shift = {n * n % length for n in range(1, length)}, length // len(self.moves)
+        return [
+            [levels[(tick + n * shift) % length in squares] for n, levels in enumerate(self.moves.values())]
+            for tick in range(length)
+        ]
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        moves = raw.get("moves")
+        for mv in moves if isinstance(moves, dict) else ():
+            if (move := range_at(raw["moves"], mv)) and not move[0] <= 0 <= move[1]:
+                yield Problem(("moves", mv), "must be offsets down and up, with 0 between them", move)

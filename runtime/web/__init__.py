@@ -1,0 +1,6 @@
+"""The HTTP side of the service. docs/http.md describes it."""
+
+from loopwright.runtime.web.app import make_app
+from loopwright.runtime.web.listener import Listener, bind
+
+__all__ = ["Listener", "bind", "make_app"]
