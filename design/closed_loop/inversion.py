@@ -20,7 +20,7 @@ _GROWTH = 4
 _KEPT = 0.75  # of a window; towards its end, e^(σt) magnifies the rounding
 _DAMPING = 7.0  # σ times the window's length
 _BLUR = 16.0  # the Gaussian has fallen to exp(−this) at the highest frequency
-_AGREEMENT = 2e-3  # of a response's largest signal
+_AGREEMENT = 1e-3  # on average, of a response's largest signal
 
 
 def windows(
@@ -40,9 +40,9 @@ def windows(
             later, longer = _window(transform, step * stride, count, sharp)
             fine = values[..., ::stride]
             overlap = slice(fine.shape[-1] * 3 // 4, fine.shape[-1])
-            gap = np.abs(longer[..., overlap] - fine[..., overlap]).max(axis=-1)
+            gap = np.abs(longer[..., overlap] - fine[..., overlap]).mean(axis=-1)
             size = np.maximum(size, np.abs(longer).max(axis=-1))
-            # The Gaussian signals may jump, which no step resolves; the sharp ones show any oscillation.
+            # No step resolves a jump, so the mean is judged. The sharp signals show any oscillation.
             agrees = stride == 1 or bool((gap[sharp].max(0) <= _AGREEMENT * size[sharp].max(0) + 1e-9).all())
             if agrees or 2 * count > most_points:
                 break

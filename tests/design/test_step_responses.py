@@ -104,7 +104,8 @@ def test_the_runtime_executes_each_kind_of_tuning_as_predicted(wishes, period, f
             right = np.array([theirs["y1"] / 2, theirs["y2"]])
             assert ours[n] == pytest.approx(right, abs=0.01 * right.max())
         outputs = np.interp(found.times, run.trace.time, run.trace.outputs["y2"])
-        rounded_corner = np.abs(np.diff(outputs)).max() / 2
+        # The kernel cuts a corner by 0.36 steps times the change of slope, which a reversal doubles.
+        rounded_corner = 0.72 * np.abs(np.diff(outputs)).max()
         allowed = max(0.02 * np.abs(found.outputs[n]).max(), rounded_corner)
         assert found.outputs[n, 1] == pytest.approx(outputs, abs=allowed)
         travel = [np.abs(np.diff(each, prepend=0)).sum() for each in run.trace.inputs.values()]
