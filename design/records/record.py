@@ -1,0 +1,34 @@
+"""A recorded test: each signal with its own times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.config import parse_duration
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One signal's good samples. Times rise strictly, in seconds from the record's first instant."""
+
+    time: Floats
+    values: Floats
+    unit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The signals asked for, by name. `notes` says what was read and what was dropped."""
+
+    source: str
+    series: dict[str, Series]
+    notes: tuple[str, ...] = ()
+    _locate: Callable[[str], float] = field(default=parse_duration, repr=False)
+
+    def seconds_at(self, text: str) -> float:
+        """Seconds from the first instant to "90min", or to a date and time as the file or ISO spells it."""
+        return self._locate(text)
