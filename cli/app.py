@@ -49,7 +49,7 @@ def build_app() -> typer.Typer:
     return app
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def run_command(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -59,6 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(error, 1, as_json="--json" in words)
     except InputError as error:
         _fail(error, 2, as_json="--json" in words)
+    except SystemExit as ending:
+        if ending.code == 2 and "--json" in words:  # typer has explained a wrong flag
+            print_json({"error": "wrong arguments; standard error says which"})
+        raise
 
 
 def _fail(error: Exception, code: int, *, as_json: bool) -> NoReturn:

@@ -26,6 +26,7 @@ from loopwright.config.files import PathLike, read_toml
 Raw = Mapping[str, Any]
 
 FORMAT = 1
+UNKNOWN_KEY = "unknown key"
 
 _ADVICE = {
     "float_type": "must be a number, without quotes",
@@ -131,6 +132,11 @@ def either(raw: Raw, first: str, second: str) -> Iterator[Problem]:
         yield Problem((second,), f"give {first} or {second}, not both", raw[second])
 
 
+def beside(folder: Path, name: str) -> Path:
+    """Files written on Windows name their neighbours with backslashes."""
+    return folder / name.replace("\\", "/")
+
+
 def keyword(choices: Any) -> BeforeValidator:
     """Accept the values of a Literal in any letter case."""
     spellings = {choice.casefold(): choice for choice in get_args(choices)}
@@ -169,13 +175,12 @@ def _this_format(version: object) -> object:
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("must be a path")
-    # Files written on Windows name their neighbours with backslashes.
-    return (info.context or Path()) / str(path).replace("\\", "/")
+    return beside(info.context or Path(), str(path))
 
 
 def _unknown_key(key: str, value: object, known: Iterable[str]) -> Problem:
     shown = None if "password" in key.casefold() else value
-    return Problem((key,), f"unknown key; {suggest(key, known)}", shown)
+    return Problem((key,), f"{UNKNOWN_KEY}; {suggest(key, known)}", shown)
 
 
 def _problem(details: ErrorDetails, hints: Mapping[str, str | None]) -> Problem:

@@ -174,7 +174,9 @@ def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Ite
 
 
 def _hardware(device: Raw) -> str:
-    return repr([device.get("endpoint"), device.get("host"), device.get("port", 502), device.get("unit", 1)])
+    """Equal for two device tables that plainly lead to the same hardware."""
+    address = f"{device.get('endpoint') or ''}{device.get('host') or ''}".casefold().rstrip("/")
+    return repr([address.replace("localhost", "127.0.0.1"), device.get("port", 502), device.get("unit", 1)])
 
 
 def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
@@ -221,14 +223,21 @@ def _handshake_conflicts(raw: Raw, tags: Mapping[str, Raw]) -> Iterable[Problem]
         covered |= devices
 
 
+def site_document(path: PathLike) -> dict[str, Any]:
+    return {"name": Path(path).stem, **load_document(path)}
+
+
+def parse_site(raw: Raw, path: PathLike) -> Site:
+    return Site.parse(raw, str(path), folder=Path(path).absolute().parent)
+
+
 def load_site(path: PathLike) -> Site:
     """Read a site file. The paths in it become absolute."""
-    raw = {"name": Path(path).stem, **load_document(path)}
-    return Site.parse(raw, str(path), folder=Path(path).absolute().parent)
+    return parse_site(site_document(path), path)
 
 
 def load_contact(path: PathLike) -> Contact:
     """Only these keys are judged, so that a unit can be operated while its site file has mistakes."""
-    raw = {"name": Path(path).stem, **load_document(path)}
+    raw = site_document(path)
     keys = {key: raw[key] for key in Contact.model_fields if key in raw}
     return Contact.parse(keys, str(path), folder=Path(path).absolute().parent)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import tomlkit
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import ConfigError, InputError, Problem, suggest
@@ -28,6 +28,23 @@ from loopwright.config.schema import (
     subtables,
     text_at,
 )
+
+
+def _computable(setting: float) -> float:
+    """The bounds are far beyond any real setting, and keep every product in the control law finite."""
+    if abs(setting) > 1e30:
+        raise ValueError("must be within ±1e30")
+    return setting
+
+
+def _invertible(time: float) -> float:
+    if time < 1e-30:
+        raise ValueError("must be at least 1e-30")
+    return time
+
+
+Gain = Annotated[Number, AfterValidator(_computable)]
+Amount = Annotated[NotNegative, AfterValidator(_computable)]
 
 
 @dataclass(frozen=True)
@@ -53,14 +70,14 @@ class Term:
 class _Gains(Table):
     pv: Name = Field(description="the name of the measured signal")
     mv: Name = Field(description="the name of the manipulated signal")
-    kp: Number = Field(description="the proportional gain, with its sign (0.0 for none)")
-    ki: Number | None = None
-    ti: Positive | None = None
-    kd: Number | None = None
-    td: NotNegative | None = None
-    tf: NotNegative | None = None
-    b: NotNegative = 1.0
-    c: NotNegative = 0.0
+    kp: Gain = Field(description="the proportional gain, with its sign (0.0 for none)")
+    ki: Gain | None = None
+    ti: Annotated[Positive, AfterValidator(_invertible)] | None = None
+    kd: Gain | None = None
+    td: Amount | None = None
+    tf: Amount | None = None
+    b: Amount = 1.0
+    c: Amount = 0.0
 
     def _term(self, seconds: float, lead: float = 0.0, lag: float = 0.0, delay: float = 0.0) -> Term:
         ki = self.kp / self.ti if self.ti else self.ki or 0.0
@@ -84,9 +101,9 @@ class _Gains(Table):
 
 
 class _Shaping(Table):
-    lead: Number = 0.0
-    lag: NotNegative = 0.0
-    delay: NotNegative = 0.0
+    lead: Gain = 0.0
+    lag: Amount = 0.0
+    delay: Amount = 0.0
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -113,7 +130,7 @@ class Feedforward(_Shaping):
 
     disturbance: Name = Field(description="the name of the measured disturbance")
     mv: Name = Field(description="the name of the manipulated signal")
-    gain: Number = Field(description="the change of the mv for a unit change of the disturbance")
+    gain: Gain = Field(description="the change of the mv for a unit change of the disturbance")
 
 
 class Tuning(Table):

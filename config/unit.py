@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from loopwright.config.devices import ModbusSettings
 from loopwright.config.durations import format_duration
@@ -12,7 +12,8 @@ from loopwright.config.errors import ConfigError, InputError, Key, Problem, key_
 from loopwright.config.files import PathLike
 from loopwright.config.loops import HANDSHAKE_WRITES, LOOP_READS, Loop
 from loopwright.config.plant import Plant, load_plant
-from loopwright.config.site import Site, load_site
+from loopwright.config.schema import UNKNOWN_KEY, beside, text_at
+from loopwright.config.site import Site, parse_site, site_document
 from loopwright.config.tags import manual_number_hint
 from loopwright.config.tuning import Tuning, load_tuning
 
@@ -167,21 +168,44 @@ class Unit:
 
 
 def load_unit(path: PathLike) -> Unit:
-    """Read a site file with the tuning and the plant that it names. The errors of both come at once."""
-    site = load_site(path)
-    errors: list[str] = []
+    """Read a site file with the tuning and the plant that it names. The errors of all three come at once."""
+    raw, errors = site_document(path), list[str]()
 
-    def attempt(load: Callable[[Path], _File], file: Path | None) -> _File | None:
+    def attempt(load: Callable[..., _File], *arguments: object) -> _File | None:
         try:
-            return load(file) if file else None
+            return load(*arguments)
         except InputError as error:
             errors.append(str(error))
             return None
 
-    tuning, plant = attempt(load_tuning, site.tuning), attempt(_load_named_plant, site.plant)
-    if errors or tuning is None:
+    def neighbour(key: str, load: Callable[[Path], _File]) -> _File | None:
+        name = text_at(raw, key)
+        return (
+            attempt(load, beside(Path(path).absolute().parent, name)) if name and "\0" not in name else None
+        )
+
+    site = _site_despite_typos(raw, path, errors)
+    tuning, plant = neighbour("tuning", load_tuning), neighbour("plant", _load_named_plant)
+    unit = attempt(Unit, Path(path), site, tuning, plant) if site and tuning else None
+    if errors or unit is None:
         raise InputError("\n".join(errors))
-    return Unit(Path(path), site, tuning, plant)
+    return unit
+
+
+def _site_despite_typos(raw: dict[str, Any], path: PathLike, errors: list[str]) -> Site | None:
+    """Unknown keys are reported and then set aside, so that they hide no mistake between the files."""
+    try:
+        return parse_site(raw, path)
+    except ConfigError as error:
+        errors.append(str(error))
+        if not all(problem.advice.startswith(UNKNOWN_KEY) for problem in error.problems):
+            return None
+        for *parents, key in (problem.key for problem in error.problems):
+            table: Any = raw
+            for parent in parents:
+                table = table[parent]
+            del table[key]
+    return parse_site(raw, path)
 
 
 def require_apart(units: Sequence[Unit]) -> None:

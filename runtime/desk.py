@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from math import isnan
 
 from loopwright.config import InputError, Refusal
@@ -14,8 +13,6 @@ from loopwright.runtime.journal import PATIENCE, Journal
 from loopwright.runtime.scanner import Scanner
 from loopwright.runtime.steptest import StepTest
 from loopwright.runtime.store import AuditEntry, SavedLoop, StorageError
-
-_WRITE_WAIT = 2.0  # seconds for which the answer to an output waits for the scan that writes it
 
 
 class Desk:
@@ -80,11 +77,12 @@ class Desk:
         changes = list(self._changes(loop, command, who))
         self._apply(loop, command)
         self._journal.note(*changes)
-        scanned = self._scanner().next_scan()
+        failure = None if command.output is None else await self._scanner().write_output(loop, command.output)
+        if failure:
+            self._journal.note(AuditEntry(time.time(), who, loop, "not applied", None, failure))
         durable = await self.checkpoint()
-        if command.output is not None:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(scanned, _WRITE_WAIT)
+        if failure:
+            raise Refusal(f"the loop is in manual, but the output is not confirmed: {failure}")
         return durable
 
     async def _store_then_apply(self, loop: str, command: Command, who: str) -> None:
@@ -134,5 +132,5 @@ class Desk:
 
 def _after(command: Command, intent: Intent) -> Intent:
     if command.mode:
-        intent = intent._replace(auto=command.mode == "auto", latched=False)
+        intent = intent._replace(auto=command.mode == "auto", tripped=False)
     return intent if command.setpoint is None else intent._replace(setpoint=command.setpoint)

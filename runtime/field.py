@@ -20,12 +20,11 @@ OpenDevice = Callable[[DeviceSettings, Sequence[Tag], float], Device]
 # Shares of the period. A device that takes longer is left to finish while the scan goes on.
 _READ_WAIT = 0.6
 _SCAN_WAIT = 0.9
-_LATE = 2.5  # periods after which an old reading no longer stands in for a new one
+_LATE = 4.0  # periods after which an old reading no longer stands in for a new one
 _EXPIRY = 4.0  # periods after which an output that has not gone out is dropped
 
 # In real seconds.
 _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
-_FIRST_CONTACT = 3.0
 _SOFTPLANT_START = 20.0
 
 
@@ -44,6 +43,7 @@ class Field:
         self._clock, self._alarms = clock, alarms
         self._period, self._slack = clock.real(site.period), clock.real(clock.slack)
         self._scan_start = 0.0
+        self._connection_seen: dict[str, int] = {}
 
         default = min(max(self._period, _SHORTEST_TIMEOUT), _LONGEST_TIMEOUT)
         self._timeouts = {name: site.devices[name].timeout or default for name in tags}
@@ -51,10 +51,10 @@ class Field:
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             self.links[name] = Link(name, device, clock.speed, self._note_change)
 
-    async def first_contact(self) -> None:
+    async def first_contact(self, patience: float) -> None:
         """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
         try:
-            async with asyncio.timeout(_FIRST_CONTACT if self._clock.speed == 1 else _SOFTPLANT_START):
+            async with asyncio.timeout(patience if self._clock.speed == 1 else _SOFTPLANT_START):
                 for link in self.links.values():
                     await link.tried.wait()
                     while link.fault and self._clock.speed != 1:
@@ -68,12 +68,16 @@ class Field:
     async def read(self) -> TagImage:
         self._scan_start = asyncio.get_running_loop().time()
         await self._wait([link.start_read() for link in self.links.values()], _READ_WAIT)
-        self.kept_pace = not any(link.busy for link in self.links.values())
+        self.kept_pace = not any(link.in_progress for link in self.links.values())
         oldest = asyncio.get_running_loop().time() - _LATE * self._period - self._slack
         for name, link in self.links.items():
+            # A device that was lost and found between two scans may have restarted: pause its loops too.
+            renewed = self._connection_seen.get(name, link.connections) != link.connections
             if link.readings:
-                self.image.take(name, link.readings, late=link.readings.time < oldest)
+                self._connection_seen[name] = link.connections
+                self.image.take(name, link.readings, late=renewed or link.readings.time < oldest)
             else:
+                self._connection_seen.pop(name, None)
                 self.image.spoil(name, link.fault or "not read yet")
         self.image.judge(self._clock.now())
         return self.image
@@ -81,24 +85,37 @@ class Field:
     async def write(self, values: Values) -> None:
         """Write the engineering values that are not NaN."""
         await self._wait(self._start_writes(values, self._scan_start), _SCAN_WAIT)
-        self.kept_pace &= not any(link.busy for link in self.links.values())
+        self.kept_pace &= not any(link.in_progress for link in self.links.values())
+
+    async def write_one(self, name: str, value: float) -> str | None:
+        """Write one tag between scans, and see it through. Returns why it did not arrive."""
+        loop, n, device = asyncio.get_running_loop(), self.image.position[name], self.image.tags[name].device
+        values = np.where(np.arange(len(self.image.values)) == n, value, np.nan)
+        place, link, receipt = self.image.places[device], self.links[device], loop.create_future()
+        link.start_write(self._to_raw(values)[place], self._expiry(device, loop.time()), receipt)
+        refused = await receipt
+        return link.fault or "no answer" if refused is None else refused.get(n - place.start)
 
     async def write_last(self, values: Values) -> None:
         """Write before leaving, and see it through."""
         self._start_writes(values, asyncio.get_running_loop().time())
-        if busy := [link.busy for link in self.links.values() if link.busy]:
+        if busy := [link.in_progress for link in self.links.values() if link.in_progress]:
             await asyncio.wait(busy, timeout=2 * max(self._timeouts.values()))
 
     def _start_writes(self, values: Values, computed_at: float) -> list[asyncio.Future[None] | None]:
-        # A readback a little beyond its range can be more than the mv's type holds.
-        raw = within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
+        raw = self._to_raw(values)
         return [
-            self.links[name].start_write(
-                raw[place], computed_at + max(_EXPIRY * self._period, self._timeouts[name])
-            )
+            self.links[name].start_write(raw[place], self._expiry(name, computed_at))
             for name, place in self.image.places.items()
             if not np.isnan(raw[place]).all()
         ]
+
+    def _to_raw(self, values: Values) -> Values:
+        # A readback a little beyond its range can be more than the mv's type holds.
+        return within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
+
+    def _expiry(self, device: str, computed_at: float) -> float:
+        return computed_at + max(_EXPIRY * self._period, self._timeouts[device])
 
     async def _wait(self, started: Iterable[asyncio.Future[None] | None], share: float) -> None:
         if futures := [future for future in started if future]:

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import structlog
 
@@ -28,7 +28,7 @@ class Journal:
         self._store, self._unit, self._alarms = store, unit, alarms
         self._log = structlog.get_logger(unit=unit)
         self._saved: dict[str, SavedLoop | None] = dict(store.state.loops)  # None: not known
-        self._saved_retune: list[Retune | None] = [store.state.retune]  # empty: not known
+        self._saved_retune: Retune | Literal["not known"] | None = store.state.retune
         self._backlog: deque[AuditEntry] = deque(maxlen=_BACKLOG)
         self._running: asyncio.Future[Any] | None = None
 
@@ -58,12 +58,12 @@ class Journal:
     ) -> None:
         changed = {name: loop for name, loop in loops.items() if self._saved.get(name) != loop}
         gone = [name for name in self._saved if name not in loops]
-        retuned = self._saved_retune != [retune]
+        retuned = self._saved_retune != retune
         backlog = list(self._backlog)
         self._backlog.clear()
         # A write that we give up on may still happen, so what it covers is unknown until it is done.
         self._saved.update(dict.fromkeys(changed))
-        self._saved_retune = [] if retuned else self._saved_retune
+        self._saved_retune = "not known" if retuned else self._saved_retune
         changes = State(time.time(), changed, retune)
         try:
             await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
@@ -71,7 +71,7 @@ class Journal:
             self._backlog = deque([*backlog, *self._backlog], maxlen=_BACKLOG)
             self._alarms.set("storage", self._unit, str(error))
             raise
-        self._saved, self._saved_retune = dict(loops), [retune]
+        self._saved, self._saved_retune = dict(loops), retune
         self._alarms.set("storage", self._unit, None)
 
     async def audit(self, count: int) -> list[AuditEntry]:

@@ -1,7 +1,7 @@
 """One device's connection: kept up in the background, so that a scan never waits long for it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +13,19 @@ from loopwright.runtime.control.arrays import Values
 _RETRY_AFTER = 0.5  # seconds
 _LONGEST_LOGIN_PAUSE = 900.0
 
+Receipt = asyncio.Future[Mapping[int, str] | None]  # what the device refused, or None if it never answered
+
 
 @dataclass(frozen=True)
 class _Batch:
     values: Values
     expires: float
+    receipts: tuple[Receipt, ...] = ()
+
+    def report(self, refused: Mapping[int, str] | None) -> None:
+        for receipt in self.receipts:
+            if not receipt.done():
+                receipt.set_result(refused)
 
 
 class Link:
@@ -29,6 +37,7 @@ class Link:
         self.info: tuple[TagInfo, ...] = ()
         self.readings: Readings | None = None
         self.refused: dict[int, str] = {}  # why a tag's last write was refused
+        self.connections = 0
         self.tried = asyncio.Event()
         self._device = device
         self._speed = speed
@@ -37,27 +46,27 @@ class Link:
         self._batch: _Batch | None = None
         self._wrote = False
         self._work = asyncio.Event()
-        self._idle: asyncio.Future[None] | None = None
+        self.in_progress: asyncio.Future[None] | None = None  # done when there is nothing left to do
 
     def start_read(self) -> asyncio.Future[None] | None:
         """Returns what to wait on; None if the device is down, or still busy from an earlier scan."""
         self._read_wanted = True
         return self._wake()
 
-    def start_write(self, values: Values, expires: float) -> asyncio.Future[None] | None:
+    def start_write(self, values: Values, expires: float, *receipts: Receipt) -> asyncio.Future[None] | None:
         """As `start_read`. What has not gone out by the loop time `expires` never will."""
+        batch, older = _Batch(values, expires, receipts), self._batch
         if self.fault:
+            batch.report(None)
             return None
-        if (older := self._batch) and older.expires > _now():
+        if older and older.expires <= _now():
+            older.report(None)
+        elif older:
             unsent = np.isnan(values) & ~np.isnan(older.values)
-            if unsent.any():
-                values, expires = np.where(unsent, older.values, values), older.expires
-        self._batch = _Batch(values, expires)
+            expires = older.expires if unsent.any() else expires
+            batch = _Batch(np.where(unsent, older.values, values), expires, older.receipts + receipts)
+        self._batch = batch
         return self._wake()
-
-    @property
-    def busy(self) -> asyncio.Future[None] | None:
-        return self._idle
 
     def take_write_success(self) -> bool:
         """Whether a write has arrived whole since this was last asked."""
@@ -76,9 +85,13 @@ class Link:
                 pause = (
                     min(4 * pause, _LONGEST_LOGIN_PAUSE) if isinstance(error, LoginRefused) else _RETRY_AFTER
                 )
-                self._batch, self.readings, self._wrote = None, None, False
+                self.readings, self._wrote = None, False
                 self._report(str(error) or "the connection failed")
             finally:
+                self.fault = self.fault or "closed"
+                if self._batch:
+                    self._batch.report(None)
+                self._batch = None
                 self._rest()
                 await self._device.close()
             await asyncio.sleep(pause)
@@ -89,14 +102,18 @@ class Link:
             self._require_softplant(await self._device.softplant_speed())
         # A mute peer accepts connections, so only a reply shows that the device is there.
         self.readings, self.refused = await self._device.read(), {}
+        self.connections += 1
         self._report(None)
 
     async def _serve(self) -> None:
         while True:
             if batch := self._batch:
                 self._batch = None
-                if batch.expires > _now():
-                    await self._write(batch.values)
+                try:
+                    if batch.expires > _now():
+                        batch.report(await self._write(batch.values))
+                finally:
+                    batch.report(None)
             elif self._read_wanted:
                 self._read_wanted = False
                 self.readings = await self._device.read()
@@ -104,7 +121,7 @@ class Link:
                 self._rest()
                 await self._work.wait()
 
-    async def _write(self, values: Values) -> None:
+    async def _write(self, values: Values) -> Mapping[int, str]:
         refused = await self._device.write(values)
         self._wrote = not refused
         if refused or self.refused:
@@ -112,19 +129,20 @@ class Link:
             self.refused = {tag: why for tag, why in before.items() if np.isnan(values[tag])} | dict(refused)
             if self.refused.keys() != before.keys():
                 self._on_change(self)
+        return refused
 
     def _wake(self) -> asyncio.Future[None] | None:
-        if self.fault or self._idle:
+        if self.fault or self.in_progress:
             return None
-        self._idle = asyncio.get_running_loop().create_future()
+        self.in_progress = asyncio.get_running_loop().create_future()
         self._work.set()
-        return self._idle
+        return self.in_progress
 
     def _rest(self) -> None:
         self._work.clear()
-        if self._idle:
-            self._idle.set_result(None)
-        self._idle = None
+        if self.in_progress:
+            self.in_progress.set_result(None)
+        self.in_progress = None
 
     def _report(self, fault: str | None) -> None:
         changed, self.fault = fault != self.fault, fault

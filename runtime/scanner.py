@@ -1,6 +1,7 @@
 """The scan of one unit: read, control, write, on absolute deadlines."""
 
 import asyncio
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from loopwright.adapters import open_device
@@ -15,9 +16,20 @@ from loopwright.runtime.field import Field, OpenDevice
 from loopwright.runtime.pace import Pace
 from loopwright.runtime.panel import Obey, Panel
 from loopwright.runtime.steptest import StepTest
+from loopwright.runtime.why import why
 from loopwright.runtime.wiring import Wiring, make_watchdog
 
-_ALARM_KINDS = {"pv_high", "pv_low", "deviation", "saturation", "quality", "device", "write", "setpoint_tag"}
+_ALARM_KINDS = {
+    "pv_high",
+    "pv_low",
+    "deviation",
+    "saturation",
+    "quality",
+    "control",
+    "device",
+    "write",
+    "setpoint_tag",
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +44,16 @@ class RunOptions:
 class Scanner:
     """Commands reach `controller` between two steps, since both run on the one event loop."""
 
-    def __init__(self, unit: Unit, options: RunOptions, alarms: AlarmBoard, pace: Pace, obey: Obey) -> None:
+    def __init__(
+        self,
+        unit: Unit,
+        options: RunOptions,
+        alarms: AlarmBoard,
+        pace: Pace,
+        obey: Obey,
+        resumed: Collection[str] = (),
+    ) -> None:
+        """`resumed` are the loops that take up a saved mode."""
         site, slack = unit.site, options.clock.slack
         self.unit = unit
         self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack)
@@ -42,8 +63,7 @@ class Scanner:
             device: make_watchdog(each, site.period, slack) for device, each in handshakes.items()
         }
         self.wiring = Wiring(unit, self.field, self.watchdogs)
-        self.resumed: set[str] = set()  # the loops that took up a saved mode
-        self.panel = Panel(unit, self.field.image, alarms, self.resumed)
+        self.panel = Panel(unit, self.field.image, alarms, resumed)
         self.shadow, self._clock = options.shadow, options.clock
         self._loop_alarms = LoopAlarms(self.controller.settings)
         self._alarms, self._pace, self._obey = alarms, pace, obey
@@ -60,12 +80,12 @@ class Scanner:
         if not self.shadow:
             await self.field.write(self.wiring.writes(outputs, self.controller))
 
-    async def run(self) -> None:
-        """Scan until `stop`."""
+    async def run(self, patience: float) -> None:
+        """Scan until `stop`, after waiting up to `patience` seconds for the devices to connect."""
         async with asyncio.TaskGroup() as tasks:
             links = [tasks.create_task(link.maintain()) for link in self.field.links.values()]
             if not self.stopped:
-                self._scanning = tasks.create_task(self._scan_forever())
+                self._scanning = tasks.create_task(self._scan_forever(patience))
                 await asyncio.wait([self._scanning])
             if self._leaving and not self.shadow:
                 await self.field.write_last(self.wiring.farewell())
@@ -91,6 +111,15 @@ class Scanner:
         self.panel.look_again()
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
+
+    async def write_output(self, loop: str, value: float) -> str | None:
+        """Send an operator's output without waiting for a scan. Returns why it did not arrive."""
+        gains = self.unit.tuning.loops[self.controller.settings.position[loop]]
+        if self.shadow or gains.cascade or self.unit.loops[loop].rate:
+            return None  # the scans take it there
+        if failure := await self.field.write_one(gains.mv, value):
+            self.controller.withdraw_output(loop)
+        return failure
 
     def plan_steptest(self, plan: StepPlan) -> StepTest:
         """A test that could start now. Raises InputError or Refusal if this one could not."""
@@ -121,8 +150,9 @@ class Scanner:
             self._known_resolution = self.field.resolution
             self.controller.set_resolution(self.wiring.resolution)
         dt = min(elapsed, self.controller.longest_step)
-        measurements = self.wiring.measurements(self.controller.modes.wants_auto, dt)
+        self.wiring.listen(dt)
         self.panel.read(self._obey)
+        measurements = self.wiring.measurements(self.controller.modes.wants_auto)
         test = self.steptest if self.testing else None
         if test:
             test.steer()
@@ -132,9 +162,9 @@ class Scanner:
         self._raise_alarms(dt)
         return outputs
 
-    async def _scan_forever(self) -> None:
+    async def _scan_forever(self, patience: float) -> None:
         clock, period = self._clock, self.unit.site.period
-        await self.field.first_contact()
+        await self.field.first_contact(patience)
         deadline = clock.now()
         previous = deadline - period
         while True:
@@ -165,6 +195,8 @@ class Scanner:
         self._alarms.set("overrun", site.name, text)
 
     def _alarm_text(self, kind: str, loop: str) -> str:
+        if kind == "control":
+            return f"asked to be in auto, but {why(self, self.controller.settings.position[loop])}"
         limits = self.unit.loops[loop].alarms
         return {
             "pv_high": f"the pv is above {limits.high}",

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
@@ -27,6 +27,7 @@ from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, Store, state
 from loopwright.runtime.threads import in_background
 
 CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
+_AT_START, _AT_RELOAD = 3.0, 0.3  # seconds for devices to connect; at a reload a watchdog is counting
 _RESTORE_WAIT = 12.0  # seconds; systemd allows 20 for the whole stop
 
 
@@ -44,7 +45,7 @@ class Station:
         self.desk: Desk = Desk(lambda: self.scanner, self.journal, self.alarms)
         self._options, self._vet = options, vet
         self._reconfiguring = asyncio.Lock()
-        self.scanner = self._make_scanner(chosen.unit)
+        self.scanner = self._make_scanner(chosen.unit, store.state.loops)
         self._resume(
             store.state.loops, outage_objection(store.state, site.resume_within, options.clock.speed)
         )
@@ -65,8 +66,8 @@ class Station:
             saving = tasks.create_task(self._checkpoints())
             finished = None
             while self.scanner is not finished:  # a reload may put another in its place
-                finished = self.scanner
-                await finished.run()
+                patience, finished = _AT_RELOAD if finished else _AT_START, self.scanner
+                await finished.run(patience)
             saving.cancel()
         await self.desk.checkpoint()
 
@@ -143,16 +144,17 @@ class Station:
                 )
         if self.scanner.can_become(unit):
             self.scanner.reconfigure(unit)
+        elif self.scanner.controller.moving_by_hand:
+            raise Refusal("an output is still on its way to a manual value; reload once it is there")
         else:
-            outgoing, self.scanner = self.scanner, self._make_scanner(unit)
+            outgoing, self.scanner = self.scanner, self._make_scanner(unit, loops)
             outgoing.stop(leaving=False)
             self._resume(loops, None)
 
-    def _make_scanner(self, unit: Unit) -> Scanner:
-        return Scanner(unit, self._options, self.alarms, self.pace, self.desk.obey_tag)
+    def _make_scanner(self, unit: Unit, resumed: Collection[str]) -> Scanner:
+        return Scanner(unit, self._options, self.alarms, self.pace, self.desk.obey_tag, resumed)
 
     def _resume(self, loops: Mapping[str, SavedLoop], objection: str | None) -> None:
-        self.scanner.resumed.update(loops)
         for loop, reason in restore(self.scanner.controller, loops, objection):
             self.alarms.set("resume", loop, f"left in manual: {reason}")
             old = "auto" if loops[loop].intent.auto else "manual"

@@ -6,9 +6,9 @@ from typing import Any
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.arrays import finite_or_none
-from loopwright.runtime.control.handshake import Stage
 from loopwright.runtime.scanner import Scanner
 from loopwright.runtime.station import Station
+from loopwright.runtime.why import why
 
 Json = dict[str, Any]
 
@@ -31,9 +31,7 @@ def loop_status(scanner: Scanner) -> dict[str, Json]:
         "target_mode": ["auto" if auto else "manual" for auto in controller.modes.wants_auto.tolist()],
         "quality": [_QUALITIES[quality] for quality in image.quality[pvs].tolist()],
         "saturated": controller.saturated.tolist(),
-        "why": [
-            None if mode <= Mode.MANUAL else _why(scanner, n, Mode(mode)) for n, mode in enumerate(modes)
-        ],
+        "why": [None if mode <= Mode.MANUAL else why(scanner, n) for n, mode in enumerate(modes)],
     }
     rows = zip(*columns.values(), strict=True)
     return {name: dict(zip(columns, row, strict=True)) for name, row in zip(names, rows, strict=True)}
@@ -56,35 +54,3 @@ def unit_status(station: Station) -> Json:
         "alarms": [asdict(alarm) for alarm in station.alarms.standing],
         "loops": loop_status(scanner),
     }
-
-
-def _why(scanner: Scanner, n: int, mode: Mode) -> str:
-    """In plain words, why a loop is neither in auto nor in manual."""
-    name, image = scanner.controller.settings.names[n], scanner.field.image
-    loop = scanner.unit.loops[name]
-    if mode is Mode.WAITING:
-        return _why_waiting(scanner, n)
-    if mode is Mode.TRACK:
-        return f'the interlock "{loop.interlock}" is set'
-    if loop.interlock and (fault := image.fault(loop.interlock)):
-        return f'the interlock "{loop.interlock}" cannot be read: {fault}'
-    if fault := image.fault(name):
-        return f"the pv is not usable: {fault}"
-    return "the pv has been bad, and the loop is latched; put it in auto again"
-
-
-def _why_waiting(scanner: Scanner, n: int) -> str:
-    gains, field = scanner.unit.tuning.loops[n], scanner.field
-    if gains.cascade:
-        return f'the inner loop "{gains.mv}" is not in auto'
-    readback = scanner.unit.loops[gains.pv].readback or gains.mv
-    if fault := field.image.fault(readback):
-        return f'the readback "{readback}" is not usable: {fault}'
-    device = field.image.tags[gains.mv].device
-    if fault := field.links[device].fault:
-        return f'device "{device}": {fault}'
-    if (watchdog := scanner.watchdogs.get(device)) and watchdog.stage is not Stage.ACTIVE:
-        return f'device "{device}": {watchdog.stage.value}'
-    if field.refused[scanner.wiring.mv[n]]:
-        return f'device "{device}" refuses to take "{gains.mv}"'
-    return "a device is slow to answer"

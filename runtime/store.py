@@ -1,6 +1,7 @@
 """One unit's state and audit trail in SQLite. Every call blocks, so the journal makes them from a thread."""
 
 import fcntl
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ AUDIT_LIMIT = 1_000_000  # entries; the oldest go first
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE loops (name TEXT PRIMARY KEY, mv TEXT NOT NULL, setpoint REAL, auto INTEGER NOT NULL,
-                    latched INTEGER NOT NULL);
+                    tripped INTEGER NOT NULL);
 CREATE TABLE unit (key TEXT PRIMARY KEY, value);
 CREATE TABLE audit (id INTEGER PRIMARY KEY, time REAL NOT NULL, who TEXT NOT NULL, subject TEXT NOT NULL,
                     what TEXT NOT NULL, old, new);
@@ -79,6 +80,7 @@ class Store:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._db = sqlite3.connect(path, timeout=1.0, check_same_thread=False)
             self.state = self._open()
+            self._file = path.stat()
         except BlockingIOError:
             self._lock.close()
             raise Refusal(f"{path}: another instance is already running on this state") from None
@@ -124,8 +126,8 @@ class Store:
             self._db.executescript(_SCHEMA)
         facts = dict(self._db.execute("SELECT key, value FROM unit"))
         loops = {
-            name: SavedLoop(mv, Intent(setpoint, bool(auto), bool(latched)))
-            for name, mv, setpoint, auto, latched in self._db.execute("SELECT * FROM loops")
+            name: SavedLoop(mv, Intent(setpoint, bool(auto), bool(tripped)))
+            for name, mv, setpoint, auto, tripped in self._db.execute("SELECT * FROM loops")
         }
         retune = Retune(facts["retune"], facts["retune_instead_of"]) if facts.get("retune") else None
         return State(facts.get("alive_at"), loops, retune)
@@ -135,5 +137,7 @@ class Store:
         try:
             with self._db:
                 yield self._db
-        except sqlite3.Error as error:
+            if not os.path.samestat(self._file, self.path.stat()):  # SQLite would write on, to nowhere
+                raise OSError("the file has been replaced")
+        except (sqlite3.Error, OSError) as error:
             raise StorageError(f"the state cannot be stored in {self.path}: {error}") from None

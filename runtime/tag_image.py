@@ -29,6 +29,7 @@ class TagImage:
         self.good = self.values  # NaN where bad or uncertain
         self.quality = np.full(len(tags) + 1, _BAD, np.int8)
         self.late = np.zeros(len(tags) + 1, bool)  # from a device that is slow to answer, but not yet lost
+        self.absent = np.zeros(len(tags) + 1, bool)  # from a device that is lost
         self._raw = np.full(len(tags), np.nan)
         self._measured = self._raw
         self._device_faults: dict[str, str | Mapping[int, str]] = dict.fromkeys(
@@ -51,14 +52,14 @@ class TagImage:
     def take(self, device: str, readings: Readings, late: bool) -> None:
         place = self.places[device]
         self._raw[place], self.quality[place], self.late[place] = readings.values, readings.quality, late
-        self._device_faults[device] = readings.faults
+        self.absent[place], self._device_faults[device] = False, readings.faults
 
     def spoil(self, device: str, reason: str) -> None:
         """Mark all of a device's tags bad."""
         place = self.places[device]
         self._raw[place] = self.values[place] = self.good[place] = np.nan
         self.quality[place], self.late[place] = _BAD, False
-        self._device_faults[device] = reason
+        self.absent[place], self._device_faults[device] = True, reason
 
     def judge(self, now: float) -> None:
         """Scale what was taken, and mark what is out of range, flagged by its status tag or stuck."""

@@ -49,6 +49,8 @@ class Wiring:
             index(loop.track_tag for loop in loops),
         )
         self._track_output = np.array([loop.track_output for loop in loops], float)
+        # An interlock with nothing to track says that the PLC has the valve. The mv must not be stale after.
+        self._left_to_plc = self._own_readback & (self._track < 0) & np.isnan(self._track_output)
         self._any_interlock = any(loop.interlock for loop in loops)
         self._reporting = np.flatnonzero([bool(loop.controlling_tag) for loop in loops])
         self._controlling = index(loop.controlling_tag for loop in loops if loop.controlling_tag)
@@ -63,7 +65,6 @@ class Wiring:
             )
             for device, watchdog in watchdogs.items()
         ]
-        self._offers = np.full(len(loops), np.nan)
 
     @property
     def resolution(self) -> Values:
@@ -71,36 +72,28 @@ class Wiring:
         count = self._field.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
-    def measurements(self, wants_auto: Mask, dt: float) -> Measurements:
-        image = self._field.image
+    def listen(self, dt: float) -> None:
+        """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
         for guarded in self._guarded:
             self._listen(guarded, dt)
-        readback = self._usable(self.readback)
 
-        # A refused mv is offered its readback until the device takes it again.
-        offering = self._field.refused[self.mv]
-        engaged = ~(offering | image.late[self.readback] | (image.late[self.pv] & wants_auto))
+    def measurements(self, wants_auto: Mask) -> Measurements:
+        image = self._field.image
+        unwritable = self._field.refused | image.absent | image.late
+        engaged = ~(unwritable[self.mv] | image.late[self.readback] | (image.late[self.pv] & wants_auto))
         for guarded in self._guarded:
-            stage, loops = guarded.watchdog.stage, guarded.loops
-            if stage is not Stage.ACTIVE:
-                engaged[loops] = False
-                # Until the permit, an mv tag that is its own readback is the PLC's to write.
-                tracking = self._own_readback[loops] & (stage is not Stage.UNHEARD)
-                offering[loops] = tracking | (stage is Stage.OFFERING)
-        self._offers = np.where(offering & ~image.late[self.readback], readback, np.nan)
-
+            engaged[guarded.loops] &= guarded.watchdog.stage is Stage.ACTIVE
         interlock = track = None
         if self._any_interlock:
             interlock = np.where(self._interlock < 0, 0.0, image.good[self._interlock])
             track = np.where(self._track < 0, self._track_output, image.good[self._track])
-        return Measurements(
-            self._usable(self.pv), readback, image.good[self._disturbances], engaged, interlock, track
-        )
+        pv, readback = self._usable(self.pv), self._usable(self.readback)
+        return Measurements(pv, readback, image.good[self._disturbances], engaged, interlock, track)
 
     def writes(self, outputs: Values, controller: Controller) -> Values:
         """What this scan writes, by tag."""
-        values = self._nothing()
-        values[self.mv] = np.where(np.isnan(outputs), self._offers, outputs)
+        values, silent = self._nothing(), np.isnan(outputs)
+        values[self.mv] = np.where(silent, self._offers(controller), outputs) if silent.any() else outputs
         if self._reporting.size:
             values[self._controlling] = controller.modes.are(Mode.AUTO)[self._reporting]
         for guarded in self._guarded:
@@ -117,6 +110,19 @@ class Wiring:
         values[self._controlling] = 0.0
         values[[guarded.tags["ready"] for guarded in self._guarded]] = 0.0
         return values
+
+    def _offers(self, controller: Controller) -> Values:
+        """The readback, for each mv that the field does not take from us now, but may at any moment."""
+        offering = self._field.refused[self.mv] | (self._left_to_plc & controller.modes.are(Mode.TRACK))
+        for guarded in self._guarded:
+            stage, loops = guarded.watchdog.stage, guarded.loops
+            if stage is not Stage.ACTIVE:
+                # Until the permit, an mv tag that is its own readback is the PLC's to write.
+                tracking = self._own_readback[loops] & (stage is not Stage.UNHEARD)
+                offering[loops] = tracking | (stage is Stage.OFFERING)
+        return np.where(
+            offering & ~self._field.image.late[self.readback], self._usable(self.readback), np.nan
+        )
 
     def _listen(self, guarded: _Guarded, dt: float) -> None:
         image, watchdog, tags = self._field.image, guarded.watchdog, guarded.tags

@@ -9,6 +9,8 @@ from urllib.request import HTTPRedirectHandler, ProxyHandler, Request, build_ope
 
 from loopwright.config import InputError, Refusal
 
+_BAD_INPUT = (400, 404, 413, 422)
+
 
 class _NoRedirects(HTTPRedirectHandler):
     def redirect_request(self, *_: Any) -> None:
@@ -16,7 +18,7 @@ class _NoRedirects(HTTPRedirectHandler):
 
 
 class ServiceClient:
-    """`address` is "host:port", or (host, port). A request that fails raises Refusal with the reason.
+    """`address` is "host:port", or (host, port). A failure raises InputError or Refusal with the reason.
 
     The token goes to that address alone: proxies are ignored, and redirects are not followed.
     """
@@ -64,7 +66,8 @@ class ServiceClient:
                 with error:
                     content = _content(error.read())
                 reason = content.get("error") if isinstance(content, dict) else None
-                raise Refusal(reason or f"{self.address} answered {error.code} {error.reason}") from None
+                kind = InputError if reason and error.code in _BAD_INPUT else Refusal
+                raise kind(reason or f"{self.address} answered {error.code} {error.reason}") from None
         except (OSError, HTTPException) as error:
             cause = getattr(error, "reason", error)
             reason = getattr(cause, "strerror", None) or cause

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 
@@ -110,7 +111,11 @@ class OpcUaDevice:
         self._namespaces = await session.namespaces()
         resolved = [nodes.resolve(name, self._namespaces) for name in self._names]
         self._no_namespace = [position for position, node in enumerate(resolved) if node is None]
-        self._nodes = [node or ua.NodeId() for node in resolved]  # no server has the null node
+        # ns= and nsu= can spell one node, and then two loops would own one valve.
+        uses = Counter(resolved)
+        self._twins = [position for position, node in enumerate(resolved) if node and uses[node] > 1]
+        null = ua.NodeId()  # no server has it
+        self._nodes = [node if node and uses[node] == 1 else null for node in resolved]
         self._items = [item(node) for node in self._nodes]
         self._info = [info for info, _ in await nodes.describe(session, self._nodes)]
         self._screen = WriteScreen([info.type for info in self._info])
@@ -141,6 +146,8 @@ class OpcUaDevice:
             values.append(value)
         for position in self._no_namespace:
             values[position], faults[position] = math.nan, "the server has no such namespace"
+        for position in self._twins:
+            values[position], faults[position] = math.nan, "another tag names the same node"
         return screen_readings(np.array(values, dtype=float), started, faults, uncertain)
 
     def _write_item(self, position: int, value: float) -> ua.WriteValue:

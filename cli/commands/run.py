@@ -1,3 +1,7 @@
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -13,14 +17,28 @@ def command(
     speed: SpeedOption = 1.0,
 ) -> None:
     """Run the loops until SIGTERM or Ctrl-C. SIGHUP reloads the files."""
-    import asyncio
+    with _calm_signals():
+        import asyncio
 
-    from loopwright.cli.vetting import vet_apart
-    from loopwright.runtime.clock import Clock
-    from loopwright.runtime.logs import logging_to
-    from loopwright.runtime.scanner import RunOptions
-    from loopwright.runtime.service import serve
+        from loopwright.cli.vetting import vet_apart
+        from loopwright.runtime.clock import Clock
+        from loopwright.runtime.logs import logging_to
+        from loopwright.runtime.scanner import RunOptions
+        from loopwright.runtime.service import serve
 
-    units = [load_unit(site) for site in sites]
-    with logging_to():
-        asyncio.run(serve(units, RunOptions(shadow, Clock(speed)), vet_apart))
+        units = [load_unit(site) for site in sites]
+        with logging_to():
+            asyncio.run(serve(units, RunOptions(shadow, Clock(speed)), vet_apart))
+
+
+@contextmanager
+def _calm_signals() -> Iterator[None]:
+    """Until the service takes the signals over, a stop is clean and there is nothing to reload."""
+    early = {signal.SIGTERM: lambda *_: sys.exit(0), signal.SIGINT: lambda *_: sys.exit(0)}
+    usual = {number: signal.signal(number, handler) for number, handler in early.items()}
+    usual[signal.SIGHUP] = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)

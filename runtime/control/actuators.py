@@ -5,6 +5,9 @@ Increments add up to a demand, which may lie beyond what the mv can do. Two rule
 1. The excess decays with the loop's integral time. This is external reset feedback.
 2. The excess is never more than what is pushing now: proportional and derivative action, and recent
    cross terms and feed-forward. So the output leaves a limit in the scan in which the error turns.
+
+Rule 2 holds at our own limits at once, and at a rate limit or the field's only when that has lasted.
+Noise meets those from both sides in turn, and trimming one side alone would push the output away.
 """
 
 import numpy as np
@@ -16,6 +19,7 @@ from loopwright.runtime.control.settings import Settings
 
 # The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
 _FASTEST_RESET = 0.1
+_LASTING = 20  # scans in one direction
 
 
 class Actuators:
@@ -31,6 +35,7 @@ class Actuators:
         self._recent_coupling = np.zeros(count)
         self._recent = RecentOutputs(count)
         self._scans_unwritten = np.zeros(count, np.int64)
+        self._scans_held = np.zeros(count)  # by a rate limit or the field; signed like the shortfall
         self._last_followed = np.full(count, np.nan)  # the readback, when it last matched our outputs
 
     def follow(self, readback: Values, idle: Mask, afresh: Mask) -> None:
@@ -68,6 +73,7 @@ class Actuators:
         else:
             output = self._demand = demand
             self.saturated, self._last_followed = np.zeros(len(demand), bool), readback.copy()
+            self._scans_held.fill(0.0)
         self.output = np.where(acting, output, self.output)
 
     def drive(self, driven: Mask, goal: Values, dt: float) -> None:
@@ -86,20 +92,27 @@ class Actuators:
         self, demand: Values, acting: Mask, pid: Pid, error: Values, readback: Values, dt: float
     ) -> tuple[Values, Values]:
         """The outputs that the limits allow, and the demand that is left after both rules."""
-        low, high = self._limits(dt)
-        allowed = within(demand, low, high)
+        limits, field = self._limits(dt), self._field_limits(readback)
+        limited = within(demand, *limits)
+        self.saturated = acting & (within(limited, *field) != demand)
+        demand = self._trimmed(demand, self._firm_limit(limited, field, acting, dt), pid, error, dt)
+        output = self._rate_limited(within(demand, *limits), dt)
+        return output, demand - _reset_share(pid, dt) * (demand - within(output, *field))
+
+    def _field_limits(self, readback: Values) -> tuple[Values, Values]:
+        """Where the field holds the mv. Twice the tolerance keeps the output far enough out to see that."""
         below, above = self._recent.compare(readback, self.tolerance)
         self._last_followed = np.where(below | above, self._last_followed, readback)
-        # Twice the tolerance keeps a held output clear of the readback, so it is seen to be held.
-        floor = np.where(above, readback - 2 * self.tolerance, -np.inf)
-        ceiling = np.where(below, readback + 2 * self.tolerance, np.inf)
-        self.saturated = acting & (within(allowed, floor, ceiling) != demand)
+        margin = 2 * self.tolerance
+        return np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
 
-        # Rule 2 undoes only our own climb. A readback that has dropped away is followed by rule 1.
-        reach = np.fmin(floor, self._last_followed), np.fmax(ceiling, self._last_followed)
-        demand = self._trimmed(demand, within(self._rate_limited(allowed, dt), *reach), pid, error, dt)
-        output = self._rate_limited(within(demand, low, high), dt)
-        return output, demand - _reset_share(pid, dt) * (demand - within(output, floor, ceiling))
+    def _firm_limit(self, limited: Values, field: tuple[Values, Values], acting: Mask, dt: float) -> Values:
+        """What rule 2 measures from. It undoes only our own climb, not a readback that has dropped away."""
+        floor, ceiling = np.fmin(field[0], self._last_followed), np.fmax(field[1], self._last_followed)
+        reached = within(self._rate_limited(limited, dt), floor, ceiling)
+        side = np.where(acting, np.sign(limited - reached), 0.0)
+        self._scans_held = side + self._scans_held * (side * self._scans_held > 0)
+        return np.where(np.abs(self._scans_held) > _LASTING, reached, limited)
 
     def _limits(self, dt: float) -> tuple[Values, Values]:
         """The limits, widened for an output that was found outside them and is being ramped back."""

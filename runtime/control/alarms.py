@@ -11,6 +11,7 @@ from loopwright.runtime.control.settings import Settings
 
 _HYSTERESIS = 0.005  # of the span between the set-point limits
 _CALM = 3  # scans for which a condition with no hysteresis of its own must be gone
+_SETTLING_IN = 8  # scans that a loop may take to get control
 
 
 class _Alarm:
@@ -37,10 +38,10 @@ class _Alarm:
 
 
 class LoopAlarms:
-    """The pv_high, pv_low, deviation, saturation and quality alarms."""
+    """The pv_high, pv_low, deviation, saturation, quality and control alarms."""
 
     def __init__(self, settings: Settings) -> None:
-        kinds = ("quality", "saturation", "pv_high", "pv_low", "deviation")
+        kinds = ("quality", "control", "saturation", "pv_high", "pv_low", "deviation")
         self._alarms = {kind: _Alarm(len(settings.names)) for kind in kinds}
         self._any_limit = False
         self.configure(settings)
@@ -71,6 +72,9 @@ class LoopAlarms:
         pv, saturated = controller.pv, controller.saturated
         unusable, calm = np.isnan(pv), (_CALM - 0.5) * self._period
         yield "quality", unusable, ~unusable, (0.0, calm)
+        modes = controller.modes
+        idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable)
+        yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
         yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)
         if not self._any_limit:
             return

@@ -18,4 +18,4 @@ class Intent(NamedTuple):
 
     setpoint: float | None
     auto: bool
-    latched: bool = False
+    tripped: bool = False

@@ -194,16 +194,29 @@ class Controller:
             self._setpoints.target[n] = command.setpoint
         if command.output is not None:
             self._manual_goal[n] = command.output
+            if self.settings.rate[n] == np.inf:
+                self._actuators.output[n] = command.output
+
+    def withdraw_output(self, name: str) -> None:
+        """Give up an output that did not reach the field. The next scan takes the readback."""
+        n = self._position(name)
+        self._manual_goal[n] = np.nan
+        self._modes.actual[n] = Mode.WAITING
+        self._actuators.output[n] = np.nan
+
+    @property
+    def moving_by_hand(self) -> bool:
+        """Whether an output is still on its way to an operator's value."""
+        return bool((np.abs(self._manual_goal - self._actuators.output) > 0).any())
 
     def retune(self, tuning: Tuning, loops: Mapping[str, Loop] | None = None) -> None:
         """Take new gains, and new settings if given, without a bump. The pairing must stay as it is."""
         if list(tuning.pairing.items()) != list(self.tuning.pairing.items()):
             raise InputError("a retune must keep the loops, their order and their pairing")
         if loops is not None:
-            settings = Settings(tuning, loops, self.settings.period)
-            self.settings = self._modes.settings = self._setpoints.settings = self._actuators.settings = (
-                settings
-            )
+            self.settings = Settings(tuning, loops, self.settings.period)
+            for part in (self._modes, self._setpoints, self._actuators):
+                part.settings = self.settings
             self.set_resolution(self._resolution)
         if tuning != self.tuning:
             self._set_law(tuning)
@@ -215,8 +228,7 @@ class Controller:
 
     def intents(self) -> dict[str, Intent]:
         setpoints = finite_or_none(self._setpoints.target.tolist())
-        latched = self._modes.tripped & self.settings.latch
-        intents = map(Intent, setpoints, self._modes.wants_auto.tolist(), latched.tolist())
+        intents = map(Intent, setpoints, self._modes.wants_auto.tolist(), self._modes.tripped.tolist())
         return dict(zip(self.settings.names, intents, strict=True))
 
     def restore(self, name: str, intent: Intent) -> None:
@@ -227,7 +239,7 @@ class Controller:
             _require_within("set point", intent.setpoint, low, high)
             self._setpoints.target[n] = intent.setpoint
         self._modes.wants_auto[n] = intent.auto
-        self._modes.tripped[n] = intent.auto and intent.latched
+        self._modes.tripped[n] = intent.auto and intent.tripped
 
     @property
     def modes(self) -> Modes:

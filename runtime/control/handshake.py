@@ -19,7 +19,7 @@ class Stage(Enum):
 
 # What we write to `ready`; NaN is nothing. Leaving it alone while the echo is proved lets a quick
 # restart go unnoticed by the PLC.
-_READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.OFFERING: 1.0, Stage.ACTIVE: 1.0}
+_READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.ACTIVE: 1.0}
 
 
 class FromPlc(NamedTuple):
@@ -39,13 +39,15 @@ class Watchdog:
         self._echo_timeout = echo_timeout
         self._beat: int | None = None
         self._beat_moved = False
+        self._offered = self._offer_arrived = False
         self._echo = nan
         self._echo_has_moved = False
         self._unanswered = 0.0
 
     @property
     def ready(self) -> float:
-        return _READY.get(self.stage, 0.0)
+        """An offer must have arrived before we call it ready, as one scan's writes come in any order."""
+        return _READY.get(self.stage, float(self._offer_arrived))
 
     def listen(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:
         if self._beat is None and not isnan(plc.heartbeat):
@@ -66,6 +68,9 @@ class Watchdog:
 
     def beat(self, writes_succeeded: bool, modulus: int) -> float:
         """The heartbeat to write, or NaN. It moves only once a scan's writes are known to have arrived."""
+        offering = self.stage is Stage.OFFERING
+        self._offer_arrived = offering and (self._offer_arrived or (self._offered and writes_succeeded))
+        self._offered = offering
         heard = self.stage is not Stage.UNHEARD
         self._beat_moved = heard and writes_succeeded
         if not heard:

@@ -21,23 +21,27 @@ class Mode(IntEnum):
 
 
 class Modes:
-    """A loop trips when its pv fails in auto. With `latch`, it stays tripped until it is given a mode."""
+    """A loop trips when it loses a pv that it has controlled. One that it has never had only holds it."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.wants_auto = np.array([loop.start == "auto" for loop in settings.loops])
         self.tripped = np.zeros_like(self.wants_auto)
+        self._has_controlled = np.zeros_like(self.wants_auto)  # since it was last in manual
         self.actual = np.full(len(settings.names), Mode.WAITING.value, np.int8)
 
     def request(self, loop: int, auto: bool) -> None:
         self.wants_auto[loop], self.tripped[loop] = auto, False
+        self._has_controlled[loop] &= auto
         if not auto and self.actual[loop] not in (Mode.WAITING, Mode.TRACK):
             self.actual[loop] = Mode.MANUAL
 
     def decide(self, measured: Mask, in_hand: Mask, interlock: NDArray[np.float64] | None) -> None:
         """`in_hand`: the output can be read back and moved. `interlock` is NaN where it cannot be read."""
         settings = self.settings
-        self.tripped = (self.tripped & (settings.latch | ~measured)) | (~measured & self.are(Mode.AUTO))
+        self._has_controlled |= self.are(Mode.AUTO) | self.tripped
+        latched = self.tripped & settings.latch
+        self.tripped = latched | (self._has_controlled & ~measured)
         interlock = np.zeros(len(measured)) if interlock is None else interlock
         first_that_holds = (
             (~in_hand, Mode.WAITING),

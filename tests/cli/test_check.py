@@ -65,3 +65,8 @@ def test_two_units_cannot_write_one_valve(column, cli):
     second.write_text(first.read_text().replace('name = "column"', 'name = "second"'))
     outcome = cli("run", first, second)
     assert (outcome.code, "also written by" in outcome.err) == (2, True)
+
+
+def test_a_wrong_flag_still_gives_one_json_object(cli):
+    outcome = cli("check", "--json")
+    assert (outcome.code, list(outcome.json)) == (2, ["error"])

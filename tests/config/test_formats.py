@@ -120,6 +120,7 @@ def test_gains_come_out_in_seconds_with_their_defaults(gains):
         ([], {}, "from 1 loop"),
         ([{"ki": 1, "ti": 1}], {}, "not both"),
         ([{"ti": 0}], {}, "greater than 0"),
+        ([{"ki": 1e308}], {}, "ki = 1e.308: must be within"),
         ([{"kp": 0, "ti": 3}], {}, "give ki instead"),
         ([{"kp": 0, "kd": 1}], {}, "tf: is missing"),
         ([{"kd": -1}], {}, "tf: is missing"),

@@ -83,7 +83,7 @@ def test_a_mistake_is_refused_with_the_file_and_what_would_be_right(column, path
 
 
 def test_an_overlap_is_seen_across_two_names_for_one_device(column):
-    column.site["devices"]["again"] = column.site["devices"]["plc"]
+    column.site["devices"]["again"] = column.site["devices"]["plc"] | {"host": "LocalHost"}
     column.site["tags"]["spare"] = column.site["tags"]["reflux"] | {"device": "again"}
     with pytest.raises(InputError, match='overlaps the tag "reflux"'):
         load_unit(column.save())
@@ -100,4 +100,14 @@ def test_the_errors_of_the_tuning_and_the_plant_come_together(column):
     column.tuning["loops"][0]["kpp"] = 1
     column.site["plant"] = "missing.toml"
     with pytest.raises(InputError, match=r"(?s)tuning\.toml.*kpp.*missing\.toml"):
+        load_unit(column.save())
+
+
+def test_a_typo_hides_no_mistake_between_the_files(column):
+    column.site["statedir"] = column.site["handshake"]["knd"] = "x"
+    column.site["loops"]["top"]["limits"] = [0.5, 35]
+    with pytest.raises(InputError, match=r"(?s)statedir.*must lie within"):
+        load_unit(column.save())
+    column.site["period"], column.tuning["time_unit"] = 1, "days"
+    with pytest.raises(InputError, match=r"(?s)period = 1.*days"):
         load_unit(column.save())

@@ -46,7 +46,7 @@ def test_a_day_in_the_life_of_a_unit_behind_a_watchdog(column, cli, monkeypatch)
 
         assert ctl("setpoint", "top", "96.2").code == 0
         refused = ctl("setpoint", "top", "-5")
-        assert (refused.code != 0, "outside its limits" in refused.err) == (True, True)
+        assert (refused.code, "outside its limits" in refused.err) == (2, True)
         assert (ctl("manual", "bottom").code, ctl("output", "bottom", "1.72").code) == (0, 0)
         rig.wait_for(lambda: rig.read("steam") == pytest.approx(1.72, abs=2e-4))
         assert (ctl("auto", "botom").code, ctl("auto", "bottom").code) == (2, 0)

@@ -215,3 +215,13 @@ def test_browsing_follows_continuation_points_and_keeps_to_its_limit(cli, server
     } in whole["nodes"]
     part = cli("browse", server.endpoint, "--limit", 100, "--json").json
     assert (len(part["nodes"]), part["complete"]) == (100, False)
+
+
+@in_event_loop
+async def test_two_spellings_of_one_node_are_both_bad_and_neither_is_written(server):
+    (tag,) = nodes(server, "Double")
+    twins = [tag, *(tag.model_copy(update={"node": f"ns={index};s=Double"}) for index in range(1, 5))]
+    async with connected(opcua(server.endpoint), twins) as device:
+        faults = (await device.read()).faults
+        assert list(faults.values()).count("another tag names the same node") == 2
+        assert len(await device.write(np.ones(5))) == 5

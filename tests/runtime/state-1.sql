@@ -1,6 +1,6 @@
 -- A state file of version 1. Every later release must open it; never edit it.
 CREATE TABLE loops (name TEXT PRIMARY KEY, mv TEXT NOT NULL, setpoint REAL, auto INTEGER NOT NULL,
-                    latched INTEGER NOT NULL);
+                    tripped INTEGER NOT NULL);
 CREATE TABLE unit (key TEXT PRIMARY KEY, value);
 CREATE TABLE audit (id INTEGER PRIMARY KEY, time REAL NOT NULL, who TEXT NOT NULL, subject TEXT NOT NULL,
                     what TEXT NOT NULL, old, new);

@@ -28,8 +28,13 @@ async def test_we_track_then_offer_then_control(guarded):
         assert unit.modes == ["waiting", "auto"]  # a handshake covers only its own device
         assert "no permit" in unit.loop("a")["why"]
 
+        await sleep(10)
+        assert "no permit" in unit.alarms["control", "a"]
+
         unit.memory["permit"] = 1
-        await sleep(3)
+        await sleep(1)
+        assert (unit.plc.written("va"), unit.memory["ready"]) == ([40.0], 0)  # the value first
+        await sleep(2)
         assert (unit.plc.written("va"), unit.memory["ready"], unit.modes[0]) == ([40.0] * 3, 1, "waiting")
 
         unit.memory["active"] = 1

@@ -98,10 +98,11 @@ async def test_a_hung_device_does_not_cost_the_others_a_scan(unit):
     assert np.floor(times(unit.dcs, "vb")).tolist() == list(range(61))
 
 
+@pytest.mark.parametrize("latency", [0.65, 0.95])
 @simulated
-async def test_a_device_slower_than_the_period_is_still_controlled_and_counts_as_overrunning(unit):
+async def test_a_device_slower_than_the_period_is_still_controlled_and_counts_as_overrunning(unit, latency):
     async with unit.running():
-        unit.plc.latency = 0.65
+        unit.plc.latency = latency
         await sleep(100)
         assert ("overrun", "unit") in unit.alarms
     assert unit.memory["va"] == pytest.approx(73.0, abs=0.5)
@@ -118,7 +119,7 @@ async def test_a_slow_answer_pauses_a_loop_and_does_not_trip_it(unit):
         unit.dcs.latency = 0.001
         assert (unit.loop("a")["why"], unit.memory["va"]) == (
             "a device is slow to answer",
-            pytest.approx(63.2),
+            pytest.approx(63.3),
         )
         await sleep(8)
         assert unit.loop("a")["mode"] == "auto"
@@ -259,3 +260,86 @@ async def test_a_wrong_password_is_not_tried_twice_a_second(unit):
     async with unit.running():
         await sleep(120)
     assert unit.plc.refused_logins == 4
+
+
+@pytest.mark.parametrize("state", ["absent", "hung"])
+@simulated
+async def test_a_loop_waits_for_its_mvs_device_though_its_readback_is_elsewhere(unit, state):
+    unit.add_tags("a", "position", device="dcs", range=[0, 100])
+    unit.site["loops"]["a"]["readback"] = "position"
+    unit.memory["position"] = 63.0
+    async with unit.running():
+        unit.plc.state = state
+        await sleep(3)
+        unit.memory["a"] = 39.0
+        await sleep(20)
+        assert unit.modes[0] == "waiting"
+        unit.plc.state, back = "up", now()
+        await sleep(3)
+    assert unit.plc.written("va", back)[0] == 63.0
+
+
+@simulated
+async def test_a_restart_of_the_device_between_two_scans_is_not_missed(unit):
+    unit.site["period"] = "1min"
+    async with unit.running():
+        unit.plc.state = "absent"
+        with pytest.raises(Refusal, match="not confirmed"):
+            await unit.command("a", mode="manual", output=10.0)
+        await unit.command("a", mode="auto")
+        unit.plc.state, unit.memory["va"], back = "up", 5.0, now()
+        await sleep(120)
+    assert unit.plc.written("va", back)[0] == 5.0
+
+
+@simulated
+async def test_a_pv_whose_device_hangs_trips_its_loop_which_a_restart_does_not_forget(unit):
+    unit.site["tags"]["a"]["device"] = "dcs"
+    unit.site["devices"]["dcs"]["timeout"] = "8s"
+    unit.site["loops"]["a"] |= {"safe_output": 10.0, "rate": 2.0}
+    async with unit.running():
+        unit.dcs.state = "hung"
+        await sleep(12)
+        await unit.command("a", mode="auto")
+        await sleep(2)
+        assert (unit.modes[0], 10 < unit.memory["va"] < 60) == ("safe", True)
+    async with unit.running():
+        await sleep(40)
+        assert (unit.modes[0], unit.memory["va"]) == ("safe", 10.0)
+
+
+@simulated
+async def test_the_valve_does_not_spring_back_when_the_plcs_interlock_clears(unit):
+    unit.add_tags("trip", "applied")
+    unit.site["loops"]["a"] |= {"interlock": "trip", "readback": "applied"}
+    unit.plc.program = lambda: unit.memory.update(applied=0.0 if unit.memory["trip"] else unit.memory["va"])
+    async with unit.running():
+        unit.memory["trip"] = 1
+        await sleep(3)
+        unit.memory["trip"] = 0
+        await sleep(2)
+        assert (unit.modes[0], unit.memory["va"]) == ("auto", pytest.approx(0.1))
+
+
+@simulated
+async def test_an_output_is_written_before_it_is_acknowledged_however_long_the_period(unit):
+    unit.site["period"] = "10min"
+    async with unit.running():
+        asked = now()
+        await unit.command("a", mode="manual", output=20.0)
+        assert (unit.memory["va"], unit.loop("a")["output"], now() - asked < 1) == (20.0, 20.0, True)
+        await unit.command("a", mode="auto")
+        await sleep(600)
+    assert unit.plc.written("va") == [63.0, 20.0, 20.0]
+
+
+@pytest.mark.parametrize("spoil", [{"state": "absent"}, {"state": "hung"}, {"refusing": {"va"}}], ids=str)
+@simulated
+async def test_an_output_that_does_not_arrive_is_not_acknowledged_and_not_tried_later(unit, spoil):
+    async with unit.running():
+        vars(unit.plc).update(spoil)
+        with pytest.raises(Refusal, match="in manual, but the output is not confirmed"):
+            await unit.command("a", mode="manual", output=20.0)
+        unit.plc.state, unit.plc.refusing = "up", set()
+        await sleep(10)
+        assert (unit.memory["va"], unit.loop("a")["output"], unit.modes[0]) == (63.0, 63.0, "manual")

@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import shutil
 import sqlite3
 import threading
 import time
@@ -291,3 +292,35 @@ def test_any_unit_name_gets_a_file_of_its_own_inside_the_folder(tmp_path):
     paths = {state_path(tmp_path, name, shadow=False) for name in ("a/b", "../a", "a.shadow", "a", "Kühler")}
     paths.add(state_path(tmp_path, "a", shadow=True))
     assert (len(paths), {path.parent for path in paths}) == (6, {tmp_path})
+
+
+@simulated
+async def test_a_reload_does_not_keep_a_healthy_plc_waiting_for_a_hung_device(unit):
+    unit.site["period"], unit.site["devices"]["dcs"]["timeout"] = "100ms", "5s"
+    async with unit.running() as station:
+        unit.dcs.state, unit.site["tags"]["a"]["unit"] = "hung", "%"
+        unit.save()
+        await station.reload("tester")
+        await sleep(5)
+    assert np.diff([time for time, *_ in unit.plc.writes]).max() < 0.5
+
+
+@simulated
+async def test_a_reload_that_reconnects_does_not_cut_a_manual_move_short(unit):
+    unit.site["loops"]["a"]["rate"] = 1.0
+    async with unit.running() as station:
+        await unit.command("a", mode="manual", output=50.0)
+        unit.site["tags"]["a"]["unit"] = "%"
+        unit.save()
+        with pytest.raises(Refusal, match="still on its way"):
+            await station.reload("tester")
+        await sleep(20)
+        await station.reload("tester")
+    assert unit.memory["va"] == 50.0
+
+
+@simulated
+async def test_a_command_is_not_called_durable_once_the_state_has_been_deleted(unit):
+    async with unit.running() as station:
+        shutil.rmtree(station.filed.site.state_dir)
+        assert await unit.command("a", mode="manual") is False

@@ -42,7 +42,7 @@ def test_a_latched_loop_waits_for_the_operator():
     for pv in (50.0, np.nan, 50.0, 50.0):
         bench.pv[0] = pv
         bench.scan()
-    assert (bench.modes, bench.controller.intents()["y0"].latched) == (["hold"], True)
+    assert (bench.modes, bench.controller.intents()["y0"].tripped) == (["hold"], True)
     bench.command(mode="auto")
     bench.scan()
     assert bench.modes == ["auto"]

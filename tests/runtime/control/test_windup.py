@@ -152,3 +152,31 @@ def test_a_loop_that_drops_out_does_not_bump_the_others(event):
     bench.gain = gain
     assert np.isnan(bench.run(400)[:, 0]).all()
     assert bench.pv[1] == pytest.approx(50.0, abs=1e-6)
+
+
+def test_a_spike_that_meets_the_rate_limit_leaves_no_trace():
+    def output_after(spike):
+        bench = Bench(tuning({"kp": 4.0, "ti": 160.0}), setpoint=55.0, rate=1.0)
+        for pv in [50.0] * 5 + [50.0 + spike] + [50.0] * 40:
+            bench.pv[0] = pv
+            bench.scan()
+        return bench.valve[0]
+
+    assert [output_after(8.0), output_after(-8.0)] == pytest.approx([output_after(0.0)] * 2, abs=0.1)
+
+
+@pytest.mark.parametrize("limiter", ["ours", "plc"])
+def test_noise_against_a_rate_limit_starts_no_cycle(limiter):
+    bench = Bench(
+        tuning({"kp": 4.0, "ti": 160.0, "td": 8.0}),
+        gain=1.0,
+        lag=200.0,
+        rate=1.0 if limiter == "ours" else None,
+    )
+    noise, line = np.random.default_rng(1), deque([50.0] * 20)
+    bench.sensor = lambda pv: line.append(pv[0]) or line.popleft() + noise.normal(0, 0.1, 1)
+    bench.plc = lambda written: written.clip(bench.valve - 1, bench.valve + 1)
+    bench.scan()
+    bench.command(setpoint=55.0)
+    pvs = np.array([(bench.scan(), bench.pv[0])[1] for _ in range(1500)])
+    assert np.abs(pvs[700:] - 55).max() < 0.3
