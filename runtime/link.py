@@ -106,7 +106,11 @@ class Link:
         self._report(None)
 
     async def _serve(self) -> None:
+        """Writes and reads take turns, so that on a slow device neither starves the other."""
         while True:
+            if not (self._batch or self._read_wanted):
+                self._rest()
+                await self._work.wait()
             if batch := self._batch:
                 self._batch = None
                 try:
@@ -114,12 +118,9 @@ class Link:
                         batch.report(await self._write(batch.values))
                 finally:
                     batch.report(None)
-            elif self._read_wanted:
+            if self._read_wanted:
                 self._read_wanted = False
                 self.readings = await self._device.read()
-            else:
-                self._rest()
-                await self._work.wait()
 
     async def _write(self, values: Values) -> Mapping[int, str]:
         refused = await self._device.write(values)

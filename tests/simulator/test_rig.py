@@ -36,7 +36,7 @@ def test_taken_ports_are_given_up_and_the_service_is_driven(saved, tank, monkeyp
             rig.command("level", setpoint=50.0)
             rig.wait_for(lambda: rig.read("level") > 41)
             assert rig.trace(start).setpoints["level"][[0, -1]].tolist() == [40, 50]
-            with pytest.raises(Refusal, match="outside its limits"):
+            with pytest.raises(InputError, match="outside its limits"):
                 rig.command("level", setpoint=500.0)
             rig.do("pause")
             assert rig.stop_service() == 0
