@@ -1,4 +1,4 @@
-"""The flags that settle what a table leaves open. Each fills the ReadOptions field of its parameter's name."""
+"""The flags that settle what a table leaves open. Each fills one field of ReadOptions."""
 
 from typing import Annotated, Any
 
@@ -37,4 +37,7 @@ SeparatorOption = Annotated[str | None, _flag("--separator", "MARK", "One charac
 SheetOption = Annotated[str | None, _flag("--sheet", "NAME", "The workbook's sheet.")]
 ColumnsOption = Annotated[
     str | None, _flag("--columns", "A,B,...", "Names for the columns in order, for a file with no header.")
+]
+GoodQualityOption = Annotated[
+    str | None, _flag("--good-quality", "CODE", "What a quality column holds for a good sample.")
 ]

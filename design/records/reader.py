@@ -1,22 +1,129 @@
 """From a file to a record."""
 
-import csv
+import re
+from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
+from loopwright.config import InputError, format_duration
 from loopwright.config.files import PathLike
+from loopwright.design.records.cells import is_clock, tidy
+from loopwright.design.records.clock import Clock, runs_backwards
+from loopwright.design.records.grid import Grid
+from loopwright.design.records.headings import time_unit_in
+from loopwright.design.records.layout import Place, mostly, places
+from loopwright.design.records.notes import count_of, rows_note
+from loopwright.design.records.numbers import Numbers
 from loopwright.design.records.options import ReadOptions
+from loopwright.design.records.ordering import in_order
+from loopwright.design.records.quality import vouched
 from loopwright.design.records.record import Record, Series
+from loopwright.design.records.table import Table, open_table
+from loopwright.design.records.times import numeric_clock, written_clock
+
+_COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
+_NO_VALUE = (-9999.0, -99999.0, -999999.0)  # what loggers write for a failed reading
+_LARGEST = 1e30
+_DEFAULTS = ReadOptions()
 
 
-def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = ReadOptions()) -> Record:
-    header, *rows = csv.reader(Path(path).read_text().splitlines())
-    table = np.array([[float(cell or "nan") for cell in row] for row in rows])
-    series = {}
-    for name in names:
-        values = table[:, [each.strip() for each in header].index(name)]
-        good = np.isfinite(values)
-        series[name] = Series(table[good, 0] - table[0, 0], values[good])
-    return Record(str(path), series, (f"read {len(rows)} rows",))
+def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = _DEFAULTS) -> Record:
+    """The named signals of a CSV, TSV, whitespace or xlsx table, however it was saved.
+
+    What the file leaves open raises an InputError that names the flag, and so the option, that settles it.
+    """
+    if not names:
+        raise InputError("name at least one signal to read")
+    with open_table(path, options, names) as table:
+        return _Reading(table, names, options).record(str(path))
+
+
+class _Reading:
+    def __init__(self, table: Table, names: Sequence[str], options: ReadOptions) -> None:
+        self.options = options
+        self.grid = Grid(table, names, options.columns)
+        self.places = places(self.grid, names, options)
+        self.row_numbers = np.asarray(self.grid.row_numbers)
+        sample = (cell for cells in self.grid.sample for cell in cells if not is_clock(cell))
+        self.numbers = Numbers(sample, options.mark, table.separator)
+        self.notes = [f"read {count_of(self.row_numbers.size, 'row')} from {table.form}", *self.grid.notes]
+
+    def record(self, source: str) -> Record:
+        clocks = {time: self._clock(time) for time in dict.fromkeys(p.time for p in self.places.values())}
+        first = min(clocks.values(), key=lambda clock: float(np.nanmin(clock.seconds)))
+        if len({(clock.dated, clock.zoned) for clock in clocks.values()}) > 1:
+            raise InputError("has time columns of different kinds; choose one with --time-column")
+        origin = float(np.nanmin(first.seconds))
+        series = {name: self._series(name, at, clocks[at.time], origin) for name, at in self.places.items()}
+        notes = tuple(dict.fromkeys([*self.notes, *self.numbers.notes]))
+        return Record(source, series, notes, partial(first.seconds_at, origin))
+
+    def _clock(self, columns: tuple[int, ...]) -> Clock:
+        grid, options = self.grid, self.options
+        if not columns:
+            period = options.sample_period or 0.0
+            self.notes.append(f"took the rows as {format_duration(period)} apart, oldest first")
+            return Clock(np.arange(self.row_numbers.size) * period, "")
+        heading = " and ".join(grid.headings[n] or f"column {n + 1}" for n in columns)
+        if mostly(lambda cell: is_clock(cell) or _COMPACT_DATE.fullmatch(cell), grid, columns[-1]):
+            clock = written_clock(self._stamps(columns), heading, options)
+        else:
+            values = np.sum([self.numbers.read(grid.cells(n), heading) for n in columns], axis=0)
+            unit = time_unit_in(f"{heading} {grid.units[columns[-1]]}")
+            clock = numeric_clock(values, heading, unit, options)
+        timeless = np.isnan(clock.seconds)
+        if timeless.all():
+            raise InputError(f'"{heading}" holds no times; give --time-column or --time-unit')
+        self.notes.append(f'took the time from "{heading}": {clock.meaning}')
+        if timeless.any():
+            self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[timeless].tolist()))
+        return clock
+
+    def _stamps(self, columns: tuple[int, ...]) -> list[str]:
+        times = self.grid.cells(columns[-1])
+        if len(columns) == 1:
+            return times
+        date = ""
+        for row, cell in enumerate(self.grid.cells(columns[0])):
+            date = cell.strip().removesuffix(" 00:00:00") or date  # some reports give each date once
+            times[row] = f"{date} {times[row]}" if ":" in times[row] else ""
+        return times
+
+    def _series(self, name: str, place: Place, clock: Clock, origin: float) -> Series:
+        timed = ~np.isnan(clock.seconds)
+        rows = np.flatnonzero(timed) if place.rows is None else place.rows[timed[place.rows]]
+        if runs_backwards(clock.seconds[timed if rows.size < 3 else rows]):
+            rows = rows[::-1]
+            self.notes.append("the newest row comes first")
+        cells = self._cells(place.values, rows.tolist())
+        values = self.numbers.read(cells, name)
+        good = np.abs(values) < _LARGEST
+        marked = np.isin(values, _NO_VALUE)
+        if not (values[good & ~marked] < _NO_VALUE[0] / 2).any():
+            good &= ~marked
+        if not good.all():
+            texts = Counter(tidy(cells[n][:30]) for n in np.flatnonzero(~good)[:1000])
+            listed = ", ".join(f'"{text}"' if text else "empty" for text, _ in texts.most_common(3))
+            self.notes.append(
+                f'"{name}": dropped {count_of(int((~good).sum()), "cell")} with no value ({listed})'
+            )
+        if place.quality is not None:
+            heading = self.grid.headings[place.quality]
+            codes = self.grid.cells(place.quality)
+            sound = vouched(codes, heading, self.options.good_quality, self.notes)[rows]
+            if count := int((good & ~sound).sum()):
+                self.notes.append(f'"{name}": dropped {count_of(count, "sample")} marked bad in "{heading}"')
+            good &= sound
+        if not good.any():
+            raise InputError(f'"{name}" has no good value; {self.notes[-1]}')
+        if place.label != name:
+            self.notes.append(f'"{name}" is the file\'s "{place.label}"')
+        rows = rows[good]
+        time = np.round(clock.seconds[rows] - origin, 6)
+        return Series(*in_order(time, values[good], self.row_numbers[rows], name, self.notes), place.unit)
+
+    def _cells(self, column: int, rows: list[int]) -> list[str]:
+        cells = self.grid.cells(column)
+        return [cells[row] for row in rows]

@@ -1,0 +1,122 @@
+"""The spellings of a date and a time."""
+
+import datetime as dt
+import math
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from dateutil import parser
+
+DAY = 86400.0
+
+_TIME = re.compile(
+    r"(?<![\d:+])(\d{1,5}):([0-5]\d)(?::([0-5]\d|60))?(?:[.,:](\d+))?(?!\d)\s*(?:([ap])\.?\s?m\b\.?)?",
+    re.IGNORECASE,
+)
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)")
+_DOTTED = re.compile(r"(?<=\d[ T-])(\d\d?)[.-](\d\d)[.-](\d\d)(?!\d)")
+_OFFSET = re.compile(r"(?:UTC|GMT)?\s?([-+])(\d\d?):?(\d\d)?(?:\s?[\[(]?[A-Z].*)?")
+_ZONE_HOURS = {
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "BST": 1,
+    "WET": 0,
+    "WEST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+}
+_ZONE_HOURS |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
+_ZONE_HOURS |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_NUMERIC_DATE = re.compile(r"(?:[^\W\d]{2,9}\.?,?\s)?(\d{1,4})[-/.年]\s?(\d\d?)[-/.月]\s?(\d{1,4})[.日]?")
+_ELAPSED_DAYS = re.compile(r"(\d{1,4})(?:\s?(?:d|days?)|\.)")
+_OTHER_MONTHS = (
+    "janv ene gen januar",
+    "févr fev februar",
+    "mär mrz mars märz mrt",
+    "avr abr",
+    "mai mei mag",
+    "juin juni giu",
+    "juil juli lug",
+    "août ago",
+    "set",
+    "okt oktober out ott",
+    "",
+    "dez déc dic dezember",
+)
+
+
+class _Months(parser.parserinfo):
+    MONTHS = [  # noqa: RUF012
+        (*english, *others.split())
+        for english, others in zip(parser.parserinfo.MONTHS, _OTHER_MONTHS, strict=True)
+    ]
+
+
+class Stamp(NamedTuple):
+    date: str  # as written, or empty
+    seconds: float  # into the day; NaN where the text is no time
+    offset: float = math.nan  # seconds ahead of UTC
+    form: str = ""  # "12h", "m:s", "?:?" for two fields that could be either, or empty
+
+
+def split_stamp(cell: str) -> Stamp:
+    """
+    >>> split_stamp("03/12/2026 11:10:00 PM -05:00")
+    Stamp(date='03/12/2026', seconds=83400.0, offset=-18000.0, form='12h')
+    """
+    text = cell.strip().lstrip("'")[:80]
+    time = _TIME.search(text)
+    if time is None:
+        text = _DOTTED.sub(r"\1:\2:\3", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text))
+        time = _TIME.search(text)
+    if time is None:
+        return Stamp(text, 0.0 if text else math.nan)
+    hours, minutes, seconds, fraction, half = time.groups()
+    date = text[: time.start()].rstrip(" T,_-\xa0")
+    offset, rest = _zone(text[time.end() :])
+    part = float("." + fraction) if fraction else 0.0
+    if fraction and seconds is None and not date:
+        return Stamp(date, int(hours) * 60 + int(minutes) + part, form="m:s")
+    hour = int(hours)
+    if half and hour <= 12:
+        hour = hour % 12 + (12 if half in "pP" else 0)
+    total = hour * 3600 + int(minutes) * 60 + int(seconds or 0) + part
+    form = "12h" if half else "?:?" if seconds is None else ""
+    return Stamp(f"{date} {rest}".strip() if rest else date, total, offset, form)
+
+
+@lru_cache(maxsize=256)
+def _zone(tail: str) -> tuple[float, str]:
+    """The offset that follows a time, or else the part of the date that does."""
+    tail = tail.strip(" ,")
+    if found := _OFFSET.fullmatch(tail):
+        return float(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60), ""
+    return _ZONE_HOURS.get(tail.upper(), math.nan) * 3600, tail if re.search(r"\d", tail) else ""
+
+
+def midnight(date: str, order: str) -> float:
+    """Seconds from 1970 to the start of a date, or NaN. `order` applies where the date leaves it open."""
+    if elapsed := _ELAPSED_DAYS.fullmatch(date):
+        return int(elapsed[1]) * DAY
+    try:
+        return (_date(date, order) - dt.date(1970, 1, 1)).days * DAY
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def _date(text: str, order: str) -> dt.date:
+    if numeric := _NUMERIC_DATE.fullmatch(text):
+        # Not dateutil, which would quietly swap day and month in just those rows where it must.
+        fields = dict(zip("ymd" if len(numeric[1]) > 2 else order, map(int, numeric.groups()), strict=True))
+        if order == "ymd" and len(numeric[3]) > 2:
+            raise ValueError(text)
+        return dt.date(fields["y"] + (2000 if fields["y"] < 100 else 0), fields["m"], fields["d"])
+    if re.fullmatch(r"\d{8}", text):
+        return dt.date.fromisoformat(text)
+    if not re.search(r"[^\W\d]{3}", text) or len(re.findall(r"\d+", text)) != 2:
+        raise ValueError(text)
+    return parser.parse(text, _Months(dayfirst=True), ignoretz=True).date()

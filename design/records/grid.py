@@ -1,0 +1,161 @@
+"""The data of a table, parted from its titles, header and units, and kept by column."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+
+from loopwright.config import InputError
+from loopwright.design.records.cells import UNIT, Row, is_clock, is_value, tidy
+from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in
+from loopwright.design.records.limits import HEAD_ROWS, MAX_CELLS
+from loopwright.design.records.notes import count_of, rows_note
+from loopwright.design.records.table import Table
+
+_CELLS_AT_ONCE = 50_000
+_SAMPLE_ROWS = 60
+
+
+class Grid:
+    """Columns of text, packed into a few long strings: millions of short ones would take gigabytes."""
+
+    def __init__(self, table: Table, names: Sequence[str], columns: Sequence[str] | None) -> None:
+        head = list(islice(table.rows, HEAD_ROWS))
+        start, key = _first_data_row(head, names)
+        above = [[tidy(cell) for cell in cells] for _, cells in head[:start]]
+        self.sample = [cells for _, cells in head[start :: max(1, (len(head) - start) // _SAMPLE_ROWS)]]
+        width = Counter(_width(cells) for cells in self.sample).most_common(1)[0][0]
+        header = _header(above, names, width)
+        if columns and len(columns) < width:
+            raise InputError(f"has {width} columns, and --columns names {len(columns)}")
+        if not columns and header is None:
+            raise InputError(f"has no header; name its {width} columns in order with --columns A,B,...")
+
+        self.headings = list(columns or above[header or 0])
+        self.headings[0] = self.headings[0].lstrip("#%; ") or self.headings[0]
+        self.headings += [""] * (max(map(len, above), default=0) - len(self.headings))
+        self.units = _units(self.headings, above[header + 1 :] if header is not None else [])
+        self.notes: list[str] = []
+        if skipped := len(above) - (header is not None):
+            self.notes.append(f"passed over {count_of(skipped, 'row')} of titles or units above the data")
+        self.row_numbers = array("i")
+        self._packed: list[list[str]] = [[] for _ in self.headings]
+        rows = _without_headers(chain(head[start:], table.rows), head[:start], header, key)
+        self._pack(self._aligned(rows, table.separator))
+
+    def cells(self, column: int) -> list[str]:
+        return "\0".join(self._packed[column]).split("\0")
+
+    def some_cells(self, column: int) -> list[str]:
+        """A few filled cells from the top, to judge the column by."""
+        cells = filter(str.strip, self._packed[column][0].split("\0"))
+        return list(islice(cells, _SAMPLE_ROWS))
+
+    def _aligned(self, rows: Iterable[Row], separator: str | None) -> Iterator[Row]:
+        """A row with cells too many, or one too few between spaces, has them under the wrong headings."""
+        width, total = len(self.headings), 0
+        misfits: list[int] = []
+        short: Row | None = None
+        all_full = separator is not None
+        for number, cells in rows:
+            total += 1
+            if short:
+                yield short
+                short, all_full = None, False
+            if len(cells) == width:
+                yield number, cells
+            elif _width(cells) > width or (separator in (" ", "  ") and len(cells) < width):
+                misfits.append(number)
+            elif len(cells) > width:
+                yield number, cells[:width]
+            else:
+                short = number, cells + [""] * (width - len(cells))
+        if short and all_full and total > 1:  # the file was cut off, perhaps in the middle of a number
+            misfits.append(short[0])
+        elif short:
+            yield short
+        if len(misfits) > max(total / 5, 2) or len(misfits) == total:
+            raise InputError(
+                f"row {misfits[0]} and {len(misfits) - 1} more do not have the header's {width} cells; "
+                "give --separator or --columns, and quote cells that hold the separator"
+            )
+        if misfits:
+            self.notes.append(rows_note(f"without the header's {width} cells", misfits))
+
+    def _pack(self, rows: Iterator[Row]) -> None:
+        while batch := list(islice(rows, max(_CELLS_AT_ONCE // len(self.headings), _SAMPLE_ROWS))):
+            self.row_numbers.extend(number for number, _ in batch)
+            if len(self.row_numbers) * len(self.headings) > MAX_CELLS:
+                raise InputError(f"is beyond the limit of {MAX_CELLS:,} cells")
+            for packed, column in zip(
+                self._packed, zip(*(cells for _, cells in batch), strict=True), strict=True
+            ):
+                packed.append("\0".join(column))
+
+
+def _width(cells: Sequence[str]) -> int:
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
+
+
+def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int]:
+    """Its index, and the key column: the first with times in it, or else with numbers."""
+    sample = [cells for _, cells in head[len(head) // 3 :]]
+    sample = sample[:: max(1, len(sample) // _SAMPLE_ROWS)]
+    for test in (is_clock, is_value):
+        counts = Counter(n for cells in sample for n, cell in enumerate(cells[:50]) if test(cell))
+        if keys := [n for n, count in counts.items() if count > len(sample) / 3]:
+            key = min(keys)
+            keyed = [key < len(cells) and test(cells[key]) for _, cells in head]
+            for start, (_, cells) in enumerate(head):
+                if keyed[start] and sum(map(is_value, cells)) > 1 and sum(keyed[start : start + 4]) > 1:
+                    if names and all(name in cells for name in names):
+                        continue  # names that are numbers
+                    while start > 1 and keyed[start - 1] and len(head[start - 1][1]) == len(cells):
+                        start -= 1  # the first samples may all be bad
+                    return start, key
+    raise InputError("has no rows of numbers in two columns or more" if head else "is empty")
+
+
+def _header(above: list[list[str]], names: Sequence[str], width: int) -> int | None:
+    def merit(n: int) -> tuple[int, bool, bool, int]:
+        cells = above[n]
+        found = sum(bool(matches(name, cells)) for name in names)
+        full = sum(map(bool, cells)) >= max(width - 1, 2)
+        return found if full or found > 1 else 0, full, any(map(names_time, cells)), n if found else -n
+
+    best = max(range(len(above)), key=merit, default=None)
+    return best if best is not None and any(merit(best)[:2]) else None
+
+
+def _units(headings: list[str], below: list[list[str]]) -> list[str]:
+    """From the headings, or from the row under them that looks most like units."""
+
+    def merit(cells: list[str]) -> int:
+        return sum(
+            bool(re.fullmatch(UNIT, cell)) or (len(cell) < 8 and bool(time_unit_in(cell))) for cell in cells
+        )
+
+    rows = [[cell.strip("()[]") for cell in cells] for cells in below]
+    row = max(filter(merit, rows), key=merit, default=[]) + [""] * len(headings)
+    return [split_unit(heading)[1] or unit for heading, unit in zip(headings, row, strict=False)]
+
+
+def _without_headers(
+    rows: Iterable[Row], above: Sequence[Row], header: int | None, key: int
+) -> Iterator[Row]:
+    """Pages and pasted exports repeat the rows above the data."""
+    known = {tuple(cells) for _, cells in above}
+    firsts = {cells[0] for cells in known}
+    headings = above[header][1] if header is not None else []
+    label = headings[key] if key < len(headings) and headings[key].strip() else None
+    for number, cells in rows:
+        if cells[0] in firsts and tuple(cells) in known:
+            continue
+        if label in cells and _width(cells) > 1 and not any(map(is_value, cells)):
+            if list(filter(None, map(tidy, cells))) == list(filter(None, map(tidy, headings))):
+                continue
+            raise InputError(
+                f"row {number} starts a table with other columns; save each in a file of its own"
+            )
+        yield number, cells

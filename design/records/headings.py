@@ -1,0 +1,90 @@
+"""What a column's heading says: a name, a unit, or a part in the layout."""
+
+import re
+from collections.abc import Sequence
+
+from loopwright.config import InputError
+from loopwright.design.records.cells import UNIT, folded
+
+_TIME_UNITS = {
+    "us": "us|μs|usecs?|microseconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "s": "s|secs?|seconds?|sek|sekunden|segundos|secondes",
+    "min": "mins?|minutes?|minuten|minutos",
+    "h": "h|hrs?|hours?|std|stunden|horas|heures",
+    "d": "d|days?|tage",
+}
+_TIME_WORD = (
+    "t|ts|time|times|date|datetime|timestamp|timestring|stamp|elapsed|epoch|unix|unixtime|zeit|uhrzeit|datum"
+    "|zeitstempel|temps|heure|horodatage|tiempo|fecha|hora|tempo|tijd|tid|czas|время|дата|时间|時間|時刻|日時"
+)
+_ANY_TIME_UNIT = "|".join(_TIME_UNITS.values())
+_QUALIFIER = r"in|of|day|utc|local|sample|sim|simulation|run|test|relative|rel|source|log|excel|serial|\d+"
+_LONG_TIME_UNIT = "secs?|seconds|mins?|minutes|hours|days|ms|millis|milliseconds"
+
+QUALITY = re.compile(
+    "q|qual|quality|quality ?code|qualität|qualité|status|status ?code|valid|validity|is ?good"
+)
+VALUE = re.compile("(var|tag|real|numeric)? ?(value|val|valuey)|v|pv|wert|messwert|valeur|valor|reading")
+TAG = re.compile("(var|tag|point|item|signal|variable|sensor|channel|node|pen)? ?(name|id)?|field|messstelle")
+UNITS = re.compile("(eng|engineering)? ?units?|eu|uom|einheit")
+
+_WITH_UNIT = re.compile(rf"(.*?\S)(?:\s*[(\[]([^()\[\]\"]*)[)\]]|(?:\s*,\s*|\s+/\s+|\s+in\s+|[\s_])({UNIT}))")
+
+
+def words(heading: str) -> str:
+    """The heading in lower case, with single spaces for its punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))))
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """
+    >>> split_unit("TT101 [°C]"), split_unit("FC03.SP kg/hr"), split_unit("Heater 1")
+    (('TT101', '°C'), ('FC03.SP', 'kg/hr'), ('Heater 1', ''))
+    """
+    parts = _WITH_UNIT.fullmatch(heading) if len(heading) < 300 else None
+    return (parts[1], (parts[2] or parts[3] or "").strip()) if parts else (heading, "")
+
+
+def names_time(heading: str) -> bool:
+    """True of "Time (s)" and "elapsed_min", but not of "Residence time" or "T1"."""
+    parts = re.sub(r"(?<=time)(?=\d)", " ", words(heading)).split()
+    if parts[:1] == ["t"] and any(part.isdigit() for part in parts):
+        return False
+    return any(re.fullmatch(f"{_TIME_WORD}|{_LONG_TIME_UNIT}", part) for part in parts) and all(
+        re.fullmatch(f"{_TIME_WORD}|{_ANY_TIME_UNIT}|{_QUALIFIER}|string", part) for part in parts
+    )
+
+
+def time_unit_in(heading: str) -> str | None:
+    found = [
+        unit for unit, forms in _TIME_UNITS.items() if re.search(rf"(?<!of )\b({forms})\b", words(heading))
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def beside(heading: str, name: str) -> str | None:
+    """What a heading adds to a name: "quality" for "TT101.Quality". None if it lacks the name."""
+    rest, count = re.subn(
+        rf"^{re.escape(words(name))} | {re.escape(words(name))}$", "", words(heading), count=1
+    )
+    return rest if count else None
+
+
+def matches(name: str, headings: Sequence[str]) -> list[int]:
+    """The headings that spell the name best: exactly, in another case, with a unit, or as "NAME Value"."""
+    wanted = folded(name)
+    return (
+        [n for n, each in enumerate(headings) if each == name]
+        or [n for n, each in enumerate(headings) if folded(each) == wanted]
+        or [n for n, each in enumerate(headings) if folded(split_unit(each)[0]) == wanted]
+        or [n for n, each in enumerate(headings) if VALUE.fullmatch(beside(split_unit(each)[0], name) or "-")]
+    )
+
+
+def only_match(name: str, headings: Sequence[str]) -> int | None:
+    found = matches(name, headings)
+    if len(found) > 1:
+        listed = " and ".join(f'"{headings[n]}"' for n in found[:4])
+        raise InputError(f'"{name}" could be {listed}; give the whole name, or name columns with --columns')
+    return found[0] if found else None

@@ -1,0 +1,149 @@
+"""Reads a time column. Where it has several readings, they must agree or only one may run on unbroken."""
+
+from array import array
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from loopwright.config import InputError
+from loopwright.design.records.clock import Clock, runs_backwards
+from loopwright.design.records.dates import DAY, midnight, split_stamp
+from loopwright.design.records.options import DATE_ORDERS, SECONDS_IN, ReadOptions
+from loopwright.design.records.record import Floats
+from loopwright.design.records.zones import evident_offsets, offsets_in
+
+_EXCEL_1970 = 25569
+_UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096
+_LONGEST_BREAK = 6 * 3600.0
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadOptions) -> Clock:
+    values = np.where(np.abs(values) < 1e20, values, np.nan)
+    known = values[~np.isnan(values)]
+    if not known.size:
+        raise InputError(f'"{heading}" holds no times; give --time-column or --sample-period')
+    unit, middle = options.time_unit or unit, float(np.median(known))
+    if unit in SECONDS_IN:
+        return Clock(values * SECONDS_IN[unit], f"numbers in {unit}")
+    if unit == "excel" or (unit is None and _looks_serial(known)):
+        wall = np.where((values >= 0) & (values < 1e6), np.round((values - _EXCEL_1970) * DAY, 3), np.nan)
+        return _zoned(wall, np.full(wall.shape, np.nan), "Excel serial dates", options)
+    scales = [each for each in (1.0, 1e3, 1e6, 1e9) if _UNIX_SECONDS[0] < middle / each < _UNIX_SECONDS[1]]
+    if unit is None and not scales:
+        raise InputError(f'the time column "{heading}" names no unit; give --time-unit s, ms, min or h')
+    seconds = values / (scales[0] if unit is None else 1e3 if unit == "unix-ms" else 1.0)
+    return Clock(seconds, "Unix times", seconds, dated=True, zoned=True)
+
+
+def _looks_serial(values: Floats) -> bool:
+    """Days since 1900, in steps of about an hour at most that are not round as plain numbers."""
+    steps = np.diff(np.unique(values))
+    if not steps.size or values.min() < 30_000 or values.max() > 70_000:
+        return False
+    step = float(np.median(steps))
+    return step < 0.05 and abs(step * 1000 - round(step * 1000)) > 1e-4
+
+
+def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> Clock:
+    dates: dict[str, int] = {}
+    fields, forms = array("d"), set()
+    for date, seconds, offset, form in map(split_stamp, cells):
+        fields.extend((dates.setdefault(date, len(dates)), seconds, offset))
+        forms.add(form)
+    which, of_day, offsets = np.frombuffer(fields).reshape(-1, 3).T
+    orders = (options.date_order,) if options.date_order else DATE_ORDERS
+    days = {order: np.array([midnight(date, order) for date in dates])[which.astype(int)] for order in orders}
+    counts = {order: np.count_nonzero(~np.isnan(each + of_day)) for order, each in days.items()}
+    undated = (which == dates.get("", -1)) & ~np.isnan(of_day)
+    if np.count_nonzero(undated) > max(counts.values()):
+        return _time_of_day(np.where(undated, of_day, np.nan), forms, heading, options)
+
+    best = max(counts, key=counts.__getitem__)
+    for date in dates:  # a date that only another order can read is no footer to drop
+        if np.isnan(midnight(date, best)) and any(not np.isnan(midnight(date, o)) for o in ("dmy", "mdy")):
+            raise InputError(
+                f'"{heading}" holds {date}, which is not {_ORDER_NAMES[best]}; check --date-order'
+            )
+    if counts[best] < np.count_nonzero(~np.isnan(of_day)) / 2 or not counts[best]:
+        example = next((cell for cell in cells if cell.strip()), "")
+        raise InputError(f'"{heading}" holds "{example}", which is not a time; give --time-column')
+    if "12h" not in forms:
+        _refuse_bare_12_hours(of_day[~np.isnan(days[best] + of_day)], heading)
+
+    clocks: list[Clock] = []
+    for order in (order for order in orders if counts[order] == counts[best]):
+        wall = days[order] + of_day
+        if not any(
+            np.array_equal(wall, each.wall, equal_nan=True) for each in clocks if each.wall is not None
+        ):
+            clocks.append(replace(_zoned(wall, offsets, "dates", options), order=order))
+    return _settle(clocks, heading, next(date for date in dates if not np.isnan(midnight(date, best))))
+
+
+def _settle(clocks: list[Clock], heading: str, example: str) -> Clock:
+    def roughness(clock: Clock) -> tuple[float, int]:
+        times = clock.seconds[~np.isnan(clock.seconds)]
+        gap = np.diff(np.sort(times)).max(initial=0)
+        return round(float(gap), 3), -np.unique(times).size
+
+    best, *others = sorted(clocks, key=roughness) if len(clocks) > 1 else clocks
+    shifts = [each.seconds - best.seconds for each in others]
+    same = [float(np.nanmin(shift)) for shift in shifts if np.nanmax(shift) - np.nanmin(shift) < 1e-3]
+    if len(same) < len(others) and roughness(best)[0] > _LONGEST_BREAK:
+        raise InputError(
+            f'"{heading}" holds dates like {example}, which could have the day or the month first; '
+            "give --date-order dmy or --date-order mdy"
+        )
+    if (
+        same or len({str(midnight(example, order)) for order in DATE_ORDERS}) == 1
+    ):  # the order is of no account
+        return replace(best, other_dates=tuple(same))
+    return replace(best, meaning=best.meaning.replace("dates", f"dates, {_ORDER_NAMES[best.order]}", 1))
+
+
+def _zoned(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) -> Clock:
+    offsets = offsets.copy()
+    rows = np.flatnonzero(~np.isnan(wall) & np.isnan(offsets))
+    if not rows.size:
+        return Clock(wall - offsets, f"{meaning} with their zone", wall, dated=True, zoned=True)
+    if runs_backwards(wall[rows]):
+        rows = rows[::-1]
+    if zone := options.zone:
+        offsets[rows] = offsets_in(zone, wall[rows])
+        return Clock(wall - offsets, f"{meaning} in {zone}", wall, dated=True, zoned=True)
+    if rows.size < np.count_nonzero(~np.isnan(wall)):
+        raise InputError("has times with a zone and times without; give --time-zone for those")
+    offsets[rows] = 0.0
+    if (evident := evident_offsets(wall[rows])) is not None:
+        offsets[rows] = evident
+        meaning += ", taking a jump of one hour as a daylight-saving change (--time-zone UTC keeps it)"
+    return Clock(wall - offsets, meaning, wall, dated=True)
+
+
+def _time_of_day(times: Floats, forms: set[str], heading: str, options: ReadOptions) -> Clock:
+    rows = ~np.isnan(times)
+    known, turn = times[rows], 3600.0 if "m:s" in forms else DAY
+    if "?:?" in forms and not forms & {"12h", "m:s"} and not (known % 60).any():
+        passes_midnight = known.max() < DAY and (np.abs(np.diff(known)) > DAY - 3600).any()
+        if options.time_unit == "s":
+            known, turn = known / 60, 3600.0
+        elif options.time_unit not in ("min", "h") and not passes_midnight:
+            raise InputError(
+                f'"{heading}" could hold hours:minutes or minutes:seconds; '
+                "give --time-unit min for the first, or --time-unit s for the second"
+            )
+    if known.max() < turn:
+        known = np.unwrap(known, period=turn)
+        if np.abs(np.diff(known)).max(initial=0) > turn / 4:
+            raise InputError(
+                f'"{heading}" has no dates, and jumps too far to follow; export dates and 24-hour times'
+            )
+    times[rows] = known
+    return Clock(times, "times of day, or times elapsed", times)
+
+
+def _refuse_bare_12_hours(of_day: Floats, heading: str) -> None:
+    if of_day.min() >= 3600 and of_day.max() < 13 * 3600 and (np.abs(np.diff(of_day)) > 11.5 * 3600).any():
+        raise InputError(f'"{heading}" has a 12-hour clock without AM and PM; export 24-hour times')
