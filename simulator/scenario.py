@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
-from loopwright.config import ConfigError, Refusal, format_duration, load_unit
+from loopwright.config import ConfigError, InputError, Refusal, format_duration, load_unit
 from loopwright.config.files import PathLike, write_whole
 from loopwright.config.scenario import SERVICE_ACTIONS, Scenario, known_names, load_scenario
 from loopwright.simulator.judge import Check, judge
@@ -105,7 +105,7 @@ def _play(scenario: Scenario, rig: Rig, zero: float) -> tuple[list[Check], list[
             warnings.append(f"{title} came {format_duration(late)} late; lower the speed")
         try:
             rig.perform(event.model_copy(update={"at": zero + event.at}))
-        except Refusal as error:
+        except (InputError, Refusal) as error:
             refused.append(Check(f"the event {title} is done", False, str(error)))
     if rig.speed > 1 and rig.site.period / rig.speed < _SHORTEST_REAL_PERIOD:
         warnings.append(

@@ -3,6 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from loopwright.config import InputError, Refusal
+from loopwright.runtime.control.arrays import known
+from loopwright.runtime.control.modes import Mode, Modes
+from loopwright.runtime.control.settings import Settings
+
 
 @dataclass(frozen=True)
 class Command:
@@ -19,3 +26,32 @@ class Intent(NamedTuple):
     setpoint: float | None
     auto: bool
     tripped: bool = False
+
+
+def check_command(command: Command, n: int, settings: Settings, modes: Modes) -> None:
+    """Raise InputError for a value outside its limits, or Refusal if loop `n` cannot obey just now."""
+    manual = command.mode == "manual" if command.mode else not modes.wants_auto[n]
+    if command.mode not in (None, "auto", "manual"):
+        raise InputError('the mode must be "auto" or "manual"')
+    if command.setpoint is not None:
+        require_within("set point", command.setpoint, settings.setpoint_low[n], settings.setpoint_high[n])
+        if manual and settings.tracks_pv[n]:
+            raise Refusal("the set point tracks the pv in manual; send it together with mode auto")
+        for outer in settings.outer[settings.inner == n]:
+            if modes.actual[outer] in (Mode.AUTO, Mode.SAFE, Mode.TRACK):
+                raise Refusal(f'the loop "{settings.names[outer]}" moves this set point')
+    if command.output is not None:
+        require_within("output", command.output, settings.low[n], settings.high[n])
+        if not manual:
+            raise Refusal("an output can be set only in manual; send it together with mode manual")
+        if modes.actual[n] == Mode.TRACK:
+            raise Refusal("an interlock has the output")
+        if modes.actual[n] == Mode.WAITING:
+            raise Refusal("the output is not ours to move just now, and a write is never kept for later")
+
+
+def require_within(what: str, value: float, low: float, high: float) -> None:
+    if not known(np.array(value)):
+        raise InputError(f"the {what} must be a finite number")
+    if not low <= value <= high:
+        raise InputError(f"the {what} {value:.10g} is outside its limits, {low:.10g} to {high:.10g}")

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import isfinite
 
 import numpy as np
 
-from loopwright.config import InputError, Loop, Refusal, Tuning
+from loopwright.config import InputError, Loop, Tuning
 from loopwright.runtime.control.actuators import Actuators
 from loopwright.runtime.control.arrays import Mask, Values, finite_or_none, known
-from loopwright.runtime.control.commands import Command, Intent
+from loopwright.runtime.control.commands import Command, Intent, check_command, require_within
 from loopwright.runtime.control.law import CrossTerms, Deviation, FeedforwardTerms, Pid
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.setpoints import Setpoints
@@ -161,27 +160,7 @@ class Controller:
 
     def check(self, name: str, command: Command) -> None:
         """Raise InputError for a value out of its limits, or Refusal if the loop cannot obey just now."""
-        settings, n = self.settings, self._position(name)
-        manual = command.mode == "manual" if command.mode else not self._modes.wants_auto[n]
-        if command.mode not in (None, "auto", "manual"):
-            raise InputError('the mode must be "auto" or "manual"')
-        if command.setpoint is not None:
-            _require_within(
-                "set point", command.setpoint, settings.setpoint_low[n], settings.setpoint_high[n]
-            )
-            if manual and settings.tracks_pv[n]:
-                raise Refusal("the set point tracks the pv in manual; send it together with mode auto")
-            for outer in settings.outer[settings.inner == n]:
-                if self._modes.actual[outer] in (Mode.AUTO, Mode.SAFE, Mode.TRACK):
-                    raise Refusal(f'the loop "{settings.names[outer]}" moves this set point')
-        if command.output is not None:
-            _require_within("output", command.output, settings.low[n], settings.high[n])
-            if not manual:
-                raise Refusal("an output can be set only in manual; send it together with mode manual")
-            if self._modes.actual[n] == Mode.TRACK:
-                raise Refusal("an interlock has the output")
-            if self._modes.actual[n] == Mode.WAITING:
-                raise Refusal("the output is not ours to move just now, and a write is never kept for later")
+        check_command(command, self._position(name), self.settings, self._modes)
 
     def apply(self, name: str, command: Command) -> None:
         """Obey a command from the next scan on, or raise as `check` does and change nothing."""
@@ -201,7 +180,7 @@ class Controller:
         """Give up an output that did not reach the field. The next scan takes the readback."""
         n = self._position(name)
         self._manual_goal[n] = np.nan
-        self._modes.actual[n] = Mode.WAITING
+        self._modes.actual[n], self._undisturbed = Mode.WAITING, False
         self._actuators.output[n] = np.nan
 
     @property
@@ -236,7 +215,7 @@ class Controller:
         n = self._position(name)
         if intent.setpoint is not None:
             low, high = self.settings.setpoint_low[n], self.settings.setpoint_high[n]
-            _require_within("set point", intent.setpoint, low, high)
+            require_within("set point", intent.setpoint, low, high)
             self._setpoints.target[n] = intent.setpoint
         self._modes.wants_auto[n] = intent.auto
         self._modes.tripped[n] = intent.auto and intent.tripped
@@ -286,10 +265,3 @@ class Controller:
         if name not in self.settings.position:
             raise InputError(f'there is no loop "{name}"')
         return self.settings.position[name]
-
-
-def _require_within(what: str, value: float, low: float, high: float) -> None:
-    if not isfinite(value) or not known(np.array(value)):
-        raise InputError(f"the {what} must be a finite number")
-    if not low <= value <= high:
-        raise InputError(f"the {what} {value:.10g} is outside its limits, {low:.10g} to {high:.10g}")
