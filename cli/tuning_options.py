@@ -1,4 +1,4 @@
-"""Flags that `design` and `compare` share."""
+"""Flags that the tuning commands share."""
 
 import re
 from collections.abc import Collection
@@ -15,9 +15,31 @@ PairingOption = Annotated[
 FilterOption = Annotated[
     float | None, typer.Option("--filter", metavar="T", help="Derivative filter, in the plant's time unit.")
 ]
-MaxMsOption = Annotated[float | None, typer.Option(metavar="X", help="The highest sensitivity peak.")]
-MaxMtOption = Annotated[float | None, typer.Option(metavar="X", help="The highest closed-loop peak.")]
-MaxKsOption = Annotated[float | None, typer.Option(metavar="X", help="The highest noise gain.")]
+MaxMsOption = Annotated[
+    float | None, typer.Option(metavar="X", help="The highest sensitivity peak (optimal: 1.7).")
+]
+MaxMtOption = Annotated[
+    float | None, typer.Option(metavar="X", help="The highest closed-loop peak (optimal: 1.3).")
+]
+MaxKsOption = Annotated[
+    float | None, typer.Option(metavar="X", help="The highest noise gain; inf for no limit.")
+]
+
+
+def parse_fraction(text: str) -> float:
+    try:
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        value = -1
+    if not 0 <= value < 1:
+        raise typer.BadParameter(f'"{text}" must be from 0 to below 100%, such as 20% or 0.2')
+    return value
+
+
+ErrorOption = Annotated[
+    float | None,
+    typer.Option(parser=parse_fraction, metavar="P%", help="The model may be out by ± this much."),
+]
 
 
 def parse_pairing(text: str | None, outputs: Collection[str]) -> dict[str, str] | None:

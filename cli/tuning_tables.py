@@ -1,5 +1,6 @@
 """How a design and a comparison of methods are shown."""
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from rich.table import Table
@@ -16,15 +17,37 @@ _MOST_ROWS = 150
 
 
 def design_fields(made: "Design") -> dict[str, object]:
+    unit = made.tuning.unit_seconds
     return verdict_fields(made.verdict) | {
         "method": made.method,
         "structure": made.structure,
         "pairing": made.tuning.pairing,
         "tuning": made.tuning.to_dict(),
         "turned_to": made.turned_to,
+        "trade_off": [
+            asdict(row) | {"setpoint_iae": row.setpoint_iae / unit, "load_iae": row.load_iae / unit}
+            for row in made.trade_off
+        ],
         "notes": (*made.notes, *made.verdict.notes),
         "warnings": made.warnings,
     }
+
+
+def print_trade_off(made: "Design") -> None:
+    from loopwright.design.cautions import listed
+
+    if not made.trade_off:
+        return
+    table = Table(box=None, pad_edge=False)
+    for heading in ("cross terms", "sp IAE", "load IAE", "cost", "ms"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("adds")
+    for row in made.trade_off:
+        iae = (_short(each / made.tuning.unit_seconds) for each in (row.setpoint_iae, row.load_iae))
+        added = listed([f"{pv}→{mv}" for pv, mv in row.added]) if row.added else ""
+        count = f"{'chosen: ' * row.chosen}{row.cross_terms}"
+        table.add_row(count, *iae, f"{row.cost:.2f}", f"{row.ms:.3g}", added)
+    console.print("", table, sep="\n")
 
 
 def print_shaping(tuning: Tuning) -> None:

@@ -11,7 +11,9 @@ from loopwright.design.directions import Direction
 from loopwright.design.dominance import gershgorin_radii, mu_upper_bound
 from loopwright.design.exchange import from_control, to_control
 from loopwright.design.interaction import niederlinski, rga
+from loopwright.design.methods.task import TradeOff
 from loopwright.design.pairing import Pairing
+from loopwright.design.report.saving import save_report
 from loopwright.design.response import frequency_response
 from loopwright.design.robustness.curves import LoopCurves, loop_curves
 from loopwright.design.robustness.disk import DiskMargin
@@ -44,6 +46,7 @@ __all__ = [
     "Selection",
     "StepResponses",
     "Subset",
+    "TradeOff",
     "Verdict",
     "WorstCase",
     "analyze",
@@ -60,6 +63,7 @@ __all__ = [
     "niederlinski",
     "period_limits",
     "rga",
+    "save_report",
     "step_responses",
     "to_control",
     "verify",

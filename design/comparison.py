@@ -72,7 +72,7 @@ def compare(
         unpaired(plant, pairing, period), None, form, derivative_filter, Limits(max_ms, max_mt, max_ks)
     )
     check_task(task, None)
-    (paired, *_), warnings = ranked_pairings(task.paired)
+    ((paired, _), *_), warnings = ranked_pairings(task.paired)
     paired.require_ordinary_loops()
     entries = list(_entries())
     contenders, refused = {}, {}

@@ -7,10 +7,12 @@ from typing import get_args
 from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
 from loopwright.design.methods import METHODS
-from loopwright.design.methods.task import Decoupling, Form, Structure, Task
+from loopwright.design.methods.task import Decoupling, Form, Objective, Structure, Task
 from loopwright.design.verification import check_period
 
-_DEFAULT_METHODS = ("blt", "etf")
+_DEFAULT_METHODS = ("optimal", "blt", "etf")
+MOST_LOOPS_OPTIMISED = 40
+_MOST_PLANTS = 20
 _RANGES = {"detune": (0.01, 1e4), "gain_margin": (1, 1e6), "phase_margin": (0, 90)}
 
 
@@ -19,12 +21,14 @@ def check_task(task: Task, method: str | None) -> None:
         ("method", method, tuple(METHODS)),
         ("structure", task.structure, get_args(Structure)),
         ("form", task.form, get_args(Form)),
+        ("objective", task.objective, get_args(Objective)),
         ("decoupling", task.decoupling, get_args(Decoupling)),
     )
     for kind, word, known in choices:
         if word is not None and word not in known:
             raise InputError(f'there is no {kind} "{word}"; {suggest(word, known)}')
     _check_numbers(task)
+    _check_robustness(task)
     flags = [unhonoured(task, name) for name in ((method,) if method else _DEFAULT_METHODS)]
     if all(flags):
         able = ", ".join(name for name in METHODS if not unhonoured(task, name)) or "with these flags, none"
@@ -58,7 +62,7 @@ def check_weights(task: Task) -> None:
 
 
 def _flag(setting: str) -> str:
-    return "--" + setting.replace("_", "-")
+    return "several plants" if setting == "also" else "--" + setting.replace("_", "-")
 
 
 def _check_numbers(task: Task) -> None:
@@ -70,10 +74,30 @@ def _check_numbers(task: Task) -> None:
         raise InputError(f"--epsilon must be from 0 to 1, not {task.epsilon:g}")
     if task.epsilon is not None and task.structure != "sparse":
         raise InputError("--epsilon chooses the cross terms of --structure sparse, and has no other use")
+    if task.max_cross is not None and (task.structure != "sparse" or task.max_cross < 0):
+        raise InputError("--max-cross must be 0 or more, and caps the cross terms of --structure sparse")
     if task.derivative_filter is not None and not 0 <= task.derivative_filter < math.inf:
         raise InputError("--filter must be a finite time, 0 or more")
     if task.derivative_filter is not None and task.form != "pid":
         raise InputError("--filter is the derivative's filter, so it needs --form pid")
+
+
+def _check_robustness(task: Task) -> None:
+    for setting in ("gain_error", "lag_error", "delay_error"):
+        if (size := getattr(task, setting)) is not None and not 0 <= size < 1:
+            raise InputError(f"{_flag(setting)} must be from 0 to below 100%, not {100 * size:g}%")
+    first, others = task.paired.plant, task.also or ()
+    uncertain = not task.ignore_uncertainty and any(plant.uncertainty for plant in (first, *others))
+    if task.alike and not (task.gain_error or task.lag_error or task.delay_error or uncertain):
+        raise InputError("--alike needs --gain-error, --lag-error, --delay-error or a plant's [uncertainty]")
+    if len(others) >= _MOST_PLANTS:
+        raise InputError(f"there are {len(others) + 1} plants; the limit is {_MOST_PLANTS}")
+    for number, plant in enumerate(others, 2):
+        for group in ("outputs", "inputs"):
+            if odd := sorted(getattr(first, group).keys() ^ getattr(plant, group).keys()):
+                raise InputError(
+                    f'plant {number} must have the same {group} as the first, but only one has "{odd[0]}"'
+                )
 
 
 def _check_pairing(plant: Plant, pairing: Mapping[str, str]) -> None:

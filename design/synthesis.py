@@ -1,6 +1,6 @@
 """From a plant to a verified tuning: pair, tune, round, verify."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from loopwright.config import InputError, Plant, Refusal, Tuning
@@ -10,9 +10,9 @@ from loopwright.design.compensation.feedforward import check_disturbances, with_
 from loopwright.design.interaction import steady_gain
 from loopwright.design.methods import METHODS
 from loopwright.design.methods.paired import Paired
-from loopwright.design.methods.task import Decoupling, Form, Limits, Structure, Task
+from loopwright.design.methods.task import Decoupling, Form, Limits, Objective, Structure, Task, TradeOff
 from loopwright.design.pairing import Pairings
-from loopwright.design.request import check_task, check_weights
+from loopwright.design.request import MOST_LOOPS_OPTIMISED, check_task, check_weights, unhonoured
 from loopwright.design.response import TransferMatrix
 from loopwright.design.search.default import first_robust
 from loopwright.design.search.knob import turned
@@ -20,6 +20,7 @@ from loopwright.design.search.trial import Trial
 from loopwright.design.verification import GAIN_ONLY, Verdict
 
 _FRAGILE_MS = 3.0
+_CLOSE_SCORE = 1.0  # behind the best pairing, in Σ|λ − 1|
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Design:
     notes: tuple[str, ...]  # how the method arrived at it
     warnings: tuple[str, ...]
     turned_to: Mapping[str, float]  # the method's knob, by its argument's name; empty at the rule's own
+    trade_off: tuple[TradeOff, ...] = ()  # what cross terms buy, from the optimiser with a sparse structure
 
 
 def design(
@@ -47,6 +49,15 @@ def design(
     max_ms: float | None = None,
     max_mt: float | None = None,
     max_ks: float | None = None,
+    objective: Objective | None = None,
+    max_cross: int | None = None,
+    waive_integrity: bool = False,
+    also: Sequence[Plant] = (),
+    gain_error: float | None = None,
+    lag_error: float | None = None,
+    delay_error: float | None = None,
+    alike: bool = False,
+    ignore_uncertainty: bool = False,
     feedforward: bool = False,
     detune: float | None = None,
     gain_margin: float | None = None,
@@ -59,17 +70,20 @@ def design(
 ) -> Design:
     """A stable tuning within the limits, or a Refusal that says what to try. Times are in seconds.
 
-    The arguments are the flags of `loopwright design`. A method's knob, `detune` or `gain_margin`, is turned
-    until the limits hold, unless it is given. With no `method`, BLT is tried and then ETF.
+    The arguments are the flags of `loopwright design`. `also` holds the plant at its other operating points,
+    and errors are fractions. The default method is "optimal". Another method's knob, `detune` or
+    `gain_margin`, is turned until the limits hold, unless it is given.
 
     >>> from loopwright.config import load_plant
     >>> made = design(load_plant("vinante-luyben"), method="etf")
     >>> made.tuning.loops[0].kp, made.verdict.stable
     (-1.666, True)
+    >>> round(design(load_plant("wood-berry"), max_ms=1.5).verdict.ms, 2)
+    1.5
     """
     task = Task(
         unpaired(plant, pairing, period),
-        structure,
+        structure or (None if max_cross is None else "sparse"),
         form,
         derivative_filter,
         Limits(max_ms, max_mt, max_ks),
@@ -80,13 +94,24 @@ def design(
         lag_dominant=lag_dominant or None,
         weights=weights or None,
         decoupling=decoupling,
+        objective=objective,
+        max_cross=max_cross,
+        waive_integrity=waive_integrity or None,
+        also=tuple(also) or None,
+        gain_error=gain_error,
+        lag_error=lag_error,
+        delay_error=delay_error,
+        alike=alike or None,
+        ignore_uncertainty=ignore_uncertainty,
         progress=progress,
     )
     check_task(task, method)
     if feedforward:
         check_disturbances(plant)
-    pairings, warnings = ranked_pairings(task.paired)
-    task = replace(task, paired=pairings[0])
+    ranked, warnings = ranked_pairings(task.paired)
+    pairings = [paired for paired, _ in ranked]
+    task = replace(task, paired=pairings[0], rivals=ranked[1:])
+    method = method or _default_method(task)
     check_weights(task)
     try:
         trial = by_method(task, method) if method else first_robust(task, pairings)
@@ -94,8 +119,18 @@ def design(
     except Refusal as refusal:
         raise Refusal("\n".join([str(refusal), *warnings])) from None
     if trial.task.paired is not pairings[0]:
-        warnings = (*warnings, "the best-ranked pairing gave no acceptable tuning, so a runner-up is used")
+        fared = "did worse in closed loop" if method else "gave no acceptable tuning"
+        warnings = (*warnings, f"the best-ranked pairing {fared}, so a runner-up is used")
+    if plant.uncertainty and method != "optimal" and not ignore_uncertainty:
+        warnings = (*warnings, f"the method {made.method} makes no use of the plant's [uncertainty]")
     return replace(made, warnings=(*warnings, *made.warnings))
+
+
+def _default_method(task: Task) -> str | None:
+    """None leaves it to the classical rules: for one of their flags, or for too many loops."""
+    if unhonoured(task, "optimal"):
+        return None
+    return "optimal" if len(task.paired) <= MOST_LOOPS_OPTIMISED or unhonoured(task, "etf") else None
 
 
 def unpaired(plant: Plant, pairing: Mapping[str, str] | None, period: float | None) -> Paired:
@@ -105,8 +140,8 @@ def unpaired(plant: Plant, pairing: Mapping[str, str] | None, period: float | No
     return Paired(plant, pairing or {}, period)
 
 
-def ranked_pairings(given: Paired) -> tuple[list[Paired], tuple[str, ...]]:
-    """The pairings to try, best first, and what to beware of."""
+def ranked_pairings(given: Paired) -> tuple[list[tuple[Paired, bool]], tuple[str, ...]]:
+    """The pairings to try, best first, each with whether it is close to the best; and what to beware of."""
     plant = given.plant
     if TransferMatrix.of(plant).is_gain_only:
         raise Refusal(GAIN_ONLY)
@@ -114,17 +149,21 @@ def ranked_pairings(given: Paired) -> tuple[list[Paired], tuple[str, ...]]:
         analysis = analyze(plant, count=3)
         if not analysis.ranked:
             raise Refusal("no pairing is admissible; see `loopwright analyze`, or force one with --pairing")
-        return [Paired(plant, each.pairs, given.period) for each in analysis.ranked], analysis.warnings
+        close = analysis.ranked[0].score + _CLOSE_SCORE
+        ranked = [(Paired(plant, each.pairs, given.period), each.score <= close) for each in analysis.ranked]
+        return ranked, analysis.warnings
     given.require_ordinary_loops()
     judged = Pairings(steady_gain(given.matrix), given.pvs, given.mvs).judge(tuple(range(len(given))))
     warnings = [f"the pairing is not admissible: {judged.objection}"] if judged.objection else []
     if free := [name for name in plant.outputs if name not in given.pairing]:
         warnings.append(f"the pairing leaves {listed(free)} without a loop")
-    return [given], tuple(warnings)
+    return [(given, True)], tuple(warnings)
 
 
 def by_method(task: Task, method: str) -> Trial:
     task.paired.require_ordinary_loops()
+    if method == "optimal" and len(task.paired) > MOST_LOOPS_OPTIMISED:
+        raise Refusal(f"the optimiser takes up to {MOST_LOOPS_OPTIMISED} loops; try --method etf")
     return turned(task, method)
 
 
@@ -143,8 +182,9 @@ def finished(trial: Trial, feedforward: bool = False) -> Design:
         trial.method,
         task.structure or method.structures[0],
         (*trial.proposal.notes, *notes),
-        tuple(_cautions(trial)),
+        (*trial.proposal.warnings, *_cautions(trial)),
         knob,
+        trial.proposal.trade_off,
     )
 
 

@@ -3,10 +3,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument
+from loopwright.cli.options import JsonFlag, PeriodOption
 from loopwright.cli.output import console, print_json, print_warning
 from loopwright.cli.progress import working
 from loopwright.cli.tuning_options import (
+    ErrorOption,
     FilterOption,
     FormOption,
     MaxKsOption,
@@ -16,22 +17,28 @@ from loopwright.cli.tuning_options import (
     parse_pairing,
     parse_weights,
 )
-from loopwright.cli.tuning_tables import design_fields, print_shaping
+from loopwright.cli.tuning_tables import design_fields, print_shaping, print_trade_off
 from loopwright.cli.verdicts import print_gains, print_verdict, verdict_line
 from loopwright.config import InputError, load_plant, save_tuning
 from loopwright.config.plant import plant_path
 
+_OPTIMAL = "For the optimal method"
 _SOME = "For some methods"
 
 
 def command(
-    plant_source: PlantArgument,
+    plant_sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="PLANT...", help="A plant file or a bundled plant's name; several for operating points."
+        ),
+    ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="TUNING", help="The tuning file to write.")
     ] = None,
     method: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="One that `compare` lists. Default: blt if it is robust, or etf."),
+        typer.Option(metavar="NAME", help="One that `compare` lists. Default: optimal."),
     ] = None,
     structure: Annotated[
         Literal["decentralized", "sparse", "full"] | None,
@@ -44,6 +51,34 @@ def command(
     max_ms: MaxMsOption = None,
     max_mt: MaxMtOption = None,
     max_ks: MaxKsOption = None,
+    objective: Annotated[
+        Literal["balanced", "setpoint", "load", "low-frequency"] | None,
+        typer.Option(
+            case_sensitive=False, help="What to minimise. Default balanced.", rich_help_panel=_OPTIMAL
+        ),
+    ] = None,
+    max_cross: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The most cross terms, if sparse.", rich_help_panel=_OPTIMAL),
+    ] = None,
+    waive_integrity: Annotated[
+        bool,
+        typer.Option(
+            "--waive-integrity", help="Allow instability with loops in manual.", rich_help_panel=_OPTIMAL
+        ),
+    ] = False,
+    gain_error: ErrorOption = None,
+    lag_error: ErrorOption = None,
+    delay_error: ErrorOption = None,
+    alike: Annotated[
+        bool, typer.Option("--alike", help="All elements share the same errors.", rich_help_panel=_OPTIMAL)
+    ] = False,
+    ignore_uncertainty: Annotated[
+        bool,
+        typer.Option(
+            "--ignore-uncertainty", help="Leave out the plant file's uncertainty.", rich_help_panel=_OPTIMAL
+        ),
+    ] = False,
     feedforward: Annotated[
         bool, typer.Option("--feedforward", help="Add feed-forward from the plant's disturbances.")
     ] = False,
@@ -76,13 +111,16 @@ def command(
         Literal["dynamic", "static"] | None,
         typer.Option(case_sensitive=False, help="For decoupler. Default dynamic.", rich_help_panel=_SOME),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write the design as one page, with plots.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Pair, tune and verify, then write the tuning. An unstable tuning is never written."""
-    from loopwright.design import design
+    from loopwright.design import design, save_report
 
-    plant = load_plant(plant_source)
-    if output and output.is_file() and output.samefile(plant_path(plant_source)):
+    plant, *others = map(load_plant, plant_sources)
+    if output and output.is_file() and any(output.samefile(plant_path(each)) for each in plant_sources):
         raise InputError(f"{output}: is the plant file; give the tuning a file of its own")
     with working("tuning") as progress:
         made = design(
@@ -96,6 +134,15 @@ def command(
             max_ms=max_ms,
             max_mt=max_mt,
             max_ks=max_ks,
+            objective=objective,
+            max_cross=max_cross,
+            waive_integrity=waive_integrity,
+            also=others,
+            gain_error=gain_error,
+            lag_error=lag_error,
+            delay_error=delay_error,
+            alike=alike,
+            ignore_uncertainty=ignore_uncertainty,
             feedforward=feedforward,
             detune=detune,
             gain_margin=gain_margin,
@@ -107,15 +154,22 @@ def command(
             progress=progress,
         )
     heading = "\n".join([f"{plant.name}: {made.structure} {form.upper()} by {made.method}", *made.notes])
-    if output:
-        save_tuning(made.tuning, output, "\n".join([heading, verdict_line(made.verdict), *made.warnings]))
+    comment = "\n".join([heading, verdict_line(made.verdict), *made.warnings])
+    if report:
+        with working("writing the report"):
+            tuning_file = {output: made.tuning.to_toml(comment)} if output else None
+            save_report(report, plant, made, sources=map(plant_path, plant_sources), alongside=tuning_file)
+    elif output:
+        save_tuning(made.tuning, output, comment)
     if as_json:
         print_json(design_fields(made))
         return
     console.print(heading)
+    print_trade_off(made)
     print_gains(made.tuning)
     print_shaping(made.tuning)
     print_verdict(made.verdict)
     for warning in made.warnings:
         print_warning(warning)
-    console.print(f"wrote {output}" if output else "nothing was written; add -o TUNING to keep it")
+    unkept = f"{'no tuning' if report else 'nothing'} was written; add -o TUNING to keep it"
+    console.print(f"wrote {output}" if output else unkept)

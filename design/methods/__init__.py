@@ -12,6 +12,7 @@ from loopwright.design.methods import (
     gershgorin,
     imc,
     independent,
+    optimal,
     sequential,
     simc,
     svd,
@@ -19,6 +20,7 @@ from loopwright.design.methods import (
 from loopwright.design.methods.task import Method
 
 METHODS: dict[str, Method] = {
+    "optimal": optimal.METHOD,
     "blt": blt.METHOD,
     "etf": etf.METHOD,
     "etf-erga": etf_erga.METHOD,

@@ -1,17 +1,18 @@
 """What a tuning method is given, and what it gives back."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from loopwright.config import InputError, Refusal, Term
+from loopwright.config import InputError, Plant, Refusal, Term
 from loopwright.design.matrices import Complex
 from loopwright.design.methods.paired import Paired
 
 Structure = Literal["decentralized", "sparse", "full"]
 Form = Literal["pi", "pid"]
+Objective = Literal["balanced", "setpoint", "load", "low-frequency"]
 Decoupling = Literal["dynamic", "static"]
 
 
@@ -70,6 +71,16 @@ class Task:
     lag_dominant: Literal[True] | None = None
     weights: Mapping[str, float] | None = None
     decoupling: Decoupling | None = None
+    objective: Objective | None = None
+    max_cross: int | None = None
+    waive_integrity: Literal[True] | None = None
+    also: Sequence[Plant] | None = None  # the plant at its other operating points
+    gain_error: float | None = None
+    lag_error: float | None = None
+    delay_error: float | None = None
+    alike: Literal[True] | None = None
+    ignore_uncertainty: bool = False
+    rivals: Sequence[tuple[Paired, bool]] = ()  # the next pairings, and whether each ranks close to the first
     progress: Callable[[str], None] | None = None  # told how far a long search is
 
     @property
@@ -100,12 +111,28 @@ class Task:
 
 
 @dataclass(frozen=True)
+class TradeOff:
+    """The best tuning found with so many cross terms. IAE is of scaled signals, in seconds."""
+
+    cross_terms: int
+    added: tuple[tuple[str, str], ...]  # each a pv and an mv
+    setpoint_iae: float
+    load_iae: float
+    cost: float  # the objective, over that with no cross terms
+    ms: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
 class Proposal:
     """Gains that have not been verified yet."""
 
     terms: tuple[Term, ...]
     notes: tuple[str, ...] = ()
     knob: float | None = None  # where the method put its knob, if left to choose and not at 1
+    paired: Paired | None = None  # from a method that chooses among the task's rivals
+    warnings: tuple[str, ...] = ()
+    trade_off: tuple[TradeOff, ...] = ()
 
 
 class NotAtThisSetting(Refusal):

@@ -1,4 +1,4 @@
-"""The design when no method is named: BLT if it is robust, or else ETF with its knob turned."""
+"""The default where the optimiser does not apply: BLT if it is robust, or else ETF with its knob turned."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,5 +1,6 @@
 """One tuning from one method, judged only as far as the search needs."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +23,9 @@ class Trial:
     """The rounded gains are the ones judged. One that `stands` is kept however fragile it is."""
 
     def __init__(self, task: Task, method: str, *, stands: bool = False) -> None:
-        self.task, self.method, self._stands = task, method, stands
+        self.method, self._stands = method, stands
         self.proposal = METHODS[method].tune(task)
+        self.task = task = replace(task, paired=self.proposal.paired or task.paired)
         self.tuning = drafted(task.paired, self.proposal.terms)
         self.loops = task.paired.closed(self.tuning.terms)
 

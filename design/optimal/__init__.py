@@ -1,0 +1,1 @@
+"""The best gains within limits on the peaks: see docs/optimal.md."""

@@ -1,0 +1,159 @@
+"""Sequential quadratic programming that never leaves the stable gains.
+
+A library's solver cannot be told that a point is forbidden, and beyond the boundary lie unstable controllers
+with low peaks and a low cost. Here a step is shortened until det(I + GC) winds as before. Limits are elastic:
+the worst excess has a price, so a start may break them, and limits that cannot be met leave the nearest.
+(Nocedal and Wright, Numerical Optimization, chapter 18; Lawson and Hanson's least-distance programming.)
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.design.matrices import Real
+from loopwright.design.optimal.landscape import Point, Watch
+
+_REACH = 30.0  # how far one grid is trusted, in changes of S
+_MOST_STEPS, _MOST_CUTS, _MOST_IDLE = 40, 8, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    point: Point
+    pull: Real  # the gradient of the cost along the limits, over every gain
+    finished: bool
+
+
+def descend(point: Point, price: float, tolerance: float, floor: Real) -> Descent:
+    """Lower the cost plus `price` times the excess, until a step promises less than `tolerance`.
+
+    `floor` is the least size of each paired gain.
+    """
+    space = _Space(point, floor)
+    origin, curvature = space.position(point), space.curvature
+    weight, pull, idle = 0.0, point.gradient, 0
+    for _ in range(_MOST_STEPS):
+        watches = point.watches()
+        model = _Quadratic(curvature, space.slope(point.gradient), *space.walls(point), price)
+        model.add(*space.constraints(point, watches))
+        step, excess, prices = model.solved()
+        weight = min(price, max(1.5 * prices.sum() + 0.01, (weight + prices.sum()) / 2))
+        pull, here = point.pull(watches, prices), _merit(point.cost, point.excess, weight)
+        if here - _merit(point.cost + model.gradient @ step, excess, weight) < tolerance:
+            return Descent(point, pull, True)
+        trial = _stepped(space, point, model, step, excess, weight)
+        if trial is None:
+            return Descent(point, pull, True)
+        change = space.slope(trial.pull(watches, prices) - pull)
+        curvature = _updated(curvature, space.position(trial) - space.position(point), change)
+        idle = idle + 1 if here - _merit(trial.cost, trial.excess, weight) < tolerance else 0
+        point = trial
+        if idle == _MOST_IDLE or np.abs(space.position(point) - origin).max() > _REACH:
+            break
+    return Descent(point, pull, idle == _MOST_IDLE)
+
+
+def _merit(cost: float, excess: float, weight: float) -> float:
+    return cost + weight * (excess + excess**2 / 2)
+
+
+def _stepped(
+    space: "_Space", point: Point, model: "_Quadratic", step: Real, excess: float, weight: float
+) -> Point | None:
+    """A better point that is still stable, if there is one along the step.
+
+    Where a step breaks a limit that the model thought safe, the limit's tangent there joins the model. That
+    follows both its curve, and its corners where singular values meet.
+    """
+    here = _merit(point.cost, point.excess, weight)
+    length, cuts = min(1.0, _REACH / np.abs(step).max()), 0
+    while length > 1e-4:
+        promised = max(here - _merit(point.cost + model.gradient @ step, excess, weight), 0.0)
+        trial = space.moved(point, length * step)
+        if trial.is_beside(point):
+            if _merit(trial.cost, trial.excess, weight) < here - 0.05 * length * promised:
+                return trial
+            expected = point.excess + length * (excess - point.excess)
+            only_limits = _merit(trial.cost, expected, weight) < here - 0.05 * length * promised
+            if only_limits and cuts < _MOST_CUTS and trial.excess < point.excess + 0.3:
+                values, slopes = space.constraints(trial, trial.watches(near=trial.excess - expected))
+                model.add(np.minimum(values - length * slopes @ step, point.excess), slopes)
+                step, excess, _ = model.solved()
+                cuts += 1
+                if cuts % 2:
+                    continue
+        length *= 0.4
+    return None
+
+
+class _Space:
+    """The free gains as a vector, in units that each change S by about 1."""
+
+    def __init__(self, start: Point, floor: Real) -> None:
+        law, metric = start.land.law, start.metric()
+        self.free, self.unit = law.free, 1 / np.sqrt(np.diag(metric))
+        self.curvature = metric * np.outer(self.unit, self.unit) + 1e-4 * np.eye(len(metric))
+        self.signs, self.floor = law.signs[self.free], floor[self.free] / self.unit
+
+    def position(self, point: Point) -> Real:
+        return np.asarray(point.gains[self.free] / self.unit)
+
+    def slope(self, gradient: Real) -> Real:
+        return np.asarray(gradient[self.free] * self.unit)
+
+    def constraints(self, point: Point, watches: list[Watch]) -> tuple[Real, Real]:
+        values, slopes = point.constraints(watches)
+        return values, slopes * self.unit
+
+    def walls(self, point: Point) -> tuple[Real, Real]:
+        """What keeps the paired gains' signs, and the room left to each."""
+        paired = self.signs != 0
+        return -np.diag(self.signs)[paired], (self.signs * self.position(point) - self.floor)[paired]
+
+    def moved(self, point: Point, step: Real) -> Point:
+        gains, position = point.gains.copy(), self.position(point) + step
+        at_wall = (self.signs != 0) & (self.signs * position < self.floor + 1e-9)
+        gains[self.free] = np.where(at_wall, self.signs * self.floor, position) * self.unit
+        return Point(point.land, gains)
+
+
+class _Quadratic:
+    """min g·d + d·Bd/2 + price (t + t²/2), with values + slopes·d ≤ t, walls·d ≤ room and t ≥ 0."""
+
+    def __init__(self, curvature: Real, gradient: Real, walls: Real, room: Real, price: float) -> None:
+        size, self.gradient, self.fixed = len(gradient), gradient, len(room) + 1
+        self.root = np.zeros((size + 1, size + 1))
+        self.root[:size, :size] = np.linalg.inv(np.linalg.cholesky(curvature))
+        self.root[size, size] = price**-0.5
+        self.rows = np.vstack([walls @ self.root.T[:size], -self.root[size]])
+        self.room = np.append(room, 0.0)
+        self.centre = self.root @ np.append(gradient, price)
+
+    def add(self, values: Real, slopes: Real) -> None:
+        self.rows = np.vstack([self.rows, slopes @ self.root.T[:-1] - self.root[-1]])
+        self.room = np.append(self.room, -values)
+
+    def solved(self) -> tuple[Real, float, Real]:
+        """d, t and the constraints' prices."""
+        from scipy.optimize import nnls  # slow to import
+
+        norms, size = np.linalg.norm(self.rows, axis=1), np.linalg.norm(self.centre)
+        bounds = (self.room + self.rows @ self.centre) / size
+        system = -np.vstack([self.rows.T, bounds]) / norms
+        duals = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(norms))[0] / norms
+        duals *= size / (1 + bounds @ duals)
+        solution = -self.root.T @ (self.rows.T @ duals + self.centre)
+        return solution[:-1], max(float(solution[-1]), 0.0), duals[self.fixed :]
+
+
+def _updated(curvature: Real, step: Real, change: Real) -> Real:
+    """BFGS with Powell's damping, which keeps the curvature positive."""
+    expected = curvature @ step
+    along, found = step @ expected, step @ change
+    if along <= 0:
+        return curvature
+    if found < 0.2 * along:
+        share = 0.8 * along / (along - found)
+        change = share * change + (1 - share) * expected
+    result = curvature - np.outer(expected, expected) / along + np.outer(change, change) / (step @ change)
+    return np.asarray(result + 1e-10 * np.diag(np.diag(result)))

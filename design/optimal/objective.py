@@ -1,0 +1,99 @@
+"""The logarithm of the cost, and its gradient, from the frequency response alone.
+
+An error that begins at time 0 and dies out has the running integral
+
+    F(t) = (2/π) ∫ Re E(jω) · sin(ωt)/ω dω
+
+and its IAE is the total variation of F. With Re E straight between the grid's points, the integral is exact
+at any t, so one fixed matrix leads from frequency to time, and its transpose carries the gradient back.
+"""
+
+import numpy as np
+
+from loopwright.design.matrices import Complex, Real
+from loopwright.design.methods.paired import Paired
+from loopwright.design.optimal.law import KD, Law
+from loopwright.design.optimal.problem import Problem
+from loopwright.design.response import TransferMatrix
+from loopwright.design.sampling import SampledMatrix
+
+_TIMES_PER_DECADE = 28
+_SHARPNESS = 1000  # of the Schatten norm that rounds the spectral norm's corners
+_SHARES = {"setpoint": (1.0, 0.0), "load": (0.0, 1.0), "balanced": (0.5, 0.5)}
+
+
+class Cost:
+    """The objective at one operating point."""
+
+    def __init__(self, problem: Problem, point: Paired, law: Law, omega: Real, plant: Complex) -> None:
+        self.plant, self.basis, self.rate = plant, law.basis(omega), law.rate(omega)[:, None, None]
+        self.shares = _SHARES.get(problem.objective)
+        if self.shares:
+            self.areas = _areas(omega, point.period)
+            self.loads = _loads(problem.paired, point, omega)
+
+    def __call__(self, gains: Real, sensitivity: Complex, load_gain: Complex) -> tuple[float, Real]:
+        """From S and SG. The gradient has the shape of `gains`, and covers the unused ones too."""
+        if not self.shares:
+            return self._low_frequency(sensitivity[0], load_gain[0])
+        # A set point does not pass through the derivative, which leaves G times it as more error.
+        derivative = self.basis[:, KD, None, :] * gains[KD]
+        causes = (sensitivity + load_gain @ derivative if derivative.any() else sensitivity, None)
+        value, gradient = 0.0, np.zeros_like(gains)
+        for share, cause in zip(self.shares, causes, strict=True):
+            if share:
+                error = (sensitivity @ self.loads if cause is None else cause) / self.rate
+                areas = self.areas @ error.real.reshape(len(error), -1)
+                iae = np.abs(areas).sum()
+                back = load_gain.mT @ (self.areas.T @ np.sign(areas)).reshape(error.shape) * (share / iae)
+                value += share * np.log(iae)
+                gradient -= np.einsum("wij,wkj->kij", back @ error.mT, self.basis).real
+                if cause is not None:
+                    gradient[KD] += np.einsum("wij,wj->ij", back / self.rate, self.basis[:, KD]).real
+        return value, gradient
+
+    def _low_frequency(self, sensitivity: Complex, load_gain: Complex) -> tuple[float, Real]:
+        """S/s tends to (K Ki)⁻¹."""
+        left, sizes, right = np.linalg.svd(sensitivity)
+        powers = (sizes / sizes[0]) ** _SHARPNESS
+        weights = (left * (powers / powers.sum() / sizes) @ right).conj()
+        value = np.log(sizes[0] / abs(self.rate[0, 0, 0])) + np.log(powers.sum()) / _SHARPNESS
+        return float(value), -((load_gain.T @ weights @ sensitivity.T) * self.basis[0, :, None, :]).real
+
+
+def load_names(point: Paired) -> tuple[str, ...]:
+    """The disturbances that reach a pv and can be rejected for good; if there are none, the mvs."""
+    if not point.plant.disturbances:
+        return point.mvs
+    loads = TransferMatrix.of(point.plant, point.pvs, point.plant.disturbances)
+    lasting = (loads.integrators > point.matrix.integrators.max(axis=1)[:, None]) | loads.unstable_lags.any(0)
+    usable = loads.gain.any(axis=0) & ~lasting.any(axis=0)
+    return tuple(name for name, ok in zip(point.plant.disturbances, usable, strict=True) if ok) or point.mvs
+
+
+def _loads(scaling: Paired, point: Paired, omega: Real) -> Complex:
+    names, signals = load_names(point), point.plant.inputs | point.plant.disturbances
+    matrix = TransferMatrix.of(point.plant, point.pvs, names)
+    seen = SampledMatrix.of(matrix, point.period) if point.period else matrix
+    # When a load arrives changes no IAE, and less dead time is easier on the grid.
+    delay = np.maximum(seen.delay - np.where(matrix.gain != 0, seen.delay, np.inf).min(axis=0), 0)
+    sizes = np.array([signals[name].effective_scale for name in names]) / scaling.pv_scales[:, None]
+    return np.asarray(seen.undelayed(1j * omega) * np.exp(-1j * omega[:, None, None] * delay) * sizes)
+
+
+def _areas(omega: Real, period: float | None) -> Real:
+    """From Re E at each frequency to the error's integral over each of many spans of time."""
+    from scipy.special import sici  # slow to import
+
+    first, last = 3 / omega[-1], 1 / omega[0]
+    times = np.geomspace(first, last, int(_TIMES_PER_DECADE * np.log10(last / first)))
+    if period:  # sums over whole scans
+        times = (np.unique(np.floor(times / period)) + 0.5) * period
+    phase = np.outer(times, omega)
+    sine = sici(phase)[0]
+    # The mean of Si(ωt) over each step of the grid; by parts, its differences weigh the points.
+    means = np.diff(omega * sine + (np.cos(phase) - 1) / times[:, None]) / np.diff(omega)
+    running = 2 / np.pi * np.diff(means, prepend=0.0, append=sine[:, -1:])
+    if period:
+        running /= np.sinc(omega * period / (2 * np.pi))
+    return np.diff(running, axis=0, prepend=0.0, append=np.eye(1, len(omega)))

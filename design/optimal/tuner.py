@@ -1,0 +1,127 @@
+"""The whole design: the pairing, the form, the structure, and what to do where the limits cannot be met."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from loopwright.config import Refusal
+from loopwright.design.methods.paired import Paired
+from loopwright.design.methods.task import Proposal, Task
+from loopwright.design.optimal import sparse, wording
+from loopwright.design.optimal.law import KI, KP, Law
+from loopwright.design.optimal.posing import Voice, posed
+from loopwright.design.optimal.problem import Problem
+from loopwright.design.optimal.scoring import trade_off
+from loopwright.design.optimal.solving import ANY_PRICE, FAIR_PRICE, NoStableStart, Solution, sketched, solved
+from loopwright.design.optimal.starts import response_times, starts
+
+_CLEAR_WIN = 0.02  # what a runner-up pairing must save
+_MOST_LOOPS_MANY_STARTS = 6
+_GIVING_WAY = (1.3, 10.0)  # how far default limits yield to stated ones
+_RUNAWAY = 1e4  # a loop this many times faster than its own lags has no optimum
+
+
+def tune(task: Task) -> Proposal:
+    voice = Voice(task.progress)
+    try:
+        problem, sketch, notes = _best_pairing(task, voice)
+        voice("decentralized")
+        solution = solved(problem, _with_form(task, sketch), sketch.gains)
+        curve = []
+        if task.structure == "sparse":
+            curve = list(sparse.growth(problem, solution, task.max_cross))
+            solution = sparse.best_buy(curve, task.max_cross)
+        elif task.structure == "full":
+            voice("full")
+            solution = sparse.full(problem, solution)
+        chosen = _within_limits(task, problem, solution) if solution.excess else solution
+    except NoStableStart:
+        raise Refusal(wording.no_start(task, posed(task, task.paired, voice))) from None
+    _refuse_runaway(problem, chosen)
+    return Proposal(
+        chosen.law.written(chosen.gains),
+        (*wording.notes(task, problem, chosen), *notes),
+        paired=problem.paired,
+        warnings=tuple(wording.warnings(task, problem, chosen)),
+        trade_off=trade_off(problem, [chosen if each is solution else each for each in curve], chosen),
+    )
+
+
+def _best_pairing(task: Task, voice: Voice) -> tuple[Problem, Solution, list[str]]:
+    """Close rivals are always tuned; the others only while nothing meets the limits."""
+    found: list[tuple[Problem, Solution]] = []
+    for paired, close in ((task.paired, True), *task.rivals):
+        if found and not (_comparable(paired, found[0][0].paired) and (close or found[0][1].excess > 0.01)):
+            continue
+        voice(f"pairing {len(found) + 1}")
+        problem = posed(task, paired, voice)
+        if sketches := list(_sketches(problem)):
+            found.append((problem, min(sketches, key=lambda each: each.merit)))
+    if not found:
+        raise NoStableStart
+    leader = found[0][1]
+    problem, best = min(found, key=lambda each: each[1].merit + _CLEAR_WIN * (each[1] is not leader))
+    return problem, best, [wording.pairings([each for _, each in found], best)] if len(found) > 1 else []
+
+
+def _comparable(first: Paired, second: Paired) -> bool:
+    return set(first.pvs) == set(second.pvs)
+
+
+def _sketches(problem: Problem) -> Iterator[Solution]:
+    law = Law(problem.paired, np.eye(len(problem.paired), dtype=bool))
+    for number, gains in enumerate(starts(problem, law), 1):
+        yield sketched(problem, law, gains)
+        if number == (3 if len(problem.paired) <= _MOST_LOOPS_MANY_STARTS else 1):
+            return
+
+
+def _with_form(task: Task, sketch: Solution) -> Law:
+    """A derivative's filter is a tenth of the time in which its loop responds under PI."""
+    paired = sketch.law.paired
+    if task.form == "pi":
+        return sketch.law
+    if task.derivative_filter is not None:
+        return replace(sketch.law, filters=np.full(len(paired), task.derivative_filter, float))
+    s = 1j * paired.omega[:, None]
+    plant = np.diagonal(paired.response, axis1=1, axis2=2) * paired.mv_scales / paired.pv_scales
+    gain = np.abs(plant * (np.diag(sketch.gains[KP]) + np.diag(sketch.gains[KI]) / s))
+    crossover = np.where(gain >= 1, s.imag, s.imag[0]).max(axis=0)
+    return replace(sketch.law, filters=0.1 * np.minimum(1 / crossover, 3 * response_times(paired)))
+
+
+def _within_limits(task: Task, problem: Problem, solution: Solution) -> Solution:
+    """Try harder. Then a default limit gives way, with a warning; a stated one never does."""
+    problem.tell("the limits are hard to meet")
+    nearest = solved(problem, solution.law, solution.gains, ANY_PRICE)
+    if not nearest.excess:
+        return nearest
+    limits = task.limits
+    if not any(limit and limit < np.inf for limit in vars(limits).values()):
+        return replace(solved(problem, solution.law, solution.gains, FAIR_PRICE), nearest=nearest.peaks)
+    for factor in () if all(vars(limits).values()) else _GIVING_WAY:
+        yielding = replace(
+            problem,
+            ms=limits.ms or problem.ms * factor,
+            mt=limits.mt or problem.mt * factor,
+            noise=problem.noise * (1 if limits.ks else factor),
+        )
+        nearest = solved(yielding, solution.law, solution.gains, ANY_PRICE)
+        if not nearest.excess:
+            return replace(
+                nearest, peaks=nearest.peaks | {"ks": nearest.peaks["ks"] * (1 if limits.ks else factor)}
+            )
+    raise Refusal(wording.out_of_reach(task, problem, nearest))
+
+
+def _refuse_runaway(problem: Problem, solution: Solution) -> None:
+    paired = problem.paired
+    if np.isfinite(problem.noise).any() or paired.period:
+        return
+    s = 1j * _RUNAWAY / min(paired.matrix.time_constants.min(initial=np.inf), *response_times(paired))
+    controller, plant = paired.closed(solution.law.written(solution.gains))(np.array([s]))
+    if np.abs(np.diag((plant @ controller)[0])).max() > 1:
+        raise Refusal(
+            "with no dead time and no noise limit, higher gains are always better; give --max-ks or --period"
+        )
