@@ -1,4 +1,4 @@
-"""A trace as a page: outputs above, what moved them below, on one time axis."""
+"""Self-contained pages, and a trace as one: outputs above, what moved them below, on one time axis."""
 
 from collections.abc import Iterable
 from html import escape
@@ -14,22 +14,35 @@ from loopwright.simulator.trace import Trace
 _MOST_PANELS = 12  # beyond it, the signals of a kind share a panel
 _BUCKETS = 1500
 
-_PAGE = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>{title}</title>
-<body style="font-family: system-ui, sans-serif; margin: 1.5rem">
-<h1 style="font-size: 1.3rem">{title}</h1>
-{notes}
-{figure}
+_STYLE = "body { font-family: system-ui, sans-serif; margin: 1.5rem } h1 { font-size: 1.3rem }"
+_NOTHING_FROM_OUTSIDE = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+)
+_DOCUMENT = """<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<title>{title}</title>
+<style>{style}</style>
+<body>
+{body}
 </body></html>
 """
 
 
+def document(title: str, body: str, style: str = _STYLE) -> str:
+    """A page that the browser lets load nothing. `title` is text, and `body` is HTML."""
+    return _DOCUMENT.format(policy=_NOTHING_FROM_OUTSIDE, title=escape(title), style=style, body=body)
+
+
+def plain_label(text: str) -> str:
+    """Text for plotly, which would otherwise act on tags, entities, %{templates} and $formulas$."""
+    return escape(text, quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
+
+
 def page(trace: Trace, title: str, notes: Iterable[str]) -> str:
-    return _PAGE.format(
-        title=escape(title),
-        notes="\n".join(f"<p>{escape(note)}</p>" for note in notes),
-        figure=figure(trace).to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False}),
-    )
+    chart = figure(trace).to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False})
+    parts = [f"<h1>{escape(title)}</h1>", *(f"<p>{escape(note)}</p>" for note in notes), chart]
+    return document(title, "\n".join(parts))
 
 
 def figure(trace: Trace) -> go.Figure:
@@ -58,21 +71,21 @@ def figure(trace: Trace) -> go.Figure:
     chart = make_subplots(len(panels), 1, shared_xaxes=True, vertical_spacing=0.15 / len(panels))
     chart.add_traces(lines, rows=rows, cols=1)
     for panel, row in panels.items():
-        chart.update_yaxes(title_text=escape(panel, quote=False), row=row)
+        chart.update_yaxes(title_text=plain_label(panel), row=row)
     chart.update_xaxes(title_text=f"time ({plant.time_unit})", row=len(panels))
     height = 80 + len(panels) * (360 if crowded else 180)
     return chart.update_layout(template="plotly_white", height=height, margin={"t": 20}, showlegend=crowded)
 
 
 def _line(trace: Trace, name: str, values: Array, **style: str) -> go.Scatter:
-    kept = _extremes(values)
+    kept = extremes(values)
     time = trace.time[kept] / trace.plant.unit_seconds
-    return go.Scatter(x=time, y=values[kept], name=escape(name, quote=False), mode="lines", line=style)
+    return go.Scatter(x=time, y=values[kept], name=plain_label(name), mode="lines", line=style)
 
 
-def _extremes(values: Array) -> Indices:
-    """Few enough rows for a browser, among them every peak."""
-    size = -(-len(values) // _BUCKETS)
+def extremes(values: Array, count: int = _BUCKETS) -> Indices:
+    """Few enough rows for a browser, among them the peaks of `count` stretches."""
+    size = -(-len(values) // count)
     buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
     starts = np.arange(len(buckets)) * size
     picks = [starts + buckets.argmin(axis=1), starts + buckets.argmax(axis=1), [0, len(values) - 1]]

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -5,6 +6,7 @@ import typer
 from loopwright.cli.options import JsonFlag, PlantArgument, duration
 from loopwright.cli.output import print_json
 from loopwright.config import load_plant
+from loopwright.config.plant import plant_path
 
 
 def command(
@@ -23,12 +25,15 @@ def command(
             parser=duration, metavar="D", help="For choosing signals if the plant is not square; else 1min."
         ),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write the analysis as one page.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure how the loops interact, and recommend a pairing. Exits with 1 if none is admissible."""
     from loopwright.cli.analyses import analysis_fields, print_analysis
     from loopwright.cli.progress import working
-    from loopwright.design import analyze
+    from loopwright.design import analyze, save_report
 
     plant = load_plant(plant_source)
     with working("Analysing") as tell:
@@ -39,6 +44,8 @@ def command(
             time_limit=time_limit or 60.0,
             progress=lambda best, bound: tell(f"best least singular value {best:.4g}, bound {bound:.4g}"),
         )
+        if report:
+            save_report(report, plant, analysis, sources=[plant_path(plant_source)])
     if as_json:
         print_json(analysis_fields(analysis))
     else:

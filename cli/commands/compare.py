@@ -1,3 +1,6 @@
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument
@@ -14,6 +17,7 @@ from loopwright.cli.tuning_options import (
 )
 from loopwright.cli.tuning_tables import comparison_fields, print_comparison
 from loopwright.config import load_plant
+from loopwright.config.plant import plant_path
 
 
 def command(
@@ -25,10 +29,13 @@ def command(
     max_ms: MaxMsOption = None,
     max_mt: MaxMtOption = None,
     max_ks: MaxKsOption = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write the table as one page, with plots.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Tune by every method, and score them in one table."""
-    from loopwright.design.comparison import compare
+    from loopwright.design import compare, save_report
 
     plant = load_plant(plant_source)
     with working("comparing") as progress:
@@ -43,6 +50,8 @@ def command(
             max_ks=max_ks,
             progress=progress,
         )
+        if report:
+            save_report(report, plant, comparison, period=period, sources=[plant_path(plant_source)])
     if as_json:
         print_json(comparison_fields(plant, comparison))
     else:

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -6,6 +7,7 @@ from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, Tuning
 from loopwright.cli.output import print_json, print_warning
 from loopwright.cli.verdicts import print_verdict, verdict_fields
 from loopwright.config import load_plant, load_tuning
+from loopwright.config.plant import plant_path
 
 
 def _fraction(text: str) -> float:
@@ -45,12 +47,15 @@ def command(
         bool | None,
         typer.Option("--margins/--no-margins", help="Margins and period limits; by default, where quick."),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write the verdict as one page, with plots.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Judge a tuning: stability, integrity, margins. Exits with 1 if it or its worst case is unstable."""
     from loopwright.cli.progress import working
     from loopwright.cli.robustness import Extras
-    from loopwright.design import verify, wrong_signs
+    from loopwright.design import save_report, verify, worst_case, wrong_signs
 
     stated = any(error is not None for error in (gain_error, lag_error, delay_error))
     if alike and not stated:
@@ -68,8 +73,18 @@ def command(
     if with_margins is not False:
         extras.add_margins(safe_ms, at_any_size=bool(with_margins))
     holds = verdict.stable
+    gain, lag, delay = gain_error or 0, lag_error or 0, delay_error or 0
     if holds and stated:
-        holds = extras.add_worst_case(gain_error or 0, lag_error or 0, delay_error or 0, alike)
+        holds = extras.add_worst_case(gain, lag, delay, alike)
+    if report:
+        with working("Writing the report"):
+            worst = None
+            if verdict.stable and stated:
+                worst = worst_case(
+                    plant, tuning, gain=gain, lag=lag, delay=delay, independent=not alike, period=period
+                )
+            sources = plant_path(plant_source), tuning_path
+            save_report(report, plant, tuning, period=period, worst=worst, safe_ms=safe_ms, sources=sources)
     if as_json:
         print_json({**verdict_fields(verdict), "wrong_signs": signs, **extras.fields})
     if not holds:

@@ -1,0 +1,114 @@
+"""What a report holds, for each kind of subject."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from loopwright.config import Plant, Refusal, Tuning
+from loopwright.design.analysis import Analysis, analyze
+from loopwright.design.comparison import Comparison
+from loopwright.design.report.frequency import frequency_section
+from loopwright.design.report.integrity import manual_cases, steady_integrity
+from loopwright.design.report.interaction import interaction_section, pairing_section
+from loopwright.design.report.markup import Html, absent, bullets, tag
+from loopwright.design.report.methods import comparison_banner, methods_section, race_section
+from loopwright.design.report.model import model_section
+from loopwright.design.report.settings import settings_section
+from loopwright.design.report.stepping import responses_section
+from loopwright.design.report.verdict import banner, margins_section, scan_text, verdict_banner
+from loopwright.design.robustness.curves import LoopCurves, loop_curves
+from loopwright.design.robustness.worst import WorstCase
+from loopwright.design.signs import wrong_signs
+from loopwright.design.synthesis import Design
+from loopwright.design.verification import verify
+
+Sections = dict[str, Iterable[Html]]
+
+
+@dataclass(frozen=True)
+class Contents:
+    topic: str
+    lead: Html
+    method: str
+    period: str
+    sections: Sections
+
+
+def of_analysis(analysis: Analysis) -> Contents:
+    advice, text = analysis.recommendation, "This is a pairing. No tuning was judged."
+    lead = banner("plain" if advice.pairing else "failed", advice.summary, text, analysis.warnings)
+    sections = _of_plant(analysis.plant, advice.pairing or {}, analysis)
+    method = f"pairings ranked by {analysis.rule.upper()}"
+    return Contents("interaction and pairing", lead, method, "none: there is no tuning", sections)
+
+
+def of_tuning(
+    plant: Plant,
+    subject: Tuning | Design,
+    period: float | None,
+    worst: WorstCase | None,
+    safe_ms: float | None,
+) -> Contents:
+    tuning = subject.tuning if isinstance(subject, Design) else subject
+    # A design is judged afresh: the verdict must be for this plant and this period.
+    verdict = verify(plant, tuning, period=period)
+    warnings = [f"{loop}: {reason}" for loop, reason in wrong_signs(plant, tuning).items()]
+    method, settings = "none: the tuning was given", list(settings_section(tuning))
+    if isinstance(subject, Design):
+        form = "PID" if any(term.kd for term in tuning.terms) else "PI"
+        method, warnings = f"{subject.structure} {form} by {subject.method}", list(subject.warnings)
+        settings.append(bullets(subject.notes))
+    if not verdict.stable:
+        settings.insert(
+            0, tag("p", tag("strong", "These settings are UNSTABLE. Do not enter them."), kind="bad")
+        )
+    closed = loop_curves(plant, tuning, period=period) if verdict.stable else None
+    rest = _of_plant(plant, tuning.pairing, None, closed)
+    if not verdict.stable:
+        why = absent(
+            "curves of the closed loops", "they are unstable, and low peaks would look like robustness"
+        )
+        rest["Frequency"] = [why, *rest["Frequency"]]
+    sections: Sections = {
+        "Settings": settings,
+        "Margins": margins_section(plant, tuning, verdict, worst, safe_ms),
+        "Integrity": [*manual_cases(plant, tuning, verdict), *rest.pop("Integrity")],
+        "Responses": responses_section(plant, tuning, verdict),
+        "Frequency": rest.pop("Frequency"),
+    }
+    topic = "tuning" if verdict.stable and (not worst or worst.stable) else "UNSTABLE tuning"
+    return Contents(topic, verdict_banner(verdict, worst, warnings), method, _scan(period), sections | rest)
+
+
+def of_comparison(plant: Plant, comparison: Comparison, period: float | None) -> Contents:
+    sections: Sections = {"Methods": methods_section(plant, comparison)}
+    for name, best in list(comparison.contenders.items())[:1]:
+        sections["Responses"] = race_section(plant, comparison)
+        sections[f"Settings by {name}"] = settings_section(best.design.tuning)
+    sections |= _of_plant(plant, comparison.pairing, None)
+    lead = comparison_banner(comparison)
+    return Contents("methods compared", lead, "every one that applies", _scan(period), sections)
+
+
+def _of_plant(
+    plant: Plant, pairing: Mapping[str, str], analysis: Analysis | None, closed: LoopCurves | None = None
+) -> Sections:
+    sections: Sections
+    try:
+        analysis = analysis or analyze(plant)
+        sections = {
+            "Pairing": pairing_section(analysis, pairing),
+            "Interaction": interaction_section(analysis, pairing),
+        }
+    except Refusal as reason:
+        sections = {"Pairing": [absent("ranking", reason)], "Interaction": [absent("RGA or RNGA", reason)]}
+    return sections | {
+        "Integrity": [steady_integrity(plant, pairing)],
+        "Frequency": frequency_section(plant, pairing, analysis, closed),
+        "Model": model_section(plant, pairing.items()),
+    }
+
+
+def _scan(period: float | None) -> str:
+    if period:
+        return f"judged {scan_text(period)}, with outputs written one scan after the read"
+    return "none: judged in continuous time"

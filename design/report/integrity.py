@@ -1,0 +1,74 @@
+"""What happens with loops in manual."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+
+from loopwright.config import Plant, Refusal, Tuning
+from loopwright.design.cautions import listed
+from loopwright.design.coupling.paired import paired_matrix
+from loopwright.design.interaction import steady_gain
+from loopwright.design.pairing import Pairings
+from loopwright.design.peaks import sensitivity_peaks
+from loopwright.design.report.markup import Html, absent, block, flag, left_out, note, number, table, tag
+from loopwright.design.stability import instability
+from loopwright.design.verification import Verdict, close_loops, scales
+
+_MOST_FOR_EVERY_SUBSET = 4
+_MOST_OPENED = 12
+
+
+def steady_integrity(plant: Plant, pairing: Mapping[str, str]) -> Html:
+    """What the gains alone say of a pairing."""
+    if not pairing or not plant.inputs.keys() >= set(pairing.values()):
+        return absent("steady-state test", "it does not cover cascades" if pairing else "there is no pairing")
+    try:
+        matrix = paired_matrix(plant, pairing)
+        pairings = Pairings(steady_gain(matrix), list(pairing), list(pairing.values()))
+    except Refusal as reason:
+        return absent("steady-state test", reason)
+    if matrix.unstable_lags.any():
+        return absent("steady-state test", "it speaks only of plants without unstable poles")
+    found = pairings.judge(tuple(range(len(pairing))))
+    if found.objection:
+        text = f"The pairing is not admissible: {found.objection}."
+    elif found.integrity is None:
+        text = "There are too many loops to try every principal minor of the paired gains."
+    elif found.integrity:
+        text = (
+            "Every principal minor of the paired gains is positive, as integrity with integral action needs."
+        )
+    else:
+        text = f"With only {listed(found.fails_together)} in automatic, integral action is unstable."
+    return block(
+        "In the steady state", tag("p", text), note(f"Niederlinski index {number(found.niederlinski)}.")
+    )
+
+
+def manual_cases(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Html]:
+    if not verdict.stable:
+        yield absent("integrity", "the loops are unstable even with all of them in automatic")
+        return
+    loops, (pv_scales, mv_scales) = close_loops(plant, tuning, verdict.period), scales(plant, tuning)
+    size = len(loops)
+    counts = range(1, size + 1) if size <= _MOST_FOR_EVERY_SUBSET else (1,)
+    cases = [case for count in counts for case in combinations(range(size), count)]
+    shown = cases if len(counts) > 1 else cases[:_MOST_OPENED]
+    if (failing := tuple(map(loops.names.index, verdict.fails_in_manual))) and failing not in shown:
+        shown = [failing, *shown]
+    rows: list[tuple[str, str, float | None]] = [("none", "yes", verdict.ms)]
+    for manual in shown:
+        automatic = list(loops.working(set(range(size)) - set(manual)))
+        stable, peak = not loops.unstable_poles, None
+        if automatic:
+            part = loops.part(automatic)
+            stable = part.unstable_poles == loops.unstable_poles and instability(part) is None
+            peak = sensitivity_peaks(part, pv_scales[automatic], mv_scales[automatic])[0] if stable else None
+        rows.append((listed([loops.names[n] for n in manual]), flag(stable), peak))
+    yield table(("in manual", "stable", "ms of the rest"), rows)
+    if size > _MOST_FOR_EVERY_SUBSET:
+        yield left_out(min(size, _MOST_OPENED), size, "single loops")
+        yield note(f"The verdict covers {'a sample of the' if verdict.integrity_sampled else 'all'} subsets.")
+    if loops.plant.integrating_rows.any():
+        yield note(
+            "An integrating output drifts while its loop is in manual. That is not counted as unstable."
+        )

@@ -1,0 +1,111 @@
+"""Writing a report, and whatever must be written with it."""
+
+import hashlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from loopwright.config import InputError, Plant, Tuning
+from loopwright.config.files import PathLike, write_whole
+from loopwright.design.analysis import Analysis, analyze
+from loopwright.design.comparison import Comparison
+from loopwright.design.robustness.worst import WorstCase
+from loopwright.design.synthesis import Design
+
+
+def save_report(
+    path: PathLike,
+    plant: Plant,
+    subject: Analysis | Tuning | Design | Comparison | None = None,
+    *,
+    period: float | None = None,
+    worst: WorstCase | None = None,
+    safe_ms: float | None = None,
+    sources: Iterable[PathLike] = (),
+    alongside: Mapping[Path, str] | None = None,
+) -> None:
+    """Write one self-contained HTML file on `subject`: by default, the plant's analysis.
+
+    A tuning is judged at `period`, in seconds, and may be unstable; a design, by default, at its own period.
+    `worst` adds a result of `worst_case`, and `safe_ms` is the `max_ms` of `period_limits`.
+    `sources` are the files that were read, and `alongside` the texts of files to write with the report.
+    It names both, with their SHA-256. If it cannot be written, InputError is raised and no file has changed.
+
+    >>> import tempfile
+    >>> from loopwright.config import load_plant
+    >>> from loopwright.design import design
+    >>> plant = load_plant("wood-berry")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_report(f"{folder}/column.html", plant, design(plant, period=5.0))
+    """
+    from loopwright.design.report import contents, page  # plotly and the simulator are slow to import
+
+    read, others = [Path(each) for each in sources], alongside or {}
+    for other in (*read, *others):
+        if _same_file(path, other):
+            raise InputError(f"{path}: is already in use here; give the report a file of its own")
+    if isinstance(subject, Tuning | Design):
+        period = subject.verdict.period if period is None and isinstance(subject, Design) else period
+        held = contents.of_tuning(plant, subject, period, worst, safe_ms)
+    elif worst or safe_ms:
+        raise InputError("worst and safe_ms need a tuning or a design")
+    elif isinstance(subject, Comparison):
+        held = contents.of_comparison(plant, subject, _period_of(subject, period))
+    elif period or (subject and subject.plant != plant):
+        raise InputError("an analysis must be of the same plant, and takes no period")
+    else:
+        held = contents.of_analysis(subject or analyze(plant))
+    origins = [("Read", _named(each, _content(each))) for each in read]
+    origins += [("Written", _named(each, text.encode())) for each, text in others.items()]
+    _write_together(path, page.page(plant.name, held, origins).encode(errors="backslashreplace"), others)
+
+
+def _period_of(comparison: Comparison, stated: float | None) -> float | None:
+    period = next((each.design.verdict.period for each in comparison.contenders.values()), stated)
+    if stated not in (None, period):
+        raise InputError("the comparison was made at another period")
+    return period
+
+
+def _same_file(first: PathLike, second: Path) -> bool:
+    try:
+        return second.samefile(first)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _content(source: Path) -> bytes | None:
+    """None for a pipe, which cannot be read again."""
+    try:
+        return None if source.is_fifo() or source.is_char_device() else source.read_bytes()
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}") from None
+
+
+def _named(file: Path, content: bytes | None) -> str:
+    return file.name if content is None else f"{file.name}, SHA-256 {hashlib.sha256(content).hexdigest()}"
+
+
+def _write_together(path: PathLike, report: bytes, others: Mapping[Path, str]) -> None:
+    """The report waits in a draft until the others are written, so that a failure leaves the old files."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp") if target.name else target
+    try:
+        if not others or (Path(path).exists() and not Path(path).is_file()):
+            write_whole(path, report)
+            for other, text in others.items():
+                write_whole(other, text)
+            return
+        try:
+            draft.write_bytes(report)
+            if target.exists():
+                shutil.copymode(target, draft)
+            for other, text in others.items():
+                write_whole(other, text)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -1,0 +1,69 @@
+"""A tuning's responses: from the transform where that applies, and otherwise scan by scan."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from loopwright.config import InputError, Plant, Refusal, Tuning, format_duration
+from loopwright.design.closed_loop.responses import StepResponses, loads, step_responses
+from loopwright.design.report.markup import Html, absent, left_out, note
+from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
+from loopwright.design.verification import Verdict
+from loopwright.simulator.offline import simulate
+from loopwright.simulator.steps import Step
+from loopwright.simulator.timescales import coarsest_step, plant_times
+
+_MOST_SCANS = 3000
+_RUNAWAY = 20  # scales, beyond which a growing response shows nothing new
+
+
+def responses_section(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Html]:
+    inner = {loop.mv for loop in tuning.loops if loop.cascade}
+    setpoints = [pv for pv in tuning.pairing if pv not in inner]
+    upsets = [name for name in loads(plant, tuning) if name not in inner]
+    steps = [*setpoints[:MOST_SETPOINTS], *upsets[:MOST_LOADS]]
+    yield note(HOW_TO_READ)
+    if not verdict.stable:
+        steps = sorted(setpoints, key=lambda pv: pv not in verdict.suspects)[:1]
+        yield note("One step is shown. Slow growth may not be plain within it; the verdict decides.")
+    else:
+        yield left_out(len(steps), len(setpoints) + len(upsets), "steps")
+    scanned = bool(inner) or not verdict.stable
+    scan = max(verdict.period or 0, coarsest_step(plant, tuning) / 4) if scanned else 0.0
+    if scanned:
+        yield note(f"Simulated under the runtime's control law, in steps of {format_duration(scan)}.")
+    for step in steps:
+        try:
+            if scanned:
+                run = _simulated(plant, tuning, step, scan, verdict)
+            else:
+                run = step_responses(plant, tuning, [step], period=verdict.period)
+        except (Refusal, InputError) as reason:
+            yield absent(f"response to {step}", reason)
+            continue
+        yield step_block(plant, step, {"": run}, unstable=not verdict.stable)
+        if not scanned and not run.settled:
+            yield note("The errors had not died out where this response ends.")
+
+
+def _simulated(plant: Plant, tuning: Tuning, step: str, scan: float, verdict: Verdict) -> StepResponses:
+    signals = plant.outputs | plant.inputs | plant.disturbances
+    free = {
+        name: each.model_copy(update={"range": None, "scale": each.effective_scale})
+        for name, each in plant.inputs.items()
+    }
+    until = float(np.clip(10 * plant_times(plant)[1], _MOST_SCANS / 10 * scan, _MOST_SCANS * scan))
+    steps, unlimited = [Step(step, signals[step].effective_scale)], plant.model_copy(update={"inputs": free})
+    trace = simulate(
+        unlimited, tuning, steps, until, period=scan, delay=verdict.period or 0, noise=False
+    ).trace
+    columns = {**trace.outputs, **trace.inputs}
+
+    def scaled(names: Sequence[str]) -> np.ndarray:
+        return np.array([[(columns[n] - signals[n].nominal) / signals[n].effective_scale for n in names]])
+
+    pvs, mvs = tuple(tuning.pairing), tuple(mv for mv in tuning.pairing.values() if mv in plant.inputs)
+    outputs, inputs = scaled(pvs), scaled(mvs)
+    beyond = np.flatnonzero(~(np.abs(outputs[0]) < _RUNAWAY).all(axis=0))
+    kept = slice(beyond[0] + 1 if beyond.size and not verdict.stable else None)
+    return StepResponses((step,), pvs, mvs, trace.time[kept], outputs[..., kept], inputs[..., kept], False)
