@@ -32,7 +32,7 @@ _ZONE_HOURS = {
 _ZONE_HOURS |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
 _ZONE_HOURS |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _NUMERIC_DATE = re.compile(r"(?:[^\W\d]{2,9}\.?,?\s)?(\d{1,4})[-/.年]\s?(\d\d?)[-/.月]\s?(\d{1,4})[.日]?")
-_ELAPSED_DAYS = re.compile(r"(\d{1,4})(?:\s?(?:d|days?)|\.)")
+ELAPSED_DAYS = re.compile(r"(\d{1,4})(?:\s?(?:d|days?)|\.)")
 _OTHER_MONTHS = (
     "janv ene gen januar",
     "févr fev februar",
@@ -51,7 +51,7 @@ _OTHER_MONTHS = (
 
 class _Months(parser.parserinfo):
     MONTHS = [  # noqa: RUF012
-        (*english, *others.split())
+        (*english, *others.split())  # type: ignore[misc]
         for english, others in zip(parser.parserinfo.MONTHS, _OTHER_MONTHS, strict=True)
     ]
 
@@ -100,7 +100,7 @@ def _zone(tail: str) -> tuple[float, str]:
 
 def midnight(date: str, order: str) -> float:
     """Seconds from 1970 to the start of a date, or NaN. `order` applies where the date leaves it open."""
-    if elapsed := _ELAPSED_DAYS.fullmatch(date):
+    if elapsed := ELAPSED_DAYS.fullmatch(date):
         return int(elapsed[1]) * DAY
     try:
         return (_date(date, order) - dt.date(1970, 1, 1)).days * DAY

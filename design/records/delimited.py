@@ -29,7 +29,7 @@ _NUMBERS_ONLY = re.compile(r"[-+\d.,eE\s]*")
 def text_rows(data: bytes, options: ReadOptions, expected: Sequence[str]) -> tuple[Iterator[Row], str, str]:
     """The rows, the separator, and the form of the file in words."""
     encoding, guessed = (options.encoding, False) if options.encoding else detect_encoding(data, expected)
-    lines = _lines(data, encoding)
+    lines = _lines(data, encoding, "strict" if options.encoding else "replace")
     head = list(islice(lines, HEAD_ROWS))
     declared = _DECLARED.fullmatch(head[0]) if head else None
     if declared:
@@ -40,8 +40,8 @@ def text_rows(data: bytes, options: ReadOptions, expected: Sequence[str]) -> tup
     return _checked(_split(chain(head, lines), separator), separator), separator, form
 
 
-def _lines(data: bytes, encoding: str) -> Iterator[str]:
-    text = io.TextIOWrapper(io.BytesIO(data), encoding)
+def _lines(data: bytes, encoding: str, errors: str) -> Iterator[str]:
+    text = io.TextIOWrapper(io.BytesIO(data), encoding, errors)
     try:
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:

@@ -40,10 +40,13 @@ def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
     phrases = (found[0] for block in blocks for found in _PHRASE.finditer(block))
     sample = b"\n".join(dict.fromkeys(islice(phrases, 2000)))
     if telling := [word for word in expected if not word.isascii()]:
-        for encoding in _CODE_PAGES:
+        for encoding in ("utf-8", *_CODE_PAGES):
             text = (data[:_BLOCK] + sample).decode(encoding, "replace")
             if all(word in text for word in telling):
                 return encoding, False
+    as_utf8 = sample.decode("utf-8", "replace")
+    if sum(not letter.isascii() for letter in as_utf8) >= 2 * as_utf8.count("\ufffd"):
+        return "utf-8", True  # with stray bytes
     if not _NOT_WESTERN.search(sample):
         return "cp1252", True
     best = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()

@@ -25,7 +25,7 @@ _LONG_TIME_UNIT = "secs?|seconds|mins?|minutes|hours|days|ms|millis|milliseconds
 QUALITY = re.compile(
     "q|qual|quality|quality ?code|qualität|qualité|status|status ?code|valid|validity|is ?good"
 )
-VALUE = re.compile("(var|tag|real|numeric)? ?(value|val|valuey)|v|pv|wert|messwert|valeur|valor|reading")
+VALUE = re.compile("(var|tag|real|numeric)? ?(value|val|value ?y)|v|pv|wert|messwert|valeur|valor|reading")
 TAG = re.compile("(var|tag|point|item|signal|variable|sensor|channel|node|pen)? ?(name|id)?|field|messstelle")
 UNITS = re.compile("(eng|engineering)? ?units?|eu|uom|einheit")
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
@@ -32,7 +33,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 @lru_cache(maxsize=4096)
 def _reading(cell: str, mark: str) -> float:
     """The cell's number if `mark` is the decimal mark, else NaN."""
-    text = cell.strip().translate(_MINUSES)
+    text = unicodedata.normalize("NFKC", cell).strip().translate(_MINUSES)
     parts = _DRESSED.fullmatch(text) if len(text) < 80 else None
     if not parts or not _SPELLINGS[mark].fullmatch(parts["digits"]):
         return _STATES.get(text.casefold(), math.nan)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from loopwright.config import InputError, format_duration
+from loopwright.config import InputError, format_duration, parse_duration
 from loopwright.config.files import PathLike
 from loopwright.design.records.cells import is_clock, tidy
 from loopwright.design.records.clock import Clock, runs_backwards
@@ -24,6 +24,7 @@ from loopwright.design.records.table import Table, open_table
 from loopwright.design.records.times import numeric_clock, written_clock
 
 _COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
+_DURATION = re.compile(r"\s*\d{1,15}(\.\d+)?\s?(ms|s|min|h)\s*")
 _NO_VALUE = (-9999.0, -99999.0, -999999.0)  # what loggers write for a failed reading
 _LARGEST = 1e30
 _DEFAULTS = ReadOptions()
@@ -65,14 +66,12 @@ class _Reading:
         if not columns:
             period = options.sample_period or 0.0
             self.notes.append(f"took the rows as {format_duration(period)} apart, oldest first")
-            return Clock(np.arange(self.row_numbers.size) * period, "")
+            return Clock(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
         heading = " and ".join(grid.headings[n] or f"column {n + 1}" for n in columns)
         if mostly(lambda cell: is_clock(cell) or _COMPACT_DATE.fullmatch(cell), grid, columns[-1]):
             clock = written_clock(self._stamps(columns), heading, options)
         else:
-            values = np.sum([self.numbers.read(grid.cells(n), heading) for n in columns], axis=0)
-            unit = time_unit_in(f"{heading} {grid.units[columns[-1]]}")
-            clock = numeric_clock(values, heading, unit, options)
+            clock = self._numeric_clock(columns, heading)
         timeless = np.isnan(clock.seconds)
         if timeless.all():
             raise InputError(f'"{heading}" holds no times; give --time-column or --time-unit')
@@ -80,6 +79,16 @@ class _Reading:
         if timeless.any():
             self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[timeless].tolist()))
         return clock
+
+    def _numeric_clock(self, columns: tuple[int, ...], heading: str) -> Clock:
+        grid, time = self.grid, columns[-1]
+        if mostly(_DURATION.fullmatch, grid, time):
+            seconds = [
+                parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in grid.cells(time)
+            ]
+            return Clock(np.array(seconds), "durations")
+        values = np.sum([self.numbers.read(grid.cells(n), heading) for n in columns], axis=0)
+        return numeric_clock(values, heading, time_unit_in(f"{heading} {grid.units[time]}"), self.options)
 
     def _stamps(self, columns: tuple[int, ...]) -> list[str]:
         times = self.grid.cells(columns[-1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from loopwright.config import InputError
 from loopwright.design.records.clock import Clock, runs_backwards
-from loopwright.design.records.dates import DAY, midnight, split_stamp
+from loopwright.design.records.dates import DAY, ELAPSED_DAYS, midnight, split_stamp
 from loopwright.design.records.options import DATE_ORDERS, SECONDS_IN, ReadOptions
 from loopwright.design.records.record import Floats
 from loopwright.design.records.zones import evident_offsets, offsets_in
@@ -53,6 +53,8 @@ def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> C
         fields.extend((dates.setdefault(date, len(dates)), seconds, offset))
         forms.add(form)
     which, of_day, offsets = np.frombuffer(fields).reshape(-1, 3).T
+    if "" in dates and any(map(ELAPSED_DAYS.fullmatch, dates)):  # the first day goes without saying
+        dates = {date or "0000 d": code for date, code in dates.items()}
     orders = (options.date_order,) if options.date_order else DATE_ORDERS
     days = {order: np.array([midnight(date, order) for date in dates])[which.astype(int)] for order in orders}
     counts = {order: np.count_nonzero(~np.isnan(each + of_day)) for order, each in days.items()}

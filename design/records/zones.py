@@ -52,5 +52,5 @@ def evident_offsets(wall: Floats) -> Floats | None:
             continue
         mended = np.diff(wall - offsets)[suspects]
         if ((mended >= 0) & (mended < 1800)).any():
-            return offsets - offsets[0]
+            return np.asarray(offsets - offsets[0])
     return None

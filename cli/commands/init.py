@@ -1,0 +1,102 @@
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from loopwright.cli.options import JsonFlag, PeriodOption
+from loopwright.cli.output import console, print_json, print_warning
+from loopwright.cli.reading_options import DecimalOption, EncodingOption, SeparatorOption, SheetOption
+from loopwright.config import InputError, format_duration
+from loopwright.config.files import write_whole
+
+
+class RegisterTable(StrEnum):
+    holding = "holding"
+    input = "input"
+
+
+class Order(StrEnum):
+    ABCD = "ABCD"
+    CDAB = "CDAB"
+    BADC = "BADC"
+    DCBA = "DCBA"
+
+
+def _list_flag(help: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="From an I/O list", **more)
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write the files.")] = Path(),
+    io_list: Annotated[Path | None, _list_flag("A CSV or xlsx list of the tags.", metavar="FILE")] = None,
+    device: Annotated[
+        list[str] | None,
+        _list_flag("HOST:PORT#UNIT, opc.tcp://HOST:PORT or a serial port.", metavar="[NAME=]ADDRESS"),
+    ] = None,
+    address_base: Annotated[
+        int | None, _list_flag("Whether plain addresses count from 0 or 1.", min=0, max=1, metavar="N")
+    ] = None,
+    table: Annotated[
+        RegisterTable | None, _list_flag("Of read registers that name none.", case_sensitive=False)
+    ] = None,
+    order: Annotated[Order | None, _list_flag("Of wide values that name none.", case_sensitive=False)] = None,
+    period: PeriodOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    separator: SeparatorOption = None,
+    sheet: SheetOption = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write commented starter files, or draft a site from an I/O list."""
+    from loopwright.cli.starter.draft import Draft
+    from loopwright.cli.starter.io_list import EXPECTED_WORDS, ListOptions, read_points
+    from loopwright.cli.starter.texts import drafted_texts, starter_texts
+    from loopwright.design.records import ReadOptions
+    from loopwright.design.records.table import open_table
+
+    notes: list[str] = []
+    if io_list is None:
+        if address_base is not None or any(
+            (device, table, order, period, decimal, encoding, separator, sheet)
+        ):
+            raise InputError("only --force and --json apply without --io-list")
+        texts, warnings = starter_texts(), []
+        steps = ["check site.toml", "softplant plant.toml --site site.toml", "run site.toml"]
+    else:
+        reading = ReadOptions(decimal=decimal, encoding=encoding, separator=separator, sheet=sheet)
+        options = ListOptions(address_base, table and table.value, order and order.value, reading.mark)
+        with open_table(io_list, reading, EXPECTED_WORDS) as rows:
+            name = "".join(filter(str.isprintable, folder.resolve().name))[:60] or "unit"
+            draft = Draft(name, format_duration(period or 1.0), read_points(rows, options, notes))
+            draft.address_devices(device or ())
+            draft.require_sound()
+        texts, warnings = drafted_texts(draft), draft.warnings
+        pairs = ", ".join(f"{pv.name} with {mv.name}" for pv, mv in draft.pairs)
+        notes.append(f"the tuning is a placeholder with no gain, pairing {pairs}")
+        steps = ["check site.toml --connect", "run site.toml", "steptest site.toml --help"]
+
+    written = _write(folder, texts, force)
+    if as_json:
+        print_json({"written": written, "notes": notes, "warnings": warnings})
+        return
+    for line in (*notes, f"Wrote {', '.join(written)}. Next, in that folder:"):
+        console.print(line, soft_wrap=True)
+    for step in steps:
+        console.print(f"    loopwright {step}")
+    for warning in warnings:
+        print_warning(warning)
+
+
+def _write(folder: Path, texts: dict[str, str], force: bool) -> list[str]:
+    if not force and (taken := [str(folder / name) for name in texts if os.path.lexists(folder / name)]):
+        raise InputError(f"{', '.join(taken)}: already there; name another folder, or give --force")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from None
+    for name, text in texts.items():
+        write_whole(folder / name, text)
+    return [str(folder / name) for name in texts]

@@ -1,0 +1,79 @@
+"""The columns of an I/O list, by the headings that engineers give them."""
+
+import re
+from collections.abc import Sequence
+
+from loopwright.config import InputError
+from loopwright.design.records.cells import Row
+from loopwright.design.records.headings import words
+
+_LOW = "(min|minimum|low|lo|lower|zero|from|lrv)"
+_HIGH = "(max|maximum|high|hi|upper|full|to|urv)"
+_RAW = "(raw|counts?|raw range|raw scale|raw value)"
+_SCALED = "(eu|egu|eng|engineering|scaled?|range|(eu|eng|engineering|measuring|calibrated) range|eng units?)"
+_BASE = "( ([01]|zero|one) ?based| base [01]| dec| decimal)?"
+
+# Where two headings fit one column, the earlier pattern has it.
+_HEADINGS = {
+    "name": (
+        "tag ?(name)?",
+        "tag (no|number|id)|(instrument|plc) tag|tagname",
+        "(signal|point|variable) name|name",
+        "signal|point|symbol|variable",
+    ),
+    "description": (
+        "(tag |signal |service )?desc(ription)?|beschreibung",
+        "service|comments?|kommentar",
+        "remarks?|notes?|name",
+    ),
+    "role": ("(control |loop )?role|use|usage", "function|kind"),
+    "io": ("(i ?o|signal|point) type|i ?o|direction",),
+    "device": ("device( name)?|plc( name)?", "controller|server|station|rtu"),
+    "table": ("(modbus |register |reg )?table|(register|reg|object|modbus) type|(register|memory) area",),
+    "address": (
+        f"(modbus|mb) (address|addr|register|reg|offset){_BASE}",
+        f"(register |reg )?(address|addr|adresse|offset){_BASE}",
+        f"(holding |input )?(register|reg)( no| number)?{_BASE}",
+    ),
+    "node": ("(opc ?(ua)? )?node ?(id)?|opc ?(ua)? address|address node( id)?|address or node( id)?",),
+    "type": ("data ?type|datentyp|data format", "format"),
+    "either_type": ("type|typ",),
+    "order": ("(byte |word |byte word )?order|endian(ness)?",),
+    "word_swap": ("word swap|swap words",),
+    "bit": ("bit( no| number)?",),
+    "unit_id": ("(unit|slave|modbus) id|slave( address)?",),
+    "raw": (_RAW,),
+    "raw_low": (f"{_RAW} ?{_LOW}|{_LOW} {_RAW}",),
+    "raw_high": (f"{_RAW} ?{_HIGH}|{_HIGH} {_RAW}",),
+    "range": ("((eu|eng|engineering|measuring|calibrated|scaled) )?range( eu)?",),
+    "range_low": (f"{_SCALED} ?{_LOW}|{_LOW} ?{_SCALED}", "min|minimum|low|lo|lrv"),
+    "range_high": (f"{_SCALED} ?{_HIGH}|{_HIGH} ?{_SCALED}", "max|maximum|high|hi|urv"),
+    "unit": ("(eng |engineering )units?|uom|eu|egu|einheit", "units?"),
+    "factor": ("scale|scaling|(scale |scaling )?factor|multiplier|gain|divisor",),
+}
+
+
+def recognise(headings: Sequence[str]) -> dict[str, int]:
+    """The position of each kind of column that is there."""
+    spelled = [words(heading) for heading in headings]
+    found: dict[str, int] = {}
+    for kind, patterns in _HEADINGS.items():
+        fits = (n for each in patterns for n, text in enumerate(spelled) if re.fullmatch(each, text))
+        if (position := next((n for n in fits if n not in found.values()), None)) is not None:
+            found[kind] = position
+    return found
+
+
+def header_of(rows: Sequence[Row]) -> int:
+    """The index of the header, under any titles."""
+    best = max(range(min(len(rows), 50)), key=lambda n: len(recognise(rows[n][1])), default=None)
+    found = recognise(rows[best][1]) if best is not None else {}
+    needs = {
+        "Tag": {"name"},
+        "Role or I/O type": {"role", "io", "either_type"},
+        "Address or Node": {"address", "node"},
+    }
+    missing = [heading for heading, kinds in needs.items() if not kinds & found.keys()]
+    if missing or best is None:
+        raise InputError("\n".join(f"has no column headed {heading}" for heading in missing))
+    return best
