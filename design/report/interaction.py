@@ -77,6 +77,9 @@ def pairing_section(analysis: Analysis, pairing: Mapping[str, str]) -> Iterator[
         ]
         headings = ("rank", "pairs", "score", "least relative gain", "Niederlinski index", "integrity")
         yield block(f"Admissible, ranked by {analysis.rule.upper()}", table(headings, rows))
+    if analysis.ranked and len((best := analysis.ranked[0]).pairs) > _WIDEST:  # more than the maps show
+        every = zip(best.pairs, best.pairs.values(), best.relative_gains, strict=True)
+        yield block("The first, in full", table(("output", "input", "relative gain"), every))
     reasons = [(pairs(each), each.objection) for each in analysis.rejected]
     none = note("No pairing that scores as well as the first had to be rejected.")
     if reasons or analysis.ranked:

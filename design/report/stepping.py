@@ -6,6 +6,7 @@ import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Tuning, format_duration
 from loopwright.design.closed_loop.responses import StepResponses, loads, step_responses
+from loopwright.design.matrices import Real
 from loopwright.design.report.markup import Html, absent, left_out, note
 from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
 from loopwright.design.verification import Verdict
@@ -29,9 +30,16 @@ def responses_section(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterato
     else:
         yield left_out(len(steps), len(setpoints) + len(upsets), "steps")
     scanned = bool(inner) or not verdict.stable
-    scan = max(verdict.period or 0, coarsest_step(plant, tuning) / 4) if scanned else 0.0
+    scan = (
+        max(verdict.period or 0, coarsest_step(plant, tuning) / (1 if verdict.stable else 4))
+        if scanned
+        else 0
+    )
     if scanned:
-        yield note(f"Simulated under the runtime's control law, in steps of {format_duration(scan)}.")
+        yield note(
+            f"Simulated under the runtime's control law, in at most {_MOST_SCANS} steps of "
+            f"{format_duration(scan)}, so a slow response may be cut short."
+        )
     for step in steps:
         try:
             if scanned:
@@ -59,7 +67,7 @@ def _simulated(plant: Plant, tuning: Tuning, step: str, scan: float, verdict: Ve
     ).trace
     columns = {**trace.outputs, **trace.inputs}
 
-    def scaled(names: Sequence[str]) -> np.ndarray:
+    def scaled(names: Sequence[str]) -> Real:
         return np.array([[(columns[n] - signals[n].nominal) / signals[n].effective_scale for n in names]])
 
     pvs, mvs = tuple(tuning.pairing), tuple(mv for mv in tuning.pairing.values() if mv in plant.inputs)

@@ -2,8 +2,11 @@ import json
 from html.parser import HTMLParser
 
 import pytest
+from plotly.offline import get_plotlyjs
 
 from loopwright.design import save_report
+
+PLOTLY = get_plotlyjs()
 
 
 class Page(HTMLParser):
@@ -14,7 +17,7 @@ class Page(HTMLParser):
         self.source = path.read_text(encoding="utf-8")
         self.text, self.rows, self.charts, self.elements = "", {}, {}, []
         self._section = self._chart = self._raw = self._row = None
-        self.feed(self.source)
+        self.feed(self.source.replace(PLOTLY, ""))  # megabytes that say nothing of ours
 
     def handle_starttag(self, tag, attrs):
         attributes = dict(attrs)

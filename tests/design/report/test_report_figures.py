@@ -121,6 +121,7 @@ def test_a_comparison_without_a_tuning_gives_the_reasons(page_of, fed_column):
         ),
         ([["1/(s+1)"]], "There is one loop"),
         ((np.eye(22) + 0.01).tolist(), "20 of 22 outputs are shown"),
+        ((np.eye(22) + 0.01).tolist(), "y22u22"),
     ],
 )
 def test_awkward_plants_say_what_does_not_apply(page_of, plant_of, rows, says):
