@@ -30,6 +30,11 @@ def modbus_place(text: str, table: str | None, usual_table: str | None, base: in
             its_table, _ = from_manual(digits)
         except InputError as error:
             raise InputError(f'the address "{text}" {error}') from None
+        if table is None and base is not None and usual_table not in (None, its_table):
+            raise InputError(
+                f'the address "{text}" could be a manual\'s number in the {its_table} table, '
+                f"or a plain one in the {usual_table} table; say which in a Table column"
+            )
         if table in (None, its_table):
             return {"register": digits if digits[0] == "0" else int(digits), **keys}
         if base is None or not spelled.isdigit():

@@ -141,7 +141,7 @@ class Draft:
 
 
 def _writable(point: Point) -> bool:
-    place = {
+    place: Keys = {
         key: point.keys[key] for key in ("device", "table", "address", "register", "bit") if key in point.keys
     }
     try:

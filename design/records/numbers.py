@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -26,6 +27,7 @@ _SPELLINGS = {
     )
     for mark, other in ((".", ","), (",", r"\."))
 }
+_HUNDREDS = re.compile(r"\s*-?[5-9]\d\d\s*")
 _MINUSES = str.maketrans("−–", "--")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -63,8 +65,13 @@ class Numbers:
 
     def read(self, cells: Sequence[str], name: str) -> Floats:
         """NaN stands for a cell that holds no number."""
-        mark = self._stated or self._mark(cells, name)
+        text = "\0".join(cells)
+        mark = self._stated or self._mark(cells, text, name)
         other = "," if mark == "." else "."
+        if other not in text and "_" not in text:
+            with suppress(ValueError):  # most columns are clean, and this is several times quicker
+                plain = cells if mark == "." else text.replace(",", ".").split("\0")
+                return np.fromiter(map(float, plain), float, len(cells))
 
         def number(cell: str) -> float:
             if other not in cell and "_" not in cell:
@@ -80,8 +87,7 @@ class Numbers:
 
         return np.fromiter(map(number, cells), float, len(cells))
 
-    def _mark(self, cells: Sequence[str], name: str) -> str:
-        text = "\n".join(cells)
+    def _mark(self, cells: Sequence[str], text: str, name: str) -> str:
         written = {mark for mark in ".," if mark in text}
         if not written:
             return "."
@@ -96,7 +102,7 @@ class Numbers:
         if doubtful is None:
             return "."
         # 987 beside 1.012 suggests thousands, and so do semicolons, which go with decimal commas.
-        if "." in doubtful and self._separator != ";" and not re.search(r"(?m)^\s*-?[5-9]\d\d\s*$", text):
+        if "." in doubtful and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
             if self._separator != ",":
                 self.notes.append(f'took the point in {doubtful.strip()} of "{name}" as decimal (--decimal)')
             return "."

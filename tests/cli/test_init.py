@@ -49,6 +49,7 @@ def test_the_starter_files_control_the_soft_plant(cli, tmp_path):
         assert rig.read("heater2") == pytest.approx(40, abs=0.01)
 
 
+@pytest.mark.soak
 def test_a_drafted_site_runs_and_moves_only_what_it_is_told_to(cli, init, tmp_path):
     cli("init", tmp_path / "model")
     init(LIST)
@@ -111,6 +112,10 @@ def test_the_first_address_and_the_table_are_never_guessed(init, unit, base):
     tags = unit().site.tags
     assert (tags["t"].table, tags["t"].address, tags["v"].address) == ("input", 10 - base, 11 - base)
     assert (tags["t"].range, tags["t"].unit) == ((-50, 150), "°C")
+
+
+def test_a_large_plain_address_is_not_taken_for_a_manual_s_number(init):
+    assert "Table column" in init(PAIR.format(32000, 5), "--address-base", 0, "--table", "holding").err
 
 
 def test_an_address_of_zero_settles_the_base(init, unit):
