@@ -80,6 +80,11 @@ def _sorted_out(named: dict[str, str]) -> dict[str, str]:
             {"ai": "pv", "ao": "mv"}.get(IO_TYPES[squeezed(cells["role"])], "tag"),
             cells["role"],
         )
+    for kind in ("address", "unit_id", "bit"):
+        if kind != "address" or TYPES.get(squeezed(cells["type"]), "bool") != "bool":  # else .0 is a bit
+            cells[kind] = cells[kind].removesuffix(".0")
+    if re.fullmatch(r"[1-9]\d{1,2}[,.]\d{3}", cells["address"]):  # a spreadsheet's thousands mark
+        cells["address"] = re.sub(r"\D", "", cells["address"])
     return cells
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
+from loopwright.design.records.cells import folded
 
 
 def _spellings(**meanings: str) -> dict[str, str]:
@@ -56,7 +57,7 @@ SWAPS = _spellings(CDAB="yes y true 1 x", ABCD="no n false 0")
 
 
 def squeezed(text: str) -> str:
-    return re.sub(r"[\W_]", "", text).casefold()
+    return re.sub(r"[\W_]", "", folded(text))
 
 
 def meaning(text: str, known: Mapping[str, str], what: str) -> str | None:

@@ -49,8 +49,9 @@ def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
         return "utf-8", True  # with stray bytes
     if not _NOT_WESTERN.search(sample):
         return "cp1252", True
-    best = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
-    return (best.encoding if best else "latin-1"), True
+    likely = [each for each in _CODE_PAGES if "°C" in sample.decode(each, "replace")] or list(_CODE_PAGES)
+    best = charset_normalizer.from_bytes(sample, cp_isolation=likely).best()
+    return (best.encoding if best else likely[0]), True
 
 
 def _blocks(data: bytes) -> Iterator[bytes]:

@@ -118,6 +118,14 @@ def test_a_large_plain_address_is_not_taken_for_a_manual_s_number(init):
     assert "Table column" in init(PAIR.format(32000, 5), "--address-base", 0, "--table", "holding").err
 
 
+def test_addresses_that_a_spreadsheet_has_formatted(init, unit):
+    init(PAIR.format('"30,002"', "40003.0"))
+    assert [tag.modbus for tag in unit().site.tags.values()] == [
+        ModbusLocation("input", 1, "int16"),
+        ModbusLocation("holding", 2, "int16"),
+    ]
+
+
 def test_an_address_of_zero_settles_the_base(init, unit):
     assert init(PAIR.format("HR0", 5)).code == 0
     assert unit().site.tags["v"].address == 5
