@@ -17,5 +17,4 @@ METHOD = Method(
         "delay_error",
         "alike",
     ),
-    variants={"full": {"structure": "full"}},
 )

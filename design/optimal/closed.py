@@ -25,12 +25,18 @@ class Closed:
             return np.asarray(_product(self.controller[at], self.sensitivity[at]) / self.noise)
         return self.sensitivity[at] if name == "ms" else self.identity - self.sensitivity[at]
 
-    def height(self, name: str) -> Real:
-        """σ̄ of the function."""
+    def height(self, name: str, ignored: Real | float = 0.0) -> Real:
+        """σ̄ of the function. Where it is below `ignored`, an upper bound that is below it too may do."""
         function = self.function(name)
-        if function.shape[-1] > 2:
-            return largest_singular_value(function)
         rows = (function.real**2 + function.imag**2).sum(axis=-1)
+        if function.shape[-1] > 2:
+            size = np.abs(function)
+            bound = np.sqrt(
+                np.minimum(rows.sum(axis=1), size.sum(axis=1).max(axis=1) * size.sum(axis=2).max(axis=1))
+            )
+            if (high := bound > ignored).any():
+                bound[high] = largest_singular_value(function[high])
+            return np.asarray(bound)
         if function.shape[-1] == 1:
             return np.asarray(np.sqrt(rows[:, 0]))
         between = np.abs((function[:, 0] * function[:, 1].conj()).sum(axis=-1))

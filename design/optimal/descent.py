@@ -43,14 +43,28 @@ def descend(point: Point, price: float, tolerance: float, floor: Real) -> Descen
             return Descent(point, pull, True)
         trial = _stepped(space, point, model, step, excess, weight)
         if trial is None:
-            return Descent(point, pull, True)
+            return Descent(_restored(space, point, price), pull, True)
         change = space.slope(trial.pull(watches, prices) - pull)
         curvature = _updated(curvature, space.position(trial) - space.position(point), change)
         idle = idle + 1 if here - _merit(trial.cost, trial.excess, weight) < tolerance else 0
         point = trial
         if idle == _MOST_IDLE or np.abs(space.position(point) - origin).max() > _REACH:
             break
-    return Descent(point, pull, idle == _MOST_IDLE)
+    return Descent(_restored(space, point, price), pull, idle == _MOST_IDLE)
+
+
+def _restored(space: "_Space", point: Point, price: float) -> Point:
+    """The shortest way back from just outside the limits, where the IAE's corners can stall a search."""
+    for _ in range(3):
+        if not 1e-5 < point.excess < 0.01:
+            break
+        model = _Quadratic(space.curvature, 0 * space.unit, *space.walls(point), price)
+        model.add(*space.constraints(point, point.watches()))
+        trial = _stepped(space, point, model, *model.solved()[:2], price)
+        if trial is None:
+            break
+        point = trial
+    return point
 
 
 def _merit(cost: float, excess: float, weight: float) -> float:
@@ -66,7 +80,7 @@ def _stepped(
     follows both its curve, and its corners where singular values meet.
     """
     here = _merit(point.cost, point.excess, weight)
-    length, cuts = min(1.0, _REACH / np.abs(step).max()), 0
+    length, cuts = min(1.0, _REACH / max(np.abs(step).max(), 1.0)), 0
     while length > 1e-4:
         promised = max(here - _merit(point.cost + model.gradient @ step, excess, weight), 0.0)
         trial = space.moved(point, length * step)

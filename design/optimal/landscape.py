@@ -39,10 +39,7 @@ class Landscape:
         self.basis = law.basis(omega)
         plants = {model: problem.scaled(model, omega) for model in {case.model for case in self.cases}}
         self.plants = [_part(plants[case.model], case) for case in self.cases]
-        self.costs = [
-            Cost(problem, point, law, omega, plant)
-            for point, plant in zip(problem.points, self.plants, strict=False)
-        ]
+        self.costs = [Cost(problem, point, law, omega) for point in problem.points]
         self.limits: dict[tuple[int, str], Real] = {}
         for n, case in enumerate(self.cases):
             for name, limit in (problem.limits if case.is_whole else {"ms": problem.ms_in_manual}).items():
@@ -91,7 +88,7 @@ class Point:
     @cached_property
     def excesses(self) -> dict[tuple[int, str], Real]:
         return {
-            (n, name): np.log(self.closed[n].height(name) / limit + 1e-300)
+            (n, name): np.log(self.closed[n].height(name, limit * np.exp(-_NEAR)) / limit + 1e-300)
             for (n, name), limit in self.land.limits.items()
         }
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from loopwright.design.matrices import Complex, Real
 from loopwright.design.methods.paired import Paired
-from loopwright.design.optimal.law import KD, Law
+from loopwright.design.optimal.law import KD, KI, Law
 from loopwright.design.optimal.problem import Problem
 from loopwright.design.response import TransferMatrix
 from loopwright.design.sampling import SampledMatrix
@@ -25,8 +25,10 @@ _SHARES = {"setpoint": (1.0, 0.0), "load": (0.0, 1.0), "balanced": (0.5, 0.5)}
 class Cost:
     """The objective at one operating point."""
 
-    def __init__(self, problem: Problem, point: Paired, law: Law, omega: Real, plant: Complex) -> None:
-        self.plant, self.basis, self.rate = plant, law.basis(omega), law.rate(omega)[:, None, None]
+    def __init__(self, problem: Problem, point: Paired, law: Law, omega: Real) -> None:
+        self.basis, self.rate = law.basis(omega), law.rate(omega)[:, None, None]
+        scaling = problem.paired.mv_scales / problem.paired.pv_scales[:, None]
+        self.steady = point.matrix.gain * (point.matrix.integrators == 0) * scaling
         self.shares = _SHARES.get(problem.objective)
         if self.shares:
             self.areas = _areas(omega, point.period)
@@ -35,7 +37,7 @@ class Cost:
     def __call__(self, gains: Real, sensitivity: Complex, load_gain: Complex) -> tuple[float, Real]:
         """From S and SG. The gradient has the shape of `gains`, and covers the unused ones too."""
         if not self.shares:
-            return self._low_frequency(sensitivity[0], load_gain[0])
+            return self._low_frequency(gains)
         # A set point does not pass through the derivative, which leaves G times it as more error.
         derivative = self.basis[:, KD, None, :] * gains[KD]
         causes = (sensitivity + load_gain @ derivative if derivative.any() else sensitivity, None)
@@ -52,13 +54,15 @@ class Cost:
                     gradient[KD] += np.einsum("wij,wj->ij", back / self.rate, self.basis[:, KD]).real
         return value, gradient
 
-    def _low_frequency(self, sensitivity: Complex, load_gain: Complex) -> tuple[float, Real]:
-        """S/s tends to (K Ki)⁻¹."""
-        left, sizes, right = np.linalg.svd(sensitivity)
-        powers = (sizes / sizes[0]) ** _SHARPNESS
-        weights = (left * (powers / powers.sum() / sizes) @ right).conj()
-        value = np.log(sizes[0] / abs(self.rate[0, 0, 0])) + np.log(powers.sum()) / _SHARPNESS
-        return float(value), -((load_gain.T @ weights @ sensitivity.T) * self.basis[0, :, None, :]).real
+    def _low_frequency(self, gains: Real) -> tuple[float, Real]:
+        """The spectral norm of (K Ki)⁻¹, to which S/s tends."""
+        inverse = np.linalg.inv(self.steady @ gains[KI])
+        left, sizes, right = np.linalg.svd(inverse)
+        powers, gradient = (sizes / sizes[0]) ** _SHARPNESS, np.zeros_like(gains)
+        gradient[KI] = (
+            -(inverse @ self.steady).T @ (left * (powers / powers.sum() / sizes) @ right) @ inverse.T
+        )
+        return float(np.log(sizes[0]) + np.log(powers.sum()) / _SHARPNESS), gradient
 
 
 def load_names(point: Paired) -> tuple[str, ...]:

@@ -86,5 +86,15 @@ class Problem:
 
     def is_stable(self, terms: Sequence[Term]) -> bool:
         """In every case, by the verifier's count."""
-        closed = {case.model: case.model.retuned(terms, self.paired.pairing) for case in self.cases}
-        return not any(instability(closed[case.model].part(case.loops)) for case in self.cases)
+        if (question := (tuple(terms), len(self.cases))) not in self._verdicts:
+            closed = {case.model: case.model.retuned(terms, self.paired.pairing) for case in self.cases}
+            parts = (
+                closed[case.model] if case.is_whole else closed[case.model].part(case.loops)
+                for case in self.cases
+            )
+            self._verdicts[question] = not any(map(instability, parts))
+        return self._verdicts[question]
+
+    @cached_property
+    def _verdicts(self) -> dict[tuple[tuple[Term, ...], int], bool]:
+        return {}

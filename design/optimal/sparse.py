@@ -46,7 +46,11 @@ def _grown(problem: Problem, solution: Solution, count: int) -> Solution:
     law = solution.law
     unused = np.flatnonzero(~law.terms)
     likeliest = unused[np.argsort(-solution.promise.ravel()[unused], kind="stable")]
-    choices = likeliest[:3, None] if len(law.paired) <= _MOST_LOOPS_TRIED else likeliest[None, :count]
+    choices = (
+        likeliest[: 3 if len(law.paired) < _MOST_LOOPS_TRIED else 2, None]
+        if len(law.paired) <= _MOST_LOOPS_TRIED
+        else likeliest[None, :count]
+    )
     sketches = []
     for chosen in choices:
         terms = law.terms.copy()

@@ -9,14 +9,17 @@ from loopwright.design.matrices import Real
 from loopwright.design.methods.paired import Paired
 from loopwright.design.optimal.law import KI, KP, Law
 from loopwright.design.optimal.problem import Problem
+from loopwright.design.pairing import Pairings
 
-_SLOWINGS = 3.0 ** np.arange(1, 8)
+_SLOWINGS = 3 * 4.0 ** np.arange(5)
 _MOST_LOOPS_STAGGERED = 6
 
 
 def starts(problem: Problem, law: Law) -> Iterator[Real]:
     """Optima differ in which loops are fast, so the starts do."""
     paired = problem.paired
+    if problem.keeps_integrity and _lacks_integrity(paired):
+        return
     own = response_times(paired)
     patterns = [own]
     if len(own) > 1:
@@ -55,6 +58,14 @@ def response_times(paired: Paired) -> Real:
             for n, each in enumerate(elements)
         ]
     )
+
+
+def _lacks_integrity(paired: Paired) -> bool:
+    """A negative principal minor of K leaves no decentralized gains with integrity."""
+    if paired.matrix.integrating_rows.any():
+        return False
+    pairings = Pairings(steady_gain(paired.matrix), paired.pvs, paired.mvs)
+    return pairings.judge(tuple(range(len(paired)))).integrity is False
 
 
 def _simc(paired: Paired, times: Real) -> Real:

@@ -17,7 +17,8 @@ from loopwright.design.optimal.solving import ANY_PRICE, FAIR_PRICE, NoStableSta
 from loopwright.design.optimal.starts import response_times, starts
 
 _CLEAR_WIN = 0.02  # what a runner-up pairing must save
-_MOST_LOOPS_MANY_STARTS = 6
+_HOPELESS = 0.4  # a runner-up this far behind gets no second start
+_MOST_LOOPS_MANY_STARTS = 4
 _GIVING_WAY = (1.3, 10.0)  # how far default limits yield to stated ones
 _RUNAWAY = 1e4  # a loop this many times faster than its own lags has no optimum
 
@@ -56,7 +57,7 @@ def _best_pairing(task: Task, voice: Voice) -> tuple[Problem, Solution, list[str
             continue
         voice(f"pairing {len(found) + 1}")
         problem = posed(task, paired, voice)
-        if sketches := list(_sketches(problem)):
+        if sketches := list(_sketches(problem, found[0][1].merit if found else np.inf)):
             found.append((problem, min(sketches, key=lambda each: each.merit)))
     if not found:
         raise NoStableStart
@@ -69,11 +70,13 @@ def _comparable(first: Paired, second: Paired) -> bool:
     return set(first.pvs) == set(second.pvs)
 
 
-def _sketches(problem: Problem) -> Iterator[Solution]:
+def _sketches(problem: Problem, to_beat: float) -> Iterator[Solution]:
     law = Law(problem.paired, np.eye(len(problem.paired), dtype=bool))
     for number, gains in enumerate(starts(problem, law), 1):
-        yield sketched(problem, law, gains)
-        if number == (3 if len(problem.paired) <= _MOST_LOOPS_MANY_STARTS else 1):
+        yield (sketch := sketched(problem, law, gains))
+        if sketch.merit > to_beat + _HOPELESS or number == (
+            3 if len(problem.paired) <= _MOST_LOOPS_MANY_STARTS else 1
+        ):
             return
 
 

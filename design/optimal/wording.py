@@ -28,7 +28,7 @@ def notes(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
     if task.limits.ks != math.inf:
         limits.append(f"ks {task.limits.ks:g}" if task.limits.ks else "the default noise limit")
     limits += ["integrity"] * problem.keeps_integrity
-    yield f"least {aim}" + (f", asking for {listed(limits)}" if limits else "")
+    yield f"least {aim}" + (f", asking for {', '.join(limits)}" if limits else "")
     if not task.limits.ks and solution.peaks["ks"] > 0.99:
         yield "the noise limit holds these gains back; a higher --max-ks gives faster loops"
     if scope := _scope(task, problem):
@@ -48,7 +48,7 @@ def warnings(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
         broken.append(f"the noise gain is {peaks['ks']:.3g} times its limit")
     if broken:
         nearest = (
-            f". The nearest limits that can be met are {_flags(solution.nearest)}, with slower loops"
+            f". The nearest that can are {_flags(solution.nearest)}, with slower loops"
             if solution.nearest
             else ""
         )
@@ -59,7 +59,7 @@ def warnings(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
         )
     if slow := _sluggish(problem, solution):
         yield (
-            f"the limits leave {listed(slow)} far slower than {'it' if len(slow) == 1 else 'they'} could be alone. "
+            f"the limits leave {listed(slow)} far slower than the lags and dead times need. "
             f"Try a higher --max-ms and --max-mt, {_remedies(task, problem, solution)}"
         )
 

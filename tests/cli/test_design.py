@@ -15,7 +15,7 @@ def test_the_file_is_what_was_verified(cli, tmp_path):
     path = tmp_path / "tuning.toml"
     made = cli("design", "wood-berry", "-o", path, "--period", "5s", "--json").json
     judged = cli("verify", "wood-berry", path, "--period", "5s", "--json").json
-    assert made["method"] == "blt"
+    assert made["method"] == "optimal"
     assert all(made[key] == judged[key] for key in ("stable", "integrity", "ms", "mt", "ks"))
     written = tomllib.loads(path.read_text())
     assert written["time_unit"] == "min"
@@ -62,7 +62,13 @@ def test_the_plant_file_is_not_overwritten(cli, tmp_path):
     assert (cli("design", path, "-o", path).code, path.read_text()) == (2, ODD)
 
 
+def test_a_sparse_design_shows_what_its_terms_buy(cli):
+    shown = cli("design", "vinante-luyben", "--max-cross", "1").out
+    assert "sparse PI by optimal" in shown
+    assert "chosen: 1" in shown
+
+
 def test_the_method_used_is_shown(cli):
     shown = cli("design", "four-tanks").out
-    assert "by etf" in shown
+    assert "by optimal" in shown
     assert "nothing was written" in shown

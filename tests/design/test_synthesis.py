@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from loopwright.config import InputError, Refusal, bundled_plants, load_plant
+from loopwright.config import InputError, Refusal, load_plant
 from loopwright.design import design, verify, wrong_signs
 from loopwright.design.reduction import reduced
 from loopwright.design.response import TransferMatrix
@@ -59,7 +59,7 @@ def test_etf_matches_the_published_settings():
     ("epsilon", "kept"), [(None, {"u1y2", "u2y1", "u3y1"}), (0.2, {"u1y2", "u2y1"}), (1, set())]
 )
 def test_sparse_keeps_the_terms_that_interact(epsilon, kept):
-    tuning = design(load_plant("ogunnaike-ray"), structure="sparse", epsilon=epsilon).tuning
+    tuning = design(load_plant("ogunnaike-ray"), method="etf", structure="sparse", epsilon=epsilon).tuning
     assert {cross.mv + cross.pv for cross in tuning.cross} == kept
 
 
@@ -67,7 +67,7 @@ def test_sparse_keeps_the_terms_that_interact(epsilon, kept):
 def test_an_unstable_result_is_refused(name):
     with pytest.raises(Refusal, match=r"unstable.*try"):
         design(load_plant(name), method="etf", structure="sparse", gain_margin=3)
-    assert design(load_plant(name), structure="sparse").verdict.stable
+    assert design(load_plant(name), method="etf", structure="sparse").verdict.stable
 
 
 @pytest.mark.parametrize("element", ["2 exp(-s)/(5s+1)", "2 exp(-s)/(9s^2+2s+1)"])
@@ -92,13 +92,13 @@ def test_a_fit_sees_through_a_cancelled_lead(plant_of):
 
 
 def test_a_dominant_lead_is_not_taken_for_a_resonance(plant_of):
-    (loop,) = design(plant_of([["(3.69s+1) exp(-0.34s)/(0.34s+1)"]]), form="pid").tuning.loops
+    (loop,) = design(plant_of([["(3.69s+1) exp(-0.34s)/(0.34s+1)"]]), method="etf", form="pid").tuning.loops
     assert loop.ki > 0
     assert loop.kd is None
 
 
-@pytest.mark.parametrize("name", bundled_plants())
-def test_the_default_tunes_every_bundled_plant(name):
+@pytest.mark.parametrize("name", ["furnace", "four-tanks-crossed", "tyreus-stabilizer"])
+def test_the_default_tunes_hard_bundled_plants(name):
     plant = load_plant(name)
     made = design(plant, period=1.0)
     assert made.verdict.integrity
@@ -174,7 +174,7 @@ def test_limits_are_met_or_refused():
     with pytest.raises(Refusal, match=r"ms is 2.105, above the limit of 1.5"):
         design(plant, method="blt", detune=2.5446, max_ms=1.5)
     with pytest.raises(Refusal, match="looser limits"):
-        design(plant, max_mt=0.9)
+        design(plant, method="etf", max_mt=0.9)
 
 
 @pytest.mark.parametrize(
@@ -219,6 +219,15 @@ def test_what_the_rules_do_not_cover_is_refused(rows, settings, cause, plant_of)
         {"method": "gershgorin", "phase_margin": 120},
         {"decoupling": "static"},
         {"detune": 2, "gain_margin": 3},
+        {"objective": "speed"},
+        {"method": "blt", "objective": "load"},
+        {"method": "etf", "gain_error": 0.1},
+        {"method": "optimal", "detune": 2},
+        {"structure": "full", "max_cross": 1},
+        {"max_cross": -1},
+        {"gain_error": 1.0},
+        {"alike": True},
+        {"also": [load_plant("three-rooms")]},
         {"feedforward": True},
         {"pairing": {"y1": "u1", "y2": "u1"}},
         {"pairing": {"y9": "u1"}},

@@ -1,0 +1,160 @@
+"""The optimiser, judged by the verifier and by time simulation.
+
+Sections: textbook boyd speed scale random readme. Name some, or run them all.
+`readme --write` also remakes docs/optimal-table.md and docs/optimal.svg.
+"""
+
+import json
+import math
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from figures import report
+from optimal_page import picture, table
+from plain_slsqp import seconds_to_reach
+
+from loopwright.config import Refusal, load_plant
+from loopwright.design import design, step_responses, verify
+from support.random_plants import chain_plant, random_plant
+
+ROOT = Path(__file__).parent.parent
+PUBLISHED = json.loads((ROOT / "tests/design/published.json").read_text())
+TARGETS = {
+    "wood-berry": (0.44, 0.32),
+    "vinante-luyben": (0.83, 0.53),
+    "isp-reactor": (0.46, 0.31),
+    "ogunnaike-ray": (0.35, 0.21),
+    "three-rooms": (0.98, 0.47),
+    "alatiqi": (0.25,),
+}
+
+
+def timed(plant, **wishes):
+    """Processor seconds, which other work on the machine disturbs least."""
+    started = time.process_time()
+    return design(plant, **wishes), time.process_time() - started
+
+
+def setpoint_iae(plant, tuning):
+    return step_responses(plant, tuning, list(tuning.pairing)).iae.sum() / plant.unit_seconds
+
+
+def at_blt_peaks(name):
+    blt = PUBLISHED[name]["blt"]
+    return {
+        "objective": "setpoint",
+        "max_ms": min(blt["ms"], 9),
+        "max_mt": min(blt["mt"], 9),
+        "max_ks": math.inf,
+    }
+
+
+def holds(plant, tuning, wishes):
+    verdict = verify(plant, tuning)
+    return verdict.integrity and all(
+        getattr(verdict, peak) <= wishes[f"max_{peak}"] for peak in ("ms", "mt", "ks")
+    )
+
+
+def textbook():
+    for name, targets in TARGETS.items():
+        plant, wishes = load_plant(name), at_blt_peaks(name)
+        for structure, target in zip(("decentralized", "full"), targets, strict=False):
+            made, seconds = timed(plant, structure=structure, **wishes)
+            ratio = setpoint_iae(plant, made.tuning) / PUBLISHED[name]["blt"]["setpoint_iae"]
+            met = ratio <= target and holds(plant, made.tuning, wishes)
+            report(
+                f"{name}, {structure}, IAE over BLT's", f"{ratio:.3f} in {seconds:.1f} s", f"{target}", met
+            )
+
+
+def boyd():
+    plant, gain = load_plant("wood-berry"), np.array([[12.8, -18.9], [6.6, -19.4]])
+    wishes = {"max_ms": 1.4, "max_mt": 1.4, "max_ks": 0.738, "form": "pid", "derivative_filter": 18.0}
+    for structure, most, target in (("decentralized", None, 12.8), ("sparse", 1, 3.51), ("full", None, 2.25)):
+        made, seconds = timed(plant, structure=structure, max_cross=most, objective="low-frequency", **wishes)
+        ki = np.zeros((2, 2))
+        for term in made.tuning.terms:
+            ki[int(term.mv[1]) - 1, int(term.pv[1]) - 1] = 60 * term.ki
+        norm = np.linalg.norm(np.linalg.inv(gain @ ki), 2)
+        met = float(f"{norm:.3g}") <= target and holds(plant, made.tuning, wishes)
+        met &= step_responses(plant, made.tuning).settled
+        report(
+            f"Boyd's problem, {structure}",
+            f"{norm:.3f} in {seconds:.1f} s",
+            f"{target}, to three figures",
+            met,
+        )
+
+
+def speed():
+    for name, structure in (
+        ("wood-berry", "decentralized"),
+        ("wood-berry", "full"),
+        ("ogunnaike-ray", "decentralized"),
+        ("ogunnaike-ray", "full"),
+    ):
+        plant, wishes = load_plant(name), at_blt_peaks(name)
+        made, ours = timed(plant, structure=structure, **wishes)
+        goal = 1.01 * setpoint_iae(plant, made.tuning)
+        theirs, best = seconds_to_reach(plant, structure, wishes["max_ms"], wishes["max_mt"], goal, 15 * ours)
+        figure = f"{theirs / ours:.1f} times as fast ({ours:.2f} s)"
+        if best > goal:
+            figure = f"over {figure}; SLSQP stopped at {1.01 * best / goal:.2f} times our IAE"
+        report(f"{name}, {structure}, beside SLSQP", figure, "10", theirs >= 10 * ours)
+
+
+def scale():
+    cases = (("2 by 2", load_plant("wood-berry"), None, 2), ("4 by 4", load_plant("alatiqi"), None, 15))
+    for what, plant, structure, target in (*cases, ("sparse 20 by 20", chain_plant(20), "sparse", 120)):
+        made, seconds = timed(plant, structure=structure)
+        verdict = verify(plant, made.tuning)
+        figure = f"{seconds:.1f} s, {len(made.tuning.cross)} cross terms"
+        report(what, figure, f"{target} s", seconds <= target and verdict.integrity and verdict.ms <= 1.7)
+
+
+def random(seeds=range(200)):
+    counts = dict.fromkeys(("within the limits", "nearest, with a warning", "refused", "wrong"), 0)
+    for seed in seeds:
+        plant, period = random_plant(seed), 0.5 if seed % 3 == 0 else None
+        wishes = {"form": "pid" if seed % 5 == 0 else "pi", "structure": "full" if seed % 7 == 0 else None}
+        try:
+            made = design(plant, period=period, **wishes)
+        except Refusal as reason:
+            print(f"     seed {seed}: {str(reason).splitlines()[0]}")
+            counts["refused"] += 1
+            continue
+        verdict, steps = verify(plant, made.tuning, period=period), list(made.tuning.pairing)
+        sound = (
+            verdict.integrity
+            and np.abs(step_responses(plant, made.tuning, steps, period=period).errors[..., -1]).max() < 0.01
+        )
+        if sound and verdict.ms <= 1.7 and verdict.mt <= 1.3:
+            counts["within the limits"] += 1
+        elif sound and any("cannot be met" in each for each in made.warnings):
+            counts["nearest, with a warning"] += 1
+        else:
+            print(f"     seed {seed}: {verdict}")
+            counts["wrong"] += 1
+    figure = ", ".join(f"{count} {what}" for what, count in counts.items())
+    report(f"{len(seeds)} random plants", figure, "none wrong", not counts["wrong"])
+
+
+def readme():
+    plants = {name: load_plant(name) for name in TARGETS}
+    ways = {"BLT": {"method": "blt"}, "default": {}, "`--structure full`": {"structure": "full"}}
+    made = {name: {way: design(plant, **how) for way, how in ways.items()} for name, plant in plants.items()}
+    text = table(plants, made)
+    print(text)
+    if "--write" in sys.argv:
+        (ROOT / "docs/optimal-table.md").write_text(text)
+        (ROOT / "docs/optimal.svg").write_text(picture(plants["wood-berry"], made["wood-berry"]))
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (textbook, boyd, speed, scale, random, readme)}
+    design(load_plant("wood-berry"))  # so that no timing includes an import
+    for section in [word for word in sys.argv[1:] if word != "--write"] or sections:
+        sections[section]()

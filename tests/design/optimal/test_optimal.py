@@ -1,0 +1,124 @@
+import math
+import re
+
+import numpy as np
+import pytest
+
+from loopwright.config import Plant, Refusal, load_plant
+from loopwright.design import design, step_responses, verify, worst_case
+
+
+def setpoint_iae(plant, tuning):
+    return step_responses(plant, tuning, list(tuning.pairing)).iae.sum()
+
+
+@pytest.mark.parametrize(("structure", "target"), [("decentralized", 0.44), ("full", 0.32)])
+def test_it_beats_blt_at_blts_own_peaks(structure, target, published):
+    plant, blt = load_plant("wood-berry"), published["wood-berry"]["blt"]
+    limits = {"max_ms": blt["ms"], "max_mt": blt["mt"], "max_ks": math.inf}
+    tuning = design(plant, structure=structure, objective="setpoint", **limits).tuning
+    verdict = verify(plant, tuning)
+    assert verdict.integrity and verdict.ms <= blt["ms"] and verdict.mt <= blt["mt"]
+    assert setpoint_iae(plant, tuning) / 60 <= target * blt["setpoint_iae"]
+
+
+def test_boyds_problem_with_one_cross_term():
+    limits = {"max_ms": 1.4, "max_mt": 1.4, "max_ks": 0.738}
+    made = design(
+        load_plant("wood-berry"),
+        form="pid",
+        derivative_filter=18,
+        objective="low-frequency",
+        max_cross=1,
+        **limits,
+    )
+    ki = np.zeros((2, 2))
+    for term in made.tuning.terms:
+        ki[int(term.mv[1]) - 1, int(term.pv[1]) - 1] = 60 * term.ki
+    norm = np.linalg.norm(np.linalg.inv([[12.8, -18.9], [6.6, -19.4]] @ ki), 2)
+    assert norm <= 3.51 and made.verdict.ks <= 0.738 and made.verdict.integrity
+    none, one, both = made.trade_off
+    assert (one.chosen, len(made.tuning.cross)) == (True, 1)
+    assert [norm * row.cost / one.cost for row in (none, both)] == pytest.approx([12.8, 2.25], 4e-3)
+
+
+def test_each_objective_is_best_at_its_own(plant_of):
+    plant = plant_of([["2 exp(-s)/(20s+1)"]])
+    setpoint, balanced, load = (
+        step_responses(plant, design(plant, objective=objective).tuning).iae.ravel()
+        for objective in ("setpoint", "balanced", "load")
+    )
+    assert setpoint[0] < balanced[0] <= 1.001 * load[0]
+    assert load[1] <= 1.001 * balanced[1] < setpoint[1]
+
+
+def test_it_is_deterministic_and_blind_to_units(plant_of):
+    def tuned(y2=1.0, u1=1.0):
+        rows = [[f"{2 / u1}/(9s+1)", "0.5/(7s+1)"], [f"{y2 / u1}/(12s+1)", f"{3 * y2}/(5s+1)"]]
+        return design(plant_of(rows, scales={"y2": y2, "u1": u1})).tuning
+
+    plain, other = tuned(), tuned(y2=1e4, u1=1e-3)
+    assert plain == tuned()
+    assert [other.loops[0].kp * 1e3, other.loops[1].kp * 1e4] == pytest.approx(
+        [each.kp for each in plain.loops], 0.01
+    )
+    assert 1 < 2 * plain.loops[0].kp < 15  # with no dead time, only the noise limit holds it
+
+
+def test_no_dead_time_and_no_noise_limit_has_no_optimum(plant_of):
+    with pytest.raises(Refusal, match="--max-ks"):
+        design(plant_of([["1/(5s+1)"]]), max_ks=math.inf)
+
+
+def test_the_nearest_limits_can_be_typed_back(plant_of):
+    plant = plant_of([["2 exp(-s)/(5s+1)"]])
+    with pytest.raises(Refusal, match="nearest") as refusal:
+        design(plant, max_ks=0.3)
+    nearest = float(re.search(r"--max-ks ([\d.]+\d)", str(refusal.value))[1])
+    assert nearest == pytest.approx(0.5, 0.02)  # CS is 1/K at steady state
+    assert design(plant, max_ks=nearest).verdict.ks <= nearest
+
+
+def test_the_limits_hold_over_stated_errors():
+    plant = load_plant("vinante-luyben")
+    robust = design(plant, gain_error=0.1, delay_error=0.2).tuning
+    assert worst_case(plant, robust, gain=0.1, delay=0.2).ms <= 1.7
+    assert worst_case(plant, design(plant).tuning, gain=0.1, delay=0.2).ms > 1.8
+
+
+def test_the_limits_hold_at_every_operating_point(plant_of):
+    low, high = plant_of([["exp(-s)/(9s+1)"]]), plant_of([["2 exp(-2s)/(6s+1)"]])
+    tuning = design(low, also=[high], period=0.5).tuning
+    assert verify(low, tuning, period=0.5).ms < verify(high, tuning, period=0.5).ms <= 1.7
+    with pytest.raises(Refusal, match="stable over 2 plants"):
+        design(low, also=[plant_of([["-exp(-s)/(9s+1)"]])])
+
+
+def test_a_files_uncertainty_is_used_unless_ignored(plant_of):
+    signals = {"format": 1, "time_unit": "s", "inputs": {"u1": {}}, "outputs": {"y1": {}}}
+    doubt = {"y1": {"u1": {"gain": 0.2, "delay": 1.0}}}
+    plant = Plant(**signals, model={"y1": {"u1": "exp(-s)/(9s+1)"}}, uncertainty=doubt)
+    worst, made = plant_of([["1.2 exp(-2s)/(9s+1)"]]), design(plant)
+    assert "[uncertainty]" in " ".join(made.notes)
+    assert (
+        verify(worst, made.tuning).ms <= 1.7 < verify(worst, design(plant, ignore_uncertainty=True).tuning).ms
+    )
+
+
+def test_integrity_is_kept_unless_waived():
+    plant = load_plant("isp-reactor")
+    kept, waived = (design(plant, structure="full", waive_integrity=flag) for flag in (False, True))
+    assert kept.verdict.integrity
+    products = [
+        np.prod(step_responses(plant, each.tuning).iae.reshape(2, -1).sum(axis=1)) for each in (kept, waived)
+    ]
+    assert products[1] <= 1.02 * products[0]
+
+
+def test_close_pairings_are_decided_in_closed_loop(plant_of):
+    """RNGA sees only that the diagonal's residence times are shorter, not that they are all dead time."""
+    plant = plant_of([["exp(-8s)/(s+1)", "-exp(-s)/(9s+1)"], ["exp(-s)/(9s+1)", "exp(-8s)/(s+1)"]])
+    made, ranked_first = design(plant), design(plant, pairing={"y1": "u1", "y2": "u2"})
+    assert made.tuning.pairing == {"y1": "u2", "y2": "u1"}
+    assert "runner-up" in " ".join(made.warnings)
+    assert setpoint_iae(plant, made.tuning) < setpoint_iae(plant, ranked_first.tuning)

@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from loopwright.config import load_plant
+from loopwright.design import step_responses
+from loopwright.design.drafting import drafted
+from loopwright.design.methods.paired import Paired
+from loopwright.design.methods.task import Task
+from loopwright.design.optimal.grid import frequencies
+from loopwright.design.optimal.landscape import Landscape, Point
+from loopwright.design.optimal.law import Law
+from loopwright.design.optimal.posing import Voice, posed
+
+GAINS = np.array([[[0.4, -0.02], [0.02, -0.06]], [[6e-4, -1e-4], [1e-4, -1e-4]], [[5, 1], [-1, -3]]])
+
+
+def point_on(plant, objective, period=None):
+    paired = Paired(plant, {"y1": "u1", "y2": "u2"}, period)
+    problem = posed(Task(paired, objective=objective), paired, Voice(None))
+    problem = replace(problem, noise=np.array([1.0, 0.3]))
+    law = Law(paired, np.ones((2, 2), bool), np.array([10.0, 20.0]))
+    margins = dict.fromkeys(("ms", "mt", "ks"), 1.0)
+    return Point(Landscape(problem, law, frequencies(problem, law, GAINS), margins), GAINS)
+
+
+@pytest.mark.parametrize("period", [None, 10.0])
+@pytest.mark.parametrize(("objective", "steps"), [("setpoint", ["y1", "y2"]), ("load", ["feed"])])
+def test_the_cost_is_the_simulated_iae(objective, steps, period, fed_column):
+    point = point_on(fed_column, objective, period)
+    law = point.land.law
+    simulated = step_responses(fed_column, drafted(law.paired, law.written(GAINS)), steps, period=period)
+    assert np.exp(point.cost) == pytest.approx(simulated.iae.sum(), 0.015)
+
+
+@pytest.mark.parametrize("objective", ["balanced", "low-frequency"])
+def test_the_gradients_match_differences(objective, fed_column):
+    point = point_on(fed_column, objective, 10.0)
+    watches = point.watches(near=1.0)
+    assert {watch.name for watch in watches} == {"ms", "mt", "ks"}
+    change = 1e-7 * GAINS * np.random.default_rng(0).normal(size=GAINS.shape)
+    ahead, behind = Point(point.land, GAINS + change), Point(point.land, GAINS - change)
+    assert ahead.cost - behind.cost == pytest.approx(2 * (point.gradient * change).sum(), 1e-3)
+    moved = ahead.constraints(watches)[0] - behind.constraints(watches)[0]
+    assert moved == pytest.approx(2 * point.constraints(watches)[1] @ change.ravel(), rel=1e-3, abs=1e-11)
+
+
+def test_no_step_reaches_the_unstable_controller_with_low_peaks():
+    stable = point_on(load_plant("wood-berry"), "setpoint")
+    ki = np.array([[-0.11843, -0.121529], [-0.082048, -0.039538]]) / 60
+    trap = Point(stable.land, np.array([[[0.05, -0.05], [0.05, 0.05]], ki, 0 * ki]))
+    assert trap.closed[0].height("ms").max() < 1.35
+    assert not trap.is_beside(stable)
+    assert Point(stable.land, 0.8 * GAINS).is_beside(stable)
