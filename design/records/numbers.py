@@ -102,7 +102,7 @@ class Numbers:
         if doubtful is None:
             return "."
         # 987 beside 1.012 suggests thousands, and so do semicolons, which go with decimal commas.
-        if "." in doubtful and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
+        if "," not in doubtful and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
             if self._separator != ",":
                 self.notes.append(f'took the point in {doubtful.strip()} of "{name}" as decimal (--decimal)')
             return "."
