@@ -46,6 +46,9 @@ class RemoteUnit:
     def retune(self, tuning: Tuning) -> dict[str, Any]:
         return dict(self._client.post(f"{self._route}/tuning", {"tuning": tuning.to_dict(), "by": _user()}))
 
+    def reload(self) -> dict[str, Any]:
+        return dict(self._client.post(f"{self._route}/reload", {"by": _user()}))
+
     def audit(self, count: int) -> list[dict[str, Any]]:
         return list(self._client.get(f"{self._route}/audit?count={count}")["entries"])
 

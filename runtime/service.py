@@ -33,6 +33,8 @@ async def serve(units: Sequence[Unit], options: RunOptions, vet: Vet) -> None:
         for unit in units:
             stations.append(station := await Station.open(unit, options, vet))
             cleanup.callback(station.close)
+        for station in stations:
+            station.neighbours = [other for other in stations if other is not station]
         listeners = _listeners(stations, cleanup)
         if stop.is_set():
             return
@@ -52,7 +54,7 @@ async def _run(
         for station in stations:
             tasks.create_task(station.run())
         for listener, bound in listeners.items():
-            tasks.create_task(listener.serve([bound]))
+            tasks.create_task(_serve_once_scanning(listener, bound, stations))
         helpers = [
             tasks.create_task(systemd.feed_watchdog(lambda: all(each.scanner.healthy for each in stations))),
             tasks.create_task(_reload_when_asked(stations, reload)),
@@ -67,6 +69,13 @@ async def _run(
             station.stop()
         for listener in listeners:
             listener.should_exit = True
+
+
+async def _serve_once_scanning(listener: Listener, bound: socket, stations: Sequence[Station]) -> None:
+    """Early callers wait in the socket's queue, so that no answer describes a unit that has read nothing."""
+    while not (listener.should_exit or all(station.pace.scans for station in stations)):
+        await asyncio.sleep(0.02)
+    await listener.serve([bound])
 
 
 def _listeners(stations: Sequence[Station], cleanup: ExitStack) -> dict[Listener, socket]:
@@ -98,9 +107,7 @@ async def _reload_when_asked(stations: Sequence[Station], asked: asyncio.Event) 
         for station in stations:
             try:
                 with suppress(InputError, Refusal):  # the station has raised an alarm that says why
-                    await station.reload(
-                        "SIGHUP", [other.filed for other in stations if other is not station]
-                    )
+                    await station.reload("SIGHUP")
             except Exception:  # whatever a file provokes, the running loops must not pay for it
                 log.exception("reload failed", unit=station.name)
 

@@ -41,6 +41,7 @@ class Station:
         self.name = site.name
         self.filed = filed  # as its files have it, whatever retune is in force
         self.alarms, self.pace = AlarmBoard(site.name), Pace()
+        self.neighbours: Sequence[Station] = ()  # the other units of this service
         self.journal = Journal(store, site.name, self.alarms)
         self.desk: Desk = Desk(lambda: self.scanner, self.journal, self.alarms)
         self._options, self._vet = options, vet
@@ -107,7 +108,7 @@ class Station:
                 self.scanner.reconfigure(unit)
             self.alarms.set("retune", self.name, describe_retune(self.filed) if new != filed else None)
 
-    async def reload(self, who: str, neighbours: Sequence[Unit] = ()) -> None:
+    async def reload(self, who: str) -> None:
         """Read the files again. If anything is wrong with them, raise, and run on as before."""
         async with self._reconfiguring:
             try:
@@ -115,7 +116,9 @@ class Station:
                 for key in Contact.model_fields:
                     if getattr(filed.site, key) != getattr(self.filed.site, key):
                         raise Refusal(f"{filed.path}: a change of {key} needs a restart")
-                await in_background(lambda: require_apart([filed, *neighbours]))
+                await in_background(
+                    lambda: require_apart([filed, *(other.filed for other in self.neighbours)])
+                )
                 chosen = await choose_tuning(filed, self.journal.retune, self._vet)
                 old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
                 async with self.journal.lock:

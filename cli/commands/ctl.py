@@ -64,6 +64,18 @@ def retune(site: SiteArgument, tuning: TuningArgument, as_json: JsonFlag = False
 
 
 @app.command()
+def reload(site: SiteArgument, as_json: JsonFlag = False) -> None:
+    """Have the unit read its files again. If they are refused, the old ones keep running."""
+    answer = RemoteUnit(site).reload()
+    if as_json:
+        print_json(answer)
+        return
+    console.print("The files are reloaded.")
+    for warning in answer["warnings"]:
+        print_warning(warning)
+
+
+@app.command()
 def audit(
     site: SiteArgument,
     count: Annotated[int, typer.Option(min=1, max=10_000, help="How many of the newest entries.")] = 30,

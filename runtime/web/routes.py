@@ -48,6 +48,7 @@ class UnitRoutes:
             Route("/api/loops/{loop:path}", self.loop, methods=["GET", "POST"]),
             Route("/api/units", self.units),
             Route("/api/units/{unit:path}/audit", self.audit),
+            Route("/api/units/{unit:path}/reload", self.reload, methods=["POST"]),
             Route("/api/units/{unit:path}/tuning", self.tuning, methods=["GET", "POST"]),
         ]
 
@@ -90,6 +91,12 @@ class UnitRoutes:
         asked = await in_background(lambda: _RetuneRequest.parse(body, "request"))
         await station.retune(asked.tuning, asked.sender(request))
         return JSONResponse({"durable": True, "warning": station.filed.unverified})
+
+    async def reload(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        asked = Signed.parse(await json_body(request, _LONGEST_COMMAND), "request")
+        await station.reload(asked.sender(request))
+        return JSONResponse({"warnings": station.filed.warnings})
 
     def _loop_keys(self) -> dict[str, tuple[str, str]]:
         """A loop goes by its name, or by unit/name where several units have that name."""

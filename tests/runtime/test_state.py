@@ -8,6 +8,7 @@ import threading
 import time
 from asyncio import sleep
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -259,8 +260,9 @@ async def test_a_reload_cannot_take_a_neighbours_valve(unit):
     async with unit.running() as station:
         neighbour = copy.copy(station.filed)
         object.__setattr__(neighbour, "site", station.filed.site.model_copy(update={"name": "other"}))
+        station.neighbours = [SimpleNamespace(filed=neighbour)]
         with pytest.raises(InputError, match="also written"):
-            await station.reload("tester", [neighbour])
+            await station.reload("tester")
 
 
 def test_state_of_version_1_opens(tmp_path):
