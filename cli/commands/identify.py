@@ -1,0 +1,117 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loopwright.cli import reading_options as reading
+from loopwright.cli.identified import identification_fields, print_identification, signal_names
+from loopwright.cli.options import JsonFlag
+from loopwright.cli.output import console, print_json
+from loopwright.cli.progress import working
+from loopwright.config import InputError, load_site
+from loopwright.config.files import write_whole
+from loopwright.config.plant_writing import save_plant
+
+
+def command(
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Records, each a separate experiment.")
+    ],
+    inputs: Annotated[str, typer.Option(metavar="A,B", help="The signals that were moved.")],
+    outputs: Annotated[str, typer.Option(metavar="C,D", help="The signals that answered.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PLANT", help="The plant file to write.")
+    ] = None,
+    disturbances: Annotated[
+        str | None, typer.Option(metavar="E,F", help="Measured signals that also act on the outputs.")
+    ] = None,
+    integrating: Annotated[
+        str | None, typer.Option(metavar="C,D", help="Outputs known not to settle, such as levels.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Skip what is earlier: 10min, or a date and time."),
+    ] = None,
+    end: Annotated[str | None, typer.Option("--until", metavar="TIME", help="Skip what is later.")] = None,
+    validate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Judge the model on this record too. Repeatable."),
+    ] = None,
+    site: Annotated[
+        Path | None, typer.Option("--site", metavar="SITE", help="Take units and ranges from this site file.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a page with data against model.")
+    ] = None,
+    time_column: reading.TimeColumnOption = None,
+    time_unit: reading.TimeUnitOption = None,
+    date_order: reading.DateOrderOption = None,
+    time_zone: reading.TimeZoneOption = None,
+    sample_period: reading.SamplePeriodOption = None,
+    decimal: reading.DecimalOption = None,
+    encoding: reading.EncodingOption = None,
+    separator: reading.SeparatorOption = None,
+    sheet: reading.SheetOption = None,
+    columns: reading.ColumnsOption = None,
+    good_quality: reading.GoodQualityOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit a plant to recorded tests, and say how far to trust it."""
+    from loopwright.design.identification import identify
+    from loopwright.design.identification.wording import file_heading
+    from loopwright.design.records import ReadOptions, read_record
+
+    _check_targets([*data, *(validate or []), *filter(None, [site])], list(filter(None, [output, report])))
+    options = ReadOptions(
+        time_column=time_column,
+        time_unit=time_unit,
+        date_order=date_order,
+        time_zone=time_zone,
+        sample_period=sample_period,
+        decimal=decimal,
+        encoding=encoding,
+        separator=separator,
+        sheet=sheet,
+        columns=reading.column_names(columns),
+        good_quality=good_quality,
+    )
+    moved, measured = signal_names(inputs, "--inputs"), signal_names(outputs, "--outputs")
+    others = signal_names(disturbances, "--disturbances")
+    names = list(dict.fromkeys([*moved, *measured, *others]))
+    with working("identifying") as progress:
+        found = identify(
+            [read_record(path, names, options) for path in data],
+            moved,
+            measured,
+            disturbances=others,
+            integrating=signal_names(integrating, "--integrating"),
+            start=start,
+            end=end,
+            validate=[read_record(path, names, options) for path in validate or []],
+            site=load_site(site) if site else None,
+            name=(output or data[0]).stem,
+            progress=progress,
+        )
+    if report:
+        from loopwright.design.identification.report import page
+
+        write_whole(report, page(found))
+    if output:
+        save_plant(found.plant, output, file_heading(found))
+    if as_json:
+        print_json(identification_fields(found))
+        return
+    print_identification(found)
+    console.print(f"wrote {output}" if output else "no plant was written; add -o PLANT to keep it")
+
+
+def _check_targets(read: list[Path], written: list[Path]) -> None:
+    """Before the work: no file is overwritten by another's content, and no record counts twice."""
+    seen = set()
+    for path in (*read, *written):
+        if path.resolve() in seen:
+            raise InputError(f"{path}: is named twice; each record and each result needs a file of its own")
+        seen.add(path.resolve())
+    for path in written:
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise InputError(f"{path}: cannot be written: it is a folder, or its folder does not exist")

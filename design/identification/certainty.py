@@ -1,0 +1,68 @@
+"""The uncertainty carried into the RGA and the pairing, by analysing plants drawn from it."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.config import Plant, Refusal
+from loopwright.design.analysis import Analysis, analyze
+from loopwright.design.identification.intervals import Spread
+from loopwright.design.identification.results import Estimate
+
+_DRAWS = 200
+_CERTAIN = 0.985
+
+
+@dataclass(frozen=True)
+class Certainty:
+    pairing: dict[str, str] | None
+    support: float
+    rga: dict[str, dict[str, Estimate]]
+    doubt: str | None
+
+
+def certainty(plant: Plant, spreads: Mapping[str, Spread], tell: Callable[[str], None]) -> Certainty:
+    """`plant` is in seconds. The draws are seeded, so the same data get the same verdict."""
+    try:
+        nominal = analyze(plant, count=1, time_limit=1.0)
+    except Refusal as reason:
+        return Certainty(None, 0.0, {}, f"there is no pairing: {reason}")
+    random, sources = np.random.default_rng(0), [*plant.inputs, *plant.disturbances]
+    drawn = []
+    for count in range(_DRAWS):
+        tell(f"the pairing of plant {count + 1} of {_DRAWS} within the uncertainty")
+        model = {
+            output: {sources[n]: element for n, element in spread.draw(random).items()}
+            for output, spread in spreads.items()
+        }
+        try:
+            drawn.append(analyze(plant.model_copy(update={"model": model}), count=1, time_limit=0.05))
+        except Refusal:
+            continue
+    votes = Counter(_spelled(each.pairing) for each in drawn if each.pairing)
+    support = votes.pop(_spelled(nominal.pairing), 0) / _DRAWS if nominal.pairing else 0.0
+    doubt = None if nominal.pairing else "the fitted plant has no admissible pairing"
+    if nominal.pairing and support < _CERTAIN:
+        rival = "".join(f", and {n / _DRAWS:.0%} get {pairs}" for pairs, n in votes.most_common(1))
+        doubt = (
+            f"the record cannot decide the pairing: {support:.0%} of the plants that it allows get "
+            f"{_spelled(nominal.pairing)}{rival}. Test with larger moves, or for longer: "
+            "four times the length halves the intervals"
+        )
+    return Certainty(nominal.pairing, support, _relative_gains(nominal, drawn), doubt)
+
+
+def _spelled(pairing: Mapping[str, str]) -> str:
+    return ", ".join(f"{output}={source}" for output, source in pairing.items())
+
+
+def _relative_gains(nominal: Analysis, drawn: list[Analysis]) -> dict[str, dict[str, Estimate]]:
+    stack = np.array([each.rga for each in (nominal, *drawn)])
+    table: dict[str, dict[str, Estimate]] = {}
+    for i, j in np.argwhere(np.isfinite(nominal.rga)):
+        value, (low, high) = float(nominal.rga[i, j]), np.nanquantile(stack[:, i, j], [0.025, 0.975]).tolist()
+        estimate = Estimate(value, min(low, value), max(high, value))
+        table.setdefault(nominal.outputs[i], {})[nominal.inputs[j]] = estimate
+    return table

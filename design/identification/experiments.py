@@ -1,0 +1,131 @@
+"""Records cut to the stretches in which every input is known."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from loopwright.config import InputError, format_duration
+from loopwright.design.records import Record, Series
+from loopwright.design.records.record import Floats
+
+FEWEST_SAMPLES = 20
+_GAP = 20  # sampling intervals
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One unbroken stretch. Times are seconds from its beginning, where each source has its first sample."""
+
+    source: str
+    begins: float  # in its record
+    sources: tuple[Series, ...]  # the inputs and then the disturbances, held from sample to sample
+    outputs: dict[str, Series]
+
+    @property
+    def duration(self) -> float:
+        return max(float(series.time[-1]) for series in self.outputs.values())
+
+    def held(self, time: Floats) -> Floats:
+        """[source][time]"""
+        return np.array([_held(series, time) for series in self.sources])
+
+    def moves(self, step: float) -> Floats:
+        """[source][cell]: the mean over each cell of that length, less the first value."""
+        edges = step * np.arange(np.ceil(self.duration / step) + 1)
+        rows = []
+        for series in self.sources:
+            knots = np.append(series.time, max(edges[-1], series.time[-1]) + step)
+            area = np.cumsum((series.values - series.values[0]) * np.diff(knots))
+            rows.append(np.diff(np.interp(edges, knots, np.append(0.0, area))) / step)
+        return np.array(rows)
+
+    def watched(self, source: int) -> float:
+        """Seconds from a source's first move to the end."""
+        series = self.sources[source]
+        moved = series.time[series.values != series.values[0]]
+        return self.duration - float(moved[0]) if len(moved) else 0.0
+
+
+def experiments_of(
+    record: Record, sources: Sequence[str], outputs: Sequence[str], start: str | None, end: str | None
+) -> list[Experiment]:
+    """A record within its window, split at each gap that hides when an input moved."""
+    for name in (*sources, *outputs):
+        if name not in record.series or not len(record.series[name].time):
+            raise InputError(f'{record.source}: has no values of "{name}"')
+        if not (np.abs(record.series[name].values) < 1e30).all():
+            raise InputError(f'{record.source}: "{name}" has values that no instrument gives; remove them')
+    moved, measured = ([record.series[name] for name in names] for names in (sources, outputs))
+    time = np.unique(np.concatenate([series.time for series in measured]))
+    first = max(float(series.time[0]) for series in moved)
+    low, high = (
+        _instant(record, "start", start) if start else first,
+        _instant(record, "end", end) if end else np.inf,
+    )
+    inside = time[(time >= max(low, first)) & (time <= high)]
+    found = []
+    for begins, ends in _unbroken(inside, moved):
+        kept = {name: _cut(series, begins, ends) for name, series in zip(outputs, measured, strict=True)}
+        if all(len(series.time) >= FEWEST_SAMPLES for series in kept.values()):
+            held = tuple(_cut_held(series, begins, ends) for series in moved)
+            found.append(Experiment(record.source, begins, held, kept))
+    if not found:
+        where = f" in that window; the record lasts {format_duration(time[-1])}" if start or end else ""
+        raise InputError(f"{record.source}: has fewer than {FEWEST_SAMPLES} samples of an output{where}")
+    return found
+
+
+def spikes(values: Floats) -> NDArray[np.bool_]:
+    """Samples far from their neighbours' median, beside both the noise and the local slope (after Hampel)."""
+    middle = median_filter(values, 7, mode="mirror")
+    slope = median_filter(np.abs(np.diff(values, prepend=values[0])), 15, mode="mirror")
+    least = max(5 * white_noise(values), 0.02 * float(np.ptp(middle)))
+    return np.asarray(np.abs(values - middle) > np.maximum(least, 5 * slope))
+
+
+def white_noise(values: Floats) -> float:
+    """The standard deviation of the noise from sample to sample, by a quantile of second differences."""
+    return float(np.quantile(np.abs(np.diff(values, 2)), 0.8) / (1.2816 * np.sqrt(6)))
+
+
+def _instant(record: Record, which: str, text: str) -> float:
+    try:
+        return record.seconds_at(text)
+    except InputError as error:
+        raise InputError(f'the window\'s {which}, "{text}": {error}') from None
+
+
+def _unbroken(time: Floats, sources: Sequence[Series]) -> Iterator[tuple[float, float]]:
+    if len(time) < FEWEST_SAMPLES:
+        return
+    gaps = np.diff(time)
+    wide = np.flatnonzero(gaps > _GAP * np.median(gaps))
+    broken = gaps[wide] > (time[-1] - time[0]) / 3
+    for series in sources:
+        changes = series.time[1:][np.diff(series.values) != 0]
+        silent = np.searchsorted(series.time, time[wide + 1]) == np.searchsorted(
+            series.time, time[wide], "right"
+        )
+        broken |= silent & np.isin(time[wide + 1], changes)
+    for before, last in pairwise([-1, *wide[broken], len(time) - 1]):
+        yield float(time[before + 1]), float(time[last])
+
+
+def _held(series: Series, time: Floats) -> Floats:
+    return series.values[np.maximum(np.searchsorted(series.time, time, "right") - 1, 0)]
+
+
+def _cut(series: Series, begins: float, ends: float) -> Series:
+    kept = (series.time >= begins) & (series.time <= ends)
+    return Series(series.time[kept] - begins, series.values[kept], series.unit)
+
+
+def _cut_held(series: Series, begins: float, ends: float) -> Series:
+    time = np.append(begins, series.time[(series.time > begins) & (series.time < ends)])
+    values = _held(series, time)
+    changed = np.append(True, np.diff(values) != 0)
+    return Series(time[changed] - begins, values[changed], series.unit)

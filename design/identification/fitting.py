@@ -1,0 +1,166 @@
+"""Output-error least squares by variable projection (Golub and Pereyra, 1973; Kaufman, 1975).
+
+Only lags and dead times are searched for. At each trial, gains, leads, offsets and the starting state follow
+from a linear solve.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from loopwright.design.identification.regression import Model, Regression
+from loopwright.design.identification.shapes import Shape
+from loopwright.design.records.record import Floats
+
+_RATIOS = (1e-3, 10.0)  # from a second lag a thousandth of the first, to a damping of 0.16
+_NUDGE = 1e-5
+
+
+def whitener(columns: Floats) -> Floats:
+    """W such that W @ columns is orthonormal. What the columns repeat is left out."""
+    gram = columns @ columns.T
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    powers, directions = np.linalg.eigh(gram / norms / norms[:, None])
+    kept = powers > 1e-11
+    return np.asarray((directions[:, kept] / np.sqrt(powers[kept])).T / norms)
+
+
+def orthonormal(columns: Floats) -> Floats:
+    return whitener(columns) @ columns
+
+
+def beyond(columns: Floats, basis: Floats) -> Floats:
+    """What an orthonormal basis cannot explain of each column."""
+    return columns - (columns @ basis.T) @ basis
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model with the best coefficients for its shapes."""
+
+    data: Regression
+    model: Model
+
+    @cached_property
+    def blocks(self) -> dict[int, Floats]:
+        return {n: self.data.columns(n, shape, self.model.start) for n, shape in self.model.shapes.items()}
+
+    @cached_property
+    def columns(self) -> Floats:
+        return np.vstack([*self.blocks.values(), self.data.levels(self.model)])
+
+    @cached_property
+    def solution(self) -> Floats:
+        levels = self.data.weighed(self.data.levels(self.model))
+        columns, values = self.data.weighed(self.columns[: -len(levels)]), self.data.weighed(self.data.values)
+        mixer = whitener(apart := beyond(columns, orthonormal(levels)))
+        elements = mixer.T @ (mixer @ (apart @ beyond(values, orthonormal(levels))))
+        mixer = whitener(levels)
+        return np.append(elements, mixer.T @ (mixer @ (levels @ (values - elements @ columns))))
+
+    @cached_property
+    def coefficients(self) -> dict[int, Floats]:
+        """Each element's, in the order of its columns."""
+        ends = np.cumsum([len(block) for block in self.blocks.values()], dtype=int)
+        return dict(zip(self.blocks, np.split(self.solution, ends), strict=False))
+
+    @cached_property
+    def residual(self) -> Floats:
+        return self.data.values - self.solution @ self.columns
+
+    @cached_property
+    def cost(self) -> float:
+        return float(np.sum(self.data.weighed(self.residual) ** 2))
+
+    def effect(self, source: int) -> Floats:
+        """What a source's moves did to the output."""
+        terms = self.model.shapes[source].terms
+        return self.coefficients[source][:terms] @ self.blocks[source][:terms]
+
+    def slopes(self, source: int) -> Floats:
+        """The response's derivatives by an element's coordinates."""
+        return _slopes(self.data, self.model, source, self.coefficients[source], self.blocks[source])
+
+    def jacobian(self, but: int | None = None) -> Floats:
+        """Every direction in which the response can move, with one element left out."""
+        parts = [part for n, block in self.blocks.items() if n != but for part in (block, self.slopes(n))]
+        return np.vstack([*parts, self.data.levels(self.model)])
+
+
+def refined(data: Regression, model: Model, trials: int = 40) -> Fit:
+    """The nearest minimum, moving every element."""
+    rest = orthonormal(data.weighed(data.levels(model)))
+    return Fit(data, descend(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
+
+
+def descend(
+    data: Regression, model: Model, sources: Sequence[int], rest: Floats, trials: int
+) -> tuple[Model, float]:
+    """Move some elements to the least cost, while the orthonormal `rest` explains what it can."""
+    target = beyond(data.weighed(data.values), rest)
+    size = float(np.linalg.norm(target)) or 1.0
+    shapes = [model.shapes[n] for n in sources]
+    splits = np.cumsum([len(shape.free) for shape in shapes])[:-1]
+
+    @lru_cache(maxsize=1)
+    def solve(point: tuple[float, ...]) -> tuple[Model, list[Floats], Floats, Floats]:
+        moved = model
+        for n, shape, place in zip(sources, shapes, np.split(np.array(point), splits), strict=True):
+            moved = moved.having(n, placed(data, shape, place))
+        blocks = [data.columns(n, moved.shapes[n], model.start) for n in sources]
+        mixer = whitener(columns := beyond(data.weighed(np.vstack(blocks)), rest))
+        basis = mixer @ columns
+        return moved, blocks, basis, mixer.T @ (basis @ target)
+
+    def residual(point: Floats) -> Floats:
+        return beyond(target, solve(tuple(point))[2]) / size
+
+    def jacobian(point: Floats) -> Floats:
+        moved, blocks, basis, solution = solve(tuple(point))
+        parts = np.split(solution, np.cumsum([len(block) for block in blocks])[:-1])
+        slopes = [_slopes(data, moved, *each) for each in zip(sources, parts, blocks, strict=True)]
+        return -beyond(beyond(data.weighed(np.vstack(slopes)), rest), basis).T / size
+
+    low, high = np.concatenate([limits(data, shape) for shape in shapes], axis=1)
+    begin = np.clip(np.concatenate([coordinates(data, shape) for shape in shapes]), low + 1e-3, high - 1e-3)
+    best = least_squares(
+        residual, begin, jacobian, (low, high), ftol=1e-5, xtol=1e-5, gtol=1e-11, max_nfev=trials
+    )
+    return solve(tuple(best.x))[0], 2 * best.cost * size**2
+
+
+def coordinates(data: Regression, shape: Shape) -> Floats:
+    """Logarithms, so that a step means as much for each. A dead time is shifted, since it may be zero."""
+    return np.log([getattr(shape, name) + _shift(data, name) for name in shape.free])
+
+
+def placed(data: Regression, shape: Shape, place: Floats) -> Shape:
+    """The shape at those coordinates."""
+    values = {
+        name: max(float(value) - _shift(data, name), 0.0)
+        for name, value in zip(shape.free, np.exp(place), strict=True)
+    }
+    return Shape(shape.form, **values)
+
+
+def limits(data: Regression, shape: Shape) -> Floats:
+    """The least and the greatest coordinates that the record could tell of."""
+    least = Shape(shape.form, 0.0, data.interval / 5, _RATIOS[0])
+    most = Shape(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
+    return np.array([coordinates(data, least), coordinates(data, most)])
+
+
+def _shift(data: Regression, name: str) -> float:
+    return 5 * data.interval if name == "delay" else 0.0
+
+
+def _slopes(data: Regression, model: Model, source: int, coefficients: Floats, block: Floats) -> Floats:
+    shape, rows = model.shapes[source], []
+    for name in shape.free:
+        value = getattr(shape, name)
+        nudged = replace(shape, **{name: value + _NUDGE * (value + _shift(data, name))})
+        rows.append(coefficients @ (data.columns(source, nudged, model.start) - block) / _NUDGE)
+    return np.array(rows)

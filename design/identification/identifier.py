@@ -1,0 +1,185 @@
+"""From records to a plant and a verdict on it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from loopwright.config import InputError, Refusal, Site, Transfer, format_duration
+from loopwright.config.errors import suggest
+from loopwright.design.identification import doubts
+from loopwright.design.identification.certainty import certainty
+from loopwright.design.identification.excitation import fed_back, moved_together, quoted
+from loopwright.design.identification.experiments import Experiment, experiments_of, spikes
+from loopwright.design.identification.fitting import Fit
+from loopwright.design.identification.intervals import spread_of
+from loopwright.design.identification.plant_file import fitting_unit, plant_of, signal_tables
+from loopwright.design.identification.results import Element, Estimate, Identification, Replay
+from loopwright.design.identification.selection import select
+from loopwright.design.identification.validation import held_out, score, simulate
+from loopwright.design.records import Record
+
+MOST_SIGNALS = 12  # outputs, and inputs with disturbances
+MOST_EXPERIMENTS = 30
+
+_UNKNOWN = Element("unknown", Transfer(), Estimate(0.0, -np.inf, np.inf))
+_STARTS = {
+    "switched on": "began as if every input had been zero before the first row",
+    "moving": "did not begin at rest; its starting state was fitted too",
+}
+
+
+def identify(
+    records: Record | Sequence[Record],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    *,
+    disturbances: Sequence[str] = (),
+    integrating: Sequence[str] = (),
+    start: str | None = None,
+    end: str | None = None,
+    validate: Sequence[Record] = (),
+    site: Site | None = None,
+    name: str = "",
+    progress: Callable[[str], None] | None = None,
+) -> Identification:
+    """Fit a plant to recorded tests, each a separate experiment, and judge how far to trust it.
+
+    `start` and `end` cut each of `records`, as `Record.seconds_at` reads them. `integrating` names outputs
+    that are known not to settle. A `site` lends its tags' units and ranges. Raises Refusal if no input moved,
+    if inputs cannot be told apart, or if nothing had an effect. docs/identify.md gives the method.
+
+    >>> from loopwright.design.records import Series
+    >>> time = np.arange(600.0)
+    >>> level = 2 * (1 - np.exp(-np.maximum(time - 107.5, 0) / 40))
+    >>> test = Record("test", {"u": Series(time, 1.0 * (time >= 100)), "y": Series(time, level)})
+    >>> element = identify(test, ["u"], ["y"]).elements["y"]["u"]
+    >>> [round(each.value, 1) for each in (element.gain, element.lag, element.delay)]
+    [2.0, 40.0, 7.5]
+    """
+    records, sources = [records] if isinstance(records, Record) else records, [*inputs, *disturbances]
+    tell = progress or (lambda _: None)
+    _check(inputs, outputs, disturbances, integrating, site)
+    experiments = [
+        each for record in records for each in experiments_of(record, sources, outputs, start, end)
+    ]
+    unseen = [each for record in validate for each in experiments_of(record, sources, outputs, None, None)]
+    if not 1 <= len(experiments) <= MOST_EXPERIMENTS:
+        raise InputError(
+            f"give from 1 to {MOST_EXPERIMENTS} unbroken stretches of data, not {len(experiments)}"
+        )
+    moved = [n for n in range(len(sources)) if any(each.watched(n) for each in experiments)]
+    if not moved or moved[0] >= len(inputs):
+        raise Refusal(f"{quoted(inputs)} never moved, so there is nothing to fit; `steptest` records a test")
+    blurred = moved_together(experiments, sources, moved)
+
+    fits = {
+        output: select(experiments, output, moved, output in integrating, _about(output, tell))
+        for output in outputs
+    }
+    if not any(fit.model.shapes for fit in fits.values()):
+        closed = "".join(f"; {doubt}" for doubt in doubts.closed_loops(fed_back(experiments, inputs)))
+        raise Refusal(
+            f"no input had an effect that stands out of the noise; hold larger moves for longer{closed}"
+        )
+    spreads = {output: spread_of(fit, moved) for output, fit in fits.items()}
+    elements = {
+        output: {source: spread.element(n) if n in moved else _UNKNOWN for n, source in enumerate(sources)}
+        for output, spread in spreads.items()
+    }
+    signals = signal_tables(experiments, fits, sources, site)
+    pairing = certainty(plant_of(name, signals, elements, inputs, disturbances, "s"), spreads, tell)
+
+    tell("validating")
+    seen, checked = _replays(experiments, fits, sources, False), _replays(unseen, fits, sources, True)
+    fit = _scores(experiments, seen)
+    validation = _scores(unseen, checked) if unseen else {y: held_out(fits[y], len(moved)) for y in outputs}
+    idle = [source for n, source in enumerate(sources) if n not in moved]
+    fatal = [
+        *doubts.never_moved([source for source in idle if source in inputs]),
+        *doubts.closed_loops(fed_back(experiments, inputs)),
+        *doubts.too_short(experiments, fits, sources),
+        *doubts.unconfirmed_integrators(fits, integrating),
+        *doubts.poor_fits(fit, validation),
+        *filter(None, [pairing.doubt]),
+    ]
+    lesser = [*doubts.never_moved([source for source in idle if source not in inputs]), *blurred]
+    read = [f"{record.source}: {note}" for record in (*records, *validate) for note in record.notes]
+    return Identification(
+        plant_of(name, signals, elements, inputs, disturbances, fitting_unit(elements)),
+        elements,
+        fit,
+        validation,
+        validated_on=", ".join(record.source for record in validate) or "a quarter of the data, held out",
+        rga=pairing.rga,
+        pairing=pairing.pairing,
+        pairing_support=pairing.support,
+        pairing_certain=not fatal,
+        warnings=(*fatal, *lesser, *doubts.weak_points(elements, fits)),
+        notes=(*read, *_notes(experiments, fits)),
+        replays=(*seen, *checked),
+    )
+
+
+def _check(
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    disturbances: Sequence[str],
+    integrating: Sequence[str],
+    site: Site | None,
+) -> None:
+    if not inputs or not outputs:
+        raise InputError("name at least one input and one output")
+    if max(len(inputs) + len(disturbances), len(outputs)) > MOST_SIGNALS:
+        raise InputError(f"the limit is {MOST_SIGNALS} outputs, and {MOST_SIGNALS} inputs and disturbances")
+    for name, count in Counter([*inputs, *outputs, *disturbances]).items():
+        if count > 1:
+            raise InputError(f'"{name}" is named twice; a signal is an input, an output or a disturbance')
+        if site and name not in site.tags:
+            raise InputError(f'the site has no tag "{name}"; {suggest(name, site.tags)}')
+    for name in integrating:
+        if name not in outputs:
+            raise InputError(f'"{name}" cannot integrate, as it is not an output; {suggest(name, outputs)}')
+
+
+def _about(output: str, tell: Callable[[str], None]) -> Callable[[str], None]:
+    return lambda state: tell(f"{output}, {state}")
+
+
+def _replays(
+    experiments: Sequence[Experiment], fits: Mapping[str, Fit], sources: Sequence[str], validation: bool
+) -> list[Replay]:
+    replays = []
+    for experiment in experiments:
+        held, outputs = {}, {}
+        for name, series in zip(sources, experiment.sources, strict=True):
+            time = np.append(series.time, experiment.duration) + experiment.begins
+            held[name] = time, np.append(series.values, series.values[-1])
+        for name, series in experiment.outputs.items():
+            simulated = simulate(
+                fits[name], experiment, name, "moving" if validation else fits[name].model.start
+            )
+            outputs[name] = series.time + experiment.begins, series.values, simulated
+        replays.append(Replay(experiment.source, validation, held, outputs))
+    return replays
+
+
+def _scores(experiments: Sequence[Experiment], replays: Sequence[Replay]) -> dict[str, float]:
+    return {y: score(experiments, y, [each.outputs[y][2] for each in replays]) for y in replays[0].outputs}
+
+
+def _notes(experiments: Sequence[Experiment], fits: Mapping[str, Fit]) -> Iterator[str]:
+    for source, count in Counter(experiment.source for experiment in experiments).items():
+        if count > 1:
+            yield f"{source}: fitted as {count} separate stretches"
+    for output, fit in fits.items():
+        samples = [experiment.outputs[output].values for experiment in experiments]
+        dropped = sum(int(spikes(values).sum()) for values in samples)
+        if dropped:
+            yield f'"{output}": left out {dropped} spike{"s" * (dropped > 1)}'
+        if len(fit.data.values) < sum(map(len, samples)) - dropped:
+            yield f'"{output}": was averaged over {format_duration(fit.data.interval)} for the search'
+        if fit.model.start in _STARTS:
+            yield f'"{output}": {_STARTS[fit.model.start]}'
+        if fit.data.weights is not None:
+            yield f'"{output}": drifts, so its slowest changes were given less weight; the drift lowers its fit'

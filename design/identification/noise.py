@@ -1,0 +1,43 @@
+"""The spectrum of what a model leaves unexplained.
+
+The terms of a cosine transform of correlated noise are nearly independent, each with the spectrum as its
+variance. A fit swallows part of the noise, and most of all its slow part, so the residual alone would flatter.
+Restricted maximum likelihood (Patterson and Thompson, 1971) allows for that.
+"""
+
+import numpy as np
+from scipy.fft import dct
+
+from loopwright.design.identification.fitting import orthonormal
+from loopwright.design.records.record import Floats
+
+_ROUNDS = 30
+
+
+def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
+    """The variance of each cosine term: white noise of at least `least`, and low-pass noises an octave apart."""
+    size = len(residual)
+    edges = np.unique(np.append(np.geomspace(1, size, int(6 * np.log(size))).round().astype(int), 0))
+    counts, centres = np.diff(edges), (edges[:-1] + edges[1:] - 1) / 2
+    terms = dct(np.vstack([orthonormal(jacobian), residual / least]), norm="ortho")
+    grams = np.array([band @ band.T for band in np.split(terms, edges[1:-1], axis=1)])
+    corners = 2.0 ** np.arange(1, np.log2(size) + 3)
+    shapes = 1 / (1 + (centres[:, None] / corners) ** 4)
+    powers = (grams[:, -1, -1] @ shapes) / (counts @ shapes) / len(corners) + 1e-6
+    for _ in range(_ROUNDS):
+        spectrum = shapes @ powers + 1
+        energy, freedom = _left_over(grams, counts, spectrum)
+        powers *= ((energy / spectrum**2) @ shapes) / ((freedom / spectrum) @ shapes)
+    spectrum = shapes @ powers + 1
+    # A cycling disturbance stands out of any falling spectrum.
+    peaks = energy > spectrum * (freedom + 5 * np.sqrt(2 * freedom) + 5)
+    return np.repeat(np.where(peaks, energy / np.maximum(freedom, 1), spectrum), counts) * least**2
+
+
+def _left_over(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats, Floats]:
+    """Each band's energy and degrees of freedom after a fit weighted by that spectrum."""
+    whole = np.tensordot(1 / spectrum, grams, 1)
+    inverse = np.linalg.pinv(whole[:-1, :-1], 1e-14, hermitian=True)
+    mix = np.append(-inverse @ whole[:-1, -1], 1.0)
+    used = np.tensordot(grams[:, :-1, :-1], inverse) / spectrum
+    return np.maximum(grams @ mix @ mix, 1e-12), np.maximum(counts - used, 1e-3)

@@ -1,0 +1,128 @@
+"""One output's samples, and the columns whose sum a model lays over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import dct
+from scipy.linalg import block_diag
+
+from loopwright.design.identification.experiments import Experiment, spikes
+from loopwright.design.identification.shapes import Shape
+from loopwright.design.records.record import Floats
+
+# Before the first row the process was at rest; or at rest with every input at zero; or anywhere.
+Start = Literal["at rest", "switched on", "moving"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A shape for each source that has an effect, by the source's number."""
+
+    shapes: dict[int, Shape]
+    start: Start
+
+    def having(self, source: int, shape: Shape) -> Self:
+        return replace(self, shapes=dict(sorted({**self.shapes, source: shape}.items())))
+
+    def without(self, source: int) -> Self:
+        return replace(self, shapes={n: shape for n, shape in self.shapes.items() if n != source})
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """An experiment's samples of one output, and its sources on an even grid."""
+
+    time: Floats
+    values: Floats
+    step: float
+    moves: Floats  # [source][cell], from `first`
+    first: Floats
+
+    @cached_property
+    def edges(self) -> Floats:
+        return self.step * np.arange(self.moves.shape[1] + 1.0)
+
+    @classmethod
+    def of(cls, experiment: Experiment, output: str, block: int = 1, *, raw: bool = False) -> Self:
+        """Without spikes, unless `raw`, and averaged over `block` sampling intervals."""
+        time, values = experiment.outputs[output].time, experiment.outputs[output].values
+        interval = max(float(np.median(np.diff(time))), experiment.duration / (8 * len(time)))
+        if not raw:
+            kept = ~spikes(values)
+            time, values = time[kept], values[kept]
+        if block > 1:
+            _, bins, counts = np.unique(
+                np.round(time / interval) // block, return_inverse=True, return_counts=True
+            )
+            time, values = np.bincount(bins, time) / counts, np.bincount(bins, values) / counts
+        step = interval * block / int(np.clip(2400 // len(time), 1, 4))
+        return cls(time, values, step, experiment.moves(step), experiment.held(np.zeros(1))[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Arrays are [column][sample], with the stretches end to end."""
+
+    stretches: Sequence[Stretch]
+    weights: Floats | None = None  # on the terms of a cosine transform
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.concatenate([stretch.values for stretch in self.stretches])
+
+    @cached_property
+    def duration(self) -> float:
+        return max(float(stretch.time[-1]) for stretch in self.stretches)
+
+    @cached_property
+    def interval(self) -> float:
+        return min(float(np.median(np.diff(stretch.time))) for stretch in self.stretches)
+
+    def weighed(self, columns: Floats) -> Floats:
+        """Columns as the fit compares them."""
+        return columns if self.weights is None else self.weights * dct(columns, norm="ortho")
+
+    def keeping(self, kept: Sequence[NDArray[np.bool_]]) -> "Regression":
+        """Only some samples of each stretch."""
+        fewer = [
+            replace(stretch, time=stretch.time[mask], values=stretch.values[mask])
+            for stretch, mask in zip(self.stretches, kept, strict=True)
+        ]
+        if self.weights is None:
+            return Regression(fewer)
+        places = np.linspace(0, len(self.weights) - 1, sum(len(stretch.time) for stretch in fewer))
+        return Regression(fewer, self.weights[places.astype(int)])
+
+    def levels(self, model: Model) -> Floats:
+        """An offset for each stretch, and a slope where an integrator may start out of balance."""
+        ramps = model.start == "moving" and any(shape.integrates for shape in model.shapes.values())
+        powers = np.arange(1 + ramps)[:, None]
+        return np.asarray(block_diag(*(stretch.time**powers for stretch in self.stretches)), float)
+
+    def forced(self, source: int, shape: Shape, start: Start, delays: Sequence[float] = ()) -> Floats:
+        """The response of each term of an element, at its own dead time or at each of `delays`."""
+        parts = []
+        for stretch in self.stretches:
+            moves = stretch.moves[source] + (stretch.first[source] if start == "switched on" else 0.0)
+            parts.append(
+                [
+                    np.interp(stretch.time - delay, stretch.edges, response)
+                    for response in shape.forced(moves, stretch.step)
+                    for delay in delays or (shape.delay,)
+                ]
+            )
+        return np.concatenate(parts, axis=1)
+
+    def unforced(self, shape: Shape) -> Floats:
+        """An element's decays, for each stretch apart."""
+        parts = [np.reshape(shape.unforced(each.time), (-1, len(each.time))) for each in self.stretches]
+        return parts[0] if len(parts) == 1 else np.asarray(block_diag(*parts), float)
+
+    def columns(self, source: int, shape: Shape, start: Start) -> Floats:
+        """All that an element brings, its forced terms first."""
+        forced = self.forced(source, shape, start)
+        return np.vstack([forced, self.unforced(shape)]) if start == "moving" else forced

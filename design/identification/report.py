@@ -1,0 +1,85 @@
+"""A result as one self-contained page: the verdict, the tables, and data against model."""
+
+from html import escape
+
+import numpy as np
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from loopwright.config import Plant
+from loopwright.design.identification.results import Identification, Replay
+from loopwright.design.identification.wording import Rows, tables, verdict
+from loopwright.design.records.record import Floats
+from loopwright.simulator.plot import _extremes
+
+_PAGE = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>{title}</title>
+<style>
+body {{ font-family: system-ui, sans-serif; margin: 1.5rem auto; padding: 0 1rem; max-width: 70rem }}
+h1 {{ font-size: 1.3rem }} h2 {{ font-size: 1.05rem; margin-top: 1.6rem }}
+table {{ border-collapse: collapse }}
+th, td {{ padding: .25rem 1.2rem .25rem 0; text-align: left; vertical-align: top; white-space: pre-line }}
+tr {{ border-bottom: 1px solid #ddd }}
+.warning {{ border-left: 4px solid #c77700; background: #fff6e5; padding: .5rem .8rem }}
+</style>
+<body><h1>{title}</h1>
+{body}
+</body></html>
+"""
+
+
+def page(found: Identification) -> str:
+    parts = [f"<p><strong>{escape(verdict(found))}</strong></p>"]
+    parts += [f'<p class="warning">{escape(warning)}</p>' for warning in found.warnings]
+    parts += [f"<h2>{escape(title)}</h2>{_table(rows)}" for title, rows in tables(found).items()]
+    for n, replay in enumerate(found.replays):
+        parts.append(f"<h2>{escape(replay.source)}{', not used in the fit' * replay.validation}</h2>")
+        chart = _figure(replay, found.plant)
+        parts.append(chart.to_html(full_html=False, include_plotlyjs=n == 0, config={"displaylogo": False}))
+    parts += ["<h2>What was read and assumed</h2>"] * bool(found.notes)
+    parts += [f"<p>{escape(note)}</p>" for note in found.notes]
+    return _PAGE.format(
+        title=escape(f"Identification of {found.plant.name or 'a plant'}"), body="\n".join(parts)
+    )
+
+
+def _table(rows: Rows) -> str:
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
+    )
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def _figure(replay: Replay, plant: Plant) -> go.Figure:
+    signals = plant.outputs | plant.inputs | plant.disturbances
+    heights = [3, 1] * len(replay.outputs) + [1.3] * len(replay.sources)
+    chart = make_subplots(
+        len(heights), 1, shared_xaxes=True, row_heights=heights, vertical_spacing=0.1 / len(heights)
+    )
+
+    def draw(row: int, title: str, name: str, time: Floats, values: Floats, **style: object) -> None:
+        kept = _extremes(values) if len(values) > 3000 else np.arange(len(values))
+        line = go.Scatter(
+            x=time[kept] / plant.unit_seconds,
+            y=values[kept],
+            name=name,
+            mode="lines",
+            line=style,
+            legendgroup=name,
+            showlegend=row == 1,
+        )
+        chart.add_trace(line, row=row, col=1)
+        chart.update_yaxes(title_text=escape(title, quote=False), title_font_size=12, row=row)
+
+    def label(name: str) -> str:
+        return f"{name} ({signals[name].unit})" if signals[name].unit else name
+
+    for n, (name, (time, measured, simulated)) in enumerate(replay.outputs.items()):
+        draw(2 * n + 1, label(name), "measured", time, measured, color="#8a8a8a", width=1)
+        draw(2 * n + 1, label(name), "model", time, simulated, color="#1f77b4", width=2)
+        draw(2 * n + 2, "error", "error", time, measured - simulated, color="#c77700", width=1)
+    for row, (name, (time, values)) in enumerate(replay.sources.items(), 2 * len(replay.outputs) + 1):
+        draw(row, label(name), "held", time, values, color="#2ca02c", width=1.5, shape="hv")
+    chart.update_xaxes(title_text=f"time ({plant.time_unit})", row=len(heights))
+    return chart.update_layout(template="plotly_white", height=100 + 85 * sum(heights), margin={"t": 20})

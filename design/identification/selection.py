@@ -1,0 +1,234 @@
+"""Which elements an output has, and of what form. More is taken only on evidence."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import dct
+
+from loopwright.design.identification.experiments import Experiment
+from loopwright.design.identification.fitting import Fit, beyond, descend, orthonormal, refined
+from loopwright.design.identification.noise import noise_spectrum
+from loopwright.design.identification.regression import Model, Regression, Start, Stretch
+from loopwright.design.identification.shapes import Shape
+from loopwright.design.records.record import Floats
+
+# Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
+_AN_EFFECT = 18.0
+_A_PARAMETER = 10.0
+
+_WIDE_MARGIN = 1.3  # a ratio of costs
+_NEGLIGIBLE = 2e-3  # of the output's variation: no evidence makes so small a difference matter
+_FIRST_POINTS, _MOST_POINTS = 2_500, 40_000
+_DRIFT = 30.0  # how much stronger the slowest noise must be to be weighed down
+
+
+def select(
+    experiments: Sequence[Experiment],
+    output: str,
+    sources: Sequence[int],
+    integrating: bool,
+    tell: Callable[[str], None],
+) -> Fit:
+    """The simplest model of one output that the data do not speak against."""
+    tell("lags and dead times")
+    plain = _rescanned(_resolved(experiments, output, sources))
+    fit = _with_forms(_simplest_start(plain), tell)
+    if (steadied := _against_drift(fit)) is not fit:
+        tell("allowing for drift")
+        fit = _rescanned(refined(steadied.data, plain.model))
+        fit = _with_forms(_simplest_start(_against_drift(fit)), tell)
+    tell("which effects are real")
+    fit = _simplest_start(_pruned(_with_integrators(fit, integrating)))
+    return refined(fit.data, fit.model)
+
+
+def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
+    """On evidence, or by a wide margin: a model's own error looks like slow noise, and hides the evidence."""
+    if np.std(simple.residual - rich.residual) <= _NEGLIGIBLE * np.std(rich.data.values):
+        return False
+    return simple.cost > _WIDE_MARGIN * rich.cost or evidence(simple, rich) > needed
+
+
+def spectrum_of(fit: Fit, jacobian: Floats | None = None) -> Floats:
+    least = 1e-4 * float(np.std(fit.data.values)) or 1e-12
+    return noise_spectrum(fit.residual, fit.jacobian() if jacobian is None else jacobian, least)
+
+
+def evidence(simple: Fit, rich: Fit) -> float:
+    """The fall in cost over the noise's power at the frequencies where the two responses differ.
+
+    With white noise this is the likelihood-ratio statistic. Slow noise discounts a slow difference.
+    """
+    difference = simple.residual - rich.residual
+    if simple.cost <= rich.cost:
+        return 0.0
+    squares = 1.0 if rich.data.weights is None else rich.data.weights**2
+    energy = squares * dct(difference, norm="ortho") ** 2
+    return float((simple.cost - rich.cost) * energy.sum() / (energy @ (squares * spectrum_of(rich))))
+
+
+def share(fit: Fit, source: int) -> float:
+    """The size of a source's effect beside the output's variation."""
+    return float(np.std(fit.effect(source)) / (np.std(fit.data.values) or 1.0))
+
+
+def _resolved(experiments: Sequence[Experiment], output: str, sources: Sequence[int]) -> Fit:
+    """A first-order fit, to samples averaged as far as the fastest strong element allows."""
+    rows = sum(len(experiment.outputs[output].time) for experiment in experiments)
+    shortest = min(len(experiment.outputs[output].time) for experiment in experiments)
+    block, finest = (max(1, min(-(-rows // most), shortest // 20)) for most in (_FIRST_POINTS, _MOST_POINTS))
+    while True:
+        data = Regression([Stretch.of(experiment, output, block) for experiment in experiments])
+        fit = _first_order(data, sources)
+        strong = 0.2 * max(share(fit, n) for n in sources)
+        fastest = min(shape.lag for n, shape in fit.model.shapes.items() if share(fit, n) >= strong)
+        if block == finest or fastest >= 5 * data.interval:
+            return fit
+        block = max(finest, int(block * fastest / (8 * data.interval)))
+
+
+def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
+    """Each element is first sought while a spread of lags stands in for the others."""
+    model = Model({}, "moving")
+    spread = [Shape("first order", 0.0, lag) for lag in np.geomspace(2 * data.interval, data.duration / 2, 5)]
+    stand_ins = {n: np.vstack([data.forced(n, shape, "at rest") for shape in spread]) for n in sources}
+    common = [data.levels(model), *map(data.unforced, spread[1:])]
+    for source in sources:
+        rest = np.vstack([*common, *(columns for n, columns in stand_ins.items() if n != source)])
+        model = model.having(source, _scan(data, source, "at rest", orthonormal(data.weighed(rest))))
+    return refined(data, model)
+
+
+def _scan(data: Regression, source: int, start: Start, rest: Floats) -> Shape:
+    """The best first-order shape on a grid, since dead times have many local minima."""
+    target = beyond(data.weighed(data.values), rest)
+    delays = [0.0, *np.geomspace(data.interval, data.duration / 4, 27).tolist()]
+    found = []
+    for lag in np.geomspace(data.interval, data.duration, 9).tolist():
+        whole = data.weighed(data.forced(source, Shape("first order", 0.0, lag), start, delays))
+        columns = beyond(whole, rest)
+        scores = (columns @ target) ** 2 / ((columns**2).sum(axis=1) + 1e-9 * (whole**2).sum(axis=1) + 1e-300)
+        found.append((scores.max(), delays[scores.argmax()], lag))
+    return Shape("first order", *max(found)[1:])
+
+
+def _others(fit: Fit, source: int) -> Floats:
+    """What the other elements could explain by small changes."""
+    return orthonormal(fit.data.weighed(fit.jacobian(but=source)))
+
+
+def _rescanned(fit: Fit) -> Fit:
+    for source in fit.model.shapes:
+        shape = _scan(fit.data, source, fit.model.start, _others(fit, source))
+        trial = _best_of(fit, source, [shape], gain=1e-3)
+        fit = trial if trial and trial.cost < fit.cost else fit
+    return fit
+
+
+def _best_of(fit: Fit, source: int, shapes: Sequence[Shape], gain: float) -> Fit | None:
+    """Refit from the best of some shapes for one element, if it promises to save that share of the cost."""
+    rest = _others(fit, source)
+    trials = [descend(fit.data, fit.model.having(source, shape), [source], rest, 15) for shape in shapes]
+    model, cost = min(trials, key=lambda trial: trial[1])
+    return refined(fit.data, model, 20) if cost < fit.cost * (1 - gain) else None
+
+
+def _against_drift(fit: Fit) -> Fit:
+    """Weigh down the frequencies below the process's own, where noise there is far stronger than at them.
+
+    Higher frequencies are never favoured: a simple model is at its worst there.
+    """
+    data, spectrum = fit.data, spectrum_of(fit)
+    fastest = min(shape.delay + shape.lag for shape in fit.model.shapes.values()) + data.interval
+    own = int(np.clip(len(spectrum) * data.interval / (np.pi * fastest), 16, max(16, len(spectrum) // 20)))
+    level = spectrum[min(own, len(spectrum) // 2)]
+    if spectrum[1] < _DRIFT * level or np.std(fit.residual) < 0.15 * np.std(data.values):
+        return fit if data.weights is None else refined(replace(data, weights=None), fit.model)
+    return refined(replace(data, weights=np.sqrt(level / np.maximum(spectrum, level))), fit.model)
+
+
+def _simplest_start(fit: Fit) -> Fit:
+    moving = fit if fit.model.start == "moving" else refined(fit.data, replace(fit.model, start="moving"))
+    unknowns = len(moving.columns) - len(Fit(fit.data, replace(fit.model, start="at rest")).columns)
+    starts: tuple[Start, ...] = ("at rest", "switched on")
+    for start in starts:
+        known = refined(fit.data, replace(fit.model, start=start), 20)
+        if not is_better(moving, known, _A_PARAMETER + 2 * unknowns):
+            return known
+    return moving
+
+
+def _with_integrators(fit: Fit, integrating: bool) -> Fit:
+    """An output integrates if its strongest element shows no sign of settling. Only then may the others."""
+    order = _strongest_first(fit)
+    if not integrating and fit.model.shapes[order[0]].lag < fit.data.duration / 4:
+        return fit
+    trial = refined(fit.data, replace(fit.model, start="moving"), 10)
+    for source in order:
+        shape = trial.model.shapes[source]
+        ramp = _best_of(trial, source, [Shape("integrator", shape.delay + shape.ratio * shape.lag)], -np.inf)
+        ramp = _enriched(ramp or trial, source)
+        if (integrating and source == order[0]) or not is_better(trial, ramp, _A_PARAMETER):
+            fit = trial = ramp
+        elif source == order[0]:
+            break
+    return fit
+
+
+def _richer(shape: Shape, interval: float) -> Iterator[list[Shape]]:
+    """Where to begin the search for each richer form, the simplest first."""
+    delay, lag = shape.delay, shape.lag
+    if shape.form == "integrator":
+        yield [Shape("lagged integrator", delay / 2, delay / 2 + interval)]
+    if shape.form == "first order":
+        yield [Shape("second order", 0.6 * delay, lag + 0.4 * delay, 0.15)]
+    if shape.form in ("first order", "second order"):
+        whole = lag + delay / 2 + interval
+        yield [
+            Shape("lead", delay, 5 * whole, 0.03),  # a slow tail or a slow overshoot
+            Shape("lead", delay / 4, whole, 0.2),  # an inverse response
+            Shape("lead", 0.0, 12 * interval, 0.25),  # a brief overshoot
+        ]
+
+
+def _with_forms(fit: Fit, tell: Callable[[str], None]) -> Fit:
+    """Twice round, since one element's error can hide another's."""
+    for _ in range(2):
+        before = fit
+        for source in _strongest_first(fit):
+            tell(f"the form of element {source + 1}")
+            fit = _enriched(fit, source)
+        if fit is before:
+            break
+    return fit
+
+
+def _strongest_first(fit: Fit) -> list[int]:
+    return sorted(fit.model.shapes, key=lambda n: -share(fit, n))
+
+
+def _enriched(fit: Fit, source: int) -> Fit:
+    for shapes in _richer(fit.model.shapes[source], fit.data.interval):
+        now = fit.model.shapes[source]
+        needed = _A_PARAMETER * (len(shapes[0].free) + shapes[0].terms - len(now.free) - now.terms)
+        needed += 2 * len(fit.data.stretches) * (fit.model.start == "moving")
+        trial = _best_of(fit, source, shapes, gain=max(needed / len(fit.residual), 2e-3))
+        if trial and is_better(trial, fit, needed):
+            fit = trial
+    return fit
+
+
+def _pruned(fit: Fit) -> Fit:
+    """Drop, weakest first, each element and each lasting gain that the noise could have made."""
+    for source in reversed(_strongest_first(fit)):
+        shape = fit.model.shapes[source]
+        trial = refined(fit.data, fit.model.without(source), 10)
+        if not is_better(fit, trial, _AN_EFFECT):
+            fit = trial
+        elif shape.form == "lead" and abs(fit.coefficients[source][0]) < 0.1 * abs(
+            fit.coefficients[source][1]
+        ):
+            trial = refined(fit.data, fit.model.having(source, replace(shape, form="transient")), 10)
+            fit = fit if is_better(fit, trial, 4.0) else trial
+    return fit

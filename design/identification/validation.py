@@ -1,0 +1,53 @@
+"""Free-running simulations of a fitted model, and their scores."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from loopwright.design.identification.experiments import Experiment
+from loopwright.design.identification.fitting import Fit, orthonormal, refined
+from loopwright.design.identification.regression import Regression, Start, Stretch
+from loopwright.design.records.record import Floats
+
+
+def fit_percent(measured: Floats, simulated: Floats) -> float:
+    """100 (1 − ‖y − model‖ / ‖y − mean y‖), and 0 for an output that never changed."""
+    spread = np.linalg.norm(measured - measured.mean()) if np.ptp(measured) else 0.0
+    return float(100 * (1 - np.linalg.norm(measured - simulated) / spread)) if spread else 0.0
+
+
+def simulate(fit: Fit, experiment: Experiment, output: str, start: Start) -> Floats:
+    """The output at each of its samples. Only its level and its starting state are taken from the data."""
+    data, model = Regression([Stretch.of(experiment, output, raw=True)]), replace(fit.model, start=start)
+    response, free = np.zeros(len(data.values)), [data.levels(model)]
+    for source, shape in model.shapes.items():
+        response += fit.coefficients[source][: shape.terms] @ data.forced(source, shape, start)
+        free += [data.unforced(shape)] * (start == "moving")
+    basis = orthonormal(np.vstack(free))
+    return np.asarray(response + (basis @ (data.values - response)) @ basis)
+
+
+def held_out(fit: Fit, sources: int) -> float:
+    """The fit on a quarter of each record, of the same forms refitted to the rest.
+
+    The quarter is spread out, since one input's moves may all lie at the end. Its error is set against the
+    variation of the whole record, so that a quiet stretch is not judged on its noise alone.
+    """
+    pieces = 4 * max(2, sources)
+    hidden = [np.arange(len(each.time)) * pieces // len(each.time) % 4 == 3 for each in fit.data.stretches]
+    trained = refined(fit.data.keeping([~mask for mask in hidden]), fit.model)
+    missed = (fit.data.values - trained.solution @ Fit(fit.data, trained.model).columns)[
+        np.concatenate(hidden)
+    ]
+    spread = np.std(fit.data.values) if np.ptp(fit.data.values) else 0.0
+    return float(100 * (1 - np.sqrt(np.mean(missed**2)) / spread)) if spread else 0.0
+
+
+def score(experiments: Sequence[Experiment], output: str, simulations: Sequence[Floats]) -> float:
+    """Over several experiments, each about its own mean: a difference in level is not the model's doing."""
+    measured = [experiment.outputs[output].values for experiment in experiments]
+    return fit_percent(
+        np.concatenate([values - values.mean() for values in measured]),
+        np.concatenate([model - values.mean() for model, values in zip(simulations, measured, strict=True)]),
+    )

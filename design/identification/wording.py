@@ -1,0 +1,75 @@
+"""A result as rows of text, for the terminal and the report alike."""
+
+import math
+
+from loopwright.design.identification.results import Element, Estimate, Identification
+
+Rows = list[list[str]]  # the first holds the headings
+
+
+def tables(found: Identification) -> dict[str, Rows]:
+    """By their titles."""
+    unit, seconds = found.plant.time_unit, found.plant.unit_seconds
+    elements = [["output", "from", "form", "gain", f"lag ({unit})", f"delay ({unit})"]]
+    for output, row in found.elements.items():
+        elements += [[output, source, *_cells(each, unit, seconds)] for source, each in row.items()]
+    fits = [["output", "fit (%)", "validation (%)"]]
+    fits += [[name, f"{fit:.1f}", f"{found.validation_fit[name]:.1f}"] for name, fit in found.fit.items()]
+    shown = {"Elements, with 95 % intervals": elements, f"Fit; validated on {found.validated_on}": fits}
+    if found.rga:
+        shown["RGA, with 95 % intervals"] = [
+            ["", *next(iter(found.rga.values()))],
+            *([output, *map(_ranged, row.values())] for output, row in found.rga.items()),
+        ]
+    return shown
+
+
+def verdict(found: Identification) -> str:
+    if not found.pairing:
+        return "No pairing can be given."
+    pairs = ", ".join(f"{output} with {source}" for output, source in found.pairing.items())
+    if found.pairing_certain:
+        return f"The pairing is certain: {pairs}."
+    return f"The pairing is NOT certain. The fit suggests {pairs}, but see the warnings."
+
+
+def file_heading(found: Identification) -> str:
+    """The comment that travels with the plant file."""
+    records = ", ".join(dict.fromkeys(each.source for each in found.replays if not each.validation))
+    fits = ", ".join(f"{output} {fit:.1f} %" for output, fit in found.fit.items())
+    zeros = [
+        f'"{output}" from "{source}" showed no effect: its gain is {_around(each.gain)}.'
+        for output, row in found.elements.items()
+        for source, each in row.items()
+        if each.form == "zero"
+    ]
+    lines = [f"Identified from {records}. Fit: {fits}.", verdict(found)]
+    lines += [*(f"Warning: {warning}." for warning in found.warnings), *zeros]
+    return "\n".join([*lines, "Scales are how far each signal moved. Uncertainties are 95 % half-widths."])
+
+
+def _cells(element: Element, unit: str, seconds: float) -> list[str]:
+    form, gain = str(element.form), _around(element.gain)
+    if "integrator" in form:
+        gain = f"{_around(element.gain, 1 / seconds)} per {unit}"
+    if element.damping:
+        form += f"\ndamping {_ranged(element.damping)}"
+    if element.lead:
+        form += f"\nlead {_around(element.lead, seconds)} {unit}"
+    lag = _ranged(element.lag, seconds) if element.lag else ""
+    return [form, gain, lag, _ranged(element.delay, seconds) if element.delay else ""]
+
+
+def _around(estimate: Estimate, per: float = 1.0) -> str:
+    if not math.isfinite(estimate.half_width):
+        return "?"
+    return f"{_figures(estimate.value / per, 4)} ± {_figures(estimate.half_width / per, 2)}"
+
+
+def _ranged(estimate: Estimate, per: float = 1.0) -> str:
+    value, low, high = (_figures(round(each / per, 6), 3) for each in estimate)
+    return f"{value} ({low} to {high})"
+
+
+def _figures(value: float, count: int) -> str:
+    return f"{float(f'{value:.{count}g}') + 0.0:g}"
