@@ -39,7 +39,7 @@ def descend(point: Point, price: float, tolerance: float, floor: Real) -> Descen
         step, excess, prices = model.solved()
         weight = min(price, max(1.5 * prices.sum() + 0.01, (weight + prices.sum()) / 2))
         pull, here = point.pull(watches, prices), _merit(point.cost, point.excess, weight)
-        if here - _merit(point.cost + model.gradient @ step, excess, weight) < tolerance:
+        if here - _merit(point.cost + model.rise(step), excess, weight) < tolerance:
             return Descent(point, pull, True)
         trial = _stepped(space, point, model, step, excess, weight)
         if trial is None:
@@ -82,7 +82,7 @@ def _stepped(
     here = _merit(point.cost, point.excess, weight)
     length, cuts = min(1.0, _REACH / max(np.abs(step).max(), 1.0)), 0
     while length > 1e-4:
-        promised = max(here - _merit(point.cost + model.gradient @ step, excess, weight), 0.0)
+        promised = max(here - _merit(point.cost + model.rise(step), excess, weight), 0.0)
         trial = space.moved(point, length * step)
         if trial.is_beside(point):
             if _merit(trial.cost, trial.excess, weight) < here - 0.05 * length * promised:
@@ -142,6 +142,9 @@ class _Quadratic:
         self.rows = np.vstack([walls @ self.root.T[:size], -self.root[size]])
         self.room = np.append(room, 0.0)
         self.centre = self.root @ np.append(gradient, price)
+
+    def rise(self, step: Real) -> float:
+        return float(self.gradient @ step)
 
     def add(self, values: Real, slopes: Real) -> None:
         self.rows = np.vstack([self.rows, slopes @ self.root.T[:-1] - self.root[-1]])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from loopwright.design.feedback import Feedback
 from loopwright.design.matrices import Complex, Real
 from loopwright.design.optimal.closed import Closed
 from loopwright.design.optimal.law import Law, response
@@ -20,6 +21,7 @@ from loopwright.design.optimal.problem import Case, Problem
 _NEAR, _VERY_NEAR = 0.35, 0.04  # below the limit, in the logarithm
 _MOST_FREQUENCIES = 36
 _LOWEST_S = 0.1  # at the grid's lowest frequency, so that no slow pole can leave the grid
+_HIGHEST_T = 0.4  # at its highest, so that the gain of a loop with no lag still falls below 1
 
 
 class Watch(NamedTuple):
@@ -43,10 +45,12 @@ class Landscape:
         self.limits: dict[tuple[int, str], Real] = {}
         for n, case in enumerate(self.cases):
             for name, limit in (problem.limits if case.is_whole else {"ms": problem.ms_in_manual}).items():
-                if limit < np.inf or name == "ms":
+                if limit < np.inf or name != "ks":
                     aim = min(limit, 1e6) * (margins[name] if case.is_whole else 1)
                     self.limits[n, name] = np.full(len(omega), aim, float)
             self.limits[n, "ms"][0] = _LOWEST_S
+            if case.is_whole and _answers_at_once(case.model):
+                self.limits[n, "mt"][-1] = _HIGHEST_T
 
 
 class Point:
@@ -156,7 +160,7 @@ class Point:
         )
         after[:, loops] = np.einsum("rjb,rb->rj", closed.sensitivity[at], right[each, watch.orders].conj())
         excess = np.log(size / self.land.limits[watch.case, watch.name][at])
-        return excess, before / size[:, None], after[:, None, :] * self.land.basis[at]
+        return excess, np.asarray(before / size[:, None], complex), after[:, None, :] * self.land.basis[at]
 
     def metric(self) -> Real:
         """How much the free gains change S, as a quadratic form: a first guess at the curvature."""
@@ -179,6 +183,12 @@ class Point:
         weights = np.gradient(np.log(self.land.omega[some])) / np.maximum(closed.height("ms")[some], 1) ** 2
         columns = load_gain.conj().mT @ load_gain * weights[:, None, None]
         return columns, sensitivity.conj() @ sensitivity.mT, self.land.basis[some]
+
+
+def _answers_at_once(model: Feedback) -> bool:
+    plant = model.plant
+    poles = np.count_nonzero(plant.lags, axis=0) + plant.integrators
+    return not model.period and bool(plant.gain[poles == np.count_nonzero(plant.leads, axis=0)].any())
 
 
 def _part(matrices: Complex, case: Case) -> Complex:

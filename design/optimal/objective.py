@@ -100,4 +100,4 @@ def _areas(omega: Real, period: float | None) -> Real:
     running = 2 / np.pi * np.diff(means, prepend=0.0, append=sine[:, -1:])
     if period:
         running /= np.sinc(omega * period / (2 * np.pi))
-    return np.diff(running, axis=0, prepend=0.0, append=np.eye(1, len(omega)))
+    return np.asarray(np.diff(running, axis=0, prepend=0.0, append=np.eye(1, len(omega))))

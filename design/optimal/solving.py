@@ -59,11 +59,17 @@ def solved(problem: Problem, law: Law, gains: Real, price: float = HIGH_PRICE) -
     limits = problem.limits
     tolerance = _FINE if len(problem.paired) <= 8 else 10 * _FINE
     best: Solution | None = None
+    misled = False  # by the grid, into gains that are unstable
     for _ in range(_MOST_CHECKS):
         gains = _stable_near(problem, law, gains)
         found = _descended(problem, law, gains, price, margins, tolerance)
         gains, elastic = found.point.gains, found.point.excess > 2e-3
-        if _watch_more(problem, found.point) or not problem.is_stable(law.written(gains)):
+        if _watch_more(problem, found.point):
+            continue
+        if not problem.is_stable(law.written(gains)):
+            if misled:
+                break
+            misled = True
             continue
         peaks = _verified_peaks(problem, law, gains)
         excess = max(0.0, *(float(np.log(peaks[name] / limits[name] + 1e-300)) for name in _NAMES))
@@ -104,9 +110,9 @@ def _floor(problem: Problem, gains: Real) -> Real:
     """Every loop keeps a little ki, whatever the objective; and a little kp, so that it has a finite ti."""
     paired, times = problem.paired, response_times(problem.paired)
     gain = np.abs(np.diag(paired.matrix.gain)) * paired.mv_scales / paired.pv_scales
-    lag = np.where(np.diag(paired.matrix.integrators) > 0, times, 100)
+    gain *= np.where(np.diag(paired.matrix.integrators) > 0, times / 100, 1)
     ki = np.abs(np.diag(gains[KI]))
-    least = 0.02 * times * ki, np.minimum(ki, 1e-4 / (gain * times * lag)), 0 * ki
+    least = 0.02 * np.minimum(times * ki, 1 / gain), np.minimum(ki, 1e-6 / (gain * times)), 0 * ki
     return np.stack([np.diag(each) for each in least])
 
 
