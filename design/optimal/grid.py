@@ -47,7 +47,7 @@ def _distinct(omega: Real) -> Real:
 
 
 def _band(problem: Problem, law: Law, gains: Real) -> Real:
-    """From where S has died away in every case, to where the loop has, or to the Nyquist frequency."""
+    """From where S has died away on every plant, to where the loop has, or to the Nyquist frequency."""
     period = problem.paired.period
     times = np.concatenate([model.time_constants for model in problem.models])
     fastest = min(
@@ -57,13 +57,13 @@ def _band(problem: Problem, law: Law, gains: Real) -> Real:
     omega = np.geomspace(1e-10 / times.max(), top, 2 + int(3 * np.log10(1e10 * top * times.max())))
     controller = response(law.basis(omega), gains)
     low, high = 0.02 / times.max(), top if period else 20 / fastest
-    plants = {case.model: problem.scaled(case.model, omega) for case in problem.cases}
-    for case in problem.cases:
-        at = np.ix_(range(len(omega)), case.loops, case.loops)
-        plant = plants[case.model][at]
-        alive = np.abs(_sensitivity(plant, controller[at])).max(axis=(1, 2)) > _SETTLED
-        low = min(low, omega[max(int(alive.argmax()) - 1, 0)] if alive.any() else low)
-        size = np.abs(plant @ controller[at]).max(axis=(1, 2))
+    for model in dict.fromkeys(case.model for case in problem.cases):
+        plant = problem.scaled(model, omega)
+        left = np.abs(_sensitivity(plant, controller)).max(axis=(1, 2))
+        if alive := int((left > _SETTLED).argmax()):
+            around = slice(alive - 1, alive + 1)
+            low = min(low, np.exp(np.interp(np.log(_SETTLED), np.log(left[around]), np.log(omega[around]))))
+        size = np.abs(plant @ controller).max(axis=(1, 2))
         if size[-1] < 1e-3:  # else it never rolls off
             high = max(high, omega[size > 0.01].max(initial=0.0))
     return np.geomspace(low, high, 2 + int(12 * np.log10(high / low)))

@@ -20,7 +20,7 @@ from loopwright.design.optimal.problem import Case, Problem
 
 _NEAR, _VERY_NEAR = 0.35, 0.04  # below the limit, in the logarithm
 _MOST_FREQUENCIES = 36
-_LOWEST_S = 0.1  # at the grid's lowest frequency, so that no slow pole can leave the grid
+_LOWEST_S = 0.3  # at the grid's lowest frequency, so that no pole can creep to the origin
 _HIGHEST_T = 0.4  # at its highest, so that the gain of a loop with no lag still falls below 1
 
 

@@ -57,6 +57,8 @@ def warnings(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
             f"the default limits cannot be met{beside}{_scope(task, problem)}: {'; '.join(broken)}{nearest}. "
             f"Try {_remedies(task, problem, solution)}"
         )
+    if solution.law.cross_count and not (solution.gains * (solution.law.signs == 0)).any():
+        yield "the search found no cross terms that do better within the limits, so there are none"
     if slow := _sluggish(problem, solution):
         yield (
             f"the limits leave {listed(slow)} far slower than the lags and dead times need. "
