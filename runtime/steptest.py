@@ -49,6 +49,7 @@ class StepTest:
         self.bands = self._bands(plan)
         self._watched = image.index(self.bands)
         self._low, self._high = np.array(list(self.bands.values())).T
+        self._device_late = False  # in the last scan: a slow answer pauses the test, and does not end it
         if objection := self._objection():
             raise Refusal(objection)
 
@@ -108,12 +109,14 @@ class StepTest:
                 self._controller.apply(each.loop, Command(output=each.wanted))
 
     def record(self, outputs: Values) -> None:
+        self._device_late = bool(self._image.late.any())
         written = np.array([outputs[each.position] for each in self._inputs])
         if self.stage == "moving" and (
             self.elapsed - self._sampled_at >= self._sample_time or not np.isnan(written).all()
         ):
             # An mv's tag was read before this scan's write, and the write is what holds from now on.
-            values, moved = self._image.good[self._recorded], np.flatnonzero(~np.isnan(written))
+            values = np.where(self._image.late, np.nan, self._image.good)[self._recorded]
+            moved = np.flatnonzero(~np.isnan(written))
             values[moved] = written[moved]
             self.rows.append([self.elapsed, *finite_or_none(values.tolist())])
             self._sampled_at = self.elapsed
@@ -159,7 +162,7 @@ class StepTest:
 
     def _objection(self) -> str | None:
         for each in self._inputs:
-            if not self._in_hand(each):
+            if not (self._in_hand(each) or self._device_late):
                 return f'"{each.mv}" is no longer ours to move'
         values = self._image.good[self._watched]
         for n in np.flatnonzero(~((values >= self._low) & (values <= self._high))):
@@ -210,7 +213,7 @@ class StepTest:
         away = [each for each in self._inputs if each.displaced]
         for each in away:
             on_its_way = not each.arrived and self._in_hand(each)
-            each.scans_stuck = 0 if on_its_way else each.scans_stuck + 1
+            each.scans_stuck = 0 if on_its_way or self._device_late else each.scans_stuck + 1
             if each.scans_stuck > _GRACE:
                 self._give_up(each)
         if not away:

@@ -1,8 +1,16 @@
 """A plant that we did not write: the tclab package's model of a two-heater board, behind Modbus."""
 
+import os
 import random
+import re
+import shutil
+import signal
 import struct
+import subprocess
+import sys
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import tomlkit
@@ -13,6 +21,7 @@ from support.peers import free_port
 from support.service import running_service
 from support.waiting import wait_until
 
+ROOT = Path(__file__).parents[2]
 SPEED = 150  # the board runs this much faster, and its model says so
 
 
@@ -54,31 +63,71 @@ def site(port):
     }
 
 
-def test_both_temperatures_settle_on_their_set_points(tmp_path, cli):
-    random.seed(1)
-    lab, record, started = TCLabModel(synced=False), [], time.monotonic()
+class Board:
+    """Heaters in holding 0 and 1, in tenths of a percent; temperatures as float32 in input 0 and 2."""
 
-    def serve_the_board(_, reply):
-        lab.update((time.monotonic() - started) * SPEED)
-        lab.Q1(server.tables["holding"][0] / 10), lab.Q2(server.tables["holding"][1] / 10)
+    def __init__(self, server):
+        random.seed(1)
+        self.lab, self.server, self.record = TCLabModel(synced=False), server, []
+        self.started = time.monotonic()
+        self.update(None, None)
+        server.tamper = self.update
+
+    def update(self, _, reply):
+        lab, tables = self.lab, self.server.tables
+        lab.update((time.monotonic() - self.started) * SPEED)
+        lab.Q1(tables["holding"][0] / 10), lab.Q2(tables["holding"][1] / 10)
         temperatures = lab.T1, lab.T2
-        server.tables["input"].update(enumerate(struct.unpack(">4H", struct.pack(">2f", *temperatures))))
-        record.append((lab.tnow, *temperatures))
+        tables["input"].update(enumerate(struct.unpack(">4H", struct.pack(">2f", *temperatures))))
+        self.record.append((lab.tnow, *temperatures))
         return reply
 
+    def assert_settles(self):
+        end = self.lab.tnow + 1300
+        wait_until(lambda: self.lab.tnow > end, timeout=60)
+        settled = [row[1:] for row in self.record if end - 300 < row[0] <= end]
+        assert len(settled) > 10
+        assert all(row == pytest.approx((45, 35), abs=0.65) for row in settled)  # two steps of its converter
+
+
+@pytest.fixture
+def board():
+    with ModbusMock() as server:
+        yield Board(server)
+
+
+def test_designed_from_its_heat_balances_it_settles_on_both_set_points(board, tmp_path, cli):
     (tmp_path / "plant.toml").write_text(tomlkit.dumps(model()))
+    (tmp_path / "site.toml").write_text(tomlkit.dumps(site(board.server.port)))
     assert (
         cli("design", tmp_path / "plant.toml", "--period", "20ms", "-o", tmp_path / "tuning.toml").code == 0
     )
-    with ModbusMock() as server:
-        serve_the_board(None, None)
-        server.tamper = serve_the_board
-        (tmp_path / "site.toml").write_text(tomlkit.dumps(site(server.port)))
-        with running_service(tmp_path / "site.toml"):
-            end = lab.tnow + 1500
-            wait_until(lambda: lab.tnow > end, timeout=60)
-    settled = [row[1:] for row in record if row[0] > end - 300]
-    assert len(settled) > 10
-    assert all(
-        row == pytest.approx((45, 35), abs=0.65) for row in settled
-    )  # two steps of the board's converter
+    with running_service(tmp_path / "site.toml"):
+        board.assert_settles()
+
+
+@pytest.mark.timeout(400)
+def test_the_commissioning_tutorial_ends_on_both_set_points(board, tmp_path):
+    script = "".join(
+        re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "commissioning.md").read_text(), re.DOTALL)
+    )
+    api = f"127.0.0.1:{free_port()}"
+    for theirs, ours in {
+        ":5020": f":{board.server.port}",
+        "--period 3s": f"--period {3 / SPEED}s",
+        "--settle 10min": f"--settle {600 / SPEED}s",
+        "cd board\n": f"cd board\necho \"api.listen = '{api}'\" | sed -i '/^period/r /dev/stdin' site.toml\n",
+    }.items():
+        assert theirs in script
+        script = script.replace(theirs, ours)
+    shutil.copy(ROOT / "examples" / "board" / "io.csv", tmp_path)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    with subprocess.Popen(
+        ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, start_new_session=True
+    ) as shell:
+        try:
+            assert shell.wait(300) == 0
+            board.assert_settles()
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)  # the service, which the shell leaves running

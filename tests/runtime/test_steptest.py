@@ -169,3 +169,17 @@ async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
         with pytest.raises(Refusal, match="step test is running"):
             await station.reload("tester")
     assert unit.plc.written("va") == [63]
+
+
+@simulated
+async def test_a_slow_answer_leaves_a_hole_in_the_record_and_does_not_end_the_test(unit):
+    unit.site["devices"]["plc"]["timeout"] = "20s"
+    async with unit.running():
+        test = start(unit)
+        await follow(test, 10)
+        unit.plc.latency = 8.0
+        await follow(test, 2)
+        unit.plc.latency = 0.001
+        rows = await follow(test)
+    assert (test.aborted, 58 in unit.plc.written("va"), unit.memory["va"]) == (None, True, 63)
+    assert 0 < np.isnan(rows[:, 3]).sum() < 8
