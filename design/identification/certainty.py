@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.config import Plant, Refusal
+from loopwright.config import Plant, Refusal, Transfer
 from loopwright.design.analysis import Analysis, analyze
 from loopwright.design.identification.intervals import Spread
 from loopwright.design.identification.results import Estimate
+from loopwright.design.interaction import niederlinski, rga
+from loopwright.design.records.record import Floats
 
 _DRAWS = 200
 _CERTAIN = 0.985
@@ -38,10 +40,10 @@ def certainty(plant: Plant, spreads: Mapping[str, Spread], tell: Callable[[str],
             for output, spread in spreads.items()
         }
         try:
-            drawn.append(analyze(plant.model_copy(update={"model": model}), count=1, time_limit=0.05))
+            drawn.append(_judged(plant.model_copy(update={"model": model})))
         except Refusal:
             continue
-    votes = Counter(_spelled(each.pairing) for each in drawn if each.pairing)
+    votes = Counter(_spelled(pairing) for pairing, _ in drawn if pairing)
     support = votes.pop(_spelled(nominal.pairing), 0) / _DRAWS if nominal.pairing else 0.0
     doubt = None if nominal.pairing else "the fitted plant has no admissible pairing"
     if nominal.pairing and support < _CERTAIN:
@@ -51,15 +53,41 @@ def certainty(plant: Plant, spreads: Mapping[str, Spread], tell: Callable[[str],
             f"{_spelled(nominal.pairing)}{rival}. Test with larger moves, or for longer: "
             "four times the length halves the intervals"
         )
-    return Certainty(nominal.pairing, support, _relative_gains(nominal, drawn), doubt)
+    return Certainty(nominal.pairing, support, _relative_gains(nominal, [each for _, each in drawn]), doubt)
+
+
+def _judged(plant: Plant) -> tuple[dict[str, str] | None, Floats]:
+    """The pairing and the RGA that `analyze` gives, without its cost where no search is needed.
+
+    None is, if each output's favourite input by the RNGA is another one, and together they are admissible.
+    """
+    inputs = list(plant.inputs)
+    rows = [[plant.transfer(output, source) for source in inputs] for output in plant.outputs]
+    times = np.array([[_residence_time(element) for element in row] for row in rows])
+    if len(rows) == len(inputs) and (times > 0).all():
+        gain = np.array([[element.num[-1] for element in row] for row in rows])
+        relative = rga(gain)
+        costs = np.where(relative > 0, np.abs(rga(gain / times) - 1), np.inf)
+        favourites = costs.argmin(axis=1).tolist()
+        if len(set(favourites)) == len(inputs) and niederlinski(gain, favourites) > 0:
+            return {output: inputs[n] for output, n in zip(plant.outputs, favourites, strict=True)}, relative
+    analysis = analyze(plant, count=1, time_limit=0.05)
+    return analysis.pairing, analysis.rga
+
+
+def _residence_time(element: Transfer) -> float:
+    """Delay + lags − leads; 0 for an element with no finite, lasting gain."""
+    if not element.num[-1] or not element.den[-1]:
+        return 0.0
+    return element.delay + (0.0, *element.den)[-2] - (0.0, *element.num)[-2] / element.num[-1]
 
 
 def _spelled(pairing: Mapping[str, str]) -> str:
     return ", ".join(f"{output}={source}" for output, source in pairing.items())
 
 
-def _relative_gains(nominal: Analysis, drawn: list[Analysis]) -> dict[str, dict[str, Estimate]]:
-    stack = np.array([each.rga for each in (nominal, *drawn)])
+def _relative_gains(nominal: Analysis, drawn: list[Floats]) -> dict[str, dict[str, Estimate]]:
+    stack = np.array([nominal.rga, *drawn])
     table: dict[str, dict[str, Estimate]] = {}
     for i, j in np.argwhere(np.isfinite(nominal.rga)):
         value, (low, high) = float(nominal.rga[i, j]), np.nanquantile(stack[:, i, j], [0.025, 0.975]).tolist()

@@ -54,7 +54,7 @@ def unconfirmed_integrators(fits: Mapping[str, Fit], declared: Sequence[str]) ->
     for output, fit in fits.items():
         if output not in declared and any(shape.integrates for shape in fit.model.shapes.values()):
             yield (
-                f'"{output}" ramps with no sign of settling, and is modelled as integrating. If it does, as a '
+                f'"{output}" ramps with no sign of settling, and is taken to integrate. If it does, as a '
                 "level does, say so with --integrating. If not, the test was too short: hold each move "
                 "until it settles"
             )
@@ -64,7 +64,7 @@ def poor_fits(fit: Mapping[str, float], validation: Mapping[str, float]) -> Iter
     for output, percent in fit.items():
         if percent < _POOR:
             yield (
-                f'the model explains little of "{output}" (fit {percent:.0f} %). Look at --report; then move '
+                f'the model explains little of "{output}" (fit {percent:.0f} %). See --report; then move '
                 "the inputs further, name what else moved with --disturbances, or choose a calmer window"
             )
         elif validation[output] < percent - _DROP:
@@ -79,11 +79,11 @@ def weak_points(elements: Mapping[str, Mapping[str, Element]], fits: Mapping[str
     for output, row in elements.items():
         vague = [name for name, each in row.items() if 0 < abs(each.gain.value) < each.gain.half_width]
         if vague:
-            yield f'even the sign of the gain from {quoted(vague)} to "{output}" is in doubt; hold larger moves for longer'
+            yield f'the gain from {quoted(vague)} to "{output}" may have either sign; hold larger moves'
         interval = fits[output].data.interval
         if fast := [name for name, each in row.items() if each.lag and each.lag.value < interval / 2]:
             yield (
-                f'"{output}" answers {quoted(fast)} within the {_roughly(interval)} between the samples used, so '
+                f'"{output}" answers {quoted(fast)} within the {_roughly(interval)} between samples, so '
                 "that lag is not resolved; record faster, or choose a shorter window of a long record"
             )
 

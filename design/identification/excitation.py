@@ -38,7 +38,7 @@ def moved_together(experiments: Sequence[Experiment], names: Sequence[str], move
 
 
 def fed_back(experiments: Sequence[Experiment], inputs: Sequence[str]) -> list[str]:
-    """The inputs whose moves follow from the outputs better than from the inputs' own past (Granger, 1969)."""
+    """The inputs whose moves follow from the outputs better than from their own past (Granger, 1969)."""
     found = {n for experiment in experiments for n in _followers(experiment, len(inputs))}
     return [inputs[n] for n in sorted(found)]
 

@@ -182,4 +182,4 @@ def _notes(experiments: Sequence[Experiment], fits: Mapping[str, Fit]) -> Iterat
         if fit.model.start in _STARTS:
             yield f'"{output}": {_STARTS[fit.model.start]}'
         if fit.data.weights is not None:
-            yield f'"{output}": drifts, so its slowest changes were given less weight; the drift lowers its fit'
+            yield f'"{output}": drifts, so its slowest changes got less weight; the drift lowers its fit'

@@ -1,7 +1,7 @@
 """The spectrum of what a model leaves unexplained.
 
 The terms of a cosine transform of correlated noise are nearly independent, each with the spectrum as its
-variance. A fit swallows part of the noise, and most of all its slow part, so the residual alone would flatter.
+variance. A fit swallows part of the noise, above all its slow part, so the residual alone would flatter.
 Restricted maximum likelihood (Patterson and Thompson, 1971) allows for that.
 """
 
@@ -15,7 +15,7 @@ _ROUNDS = 30
 
 
 def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
-    """The variance of each cosine term: white noise of at least `least`, and low-pass noises an octave apart."""
+    """The variance of each cosine term: white noise of size `least`, and low-pass noises an octave apart."""
     size = len(residual)
     edges = np.unique(np.append(np.geomspace(1, size, int(6 * np.log(size))).round().astype(int), 0))
     counts, centres = np.diff(edges), (edges[:-1] + edges[1:] - 1) / 2
@@ -31,7 +31,8 @@ def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
     spectrum = shapes @ powers + 1
     # A cycling disturbance stands out of any falling spectrum.
     peaks = energy > spectrum * (freedom + 5 * np.sqrt(2 * freedom) + 5)
-    return np.repeat(np.where(peaks, energy / np.maximum(freedom, 1), spectrum), counts) * least**2
+    spectrum = np.where(peaks, energy / np.maximum(freedom, 1), spectrum)
+    return np.repeat(spectrum * least**2, counts)
 
 
 def _left_over(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats, Floats]:

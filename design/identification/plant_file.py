@@ -30,7 +30,7 @@ def signal_tables(
         span = max(np.ptp(stretch.values) for stretch in fit.data.stretches)
         values = first.outputs[name].values
         tables[name] = _signal(name, first.outputs[name], _steady_output(fit, point), span, site)
-        tables[name]["noise"] = _rounded(min(white_noise(values[~spikes(values)]), np.std(values)), 2)
+        tables[name]["noise"] = _rounded(min(white_noise(values[~spikes(values)]), float(np.std(values))), 2)
     return tables
 
 
@@ -108,7 +108,8 @@ def _steady_output(fit: Fit, point: Floats) -> float:
 
 def _origin(fit: Fit) -> Floats:
     """The sources' values from which the fit counts their moves."""
-    return fit.data.stretches[0].first * (fit.model.start != "switched on")
+    first = fit.data.stretches[0].first
+    return np.zeros_like(first) if fit.model.start == "switched on" else first
 
 
 def _first_levels(fit: Fit) -> Floats:

@@ -10,26 +10,21 @@ from loopwright.config import Plant
 from loopwright.design.identification.results import Identification, Replay
 from loopwright.design.identification.wording import Rows, tables, verdict
 from loopwright.design.records.record import Floats
-from loopwright.simulator.plot import _extremes
+from loopwright.simulator.plot import document, extremes, plain_label
 
-_PAGE = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>{title}</title>
-<style>
-body {{ font-family: system-ui, sans-serif; margin: 1.5rem auto; padding: 0 1rem; max-width: 70rem }}
-h1 {{ font-size: 1.3rem }} h2 {{ font-size: 1.05rem; margin-top: 1.6rem }}
-table {{ border-collapse: collapse }}
-th, td {{ padding: .25rem 1.2rem .25rem 0; text-align: left; vertical-align: top; white-space: pre-line }}
-tr {{ border-bottom: 1px solid #ddd }}
-.warning {{ border-left: 4px solid #c77700; background: #fff6e5; padding: .5rem .8rem }}
-</style>
-<body><h1>{title}</h1>
-{body}
-</body></html>
+_STYLE = """
+body { font-family: system-ui, sans-serif; margin: 1.5rem auto; padding: 0 1rem; max-width: 70rem }
+h1 { font-size: 1.3rem } h2 { font-size: 1.05rem; margin-top: 1.6rem }
+table { border-collapse: collapse }
+th, td { padding: .25rem 1.2rem .25rem 0; text-align: left; vertical-align: top; white-space: pre-line }
+tr { border-bottom: 1px solid #ddd }
+.warning { border-left: 4px solid #c77700; background: #fff6e5; padding: .5rem .8rem }
 """
 
 
 def page(found: Identification) -> str:
-    parts = [f"<p><strong>{escape(verdict(found))}</strong></p>"]
+    heading = f"Identification of {found.plant.name or 'a plant'}"
+    parts = [f"<h1>{escape(heading)}</h1>", f"<p><strong>{escape(verdict(found))}</strong></p>"]
     parts += [f'<p class="warning">{escape(warning)}</p>' for warning in found.warnings]
     parts += [f"<h2>{escape(title)}</h2>{_table(rows)}" for title, rows in tables(found).items()]
     for n, replay in enumerate(found.replays):
@@ -38,9 +33,7 @@ def page(found: Identification) -> str:
         parts.append(chart.to_html(full_html=False, include_plotlyjs=n == 0, config={"displaylogo": False}))
     parts += ["<h2>What was read and assumed</h2>"] * bool(found.notes)
     parts += [f"<p>{escape(note)}</p>" for note in found.notes]
-    return _PAGE.format(
-        title=escape(f"Identification of {found.plant.name or 'a plant'}"), body="\n".join(parts)
-    )
+    return document(heading, "\n".join(parts), _STYLE)
 
 
 def _table(rows: Rows) -> str:
@@ -59,7 +52,7 @@ def _figure(replay: Replay, plant: Plant) -> go.Figure:
     )
 
     def draw(row: int, title: str, name: str, time: Floats, values: Floats, **style: object) -> None:
-        kept = _extremes(values) if len(values) > 3000 else np.arange(len(values))
+        kept = extremes(values) if len(values) > 3000 else np.arange(len(values))
         line = go.Scatter(
             x=time[kept] / plant.unit_seconds,
             y=values[kept],
@@ -70,7 +63,7 @@ def _figure(replay: Replay, plant: Plant) -> go.Figure:
             showlegend=row == 1,
         )
         chart.add_trace(line, row=row, col=1)
-        chart.update_yaxes(title_text=escape(title, quote=False), title_font_size=12, row=row)
+        chart.update_yaxes(title_text=plain_label(title), title_font_size=12, row=row)
 
     def label(name: str) -> str:
         return f"{name} ({signals[name].unit})" if signals[name].unit else name

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.fft import dct
+from scipy.ndimage import uniform_filter1d
 
 from loopwright.design.identification.experiments import Experiment
 from loopwright.design.identification.fitting import Fit, beyond, descend, orthonormal, refined
 from loopwright.design.identification.noise import noise_spectrum
 from loopwright.design.identification.regression import Model, Regression, Start, Stretch
-from loopwright.design.identification.shapes import Shape
+from loopwright.design.identification.shapes import Form, Shape
 from loopwright.design.records.record import Floats
 
 # Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
@@ -65,7 +66,17 @@ def evidence(simple: Fit, rich: Fit) -> float:
         return 0.0
     squares = 1.0 if rich.data.weights is None else rich.data.weights**2
     energy = squares * dct(difference, norm="ortho") ** 2
-    return float((simple.cost - rich.cost) * energy.sum() / (energy @ (squares * spectrum_of(rich))))
+    power = energy @ (squares * spectrum_of(rich)) / energy.sum()
+    return float((simple.cost - rich.cost) / (power * _calm(rich.residual, difference)))
+
+
+def _calm(residual: Floats, difference: Floats) -> float:
+    """Below 1 if the responses differ only where the residual is far smaller than elsewhere.
+
+    A large move that no linear model follows must not hide a small, clean effect at another time.
+    """
+    nearby = uniform_filter1d(residual**2, len(residual) // 8 + 1)
+    return float(np.clip(3 * np.average(nearby, weights=difference**2) / (nearby.mean() or 1.0), 0.01, 1.0))
 
 
 def share(fit: Fit, source: int) -> float:
@@ -100,17 +111,20 @@ def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
     return refined(data, model)
 
 
-def _scan(data: Regression, source: int, start: Start, rest: Floats) -> Shape:
-    """The best first-order shape on a grid, since dead times have many local minima."""
-    target = beyond(data.weighed(data.values), rest)
-    delays = [0.0, *np.geomspace(data.interval, data.duration / 4, 27).tolist()]
+def _scan(data: Regression, source: int, start: Start, rest: Floats, form: Form = "first order") -> Shape:
+    """The best shape on a grid, since dead times have many local minima."""
+    target, ratio = beyond(data.weighed(data.values), rest), 0.2 * (form == "lead")
+    delays = [0.0, *np.geomspace(data.interval, data.duration / 4, 11 if ratio else 27).tolist()]
     found = []
     for lag in np.geomspace(data.interval, data.duration, 9).tolist():
-        whole = data.weighed(data.forced(source, Shape("first order", 0.0, lag), start, delays))
-        columns = beyond(whole, rest)
-        scores = (columns @ target) ** 2 / ((columns**2).sum(axis=1) + 1e-9 * (whole**2).sum(axis=1) + 1e-300)
+        whole = data.weighed(data.forced(source, Shape(form, 0.0, lag, ratio), start, delays))
+        columns = beyond(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)  # [delay][term]
+        ridge = np.eye(columns.shape[1]) * (1e-10 * (whole**2).sum() + 1e-200)
+        pulls = (columns @ target)[..., None]
+        scores = (pulls * np.linalg.solve(columns @ columns.swapaxes(1, 2) + ridge, pulls)).sum(axis=(1, 2))
         found.append((scores.max(), delays[scores.argmax()], lag))
-    return Shape("first order", *max(found)[1:])
+    _, delay, lag = max(found)
+    return Shape(form, delay, lag, ratio)
 
 
 def _others(fit: Fit, source: int) -> Floats:
@@ -143,7 +157,9 @@ def _against_drift(fit: Fit) -> Fit:
     fastest = min(shape.delay + shape.lag for shape in fit.model.shapes.values()) + data.interval
     own = int(np.clip(len(spectrum) * data.interval / (np.pi * fastest), 16, max(16, len(spectrum) // 20)))
     level = spectrum[min(own, len(spectrum) // 2)]
-    if spectrum[1] < _DRIFT * level or np.std(fit.residual) < 0.15 * np.std(data.values):
+    # A drift grows on towards the lowest frequency, where a model's own error levels off.
+    drifts = spectrum[1] > max(_DRIFT * level, 5 * spectrum[8])
+    if not drifts or np.std(fit.residual) < 0.04 * np.std(data.values):
         return fit if data.weights is None else refined(replace(data, weights=None), fit.model)
     return refined(replace(data, weights=np.sqrt(level / np.maximum(spectrum, level))), fit.model)
 
@@ -176,20 +192,17 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     return fit
 
 
-def _richer(shape: Shape, interval: float) -> Iterator[list[Shape]]:
+def _richer(fit: Fit, source: int) -> Iterator[list[Shape]]:
     """Where to begin the search for each richer form, the simplest first."""
+    shape, interval = fit.model.shapes[source], fit.data.interval
     delay, lag = shape.delay, shape.lag
     if shape.form == "integrator":
         yield [Shape("lagged integrator", delay / 2, delay / 2 + interval)]
     if shape.form == "first order":
         yield [Shape("second order", 0.6 * delay, lag + 0.4 * delay, 0.15)]
     if shape.form in ("first order", "second order"):
-        whole = lag + delay / 2 + interval
-        yield [
-            Shape("lead", delay, 5 * whole, 0.03),  # a slow tail or a slow overshoot
-            Shape("lead", delay / 4, whole, 0.2),  # an inverse response
-            Shape("lead", 0.0, 12 * interval, 0.25),  # a brief overshoot
-        ]
+        with_tail = Shape("lead", delay, 5 * (lag + interval), 0.03)
+        yield [with_tail, _scan(fit.data, source, fit.model.start, _others(fit, source), "lead")]
 
 
 def _with_forms(fit: Fit, tell: Callable[[str], None]) -> Fit:
@@ -209,12 +222,16 @@ def _strongest_first(fit: Fit) -> list[int]:
 
 
 def _enriched(fit: Fit, source: int) -> Fit:
-    for shapes in _richer(fit.model.shapes[source], fit.data.interval):
+    for shapes in _richer(fit, source):
         now = fit.model.shapes[source]
         needed = _A_PARAMETER * (len(shapes[0].free) + shapes[0].terms - len(now.free) - now.terms)
         needed += 2 * len(fit.data.stretches) * (fit.model.start == "moving")
         trial = _best_of(fit, source, shapes, gain=max(needed / len(fit.residual), 2e-3))
-        if trial and is_better(trial, fit, needed):
+        if trial is None:
+            continue
+        # A new tail that outlasts the record is as likely a drift, however much of the cost it saves.
+        outlasts = trial.model.shapes[source].settling > max(fit.data.duration / 2, 2 * now.settling)
+        if is_better(trial, fit, needed) and (not outlasts or evidence(fit, trial) > 2 * needed):
             fit = trial
     return fit
 

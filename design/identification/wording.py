@@ -53,11 +53,11 @@ def _cells(element: Element, unit: str, seconds: float) -> list[str]:
     if "integrator" in form:
         gain = f"{_around(element.gain, 1 / seconds)} per {unit}"
     if element.damping:
-        form += f"\ndamping {_ranged(element.damping)}"
+        form += f"\ndamping {_around(element.damping)}"
     if element.lead:
         form += f"\nlead {_around(element.lead, seconds)} {unit}"
-    lag = _ranged(element.lag, seconds) if element.lag else ""
-    return [form, gain, lag, _ranged(element.delay, seconds) if element.delay else ""]
+    times = (_ranged(each, seconds, "\n") if each else "" for each in (element.lag, element.delay))
+    return [form, gain, *times]
 
 
 def _around(estimate: Estimate, per: float = 1.0) -> str:
@@ -66,9 +66,9 @@ def _around(estimate: Estimate, per: float = 1.0) -> str:
     return f"{_figures(estimate.value / per, 4)} ± {_figures(estimate.half_width / per, 2)}"
 
 
-def _ranged(estimate: Estimate, per: float = 1.0) -> str:
+def _ranged(estimate: Estimate, per: float = 1.0, gap: str = " ") -> str:
     value, low, high = (_figures(round(each / per, 6), 3) for each in estimate)
-    return f"{value} ({low} to {high})"
+    return f"{value}{gap}({low} to {high})"
 
 
 def _figures(value: float, count: int) -> str:
