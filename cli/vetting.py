@@ -10,8 +10,6 @@ from loopwright.config import InputError, Refusal, Unit, format_duration
 if TYPE_CHECKING:
     from loopwright.design import Verdict
 
-_FRAGILE_MS = 3.0
-
 
 def vet(unit: Unit) -> "Verdict | None":
     """Raise Refusal, naming the loops, if a gain has the wrong sign or the loop is unstable as it runs."""
@@ -46,11 +44,13 @@ def warnings_of(verdict: "Verdict | None") -> list[str]:
     """What is worth knowing about a tuning that may run."""
     if verdict is None:
         return []
+    from loopwright.design.verification import FRAGILE_MS
+
     warnings = list(verdict.notes)
     if not verdict.integrity:
         loops = ", ".join(f'"{loop}"' for loop in verdict.fails_in_manual)
         warnings.append(f"with {loops} in manual, holding or saturated, the other loops are unstable")
-    if verdict.ms and verdict.ms > _FRAGILE_MS:
+    if verdict.ms and verdict.ms > FRAGILE_MS:
         warnings.append(
             f"ms is {verdict.ms:.1f}: the loops will ring, and a small model error can make them unstable"
         )

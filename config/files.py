@@ -6,6 +6,7 @@ import re
 import secrets
 import stat
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -83,9 +84,25 @@ def write_whole(path: PathLike, content: str | bytes, *, private: bool = False) 
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
+def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLike | None]) -> None:
+    """Raise an InputError if a result would overwrite a file that is read, or another result."""
+    taken = [Path(each) for each in read if each]
+    for path in map(Path, filter(None, written)):
+        if any(_same_file(path, other) for other in taken):
+            raise InputError(f"{path}: is already in use here; give each result a file of its own")
+        taken.append(path)
+
+
 def as_cell(text: str) -> str:
     """Text for a CSV file. A spreadsheet would run a cell that begins like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second) and first.is_file()
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
 
 
 def _decode(data: bytes) -> str:

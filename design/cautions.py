@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from loopwright.config import Plant
 from loopwright.design.directions import Direction
 from loopwright.design.matrices import Mask
@@ -26,8 +28,13 @@ def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:
     def outputs_where(mask: Mask) -> str:
         return listed([name for name, found in zip(plant.outputs, mask, strict=True) if found])
 
-    if names := outputs_where(matrix.integrating_rows):
-        yield f"{names} integrates: its gains are slopes, and the measures have the integrator factored out"
+    if matrix.integrating_rows.any():
+        outputs, inputs = list(plant.outputs), list(plant.inputs)
+        paths = [f"{inputs[j]} to {outputs[i]}" for i, j in np.argwhere(matrix.integrators > 0)]
+        yield (
+            f"the model integrates from {listed(paths)}: those gains are slopes. The measures have the "
+            "integrators factored out, and a path that merely settles beside one may count as zero in them"
+        )
     if names := outputs_where(matrix.unstable_rows):
         yield (
             f"{names} is unstable in open loop: the signs of the RGA and the Niederlinski index speak only "

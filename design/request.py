@@ -80,6 +80,10 @@ def _check_numbers(task: Task) -> None:
         raise InputError("--filter must be a finite time, 0 or more")
     if task.derivative_filter is not None and task.form != "pid":
         raise InputError("--filter is the derivative's filter, so it needs --form pid")
+    if task.derivative_filter == 0 and not task.paired.period and task.limits.ks not in (None, math.inf):
+        raise InputError(
+            "with --filter 0 and no --period the noise gain is infinite; give one, or no --max-ks"
+        )
 
 
 def _check_robustness(task: Task) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.design.analysis import analyze
 from loopwright.design.cautions import listed
@@ -17,9 +19,9 @@ from loopwright.design.response import TransferMatrix
 from loopwright.design.search.default import first_robust
 from loopwright.design.search.knob import turned
 from loopwright.design.search.trial import Trial
-from loopwright.design.verification import GAIN_ONLY, Verdict
+from loopwright.design.verification import FRAGILE_MS, GAIN_ONLY, Verdict
 
-_FRAGILE_MS = 3.0
+_LOPSIDED = 10.0  # between the largest gains of two outputs
 _CLOSE_SCORE = 1.0  # behind the best pairing, in Σ|λ − 1|
 
 
@@ -197,7 +199,25 @@ def _cautions(trial: Trial) -> Iterator[str]:
             f"ms is {verdict.ms:.3g} mostly because of the outputs' scales: with {named} it is {ms:.3g}. "
             "Set each output's `scale` to a change that matters"
         )
-    if ms > _FRAGILE_MS:
-        yield (f"ms is {ms:.3g}: a small error in the model can make this tuning unstable; try --max-ms 2")
+    elif lopsided := _unscaled_and_lopsided(trial.task.paired):
+        yield lopsided
+    if ms > FRAGILE_MS:
+        advice = "; try --max-ms 2" * (METHODS[trial.method].knob is not None)
+        yield f"ms is {ms:.3g}: a small error in the model can make this tuning unstable{advice}"
     if not verdict.integrity:
         yield f"this tuning is unstable with {listed(verdict.fails_in_manual)} in manual"
+
+
+def _unscaled_and_lopsided(paired: Paired) -> str | None:
+    """Limits and costs add outputs up, so those in small numbers are sacrificed to those in large ones."""
+    outputs = [paired.plant.outputs[pv] for pv in paired.pvs]
+    if any(output.scale or output.range for output in outputs):
+        return None
+    sizes = np.abs(paired.matrix.gain).max(axis=1)
+    if paired.matrix.integrating_rows.any() or sizes.max() <= _LOPSIDED * sizes.min():
+        return None
+    named = listed([f"{pv} = {size / sizes.min():.2g}" for pv, size in zip(paired.pvs, sizes, strict=True)])
+    return (
+        "the outputs have no `scale`, and their gains differ widely, so the smaller ones count for little. "
+        f"Set each `scale` to a change that matters; by the gains alone, {named}"
+    )

@@ -20,6 +20,8 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 1e-6, 1e7
 GAIN_ONLY = "the model has only gains, so there are no dynamics to judge; add its lags and dead times"
 _OUT_OF_REACH = "the plant has an unstable pole that these loops cannot both see and move"
 
+FRAGILE_MS = 3.0  # above it, a small error in the model can make a tuning unstable
+
 
 @dataclass(frozen=True)
 class Verdict:

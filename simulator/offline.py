@@ -99,7 +99,7 @@ def _check(experiment: Experiment, period: float | None, seed: int) -> None:
     experiment.tuning.check_against(experiment.plant)
     for name, time in (("until", experiment.until), ("the period", period)):
         if time is not None and not 1e-9 <= time <= 1e12:
-            raise InputError(f"{name} must be a finite time above zero")
+            raise InputError(f"{name} must be above zero, and at most 1e12 s")
     if not 0 <= experiment.delay < math.inf or seed < 0:
         raise InputError("the delay and the seed must be zero or more")
     for name in experiment.loops.keys() - experiment.tuning.pairing.keys():

@@ -19,7 +19,8 @@ from loopwright.cli.tuning_options import (
 )
 from loopwright.cli.tuning_tables import design_fields, print_shaping, print_trade_off
 from loopwright.cli.verdicts import print_gains, print_verdict, verdict_line
-from loopwright.config import InputError, load_plant, save_tuning
+from loopwright.config import load_plant, save_tuning
+from loopwright.config.files import require_own_files
 from loopwright.config.plant import plant_path
 
 _OPTIMAL = "For the optimal method"
@@ -120,8 +121,7 @@ def command(
     from loopwright.design import design, save_report
 
     plant, *others = map(load_plant, plant_sources)
-    if output and output.is_file() and any(output.samefile(plant_path(each)) for each in plant_sources):
-        raise InputError(f"{output}: is the plant file; give the tuning a file of its own")
+    require_own_files([output], map(plant_path, plant_sources))
     with working("tuning") as progress:
         made = design(
             plant,

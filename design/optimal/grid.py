@@ -63,6 +63,10 @@ def _band(problem: Problem, law: Law, gains: Real) -> Real:
         if alive := int((left > _SETTLED).argmax()):
             around = slice(alive - 1, alive + 1)
             low = min(low, np.exp(np.interp(np.log(_SETTLED), np.log(left[around]), np.log(omega[around]))))
+        if model.plant.integrating_rows.any():
+            # S is small long before a load's error is: that lasts down to ki/kp. Leave room for ki to fall.
+            error = np.abs(_sensitivity(plant, controller) @ plant).max(axis=(1, 2))
+            low = min(low, omega[(error > 10 * _SETTLED * error.max()).argmax()] / 10)
         size = np.abs(plant @ controller).max(axis=(1, 2))
         if size[-1] < 1e-3:  # else it never rolls off
             high = max(high, omega[size > 0.01].max(initial=0.0))

@@ -27,6 +27,10 @@ class Voice:
 
 
 def posed(task: Task, paired: Paired, voice: Voice) -> Problem:
+    if task.derivative_filter == 0 and not paired.period and not task.limits.ks:
+        raise Refusal(
+            "--filter 0 lets noise through without limit; give a filter, a --period, or --max-ks inf"
+        )
     points = [paired, *(Paired(plant, paired.pairing, paired.period) for plant in task.also or ())]
     for point in points:
         point.require_ordinary_loops()

@@ -9,7 +9,8 @@ from loopwright.design.comparison import Comparison, Contender, Scores
 from loopwright.design.report.charts import COLOURS, DASHES
 from loopwright.design.report.markup import Html, block, flag, left_out, note, number, table, tag
 from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
-from loopwright.design.report.verdict import FRAGILE_MS, Tone, banner, scan_text
+from loopwright.design.report.verdict import Tone, banner, scan_text
+from loopwright.design.verification import FRAGILE_MS
 
 _STROKES = {"solid": "────", "dash": "– – –", "dot": "·······", "dashdot": "– · – ·"}
 

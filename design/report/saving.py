@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from loopwright.config import InputError, Plant, Tuning
-from loopwright.config.files import PathLike, write_whole
+from loopwright.config.files import PathLike, require_own_files, write_whole
 from loopwright.design.analysis import Analysis, analyze
 from loopwright.design.comparison import Comparison
 from loopwright.design.robustness.worst import WorstCase
@@ -43,9 +43,7 @@ def save_report(
     from loopwright.design.report import contents, page  # plotly and the simulator are slow to import
 
     read, others = [Path(each) for each in sources], alongside or {}
-    for other in (*read, *others):
-        if _same_file(path, other):
-            raise InputError(f"{path}: is already in use here; give the report a file of its own")
+    require_own_files([path], [*read, *others])
     if isinstance(subject, Tuning | Design):
         period = subject.verdict.period if period is None and isinstance(subject, Design) else period
         held = contents.of_tuning(plant, subject, period, worst, safe_ms)
@@ -67,13 +65,6 @@ def _period_of(comparison: Comparison, stated: float | None) -> float | None:
     if stated not in (None, period):
         raise InputError("the comparison was made at another period")
     return period
-
-
-def _same_file(first: PathLike, second: Path) -> bool:
-    try:
-        return second.samefile(first)
-    except OSError:
-        return os.path.realpath(first) == os.path.realpath(second)
 
 
 def _content(source: Path) -> bytes | None:

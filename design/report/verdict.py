@@ -10,9 +10,8 @@ from loopwright.design.report.markup import Html, absent, block, bullets, note, 
 from loopwright.design.robustness.margins import margins
 from loopwright.design.robustness.period import period_limits
 from loopwright.design.robustness.worst import WorstCase
-from loopwright.design.verification import Verdict
+from loopwright.design.verification import FRAGILE_MS, Verdict
 
-FRAGILE_MS = 3.0
 _MOST_FOR_MARGINS, _MOST_FOR_PERIODS = 100, 20
 _MOST_REMARKS = 12
 

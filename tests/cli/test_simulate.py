@@ -55,3 +55,12 @@ def test_bad_flags_exit_2(simulate, flags, complaint):
     outcome = simulate(*flags)
     assert outcome.code == 2
     assert complaint in outcome.err
+
+
+@pytest.mark.parametrize("flag", ["--csv", "--plot"])
+def test_a_result_never_overwrites_an_input(cli, column, flag):
+    plant, tuning = column.save().with_name("plant.toml"), column.folder / "tuning.toml"
+    for victim in (plant, tuning):
+        before = victim.read_text()
+        outcome = cli("simulate", plant, tuning, "--step", "top=1@0", "--until", "10", flag, victim)
+        assert (outcome.code, victim.read_text()) == (2, before)

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from loopwright.config import Plant, Refusal, load_plant
+from loopwright.config import InputError, Plant, Refusal, load_plant
 from loopwright.design import design, step_responses, verify, worst_case
 
 
@@ -122,3 +122,28 @@ def test_close_pairings_are_decided_in_closed_loop(plant_of):
     assert made.tuning.pairing == {"y1": "u2", "y2": "u1"}
     assert "runner-up" in " ".join(made.warnings)
     assert setpoint_iae(plant, made.tuning) < setpoint_iae(plant, ranked_first.tuning)
+
+
+def test_levels_keep_their_integral_action(plant_of):
+    levels = plant_of([["0.1exp(-s)/s", "-0.1exp(-s)/s"], ["0.05exp(-2s)/s", "0.2exp(-s)/s"]])
+
+    def product(objective):
+        tuning = design(levels, objective=objective).tuning
+        return math.prod(
+            step_responses(levels, tuning, steps).iae.sum() for steps in (["y1", "y2"], ["u1", "u2"])
+        )
+
+    assert product("balanced") <= 1.02 * product("load")
+
+
+def test_an_unfiltered_derivative_cannot_meet_a_noise_limit():
+    for limit, error in (({}, Refusal), ({"max_ks": 20}, InputError)):
+        with pytest.raises(error, match="--filter 0"):
+            design(load_plant("wood-berry"), form="pid", derivative_filter=0.0, **limit)
+
+
+def test_outputs_of_very_different_size_and_no_scale_are_pointed_out():
+    model = {"y1": {"u1": "exp(-s)/(5s+1)"}, "y2": {"u1": "10/(6s+1)", "u2": "30exp(-s)/(5s+1)"}}
+    signals = {"inputs": {"u1": {}, "u2": {}}, "outputs": {"y1": {}, "y2": {}}}
+    made = design(Plant(format=1, time_unit="s", model=model, **signals))
+    assert any("y1 = 1, y2 = 30" in warning for warning in made.warnings)
