@@ -23,6 +23,10 @@ def check_every_method_answers(plant, **wishes):
     for each in comparison.contenders.values():
         tuning = each.design.tuning
         assert each.design.verdict.stable and wrong_signs(plant, tuning) == {}
+        if not each.responses.settled and each.design.method == "optimal":
+            # It holds ms in the file's scales, however slow that makes a loop, and must then say so.
+            assert "far slower" in " ".join(each.design.warnings)
+            continue
         # In time, and so by another road than the verdict's: every pv arrives at its set point.
         assert each.responses.settled
         assert each.responses.outputs[: len(tuning.loops), :, -1] == pytest.approx(

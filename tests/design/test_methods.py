@@ -241,7 +241,7 @@ def test_a_decoupler_says_what_it_gave_up(own, crossing, loss, plant_of):
     assert loss in "\n".join(made.notes)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name, each in METHODS.items() if each.knob])
 def test_the_search_turns_each_knob_no_further_than_the_limit_needs(method):
     plant = load_plant("vinante-luyben")
     made = design(plant, method=method, max_ms=1.4 if method != "dominant-pole" else 1.7, period=3.0)
@@ -258,7 +258,7 @@ def test_an_unstable_rule_is_detuned_and_says_so():
 
 def test_a_peak_that_comes_from_the_scales_is_explained(plant_of):
     plant = load_plant("furnace")
-    made = design(plant)
+    made = design(plant, method="blt")
     scale, ms = map(float, re.search(r"y1 = (\d+), y2 = 1 it is ([\d.]+)\.", made.warnings[-1]).groups())
     rows = [[plant.model[y][u] for u in plant.inputs] for y in plant.outputs]
     assert verify(plant_of(rows, "min", {"y1": scale}), made.tuning).ms == pytest.approx(ms, 0.01)

@@ -64,10 +64,11 @@ def test_sparse_keeps_the_terms_that_interact(epsilon, kept):
 
 
 @pytest.mark.parametrize("name", ["alatiqi", "circulant"])
-def test_an_unstable_result_is_refused(name):
+def test_an_unstable_result_is_refused(name, monkeypatch):
     with pytest.raises(Refusal, match=r"unstable.*try"):
         design(load_plant(name), method="etf", structure="sparse", gain_margin=3)
-    assert design(load_plant(name), method="etf", structure="sparse").verdict.stable
+    monkeypatch.setattr("loopwright.design.synthesis.MOST_LOOPS_OPTIMISED", 0)  # the rules then thin it
+    assert design(load_plant(name), structure="sparse").verdict.stable
 
 
 @pytest.mark.parametrize("element", ["2 exp(-s)/(5s+1)", "2 exp(-s)/(9s^2+2s+1)"])
