@@ -256,9 +256,10 @@ def test_an_unstable_rule_is_detuned_and_says_so():
     assert "no stable tuning" in made.notes[-1]
 
 
-def test_a_peak_that_comes_from_the_scales_is_explained(plant_of):
+def test_a_peak_that_comes_from_the_scales_is_explained(plant_of, monkeypatch):
+    monkeypatch.setattr("loopwright.design.synthesis.MOST_LOOPS_OPTIMISED", 0)  # leaves it to the rules
     plant = load_plant("furnace")
-    made = design(plant, method="etf")
+    made = design(plant)
     scale, ms = map(float, re.search(r"y1 = (\d+), y2 = 1 it is ([\d.]+)\.", made.warnings[-1]).groups())
     rows = [[plant.model[y][u] for u in plant.inputs] for y in plant.outputs]
     assert verify(plant_of(rows, "min", {"y1": scale}), made.tuning).ms == pytest.approx(ms, 0.01)
