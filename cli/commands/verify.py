@@ -5,19 +5,10 @@ import typer
 
 from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, TuningArgument
 from loopwright.cli.output import print_json, print_warning
+from loopwright.cli.tuning_options import parse_fraction
 from loopwright.cli.verdicts import print_verdict, verdict_fields
 from loopwright.config import load_plant, load_tuning
 from loopwright.config.plant import plant_path
-
-
-def _fraction(text: str) -> float:
-    try:
-        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        value = -1
-    if not 0 <= value < 1:
-        raise typer.BadParameter(f'"{text}" must be from 0 to below 100%, such as 20% or 0.2')
-    return value
 
 
 def _ms_limit(limit: float | None) -> float | None:
@@ -27,7 +18,8 @@ def _ms_limit(limit: float | None) -> float | None:
 
 
 ErrorOption = Annotated[
-    float | None, typer.Option(parser=_fraction, metavar="P%", help="Seek the worst case within ± this much.")
+    float | None,
+    typer.Option(parser=parse_fraction, metavar="P%", help="Seek the worst case within ± this much."),
 ]
 
 

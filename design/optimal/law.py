@@ -52,7 +52,7 @@ class Law:
         unscaled = gains * paired.mv_scales[:, None] / paired.pv_scales
         filters = np.zeros(len(paired)) if self.filters is None else self.filters
         return tuple(
-            Term(paired.pvs[pv], paired.mvs[mv], *unscaled[:, mv, pv].tolist(), float(filters[pv]))
+            Term(paired.pvs[pv], paired.mvs[mv], *[*unscaled[:, mv, pv].tolist(), float(filters[pv])])
             for mv, pv in np.argwhere(gains.any(axis=0))
         )
 
