@@ -55,15 +55,15 @@ async def _run(
             tasks.create_task(station.run())
         for listener, bound in listeners.items():
             tasks.create_task(_serve_once_scanning(listener, bound, stations))
-        helpers = [
+        sidelines = [
             tasks.create_task(systemd.feed_watchdog(lambda: all(each.scanner.healthy for each in stations))),
             tasks.create_task(_reload_when_asked(stations, reload)),
         ]
         await stop.wait()
         log.info("stopping")
         systemd.notify("STOPPING=1")
-        for helper in helpers:
-            helper.cancel()
+        for task in sidelines:
+            task.cancel()
         await asyncio.gather(*(station.end_steptest() for station in stations))
         for station in stations:
             station.stop()
