@@ -28,6 +28,7 @@ def identification_fields(found: "Identification") -> dict[str, object]:
         "inputs": list(plant.inputs),
         "disturbances": list(plant.disturbances),
         "fit": found.fit,
+        "fit_from_rest": found.fit_from_rest,
         "validation_fit": found.validation_fit,
         "validated_on": found.validated_on,
         "gain": [[found.elements[y][u].gain.value for u in plant.inputs] for y in plant.outputs],

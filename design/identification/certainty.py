@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from loopwright.config import Plant, Refusal, Transfer
 from loopwright.design.analysis import Analysis, analyze
@@ -57,28 +58,26 @@ def certainty(plant: Plant, spreads: Mapping[str, Spread], tell: Callable[[str],
 
 
 def _judged(plant: Plant) -> tuple[dict[str, str] | None, Floats]:
-    """The pairing and the RGA that `analyze` gives, without its cost where no search is needed.
+    """The pairing and the RGA that `analyze` gives.
 
-    None is, if each output's favourite input by the RNGA is another one, and together they are admissible.
+    Most plants are square and settle, and their cheapest pairing is admissible. Those are spared its cost.
     """
     inputs = list(plant.inputs)
     rows = [[plant.transfer(output, source) for source in inputs] for output in plant.outputs]
-    times = np.array([[_residence_time(element) for element in row] for row in rows])
-    if len(rows) == len(inputs) and (times > 0).all():
+    if len(rows) == len(inputs) and all(each.num[-1] and each.den[-1] for row in rows for each in row):
         gain = np.array([[element.num[-1] for element in row] for row in rows])
+        times = np.array([[_residence_time(element) for element in row] for row in rows])
         relative = rga(gain)
-        costs = np.where(relative > 0, np.abs(rga(gain / times) - 1), np.inf)
-        favourites = costs.argmin(axis=1).tolist()
-        if len(set(favourites)) == len(inputs) and niederlinski(gain, favourites) > 0:
-            return {output: inputs[n] for output, n in zip(plant.outputs, favourites, strict=True)}, relative
+        costs = np.abs((rga(gain / times) if (times > 0).all() else relative) - 1)
+        outputs, chosen = linear_sum_assignment(np.where(relative > 0, costs, 1e12))
+        if (relative[outputs, chosen] > 0).all() and niederlinski(gain, chosen.tolist()) > 0:
+            return {output: inputs[n] for output, n in zip(plant.outputs, chosen, strict=True)}, relative
     analysis = analyze(plant, count=1, time_limit=0.05)
     return analysis.pairing, analysis.rga
 
 
 def _residence_time(element: Transfer) -> float:
-    """Delay + lags − leads; 0 for an element with no finite, lasting gain."""
-    if not element.num[-1] or not element.den[-1]:
-        return 0.0
+    """Delay + lags − leads."""
     return element.delay + (0.0, *element.den)[-2] - (0.0, *element.num)[-2] / element.num[-1]
 
 

@@ -25,7 +25,7 @@ MOST_EXPERIMENTS = 30
 _UNKNOWN = Element("unknown", Transfer(), Estimate(0.0, -np.inf, np.inf))
 _STARTS = {
     "switched on": "began as if every input had been zero before the first row",
-    "moving": "did not begin at rest; its starting state was fitted too",
+    "moving": "did not begin at rest, or drifted at first; its starting state was fitted too",
 }
 
 
@@ -109,6 +109,10 @@ def identify(
         plant_of(name, signals, elements, inputs, disturbances, fitting_unit(elements)),
         elements,
         fit,
+        {
+            y: score(experiments, y, [simulate(fits[y], each, y, "at rest") for each in experiments])
+            for y in fits
+        },
         validation,
         validated_on=", ".join(record.source for record in validate) or "a quarter of the data, held out",
         rga=pairing.rga,

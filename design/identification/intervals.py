@@ -53,7 +53,7 @@ class Spread:
         shape, place, data = self.shapes[source], self.places[source], self.fit.data
         centre, half = self.centre[place], 1.96 * np.sqrt(np.diag(self.covariance)[place])
         reach = max(half[0], _NUMERICAL * abs(centre[0]))
-        gain = Estimate(centre[0], centre[0] - reach, centre[0] + reach)
+        gain = _around(centre[0], reach)
         if source not in self.fit.model.shapes:
             return Element("zero", Transfer(), gain)
         low, high = (
@@ -62,7 +62,7 @@ class Spread:
         )
         # A dead time's error is even about it, and what happens between two samples is not seen.
         late = float(np.exp(centre[shape.terms]) * half[shape.terms]) + data.interval / 10
-        damping = (0.5 / np.sqrt(each.ratio) for each in (shape, high, low))
+        damping = (0.5 / each.ratio**0.5 for each in (shape, high, low))
         form = self.fit.model.shapes[source].form
         return Element(
             form,
@@ -81,7 +81,7 @@ class Spread:
         lead = term * self.shapes[source].lag / gain
         slopes = lead * np.array([-1 / gain, 1 / term, 0, 1, 0])
         half = 1.96 * np.sqrt(slopes @ self.covariance[place, place] @ slopes)
-        return Estimate(lead, lead - half, lead + half)
+        return _around(lead, half)
 
 
 def spread_of(fit: Fit, sources: list[int]) -> Spread:
@@ -102,6 +102,10 @@ def spread_of(fit: Fit, sources: list[int]) -> Spread:
         [data.levels(replace(model, start="moving")), *map(data.unforced, model.shapes.values())]
     )
     return Spread(fit, shapes, places, np.array(centre), _covariance(fit, np.vstack(columns), nuisance))
+
+
+def _around(value: float, half_width: float) -> Estimate:
+    return Estimate(float(value), float(value - half_width), float(value + half_width))
 
 
 def _stand_in(fit: Fit) -> Shape:

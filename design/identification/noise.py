@@ -37,8 +37,8 @@ def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
 
 def _left_over(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats, Floats]:
     """Each band's energy and degrees of freedom after a fit weighted by that spectrum."""
-    whole = np.tensordot(1 / spectrum, grams, 1)
-    inverse = np.linalg.pinv(whole[:-1, :-1], 1e-14, hermitian=True)
+    whole = np.einsum("b,bij", 1 / spectrum, grams)
+    inverse = np.linalg.inv(whole[:-1, :-1])
     mix = np.append(-inverse @ whole[:-1, -1], 1.0)
-    used = np.tensordot(grams[:, :-1, :-1], inverse) / spectrum
+    used = np.einsum("bij,ij", grams[:, :-1, :-1], inverse) / spectrum
     return np.maximum(grams @ mix @ mix, 1e-12), np.maximum(counts - used, 1e-3)

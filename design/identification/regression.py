@@ -101,7 +101,7 @@ class Regression:
         """An offset for each stretch, and a slope where an integrator may start out of balance."""
         ramps = model.start == "moving" and any(shape.integrates for shape in model.shapes.values())
         powers = np.arange(1 + ramps)[:, None]
-        return np.asarray(block_diag(*(stretch.time**powers for stretch in self.stretches)), float)
+        return _apart([stretch.time**powers for stretch in self.stretches])
 
     def forced(self, source: int, shape: Shape, start: Start, delays: Sequence[float] = ()) -> Floats:
         """The response of each term of an element, at its own dead time or at each of `delays`."""
@@ -119,10 +119,14 @@ class Regression:
 
     def unforced(self, shape: Shape) -> Floats:
         """An element's decays, for each stretch apart."""
-        parts = [np.reshape(shape.unforced(each.time), (-1, len(each.time))) for each in self.stretches]
-        return parts[0] if len(parts) == 1 else np.asarray(block_diag(*parts), float)
+        return _apart([np.array(shape.unforced(each.time)) for each in self.stretches])
 
     def columns(self, source: int, shape: Shape, start: Start) -> Floats:
         """All that an element brings, its forced terms first."""
         forced = self.forced(source, shape, start)
         return np.vstack([forced, self.unforced(shape)]) if start == "moving" else forced
+
+
+def _apart(parts: Sequence[Floats]) -> Floats:
+    """Each stretch's columns, zero in the other stretches."""
+    return parts[0] if len(parts) == 1 else np.asarray(block_diag(*parts), float)

@@ -54,6 +54,7 @@ class Identification:
     plant: Plant = field(repr=False)
     elements: dict[str, dict[str, Element]] = field(repr=False)
     fit: dict[str, float]  # per cent, on the records that were fitted
+    fit_from_rest: dict[str, float]  # the same, were the first row a steady state
     validation_fit: dict[str, float]  # per cent, on data that were not
     validated_on: str
     rga: dict[str, dict[str, Estimate]] = field(repr=False)  # empty where there is none

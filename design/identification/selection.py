@@ -18,7 +18,7 @@ from loopwright.design.records.record import Floats
 _AN_EFFECT = 18.0
 _A_PARAMETER = 10.0
 
-_WIDE_MARGIN = 1.3  # a ratio of costs
+_WIDE_MARGIN = 0.3  # of the cost that remains
 _NEGLIGIBLE = 2e-3  # of the output's variation: no evidence makes so small a difference matter
 _FIRST_POINTS, _MOST_POINTS = 2_500, 40_000
 _DRIFT = 30.0  # how much stronger the slowest noise must be to be weighed down
@@ -46,13 +46,16 @@ def select(
 
 def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
     """On evidence, or by a wide margin: a model's own error looks like slow noise, and hides the evidence."""
-    if np.std(simple.residual - rich.residual) <= _NEGLIGIBLE * np.std(rich.data.values):
+    difference = simple.residual - rich.residual
+    if np.std(difference) <= _NEGLIGIBLE * np.std(rich.data.values):
         return False
-    return simple.cost > _WIDE_MARGIN * rich.cost or evidence(simple, rich) > needed
+    saved = (simple.cost - rich.cost) / _calm(rich.residual, difference)
+    return saved > _WIDE_MARGIN * rich.cost or evidence(simple, rich) > needed
 
 
 def spectrum_of(fit: Fit, jacobian: Floats | None = None) -> Floats:
-    least = 1e-4 * float(np.std(fit.data.values)) or 1e-12
+    """With a floor, since a smooth residual does not make a simple model exact at high frequency."""
+    least = max(0.15 * float(np.std(fit.residual)), 1e-4 * float(np.std(fit.data.values))) or 1e-12
     return noise_spectrum(fit.residual, fit.jacobian() if jacobian is None else jacobian, least)
 
 
@@ -143,6 +146,9 @@ def _rescanned(fit: Fit) -> Fit:
 def _best_of(fit: Fit, source: int, shapes: Sequence[Shape], gain: float) -> Fit | None:
     """Refit from the best of some shapes for one element, if it promises to save that share of the cost."""
     rest = _others(fit, source)
+    if shapes[0].integrates:  # it may bring a slope with it
+        levels = fit.data.levels(fit.model.having(source, shapes[0]))
+        rest = orthonormal(np.vstack([rest, fit.data.weighed(levels)]))
     trials = [descend(fit.data, fit.model.having(source, shape), [source], rest, 15) for shape in shapes]
     model, cost = min(trials, key=lambda trial: trial[1])
     return refined(fit.data, model, 20) if cost < fit.cost * (1 - gain) else None
@@ -183,7 +189,8 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     trial = refined(fit.data, replace(fit.model, start="moving"), 10)
     for source in order:
         shape = trial.model.shapes[source]
-        ramp = _best_of(trial, source, [Shape("integrator", shape.delay + shape.ratio * shape.lag)], -np.inf)
+        ramps = [Shape("integrator", shape.delay + lag) for lag in {0.0, shape.ratio * shape.lag}]
+        ramp = _best_of(trial, source, ramps, -np.inf)
         ramp = _enriched(ramp or trial, source)
         if (integrating and source == order[0]) or not is_better(trial, ramp, _A_PARAMETER):
             fit = trial = ramp

@@ -75,9 +75,12 @@ class Shape:
         return states[1:] if self.form == "transient" else states[: self.terms]
 
     def unforced(self, time: Floats) -> list[Floats]:
-        """The decays that a start away from rest leaves behind."""
-        since = np.maximum(time - self.delay, 0.0)
-        return self._states(lambda lag: np.exp(-np.minimum(since, 1e3 * abs(lag)) / lag)) if self.lag else []
+        """What a start away from rest leaves behind: earlier moves arrive for a dead time, then decay."""
+        since, arriving = np.maximum(time - self.delay, 0.0), np.maximum(self.delay - time, 0.0)
+        if not self.lag:
+            return [arriving]
+        early = np.exp(-time / self.lag) * -np.expm1(-arriving / self.lag)
+        return [early, *self._states(lambda lag: np.exp(-since / lag))]
 
     def _states(self, mode: Callable[[complex], NDArray[Any]]) -> list[Floats]:
         """1/den and Ts/den by partial fractions, from what each single lag does."""

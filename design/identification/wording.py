@@ -13,8 +13,9 @@ def tables(found: Identification) -> dict[str, Rows]:
     elements = [["output", "from", "form", "gain", f"lag ({unit})", f"delay ({unit})"]]
     for output, row in found.elements.items():
         elements += [[output, source, *_cells(each, unit, seconds)] for source, each in row.items()]
-    fits = [["output", "fit (%)", "validation (%)"]]
-    fits += [[name, f"{fit:.1f}", f"{found.validation_fit[name]:.1f}"] for name, fit in found.fit.items()]
+    fits = [["output", "fit (%)", "taking row 1 as steady (%)", "validation (%)"]]
+    scores = (found.fit, found.fit_from_rest, found.validation_fit)
+    fits += [[name, *(f"{score[name]:.1f}" for score in scores)] for name in found.fit]
     shown = {"Elements, with 95 % intervals": elements, f"Fit; validated on {found.validated_on}": fits}
     if found.rga:
         shown["RGA, with 95 % intervals"] = [

@@ -1,0 +1,119 @@
+"""What a record cannot tell is said, and then no pairing is certain."""
+
+import numpy as np
+import pytest
+
+from loopwright.config import InputError, Refusal, Transfer
+from loopwright.design.identification import identify
+from support.recorded_tests import binary, identified, lagged, noise, record_of, respond, trial
+
+APART = [[lagged(2, 20, 3), lagged(0.5, 30, 6)], [lagged(-0.6, 25, 5), lagged(1.5, 15, 2)]]
+
+
+def recorded(rows, moves, level=0.02):
+    random = np.random.default_rng(5)
+    return np.array([each + level * noise(random, "white", len(each)) for each in respond(rows, moves)])
+
+
+def moves_of(inputs, rows=400, seed=3):
+    return binary(np.random.default_rng(seed), inputs, rows, 25)
+
+
+def doubted(found, words):
+    return not found.pairing_certain and any(words in warning for warning in found.warnings)
+
+
+def test_intervals_hold_the_true_gains_under_every_kind_of_noise():
+    trials = [trial(seed) for seed in (1, 2, 4, 6, 7)]
+    assert np.mean([hit for each in trials for hit in each.covered["gain"]]) >= 0.85
+    assert not any(each.certain and not each.right for each in trials)
+    assert sum(each.certain for each in trials) >= 3
+
+
+def test_the_interval_is_as_wide_as_theory_says():
+    """One long step in AR(1) noise: a difference of two means, each of variance σ²/(n (1 − a)²)."""
+    moves = np.repeat([[0.0, 1.0]], 1200, axis=1)
+    outputs = respond([[lagged(5, 8, 2)]], moves) + 0.1 * noise(np.random.default_rng(0), "coloured", 2400)
+    expected = 1.96 * 0.1 * np.sqrt(2 / 1200 * (1.9 / 0.1 + 0.09) / 1.09)
+    assert 0.7 < identified(moves, outputs).elements["y1"]["u1"].gain.half_width / expected < 2
+
+
+def test_a_good_test_is_certain_and_bounds_the_rga():
+    found = identified(moves_of(2), recorded(APART, moves_of(2)))
+    assert (found.pairing, found.pairing_certain, found.warnings) == ({"y1": "u1", "y2": "u2"}, True, ())
+    assert 0.89 < found.rga["y1"]["u1"].low < 1 / 1.1 < found.rga["y1"]["u1"].high < 0.93
+
+
+def test_a_high_fit_does_not_settle_a_tie():
+    rows = [[lagged(1, 20, 3), lagged(1, 20, 3)], [lagged(-1, 20, 3), lagged(1, 20, 3)]]
+    found = identified(moves_of(2), recorded(rows, moves_of(2)))
+    assert min(found.fit.values()) > 95 and doubted(found, "cannot decide the pairing")
+
+
+def test_a_short_test_is_called_short():
+    moves = np.repeat([[0.0, 1, 1, 1]], 40, axis=1)
+    assert doubted(identified(moves, recorded([[lagged(2, 100, 3)]], moves, 0.005)), "too short")
+
+
+def test_a_ramp_is_not_taken_for_a_level_on_trust():
+    moves = moves_of(1)
+    assert doubted(identified(moves, recorded([[Transfer((0.1,), (1, 0), 2)]], moves)), "--integrating")
+
+
+def test_an_input_that_never_moved_is_unknown():
+    moves = moves_of(2) * [[1], [0]]
+    found = identified(moves, recorded(APART, moves))
+    assert doubted(found, '"u2" never moved') and found.elements["y1"]["u2"].form == "unknown"
+
+
+def test_inputs_that_cannot_be_told_apart_are_refused():
+    moves = moves_of(1) * [[1], [-2]]
+    with pytest.raises(Refusal, match="always moved together"):
+        identified(moves, recorded(APART, moves))
+
+
+def test_inputs_that_mostly_moved_together_are_fitted_with_a_warning():
+    moves = moves_of(1) + moves_of(2, seed=8) * [[0], [0.25]]
+    found = identified(moves, recorded(APART[:1], moves, 0.005))
+    assert any("mostly moved together" in warning for warning in found.warnings)
+    assert found.elements["y1"]["u2"].gain.value == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_closed_loop_is_noticed():
+    setpoint, errors = moves_of(1)[0], 0.05 * noise(np.random.default_rng(0), "white", 400)
+    moves, outputs, state, integral = np.zeros((1, 400)), np.zeros((1, 400)), 0.0, 0.0
+    for n in range(400):
+        outputs[0, n] = state + errors[n]
+        integral += 0.04 * (setpoint[n] - outputs[0, n])
+        moves[0, n] = 0.8 * (setpoint[n] - outputs[0, n]) + integral
+        state += (2 * moves[0, max(n - 3, 0)] - state) / 20
+    assert doubted(identified(moves, outputs), "closed")
+
+
+def test_validation_shows_a_process_that_has_changed():
+    moves = moves_of(1)
+    other = record_of(moves, recorded([[lagged(1.2, 20, 3)]], moves))
+    found = identified(moves, recorded([[lagged(2, 20, 3)]], moves), validate=[other])
+    assert found.validation_fit["y1"] < 50 and doubted(found, "of other data")
+
+
+@pytest.mark.parametrize("output", [np.full(400, 7.3), noise(np.random.default_rng(0), "coloured", 400)])
+def test_no_model_is_made_of_nothing(output):
+    with pytest.raises(Refusal, match="no input had an effect"):
+        identified(moves_of(1), output[None])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"outputs": ["u1"]}, "named twice"),
+        ({"outputs": ["y9"]}, 'no values of "y9"'),
+        ({"outputs": [f"y{n}" for n in range(13)]}, "the limit is 12"),
+        ({"integrating": ["u1"]}, "not an output"),
+        ({"start": "2h"}, "fewer than 20 samples"),
+        ({"end": "soon"}, "the window's end"),
+    ],
+)
+def test_bad_requests_name_their_cause(options, words):
+    with pytest.raises(InputError, match=words):
+        identify(record_of(moves_of(1), moves_of(1)), **{"inputs": ["u1"], "outputs": ["y1"], **options})
