@@ -64,12 +64,12 @@ def poor_fits(fit: Mapping[str, float], validation: Mapping[str, float]) -> Iter
     for output, percent in fit.items():
         if percent < _POOR:
             yield (
-                f'the model explains little of "{output}" (fit {percent:.0f} %). See --report; then move '
+                f'little of "{output}" is explained (fit {percent:.0f} %). See --report. Move '
                 "the inputs further, name what else moved with --disturbances, or choose a calmer window"
             )
         elif validation[output] < percent - _DROP:
             yield (
-                f'the model of "{output}" fits {percent:.0f} % of its own data but {validation[output]:.0f} % '
+                f'"{output}" fits {percent:.0f} % of its own data but {validation[output]:.0f} % '
                 "of other data. Repeat the test, with moves both ways, and give both files"
             )
 

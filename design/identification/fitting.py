@@ -22,7 +22,7 @@ _NUDGE = 1e-5
 def whitener(columns: Floats) -> Floats:
     """W such that W @ columns is orthonormal. What the columns repeat is left out."""
     gram = columns @ columns.T
-    norms = np.sqrt(np.diag(gram)) + 1e-150
+    norms = np.where(np.diag(gram) > 1e-200, np.sqrt(np.diag(gram)), np.inf)  # an empty column gets no weight
     powers, directions = np.linalg.eigh(gram / norms / norms[:, None])
     kept = powers > 1e-11
     return np.asarray((directions[:, kept] / np.sqrt(powers[kept])).T / norms)
@@ -81,8 +81,10 @@ class Fit:
         return self.coefficients[source][:terms] @ self.blocks[source][:terms]
 
     def slopes(self, source: int) -> Floats:
-        """The response's derivatives by an element's coordinates."""
-        return _slopes(self.data, self.model, source, self.coefficients[source], self.blocks[source])
+        """The response's derivatives by an element's coordinates. Only recorded moves tell a dead time."""
+        whole, block = self.coefficients[source], self.blocks[source]
+        forced = whole * (np.arange(len(whole)) < self.model.shapes[source].terms)
+        return _slopes(self.data, self.model, source, whole, block, forced)
 
     def jacobian(self, but: int | None = None) -> Floats:
         """Every direction in which the response can move, with one element left out."""
@@ -143,6 +145,7 @@ def placed(data: Regression, shape: Shape, place: Floats) -> Shape:
         name: max(float(value) - _shift(data, name), 0.0)
         for name, value in zip(shape.free, np.exp(place), strict=True)
     }
+    values["delay"] *= values["delay"] > 1e-4 * data.interval
     return Shape(shape.form, **values)
 
 
@@ -157,10 +160,18 @@ def _shift(data: Regression, name: str) -> float:
     return 5 * data.interval if name == "delay" else 0.0
 
 
-def _slopes(data: Regression, model: Model, source: int, coefficients: Floats, block: Floats) -> Floats:
+def _slopes(
+    data: Regression,
+    model: Model,
+    source: int,
+    coefficients: Floats,
+    block: Floats,
+    for_delay: Floats | None = None,
+) -> Floats:
     shape, rows = model.shapes[source], []
     for name in shape.free:
         value = getattr(shape, name)
         nudged = replace(shape, **{name: value + _NUDGE * (value + _shift(data, name))})
-        rows.append(coefficients @ (data.columns(source, nudged, model.start) - block) / _NUDGE)
+        mix = for_delay if name == "delay" and for_delay is not None else coefficients
+        rows.append(mix @ (data.columns(source, nudged, model.start) - block) / _NUDGE)
     return np.array(rows)

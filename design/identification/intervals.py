@@ -63,13 +63,14 @@ class Spread:
         # A dead time's error is even about it, and what happens between two samples is not seen.
         late = float(np.exp(centre[shape.terms]) * half[shape.terms]) + data.interval / 10
         damping = (0.5 / each.ratio**0.5 for each in (shape, high, low))
+        longest = high.lag if high.lag < 1000 * data.duration else np.inf
         form = self.fit.model.shapes[source].form
         return Element(
             form,
             shape.transfer(centre.tolist()),
             gain,
             delay=Estimate(shape.delay, max(shape.delay - late, 0.0), shape.delay + late),
-            lag=Estimate(shape.lag, min(low.lag, shape.lag), high.lag) if shape.lag else None,
+            lag=Estimate(shape.lag, min(low.lag, shape.lag), longest) if shape.lag else None,
             damping=Estimate(*damping) if shape.ratio else None,
             lead=self._lead(source) if form == "lead" else None,
         )

@@ -12,6 +12,7 @@ from loopwright.design.identification.wording import Rows, tables, verdict
 from loopwright.design.records.record import Floats
 from loopwright.simulator.plot import document, extremes, plain_label
 
+_TITLE_PIXELS = 36
 _STYLE = """
 body { font-family: system-ui, sans-serif; margin: 1.5rem auto; padding: 0 1rem; max-width: 70rem }
 h1 { font-size: 1.3rem } h2 { font-size: 1.05rem; margin-top: 1.6rem }
@@ -46,33 +47,34 @@ def _table(rows: Rows) -> str:
 
 def _figure(replay: Replay, plant: Plant) -> go.Figure:
     signals = plant.outputs | plant.inputs | plant.disturbances
-    heights = [3, 1] * len(replay.outputs) + [1.3] * len(replay.sources)
-    chart = make_subplots(
-        len(heights), 1, shared_xaxes=True, row_heights=heights, vertical_spacing=0.1 / len(heights)
-    )
-
-    def draw(row: int, title: str, name: str, time: Floats, values: Floats, **style: object) -> None:
-        kept = extremes(values) if len(values) > 3000 else np.arange(len(values))
-        line = go.Scatter(
-            x=time[kept] / plant.unit_seconds,
-            y=values[kept],
-            name=name,
-            mode="lines",
-            line=style,
-            legendgroup=name,
-            showlegend=row == 1,
-        )
-        chart.add_trace(line, row=row, col=1)
-        chart.update_yaxes(title_text=plain_label(title), title_font_size=12, row=row)
 
     def label(name: str) -> str:
-        return f"{name} ({signals[name].unit})" if signals[name].unit else name
+        unit = signals[name].unit
+        return plain_label(name if name.rstrip(")]").endswith(unit) else f"{name} ({unit})")
 
-    for n, (name, (time, measured, simulated)) in enumerate(replay.outputs.items()):
-        draw(2 * n + 1, label(name), "measured", time, measured, color="#8a8a8a", width=1)
-        draw(2 * n + 1, label(name), "model", time, simulated, color="#1f77b4", width=2)
-        draw(2 * n + 2, "error", "error", time, measured - simulated, color="#c77700", width=1)
-    for row, (name, (time, values)) in enumerate(replay.sources.items(), 2 * len(replay.outputs) + 1):
-        draw(row, label(name), "held", time, values, color="#2ca02c", width=1.5, shape="hv")
+    titles = [title for name in replay.outputs for title in (label(name), "measured less model")]
+    titles += map(label, replay.sources)
+    heights = [240, 70] * len(replay.outputs) + [90] * len(replay.sources)
+    height = sum(heights) + _TITLE_PIXELS * len(heights)
+    chart = make_subplots(
+        len(heights),
+        shared_xaxes=True,
+        row_heights=heights,
+        subplot_titles=titles,
+        vertical_spacing=_TITLE_PIXELS / height,
+    )
+
+    def draw(row: int, name: str, time: Floats, values: Floats, **style: object) -> None:
+        kept = extremes(values) if len(values) > 3000 else np.arange(len(values))
+        line = go.Scatter(x=time[kept] / plant.unit_seconds, y=values[kept], mode="lines", line=style)
+        chart.add_trace(line.update(name=name, legendgroup=name, showlegend=row == 1), row=row, col=1)
+
+    for n, (time, measured, simulated) in enumerate(replay.outputs.values()):
+        draw(2 * n + 1, "measured", time, measured, color="#8a8a8a", width=1)
+        draw(2 * n + 1, "model", time, simulated, color="#1f77b4", width=2)
+        draw(2 * n + 2, "error", time, measured - simulated, color="#c77700", width=1)
+    for row, (time, values) in enumerate(replay.sources.values(), 2 * len(replay.outputs) + 1):
+        draw(row, "held", time, values, color="#2ca02c", width=1.5, shape="hv")
+    chart.update_annotations(x=0, xanchor="left", font_size=13)
     chart.update_xaxes(title_text=f"time ({plant.time_unit})", row=len(heights))
-    return chart.update_layout(template="plotly_white", height=100 + 85 * sum(heights), margin={"t": 20})
+    return chart.update_layout(template="plotly_white", height=height + 80, margin={"t": 30})

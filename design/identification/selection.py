@@ -41,6 +41,11 @@ def select(
         fit = _with_forms(_simplest_start(_against_drift(fit)), tell)
     tell("which effects are real")
     fit = _simplest_start(_pruned(_with_integrators(fit, integrating)))
+    settles = not any(shape.integrates for shape in fit.model.shapes.values())
+    if fit.model.start == "moving" and settles and _lay_still(fit):
+        resting = _with_forms(_rescanned(refined(fit.data, replace(plain.model, start="at rest"))), tell)
+        resting = _pruned(resting)
+        fit = resting if resting.cost < 2 * fit.cost else fit
     return refined(fit.data, fit.model)
 
 
@@ -181,6 +186,18 @@ def _simplest_start(fit: Fit) -> Fit:
     return moving
 
 
+def _lay_still(moving: Fit) -> bool:
+    """Whether the rows before the first move belie the fitted start, which may hide another error."""
+    ends = np.cumsum([len(stretch.time) for stretch in moving.data.stretches])[:-1]
+    for stretch, residual in zip(moving.data.stretches, np.split(moving.residual, ends), strict=True):
+        early = stretch.time <= stretch.step * np.argmax(np.abs(stretch.moves).any(axis=0))
+        steps = np.abs(np.diff(stretch.values))
+        resolution = steps[steps > 0].min(initial=np.inf)
+        if early.sum() < 10 or np.std(residual[early]) <= max(2 * np.std(stretch.values[early]), resolution):
+            return False
+    return True
+
+
 def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     """An output integrates if its strongest element shows no sign of settling. Only then may the others."""
     order = _strongest_first(fit)
@@ -244,15 +261,16 @@ def _enriched(fit: Fit, source: int) -> Fit:
 
 
 def _pruned(fit: Fit) -> Fit:
-    """Drop, weakest first, each element and each lasting gain that the noise could have made."""
+    """Drop, weakest first, each element, lead and lasting gain that the noise could have made."""
     for source in reversed(_strongest_first(fit)):
         shape = fit.model.shapes[source]
         trial = refined(fit.data, fit.model.without(source), 10)
         if not is_better(fit, trial, _AN_EFFECT):
             fit = trial
-        elif shape.form == "lead" and abs(fit.coefficients[source][0]) < 0.1 * abs(
-            fit.coefficients[source][1]
-        ):
-            trial = refined(fit.data, fit.model.having(source, replace(shape, form="transient")), 10)
-            fit = fit if is_better(fit, trial, 4.0) else trial
+        elif shape.form == "lead":
+            gain, lead = np.abs(fit.coefficients[source][:2])
+            if min(gain, lead) < 0.1 * max(gain, lead):
+                simpler = replace(shape, form="transient" if gain < lead else "second order")
+                trial = refined(fit.data, fit.model.having(source, simpler), 10)
+                fit = fit if is_better(fit, trial, 4.0) else trial
     return fit

@@ -54,9 +54,9 @@ def _cells(element: Element, unit: str, seconds: float) -> list[str]:
     if "integrator" in form:
         gain = f"{_around(element.gain, 1 / seconds)} per {unit}"
     if element.damping:
-        form += f"\ndamping {_around(element.damping)}"
+        form += f"\nζ {_figures(element.damping.value, 2)}"
     if element.lead:
-        form += f"\nlead {_around(element.lead, seconds)} {unit}"
+        form += f"\nlead {_figures(element.lead.value / seconds, 3)} {unit}"
     times = (_ranged(each, seconds, "\n") if each else "" for each in (element.lag, element.delay))
     return [form, gain, *times]
 

@@ -94,6 +94,9 @@ async def test_writes_are_bare_typed_in_order_and_judged_one_by_one(server, requ
 @in_event_loop
 async def test_a_limit_that_the_server_does_not_publish_is_found(server, monkeypatch):
     sizes, send = [], UASocketProtocol.send_request
+    levels = [f"level{n}" for n in range(5)]
+    for name in levels:
+        server.put(name, 1.5)
 
     async def limited(self, request, *rest):
         if isinstance(request, ua.ReadRequest):
@@ -103,7 +106,7 @@ async def test_a_limit_that_the_server_does_not_publish_is_found(server, monkeyp
         return await send(self, request, *rest)
 
     monkeypatch.setattr(UASocketProtocol, "send_request", limited)
-    async with connected(opcua(server.endpoint), nodes(server, *["level"] * 5)) as device:
+    async with connected(opcua(server.endpoint), nodes(server, *levels)) as device:
         sizes.clear()
         assert (await device.read()).values.tolist() == [1.5] * 5
     assert sizes == [3, 2]

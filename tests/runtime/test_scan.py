@@ -71,7 +71,7 @@ async def test_a_device_that_is_away_is_waited_for_and_resumed_from_its_readback
     async with unit.running() as station:
         for valve in (63.0, 20.0):
             unit.plc.state = state
-            await sleep(3600 if state == "absent" and valve == 20 else 60)
+            await sleep(300)
             assert station.scanner.healthy
             assert unit.modes == ["waiting", "auto"]
             assert 'device "plc"' in unit.loop("a")["why"]

@@ -19,12 +19,6 @@ from support.recorded_tests import (
 PLAIN = lagged(2.0, 30, 7.4)
 
 
-@pytest.fixture(autouse=True)
-def few_draws(monkeypatch):
-    """The pairing's support is not what these tests are about."""
-    monkeypatch.setattr("loopwright.design.identification.certainty._DRAWS", 5)
-
-
 def noisy(rows, moves, level=0.01):
     outputs = respond(rows, moves)
     return outputs + level * outputs.std() * np.random.default_rng(1).standard_normal(outputs.shape)

@@ -29,7 +29,7 @@ def test_every_layout_gives_the_plant_that_made_it(file):
     assert found.pairing_certain
 
 
-def test_a_long_test_of_two_heaters_beats_a_plain_fit_on_its_repeat_too():
+def test_a_long_test_of_two_heaters_beats_a_plain_fit_on_its_repeat_too(every_draw):
     found = fitted("measured/two-heaters-long-1.csv", *HEATERS, ["measured/two-heaters-long-2.csv"])
     assert found.fit["T1"] >= 93.1 and found.fit["T2"] >= 85.2
     assert found.validation_fit["T1"] >= 92.3 and found.validation_fit["T2"] >= 85.5
@@ -56,3 +56,5 @@ def test_a_debutanizers_overshoot_gets_a_lead():
     element = found.elements[ethane]["TC01.SP C"]
     assert element.lead.value > element.lag.value
     assert element.gain.value == pytest.approx((0.01380 - 0.01397) / 5, rel=0.1)  # read off the record
+    assert found.fit_from_rest == found.fit  # its first 50 rows are alike
+    assert found.elements[pentane]["FC03.SP kg/hr"].delay.value < 600

@@ -23,7 +23,7 @@ def doubted(found, words):
     return not found.pairing_certain and any(words in warning for warning in found.warnings)
 
 
-def test_intervals_hold_the_true_gains_under_every_kind_of_noise():
+def test_intervals_hold_the_true_gains_under_every_kind_of_noise(every_draw):
     trials = [trial(seed) for seed in (1, 2, 4, 6, 7)]
     assert np.mean([hit for each in trials for hit in each.covered["gain"]]) >= 0.85
     assert not any(each.certain and not each.right for each in trials)
@@ -38,13 +38,13 @@ def test_the_interval_is_as_wide_as_theory_says():
     assert 0.7 < identified(moves, outputs).elements["y1"]["u1"].gain.half_width / expected < 2
 
 
-def test_a_good_test_is_certain_and_bounds_the_rga():
+def test_a_good_test_is_certain_and_bounds_the_rga(every_draw):
     found = identified(moves_of(2), recorded(APART, moves_of(2)))
     assert (found.pairing, found.pairing_certain, found.warnings) == ({"y1": "u1", "y2": "u2"}, True, ())
     assert 0.89 < found.rga["y1"]["u1"].low < 1 / 1.1 < found.rga["y1"]["u1"].high < 0.93
 
 
-def test_a_high_fit_does_not_settle_a_tie():
+def test_a_high_fit_does_not_settle_a_tie(every_draw):
     rows = [[lagged(1, 20, 3), lagged(1, 20, 3)], [lagged(-1, 20, 3), lagged(1, 20, 3)]]
     found = identified(moves_of(2), recorded(rows, moves_of(2)))
     assert min(found.fit.values()) > 95 and doubted(found, "cannot decide the pairing")

@@ -114,7 +114,7 @@ def test_a_comparison_without_a_tuning_gives_the_reasons(page_of, fed_column):
     ("rows", "says"),
     [
         ([[1, 2], [3, 1]], "No RNGA"),
-        ([["0.1 exp(-s)/s", "0.03/s"], ["0.3/(5s+1)", "1/(8s+1)"]], "y1 integrates"),
+        ([["0.1 exp(-s)/s", "0.03/s"], ["0.3/(5s+1)", "1/(8s+1)"]], "integrates from u1 to y1"),
         (
             [["1/(s+1)", "2/(s+1)", "0.1/(s+1)"], ["3/(s+1)", "1/(s+1)", "0.1/(s+1)"]],
             "2 of 3 inputs are shown",
