@@ -87,7 +87,7 @@ def _operating_point(experiment: Experiment, fits: Mapping[str, Fit]) -> Floats:
     first = experiment.held(np.zeros(1))[:, 0]
     if all(fit.model.start == "at rest" for fit in fits.values()):
         return first
-    point = first + experiment.moves(experiment.duration / 1000).mean(axis=1)
+    point: Floats = first + experiment.moves(experiment.duration / 1000).mean(axis=1)
     levels = [fit for fit in fits.values() if any(shape.integrates for shape in fit.model.shapes.values())]
     if not levels:
         return point
