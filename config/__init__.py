@@ -1,16 +1,12 @@
 """The plant, tuning and site files, as frozen models. docs/files.md and docs/site.md describe them."""
 
-from loopwright.config.devices import (
-    DeviceSettings,
-    ModbusSerialSettings,
-    ModbusSettings,
-    ModbusTcpSettings,
-    OpcUaSettings,
-)
+from loopwright.config.devices import DeviceSettings
 from loopwright.config.durations import format_duration, parse_duration
 from loopwright.config.errors import ConfigError, InputError, Problem, Refusal
 from loopwright.config.expression import parse_transfer
 from loopwright.config.loops import Handshake, Loop
+from loopwright.config.modbus import ModbusSerialSettings, ModbusSettings, ModbusTcpSettings
+from loopwright.config.opcua import OpcUaSettings
 from loopwright.config.plant import Plant, Signal, bundled_plants, load_plant
 from loopwright.config.plant_writing import save_plant
 from loopwright.config.site import Site, load_site

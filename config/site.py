@@ -7,7 +7,6 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, ValidationError
 
 from loopwright.config.api import Api
-from loopwright.config.devices import AnyDevice, ModbusSettings, settings_type
 from loopwright.config.errors import Key, Problem, suggest
 from loopwright.config.files import PathLike
 from loopwright.config.history import History
@@ -20,7 +19,9 @@ from loopwright.config.loops import (
     Handshakes,
     Loop,
 )
+from loopwright.config.modbus import ModbusSettings
 from loopwright.config.opcua_server import OpcuaServer
+from loopwright.config.protocols import AnyDevice, settings_type
 from loopwright.config.schema import (
     Duration,
     Format,

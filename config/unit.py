@@ -6,12 +6,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from loopwright.config.devices import ModbusSettings
 from loopwright.config.durations import format_duration
 from loopwright.config.errors import ConfigError, InputError, Key, Problem, key_text, suggest, value_text
 from loopwright.config.fencing import fence_problems, standby_warnings
 from loopwright.config.files import PathLike
 from loopwright.config.loops import HANDSHAKE_WRITES, LOOP_READS, Loop
+from loopwright.config.modbus import ModbusSettings
 from loopwright.config.plant import Plant, load_plant
 from loopwright.config.schema import UNKNOWN_KEY, beside, text_at
 from loopwright.config.site import Site, parse_site, site_document

@@ -5,7 +5,7 @@ import typer
 from loopwright.cli.options import JsonFlag
 from loopwright.cli.output import print_json, print_warning
 from loopwright.config import InputError
-from loopwright.config.devices import find_server
+from loopwright.config.protocols import find_server
 from loopwright.config.tags import checked_node_id
 
 ServerArgument = Annotated[

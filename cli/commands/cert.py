@@ -11,8 +11,8 @@ from loopwright.cli.options import JsonFlag
 from loopwright.cli.output import print_json, print_warning
 from loopwright.config import InputError, OpcUaSettings, Refusal
 from loopwright.config.api import host_of
-from loopwright.config.devices import find_server
 from loopwright.config.files import write_whole
+from loopwright.config.protocols import find_server
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate

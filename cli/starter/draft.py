@@ -43,7 +43,7 @@ class Draft:
         loops = len(self.pairs)
         subjects = {
             "at a soft plant's address until you edit it or give --device": self.unaddressed,
-            "set to connect without security; docs/devices.md says how to secure it": [
+            "set to connect without security; docs/opcua.md says how to secure it": [
                 name for name, keys in self.devices.items() if "security" in keys
             ],
             "mvs with no pv to pair with, so never written, and steptest cannot move them": [
