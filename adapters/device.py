@@ -33,6 +33,7 @@ class Readings:
     quality: NDArray[np.int8]
     time: float  # by our monotonic clock, when the request went out
     faults: Mapping[int, str] = field(default_factory=dict)
+    overridden: frozenset[int] = frozenset()  # good values that someone has forced at the device
 
 
 @dataclass(frozen=True)

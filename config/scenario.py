@@ -64,6 +64,18 @@ FAULTS = {
     "lose": Form("device", "devices", (), ("share", "lasting")),
     "halt": Form("device", "devices", (), ("lasting",)),
     "restart": Form("device", "devices", ("lasting",)),
+    "busy": Form("device", "devices", (), ("share", "lasting")),
+    "ignore-writes": Form("device", "devices", (), ("lasting",)),
+    "idle-timeout": Form("device", "Modbus devices", ("delay",), ("lasting",)),
+    "one-request": Form("device", "Modbus devices", (), ("lasting",)),
+    "one-connection": Form("device", "Modbus devices", (), ("lasting",)),
+    "slow-start": Form("device", "Modbus devices", ("delay",), ("lasting",)),
+    "echo": Form("device", "Modbus devices", (), ("lasting",)),
+    "functions": Form("device", "Modbus devices", ("codes",), ("lasting",)),
+    "server-state": Form("device", "OPC UA devices", ("state",), ("lasting",)),
+    "service-level": Form("device", "OPC UA devices", ("value",), ("lasting",)),
+    "small-buffers": Form("device", "OPC UA devices", (), ("lasting",)),
+    "override": Form("signal", "inputs", (), ("lasting",)),
 }
 ACTIONS = {
     **SERVICE_ACTIONS,
@@ -72,6 +84,7 @@ ACTIONS = {
     "write": Form("tag", "tags", ("value",)),
     "permit": Form("device", "watchdogs"),
     "forbid": Form("device", "watchdogs"),
+    "disconnect": Form("device", "devices"),
     **FAULTS,
     "repair": Form(),
 }
@@ -84,6 +97,7 @@ CLAIMS = {
 }
 
 Client = Literal["service", "external"]
+ServerState = Literal["failed", "suspended", "shutdown", "test", "communication-fault"]
 
 
 def _keyword_at(raw: Raw, key: str) -> str:
@@ -114,6 +128,8 @@ def known_names(plant: Plant, site: Site, loops: Collection[str] = ()) -> dict[s
         "loops": loops,
         "tags": site.tags,
         "devices": site.devices,
+        "Modbus devices": [name for name, each in site.devices.items() if each.protocol != "opcua"],
+        "OPC UA devices": [name for name, each in site.devices.items() if each.protocol == "opcua"],
         "watchdogs": site.watchdogs,
         "inputs": plant.inputs,
         "disturbances": plant.disturbances,
@@ -156,6 +172,8 @@ class Event(_Entry):
     factor: Annotated[Number, Field(ge=-1e6, le=1e6)] | None = None
     delay: PositiveDuration | None = None
     share: Annotated[Positive, Field(le=1)] | None = None
+    codes: tuple[Annotated[Whole, Field(ge=1, le=127)], ...] | None = None
+    state: Annotated[ServerState, keyword(ServerState)] | None = None
     lasting: PositiveDuration | None = None
 
     @property

@@ -1,6 +1,7 @@
 """The faults in force, and what each does to a reading, a valve or a reply."""
 
 import random
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ class Faults:
         self._inputs = {name: n for n, name in enumerate(inputs)}
         self._chance = random.Random(seed)
         self._faults: dict[tuple[str, str], Fault] = {}
+        self.disconnects: Counter[str] = Counter()  # by device; a server drops its clients when this rises
 
     def begin(self, fault: Fault) -> None:
         self._faults[fault.event.do, fault.event.subject] = fault
@@ -39,6 +41,16 @@ class Faults:
     def of(self, *kinds: str) -> Iterator[tuple[str, Fault]]:
         return ((subject, fault) for (kind, subject), fault in self._faults.items() if kind in kinds)
 
+    def get(self, kind: str, subject: str) -> Event | None:
+        """The event that began such a fault, if one is in force."""
+        fault = self._faults.get((kind, subject))
+        return fault.event if fault else None
+
+    def strikes(self, kind: str, device: str) -> bool:
+        """Whether a fault that affects a `share` of the requests affects this one."""
+        event = self.get(kind, device)
+        return event is not None and self._chance.random() < (event.share or 1.0)
+
     def is_down(self, device: str) -> bool:
         return ("restart", device) in self._faults
 
@@ -47,10 +59,10 @@ class Faults:
 
     def reply_delay(self, device: str) -> float | None:
         """Real seconds before the next reply, or None if it is lost."""
-        losing, slow = self._faults.get(("lose", device)), self._faults.get(("slow", device))
-        if losing and self._chance.random() < (losing.event.share or 1.0):
+        if self.strikes("lose", device):
             return None
-        return (slow.event.delay or 0.0) if slow else 0.0
+        slow = self.get("slow", device)
+        return (slow.delay or 0.0) if slow else 0.0
 
     def clamped(self, outputs: Array) -> Array:
         """What the PLC's own limits leave of its outputs."""

@@ -131,6 +131,8 @@ class SoftPlant:
                 self.plc.permit(subject, event.do == "permit")
             case "restart":
                 self.plc.boot(subject)
+            case "disconnect":
+                self.faults.disconnects[subject] += 1
             case "repair":
                 self.faults.clear()
         self._readings = None
