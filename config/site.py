@@ -30,11 +30,12 @@ from loopwright.config.schema import (
     RelativePath,
     Table,
     load_document,
+    number_at,
     subtables,
     text_at,
 )
 from loopwright.config.standby import Standby
-from loopwright.config.tags import MODBUS_KEYS, ModbusLocation, Tag, modbus_conflicts
+from loopwright.config.tags import MODBUS_KEYS, OPCUA_KEYS, ModbusLocation, Tag, modbus_conflicts
 
 
 def _period(seconds: float) -> float:
@@ -74,7 +75,7 @@ class Site(Contact):
     def places(self, name: str) -> list[object]:
         """What a tag occupies, in a form that is equal across site files."""
         tag = self.tags[name]
-        cells: list[object] = [tag.node] if tag.node else _cells(tag.modbus)
+        cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _cells(tag.modbus)
         return [(_hardware(vars(self.devices[tag.device])), cell) for cell in cells]
 
     @property
@@ -128,7 +129,9 @@ def _hardware(device: Raw) -> str:
 
 
 def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
-    place_keys = {key: raw[key] for key in (*MODBUS_KEYS, "device", "node", "raw", "range") if key in raw}
+    place_keys = {
+        key: raw[key] for key in (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range") if key in raw
+    }
     if "manual_number" in raw:
         place_keys["register"] = raw["manual_number"]
     try:
@@ -150,7 +153,8 @@ def _opcua_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
     problems = [Problem((key,), advice, raw[key]) for key in MODBUS_KEYS if key in raw]
     if "node" not in raw:
         problems.append(Problem(("node",), 'is missing; give a node id, such as "ns=2;s=Level"'))
-    return problems, [node] if (node := text_at(raw, "node")) else []
+    place = text_at(raw, "node"), number_at(raw, "element"), text_at(raw, "member")
+    return problems, [place] if place[0] else []
 
 
 def _handshake_conflicts(raw: Raw, tags: Mapping[str, Raw]) -> Iterable[Problem]:

@@ -26,6 +26,7 @@ ValueType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64", 
 ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]
 
 MODBUS_KEYS = ("table", "address", "register", "type", "order", "bit")
+OPCUA_KEYS = ("node", "element", "member")
 
 _WIDTHS = {"int32": 2, "uint32": 2, "float32": 2, "float64": 4}
 _COUNTS = {"int16": (-(2**15), 2**15), "uint16": (0, 2**16), "int32": (-(2**31), 2**31), "uint32": (0, 2**32)}
@@ -111,6 +112,8 @@ class Tag(Table):
     bit: Annotated[Whole, Field(ge=0, le=15)] | None = None
 
     node: Annotated[Name, AfterValidator(checked_node_id)] | None = None
+    element: Annotated[Whole, Field(ge=0, lt=2**31)] | None = None  # of an array, from 0
+    member: Name | None = None  # of a structure, such as "Limits.High"
 
     unit: str = ""
     range: Range | None = None
@@ -152,8 +155,9 @@ class Tag(Table):
 
 def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
     """What is wrong with a tag as a place in a Modbus device."""
-    if tag.node is not None:
-        yield Problem(("node",), "is for OPC UA; a Modbus tag has table and address", tag.node)
+    for key in OPCUA_KEYS:
+        if (value := getattr(tag, key)) is not None:
+            yield Problem((key,), "is for OPC UA; a Modbus tag has table and address", value)
     if tag.manual_number is None and tag.address is None:
         yield Problem(("address",), "is missing; give table and a zero-based address, or register = 40001")
         return
