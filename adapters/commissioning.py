@@ -90,6 +90,8 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
         report.type, report.writable = infos[position].type, infos[position].writable
         report.quality = Quality(readings.quality.item(position))
         _judge(tag, report, readings.faults.get(position))
+        if (hint := infos[position].write_hint) and tag_name in unit.written_tags:
+            report.hints.append(hint)
     if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
 

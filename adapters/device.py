@@ -42,6 +42,7 @@ class TagInfo:
 
     type: str
     writable: bool
+    write_hint: str = ""  # what would make it writable
 
 
 class Device(Protocol):

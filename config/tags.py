@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import InputError, Problem
+from loopwright.config.opcua import checked_member
 from loopwright.config.schema import (
     Flag,
     Name,
@@ -113,7 +114,7 @@ class Tag(Table):
 
     node: Annotated[Name, AfterValidator(checked_node_id)] | None = None
     element: Annotated[Whole, Field(ge=0, lt=2**31)] | None = None  # of an array, from 0
-    member: Name | None = None  # of a structure, such as "Limits.High"
+    member: Annotated[Name, AfterValidator(checked_member)] | None = None  # of a structure: "Limits.High"
 
     unit: str = ""
     range: Range | None = None
