@@ -1,6 +1,9 @@
 """Application certificates (OPC 10000-6, 6.2.2): reading, describing and making them."""
 
+import ipaddress
 import socket
+from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -15,6 +18,7 @@ from loopwright.config.files import read_text
 
 EXPIRY_NOTICE = timedelta(days=30)
 _LARGEST_FILE = 2**20
+_LONGEST_CHAIN = 16
 _TWO_BYTE_LENGTH = b"\x30\x82"  # how a DER sequence of 256 to 65535 bytes begins
 
 
@@ -45,6 +49,16 @@ def parse_certificate(data: bytes) -> x509.Certificate:
     except (x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType) as error:
         raise ValueError(str(error)) from None
     return certificate
+
+
+def issuers_in(data: bytes) -> list[x509.Certificate]:
+    """The certificates that follow the first in a DER chain, as far as they can be read."""
+    chain: list[x509.Certificate] = []
+    with suppress(ValueError):
+        while data and len(chain) < _LONGEST_CHAIN:
+            chain.append(parse_certificate(data))
+            data = data[len(der(chain[-1])) :]
+    return chain[1:]
 
 
 def load_certificate(path: Path) -> x509.Certificate:
@@ -126,12 +140,15 @@ def expiry_notice(certificate: x509.Certificate) -> str | None:
     return f"expires on {last:%Y-%m-%d}" if last - now < EXPIRY_NOTICE else None
 
 
-def make_certificate(days: float, uri: str | None = None) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
-    """A self-signed client certificate. It is valid from yesterday, because PLC clocks lag."""
+def make_certificate(
+    days: float, uri: str | None = None, other_hosts: Iterable[str] = ()
+) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
+    """A self-signed certificate for this machine. It is valid from yesterday, because PLC clocks lag."""
     host = socket.gethostname().encode("ascii", "ignore").decode() or "localhost"
     key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
     name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"Loopwright@{host}"[:64])])
-    names = [x509.UniformResourceIdentifier(uri or f"urn:{host}:loopwright"), x509.DNSName(host)]
+    names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(uri or f"urn:{host}:loopwright")]
+    names += dict.fromkeys(map(_host_name, (host, *other_hosts)))
     usage = x509.KeyUsage(
         digital_signature=True,
         content_commitment=True,
@@ -157,6 +174,17 @@ def make_certificate(days: float, uri: str | None = None) -> tuple[x509.Certific
         .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
     )
     return builder.sign(key, hashes.SHA256()), key
+
+
+def names_host(certificate: x509.Certificate, host: str) -> bool:
+    return str(_host_name(host).value).lower() in (name.lower() for name in hosts(certificate))
+
+
+def _host_name(host: str) -> x509.DNSName | x509.IPAddress:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host.partition("%")[0]))
+    except ValueError:
+        return x509.DNSName(host if host.isascii() else host.encode("idna").decode())
 
 
 def _names(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:

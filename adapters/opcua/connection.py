@@ -2,12 +2,15 @@
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from asyncua import ua
 from asyncua.client.client import Client
+from asyncua.client.ua_client import UASocketProtocol
+from asyncua.common.connection import MessageChunk, TransportLimits
 from asyncua.crypto import security_policies
+from asyncua.ua.ua_binary import nodeid_to_binary
 from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 from pydantic import SecretStr
@@ -16,13 +19,19 @@ from loopwright.adapters.device import DeviceError, LoginRefused
 from loopwright.adapters.failures import abandon, explain, mute, patience
 from loopwright.adapters.opcua import certificates
 from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.tokens import choose_token, policy_name
 from loopwright.adapters.opcua.trust import Trust
 from loopwright.config import OpcUaSettings
+
+NO_LIMIT = 2**31
 
 _SESSION_TIMEOUT = 30.0  # a session that we could not close holds one of a PLC's few slots this long
 _KEEP_ALIVE = 5.0  # the library probes this often, and gives up after as long; its default is 1 s
 _SLOW_STEP = 5.0  # a PLC takes seconds over RSA
 _GOODBYE = 0.5
+_CHUNK_OVERHEAD = 96  # bytes of a chunk's headers, padding and signature
+_REQUEST_OVERHEAD = 160  # bytes of a request besides its items and the session's token
+_LARGEST_RESPONSE = 2**26
 
 _MODES = {
     "none": ua.MessageSecurityMode.None_,
@@ -31,6 +40,7 @@ _MODES = {
 }
 _TRUST_US = "have the server trust our certificate"
 _CHECK_LOGIN = "check the user and the password"
+_TRUST_USER = "have the server trust user_certificate"
 _ADVICE = {
     "BadSecurityChecksFailed": _TRUST_US,
     "BadCertificateUntrusted": _TRUST_US,
@@ -66,6 +76,9 @@ class Connection(Client):
 
     def __init__(self, settings: OpcUaSettings) -> None:
         super().__init__(settings.address, timeout=patience(settings), watchdog_intervall=_KEEP_ALIVE)
+        self.address = settings.address
+        self.largest_request = NO_LIMIT  # bytes for the items of one request
+        self.message_limit = NO_LIMIT  # as the server states it
         self._settings = settings
         self._transport: asyncio.Transport | None = None
         self._goodbye: asyncio.Task[None] | None = None
@@ -81,7 +94,9 @@ class Connection(Client):
         endpoint = self._choose(await self.connect_and_get_server_endpoints())
         if settings.server_certificate or settings.trust_dir:
             self.server_certificate = _certificate_of(endpoint)
-            Trust(settings).check(self.server_certificate)
+            Trust(settings).check(
+                self.server_certificate, certificates.issuers_in(endpoint.ServerCertificate or b"")
+            )
             # The library refuses a session whose certificate is not this one.
             self.security_policy.peer_certificate = certificates.der(self.server_certificate)
         if credentials.certificate:
@@ -93,6 +108,8 @@ class Connection(Client):
         if settings.user and credentials.password:
             self.set_user(settings.user)
             self.set_password(credentials.password.get_secret_value())
+        if credentials.user_identity:
+            self.user_certificate, self.user_private_key = credentials.user_identity
         await self.connect()
 
     async def offered_certificate(self) -> x509.Certificate:
@@ -121,8 +138,28 @@ class Connection(Client):
         """The first sign of life must come quickly. What follows may take its time."""
         if protocol := self.uaclient.protocol:
             self._transport = protocol.transport
-            await super().send_hello()
+            limits = await self.uaclient.send_hello(self.server_url.geturl())
             protocol.timeout = self.slow_timeout
+            # The library swaps the two buffers, and holds responses to the limits that are for requests.
+            protocol._connection._limits = TransportLimits(
+                _LARGEST_RESPONSE, limits.ReceiveBufferSize, 0, _LARGEST_RESPONSE
+            )
+            _report_aborted_responses(protocol)
+            in_chunks = limits.MaxChunkCount * limits.ReceiveBufferSize
+            self.message_limit = min(limits.MaxMessageSize or NO_LIMIT, in_chunks or NO_LIMIT)
+            self._chunk_size = limits.ReceiveBufferSize
+
+    async def create_session(self) -> ua.CreateSessionResult:
+        session = await super().create_session()
+        self.message_limit = min(self.message_limit, session.MaxRequestMessageSize or NO_LIMIT)
+        # Some servers count the chunks' own bytes towards the limit.
+        chunks = -(-self.message_limit // self._chunk_size)
+        overhead = _REQUEST_OVERHEAD + len(nodeid_to_binary(session.AuthenticationToken))
+        self.largest_request = self.message_limit - chunks * _CHUNK_OVERHEAD - overhead
+        # The library looks only at the first endpoint with our security, and each may offer other logins.
+        ours = self._matching(session.ServerEndpoints)
+        self._policy_ids = [token for endpoint in ours for token in endpoint.UserIdentityTokens or []]
+        return session
 
     async def open_secure_channel(self, renew: bool = False) -> None:
         try:
@@ -131,28 +168,55 @@ class Connection(Client):
             advice = f"; {_TRUST_US}" if self.security_policy.host_certificate else ""
             raise DeviceError(f"the server refused to open a channel{advice}") from None
 
+    def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
+        """The library takes the first of a type, even if it cannot use it or it shows the password."""
+        return choose_token(self._policy_ids, token_type, self._settings, self.security_policy.URI)
+
     async def activate_session(
         self, username: str | None = None, password: str | None = None, certificate: Any = None
     ) -> ua.ActivateSessionResult:
-        settings = self._settings
-        if password and settings.security != "sign-and-encrypt" and not settings.allow_clear_password:
-            advice = 'use security = "sign-and-encrypt", or set allow_clear_password = true'
-            token = self.server_policy(ua.UserTokenType.UserName)
-            if token.SecurityPolicyUri in (None, "", security_policies.SecurityPolicyNone.URI):
-                raise DeviceError(f"the password would go in clear; {advice}")
-            if self.server_certificate is None:
-                raise DeviceError(
-                    f"the password would go to an unchecked server; pin its certificate, {advice}"
-                )
-        return await super().activate_session(username, password, certificate)
+        try:
+            return await super().activate_session(username, password, certificate)
+        except UaStatusCodeError as error:
+            if certificate and (name := ua.StatusCode(error.code).name) in _ADVICE:
+                raise LoginRefused(f"{name}; {_TRUST_USER}") from None
+            raise
+
+    async def _wait_for_health_signal(self) -> None:
+        """The library drops the connection if its keep-alive read is turned down, as by a busy server."""
+        with suppress(UaStatusCodeError):
+            await super()._wait_for_health_signal()
+
+    def _matching(self, endpoints: list[ua.EndpointDescription]) -> list[ua.EndpointDescription]:
+        wanted = _MODES[self._settings.security], _policy(self._settings).URI
+        return [each for each in endpoints if (each.SecurityMode, each.SecurityPolicyUri) == wanted]
 
     def _choose(self, endpoints: list[ua.EndpointDescription]) -> ua.EndpointDescription:
-        wanted = _MODES[self._settings.security], _policy(self._settings).URI
-        for endpoint in endpoints:
-            if (endpoint.SecurityMode, endpoint.SecurityPolicyUri) == wanted:
-                return endpoint
+        if matching := self._matching(endpoints):
+            return matching[0]
+        mode = _MODES[self._settings.security]
         offers = dict.fromkeys(_offer(each.SecurityMode, each.SecurityPolicyUri) for each in endpoints)
-        raise DeviceError(f"the server does not offer security {_offer(*wanted)}, only {', '.join(offers)}")
+        wanted = _offer(mode, _policy(self._settings).URI)
+        reason = f"the server does not offer security {wanted}, only {', '.join(offers)}"
+        if _offer(mode, security_policies.SecurityPolicyBasic256.URI) in offers:
+            reason += '; Basic256 is deprecated, and is used only with policy = "Basic256"'
+        raise DeviceError(reason)
+
+
+def _report_aborted_responses(protocol: UASocketProtocol) -> None:
+    """A server may abort a response that grows too large. The library would leave the request to time out."""
+    receive = protocol._connection._receive
+
+    def receive_chunk(chunk: MessageChunk) -> ua.Message | None:
+        message = receive(chunk)
+        if chunk.MessageHeader.ChunkType == ua.ChunkType.Abort:  # type: ignore[comparison-overlap]
+            request = protocol._callbackmap.pop(chunk.SequenceHeader.RequestId, None)
+            if request and not request.done():
+                code = int.from_bytes(chunk.Body[:4], "little")
+                request.set_exception(UaStatusCodeError(code))  # type: ignore[no-untyped-call]
+        return message
+
+    protocol._connection._receive = receive_chunk  # type: ignore[method-assign, assignment]
 
 
 def _policy(settings: OpcUaSettings) -> Any:
@@ -162,8 +226,7 @@ def _policy(settings: OpcUaSettings) -> Any:
 
 def _offer(mode: ua.MessageSecurityMode, policy_uri: str | None) -> str:
     name = next((name for name, each in _MODES.items() if each == mode), "invalid")
-    policy = (policy_uri or "").rpartition("#")[2].replace("_", "")
-    return '"none"' if name == "none" else f'"{name}" with {policy}'
+    return '"none"' if name == "none" else f'"{name}" with {policy_name(policy_uri)}'
 
 
 def _certificate_of(endpoint: ua.EndpointDescription) -> x509.Certificate:

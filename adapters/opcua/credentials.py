@@ -23,25 +23,37 @@ class Credentials:
         self.key: RSAPrivateKey | None = None
         if settings.security != "none" and settings.certificate and settings.private_key:
             self.certificate, self.key = load_identity(settings.certificate, settings.private_key)
+        self.user_identity: tuple[x509.Certificate, RSAPrivateKey] | None = None
+        if settings.user_certificate and settings.user_private_key:
+            self.user_identity = _load_pair(settings.user_certificate, settings.user_private_key)
         Trust(settings)  # a fault in these files is bad input now, rather than a failed connection later
 
     def warnings(self) -> list[str]:
-        if self.certificate is None:
-            return []
-        warnings = []
-        if notice := certificates.expiry_notice(self.certificate):
-            warnings.append(f"our certificate {self._settings.certificate} {notice}")
-        key = self._settings.private_key
-        if key and os.access(key, os.F_OK) and key.stat().st_mode & 0o004:
-            warnings.append(f"every user can read the private key {key}; chmod 600 it")
-        return warnings
+        settings, warnings = self._settings, []
+        user = self.user_identity[0] if self.user_identity else None
+        for certificate, path, key in (
+            (self.certificate, settings.certificate, settings.private_key),
+            (user, settings.user_certificate, settings.user_private_key),
+        ):
+            if certificate and (notice := certificates.expiry_notice(certificate)):
+                warnings.append(f"our certificate {path} {notice}")
+            if certificate and key and os.access(key, os.F_OK) and key.stat().st_mode & 0o004:
+                warnings.append(f"every user can read the private key {key}; chmod 600 it")
+        if settings.policy == "Basic256":
+            warnings.append("the policy Basic256 is deprecated; use Basic256Sha256 once the server offers it")
+        return list(dict.fromkeys(warnings))
 
 
-def load_identity(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, RSAPrivateKey]:
+def _load_pair(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, RSAPrivateKey]:
     certificate = certificates.load_certificate(certificate_path)
     key = certificates.load_private_key(key_path)
     if certificate.public_key() != key.public_key():
         raise InputError(f"{key_path}: is not the key of the certificate {certificate_path}")
+    return certificate, key
+
+
+def load_identity(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, RSAPrivateKey]:
+    certificate, key = _load_pair(certificate_path, key_path)
     if certificates.application_uri(certificate) is None:
         raise InputError(
             f"{certificate_path}: names no application URI; `loopwright cert make` makes one that does"

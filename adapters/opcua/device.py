@@ -5,26 +5,33 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import structlog
 from asyncua import ua
-from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, SOFTPLANT_SPEED_NODE
 from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values
 from loopwright.adapters.failures import RECHECK_INTERVAL
 from loopwright.adapters.opcua import certificates, nodes
-from loopwright.adapters.opcua.connection import Connection, as_device_error
+from loopwright.adapters.opcua.bindings import Binding, Container, bind
+from loopwright.adapters.opcua.connection import as_device_error
 from loopwright.adapters.opcua.credentials import Credentials
-from loopwright.adapters.opcua.session import Session, item, plain
+from loopwright.adapters.opcua.servers import STATUS_ITEMS, Servers
+from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, Session, code_of, item, plain, read_size
+from loopwright.adapters.opcua.structures import Unusable
+from loopwright.adapters.opcua.writer import Writer
 from loopwright.adapters.screening import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
+from loopwright.config.opcua import steps_of
 
 _WARNING_INTERVAL = 86_400.0
-_UNCERTAIN, _BAD = 0x4000_0000, 0x8000_0000  # a status code's severity bits
 _NUMBERS = frozenset({float, int, bool})
+_OVERRIDDEN = "GoodLocalOverride: someone has forced this value at the device"
 
 
 class OpcUaDevice:
@@ -32,48 +39,53 @@ class OpcUaDevice:
         self._settings = settings
         self._timeout = timeout
         self._names = [tag.node or "" for tag in tags]
+        self._steps = [steps_of(tag.element, tag.member) for tag in tags]
         self._credentials = Credentials(settings)
-        self._connection: Connection | None = None
+        self._servers = Servers(settings, self._credentials)
         self._session: Session | None = None
         self._warn_at = -math.inf
 
     async def connect(self) -> tuple[TagInfo, ...]:
         await self.close()
-        self._connection = connection = Connection(self._settings)
         try:
-            with as_device_error(self._settings.address, self._credentials.password):
-                await connection.log_in(self._credentials)
-                session = await Session.on(connection)
+            self._session = await self._servers.connect()
+            async with self._talking() as session:
                 await self._bind(session)
         except DeviceError:
             await self.close()
             raise
-        self._session = session
         self._warn_daily()
-        return tuple(self._info)
+        return tuple(map(self._writer.info, self._bindings))
 
     async def read(self) -> Readings:
         async with self._talking() as session:
             self._warn_daily()
-            if (self._suspects or self._no_namespace) and time.monotonic() >= self._recheck_at:
-                await self._recheck(session)
             started = time.monotonic()
-            return self._readings(await session.read(self._items, self._timeout), started)
+            try:
+                if (self._suspects or self._no_namespace) and started >= self._recheck_at:
+                    await self._recheck(session)
+                    started = time.monotonic()
+                results = await session.scan(self._items, self._sizes, STATUS_ITEMS, self._timeout)
+            except UaStatusCodeError as error:
+                if error.code not in BUSY:
+                    raise
+                faults = dict.fromkeys(range(len(self._names)), ua.StatusCode(error.code).name)
+                return screen_readings(np.full(len(self._names), math.nan), started, faults)
+            self._servers.check(results[-len(STATUS_ITEMS) :])
+            return self._readings(results, started)
 
     async def write(self, values: Values) -> Mapping[int, str]:
         async with self._talking() as session:
             rounded, fits, refused = self._screen(values)
             for position in refused:
-                if self._info[position] == nodes.UNKNOWN:
-                    refused[position] = "is not a number that the server has"
+                if self._bindings[position].info == nodes.UNKNOWN:
+                    refused[position] = (
+                        self._bindings[position].fault or "is not a number that the server has"
+                    )
                     self._suspects.add(position)
-            positions = np.flatnonzero(fits).tolist()
-            items = list(map(self._write_item, positions, rounded[fits].tolist()))
-            for position, status in zip(positions, await session.write(items, self._timeout), strict=True):
-                if status.value & (_BAD | _UNCERTAIN):
-                    refused[position] = status.name
-                    if status.value == StatusCodes.BadTypeMismatch:
-                        self._suspects.add(position)
+            numbers = dict(zip(np.flatnonzero(fits).tolist(), rounded[fits].tolist(), strict=True))
+            refused |= await self._writer.write(session, numbers, self._timeout)
+            self._suspects.update(position for position, why in refused.items() if why == "BadTypeMismatch")
             return refused
 
     async def softplant_speed(self) -> float | None:
@@ -83,15 +95,15 @@ class OpcUaDevice:
             return speed if isinstance(speed, float) else None
 
     async def close(self) -> None:
-        connection, self._connection, self._session = self._connection, None, None
-        if connection:
-            await connection.hang_up()
+        self._session = None
+        await self._servers.close()
 
     @property
     def warnings(self) -> list[str]:
         """What needs attention before it stops the connection."""
-        warnings = self._credentials.warnings()
-        server = self._connection and self._connection.server_certificate
+        warnings = self._credentials.warnings() + self._servers.warnings
+        connection = self._servers.connection
+        server = connection and connection.server_certificate
         if server and (notice := certificates.expiry_notice(server)):
             warnings.append(f"the server's certificate {notice}")
         return warnings
@@ -99,7 +111,7 @@ class OpcUaDevice:
     @asynccontextmanager
     async def _talking(self) -> AsyncIterator[Session]:
         try:
-            with as_device_error(self._settings.address, self._credentials.password):
+            with as_device_error(self._servers.address, self._credentials.password):
                 if self._session is None:
                     raise DeviceError("not connected")
                 yield self._session
@@ -111,61 +123,114 @@ class OpcUaDevice:
         self._namespaces = await session.namespaces()
         resolved = [nodes.resolve(name, self._namespaces) for name in self._names]
         self._no_namespace = [position for position, node in enumerate(resolved) if node is None]
-        # ns= and nsu= can spell one node, and then two loops would own one valve.
-        uses = Counter(resolved)
-        self._twins = [position for position, node in enumerate(resolved) if node and uses[node] > 1]
         null = ua.NodeId()  # no server has it
-        self._nodes = [node if node and uses[node] == 1 else null for node in resolved]
-        self._items = [item(node) for node in self._nodes]
-        self._info = [info for info, _ in await nodes.describe(session, self._nodes)]
-        self._screen = WriteScreen([info.type for info in self._info])
-        self._suspects: set[int] = set()  # written, and perhaps not of the type that we learnt
+        self._places = [
+            (node, steps) if node else (null, ()) for node, steps in zip(resolved, self._steps, strict=True)
+        ]
+        self._bindings = await bind(session, self._places)
+        # Two tags can name one number in different ways, and then two loops would own one valve.
+        uses = Counter(map(_identity, self._bindings))
+        self._twins = [
+            position
+            for position, each in enumerate(self._bindings)
+            if resolved[position] and uses[_identity(each)] > 1
+        ]
+        for position in self._twins:
+            self._bindings[position] = Binding(null)
+        self._screen = WriteScreen([each.info.type for each in self._bindings])
+        self._suspects: set[int] = set()  # perhaps no longer, or not yet, what we learnt
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
+        self._plan()
+
+    def _plan(self) -> None:
+        """The items of a scan's read. Tags in one structure share one."""
+        sources: dict[tuple[ua.NodeId, int | None], int] = {}
+        self._items, self._sizes, self._sources = [], [], []
+        for each in self._bindings:
+            source = each.node, each.element if each.reads_range else None
+            if source not in sources:
+                sources[source] = len(sources)
+                self._items.append(item(each.node, element=source[1]))
+                self._sizes.append(read_size(self._items[-1], each.size))
+            self._sources.append(sources[source])
+        self._parts = [position for position, each in enumerate(self._bindings) if each.is_part]
+        self._writer = Writer(self._bindings, self._settings.allow_read_modify_write)
 
     async def _recheck(self, session: Session) -> None:
-        """A PLC may publish a node, or change its type, after we connected. Then start afresh."""
+        """A PLC may publish a node, or change its type, after we connected. Then connect again."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
-        turn, self._suspects = list(self._suspects), set()
-        found = await nodes.describe(session, [self._nodes[position] for position in turn])
-        retyped = [info.type for info, _ in found] != [self._info[position].type for position in turn]
+        turn, self._suspects = list(self._suspects.difference(self._twins)), set()
+        found = dict(zip(turn, await bind(session, [self._places[n] for n in turn]), strict=True))
+        retyped = any(
+            (new.info.type, new.node) != (self._bindings[n].info.type, self._bindings[n].node)
+            for n, new in found.items()
+        )
         if retyped or (self._no_namespace and await session.namespaces() != self._namespaces):
             raise DeviceError("the server's nodes have changed")
+        if parts := {position: new for position, new in found.items() if new.is_part}:
+            self._bindings = [parts.get(position, old) for position, old in enumerate(self._bindings)]
+            self._plan()
 
     def _readings(self, results: list[ua.DataValue], started: float) -> Readings:
-        values, faults, uncertain = [], {}, []
-        for position, result in enumerate(results):
-            value = result.Value.Value if result.Value else None
-            status = result.StatusCode
-            if status and status.value & _BAD:
-                value, faults[position] = math.nan, status.name
-            elif type(value) not in _NUMBERS:
-                value, faults[position] = math.nan, _not_a_number(value)
-            elif status and status.value & _UNCERTAIN:
+        found: list[Any] = [result.Value.Value if result.Value else None for result in results]
+        values = [found[source] for source in self._sources]
+        faults = self._pick_parts(results, values)
+        uncertain, overridden = [], []
+        for position, source in enumerate(self._sources):
+            status = results[source].StatusCode
+            if status and status.value & BAD:
+                values[position], faults[position] = math.nan, status.name
+            elif type(values[position]) not in _NUMBERS:
+                faults.setdefault(position, _not_a_number(values[position]))
+                values[position] = math.nan
+            elif status and status.value & UNCERTAIN:
                 faults[position] = status.name
                 uncertain.append(position)
-            values.append(value)
+            elif status and status.value and code_of(results[source]) == StatusCodes.GoodLocalOverride:
+                overridden.append(position)
         for position in self._no_namespace:
             values[position], faults[position] = math.nan, "the server has no such namespace"
         for position in self._twins:
             values[position], faults[position] = math.nan, "another tag names the same node"
-        return screen_readings(np.array(values, dtype=float), started, faults, uncertain)
+        readings = screen_readings(np.array(values, dtype=float), started, faults, uncertain)
+        if forced := frozenset(overridden).difference(faults):
+            return replace(readings, faults=faults | dict.fromkeys(forced, _OVERRIDDEN), overridden=forced)
+        return readings
 
-    def _write_item(self, position: int, value: float) -> ua.WriteValue:
-        kind = self._info[position].type
-        variant = ua.Variant(value if kind[0] == "f" else int(value), nodes.VARIANT_TYPES[kind], None, False)
-        # Some PLCs refuse a write that carries a status or a timestamp.
-        bare = ua.DataValue(variant, StatusCode=None)
-        return ua.WriteValue(self._nodes[position], ua.UInt32(AttributeIds.Value), None, bare)
+    def _pick_parts(self, results: list[ua.DataValue], values: list[Any]) -> dict[int, str]:
+        """Replaces each array or structure among `values` by the tag's number. Returns why one has none."""
+        faults: dict[int, str] = {}
+        containers: dict[int, Container] = {}
+        for position in self._parts:
+            binding, source = self._bindings[position], self._sources[position]
+            if code_of(results[source]) & BAD:
+                continue
+            if source not in containers:
+                containers[source] = Container(results[source].Value, binding.reads_range)
+            try:
+                if binding.fault:
+                    raise Unusable(binding.fault)
+                values[position] = containers[source].get(binding)
+            except Unusable as error:
+                values[position], faults[position] = None, str(error)
+                self._suspects.add(position)
+        return faults
 
     def _warn_daily(self) -> None:
         # Until it is configured structlog prints to standard output, where a command's result belongs.
         if time.monotonic() >= self._warn_at and structlog.is_configured():
             self._warn_at = time.monotonic() + _WARNING_INTERVAL
             for warning in self.warnings:
-                structlog.get_logger().warning(warning, endpoint=self._settings.address)
+                structlog.get_logger().warning(warning, endpoint=self._servers.address)
+
+
+def _identity(binding: Binding) -> object:
+    return binding.node, binding.element, binding.member
 
 
 def _not_a_number(value: object) -> str:
     if value is None:
         return "has no value"
-    return "is an array, not one number" if isinstance(value, list) else "is not a number"
+    if isinstance(value, ua.ExtensionObject):
+        return "is a structure, not one number; give member"
+    return "is an array, not one number; give element" if isinstance(value, list) else "is not a number"

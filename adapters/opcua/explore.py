@@ -13,10 +13,9 @@ from loopwright.adapters.device import DeviceError, TagInfo
 from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.connection import Connection, as_device_error
 from loopwright.adapters.opcua.credentials import Credentials
-from loopwright.adapters.opcua.session import Session, plain, standard
+from loopwright.adapters.opcua.datatypes import DataTypes
+from loopwright.adapters.opcua.session import Session, plain, standard, target
 from loopwright.config import OpcUaSettings, Refusal
-
-_PAGE = 500  # references asked for at once
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Entry:
     info: TagInfo | None = None
     value: float | None = None
     status: str = ""
+    shape: str = ""  # of a variable that is an array or a structure
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,11 @@ async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: 
         root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
         if root is None:
             raise DeviceError(f"there is no such namespace; the server has {', '.join(namespaces)}")
-        found = await _walk(connection, root, depth, limit + 1)
+        found = await _walk(session, root, depth, limit + 1)
         shown = dict(list(found.items())[:limit])
         variables = [node for node, (_, is_variable) in shown.items() if is_variable]
-        details = dict(zip(variables, await nodes.describe(session, variables), strict=True))
+        descriptions = await nodes.describe(session, DataTypes(session), [(node, None) for node in variables])
+        details = dict(zip(variables, descriptions, strict=True))
     entries = [
         _entry(path, nodes.spell(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
     ]
@@ -77,7 +78,7 @@ async def _connection(
 
 
 async def _walk(
-    connection: Connection, root: ua.NodeId, depth: int, limit: int
+    session: Session, root: ua.NodeId, depth: int, limit: int
 ) -> dict[ua.NodeId, tuple[tuple[str, ...], bool]]:
     """Each node's path, and whether it is a variable. References may form cycles."""
     found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
@@ -85,9 +86,13 @@ async def _walk(
     queue: deque[tuple[ua.NodeId, tuple[str, ...]]] = deque([(root, ())])
     while queue and len(found) < limit:
         parent, path = queue.popleft()
-        for child in await _children(connection, parent, limit + len(skipped), must_exist=not path):
-            node = ua.NodeId(child.NodeId.Identifier, child.NodeId.NamespaceIndex)
-            if node not in found and node not in skipped and not getattr(child.NodeId, "ServerIndex", 0):
+        status, children = await session.references(
+            parent, ObjectIds.HierarchicalReferences, limit=limit + len(skipped)
+        )
+        if not path:
+            status.check()
+        for child in children:
+            if (node := target(child)) not in found and node not in skipped:
                 child_path = (*path, child.BrowseName.Name or "")
                 found[node] = child_path, child.NodeClass == ua.NodeClass.Variable
                 if len(child_path) < depth:
@@ -95,38 +100,14 @@ async def _walk(
     return found
 
 
-async def _children(
-    connection: Connection, parent: ua.NodeId, limit: int, *, must_exist: bool
-) -> list[ua.ReferenceDescription]:
-    wanted = ua.BrowseDescription(
-        NodeId=parent,
-        BrowseDirection=ua.BrowseDirection.Forward,
-        ReferenceTypeId=standard(ObjectIds.HierarchicalReferences),
-        IncludeSubtypes=True,
-        NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
-        ResultMask=ua.UInt32(ua.BrowseResultMask.All),
-    )
-    first = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(_PAGE), NodesToBrowse=[wanted])
-    first.View.Timestamp = ua.get_win_epoch()  # the library's default, now, asks for a view at that instant
-    [page] = await connection.uaclient.browse(first)
-    if must_exist:
-        page.StatusCode.check()
-    children = list(page.References or [])
-    while page.ContinuationPoint:
-        enough = len(children) >= limit or not page.References
-        following = ua.BrowseNextParameters(enough, [page.ContinuationPoint])
-        pages = await connection.uaclient.browse_next(following)
-        if enough:
-            break
-        [page] = pages
-        children += page.References or []
-    return children
-
-
-def _entry(path: tuple[str, ...], node: str, details: tuple[TagInfo, ua.DataValue] | None) -> Entry:
+def _entry(path: tuple[str, ...], node: str, details: nodes.Description | None) -> Entry:
     if details is None:
         return Entry(path, node)
-    info, reading = details
-    value = plain(reading)
-    status = (reading.StatusCode or ua.StatusCode()).name
-    return Entry(path, node, info, float(value) if isinstance(value, int | float) else None, status)
+    value, variant = plain(details.value), details.value.Value or ua.Variant()
+    status = (details.value.StatusCode or ua.StatusCode()).name
+    shape = "structure" if variant.VariantType == ua.VariantType.ExtensionObject else ""
+    if isinstance(value, list):
+        shape = f"{shape or nodes.TYPE_NAMES.get(variant.VariantType, 'array')}[{len(value)}]"
+    return Entry(
+        path, node, details.info, float(value) if isinstance(value, int | float) else None, status, shape
+    )

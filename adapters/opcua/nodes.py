@@ -2,12 +2,14 @@
 
 from base64 import b64decode
 from collections.abc import Sequence
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 
 from loopwright.adapters.device import TagInfo
+from loopwright.adapters.opcua.datatypes import DataTypes, built_in
 from loopwright.adapters.opcua.session import Session, item, plain
 
 UNKNOWN = TagInfo("unknown", writable=False)
@@ -25,15 +27,22 @@ VARIANT_TYPES = {
     "float32": ua.VariantType.Float,
     "float64": ua.VariantType.Double,
 }
-# A built-in type's node has the number of its variant type.
-_TYPE_NAMES = {variant.value: name for name, variant in VARIANT_TYPES.items()}
-_ATTRIBUTES = (
-    AttributeIds.Value,
-    AttributeIds.DataType,
-    AttributeIds.AccessLevel,
-    AttributeIds.UserAccessLevel,
-)
+TYPE_NAMES: dict[int | None, str] = {variant: name for name, variant in VARIANT_TYPES.items()}
+_ATTRIBUTES = (AttributeIds.DataType, AttributeIds.AccessLevel, AttributeIds.UserAccessLevel)
 _CURRENT_WRITE = 0b10
+
+
+class Description(NamedTuple):
+    """`type` is None unless the node holds one number."""
+
+    type: str | None
+    writable: bool
+    value: ua.DataValue
+    data_type: ua.NodeId | None
+
+    @property
+    def info(self) -> TagInfo:
+        return TagInfo(self.type, self.writable) if self.type else UNKNOWN
 
 
 def resolve(text: str, namespaces: Sequence[str]) -> ua.NodeId | None:
@@ -63,19 +72,30 @@ def spell(node: ua.NodeId, namespaces: Sequence[str]) -> str:
     return f"nsu={uri};{text.partition(';')[2]}"
 
 
-async def describe(session: Session, nodes: Sequence[ua.NodeId]) -> list[tuple[TagInfo, ua.DataValue]]:
-    """Each node's type and access, with its present value."""
-    results = await session.inspect([item(node, attribute) for node in nodes for attribute in _ATTRIBUTES])
+async def describe(
+    session: Session, types: DataTypes, nodes: Sequence[tuple[ua.NodeId, int | None]]
+) -> list[Description]:
+    """Each node's type and access, with its present value, or that of one element."""
+    values = await session.inspect([item(node, element=element) for node, element in nodes])
+    attributes = await session.inspect([item(node, each) for node, _ in nodes for each in _ATTRIBUTES])
     step = len(_ATTRIBUTES)
-    return [(_info(*results[n : n + step]), results[n]) for n in range(0, len(results), step)]
+    found = [_description(value, *attributes[step * n : step * (n + 1)]) for n, value in enumerate(values)]
+    unset = [n for n, each in enumerate(found) if each.data_type and not _travels_as(each.value)]
+    ranks = await session.inspect([item(nodes[n][0], AttributeIds.ValueRank) for n in unset])
+    for n, rank in zip(unset, ranks, strict=True):
+        kind = None if (plain(rank) or 0) > 0 else await types.to_write(found[n].data_type)
+        found[n] = found[n]._replace(type=TYPE_NAMES.get(kind))
+    return found
 
 
-def _info(value: ua.DataValue, data_type: ua.DataValue, *access_levels: ua.DataValue) -> TagInfo:
-    variant, declared = value.Value or ua.Variant(), plain(data_type)
-    built_in = declared.Identifier if declared and declared.NamespaceIndex == 0 else None
-    # For a subtype, an enumeration or an abstract type, the value shows what travels.
-    name = _TYPE_NAMES.get(built_in or 0) or _TYPE_NAMES.get(variant.VariantType.value)
-    if name is None or variant.is_array:
-        return UNKNOWN
+def _travels_as(value: ua.DataValue) -> int:
+    return value.Value.VariantType.value if value.Value else 0
+
+
+def _description(value: ua.DataValue, data_type: ua.DataValue, *access_levels: ua.DataValue) -> Description:
+    declared = plain(data_type) if isinstance(plain(data_type), ua.NodeId) else None
+    # A built-in type's node has the number of its variant type. For any other, the value shows what travels.
+    name = TYPE_NAMES.get(built_in(declared)) or TYPE_NAMES.get(_travels_as(value))
     levels = [level for level in map(plain, access_levels) if isinstance(level, int)]
-    return TagInfo(name, writable=bool(levels) and all(level & _CURRENT_WRITE for level in levels))
+    writable = bool(levels) and all(level & _CURRENT_WRITE for level in levels)
+    return Description(None if value.Value and value.Value.is_array else name, writable, value, declared)

@@ -1,32 +1,48 @@
-"""Read and Write, split to the server's limits, with a timeout for each request."""
+"""Read, Write and Browse, split to the server's limits, with a timeout for each request."""
 
+import asyncio
+from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import accumulate
 from typing import Any, Self, TypeVar
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
-from asyncua.ua.ua_binary import struct_from_binary
+from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.adapters.device import DeviceError
-from loopwright.adapters.opcua.connection import Connection
+from loopwright.adapters.opcua.connection import NO_LIMIT, Connection
 
 _Item = TypeVar("_Item")
 
-_NO_LIMIT = 2**31
-_INSPECTION_BATCH = 250  # decoding blocks the event loop, which other devices' scans share
-_TOO_MUCH = {
+NUMBER_SIZE = 32  # bytes of a number in a message, with the status and timestamps that a server may add
+BAD, UNCERTAIN = 0x8000_0000, 0x4000_0000  # a status code's severity bits
+BUSY = {StatusCodes.BadServerTooBusy, StatusCodes.BadTcpServerTooBusy, StatusCodes.BadResourceUnavailable}
+TOO_MUCH = {
     StatusCodes.BadTooManyOperations,
     StatusCodes.BadRequestTooLarge,
     StatusCodes.BadResponseTooLarge,
     StatusCodes.BadEncodingLimitsExceeded,
+    StatusCodes.BadTcpMessageTooLarge,
 }
 
+_INSPECTION_BATCH = 250  # decoding blocks the event loop, which other devices' scans share
+_PAGE = 500  # references asked for at once
+_REFERENCE_SIZE = 200  # bytes, for an id and two names of a generous length
 
-def item(node: ua.NodeId, attribute: AttributeIds = AttributeIds.Value) -> ua.ReadValueId:
-    return ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(attribute))
+
+def item(
+    node: ua.NodeId, attribute: AttributeIds = AttributeIds.Value, element: int | None = None
+) -> ua.ReadValueId:
+    return ua.ReadValueId(node, ua.UInt32(attribute), None if element is None else ua.String(element))
+
+
+def read_size(request: ua.ReadValueId, answer: int = NUMBER_SIZE) -> int:
+    """The bytes that an item takes in the request or in the response, whichever is more."""
+    return max(len(struct_to_binary(request)), answer)
 
 
 def standard(number: int) -> ua.NodeId:
@@ -39,10 +55,19 @@ def plain(result: ua.DataValue) -> Any:
     return result.Value.Value if good and result.Value else None
 
 
+def code_of(result: ua.DataValue) -> int:
+    """The status code, without its flag bits."""
+    return result.StatusCode.value & 0xFFFF_0000 if result.StatusCode else 0
+
+
+def target(reference: ua.ReferenceDescription) -> ua.NodeId:
+    return ua.NodeId(reference.NodeId.Identifier, reference.NodeId.NamespaceIndex)
+
+
 class Session:
     def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._most = {"read": _NO_LIMIT, "write": _NO_LIMIT}
+        self.connection = connection
+        self._most = {"read": NO_LIMIT, "write": NO_LIMIT}
 
     @classmethod
     async def on(cls, connection: Connection) -> Self:
@@ -52,7 +77,7 @@ class Session:
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ]
         reads, writes = map(plain, await session.inspect([item(standard(number)) for number in limits]))
-        session._most = {"read": reads or _NO_LIMIT, "write": writes or _NO_LIMIT}
+        session._most = {"read": reads or NO_LIMIT, "write": writes or NO_LIMIT}
         return session
 
     async def namespaces(self) -> list[str]:
@@ -63,36 +88,119 @@ class Session:
         """A read that is not part of a scan, and may take its time."""
         results: list[ua.DataValue] = []
         for start in range(0, len(items), _INSPECTION_BATCH):
-            results += await self.read(
-                items[start : start + _INSPECTION_BATCH], self._connection.slow_timeout
-            )
+            batch = items[start : start + _INSPECTION_BATCH]
+            sizes = [read_size(each) for each in batch]
+            results += await self.read(batch, sizes, self.connection.slow_timeout, learn=False)
         return results
 
-    async def read(self, items: Sequence[ua.ReadValueId], timeout: float) -> list[ua.DataValue]:
+    async def scan(
+        self,
+        items: Sequence[ua.ReadValueId],
+        sizes: Sequence[int],
+        extras: Sequence[ua.ReadValueId],
+        timeout: float,
+    ) -> list[ua.DataValue]:
+        """Read the items and then a few numbers more, which never cost a round trip of their own."""
+        extra_sizes = [NUMBER_SIZE] * len(extras)
+        if not items or self._requests([*sizes, *extra_sizes]) == self._requests(sizes):
+            return await self.read([*items, *extras], [*sizes, *extra_sizes], timeout)
+        # The last request is full, so theirs is sent without waiting for its answer.
+        reads = self.read(items, sizes, timeout), self.read(extras, extra_sizes, timeout)
+        results: list[ua.DataValue] = []
+        for outcome in await asyncio.gather(*reads, return_exceptions=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            results += outcome
+        return results
+
+    async def read(
+        self, items: Sequence[ua.ReadValueId], sizes: Sequence[int], timeout: float, *, learn: bool = True
+    ) -> list[ua.DataValue]:
+        """`sizes` are the items' bytes. A value that fits no message gets a bad status."""
+
         def send(batch: list[ua.ReadValueId]) -> Awaitable[list[Any]]:
             what = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=batch)
             return self._call(ua.ReadRequest(Parameters=what), ua.ReadResponse, timeout)
 
-        return await self._in_batches("read", items, send)
+        return await self._in_batches("read", items, sizes, send, learn)
 
-    async def write(self, items: Sequence[ua.WriteValue], timeout: float) -> list[ua.StatusCode]:
+    async def write(
+        self, items: Sequence[ua.WriteValue], sizes: Sequence[int], timeout: float
+    ) -> list[ua.StatusCode]:
+        """Once the server says that it is busy, the remaining items get that status and are not sent."""
+
         def send(batch: list[ua.WriteValue]) -> Awaitable[list[Any]]:
             what = ua.WriteParameters(NodesToWrite=batch)
             return self._call(ua.WriteRequest(Parameters=what), ua.WriteResponse, timeout)
 
-        return await self._in_batches("write", items, send)
+        return await self._in_batches("write", items, sizes, send, learn=True)
+
+    async def references(
+        self, node: ua.NodeId, kind: int, *, inverse: bool = False, limit: int = 100_000
+    ) -> tuple[ua.StatusCode, list[ua.ReferenceDescription]]:
+        """A node's references of a type and its subtypes. It stops at the page that reaches `limit`."""
+        wanted = ua.BrowseDescription(
+            NodeId=node,
+            BrowseDirection=ua.BrowseDirection.Inverse if inverse else ua.BrowseDirection.Forward,
+            ReferenceTypeId=standard(kind),
+            IncludeSubtypes=True,
+            NodeClassMask=ua.UInt32(0 if inverse else ua.NodeClass.Object | ua.NodeClass.Variable),
+            ResultMask=ua.UInt32(ua.BrowseResultMask.All),
+        )
+        at_once = min(_PAGE, max(1, self.connection.largest_request // _REFERENCE_SIZE))
+        first = ua.BrowseParameters(RequestedMaxReferencesPerNode=ua.UInt32(at_once), NodesToBrowse=[wanted])
+        first.View.Timestamp = ua.get_win_epoch()  # the library's default asks for a view at this instant
+        [page] = await self.connection.uaclient.browse(first)
+        status, found = page.StatusCode, list(page.References or [])
+        while page.ContinuationPoint:
+            enough = len(found) >= limit or not page.References
+            following = ua.BrowseNextParameters(enough, [page.ContinuationPoint])
+            pages = await self.connection.uaclient.browse_next(following)
+            if enough:
+                break
+            [page] = pages
+            found += page.References or []
+        return status, [each for each in found if not getattr(each.NodeId, "ServerIndex", 0)]
+
+    def _requests(self, sizes: Sequence[int]) -> int:
+        offsets, start, count = [0, *accumulate(sizes)], 0, 0
+        while start < len(sizes):
+            start, count = self._end(offsets, start, self._most["read"]), count + 1
+        return count
+
+    def _end(self, offsets: Sequence[int], start: int, most: int) -> int:
+        """Where the request that begins with the item `start` ends."""
+        fitting = bisect_right(offsets, offsets[start] + self.connection.largest_request) - 1
+        return min(max(fitting, start + 1), start + most)
 
     async def _in_batches(
-        self, service: str, items: Sequence[_Item], send: Callable[[list[_Item]], Awaitable[list[Any]]]
+        self,
+        service: str,
+        items: Sequence[_Item],
+        sizes: Sequence[int],
+        send: Callable[[list[_Item]], Awaitable[list[Any]]],
+        learn: bool,
     ) -> list[Any]:
         results: list[Any] = []
-        while batch := list(items[len(results) : len(results) + self._most[service]]):
+        offsets, most = [0, *accumulate(sizes)], self._most[service]
+        while (start := len(results)) < len(items):
+            batch = list(items[start : self._end(offsets, start, most)])
             try:
                 answers = await send(batch)
             except UaStatusCodeError as error:
-                if error.code not in _TOO_MUCH or len(batch) == 1:
+                status = ua.StatusCode(error.code)
+                if error.code in BUSY and service == "write":
+                    return results + [status] * (len(items) - start)
+                if error.code not in TOO_MUCH:
                     raise
-                self._most[service] = (len(batch) + 1) // 2  # a limit that the server did not publish
+                if len(batch) == 1:
+                    results.append(status if service == "write" else ua.DataValue(StatusCode=status))
+                    most = self._most[service]
+                    continue
+                most = (len(batch) + 1) // 2  # a limit that the server did not publish
+                # One large value, met while inspecting, must not shrink the batches of every scan.
+                if learn or error.code == StatusCodes.BadTooManyOperations:
+                    self._most[service] = most
                 continue
             if len(answers) != len(batch):
                 raise DeviceError(f"{len(answers)} results came for a {service} of {len(batch)} nodes")
@@ -101,7 +209,7 @@ class Session:
 
     async def _call(self, request: object, response_type: type, timeout: float) -> list[Any]:
         # The client's own methods share one timeout, and ours is too short for renewing the channel.
-        protocol = self._connection.uaclient.protocol
+        protocol = self.connection.uaclient.protocol
         if protocol is None:
             raise DeviceError("not connected")
         try:

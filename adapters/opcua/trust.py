@@ -1,5 +1,6 @@
 """Which server we will talk to: the pinned one, or one that a folder of certificates vouches for."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -29,17 +30,25 @@ class Trust:
         elif settings.trust_dir:
             self._load_folder(settings.trust_dir)
 
-    def check(self, server: x509.Certificate) -> None:
-        """Raises DeviceError unless this is the certificate of a server that we trust."""
-        if objection := self._objection(server):
+    def check(self, server: x509.Certificate, issuers: Sequence[x509.Certificate] = ()) -> None:
+        """Raises DeviceError unless we trust this server. The `issuers` it sent can only count against it."""
+        if objection := self._revocation(server, issuers) or self._objection(server):
             raise DeviceError(f"the server's certificate {objection}")
+
+    def _revocation(self, server: x509.Certificate, issuers: Sequence[x509.Certificate]) -> str | None:
+        chain = [server]
+        for certificate in chain:  # it grows until it reaches the roots
+            if any(_lists(revoked, certificate) for revoked in self._revocations):
+                if certificate is server:
+                    return "has been revoked"
+                return f"was issued under {certificate.subject.rfc4514_string()}, which has been revoked"
+            chain += [
+                each for each in (*self._known, *issuers) if each not in chain and _issued(certificate, each)
+            ]
+        return None
 
     def _objection(self, server: x509.Certificate) -> str | None:
         settings = self._settings
-        for revoked in self._revocations:
-            listed = revoked.get_revoked_certificate_by_serial_number(server.serial_number)
-            if revoked.issuer == server.issuer and listed is not None:
-                return "has been revoked"
         if server not in self._known:
             if not any(_issued(server, authority) for authority in self._authorities):
                 return (
@@ -73,6 +82,11 @@ def _load_revocations(path: Path) -> x509.CertificateRevocationList:
         return x509.load_pem_x509_crl(data) if b"-----BEGIN" in data else x509.load_der_x509_crl(data)
     except ValueError:
         raise InputError(f"{path}: is not a revocation list in DER or PEM form") from None
+
+
+def _lists(revoked: x509.CertificateRevocationList, certificate: x509.Certificate) -> bool:
+    listed = revoked.get_revoked_certificate_by_serial_number(certificate.serial_number)
+    return revoked.issuer == certificate.issuer and listed is not None
 
 
 def _is_authority(certificate: x509.Certificate) -> bool:

@@ -38,7 +38,9 @@ def command(
     if as_json:
         nodes = [
             {"path": each.path, "node": each.node}
-            | ({"value": each.value, "status": each.status, **vars(each.info)} if each.info else {})
+            | ({"value": each.value, "status": each.status} if each.info else {})
+            | ({"type": each.info.type, "writable": each.info.writable} if each.info else {})
+            | ({"shape": each.shape} if each.shape else {})
             for each in listing.entries
         ]
         print_json({"nodes": nodes, "complete": listing.complete})
@@ -47,7 +49,7 @@ def command(
     for each in listing.entries:
         name = "  " * (len(each.path) - 1) + each.path[-1]
         if each.info and each.info.type == "unknown":
-            rows.append((name, each.node, "not a number", "", ""))
+            rows.append((name, each.node, each.shape or "not a number", "", ""))
         elif each.info:
             value = each.status if each.value is None else number_text(each.value)
             rows.append((name, each.node, each.info.type, ACCESS[each.info.writable], value))

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import logging
 import math
 import time
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.client.ua_client import UASocketProtocol
+from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.ua_binary import struct_to_binary
 from structlog.testing import capture_logs
 
 from loopwright.adapters import DeviceError, Quality, TagInfo, open_device
@@ -15,7 +18,7 @@ from loopwright.adapters.opcua import device as opcua_device
 from loopwright.adapters.opcua.nodes import resolve, spell
 from loopwright.config import Tag
 from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, timing_out, values
-from support.opcua_mock import shared_server
+from support.opcua_mock import recorded_requests, shared_server
 from support.peers import free_port
 
 PASSWORD = "swordfish-4711"
@@ -27,19 +30,13 @@ def server():
     mock.put("level", 1.5)
     yield mock
     mock.release()
+    mock.set_status()
 
 
 @pytest.fixture
-def requests(monkeypatch):
-    """Every request that the client sends."""
-    sent, send = [], UASocketProtocol._send_request
-
-    def record(self, request, *rest, **keys):
-        sent.append(request)
-        return send(self, request, *rest, **keys)
-
-    monkeypatch.setattr(UASocketProtocol, "_send_request", record)
-    return sent
+def requests():
+    with recorded_requests() as sent:
+        yield sent
 
 
 def of_kind(requests, kind):
@@ -63,13 +60,15 @@ async def test_each_value_comes_with_its_quality(server):
     assert readings.quality.tolist() == [Quality.GOOD, Quality.UNCERTAIN, Quality.GOOD] + [Quality.BAD] * 6
     assert readings.faults == {
         1: "UncertainSensorNotAccurate",
+        2: "GoodLocalOverride: someone has forced this value at the device",
         3: "BadSensorFailure",
         4: "reads as inf",
         5: "is not a number",
-        6: "is an array, not one number",
+        6: "is an array, not one number; give element",
         7: "BadNodeIdUnknown",
         8: "the server has no such namespace",
     }
+    assert readings.overridden == {2}
     assert [info.type for info in device.info[4:]] == ["float64"] + ["unknown"] * 4
 
 
@@ -109,7 +108,7 @@ async def test_a_limit_that_the_server_does_not_publish_is_found(server, monkeyp
     async with connected(opcua(server.endpoint), nodes(server, *levels)) as device:
         sizes.clear()
         assert (await device.read()).values.tolist() == [1.5] * 5
-    assert sizes == [3, 2]
+    assert sorted(sizes) == [2, 2, 3]  # one of them is for ServerState and ServiceLevel
 
 
 @in_event_loop
@@ -262,3 +261,196 @@ async def test_a_password_goes_in_clear_only_when_asked_and_reaches_no_log(serve
 def test_node_ids_are_spelled_as_they_are_read(text):
     namespaces = ["http://opcfoundation.org/UA/", "urn:plant", "urn:a;b"]
     assert spell(resolve(Tag(device="plc", node=text).node, namespaces), namespaces) == text
+
+
+def element(server, name, index):
+    return Tag(device="plc", node=server.node(name), element=index)
+
+
+def value_of(server, node):
+    return server.run(node.read_value())
+
+
+@pytest.mark.parametrize(
+    ("status", "keys", "reason"),
+    [
+        ({"level": None, "state": None}, {}, None),
+        ({"level": 0}, {}, None),
+        ({"level": 0, "redundancy": 0}, {}, None),
+        ({"level": 0, "redundancy": 3}, {}, "ServiceLevel is 0"),
+        ({"level": 0}, {"min_service_level": 2}, "ServiceLevel is 0"),
+        ({"level": 1}, {}, "ServiceLevel is 1"),
+        ({"level": 1}, {"min_service_level": 0}, None),
+        ({"level": 2}, {}, None),
+        ({"level": 199}, {"min_service_level": 200}, "199, below min_service_level = 200"),
+        ({"state": 4}, {}, "ServerState is Shutdown"),
+        ({"state": 99}, {}, "ServerState is 99"),
+        ({"state": 5}, {"ignore_server_state": True}, None),
+    ],
+)
+@in_event_loop
+async def test_which_servers_are_usable(server, status, keys, reason):
+    server.set_status(**status)
+    with pytest.raises(DeviceError, match=reason) if reason else contextlib.nullcontext():
+        async with connected(opcua(server.endpoint, **keys), nodes(server, "level")) as device:
+            assert (await device.read()).values[0] == 1.5
+
+
+@in_event_loop
+async def test_a_service_level_of_0_counts_once_the_server_has_given_another(server):
+    server.set_status(level=0)
+    async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
+        assert "taken as never filled in" in device.warnings[0]
+        server.set_status(level=120)
+        await device.read()
+        assert device.warnings == ["the server's ServiceLevel is 120 (degraded)"]
+        server.set_status(level=0)
+        with pytest.raises(DeviceError, match="maintenance"):
+            await device.read()
+
+
+@pytest.mark.parametrize(
+    ("most", "order"), [(4, ["asked", "answered"]), (2, ["asked"] * 2 + ["answered"] * 2)]
+)
+@in_event_loop
+async def test_the_server_s_status_costs_no_round_trip(server, monkeypatch, most, order):
+    events, send = [], UASocketProtocol.send_request
+
+    async def noted(self, *arguments):
+        events.append("asked")
+        answer = await send(self, *arguments)
+        events.append("answered")
+        return answer
+
+    server.put("flow", 2.5)
+    async with connected(opcua(server.endpoint), nodes(server, "level", "flow")) as device:
+        device._session._most["read"] = most
+        monkeypatch.setattr(UASocketProtocol, "send_request", noted)
+        assert (await device.read()).values.tolist() == [1.5, 2.5]
+        assert events == order
+        server.set_status(state=1)
+        with pytest.raises(DeviceError, match="Failed"):
+            await device.read()
+
+
+@in_event_loop
+async def test_a_redundant_server_is_used_when_the_first_is_absent(server):
+    absent = f"opc.tcp://127.0.0.1:{free_port()}"
+    async with connected(
+        opcua(absent, redundant_endpoints=[server.endpoint]), nodes(server, "level")
+    ) as device:
+        assert (await device.read()).values[0] == 1.5
+        assert device.warnings == [f"a redundant server could not be used: {absent}: connection refused"]
+    await eventually(lambda: server.links == 0 and len(asyncio.all_tasks()) == 1)
+
+
+@in_event_loop
+async def test_an_override_is_known_with_limit_bits_and_not_on_a_bad_number(server):
+    for name, number in (("limited", 100.0), ("endless", math.inf)):
+        flagged = ua.StatusCode(ua.StatusCodes.GoodLocalOverride | 0x0600)  # at its high limit
+        node = server.put(name, number)
+        server.run(
+            server.server.write_attribute_value(node.nodeid, ua.DataValue(ua.Variant(number), flagged))
+        )
+    async with connected(opcua(server.endpoint), nodes(server, "limited", "endless")) as device:
+        readings = await device.read()
+    assert (readings.overridden, readings.faults[1]) == ({0}, "reads as inf")
+
+
+@in_event_loop
+async def test_a_busy_server_spoils_one_scan_and_keeps_its_session(server, monkeypatch):
+    async def busy(*_):
+        raise ua.uaerrors.BadServerTooBusy
+
+    async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
+        with monkeypatch.context() as patch:
+            patch.setattr(UASocketProtocol, "send_request", busy)
+            readings = await device.read()
+            assert await device.write(values(9)) == readings.faults == {0: "BadServerTooBusy"}
+            connection = device._servers.connection
+            patch.setattr(connection, "_watchdog_intervall", 0.01)
+            assert await connection._detect_connection_loss() is None
+        assert readings.quality[0] == Quality.BAD
+        assert (await device.read()).values[0] == 1.5
+
+
+@in_event_loop
+async def test_a_response_that_the_server_aborts_spoils_only_the_value_that_is_too_large(server, monkeypatch):
+    respond = UaProcessor.send_response
+
+    def abort_if_large(self, handle, header, response, *rest):
+        if not isinstance(response, ua.ReadResponse) or len(struct_to_binary(response)) < 8192:
+            return respond(self, handle, header, response, *rest)
+        body = struct_to_binary(
+            ua.ErrorMessage(ua.StatusCode(ua.StatusCodes.BadResponseTooLarge), "too large")
+        )
+        chunk = self._connection.message_to_binary(body, request_id=header.RequestId)
+        return self._transport.write(chunk[:3] + b"A" + chunk[4:])
+
+    monkeypatch.setattr(UaProcessor, "send_response", abort_if_large)
+    server.put("trend", [0.0] * 2000)
+    async with connected(opcua(server.endpoint), nodes(server, "level", "trend")) as device:
+        for _ in range(2):
+            readings = await device.read()
+            assert (readings.values[0], readings.faults) == (1.5, {1: "BadResponseTooLarge"})
+        assert device._session._most["read"] > 100
+
+
+@in_event_loop
+async def test_a_server_that_ignores_index_ranges_never_loses_the_rest_of_an_array(server):
+    array, single = server.put("valves", [10.0, 11.0, 12.0]), server.put("single", [7.0])
+    flags = server.put("flags", b"\1\2", "ByteString")
+    tags = [element(server, *place) for place in (("valves", 0), ("valves", 2), ("single", 3), ("flags", 1))]
+    async with connected(opcua(server.endpoint), tags) as device:
+        readings, refused = await device.read(), await device.write(values(1, 2, 3, 4))
+    np.testing.assert_equal(readings.values, [10, 12, math.nan, 2])
+    assert "the array has 1 elements" in readings.faults[2]
+    assert len(refused) == 4 and "only the whole array" in refused[0]
+    assert value_of(server, array) == [10, 11, 12]
+
+    async with connected(opcua(server.endpoint, allow_read_modify_write=True), tags) as device:
+        await device.read()
+        server.run(array.write_value([10.0, 55.0, 12.0]))  # since the scan's read
+        assert list(await device.write(values(1, 2, 3, 4))) == [2]
+    assert [value_of(server, node) for node in (array, single, flags)] == [[1, 55, 2], [7], b"\1\4"]
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+@in_event_loop
+async def test_a_server_that_reads_elements_and_writes_only_whole_arrays(server, monkeypatch, allowed):
+    service = server.server.iserver.attribute_service
+    read, write = service.read, service.write
+
+    def read_ranges(params):
+        results = read(params)
+        for n, item in enumerate(params.NodesToRead):
+            if item.IndexRange:
+                part = results[n].Value.Value[int(item.IndexRange) :][:1]
+                past = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadIndexRangeNoData))
+                results[n] = ua.DataValue(ua.Variant(part)) if part else past
+        return results
+
+    async def refuse_ranges(params, **keys):
+        if params.NodesToWrite[0].IndexRange:
+            return [ua.StatusCode(ua.StatusCodes.BadWriteNotSupported)]
+        return await write(params, **keys)
+
+    array = server.put("valves", [10.0, 11.0, 12.0])
+    monkeypatch.setattr(service, "read", read_ranges)
+    monkeypatch.setattr(service, "write", refuse_ranges)
+    settings = opcua(server.endpoint, allow_read_modify_write=allowed)
+    async with connected(settings, [element(server, "valves", 1)]) as device:
+        refused = await device.write(values(5))
+    assert value_of(server, array) == [10, 5 if allowed else 11, 12]
+    assert refused == {} if allowed else "allow_read_modify_write" in refused[0]
+
+
+@in_event_loop
+async def test_an_array_that_was_bad_at_the_start_is_examined_once_it_is_good(server, monkeypatch):
+    monkeypatch.setattr(opcua_device, "RECHECK_INTERVAL", 0)
+    server.put("valves", [10.0, 11.0], status="BadNoCommunication")
+    async with connected(opcua(server.endpoint), [element(server, "valves", 1)]) as device:
+        assert (await device.read()).faults == {0: "BadNoCommunication"}
+        server.put("valves", [10.0, 11.0])
+        await device.read()
+        assert (await device.read()).values[0] == 11

@@ -39,6 +39,11 @@ class Party:
             builder = builder.add_extension(x509.SubjectAlternativeName(names), critical=False)
         self.certificate = builder.sign(issuer.key, hashes.SHA256())
 
+    def revoke(self, other, path):
+        entry = x509.RevokedCertificateBuilder(other.certificate.serial_number, NOW).build()
+        revocations = x509.CertificateRevocationListBuilder(self.name, NOW, NOW, [], [entry])
+        path.write_bytes(revocations.sign(self.key, hashes.SHA256()).public_bytes(serialization.Encoding.DER))
+
     def save(self, path):
         path.write_bytes(certificates.certificate_bytes(self.certificate, path))
         return path
@@ -73,10 +78,7 @@ def test_a_folder_trusts_its_servers_and_what_its_authorities_issued_for_this_ho
     plc.save(tmp_path / "plc.DER")
     (tmp_path / "notes.txt").write_text("not a certificate")
     withdrawn = Party("old", site)
-    entry = x509.RevokedCertificateBuilder(withdrawn.certificate.serial_number, NOW).build()
-    revocations = x509.CertificateRevocationListBuilder(site.name, NOW, NOW, [], [entry])
-    signed = revocations.sign(site.key, hashes.SHA256())
-    (tmp_path / "site.crl").write_bytes(signed.public_bytes(serialization.Encoding.DER))
+    site.revoke(withdrawn, tmp_path / "site.crl")
     trust = Trust(opcua(ENDPOINT, trust_dir=tmp_path))
     trust.check(plc.certificate)
     trust.check(Party("new", site).certificate)
@@ -88,6 +90,35 @@ def test_a_folder_trusts_its_servers_and_what_its_authorities_issued_for_this_ho
     ]:
         with pytest.raises(DeviceError, match=reason):
             trust.check(party.certificate)
+
+
+def test_nothing_under_a_revoked_authority_is_trusted(tmp_path):
+    def authority(name, issuer=None):
+        party = Party(name, issuer, authority=True, application=False)
+        party.save(tmp_path / f"{name}.der")
+        return party
+
+    root = authority("root")
+    works, other = authority("works", root), authority("other", root)
+    listed = Party("listed", works)
+    listed.save(tmp_path / "listed.der")
+    servers = [Party("plc", works), Party("deeper", authority("area", works)), listed]
+    settings = opcua(ENDPOINT, trust_dir=tmp_path)
+    for server in servers:
+        Trust(settings).check(server.certificate)
+
+    root.revoke(works, tmp_path / "root.crl")
+    for server in servers:
+        with pytest.raises(DeviceError, match="issued under CN=works, which has been revoked"):
+            Trust(settings).check(server.certificate)
+    Trust(settings).check(Party("plc", other).certificate)
+
+    (tmp_path / "works.der").unlink()  # now only the server's own chain shows who issued it
+    chain = certificates.der(listed.certificate) + certificates.der(works.certificate)
+    with pytest.raises(DeviceError, match="CN=works, which has been revoked"):
+        Trust(settings).check(listed.certificate, certificates.issuers_in(chain))
+    with pytest.raises(DeviceError, match="not trusted"):
+        Trust(settings).check(servers[0].certificate)
 
 
 def test_an_expired_server_is_refused_unless_allowed(tmp_path):

@@ -3,9 +3,11 @@
 import asyncio
 import functools
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from unittest.mock import patch
 
 from asyncua import Server, ua
+from asyncua.client.ua_client import UASocketProtocol
 
 from support.peers import free_port
 
@@ -16,6 +18,19 @@ NAMESPACE = "urn:mock:plant"
 def shared_server():
     """One for the whole test run, because it takes seconds to start. Tests make their own nodes."""
     return OpcUaMock()
+
+
+@contextmanager
+def recorded_requests():
+    """Yields the list of the requests that clients send meanwhile."""
+    sent, send = [], UASocketProtocol._send_request
+
+    def record(self, request, *rest, **keys):
+        sent.append(request)
+        return send(self, request, *rest, **keys)
+
+    with patch.object(UASocketProtocol, "_send_request", record):
+        yield sent
 
 
 class OpcUaMock:
@@ -50,6 +65,14 @@ class OpcUaMock:
             return node
 
         return self.run(make())
+
+    def set_status(self, state=0, level=255, redundancy=None):
+        """ServerState, ServiceLevel and RedundancySupport. None leaves a node empty."""
+        for node, value, type in ((2259, state, "Int32"), (2267, level, "Byte"), (3709, redundancy, "Int32")):
+            variant = ua.Variant() if value is None else ua.Variant(value, ua.VariantType[type])
+            self.server.iserver.aspace[ua.NodeId(node)].attributes[
+                ua.AttributeIds.Value
+            ].value = ua.DataValue(variant)
 
     def hold(self):
         """Requests wait in the relay until `release`, as in a busy PLC."""

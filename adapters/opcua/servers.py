@@ -1,0 +1,161 @@
+"""Whether a server's values are live, and which server of a redundant set to use (OPC 10000-4, 6.6.2.4)."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from asyncua import ua
+from asyncua.ua.object_ids import ObjectIds
+
+from loopwright.adapters.device import DeviceError, LoginRefused
+from loopwright.adapters.opcua.connection import Connection, as_device_error
+from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.session import Session, item, plain, standard
+from loopwright.config import OpcUaSettings
+
+STATUS_ITEMS = (
+    item(standard(ObjectIds.Server_ServerStatus_State)),
+    item(standard(ObjectIds.Server_ServiceLevel)),
+)
+PROBE_INTERVAL = 10.0  # seconds between looks at the other servers, while ours is degraded
+
+_REDUNDANCY = item(standard(ObjectIds.Server_ServerRedundancy_RedundancySupport))
+_DEGRADED, _HEALTHY = 2, 200  # where these ranges of ServiceLevel begin
+_SMALL_MESSAGE = 2**15  # bytes
+_LEVEL_NAMES = {0: "maintenance", 1: "no data"}
+_STATE_NAMES = {state.value: state.name for state in ua.ServerState}
+
+
+@dataclass(frozen=True)
+class Status:
+    """None is a node that the server lacks, or has left empty."""
+
+    state: int | None = None
+    level: int | None = None
+
+
+class Servers:
+    """A device's endpoints, and the session with the one in use."""
+
+    def __init__(self, settings: OpcUaSettings, credentials: Credentials) -> None:
+        self.address = settings.address
+        self.connection: Connection | None = None
+        self._settings, self._credentials = settings, credentials
+        self._status = Status()
+        self._level_is_kept = False  # else a ServiceLevel of 0 is a node that was never filled in
+        self._unusable: list[str] = []
+        self._opened: list[Connection] = []
+        self._probe: asyncio.Task[str | None] | None = None
+
+    async def connect(self) -> Session:
+        """Logs in to all at once, and keeps the live one with the highest ServiceLevel, or the first."""
+        live, errors = await self._visit_all(self._settings.servers)
+        if not live:
+            refused = any(isinstance(error, LoginRefused) for error in errors)
+            raise (LoginRefused if refused else DeviceError)("; ".join(map(str, errors)))
+        session, self._status = max(live, key=lambda each: each[1].level or 0)
+        self.connection, self.address = session.connection, session.connection.address
+        self._unusable = [str(error) for error in errors]
+        await self._hang_up_others()
+        return session
+
+    def check(self, results: Sequence[ua.DataValue]) -> None:
+        """Takes a scan's results for STATUS_ITEMS. Raises DeviceError if this server must be left."""
+        self._status = self._note(results)
+        self._require_live(self._status)
+        if self._probe and self._probe.done() and (better := self._probe.result()):
+            self._probe = None
+            if self._is_degraded():
+                raise DeviceError(f"its ServiceLevel is {self._status.level}; changing over to {better}")
+        if self._settings.redundant_endpoints and self._is_degraded() and not self._probe:
+            self._probe = asyncio.create_task(self._find_healthy())
+
+    async def close(self) -> None:
+        probe, self._probe, self.connection = self._probe, None, None
+        if probe:
+            probe.cancel()
+            await asyncio.wait([probe])
+        await self._hang_up_others()
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = [f"a redundant server could not be used: {reason}" for reason in self._unusable]
+        if self.connection and (limit := self.connection.message_limit) < _SMALL_MESSAGE:
+            warnings.append(
+                f"the server limits messages to {limit} bytes, so a scan may take several requests"
+            )
+        if self._is_degraded():
+            warnings.append(f"the server's ServiceLevel is {self._status.level} (degraded)")
+        elif self._status.level == 0 and self._settings.min_service_level is None and not self._level_is_kept:
+            warnings.append(
+                "the server's ServiceLevel is 0, which is taken as never filled in; set min_service_level "
+                "to 2 if this server uses 0 for maintenance, or to 0 if it does not"
+            )
+        return warnings
+
+    def _is_degraded(self) -> bool:
+        return _DEGRADED <= (self._status.level or 0) < _HEALTHY
+
+    def _note(self, results: Sequence[ua.DataValue]) -> Status:
+        state, level, *redundancy = (each if isinstance(each, int) else None for each in map(plain, results))
+        self._level_is_kept |= bool(level) or any(redundancy)  # a redundant server must fill it in
+        return Status(state, level)
+
+    def _require_live(self, status: Status) -> None:
+        settings, level = self._settings, status.level
+        if status.state and not settings.ignore_server_state:
+            state = _STATE_NAMES.get(status.state, status.state)
+            raise DeviceError(f"its ServerState is {state}, not Running, so its values are not live")
+        least = settings.min_service_level
+        if least is None:
+            least = _DEGRADED if self._level_is_kept else 0
+        if level is None or level >= least:
+            return
+        if level in _LEVEL_NAMES:
+            raise DeviceError(
+                f"its ServiceLevel is {level} ({_LEVEL_NAMES[level]}), so its values are not live"
+            )
+        raise DeviceError(f"its ServiceLevel is {level}, below min_service_level = {least}")
+
+    async def _find_healthy(self) -> str | None:
+        """In the background, so that no scan waits. None if it gave up, so as not to lock an account."""
+        others = [each for each in self._settings.servers if each.address != self.address]
+        while True:
+            if self._is_degraded():
+                live, errors = await self._visit_all(others)
+                await self._hang_up_others()
+                self._unusable = [str(error) for error in errors]
+                for session, status in live:
+                    if (status.level or 0) >= _HEALTHY:
+                        return session.connection.address
+                if any(isinstance(error, LoginRefused) for error in errors):
+                    return None
+            await asyncio.sleep(PROBE_INTERVAL)
+
+    async def _visit_all(
+        self, servers: Sequence[OpcUaSettings]
+    ) -> tuple[list[tuple[Session, Status]], list[DeviceError]]:
+        # All are read before any is judged: one server may show that the set fills in ServiceLevel.
+        outcomes = await asyncio.gather(*map(self._visit, servers), return_exceptions=True)
+        live, errors = [], []
+        for server, outcome in zip(servers, outcomes, strict=True):
+            try:
+                with as_device_error(server.address, self._credentials.password):
+                    if isinstance(outcome, BaseException):
+                        raise outcome
+                    self._require_live(outcome[1])
+                    live.append(outcome)
+            except DeviceError as error:
+                errors.append(error)
+        return live, errors
+
+    async def _visit(self, server: OpcUaSettings) -> tuple[Session, Status]:
+        self._opened.append(connection := Connection(server))
+        await connection.log_in(self._credentials)
+        session = await Session.on(connection)
+        return session, self._note(await session.inspect([*STATUS_ITEMS, _REDUNDANCY]))
+
+    async def _hang_up_others(self) -> None:
+        others = [each for each in self._opened if each is not self.connection]
+        await asyncio.gather(*(each.hang_up() for each in others))
+        self._opened = [each for each in self._opened if each not in others]
