@@ -22,6 +22,9 @@ app = typer.Typer(
 )
 
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
+HostOption = Annotated[
+    list[str] | None, typer.Option(help="A name or an address that callers use. Repeatable.")
+]
 
 
 @app.command()
@@ -33,15 +36,17 @@ def make(
     ] = None,
     force: ForceFlag = False,
     as_json: JsonFlag = False,
+    host: HostOption = None,
 ) -> None:
     """Make a self-signed OPC UA certificate and its private key."""
     from loopwright.adapters.opcua import certificates
 
     if uri is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]{1,250}", uri):
         raise InputError('--uri must be in ASCII, without spaces, like "urn:plant:loopwright"')
+    hosts = _checked_hosts(host)
     files = {"certificate": folder / "client.der", "private_key": folder / "client.key"}
     _make_room(folder, files, force)
-    certificate, key = certificates.make_certificate(days, uri)
+    certificate, key = certificates.make_certificate(days, uri, hosts)
     write_whole(files["private_key"], certificates.key_bytes(key), private=True)
     write_whole(files["certificate"], certificates.der(certificate))
     _report(certificate, as_json, files)
@@ -50,9 +55,7 @@ def make(
 @app.command()
 def https(
     folder: Annotated[Path, typer.Argument(help="Where https.pem and https.key go.")] = Path("pki"),
-    host: Annotated[
-        list[str] | None, typer.Option(help="A name or an address that callers use. Repeatable.")
-    ] = None,
+    host: HostOption = None,
     days: Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")] = 820,
     force: ForceFlag = False,
     as_json: JsonFlag = False,
@@ -61,10 +64,7 @@ def https(
     from loopwright.adapters.opcua.certificates import certificate_bytes
     from loopwright.cli.https_certificate import make_https_certificate
 
-    given = {text: host_of(text) or host_of(f"[{text}]") for text in host or ()}
-    if wrong := [text for text, name in given.items() if name is None]:
-        raise InputError(f'--host "{wrong[0]}" must be a host name in ASCII, or an IP address')
-    hosts = [*given.values(), host_of(socket.gethostname()), "localhost", "127.0.0.1", "::1"]
+    hosts = [*_checked_hosts(host), host_of(socket.gethostname()), "localhost", "127.0.0.1", "::1"]
     files = {"certificate": folder / "https.pem", "private_key": folder / "https.key"}
     _make_room(folder, files, force)
     certificate, key = make_https_certificate(list(dict.fromkeys(filter(None, hosts))), days)
@@ -126,6 +126,13 @@ def trust(
         raise InputError(f"{path} holds another certificate; give --force to replace it")
     write_whole(path, certificates.certificate_bytes(certificate, path))
     _report(certificate, as_json, {"saved": path})
+
+
+def _checked_hosts(texts: list[str] | None) -> list[str]:
+    given = {text: host_of(text) or host_of(f"[{text}]") for text in texts or ()}
+    if wrong := [text for text, name in given.items() if name is None]:
+        raise InputError(f'--host "{wrong[0]}" must be a host name in ASCII, or an IP address')
+    return list(filter(None, given.values()))
 
 
 def _fetch(settings: OpcUaSettings) -> "Certificate":

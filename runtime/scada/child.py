@@ -21,7 +21,7 @@ from asyncua.ua.object_ids import ObjectIds
 from loopwright.adapters.opcua import certificates
 from loopwright.config import InputError
 from loopwright.config.addresses import host_and_port
-from loopwright.runtime.scada.logins import Logins, default_uri, identity
+from loopwright.runtime.scada.logins import Logins, certificate_warnings, default_uri, identity
 from loopwright.runtime.scada.messages import Frame, Plan
 from loopwright.runtime.scada.sessions import MOST_CLIENTS, LoopServer
 from loopwright.runtime.scada.space import NAMESPACE, Space
@@ -77,8 +77,8 @@ async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
     if settings.encrypted:
         loops.certificate, loops.private_key = identity(settings, plan.state_dir)
         uri = certificates.application_uri(loops.certificate) or uri
-        if notice := certificates.expiry_notice(loops.certificate):
-            say(warning=f"the server's certificate {notice}")
+        for warning in certificate_warnings(settings, plan.state_dir, loops.certificate):
+            say(warning=warning)
     server.set_endpoint(f"opc.tcp://{settings.listen}")
     server.socket_address = host_and_port(settings.listen)
     server.set_security_policy(_ENCRYPTED if settings.encrypted else [ua.SecurityPolicyType.NoSecurity])
@@ -95,6 +95,8 @@ async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
     await server.set_build_info(server.product_uri, server.name, server.name, release, "", datetime.now(UTC))
     limit = server.get_node(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
     await limit.write_value(MOST_WRITES, ua.VariantType.UInt32)
+    redundancy = server.get_node(ObjectIds.Server_ServerRedundancy_RedundancySupport)
+    await redundancy.write_value(ua.RedundancySupport.None_.value, ua.VariantType.Int32)
     return server
 
 

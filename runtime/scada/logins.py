@@ -1,8 +1,10 @@
 """Who the server is, and whom it lets in."""
 
+import fcntl
 import hmac
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +17,13 @@ from loopwright.adapters.opcua import certificates
 from loopwright.adapters.opcua.credentials import load_identity, read_password
 from loopwright.adapters.opcua.trust import CERTIFICATE_SUFFIXES
 from loopwright.config import InputError
+from loopwright.config.addresses import host_and_port, is_loopback
 from loopwright.config.files import write_whole
 from loopwright.config.opcua_server import OpcuaServer
 
 _DAYS = 3650
+_WILDCARDS = ("0.0.0.0", "::")
+_SIOCGIFADDR = 0x8915  # Linux's request for an interface's IPv4 address
 
 
 def default_uri() -> str:
@@ -31,10 +36,42 @@ def identity(settings: OpcuaServer, state_dir: Path) -> tuple[Certificate, RSAPr
         return load_identity(settings.certificate, settings.private_key)
     certificate_path, key_path = state_dir / "opcua-server.der", state_dir / "opcua-server.key"
     if not certificate_path.exists():
-        certificate, key = certificates.make_certificate(_DAYS, default_uri())
+        certificate, key = certificates.make_certificate(_DAYS, default_uri(), _own_hosts(settings))
         write_whole(key_path, certificates.key_bytes(key), private=True)
         write_whole(certificate_path, certificates.der(certificate))
     return load_identity(certificate_path, key_path)
+
+
+def certificate_warnings(settings: OpcuaServer, state_dir: Path, certificate: Certificate) -> list[str]:
+    """A certificate is never replaced unasked, because each client would have to trust the new one."""
+    notice, host = certificates.expiry_notice(certificate), host_and_port(settings.listen)[0]
+    warnings = [f"the server's certificate {notice}"] if notice else []
+    hosts = _own_hosts(settings) if host in _WILDCARDS else [host]
+    remote = [each for each in hosts if not is_loopback(each)] or hosts
+    if not any(certificates.names_host(certificate, each) for each in remote):
+        remedy = f"delete {state_dir / 'opcua-server.der'} and restart"
+        if settings.certificate:
+            remedy = f"make one with `loopwright cert make --host {remote[0]}`"
+        warnings.append(
+            f"the server's certificate does not name {remote[0]}, so clients may refuse it; "
+            f"{remedy}, and have the clients trust the new one"
+        )
+    return warnings
+
+
+def _own_hosts(settings: OpcuaServer) -> list[str]:
+    """What a client may have in its endpoint URL, besides this machine's name."""
+    host = host_and_port(settings.listen)[0]
+    loopback = ["localhost", "127.0.0.1", "::1"]
+    if host not in _WILDCARDS:
+        return [host, *loopback] if is_loopback(host) else [host]
+    addresses = []
+    with suppress(OSError), socket.socket() as probe:
+        for _, name in socket.if_nameindex():
+            with suppress(OSError):  # it has no IPv4 address
+                answer = fcntl.ioctl(probe, _SIOCGIFADDR, name.encode().ljust(40, b"\0"))
+                addresses.append(socket.inet_ntoa(answer[20:24]))
+    return addresses + loopback
 
 
 class Logins(UserManager):

@@ -97,3 +97,9 @@ def test_trust_fills_a_site_s_trust_folder(cli, tmp_path, theirs):
     )
     assert cli("cert", "trust", site, "--fingerprint", hashlib.sha256(theirs).hexdigest()).code == 0
     assert [file.read_bytes() for file in (tmp_path / "trusted").iterdir()] == [theirs]
+
+
+def test_make_names_the_hosts_that_it_is_given(cli, tmp_path):
+    made = cli("cert", "make", tmp_path, "--host", "127.0.0.7", "--host", "Gateway", "--json")
+    assert made.json["hosts"].split(", ")[1:] == ["127.0.0.7", "gateway"]
+    assert cli("cert", "make", tmp_path / "other", "--host", "a b").code == 2

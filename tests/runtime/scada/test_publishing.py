@@ -6,16 +6,18 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from ipaddress import ip_address
 
 import pytest
 from asyncua import ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+from cryptography import x509
 
 from loopwright.adapters.opcua import certificates
 from loopwright.config import ConfigError, InputError
 from loopwright.config.opcua_server import OpcuaServer
 from loopwright.runtime.scada import feed, publishing
-from loopwright.runtime.scada.logins import Logins, identity
+from loopwright.runtime.scada.logins import Logins, certificate_warnings, identity
 from loopwright.runtime.scada.messages import Frame, UnitState, packed
 from loopwright.runtime.scada.view import OF_A_LOOP, Point, View
 from support.fake_unit import FakeUnit, simulated
@@ -121,6 +123,9 @@ def test_an_encrypted_server_admits_trusted_clients_and_follows_a_reload(unit, t
             (tmp_path / "clients" / "scada.der").write_bytes(certificates.der(certificate))
             async with await secure() as scada:
                 await scada.sees("unit/b/PV", 49)
+                assert await scada.get_node("i=3709").read_value() == 0  # RedundancySupport: None
+                shown = certificates.parse_certificate(endpoints[0].ServerCertificate)
+                assert "127.0.0.1" in certificates.hosts(shown)
                 assert await scada.put({"unit/b/Setpoint": 52.0}) == ["Good"]
 
             unit.site["opcua_server"] = with_server(unit, users={}).site["opcua_server"]
@@ -197,3 +202,27 @@ def test_the_server_ends_with_its_pipe_as_when_the_service_is_killed(unit):
 
     ended = subprocess.run([sys.executable, *feed._CHILD], input=packed(asyncio.run(plan())), timeout=120)
     assert ended.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("listen", "name"),
+    [
+        ("127.0.0.7:4850", x509.IPAddress(ip_address("127.0.0.7"))),
+        ("[::1]:4850", x509.IPAddress(ip_address("::1"))),
+        ("localhost:4850", x509.DNSName("localhost")),
+        ("0.0.0.0:4850", x509.IPAddress(ip_address("127.0.0.1"))),
+    ],
+)
+def test_the_certificate_names_the_address_that_is_listened_on(tmp_path, listen, name):
+    settings = OpcuaServer.parse({"listen": listen})
+    certificate, _ = identity(settings, tmp_path)
+    assert name in certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    assert certificate_warnings(settings, tmp_path, certificate) == []
+
+
+def test_a_certificate_that_lacks_the_address_is_kept_with_a_warning(tmp_path):
+    first, _ = identity(OpcuaServer.parse({"listen": "127.0.0.7:4850"}), tmp_path)
+    moved = OpcuaServer.parse({"listen": "127.0.0.8:4850"})
+    assert identity(moved, tmp_path)[0] == first
+    [warning] = certificate_warnings(moved, tmp_path, first)
+    assert "does not name 127.0.0.8" in warning and "opcua-server.der and restart" in warning
