@@ -182,7 +182,9 @@ class Event(_Entry):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        return _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        yield from _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        if _keyword_at(raw, "do") == "service-level" and raw.get("value", 0) not in range(256):
+            yield Problem(("value",), "must be a whole number from 0 to 255", raw["value"])
 
 
 class Expectation(_Entry):

@@ -23,6 +23,8 @@ _SECRET_KEYS = {
     "trust_dir",
     "password_env",
     "password_file",
+    "user_certificate",
+    "user_private_key",
 }
 
 
@@ -36,7 +38,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
     """Every device moves to a free loopback port. A serial line becomes RTU over TCP."""
     raw = load_document(path)
     groups = by_address(site)
-    api_port, *ports = free_ports(1 + len(groups))
+    api_port, *ports = free_ports(1 + 2 * len(groups))
     for reaching_out in ("standby", "opcua_server"):
         raw.pop(reaching_out, None)
     raw |= {"name": site.name, "state_dir": "state", "tuning": "tuning.toml"}
@@ -45,7 +47,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
         write_whole(folder / "tuning.toml", read_text(site.tuning))
     if site.plant:
         raw["plant"] = str(site.plant)
-    for port, devices in zip(ports, groups.values(), strict=True):
+    for port, spare, devices in zip(ports[::2], ports[1::2], groups.values(), strict=True):
         for name, settings in devices.items():
             table = {
                 key: value
@@ -53,7 +55,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
                 if key not in _SERIAL_KEYS | _SECRET_KEYS
             }
             if isinstance(settings, OpcUaSettings):
-                place = _opcua(settings, port, folder)
+                place = _opcua(settings, port, spare, folder)
             else:
                 protocol = "modbus-tcp" if settings.protocol == "modbus-tcp" else "modbus-rtu-over-tcp"
                 place = {"protocol": protocol, "host": LOOPBACK, "port": port}
@@ -68,11 +70,16 @@ def move_api(copy: Path) -> None:
     write_whole(copy, tomlkit.dumps(raw))
 
 
-def _opcua(settings: OpcUaSettings, port: int, folder: Path) -> dict[str, Any]:
-    table = {"endpoint": f"opc.tcp://{LOOPBACK}:{port}"}
-    if settings.security != "none":
-        from loopwright.simulator.softplant.security import Identity
+def _opcua(settings: OpcUaSettings, port: int, spare: int, folder: Path) -> dict[str, Any]:
+    from loopwright.simulator.softplant.security import Identity
 
+    table: dict[str, Any] = {"endpoint": f"opc.tcp://{LOOPBACK}:{port}"}
+    if settings.redundant_endpoints:
+        table["redundant_endpoints"] = [f"opc.tcp://{LOOPBACK}:{spare}"]
+    if settings.user_certificate:
+        user = Identity.kept_in(folder / "user", "urn:loopwright:rig:user")
+        table |= {"user_certificate": str(user.certificate), "user_private_key": str(user.private_key)}
+    if settings.security != "none":
         ours = Identity.kept_in(folder / "client", "urn:loopwright:rig")
         table |= {"certificate": str(ours.certificate), "private_key": str(ours.private_key)}
         table["server_certificate"] = str(Identity.kept_in(folder / "state" / "softplant").certificate)

@@ -63,6 +63,13 @@ def listeners(
                 f'the device "{first}" is at {host}, which is not loopback. Give it 127.0.0.1, or, '
                 "if that is this machine and others may connect, add --allow-remote"
             )
+        for name, each in devices.items():
+            for other in each.servers[1:] if isinstance(each, OpcUaSettings) and not allow_remote else ():
+                if not is_loopback(address_of(other)[0]):
+                    raise InputError(
+                        f'the device "{name}" is also at {other.address}, which is not loopback. Give it '
+                        "127.0.0.1, or, if that is this machine and others may connect, add --allow-remote"
+                    )
         if not port and not devices.keys() & serial.keys():
             raise InputError(
                 f'the device "{first}" is on a serial line; give our end with --serial {first}=PORT'
