@@ -2,8 +2,10 @@
 
 import base64
 import math
+import re
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from datetime import UTC
 
 from asyncua import ua
@@ -12,10 +14,14 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaError
 
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, limits
-from loopwright.config import Tag
+from loopwright.config import InputError, Tag
+from loopwright.config.opcua import steps_of
+from loopwright.simulator.softplant import shapes
 from loopwright.simulator.softplant.model import SoftPlant
+from loopwright.simulator.softplant.shapes import Array, Number, Path, Shape
 from loopwright.simulator.softplant.wiring import Wiring
 
 STRICT_BATCH = 100  # nodes in one read or write
@@ -65,68 +71,156 @@ def node_types(wiring: Wiring, strict: bool) -> dict[str, ua.VariantType]:
     return types
 
 
+@dataclass(frozen=True)
+class Variable:
+    """What a node shows: the value of a node that tags name, or the part of it at `path`."""
+
+    shape: Shape
+    tags: Mapping[Path, str]
+    spare: dict[Path, float]  # the numbers that no tag names
+    path: Path = ()
+
+    def part(self, step: str | int) -> "Variable":
+        return Variable(shapes.inner(self.shape, step), self.tags, self.spare, (*self.path, step))
+
+    @property
+    def own_tags(self) -> dict[Path, str]:
+        return {path: tag for path, tag in self.tags.items() if path[: len(self.path)] == self.path}
+
+
+def variables(
+    tags: Mapping[str, Tag], nodes: Mapping[str, ua.NodeId], types: Mapping[str, ua.VariantType]
+) -> dict[ua.NodeId, Variable]:
+    paths: dict[ua.NodeId, dict[Path, str]] = {}
+    for name, tag in tags.items():
+        if paths.setdefault(nodes[name], {}).setdefault(steps_of(tag.element, tag.member), name) != name:
+            raise InputError(f'the tag "{name}" names a node that is taken already: {tag.node}')
+    found = {}
+    for node, named in paths.items():
+        cells = [(path, types[name]) for path, name in named.items()]
+        found[node] = Variable(shapes.shape_of(cells, tags[next(iter(named.values()))].node or ""), named, {})
+    return found
+
+
 class TagService(AttributeService):
     """Serves each batch at one instant. A `strict` one refuses what PLCs are known to refuse."""
 
-    def __init__(
-        self,
-        space: AddressSpace,
-        plant: SoftPlant,
-        nodes: Mapping[str, ua.NodeId],
-        catch_up: Callable[[], None],
-        strict: bool,
-    ) -> None:
+    def __init__(self, space: AddressSpace, plant: SoftPlant, strict: bool) -> None:
         super().__init__(space)
-        self.tags = {node: name for name, node in nodes.items()}
-        self.types = node_types(plant.wiring, strict)
-        self._plant, self._catch_up, self._strict = plant, catch_up, strict
+        self.variables: dict[ua.NodeId, Variable] = {}
+        self._plant, self._strict = plant, strict
         self._read_only = plant.wiring.read_only
+        self._devices: dict[ua.NodeId, set[str]] = {}
+        self._writable: set[ua.NodeId] = set()
 
-    def value(self, node: ua.NodeId, _attribute: object = None) -> ua.DataValue:
-        tag = self.tags[node]
-        number, kind, now = self._plant.read(tag), self.types[tag], ua.DateTime.now(UTC)
-        status = StatusCodes.BadSensorFailure if self._plant.is_bad(tag) else StatusCodes.Good
-        if kind in _COUNTS and not math.isnan(number):
-            number = min(max(number, _COUNTS[kind][0]), _COUNTS[kind][1])
-        if kind in (_Type.Int16, _Type.Int32):
-            number, status = (0, StatusCodes.BadOutOfRange) if math.isnan(number) else (round(number), status)
-        variant = ua.Variant(bool(number) if kind == _Type.Boolean else number, kind)
-        return ua.DataValue(
-            variant, ua.StatusCode(ua.UInt32(status)), SourceTimestamp=now, ServerTimestamp=now
+    def serve(self, node: ua.NodeId, variable: Variable) -> bool:
+        """Returns whether clients may write to it."""
+        tags = variable.own_tags.values()
+        self.variables[node], self._devices[node] = (
+            variable,
+            {self._plant.site.tags[tag].device for tag in tags},
         )
+        if not tags or not self._read_only.issuperset(tags):
+            self._writable.add(node)
+        return node in self._writable
+
+    def devices_of(self, nodes: Iterable[ua.NodeId]) -> list[str]:
+        return sorted({device for node in nodes for device in self._devices.get(node, ())})
+
+    def value(
+        self, node: ua.NodeId, _attribute: object = None, index_range: str | None = None
+    ) -> ua.DataValue:
+        """An array or a structure has one status: the worst among the numbers that are read."""
+        variable, statuses = self.variables[node], [StatusCodes.Good]
+
+        def number(path: Path, shape: Number) -> float:
+            tag, kind = variable.tags.get(path), shape.type
+            value = self._plant.read(tag) if tag else variable.spare.get(path, 0.0)
+            if tag and self._plant.is_bad(tag):
+                statuses.append(StatusCodes.BadSensorFailure)
+            elif tag and self._plant.faults.get("override", tag):
+                statuses.append(StatusCodes.GoodLocalOverride)
+            if kind in _COUNTS and not math.isnan(value):
+                value = min(max(value, _COUNTS[kind][0]), _COUNTS[kind][1])
+            if kind not in (_Type.Int16, _Type.Int32):
+                return bool(value) if kind == _Type.Boolean else value
+            if math.isnan(value):
+                statuses.append(StatusCodes.BadOutOfRange)
+            return 0 if math.isnan(value) else round(value)
+
+        try:
+            variant = shapes.encode(
+                variable.shape, variable.path, number, _indexes(variable.shape, index_range)
+            )
+        except ServiceError as error:
+            return ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(error.code)))
+        status, now = ua.StatusCode(ua.UInt32(max(statuses))), ua.DateTime.now(UTC)
+        return ua.DataValue(variant, status, SourceTimestamp=now, ServerTimestamp=now)
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        self._begin(len(params.NodesToRead))
-        return super().read(params)
+        self._limit(len(params.NodesToRead))
+        return [
+            self.value(item.NodeId, index_range=item.IndexRange)
+            if item.AttributeId == AttributeIds.Value and item.NodeId in self.variables
+            else self._aspace.read_attribute_value(item.NodeId, AttributeIds(item.AttributeId))
+            for item in params.NodesToRead
+        ]
 
     async def write(self, params: ua.WriteParameters, user: User = _THE_SERVER) -> list[ua.StatusCode]:
         if user.role == UserRole.Admin:  # no client is given that role
             return await super().write(params, user)
-        self._begin(len(params.NodesToWrite))
-        results = [self._judge(item) for item in params.NodesToWrite]
-        taken = (item for item, result in zip(params.NodesToWrite, results, strict=True) if not result)
-        self._plant.write(
-            {self.tags[item.NodeId]: float(item.Value.Value.Value) for item in taken if item.Value.Value}
-        )
-        return [ua.StatusCode(ua.UInt32(result)) for result in results]
+        self._limit(len(params.NodesToWrite))
+        results, taken = [], {}
+        for item in params.NodesToWrite:
+            try:
+                numbers = self._numbers_in(item)
+            except ServiceError as error:
+                results.append(ua.StatusCode(ua.UInt32(error.code)))
+                continue
+            results.append(ua.StatusCode())
+            variable = self.variables[item.NodeId]
+            for path, number in numbers.items():
+                if (tag := variable.tags.get(path)) is None:
+                    variable.spare[path] = number
+                elif tag not in self._read_only:  # else the PLC's program overwrites it at once
+                    taken[tag] = number
+        self._plant.write(taken)
+        return results
 
-    def _begin(self, count: int) -> None:
+    def _limit(self, count: int) -> None:
         if self._strict and count > STRICT_BATCH:
             raise ServiceError(StatusCodes.BadTooManyOperations)
-        self._catch_up()
 
-    def _judge(self, item: ua.WriteValue) -> int:
-        tag, data = self.tags.get(item.NodeId), item.Value
+    def _numbers_in(self, item: ua.WriteValue) -> Mapping[Path, float]:
+        """Raises ServiceError with the status of a write that is refused."""
+        data, variant = item.Value, item.Value.Value or ua.Variant()
         if item.NodeId not in self._aspace:
-            return StatusCodes.BadNodeIdUnknown
-        if tag is None or tag in self._read_only or item.AttributeId != AttributeIds.Value:
-            return StatusCodes.BadNotWritable
-        if data.Value is None or not isinstance(data.Value.Value, int | float):
-            return StatusCodes.BadTypeMismatch
-        if self._strict and data.Value.VariantType != self.types[tag]:
-            return StatusCodes.BadTypeMismatch
+            raise ServiceError(StatusCodes.BadNodeIdUnknown)
+        if item.NodeId not in self._writable or item.AttributeId != AttributeIds.Value:
+            raise ServiceError(StatusCodes.BadNotWritable)
+        variable = self.variables[item.NodeId]
+        indexes, each = _indexes(variable.shape, item.IndexRange), shapes.scalar(variable.shape)
+        try:
+            numbers = shapes.decode(variable.shape, variable.path, variant, indexes)
+        except (ValueError, UaError):
+            raise ServiceError(StatusCodes.BadTypeMismatch) from None
+        if self._strict and isinstance(each, Number) and variant.VariantType != each.type:
+            raise ServiceError(StatusCodes.BadTypeMismatch)
         if self._strict and (data.SourceTimestamp or data.ServerTimestamp):
-            return StatusCodes.BadWriteNotSupported
+            raise ServiceError(StatusCodes.BadWriteNotSupported)
         if data.StatusCode is not None and not data.StatusCode.is_good():
-            return StatusCodes.BadWriteNotSupported
-        return StatusCodes.Good
+            raise ServiceError(StatusCodes.BadWriteNotSupported)
+        return numbers
+
+
+def _indexes(shape: Shape, index_range: str | None) -> range:
+    """The elements that an index range such as "3" or "2:5" picks. Raises ServiceError."""
+    every = range(shape.length if isinstance(shape, Array) else 0)
+    if not index_range:
+        return every
+    ends = re.fullmatch(r"([0-9]{1,10})(?::([0-9]{1,10}))?", index_range)
+    if not ends or (ends[2] and int(ends[2]) <= int(ends[1])):
+        raise ServiceError(StatusCodes.BadIndexRangeInvalid)
+    if picked := every[int(ends[1]) : int(ends[2] or ends[1]) + 1]:
+        return picked
+    raise ServiceError(StatusCodes.BadIndexRangeNoData)

@@ -2,19 +2,16 @@
 
 import os
 import secrets
-import socket
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
-from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from loopwright.adapters.opcua import certificates
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.files import read_text, write_whole
 
@@ -26,7 +23,7 @@ class Identity(NamedTuple):
     private_key: Path
 
     @classmethod
-    def kept_in(cls, folder: Path, uri: str = SERVER_URI) -> "Identity":
+    def kept_in(cls, folder: Path, uri: str = SERVER_URI, hosts: Iterable[str] = ()) -> "Identity":
         """A self-signed certificate, made the first time, so that a client need trust it only once."""
         identity = cls(folder / "certificate.der", folder / "key.pem")
         if not identity._is_usable():
@@ -34,12 +31,9 @@ class Identity(NamedTuple):
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
-            key = cert_gen.generate_private_key()
-            names = [x509.UniformResourceIdentifier(uri), x509.DNSName(socket.gethostname())]
-            uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-            certificate = cert_gen.generate_self_signed_app_certificate(key, uri, {}, names, uses, days=3650)
-            write_whole(identity.private_key, cert_gen.dump_private_key_as_pem(key), private=True)
-            write_whole(identity.certificate, certificate.public_bytes(Encoding.DER))
+            certificate, key = certificates.make_certificate(3650, uri, ("localhost", "127.0.0.1", *hosts))
+            write_whole(identity.private_key, certificates.key_bytes(key), private=True)
+            write_whole(identity.certificate, certificates.der(certificate))
         return identity
 
     def _is_usable(self) -> bool:
@@ -55,12 +49,27 @@ class Users(UserManager):
 
     def __init__(self, devices: Mapping[str, OpcUaSettings]) -> None:
         self._logins = [
-            (each.user, _password(name, each), each.security != "none") for name, each in devices.items()
+            (each.user, _password(name, each), each.security != "none")
+            for name, each in devices.items()
+            if not each.user_certificate
         ]
+        self._certificates = [
+            (certificates.der(certificates.load_certificate(each.user_certificate)), each.security != "none")
+            for each in devices.values()
+            if each.user_certificate
+        ]
+
+    def admits(self, user_certificate: bytes | None, secure: bool) -> bool:
+        return any(
+            known == user_certificate and (secure or not needed) for known, needed in self._certificates
+        )
 
     def get_user(
         self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None
     ) -> User | None:
+        # asyncua passes a user's certificate in place of the channel's. The session has checked the channel.
+        if not username and self.admits(certificate, secure=True):
+            return User(UserRole.User)
         for user, secret, needs_security in self._logins:
             known = user == (username or None) and secrets.compare_digest(secret, (password or "").encode())
             # asyncua opens a channel with no security for discovery, and would allow a session on it.
