@@ -1,5 +1,7 @@
 """Programs that we did not write, started on loopback for tests and benchmarks. `.ci/run` installs them."""
 
+import atexit
+import functools
 import json
 import os
 import shutil
@@ -45,25 +47,28 @@ def free_port():
 
 
 @contextmanager
-def libmodbus_tcp(registers=65536, port=None):
-    """Yields the port. tests/interop/peers/modbus_server.c describes the tables."""
+def libmodbus_tcp(registers=65536, port=None, **faults):
+    """Yields the port. tests/interop/peers/modbus_server.c describes the tables and the faults.
+
+    For example: `libmodbus_tcp(idle_ms=300, busy_every=40, functions=(3, 4, 6), exempt_port=free_port())`.
+    """
     port = port or free_port()
-    with _libmodbus("tcp", port, registers):
+    with _libmodbus("tcp", port, registers, faults):
         yield port
 
 
 @contextmanager
-def libmodbus_rtu(registers=65536):
+def libmodbus_rtu(registers=65536, **faults):
     """Yields the free end of a serial line (19200 8N1) that has unit 1 on it."""
-    with serial_line() as (ours, theirs), _libmodbus("rtu", theirs, registers):
+    with serial_line() as (ours, theirs), _libmodbus("rtu", theirs, registers, faults):
         yield ours
 
 
 @contextmanager
-def libmodbus_behind_gateway(registers=65536):
+def libmodbus_behind_gateway(registers=65536, **faults):
     """Yields the port of a serial server, which passes RTU frames to unit 1 as they are."""
     port = free_port()
-    with libmodbus_rtu(registers) as line, forwarding(port, f"open:{line},raw,echo=0"):
+    with libmodbus_rtu(registers, **faults) as line, forwarding(port, f"open:{line},raw,echo=0"):
         yield port
 
 
@@ -136,15 +141,23 @@ def mbpoll(*arguments):
     return {int(address.strip("[]:")): float(value) for address, value, *_ in rows}
 
 
-@contextmanager
-def _libmodbus(kind, place, registers):
+def _libmodbus(kind, place, registers, faults):
     require("libmodbus")
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder, "modbus_server")
-        flags = _output_of(["pkg-config", "--cflags", "--libs", "libmodbus"]).split()
-        _output_of(["cc", "-O2", "-o", program, PROGRAMS / "modbus_server.c", *flags])
-        with running([program, kind, str(place), str(registers)], ready="READY"):
-            yield
+    options = [
+        f"{name}={','.join(map(str, value)) if name == 'functions' else int(value)}"
+        for name, value in faults.items()
+    ]
+    return running([_modbus_server(), kind, str(place), str(registers), *options], ready="READY")
+
+
+@functools.cache
+def _modbus_server():
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    program = Path(folder, "modbus_server")
+    flags = _output_of(["pkg-config", "--cflags", "--libs", "libmodbus"]).split()
+    _output_of(["cc", "-O2", "-o", program, PROGRAMS / "modbus_server.c", *flags])
+    return program
 
 
 @contextmanager
