@@ -10,6 +10,8 @@ PROTOCOLS = {
     "modbus-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
     "modbus-rtu": "loopwright.adapters.modbus.device:ModbusDevice",
     "modbus-rtu-over-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-ascii": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-ascii-over-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
     "opcua": "loopwright.adapters.opcua.device:OpcUaDevice",
 }
 

@@ -1,6 +1,6 @@
 """What every one of a site file's [devices] has."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
@@ -10,14 +10,16 @@ from loopwright.config.schema import (
     keyword,
 )
 
-Protocol = Literal["modbus-tcp", "modbus-rtu", "modbus-rtu-over-tcp", "opcua"]
+Protocol = Literal[
+    "modbus-tcp", "modbus-rtu", "modbus-rtu-over-tcp", "modbus-ascii", "modbus-ascii-over-tcp", "opcua"
+]
 
 
 class DeviceSettings(Table):
     """What every device has. `timeout` is for one request; by default it follows the period."""
 
     protocol: Annotated[Protocol, keyword(Protocol)] = Field(
-        description='"modbus-tcp", "modbus-rtu", "modbus-rtu-over-tcp" or "opcua"'
+        description="one of " + ", ".join(f'"{name}"' for name in get_args(Protocol))
     )
     timeout: PositiveDuration | None = None
 

@@ -23,6 +23,8 @@ SETTINGS: dict[str, type[DeviceSettings]] = {
     "modbus-tcp": ModbusTcpSettings,
     "modbus-rtu-over-tcp": ModbusTcpSettings,
     "modbus-rtu": ModbusSerialSettings,
+    "modbus-ascii-over-tcp": ModbusTcpSettings,
+    "modbus-ascii": ModbusSerialSettings,
     "opcua": OpcUaSettings,
 }
 

@@ -75,8 +75,9 @@ class Site(Contact):
     def places(self, name: str) -> list[object]:
         """What a tag occupies, in a form that is equal across site files."""
         tag = self.tags[name]
-        cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _cells(tag.modbus)
-        return [(_hardware(vars(self.devices[tag.device])), cell) for cell in cells]
+        cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _bits(tag.modbus)
+        hardware = _hardware(vars(self.devices[tag.device]))
+        return [(hardware, cell) for cell in cells]
 
     @property
     def watchdogs(self) -> dict[str, Handshake]:
@@ -145,7 +146,12 @@ def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
 
 def _cells(place: ModbusLocation) -> list[object]:
     # With the bit as part of the cell, single bits may be picked out of a word that another tag reads whole.
-    return [(place.table, place.address + offset, place.bit) for offset in range(place.width)]
+    return [(place.table, place.address + offset, place.mask) for offset in range(place.width)]
+
+
+def _bits(place: ModbusLocation) -> list[object]:
+    bits = [bit for bit in range(16) if place.mask >> bit & 1]
+    return [(place.table, place.address + offset, bit) for offset in range(place.width) for bit in bits]
 
 
 def _opcua_cells(raw: Raw) -> tuple[list[Problem], list[object]]:

@@ -59,7 +59,14 @@ class ModbusLocation:
 
     @property
     def writable(self) -> bool:
-        return self.table in ("holding", "coil") and self.bit is None
+        return self.table in ("holding", "coil")
+
+    @property
+    def mask(self) -> int:
+        """The bits that the value takes in each of its registers, as on the wire."""
+        if self.bit is None:
+            return 0xFFFF
+        return 1 << (self.bit ^ 8 if self.order in ("BADC", "DCBA") else self.bit)
 
 
 def from_manual(number: int | str) -> tuple[ModbusTable, int]:

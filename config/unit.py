@@ -177,9 +177,22 @@ class Unit:
                 yield Problem(key, f'would write "{name}", which is also {taken[name]}; use another tag')
             taken[name] = "written for another purpose"
             tag = self.site.tags.get(name)
-            if tag and isinstance(self.site.devices[tag.device], ModbusSettings) and not tag.modbus.writable:
-                advice = 'is written, so it must be in the "holding" or "coil" table, and have no bit'
-                yield Problem(("tags", name, "table"), advice, tag.modbus.table)
+            if tag and isinstance(device := self.site.devices[tag.device], ModbusSettings):
+                if not tag.modbus.writable:
+                    advice = 'is written, so it must be in the "holding" or "coil" table'
+                    yield Problem(("tags", name, "table"), advice, tag.modbus.table)
+                elif why := device.why_unwritable(tag.modbus):
+                    yield Problem(("tags", name), f"is written, so its device {why}")
+        yield from self._bits_of_written_registers()
+
+    def _bits_of_written_registers(self) -> Iterable[Problem]:
+        tags = {name: self.site.tags[name] for name in self.written_tags if name in self.site.tags}
+        if bits := [name for name, tag in tags.items() if tag.bit is not None]:
+            whole = {place: name for name in tags if name not in bits for place in self.site.places(name)}
+            for name in bits:
+                if other := whole.get(self.site.places(name)[0]):
+                    advice = f'is written, and so is its whole register, as "{other}"; write only one of them'
+                    yield Problem(("tags", name, "bit"), advice, tags[name].bit)
 
 
 def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike | None = None) -> Unit:

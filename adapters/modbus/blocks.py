@@ -80,6 +80,6 @@ class Spans:
                 both_pass = False
                 culprits |= await self.sift(half, again, send)
         # "Device failure" may have been a hiccup, and hiccups must not grind the blocks down over months.
-        if both_pass and (refusal.code != DEVICE_FAILURE or await send(block)):
+        if both_pass and (refusal.code != DEVICE_FAILURE or ((again := await send(block)) and again.lasting)):
             self._cut_before[block[middle]] = True
         return culprits

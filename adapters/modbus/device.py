@@ -1,17 +1,26 @@
 """A Modbus unit as a Device."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
 from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values
 from loopwright.adapters.failures import patience
 from loopwright.adapters.modbus.blocks import Limits
-from loopwright.adapters.modbus.line import Line
-from loopwright.adapters.modbus.messages import IDENTIFY, Refused, Request, identity
+from loopwright.adapters.modbus.line import Line, Member
+from loopwright.adapters.modbus.messages import IDENTIFY, NotSent, Refused, Request, identity
 from loopwright.adapters.modbus.reader import Reader
-from loopwright.adapters.modbus.wire import Settings, Wire
+from loopwright.adapters.modbus.wire import NoAnswer, Settings
 from loopwright.adapters.modbus.writer import Writer
-from loopwright.config import Tag
+from loopwright.config import ModbusSerialSettings, Tag
+
+# Exceptions 10 and 11 in a row. Each may hold the line for the gateway's own timeout.
+_GATEWAY_ERRORS_TO_END_A_CALL = 2
+_READS_TO_FAIL_THE_DEVICE = 3
+
+
+class Unreachable(DeviceError):
+    """The gateway answers, and says that the unit does not."""
 
 
 class ModbusDevice:
@@ -19,12 +28,18 @@ class ModbusDevice:
         self._settings = settings
         self._timeout = timeout
         places = [tag.modbus for tag in tags]
-        self._info = tuple(TagInfo(place.type, place.writable) for place in places)
+        self._info = tuple(TagInfo(place.type, not settings.why_unwritable(place)) for place in places)
         most = settings.max_registers
         self._reader = Reader(places, self._ask, Limits(most, 16 * most, settings.max_gap))
-        self._writer = Writer(places, self._ask, Limits(min(most, 123), 16 * min(most, 123)))
+        self._writer = Writer(places, self._ask, settings)
+        self.member = Member(settings, self._reader.smallest_request)
+        self.exceptions: Counter[int] = Counter()  # how often each code has come
         self._line: Line | None = None
-        self._wire: Wire | None = None
+        self._connected = False
+        self._functions_answered: set[int] = set()
+        self._gateway_errors = 0  # since the unit itself last answered
+        self._reads_unanswered = 0
+        self._rest_of_call: Refused | None = None  # why no further request of this call is sent
 
     async def connect(self) -> tuple[TagInfo, ...]:
         await self._join()
@@ -33,53 +48,106 @@ class ModbusDevice:
         return self._info
 
     async def read(self) -> Readings:
-        self._connected_wire()
-        return await self._reader.read()
+        self._start_call()
+        self._reads_unanswered += 1
+        readings = await self._reader.read()
+        if self._rest_of_call and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
+            await self.close()
+            raise self._failure(self._rest_of_call)
+        return readings
 
     async def write(self, values: Values) -> Mapping[int, str]:
+        self._start_call()
         return await self._writer.write(values)
 
     async def softplant_speed(self) -> float | None:
         # Some devices ignore a function that they lack. One silence may be a lost reply; two are a no.
-        for _ in range(2):
+        for last_try in (False, True):
+            self._start_call()
             try:
                 vendor, product, revision = identity(await self._ask(IDENTIFY, patience(self._settings)))
                 return float(revision) if (vendor, product) == (SOFTPLANT_VENDOR, SOFTPLANT_PRODUCT) else None
-            except (Refused, ValueError):
+            except ValueError:
                 break
+            except Refused as refusal:
+                if refusal.lasting:
+                    break
+                if last_try:
+                    raise self._failure(refusal) from None
             except DeviceError:
                 await self._join()
         return None
 
     async def close(self) -> None:
-        self._wire = None
+        self._connected = False
         if self._line:
-            self._line.leave(self)
+            self._line.leave(self.member)
 
     async def _join(self) -> None:
         await self.close()
         self._line = Line.to(self._settings)
         try:
-            greeting = self._reader.smallest_request
-            self._wire = await self._line.join(self, self._settings, greeting, self._timeout)
+            await self._line.join(self.member, self._timeout)
+        except Refused as refusal:
+            self.exceptions[refusal.code] += 1
+            raise self._failure(refusal) from None
+        except NoAnswer as error:
+            raise self._failure(error, _silent_line_hint(self._settings)) from None
         except DeviceError as error:
             raise self._failure(error) from None
+        self._connected, self._rest_of_call = True, None
+        self._gateway_errors = self._reads_unanswered = 0
+
+    def _start_call(self) -> None:
+        if not self._connected:
+            raise self._failure("not connected")
+        self._rest_of_call = None
 
     async def _ask(self, request: Request, timeout: float | None = None) -> bytes:
-        wire, settings = self._connected_wire(), self._settings
+        assert self._line
+        if self._rest_of_call:
+            raise self._rest_of_call
+        function = request.pdu[0]
         try:
-            reply = await wire.exchange(settings.unit, request, timeout or self._timeout, settings.pause)
-            return request.payload(reply)
+            payload = await self._line.ask(self.member, request, timeout or self._timeout)
+        except NotSent as refusal:
+            self._rest_of_call = refusal  # the others would be later still
+            raise
+        except Refused as refusal:
+            self.exceptions[refusal.code] += 1
+            if not refusal.from_gateway:
+                self._note_answer(function)
+                raise
+            self._gateway_errors += 1
+            if self._gateway_errors >= _GATEWAY_ERRORS_TO_END_A_CALL:
+                self._rest_of_call = refusal
+            raise
         except DeviceError as error:
-            if self._line:
-                self._line.distrust(settings.unit)
             await self.close()
-            raise self._failure(error) from None
+            ignored = request.writes and function not in self._functions_answered
+            hint = f"if the device ignores function {function}, leave that out of write_functions"
+            raise self._failure(error, hint if ignored and isinstance(error, NoAnswer) else "") from None
+        self._note_answer(function)
+        return payload
 
-    def _connected_wire(self) -> Wire:
-        if self._wire is None:
-            raise self._failure("not connected")
-        return self._wire
+    def _note_answer(self, function: int) -> None:
+        self._functions_answered.add(function)
+        self._gateway_errors = self._reads_unanswered = 0
 
-    def _failure(self, reason: object) -> DeviceError:
-        return DeviceError(f"{self._settings.address}: {reason}")
+    def _failure(self, reason: object, hint: str = "") -> DeviceError:
+        kind = DeviceError
+        if isinstance(reason, Refused) and reason.from_gateway:
+            kind, hint = Unreachable, "check the unit id, and the gateway's routing and serial settings"
+        return kind(f"{self._settings.address}: {reason}{'; ' if hint else ''}{hint}")
+
+
+def _silent_line_hint(settings: Settings) -> str:
+    standard = "7 data bits and even parity" if settings.framing == "ascii" else "even parity"
+    if isinstance(settings, ModbusSerialSettings):
+        return (
+            f"check the wiring, the unit id, baud and parity: the port is set to {settings.line_format}, "
+            f"and the Modbus specification's default is {standard}"
+        )
+    if settings.framing != "tcp":
+        return "check the unit id, and the serial server's baud rate and parity"
+    return ""

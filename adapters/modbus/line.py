@@ -1,96 +1,207 @@
-"""The one owner of a serial line or a gateway, through which every device on it takes its turn."""
+"""The one connection to a serial line, a gateway or a PLC, on which every device there takes its turn."""
 
 import asyncio
 import os
 import time
-from collections import defaultdict
+from contextlib import nullcontext
+from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
 from loopwright.adapters.device import DeviceError
 from loopwright.adapters.failures import patience
-from loopwright.adapters.modbus.messages import Request
-from loopwright.adapters.modbus.wire import Conduct, Settings, Wire
-from loopwright.config import ModbusSerialSettings
+from loopwright.adapters.modbus.messages import NotSent, Refused, Request
+from loopwright.adapters.modbus.wire import (
+    LONGEST_GATEWAY_TIMEOUT,
+    CannotConnect,
+    ConnectionClosed,
+    LineHistory,
+    Settings,
+    Wire,
+)
+from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
-# While others are at work, a dead unit gets a brief call, and then the line rests from such calls.
-_BRIEF_CALL = 0.15
-_REST_PER_CALL = 5
-_LONGEST_REST = 1.5
-_FULL_CALL_EVERY = 30  # in case the unit is slow rather than dead
+# While other units are in use, a dead one is probed with a short timeout, and with a back-off in between.
+_SHORT_TIMEOUT = 0.15
+_BACKOFF_FACTOR = 5  # times the time for which the last probe held the line
+_LONGEST_BACKOFF = 2.0
+_FULL_TIMEOUT_EVERY = 30  # probes, in case the unit is slow rather than dead
 
-_LONGEST_SETTLING = 0.5
+_LONGEST_DRAIN = 0.5  # for late replies
+_RETRY_PAUSE = 0.05  # a device with one socket may need a moment to free it
 
 _lines: WeakValueDictionary[object, "Line"] = WeakValueDictionary()
+_register_locks: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
+
+
+def endpoint(settings: Settings) -> str:
+    """Equal for devices that can share a connection."""
+    if isinstance(settings, ModbusSerialSettings):
+        return os.path.realpath(settings.port)
+    host = settings.host.casefold()
+    return f"{settings.protocol} {'127.0.0.1' if host == 'localhost' else host}:{settings.port}"
+
+
+def read_modify_write_lock(settings: Settings) -> asyncio.Lock:
+    """Keeps two devices of this process from undoing each other's bits in one unit."""
+    key = asyncio.get_running_loop(), endpoint(settings), settings.unit
+    return _register_locks.setdefault(key, asyncio.Lock())
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A device on a line. `probe` is a small read, which shows whether its unit answers."""
+
+    settings: Settings
+    probe: Request
 
 
 class Line:
     def __init__(self) -> None:
+        self._history = LineHistory()
         self._wire: Wire | None = None
-        self._format = ""
-        self._members: set[object] = set()
-        self._units: defaultdict[int, Conduct] = defaultdict(Conduct)
-        self._door = asyncio.Lock()
-        self._rest_until = 0.0
+        self._members: set[Member] = set()
+        self._turn = asyncio.Lock()
+        self._joining = asyncio.Lock()
+        self._backing_off = asyncio.Lock()
+        self._backoff_until = 0.0
+        self._quiet_until = 0.0
 
     @staticmethod
     def to(settings: Settings) -> "Line":
-        """The line that a device is on. A Modbus TCP device has a socket to itself."""
-        if settings.protocol == "modbus-tcp":
+        if isinstance(settings, ModbusTcpSettings) and not settings.share_connection:
             return Line()
-        if isinstance(settings, ModbusSerialSettings):
-            place = os.path.realpath(settings.port)
-        else:
-            place = f"{settings.host.casefold()}:{settings.port}"
-        return _lines.setdefault((asyncio.get_running_loop(), place), Line())
+        return _lines.setdefault((asyncio.get_running_loop(), endpoint(settings)), Line())
 
-    async def join(self, member: object, settings: Settings, greeting: Request, timeout: float) -> Wire:
-        """The open wire, once the member's unit has answered and is in step."""
+    async def join(self, member: Member, timeout: float) -> None:
+        """Returns once the member's unit has answered, and no late reply from it is to be expected."""
+        dead = self._members and self._history.units[member.settings.unit].misses > 1
         try:
-            async with self._door:
-                wire = await self._open(settings)
-                await self._greet(wire, settings, greeting, timeout)
-                self._members.add(member)
-                return wire
+            async with self._backing_off if dead else nullcontext():
+                if dead:
+                    await asyncio.sleep(self._backoff_until - time.monotonic())
+                async with self._joining:
+                    self._require_same_format(member.settings)
+                    await self._probe(member, timeout)
+                    self._members.add(member)
         finally:
-            self._close_if_idle()
+            self._close_if_unused()
 
-    def leave(self, member: object) -> None:
+    def leave(self, member: Member) -> None:
         self._members.discard(member)
-        self._close_if_idle()
+        self._close_if_unused()
 
-    def distrust(self, unit: int) -> None:
-        self._units[unit].misses = max(1, self._units[unit].misses)
+    async def ask(self, member: Member, request: Request, timeout: float) -> bytes:
+        """The reply's payload. Raises Refused or DeviceError."""
+        async with self._turn:
+            try:
+                reply = await self._exchange(member, request, timeout)
+            except DeviceError:
+                self._expect_late_reply(member)
+                raise
+            try:
+                return request.payload(reply)
+            except DeviceError:
+                self._expect_late_reply(member)
+                if self._wire and member.settings.framing == "tcp":
+                    self._wire.close()
+                raise
 
-    def _close_if_idle(self) -> None:
-        if self._wire and not self._members and not self._door.locked():
+    async def _exchange(self, member: Member, request: Request, timeout: float, probe: bool = False) -> bytes:
+        """Reopens a closed connection. If it closes under the request, that is sent once more, at once."""
+        settings, unit = member.settings, self._history.units[member.settings.unit]
+        if self._wire and not self._wire.idle.is_set():
+            await self._wire.idle.wait()
+        if unit.misses and not probe and settings.framing != "tcp":
+            raise DeviceError("an earlier request went unanswered")
+        await self._keep_quiet()
+        deadline, usual_latency = time.monotonic() + timeout, unit.latency
+        was_open = self._wire is not None and self._wire.is_open
+        try:
+            return await self._attempt(member, request, timeout, deadline, probe)
+        except (CannotConnect, ConnectionClosed):
+            if time.monotonic() > deadline:
+                raise
+        if not was_open:
+            await asyncio.sleep(_RETRY_PAUSE)
+        try:
+            return await self._attempt(member, request, timeout, deadline, probe)
+        finally:
+            if settings.framing != "tcp":  # a serial server may pass on the replies to both
+                drain = _RETRY_PAUSE + 2 * max(usual_latency, unit.latency)
+                self._quiet_until = max(self._quiet_until, time.monotonic() + min(drain, timeout))
+
+    async def _attempt(
+        self, member: Member, request: Request, timeout: float, deadline: float, probe: bool
+    ) -> bytes:
+        settings, wire, others = member.settings, self._wire, self._members - {member}
+        delayed = False
+        if wire is None or not wire.is_open:
+            pause = max(each.settings.pause_after_connect for each in (member, *others))
+            wait = patience(settings) if probe else timeout
+            wire = self._wire = await Wire.open(settings, self._history, wait)
+            self._quiet_until, delayed = time.monotonic() + pause, True
+            await self._keep_quiet()
+        elif request.writes and wire.gateway_delay:
+            # A write would wait in the gateway's queue, beyond recall. A read does the waiting instead.
+            wait, delayed = timeout + wire.gateway_delay, True
+            await wire.exchange(settings, member.probe, wait, probe=True, shared=bool(others))
+        if request.writes and delayed and time.monotonic() > deadline:
+            raise NotSent(f"not sent: the connection was not ready within the timeout, {timeout:.3g} s")
+        wait = timeout if probe else timeout + wire.gateway_delay
+        try:
+            return await wire.exchange(settings, request, wait, probe=probe, shared=bool(others))
+        finally:
+            if any(_wants_connection_per_request(each.settings) for each in (member, *others)):
+                wire.close()
+
+    async def _probe(self, member: Member, timeout: float) -> None:
+        settings, unit = member.settings, self._history.units[member.settings.unit]
+        async with self._turn:
+            misses, started = unit.misses, time.monotonic()
+            try:
+                wait = self._probe_timeout(settings, timeout)
+                reply = await self._exchange(member, member.probe, wait, probe=True)
+                if (refusal := member.probe.refusal(reply)) and refusal.from_gateway:
+                    raise refusal
+            except CannotConnect:
+                raise
+            except (DeviceError, Refused):
+                unit.misses, now = misses + 1, time.monotonic()
+                if self._members:
+                    self._backoff_until = now + min(_BACKOFF_FACTOR * (now - started), _LONGEST_BACKOFF)
+                raise
+        if unit.misses and settings.framing != "tcp":
+            # Serial replies carry no number, so that answer may have been an old one. Let the rest drain.
+            await asyncio.sleep(min(timeout, _LONGEST_DRAIN))
+        unit.misses = 0
+
+    def _probe_timeout(self, settings: Settings, timeout: float) -> float:
+        if not self._members:
+            return patience(settings)
+        unit, full = self._history.units[settings.unit], min(patience(settings), timeout)
+        # A gateway that reports a dead unit late is occupied until then, so giving up sooner gains nothing.
+        usual = min(2 * unit.latency, LONGEST_GATEWAY_TIMEOUT if settings.framing == "tcp" else full)
+        return max(usual, min(full, _SHORT_TIMEOUT) if unit.misses % _FULL_TIMEOUT_EVERY else full)
+
+    async def _keep_quiet(self) -> None:
+        if (remaining := self._quiet_until - time.monotonic()) > 0:
+            await asyncio.sleep(remaining)
+
+    def _expect_late_reply(self, member: Member) -> None:
+        unit = self._history.units[member.settings.unit]
+        unit.misses = max(1, unit.misses)
+
+    def _require_same_format(self, settings: Settings) -> None:
+        for other in (each.settings for each in self._members):
+            if isinstance(settings, ModbusSerialSettings) and isinstance(other, ModbusSerialSettings):
+                theirs, ours = other.line_format, settings.line_format
+                if theirs != ours:
+                    raise DeviceError(f"another device uses this line at {theirs}, not {ours}")
+
+    def _close_if_unused(self) -> None:
+        if self._wire and not self._members and not self._joining.locked():
             self._wire.close()
 
-    async def _open(self, settings: Settings) -> Wire:
-        wanted = ""
-        if isinstance(settings, ModbusSerialSettings):
-            wanted = f"{settings.baud} baud, 8{settings.parity[0].upper()}{settings.stop_bits}"
-        if self._wire is None or not self._wire.is_open:
-            self._members.clear()
-            self._wire, self._format = await Wire.open(settings, self._units), wanted
-        if wanted != self._format:
-            raise DeviceError(f"another device uses this line at {self._format}, not {wanted}")
-        return self._wire
 
-    async def _greet(self, wire: Wire, settings: Settings, greeting: Request, timeout: float) -> None:
-        unit = self._units[settings.unit]
-        wait = patience(settings)
-        if self._members:
-            wait = min(wait, timeout)
-            if unit.misses:
-                await asyncio.sleep(self._rest_until - time.monotonic())
-            if unit.misses % _FULL_CALL_EVERY:
-                wait = min(wait, max(_BRIEF_CALL, 2 * unit.latency))
-        try:
-            await wire.exchange(settings.unit, greeting, wait, settings.pause, greeting=True)
-        except DeviceError:
-            self._rest_until = time.monotonic() + min(_REST_PER_CALL * wait, _LONGEST_REST)
-            raise
-        if unit.misses:
-            # RTU replies carry no number, so that answer may have been an old one. Let the rest drain away.
-            await asyncio.sleep(min(timeout, _LONGEST_SETTLING))
-            unit.misses = 0
+def _wants_connection_per_request(settings: Settings) -> bool:
+    return isinstance(settings, ModbusTcpSettings) and settings.connection_per_request

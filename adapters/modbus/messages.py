@@ -9,6 +9,8 @@ from loopwright.adapters.device import DeviceError
 from loopwright.config.tags import ModbusTable
 
 BIT_TABLES = ("coil", "discrete")
+BUSY = (5, 6)
+GATEWAY_ERRORS = (10, 11)
 
 ILLEGAL_FUNCTION = 1
 DEVICE_FAILURE = 4
@@ -17,7 +19,7 @@ _EXCEPTIONS = {
     2: "illegal data address",
     3: "illegal data value",
     DEVICE_FAILURE: "device failure",
-    5: "acknowledge",
+    5: "device busy with a long command",
     6: "device busy",
     8: "memory parity error",
     10: "gateway path unavailable",
@@ -36,22 +38,40 @@ class Refused(Exception):
     @property
     def lasting(self) -> bool:
         """Whether the request itself may be at fault, rather than the moment."""
-        return self.code <= DEVICE_FAILURE
+        return ILLEGAL_FUNCTION <= self.code <= DEVICE_FAILURE
+
+    @property
+    def from_gateway(self) -> bool:
+        return self.code in GATEWAY_ERRORS
+
+
+class NotSent(Refused):
+    """A write was dropped here, because it would have arrived late."""
+
+    def __init__(self, reason: str) -> None:
+        Exception.__init__(self, reason)
+        self.code = 0
 
 
 class Request(NamedTuple):
     pdu: bytes
     reply_start: bytes
     reply_size: int | None
+    writes: bool = False
+
+    @property
+    def resembles_reply(self) -> bool:
+        """Whether an echo of it could pass for its reply. The reply to function 5, 6 or 22 is a copy."""
+        return self.pdu.startswith(self.reply_start)
+
+    def refusal(self, reply: bytes) -> Refused | None:
+        return Refused(reply[1]) if len(reply) == 2 and reply[0] == self.pdu[0] | 0x80 else None
 
     def payload(self, reply: bytes) -> bytes:
         """What follows the reply's fixed start. Raises Refused, or DeviceError if it is no answer to this."""
         if reply.startswith(self.reply_start) and self.reply_size in (len(reply), None):
             return reply[len(self.reply_start) :]
-        if len(reply) == 2 and reply[0] == self.pdu[0] | 0x80:
-            refusal = Refused(reply[1])
-            raise DeviceError(str(refusal)) if refusal.code in (10, 11) else refusal
-        raise DeviceError(
+        raise self.refusal(reply) or DeviceError(
             f"the reply {reply[:5].hex(' ')} ({len(reply)} bytes) "
             f"does not match the request {self.pdu[:5].hex(' ')}"
         )
@@ -68,7 +88,7 @@ def read(table: ModbusTable, address: int, count: int) -> Request:
 
 def write(table: ModbusTable, address: int, count: int, data: bytes) -> Request:
     head = struct.pack(">BHH", 15 if table == "coil" else 16, address, count)
-    return Request(head + bytes([len(data)]) + data, head, len(head))
+    return Request(head + bytes([len(data)]) + data, head, len(head), writes=True)
 
 
 def write_single(table: ModbusTable, address: int, data: bytes) -> Request:
@@ -76,7 +96,13 @@ def write_single(table: ModbusTable, address: int, data: bytes) -> Request:
         pdu = struct.pack(">BHH", 5, address, 0xFF00 if any(data) else 0)
     else:
         pdu = struct.pack(">BH", 6, address) + data
-    return Request(pdu, pdu, len(pdu))
+    return Request(pdu, pdu, len(pdu), writes=True)
+
+
+def mask_write(address: int, mask: int, bits: int) -> Request:
+    """Sets the bits of a holding register that `mask` selects to those of `bits`."""
+    pdu = struct.pack(">BHHH", 22, address, ~mask & 0xFFFF, bits)
+    return Request(pdu, pdu, len(pdu), writes=True)
 
 
 def identity(payload: bytes) -> list[str]:

@@ -79,10 +79,13 @@ class Reader:
         """Ask for one missing span, each in its turn. If it is back, the others may be too."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         span = next(iter(self._missing))
-        if await self._fetch([span]):
+        refusal = await self._fetch([span])
+        if refusal is None:
+            self._forget()
+        elif refusal.lasting:
             self._missing[span] = self._missing.pop(span)
         else:
-            self._forget()
+            self._recheck_at = 0.0  # "busy" says nothing about the address
 
     async def _fetch(self, block: Block) -> Refused | None:
         cell, count, request = self._request(block)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from loopwright.adapters import DeviceError, open_device
 from loopwright.adapters.modbus import device as modbus_device
-from loopwright.adapters.modbus.wire import Wire
+from loopwright.adapters.modbus.wire import LineHistory, Wire
 from support.devices import (
     PATIENT,
     SHORT,
@@ -29,11 +29,11 @@ from support.devices import (
 from support.modbus_mock import ModbusMock
 from support.peers import free_port
 
-SHARED = ["modbus-rtu", "modbus-rtu-over-tcp"]
+SERIAL_FRAMES = ["modbus-rtu", "modbus-rtu-over-tcp", "modbus-ascii"]
 TWO_BLOCKS = [tag(0), tag(1000)]  # whose replies look alike
 
 
-@pytest.fixture(params=["modbus-tcp", *SHARED])
+@pytest.fixture(params=["modbus-tcp", *SERIAL_FRAMES])
 def plc(request):
     with ModbusMock(request.param) as mock:
         mock.tables["holding"].update({0: 11, 1000: 22})
@@ -112,9 +112,8 @@ async def test_a_write_is_sent_once_and_its_timeout_spends_the_connection(plc):
         (3, b"\x03\x06\x00\x01\x00\x02\x00\x03", "does not match"),
         (16, b"\x10\x00\x01\x00\x02", "does not match"),
         (16, b"\x10\x00\x00\x00\x01", "does not match"),
-        (3, b"\x83\x0b", "target does not answer"),
     ],
-    ids=["short", "long", "echoes another address", "echoes another count", "gateway"],
+    ids=["short", "long", "echoes another address", "echoes another count"],
 )
 @on("modbus-tcp", "modbus-rtu")
 @in_event_loop
@@ -196,7 +195,6 @@ async def test_frames_are_kept_apart(plc, keys, silence):
     assert min(later.time - earlier.time for earlier, later in pairwise(plc.seen)) >= silence
 
 
-@on(*SHARED)
 @in_event_loop
 async def test_devices_on_one_line_take_turns(plc):
     async with (
@@ -212,7 +210,7 @@ async def test_devices_on_one_line_take_turns(plc):
     assert len(plc.sockets) <= 1
 
 
-@on("modbus-rtu")
+@on("modbus-tcp", "modbus-rtu")
 @in_event_loop
 async def test_a_dead_unit_backs_off_and_is_found_when_it_returns(plc):
     async def supervise(device):
@@ -238,6 +236,7 @@ async def test_a_dead_unit_backs_off_and_is_found_when_it_returns(plc):
         plc.tamper = lambda seen, reply: reply
         await returned
         assert (await dead.read()).values[0] == 11
+    assert len(plc.sockets) <= 1
 
 
 @on("modbus-rtu-over-tcp")
@@ -262,7 +261,7 @@ async def test_a_stalled_event_loop_is_not_a_timeout(plc):
         device._timeout = SHORT
 
         def stall_until_answered():
-            select.select([device._wire._transport.get_extra_info("socket")], [], [], PATIENT)
+            select.select([device._line._wire._transport.get_extra_info("socket")], [], [], PATIENT)
             time.sleep(2 * SHORT)
 
         asyncio.get_running_loop().call_soon(stall_until_answered)
@@ -279,13 +278,13 @@ async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, m
         assert (await device.read()).values[0] == 11
 
 
-@pytest.mark.parametrize("protocol", ["modbus-tcp", "modbus-rtu-over-tcp"])
+@pytest.mark.parametrize("protocol", ["modbus-tcp", "modbus-rtu-over-tcp", "modbus-ascii-over-tcp"])
 @given(noise=st.lists(st.binary(min_size=1, max_size=300), max_size=5))
 def test_noise_on_the_wire_raises_nothing_and_is_not_hoarded(protocol, noise):
     async def listen():
-        wire = Wire(modbus(502, protocol), {})
+        wire = Wire(modbus(502, protocol), LineHistory())
         for burst in noise:
             wire.data_received(burst)
         return wire._received
 
-    assert len(asyncio.run(listen())) <= 260
+    assert len(asyncio.run(listen())) <= (520 if "ascii" in protocol else 260)

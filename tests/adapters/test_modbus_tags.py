@@ -1,15 +1,16 @@
 """What goes on the wire for a set of tags, and what a refusal spoils."""
 
+import asyncio
 import math
 import random
 
 import numpy as np
 import pytest
 
-from loopwright.adapters import Quality, TagInfo
+from loopwright.adapters import DeviceError, Quality, TagInfo
 from loopwright.adapters.codecs import encode
 from loopwright.adapters.modbus import reader
-from support.devices import connected, in_event_loop, modbus, tag, values
+from support.devices import SHORT, connected, in_event_loop, modbus, tag, values
 from support.modbus_mock import ModbusMock
 
 SAMPLES = {"int16": -12345, "uint16": 54321, "int32": -(2**30) - 7, "uint32": 2**31 + 9, "bool": 1}
@@ -161,15 +162,64 @@ async def test_any_map_with_holes_and_a_size_limit_is_learnt_at_connect(plc, see
         assert count <= 32 and plc.unmapped.isdisjoint(range(address, address + count))
 
 
+@pytest.mark.parametrize(("code", "reason"), [(5, "busy"), (6, "busy"), (10, "gateway"), (11, "gateway")])
 @in_event_loop
-async def test_a_busy_device_spoils_one_scan_and_is_not_pestered(plc):
+async def test_busy_or_a_gateway_error_spoils_one_scan_of_its_own_tags(plc, code, reason):
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         plc.take()
-        plc.tamper = refuse(6, lambda seen: seen.function == 3)
-        assert (await device.read()).quality.tolist() == [Quality.BAD, Quality.BAD, Quality.GOOD]
+        plc.tamper = refuse(code, lambda seen: seen.function != 4)
+        readings = await device.read()
+        assert readings.quality.tolist() == [Quality.BAD, Quality.BAD, Quality.GOOD]
+        refused = await device.write(values(1, 2, None))
+        assert refused == readings.faults and reason in refused[0]
         plc.tamper = lambda seen, reply: reply
         assert not (await device.read()).faults
-    assert plc.take() == [(3, 0, 2), (4, 0, 1)] * 2
+        assert await device.write(values(1, 2, None)) == {}
+    assert plc.take() == [(3, 0, 2), (4, 0, 1), (16, 0, 2)] * 2
+    assert len(plc.sockets) == 1
+
+
+@in_event_loop
+async def test_a_device_that_stays_busy_stays_connected(plc):
+    plc.tamper = refuse(6, lambda seen: True)
+    async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
+        for _ in range(10):
+            assert (await device.read()).faults == dict.fromkeys((0, 1), "device busy (exception 6)")
+        with pytest.raises(DeviceError, match="busy"):  # and is not said to be another product
+            await device.softplant_speed()
+
+
+@in_event_loop
+async def test_only_a_lasting_gateway_error_fails_the_device(plc):
+    async with connected(modbus(plc.port), [tag(1000 * n) for n in range(6)]) as device:
+        for _ in range(2):
+            plc.tamper = lambda seen, reply: reply
+            assert not (await device.read()).faults
+            plc.take()
+            plc.tamper = refuse(11, lambda seen: True)
+            for _ in range(2):
+                assert len((await device.read()).faults) == len(await device.write(np.ones(6))) == 6
+            assert len(plc.take()) == 5  # not 24, each of which would hold up the gateway
+        for call in (device.read, device.connect):
+            with pytest.raises(DeviceError, match=r"exception 11\); check the unit id"):
+                await call()
+
+
+@in_event_loop
+async def test_busy_is_no_evidence_about_the_map(plc, monkeypatch):
+    def answer(*codes):
+        script = list(codes)
+        plc.tamper = lambda seen, reply: bytes([0x83, code]) if script and (code := script.pop(0)) else reply
+
+    monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
+    async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
+        answer(4, 0, 0, 6)  # a hiccup, both halves pass, and the second try at the whole finds it busy
+        await device.read()
+        plc.take()
+        await device.read()
+        assert plc.take() == [(3, 0, 2)]
+        answer(4, 4, 0, 6)  # the first tag is set aside, and asking for it again finds the device busy
+        assert [list((await device.read()).faults) for _ in range(3)] == [[0], [0], []]
 
 
 @in_event_loop
@@ -212,6 +262,82 @@ async def test_a_device_with_only_the_single_write_functions(plc):
         assert await device.write(values(5, 6, None, 1)) == {}
         assert plc.take() == [(6, 0, 1), (6, 1, 1), (5, 0, 1)]
         assert (await device.read()).values.tolist() == [5, 6, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("functions", "requests"),
+    [((6, 5), [(6, 0, 1), (6, 1, 1), (5, 0, 1), (5, 1, 1)]), ((16, 15), [(16, 0, 2), (15, 0, 2)])],
+)
+@in_event_loop
+async def test_only_the_listed_write_functions_are_sent(plc, functions, requests):
+    tags = [tag(0), tag(1), tag(0, "bool", "coil"), tag(1, "bool", "coil")]
+    async with connected(modbus(plc.port, write_functions=functions), tags) as device:
+        plc.take()
+        assert await device.write(values(3, 4, 1, 0)) == {}
+        assert plc.take() == requests
+        assert (await device.read()).values.tolist() == [3, 4, 1, 0]
+        plc.functions -= set(functions)
+        plc.take()
+        assert len(await device.write(values(3, None, 1, None))) == 2
+    assert [request[0] for request in plc.take()] == list(functions)
+
+
+@in_event_loop
+async def test_a_value_of_two_registers_is_never_written_by_halves(plc):
+    async with connected(modbus(plc.port, write_functions=[6]), [tag(0, "float32")]) as device:
+        plc.take()
+        assert "needs function 16" in (await device.write(values(1.5)))[0]
+        assert not device.info[0].writable and not plc.take()
+
+
+@in_event_loop
+async def test_a_write_function_that_is_never_answered_names_the_key(plc):
+    async with connected(modbus(plc.port), [tag(0)]) as device:
+        plc.tamper, device._timeout = lambda seen, reply: None, SHORT
+        with pytest.raises(DeviceError, match="ignores function 16, leave that out of write_functions"):
+            await device.write(values(1))
+
+
+@in_event_loop
+async def test_bits_of_a_register_go_together_after_the_registers_and_before_the_coils(plc):
+    plc.tables["holding"][0] = 0x00F3
+    tags = [tag(0, "bool", "coil"), *(tag(0, "bool", bit=bit) for bit in (0, 1, 15)), tag(9)]
+    tags.append(tag(0, "bool", bit=2, order="BADC"))
+    async with connected(modbus(plc.port), tags) as device:
+        plc.take()
+        assert await device.write(values(1, 0, None, 1, 7, 1)) == {}
+        assert plc.take() == [(16, 9, 1), (22, 0, 1), (15, 0, 1)]
+        assert (await device.read()).values.tolist() == [1, 0, 1, 1, 7, 1]
+    assert plc.tables["holding"][0] == 0x84F2
+
+
+@in_event_loop
+async def test_without_function_22_a_bit_is_set_in_a_fresh_reading_and_only_to_change_it(plc):
+    plc.functions -= {22}
+    async with connected(modbus(plc.port), [tag(0, "bool", bit=0)]) as device:
+        plc.tables["holding"][0] = 0x0100  # since the scan's read
+        plc.take()
+        for value in (1, 1, 0):
+            assert await device.write(values(value)) == {}
+            assert plc.tables["holding"][0] == 0x0100 + value
+        assert [request[0] for request in plc.take()] == [22, 3, 16, 3, 3, 16]
+        plc.tamper = refuse(6, lambda seen: True)
+        assert await device.write(values(1)) == {0: "device busy (exception 6)"}
+        assert plc.take() == [(3, 0, 1)]
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@in_event_loop
+async def test_two_devices_do_not_undo_each_other_s_bits(plc, shared):
+    settings = modbus(plc.port, write_functions=[6], share_connection=shared)
+    async with (
+        connected(settings, [tag(0, "bool", bit=0)]) as first,
+        connected(settings, [tag(0, "bool", bit=1)]) as second,
+    ):
+        for value in (1, 0, 1):
+            await asyncio.gather(first.write(values(value)), second.write(values(value)))
+            assert plc.tables["holding"][0] == 3 * value
+    assert len(plc.sockets) == (1 if shared else 2)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from loopwright.config import InputError, ModbusTcpSettings, OpcUaSettings, Tag
+from loopwright.config import InputError, ModbusSerialSettings, ModbusTcpSettings, OpcUaSettings, Tag
 
 OPEN = {"protocol": "opcua", "endpoint": "opc.tcp://plc", "security": "none"}
 
@@ -27,11 +27,22 @@ def test_a_node_id_that_cannot_be_sent_is_refused(node):
         Tag.parse({"device": "plc", "node": node})
 
 
-def test_broadcast_is_refused_on_rtu_alone():
+@pytest.mark.parametrize("protocol", ["modbus-rtu-over-tcp", "modbus-ascii-over-tcp"])
+def test_broadcast_is_refused_on_serial_lines_alone(protocol):
     keys = {"host": "plc", "unit": 0}
     assert ModbusTcpSettings.parse({"protocol": "modbus-tcp", **keys}).unit == 0
     with pytest.raises(InputError, match="broadcast"):
-        ModbusTcpSettings.parse({"protocol": "modbus-rtu-over-tcp", **keys})
+        ModbusTcpSettings.parse({"protocol": protocol, **keys})
+
+
+def test_seven_data_bits_are_for_ascii_alone():
+    keys = {"port": "line", "data_bits": 7, "parity": "even"}
+    assert (
+        ModbusSerialSettings.parse({"protocol": "modbus-ascii", **keys}).line_format
+        == "19200 baud, 7E1 ASCII"
+    )
+    with pytest.raises(InputError, match="must be 8 for RTU"):
+        ModbusSerialSettings.parse({"protocol": "modbus-rtu", **keys})
 
 
 @pytest.mark.parametrize("endpoint", ["opc.tcp://op:swordfish@plc:4840", "opc.tcp://op:swordfish/1@plc"])

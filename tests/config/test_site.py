@@ -1,6 +1,7 @@
 import pytest
 
 from loopwright.config import InputError, ModbusLocation, load_unit
+from loopwright.config.unit import require_apart
 
 
 def change(column, path, value):
@@ -50,6 +51,8 @@ def test_a_manuals_register_number_has_its_own_key(column, number, table, addres
         ("standby.etcd", ["etcd.invalid:2379"], "in clear"),
         ("devices.dcs.security", None, "security: is missing"),
         ("devices.plc.protocol", "modbus", 'must be one of "modbus-tcp"'),
+        ("devices.plc.write_functions", [5, 22], "needs function 6 or 16 in write_functions"),
+        ("devices.plc.write_functions", [3], "must be 5 or 15"),
         ("tags.top.device", "pcl", 'did you mean "plc"'),
         ("tags.top.address", 400001, "write register = 400001, which is holding address 0"),
         ("tags.top.type", None, "type: is missing"),
@@ -110,4 +113,25 @@ def test_a_typo_hides_no_mistake_between_the_files(column):
         load_unit(column.save())
     column.site["period"], column.tuning["time_unit"] = 1, "days"
     with pytest.raises(InputError, match=r"(?s)period = 1.*days"):
+        load_unit(column.save())
+
+
+def test_a_bit_may_be_written_unless_its_whole_register_is_too(column):
+    bit = {"device": "plc", "table": "holding", "address": 500, "bit": 3}
+    column.site["tags"]["flag"] = bit
+    column.site["loops"]["top"]["controlling_tag"] = "flag"
+    first = load_unit(column.save())
+    assert "flag" in first.written_tags
+
+    column.site["tags"]["reflux"] |= {"table": "holding", "address": 499, "type": "int32"}
+    with pytest.raises(InputError, match='so is its whole register, as "reflux"'):
+        load_unit(column.save())
+
+    del column.site["loops"]["top"]["controlling_tag"]
+    column.site["name"] = "second"
+    with pytest.raises(InputError, match=r'"reflux" is also written by .* as "flag"'):
+        require_apart([first, load_unit(column.save())])
+
+    column.site["tags"]["same"] = bit | {"bit": 11, "order": "BADC"}
+    with pytest.raises(InputError, match='overlaps the tag "flag"'):
         load_unit(column.save())

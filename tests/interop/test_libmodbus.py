@@ -5,7 +5,7 @@ import pytest
 
 from loopwright.adapters import DeviceError, open_device
 from support import peers
-from support.devices import PATIENT, connected, in_event_loop, modbus, tag, values
+from support.devices import PATIENT, connected, eventually, in_event_loop, modbus, tag, values
 
 REGISTERS = 1000
 SERVERS = {
@@ -76,3 +76,85 @@ async def test_a_serial_line_that_is_unplugged():
         await device.read()
     with pytest.raises(DeviceError, match="no such file"):
         await device.connect()
+
+
+async def scan_five_times(*devices):
+    """Each has one holding register, and an input register that holds 7."""
+    for value in range(5):
+        for device in devices:
+            assert await device.write(values(value, None)) == {}
+            assert (await device.read()).values.tolist() == [value, 7]
+
+
+TAGS = [tag(0), tag(7, table="input")]
+
+
+@pytest.mark.parametrize(
+    ("faults", "keys"),
+    [
+        ({"one_request": True}, {}),
+        ({"one_request": True, "one_connection": True}, {"connection_per_request": True}),
+        ({"one_connection": True}, {"connection_per_request": True}),
+        ({"slow_start_ms": 20}, {"pause_after_connect": "300ms"}),
+        ({"functions": (3, 4, 6)}, {}),
+        ({"functions": (3, 4, 6)}, {"write_functions": [6]}),
+        ({"functions": (3, 4, 16)}, {"write_functions": [16]}),
+    ],
+    ids=str,
+)
+@in_event_loop
+async def test_a_device_with_limits_loses_no_scan(faults, keys):
+    with peers.libmodbus_tcp(**faults) as port:
+        async with connected(modbus(port, **keys), TAGS) as device:
+            await scan_five_times(device)
+
+
+@in_event_loop
+async def test_a_socket_closed_for_being_idle_is_reopened_by_a_write_and_by_a_read():
+    with peers.libmodbus_tcp(idle_ms=50) as port:
+        async with connected(modbus(port), TAGS) as device:
+            await eventually(lambda: not device._line._wire.is_open)
+            assert await device.write(values(42, None)) == {}
+            await eventually(lambda: not device._line._wire.is_open)
+            assert (await device.read()).values.tolist() == [42, 7]
+
+
+@in_event_loop
+async def test_units_behind_a_gateway_with_one_connection_share_it_unless_told_not_to():
+    with peers.libmodbus_tcp(one_connection=True) as port:
+        by_name = modbus(port, unit=2).model_copy(update={"host": "LocalHost"})
+        async with connected(modbus(port), TAGS) as first, connected(by_name, TAGS) as second:
+            await scan_five_times(first, second)
+            with pytest.raises(DeviceError, match="connection"):
+                await open_device(modbus(port, unit=3, share_connection=False), TAGS, PATIENT).connect()
+
+
+@in_event_loop
+async def test_a_device_that_is_busy_now_and_then_spoils_just_those_requests():
+    with peers.libmodbus_tcp(busy_every=5) as port:
+        async with connected(modbus(port), TAGS) as device:  # three requests
+            faults = [list((await device.read()).faults) for _ in range(6)]
+    assert faults == [[1], [], [], [0], [], [1]]
+
+
+@pytest.mark.parametrize("functions", [(3, 6, 22), (3, 6), (3, 16)])
+@in_event_loop
+async def test_a_command_bit_leaves_its_neighbours_alone(functions):
+    program = ("-t", "4", "-r", 5, "-p", exempt := peers.free_port(), "127.0.0.1")
+    with peers.libmodbus_tcp(functions=functions, exempt_port=exempt) as port:
+        async with connected(modbus(port), [tag(5, "bool", bit=0), tag(5, "bool", bit=14)]) as device:
+            peers.mbpoll(*program, 0x0FF1)
+            assert await device.write(values(0, 1)) == {}
+        assert peers.mbpoll(*program) == {5: 0x4FF0}
+
+
+@pytest.mark.parametrize("protocol", ["modbus-rtu", "modbus-rtu-over-tcp"])
+@in_event_loop
+async def test_an_echo_does_not_confirm_a_write_that_the_device_refuses(protocol):
+    tags = [tag(9), tag(10), tag(9, "bool", "coil"), tag(10, "bool", "coil")]
+    tags += [tag(8, "bool", bit=3), tag(11, "bool", bit=3)]
+    with SERVERS[protocol](10, echo=True) as port:
+        async with connected(modbus(port, protocol, write_functions=[5, 6, 22]), tags) as device:
+            refused = await device.write(values(900, 900, 1, 1, 1, 1))
+            assert refused == dict.fromkeys((1, 3, 5), "illegal data address (exception 2)")
+            assert (await device.read()).values[::2].tolist() == [900, 1, 1]

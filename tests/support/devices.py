@@ -25,7 +25,7 @@ def in_event_loop(test):
 
 def modbus(port, protocol="modbus-tcp", **keys):
     keys = {"timeout": f"{PATIENT}s", **keys}
-    if protocol == "modbus-rtu":
+    if protocol in ("modbus-rtu", "modbus-ascii"):
         return ModbusSerialSettings(protocol=protocol, port=port, **keys)
     return ModbusTcpSettings(protocol=protocol, host="127.0.0.1", port=port, **keys)
 

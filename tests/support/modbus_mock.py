@@ -11,7 +11,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 TABLES = {1: "coil", 2: "discrete", 3: "holding", 4: "input"}
-TABLES |= {5: "coil", 6: "holding", 15: "coil", 16: "holding"}
+TABLES |= {5: "coil", 6: "holding", 15: "coil", 16: "holding", 22: "holding"}
+SERIAL = ("modbus-rtu", "modbus-ascii")
 
 
 class Seen(NamedTuple):
@@ -31,8 +32,16 @@ def crc(frame):
     return struct.pack("<H", remainder)
 
 
+def ascii_frame(frame):
+    return f":{frame.hex().upper()}{-sum(frame) % 256:02X}\r\n".encode()
+
+
 class ModbusMock:
-    """`tamper(seen, reply)` may change a reply's PDU, block to delay it, or return None for silence."""
+    """`tamper(seen, reply)` may change a reply's PDU, block to delay it, or return None for silence.
+
+    It may also raise ConnectionError, to close the connection. `echo(frame)` gives the pieces that come back
+    before each reply.
+    """
 
     def __init__(self, protocol="modbus-tcp", port=0):
         self.protocol = protocol
@@ -42,9 +51,10 @@ class ModbusMock:
         self.identity = None
         self.transaction_id = None
         self.tamper = lambda seen, reply: reply
+        self.echo = lambda frame: []
         self.seen = []
         self.sockets = []
-        if protocol == "modbus-rtu":
+        if protocol in SERIAL:
             self._master, self._slave = os.openpty()
             tty.setraw(self._slave)
             self.port = os.ttyname(self._slave)
@@ -58,11 +68,16 @@ class ModbusMock:
         return self
 
     def __exit__(self, *_):
-        if self.protocol == "modbus-rtu":
+        if self.protocol in SERIAL:
             os.close(self._slave)
             return
         for each in (self._listener, *self.sockets):
             with suppress(OSError), each:
+                each.shutdown(socket.SHUT_RDWR)
+
+    def close_connections(self):
+        for each in list(self.sockets):
+            with suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
 
     def take(self):
@@ -76,7 +91,12 @@ class ModbusMock:
                 connection, _ = self._listener.accept()
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self.sockets.append(connection)
-                _start(self._serve, connection.makefile("rwb", buffering=0))
+                _start(self._serve_socket, connection)
+
+    def _serve_socket(self, connection):
+        self._serve(connection.makefile("rwb", buffering=0))
+        with suppress(OSError):
+            connection.shutdown(socket.SHUT_RDWR)
 
     def _serve(self, stream):
         def take(count):
@@ -85,6 +105,11 @@ class ModbusMock:
                 data += stream.read(count - len(data)) or _hang_up()
             return data
 
+        def echo(frame):
+            for piece in self.echo(frame):
+                stream.write(piece)
+                time.sleep(0.002)  # so that the pieces mostly arrive apart
+
         with suppress(OSError), stream:
             while True:
                 if self.protocol == "modbus-tcp":
@@ -92,17 +117,26 @@ class ModbusMock:
                     if reply := self._reply(unit, take(length - 1)):
                         number = number if self.transaction_id is None else self.transaction_id
                         stream.write(struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
+                elif "ascii" in self.protocol:
+                    text = take(1)
+                    while not text.endswith(b"\r\n"):
+                        text += take(1)
+                    echo(text)
+                    frame = bytes.fromhex(text[1:].decode())[:-1]
+                    if text == ascii_frame(frame) and (reply := self._reply(frame[0], frame[1:])):
+                        stream.write(ascii_frame(frame[:1] + reply))
                 else:
                     frame = take(2)
-                    frame += take({43: 3, 15: 5, 16: 5}.get(frame[1], 4))
+                    frame += take({43: 3, 15: 5, 16: 5, 22: 6}.get(frame[1], 4))
                     frame += take(frame[6] if frame[1] in (15, 16) else 0)
-                    if take(2) == crc(frame) and (reply := self._reply(frame[0], frame[1:])):
+                    echo(frame + (check := take(2)))
+                    if check == crc(frame) and (reply := self._reply(frame[0], frame[1:])):
                         stream.write(frame[:1] + reply + crc(frame[:1] + reply))
 
     def _reply(self, unit, pdu):
         function = pdu[0]
         address, count = struct.unpack(">HH", pdu[1:5]) if function in TABLES else (0, 0)
-        seen = Seen(unit, function, address, 1 if function in (5, 6) else count, time.monotonic())
+        seen = Seen(unit, function, address, 1 if function in (5, 6, 22) else count, time.monotonic())
         reply = self._obey(seen, pdu)
         tamper = self.tamper
         self.seen.append(seen)
@@ -124,6 +158,10 @@ class ModbusMock:
             data = sum(table[cell] << n for n, cell in enumerate(cells)).to_bytes((count + 7) // 8, "little")
         elif function <= 4:
             data = struct.pack(f">{count}H", *(table[cell] for cell in cells))
+        elif function == 22:
+            keep, others = struct.unpack(">HH", pdu[3:])
+            table[address] = table[address] & keep | others & ~keep
+            return pdu
         else:
             table.update(zip(cells, _written(pdu, count), strict=True))
             return pdu[:5]
