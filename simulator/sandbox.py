@@ -33,7 +33,7 @@ def free_ports(count: int) -> list[int]:
 
 
 def copy_site(path: Path, site: Site, folder: Path) -> Path:
-    """Every device moves to a free loopback port. A serial line becomes RTU over TCP."""
+    """Every device moves to a free loopback port. A serial line keeps its framing, over TCP."""
     raw = load_document(path)
     groups = by_address(site)
     api_port, *ports = free_ports(1 + len(groups))
@@ -55,7 +55,9 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
             if isinstance(settings, OpcUaSettings):
                 place = _opcua(settings, port, folder)
             else:
-                protocol = "modbus-tcp" if settings.protocol == "modbus-tcp" else "modbus-rtu-over-tcp"
+                protocol = settings.protocol + (
+                    "-over-tcp" if isinstance(settings, ModbusSerialSettings) else ""
+                )
                 place = {"protocol": protocol, "host": LOOPBACK, "port": port}
             raw["devices"][name] = table | place
     write_whole(folder / "site.toml", tomlkit.dumps(raw))

@@ -91,7 +91,8 @@ def _listener(
         assert isinstance(settings, ModbusSettings)
         names[settings.unit].append(name)
     units = {unit: Registers(plant, sharing, strict) for unit, sharing in names.items()}
-    slaves = Slaves(plant, units, catch_up, rtu=settings.protocol != "modbus-tcp")
+    assert isinstance(settings, ModbusSettings)
+    slaves = Slaves(plant, units, catch_up, settings.framing)
     if isinstance(settings, ModbusSerialSettings):
         return SerialListener(slaves, next(serial[name] for name in devices if name in serial), settings)
     return TcpListener(slaves, *address)

@@ -41,17 +41,18 @@ class Registers:
         return [words[address] for address in span]
 
     async def async_setValues(
-        self, _unit: int, function: int, address: int, values: Sequence[int]
+        self, _unit: int, function: int, address: int, values: Sequence[int], mask: int = 0xFFFF
     ) -> ExcCodes | None:
+        """Only the bits of `mask` are written, and only the tags that have one of them."""
         table, span = _TABLE_OF_FUNCTION.get(function, "holding"), range(address, address + len(values))
-        tags = self._tags(table, span)
+        tags = [tag for tag in self._tags(table, span) if self._places[tag].mask & mask]
         if not self._exists(table, span) or (
             self._strict and not all(self._may_write(tag, span) for tag in tags)
         ):
             return ExcCodes.ILLEGAL_ADDRESS
-        new = dict(zip(span, map(int, values), strict=True))
-        words = self._words(table, span) | new
-        self._spare |= {(table, address): word for address, word in new.items()}
+        words = self._words(table, span)
+        for address, value in zip(span, values, strict=True):
+            words[address] = self._spare[table, address] = words[address] & ~mask | value & mask
         self._plant.write({tag: _value(self._places[tag], words) for tag in tags})
         return None
 
@@ -77,7 +78,7 @@ class Registers:
                 value = _fitted(math.nan if self._plant.is_bad(tag) else value, place.type)
                 words |= enumerate(encode(value, place.type, place.order), place.address)
             else:
-                words[place.address] = words[place.address] & ~(1 << place.bit) | bool(value) << place.bit
+                words[place.address] = words[place.address] & ~place.mask | (place.mask if value else 0)
         return words
 
 
@@ -91,5 +92,5 @@ def _fitted(value: float, type: str) -> float:
 
 def _value(place: ModbusLocation, words: dict[int, int]) -> float:
     if place.bit is not None:
-        return float(words[place.address] >> place.bit & 1)
+        return float(words[place.address] & place.mask != 0)
     return decode([words[place.address + n] for n in range(place.width)], place.type, place.order)

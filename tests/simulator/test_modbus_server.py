@@ -3,6 +3,7 @@
 import socket
 import struct
 import time
+from contextlib import suppress
 
 import pytest
 from pymodbus import FramerType
@@ -10,6 +11,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
 from loopwright.simulator import Rig
+from support.modbus_mock import crc
 from support.waiting import wait_until
 
 
@@ -17,6 +19,7 @@ def many_devices(site):
     site["devices"] |= {
         "meter": {**site["devices"]["plc"], "unit": 7},
         "line": {"protocol": "modbus-rtu", "port": "/no/such/line", "unit": 3, "baud": 9600},
+        "text": {"protocol": "modbus-ascii", "port": "/no/other/line", "data_bits": 7},
     }
     holding = {"device": "plc", "table": "holding"}
     site["tags"] |= {
@@ -31,6 +34,7 @@ def many_devices(site):
             "raw": [0, 1000],
             "range": [5, 15],
         },
+        "swapped_bit": {**holding, "device": "text", "address": 4, "bit": 0, "order": "BADC"},
         "lamp": {"device": "line", "table": "coil", "address": 9},
     }
     return site
@@ -167,3 +171,123 @@ def test_a_strict_unit_refuses_gaps_and_halves(saved, tank):
         assert client.write_register(14, 1).exception_code == 2  # active is the PLC's to set
         assert not rig.writes()
         assert client.read_device_information().information[2] == b"1.0"  # not the other soft plant's
+
+
+READ = "0001 0000 0006 01 03 0100 0001"
+
+
+def open_socket(rig, device="plc"):
+    return socket.create_connection(("127.0.0.1", rig.site.devices[device].port), timeout=10)
+
+
+def answers(peer):
+    with suppress(ConnectionError):
+        peer.sendall(bytes.fromhex(READ))
+        return bool(peer.recv(300))
+    return False
+
+
+def test_a_busy_unit_and_one_that_ignores_writes_obey_nothing(rig):
+    before = len(rig.writes("word"))
+    rig.do("busy", device="plc")
+    with connect(rig) as client:
+        assert client.write_register(6, 1).exception_code == 6
+        assert not client.read_coils(0, device_id=7).isError()
+        rig.do("busy", device="plc", share=0.5)
+        assert 20 < sum(client.read_coils(0).isError() for _ in range(100)) < 80
+    rig.do("repair")
+    rig.do("ignore-writes", device="plc")
+    with open_socket(rig) as peer:
+        peer.sendall(bytes.fromhex("0009 0000 0006 01 06 0006 0001" + READ))
+        assert peer.recv(300).hex(" ") == "00 01 00 00 00 05 01 03 02 00 00"
+    assert len(rig.writes("word")) == before
+
+
+def test_a_unit_with_few_functions_still_says_what_it_is(rig):
+    rig.do("functions", device="plc", codes=[3, 6])
+    with connect(rig) as client:
+        assert client.write_registers(6, [1]).exception_code == 1
+        assert not client.write_register(6, 1).isError()
+        assert client.read_device_information().information[1] == b"softplant"
+
+
+def test_function_22_writes_only_the_tags_of_its_bits(rig):
+    with connect(rig) as client:
+        client.write_register(6, 0x0012)
+        before = len(rig.writes("third"))
+        client.mask_write_register(address=6, and_mask=0x00FA, or_mask=0x0025)
+        assert (rig.read("word"), len(rig.writes("third"))) == (0x0017, before)
+        client.mask_write_register(address=6, and_mask=0xFFF7, or_mask=0x0008)
+        assert (rig.read("word"), rig.read("third")) == (0x001F, 1)
+
+
+def test_ascii_frames(rig):
+    with open_socket(rig, "text") as peer:
+        peer.sendall(b":010600040102F2\r\n")
+        assert peer.recv(300) == b":010600040102F2\r\n"
+    assert (rig.read("swapped_bit"), rig.site.devices["text"].protocol) == (1, "modbus-ascii-over-tcp")
+
+
+def test_an_echo_comes_before_the_reply_and_for_any_unit(rig):
+    rig.do("echo", device="line")
+    absent, present = (frame + crc(frame) for frame in (b"\4\3\0\0\0\1", b"\3\3\0\0\0\1"))
+    with open_socket(rig, "line") as peer, peer.makefile("rb") as replies:
+        for request in (absent, present):
+            peer.sendall(request)
+            assert replies.read(8) == request
+        assert replies.read(5) == b"\3\3\2\0\0"
+
+
+@pytest.mark.parametrize(
+    ("action", "keys"), [("disconnect", {}), ("idle-timeout", {"delay": "30ms"}), ("one-request", {})]
+)
+def test_faults_that_close_a_connection(rig, action, keys):
+    with open_socket(rig) as peer:
+        assert answers(peer) and answers(peer)
+        rig.do(action, device="meter", **keys)
+        assert action != "one-request" or answers(peer)
+        assert peer.recv(1) == b""
+    rig.do("repair")
+    with open_socket(rig) as peer:
+        assert answers(peer)
+
+
+def test_one_connection_keeps_the_oldest(rig):
+    with open_socket(rig) as first, open_socket(rig) as second:
+        assert answers(first) and answers(second)
+        rig.do("one-connection", device="plc")
+        assert second.recv(1) == b""
+        with open_socket(rig) as third:
+            assert answers(first) and not answers(third)
+
+
+def test_a_slow_start_ignores_early_requests(rig):
+    rig.do("slow-start", device="plc", delay="200ms")
+    start = time.monotonic()
+    with open_socket(rig) as peer:
+        peer.settimeout(0.02)
+        while time.monotonic() < start + 10:
+            with suppress(TimeoutError):
+                if answers(peer):
+                    break
+    assert 0.2 <= time.monotonic() - start < 10
+
+
+@pytest.mark.parametrize("protocol", ["modbus-tcp", "modbus-ascii-over-tcp"])
+def test_the_service_controls_through_a_port_with_every_limit(saved, tank, protocol):
+    site = tank()
+    site["period"], site["devices"]["plc"]["protocol"] = "4s", protocol
+    site["devices"]["plc"]["timeout"] = "10s"
+    site["devices"]["sensor"] = site["devices"]["plc"] | {"unit": 2}
+    site["tags"]["level"]["device"] = "sensor"
+    site["tags"]["valve"] |= {"type": "int16", "raw": [0, 10000]}
+    with Rig(saved(site), speed=40, service=False) as rig:
+        rig.do("one-connection", device="plc")
+        rig.do("idle-timeout", device="plc", delay="40ms")
+        rig.do("functions", device="plc", codes=[3, 6])
+        if protocol != "modbus-tcp":
+            rig.do("echo", device="plc")
+        rig.start_service()
+        rig.wait_for_auto()
+        rig.command("level", setpoint=50.0)
+        rig.wait_for(lambda: abs(rig.read("level") - 50) < 0.5 and abs(rig.read("valve") - 68) < 0.5)
