@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from loopwright.adapters.codecs import Scaling
 from loopwright.adapters.device import Device, DeviceError, Quality
 from loopwright.adapters.hints import looks_right, second_looks
+from loopwright.adapters.modbus import diagnosis
+from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.protocols import open_device
 from loopwright.config import DeviceSettings, InputError, ModbusSettings, Tag, Unit
 from loopwright.config.tags import manual_number_hint
@@ -46,7 +48,9 @@ async def examine(unit: Unit) -> Findings:
     """Connect to all devices at once, and read every tag. Raises InputError for missing secrets or files."""
     site = unit.site
     findings = Findings({name: TagReport(name, tag.device, _place(tag)) for name, tag in site.tags.items()})
-    await asyncio.gather(*(_visit(unit, name, device, findings) for name, device in _open_all(unit).items()))
+    devices = _open_all(unit)
+    await asyncio.gather(*(_visit(unit, name, device, findings) for name, device in devices.items()))
+    await _add_modbus_warnings(devices, site.period, findings)
     findings.failures = {name: findings.failures[name] for name in site.devices if name in findings.failures}
     reached = {name: tag for name, tag in site.tags.items() if tag.device not in findings.failures}
     written = set(unit.written_tags)
@@ -75,8 +79,10 @@ def _open_all(unit: Unit) -> dict[str, Device]:
 async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> None:
     tags, settings = unit.site.tags_of(name), unit.site.devices[name]
     try:
-        infos = await device.connect()
-        readings = await device.read()
+        if isinstance(device, ModbusDevice):
+            infos, readings = await diagnosis.sample(device)
+        else:
+            infos, readings = await device.connect(), await device.read()
         findings.warnings += [f'device "{name}": {each}' for each in getattr(device, "warnings", [])]
     except DeviceError as error:
         findings.failures[name] = str(error)
@@ -103,6 +109,15 @@ def _judge(tag: Tag, report: TagReport, fault: str | None) -> None:
         report.problems.append(f"{report.value:.6g} is outside its valid range, {low:g} to {high:g}")
 
 
+async def _add_modbus_warnings(devices: Mapping[str, Device], period: float, findings: Findings) -> None:
+    answered_first = sorted(devices, key=lambda name: name in findings.failures)
+    modbus = {name: device for name in answered_first if isinstance(device := devices[name], ModbusDevice)}
+    of_ports = await diagnosis.connection_warnings(modbus, period)
+    for name, device in modbus.items():
+        of_unit = [] if name in findings.failures else diagnosis.exception_warnings(device)
+        findings.warnings += [f'device "{name}": {each}' for each in (*of_unit, *of_ports.get(name, ()))]
+
+
 async def _add_modbus_hints(
     settings: DeviceSettings, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]
 ) -> None:
@@ -110,6 +125,7 @@ async def _add_modbus_hints(
         name: tag
         for name, tag in tags.items()
         if not looks_right(tag, reports[name].raw, reports[name].value)
+        and diagnosis.PASSING_FAULTS.isdisjoint(reports[name].problems)
     }
     for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
         reports[name].hints += hints

@@ -5,11 +5,12 @@ import pytest
 import tomlkit
 
 from loopwright.adapters.codecs import encode
+from loopwright.adapters.modbus import diagnosis
 from loopwright.cli.tag_table import survey
 from loopwright.config import InputError, load_unit
 from support.modbus_mock import ModbusMock
 from support.opcua_mock import shared_server
-from support.peers import free_port
+from support.peers import free_port, libmodbus_rtu, libmodbus_tcp
 
 LEVEL = {"device": "plc", "table": "input", "address": 10, "type": "float32", "range": [0, 100], "unit": "%"}
 VALVE = {"device": "plc", "register": 40001, "type": "int16", "raw": [0, 27648], "range": [0, 100]}
@@ -25,10 +26,10 @@ def plc():
 
 @pytest.fixture
 def look(plc, tmp_path):
-    def survey_site(devices=None, **tags):
+    def survey_site(devices=None, period="20ms", **tags):
         loop = {"pv": "level", "mv": "valve", "kp": 1.0, "ti": 10.0}
         tuning = {"format": 1, "time_unit": "s", "loops": [loop]}
-        site = {"format": 1, "tuning": "tuning.toml", "period": "1s", "handshake": {"kind": "none"}}
+        site = {"format": 1, "tuning": "tuning.toml", "period": period, "handshake": {"kind": "none"}}
         site["devices"] = {"plc": modbus_at(plc.port), **(devices or {})}
         site["tags"] = {"level": LEVEL, "valve": VALVE, **tags}
         for name, document in (("tuning", tuning), ("site", site)):
@@ -150,3 +151,91 @@ def test_a_written_node_must_be_writable_and_an_uncertain_one_passes(look, writa
     result = look({"dcs": opcua_at(server.endpoint)}, **tags)
     assert result.ok == writable
     assert result.as_json()["tags"]["level"]["quality"] == "uncertain"
+
+
+@pytest.fixture
+def diagnose(look, monkeypatch):
+    """The survey of a libmodbus device with faults, beside the mock that holds the loop."""
+    monkeypatch.setattr(diagnosis, "_PAUSES", (0.4, 3.0))
+
+    def survey_peer(faults, peer=libmodbus_tcp, period="20ms", units=(1,), **keys):
+        with peer(**faults) as port:
+            place = (
+                modbus_at(port) if peer is libmodbus_tcp else {"protocol": "modbus-rtu", "port": str(port)}
+            )
+            devices = {f"unit{unit}": place | {"unit": unit} | keys for unit in units}
+            flow = {"device": "unit1", "register": 30008, "type": "int16"}
+            return look(devices, period, flow=flow, valve2=flow | {"register": 40001}).findings
+
+    return survey_peer
+
+
+@pytest.mark.parametrize(
+    ("faults", "options", "warning"),
+    [
+        ({"busy_every": 3}, {}, 'answered "device busy (exception 6)" to 4 of the requests'),
+        ({"idle_ms": 100}, {"period": "600ms"}, "closes a connection that is idle for less than 600ms"),
+        ({"one_request": True}, {}, "set connection_per_request = true"),
+        ({"one_request": True}, {"connection_per_request": True}, None),
+        ({"one_connection": True}, {"units": (1, 2)}, "has only one connection free"),
+        ({"echo": True}, {"peer": libmodbus_rtu}, "echoes each request"),
+        ({}, {"peer": libmodbus_rtu}, None),
+        ({}, {}, None),
+    ],
+    ids=str,
+)
+def test_a_device_s_limits_are_named_and_pass(diagnose, faults, options, warning):
+    findings = diagnose(faults, **options)
+    assert findings.ok and findings.tags["flow"].value == 7
+    assert [warning in each for each in findings.warnings] == [True] * bool(warning)
+
+
+def test_a_needed_pause_is_found(diagnose):
+    findings = diagnose({"slow_start_ms": 200}, timeout="1s")
+    assert "no answer" in findings.failures["unit1"]
+    assert findings.warnings == [
+        'device "unit1": does not answer straight after connecting; set pause_after_connect = "400ms"'
+    ]
+
+
+def test_devices_that_do_not_share_the_only_connection_are_told_to(diagnose):
+    (warning,) = diagnose({"one_connection": True}, units=(1, 2), share_connection=False).warnings
+    assert "remove share_connection = false" in warning
+
+
+def test_a_device_that_goes_mute_after_one_answer_gets_the_key(look, plc):
+    answered = set()
+
+    def once(seen, reply):
+        first = threading.current_thread() not in answered
+        answered.add(threading.current_thread())
+        return reply if first else None
+
+    plc.tamper = once
+    findings = look({"plc": modbus_at(plc.port) | {"timeout": "100ms"}}).findings
+    assert not findings.ok and "set connection_per_request = true" in findings.warnings[0]
+
+
+def test_a_connection_that_is_closed_unanswered_may_be_another_client_s(look, plc, monkeypatch):
+    def close(seen, reply):
+        raise ConnectionError
+
+    monkeypatch.setattr(diagnosis, "_PAUSES", (0.01,))
+    plc.tamper = close
+    assert "Another client may hold its only connection" in look().findings.warnings[0]
+
+
+def test_gateway_errors_are_named_and_fail_only_if_they_last(look, plc):
+    plc.tamper = lambda seen, reply: bytes([seen.function | 0x80, 11]) if len(plc.seen) in (1, 6) else reply
+    findings = look().findings
+    assert findings.ok and '(exception 11)" to 2 of the requests' in findings.warnings[0]
+    plc.tamper = lambda seen, reply: bytes([seen.function | 0x80, 10])
+    findings = look().findings
+    assert "path unavailable (exception 10); check the unit id" in findings.failures["plc"]
+    assert not findings.warnings and {seen.function for seen in plc.seen} == {3, 4}
+
+
+def test_a_tag_that_stays_busy_gets_no_hint_about_its_address(look, plc):
+    plc.tamper = lambda seen, reply: b"\x84\x06" if seen.address == 10 else reply
+    level = look().findings.tags["level"]
+    assert (level.problems, level.hints) == (["device busy (exception 6)"], [])

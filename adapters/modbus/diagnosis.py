@@ -1,0 +1,186 @@
+"""What `check --connect` finds out about a Modbus device and its connection, by reading alone."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from loopwright.adapters.device import DeviceError, Readings, TagInfo
+from loopwright.adapters.failures import patience
+from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
+from loopwright.adapters.modbus.line import Member, endpoint
+from loopwright.adapters.modbus.messages import BUSY, GATEWAY_ERRORS, Refused
+from loopwright.adapters.modbus.wire import CannotConnect, ConnectionClosed, LineHistory, Wire
+from loopwright.config import ModbusTcpSettings, format_duration
+
+PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
+
+_READS = 5
+_CONNECTS = 3
+_PAUSES = (0.25, 1.0, 3.0)  # after connecting, in seconds
+_LONGEST_IDLE = 3.0
+_SOCKET_RELEASE = 0.05  # for a device with one socket to notice that it is free
+
+
+async def sample(device: ModbusDevice) -> tuple[tuple[TagInfo, ...], Readings]:
+    """Connect, and read a few times, so that one "busy" or one gateway error fails no tag."""
+    for _ in range(_CONNECTS - 1):
+        with suppress(Unreachable):
+            info = await device.connect()
+            break
+    else:
+        info = await device.connect()
+    best = await device.read()
+    for _ in range(_READS - 1):
+        new = await device.read()
+        retried = [n for n, fault in best.faults.items() if fault in PASSING_FAULTS]
+        taken = np.isin(np.arange(len(info)), retried)
+        faults = {n: why for n, why in best.faults.items() if not taken[n]}
+        best = replace(
+            best,
+            values=np.where(taken, new.values, best.values),
+            quality=np.where(taken, new.quality, best.quality),
+            faults=faults | {n: why for n, why in new.faults.items() if taken[n]},
+        )
+    return info, best
+
+
+def exception_warnings(device: ModbusDevice) -> list[str]:
+    advice = {
+        BUSY: "each spoils one scan of its tags. If that is frequent, set pause, or a longer period",
+        GATEWAY_ERRORS: "each spoils one scan of its tags. Check the gateway's serial line and its timeout",
+    }
+    return [
+        f'answered "{Refused(code)}" to {count} of the requests; {advice[codes]}'
+        for codes in advice
+        for code in codes
+        if (count := device.exceptions[code])
+    ]
+
+
+async def connection_warnings(devices: Mapping[str, ModbusDevice], period: float) -> dict[str, list[str]]:
+    """Test each port once, through the first of its devices. All must be closed."""
+    ports: dict[str, dict[str, Member]] = {}
+    for name, device in devices.items():
+        ports.setdefault(endpoint(device.member.settings), {})[name] = device.member
+    found = await asyncio.gather(*(_PortTest(list(each.values())).run(period) for each in ports.values()))
+    return {next(iter(members)): warnings for members, warnings in zip(ports.values(), found, strict=True)}
+
+
+class _PortTest:
+    """A finding must show twice, so that one lost reply is not taken for it."""
+
+    def __init__(self, members: list[Member]) -> None:
+        self._all = [member.settings for member in members]
+        self._settings, self._request = members[0].settings, members[0].probe
+        self._pause = max(each.pause_after_connect for each in self._all)
+        self._history = LineHistory()
+        self._warnings: list[str] = []
+
+    async def run(self, period: float) -> list[str]:
+        # A port that is absent, or that fails midway, is reported with its tags.
+        with suppress(DeviceError):
+            if not await self._test_first_answer():
+                return self._warnings
+            if self._history.echoes:
+                self._warnings.append(
+                    "the line echoes each request, as some two-wire RS-485 adapters do. "
+                    "The echo is discarded, and no key is needed"
+                )
+            if isinstance(self._settings, ModbusTcpSettings):
+                await self._test_socket(period)
+        return self._warnings
+
+    async def _test_first_answer(self) -> bool:
+        """Whether the device answers, if need be after a longer pause than is set."""
+        failure = await self._failure_after(self._pause)
+        if failure is None:
+            return True
+        longer = [pause for pause in _PAUSES if pause > self._pause]
+        if not longer or await self._failure_after(longer[-1]):
+            if isinstance(failure, ConnectionClosed):
+                self._warnings.append(
+                    "accepts a connection, and closes it unanswered. Another client may hold its only "
+                    "connection, or it may admit only certain IP addresses"
+                )
+            return False
+        for pause in (self._pause, *longer):
+            if pause == longer[-1] or not await self._failure_after(pause):
+                break
+        if pause > self._pause:
+            key = f'pause_after_connect = "{format_duration(pause)}"'
+            self._warnings.append(f"does not answer straight after connecting; set {key}")
+            self._pause = pause
+        return True
+
+    async def _test_socket(self, period: float) -> None:
+        sockets = [each for each in self._all if isinstance(each, ModbusTcpSettings)]
+        if any(each.connection_per_request for each in sockets):
+            return
+        if await self._answers_once() and await self._answers_once():
+            self._warnings.append(
+                "answers only one request on each connection; set connection_per_request = true"
+            )
+            return
+        if await self._refuses_second_connection() and await self._refuses_second_connection():
+            apart = len(sockets) > 1 and not all(each.share_connection for each in sockets)
+            self._warnings.append(
+                "has only one connection free, so no other client can connect while the service runs"
+                + ("; remove share_connection = false from the devices at this address" if apart else "")
+            )
+        idle = min(period, _LONGEST_IDLE)
+        if await self._closes_within(idle) and await self._closes_within(idle):
+            self._warnings.append(
+                f"closes a connection that is idle for less than {format_duration(idle)}. "
+                "It is reopened at each scan, and no key is needed"
+            )
+
+    async def _failure_after(self, pause: float) -> DeviceError | None:
+        async with self._connection(pause) as wire:
+            return await self._failure(wire)
+
+    async def _answers_once(self) -> bool:
+        async with self._connection(self._pause) as wire:
+            return not await self._failure(wire) and bool(await self._failure(wire))
+
+    async def _refuses_second_connection(self) -> bool:
+        """Some devices turn the new one away, some leave it waiting, and some drop the old one."""
+        async with self._connection(self._pause) as first:
+            if await self._failure(first):
+                return False
+            try:
+                async with self._connection(self._pause, release=0.0) as second:
+                    if await self._failure(second):
+                        return True
+                    # After a pause, the first may have been closed for being idle.
+                    return not self._pause and bool(await self._failure(first))
+            except CannotConnect:
+                return True
+
+    async def _closes_within(self, idle: float) -> bool:
+        async with self._connection(self._pause) as wire:
+            if await self._failure(wire):
+                return False
+            with suppress(TimeoutError):
+                await asyncio.wait_for(wire.closed.wait(), idle)
+            return not wire.is_open
+
+    async def _failure(self, wire: Wire) -> DeviceError | None:
+        """Any reply counts as an answer, an exception too."""
+        try:
+            await wire.exchange(self._settings, self._request, patience(self._settings), probe=True)
+        except DeviceError as error:
+            return error
+        return None
+
+    @asynccontextmanager
+    async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Wire]:
+        await asyncio.sleep(release)
+        wire = await Wire.open(self._settings, self._history, patience(self._settings))
+        try:
+            await asyncio.sleep(pause)
+            yield wire
+        finally:
+            wire.close()
