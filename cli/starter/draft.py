@@ -142,7 +142,7 @@ class Draft:
             ):
                 point.problems.append(f"is its device's second {point.role}")
             if (point.row in moved or point.role in HANDSHAKE_WRITES) and not _writable(point):
-                point.problems.append("is written, so it must be a whole holding register or a coil")
+                point.problems.append("is written, so it must be in a holding register or a coil")
 
 
 def _writable(point: Point) -> bool:

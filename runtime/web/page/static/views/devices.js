@@ -11,6 +11,8 @@ const PROTOCOLS = {
   "modbus-tcp": "Modbus TCP",
   "modbus-rtu": "Modbus RTU",
   "modbus-rtu-over-tcp": "Modbus RTU over TCP",
+  "modbus-ascii": "Modbus ASCII",
+  "modbus-ascii-over-tcp": "Modbus ASCII over TCP",
   opcua: "OPC UA",
 };
 const STAGES = {
