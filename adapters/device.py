@@ -34,6 +34,7 @@ class Readings:
     time: float  # by our monotonic clock, when the request went out
     faults: Mapping[int, str] = field(default_factory=dict)
     overridden: frozenset[int] = frozenset()  # good values that someone has forced at the device
+    reconnected: bool = False  # reopened since the last read, so the device may have restarted
 
 
 @dataclass(frozen=True)
