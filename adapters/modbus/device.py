@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
 from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values
@@ -36,6 +37,7 @@ class ModbusDevice:
         self.exceptions: Counter[int] = Counter()  # how often each code has come
         self._line: Line | None = None
         self._connected = False
+        self._connections_seen = 0
         self._functions_answered: set[int] = set()
         self._gateway_errors = 0  # since the unit itself last answered
         self._reads_unanswered = 0
@@ -45,6 +47,7 @@ class ModbusDevice:
         await self._join()
         self._writer.forget()
         await self._reader.learn()
+        self._reconnected()
         return self._info
 
     async def read(self) -> Readings:
@@ -54,7 +57,7 @@ class ModbusDevice:
         if self._rest_of_call and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
             await self.close()
             raise self._failure(self._rest_of_call)
-        return readings
+        return replace(readings, reconnected=True) if self._reconnected() else readings
 
     async def write(self, values: Values) -> Mapping[int, str]:
         self._start_call()
@@ -97,6 +100,12 @@ class ModbusDevice:
             raise self._failure(error) from None
         self._connected, self._rest_of_call = True, None
         self._gateway_errors = self._reads_unanswered = 0
+
+    def _reconnected(self) -> bool:
+        """Whether the line has opened a connection since this was last asked."""
+        assert self._line
+        before, self._connections_seen = self._connections_seen, self._line.connections
+        return before != self._connections_seen
 
     def _start_call(self) -> None:
         if not self._connected:

@@ -57,6 +57,7 @@ class Member:
 
 class Line:
     def __init__(self) -> None:
+        self.connections = 0  # opened so far
         self._history = LineHistory()
         self._wire: Wire | None = None
         self._members: set[Member] = set()
@@ -139,6 +140,7 @@ class Line:
             pause = max(each.settings.pause_after_connect for each in (member, *others))
             wait = patience(settings) if probe else timeout
             wire = self._wire = await Wire.open(settings, self._history, wait)
+            self.connections += 1
             self._quiet_until, delayed = time.monotonic() + pause, True
             await self._keep_quiet()
         elif request.writes and wire.gateway_delay:

@@ -71,6 +71,15 @@ async def test_a_socket_that_closes_before_or_under_a_request_costs_nothing(plc)
 
 
 @in_event_loop
+async def test_the_next_reading_says_that_the_socket_was_reopened(plc):
+    async with connected(settings(plc), TWO_BLOCKS) as device:
+        assert not (await device.read()).reconnected
+        plc.close_connections()
+        await device.write(values(1, 2))
+        assert [(await device.read()).reconnected for _ in range(2)] == [True, False]
+
+
+@in_event_loop
 async def test_a_write_is_tried_on_two_connections_at_most(plc):
     async with connected(settings(plc), TWO_BLOCKS) as device:
         close_under_next_requests(plc, 2)
