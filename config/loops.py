@@ -72,12 +72,20 @@ class Loop(Table):
     use_uncertain: Flag = False
     safe_output: Number | None = None
     latch: Flag = False
+    ride_through: Duration | None = None
 
     limits: Range | None = None
     rate: Positive | None = None
     recovery_rate: Positive | None = None
+    bias: Number | None = None
     readback: Name | None = None
     readback_tolerance: NotNegative | None = None
+    readback_lag: Duration | None = None
+
+    write_on_change: Flag = False
+    write_deadband: Positive | None = None
+    write_interval: PositiveDuration | None = None
+    refresh_interval: PositiveDuration | None = None
 
     interlock: Name | None = None
     track_output: Number | None = None
@@ -93,6 +101,9 @@ class Loop(Table):
         for key in ("track_output", "track_tag"):
             if key in raw and "interlock" not in raw:
                 yield Problem((key,), "needs interlock, the tag that says when to track", raw[key])
+        for key in ("write_deadband", "write_interval"):
+            if key in raw and not raw.get("write_on_change"):
+                yield Problem((key,), "needs write_on_change = true", raw[key])
         if raw.get("setpoint_tracks_pv") and "setpoint_tag" in raw:
             yield Problem(("setpoint_tracks_pv",), "cannot hold beside setpoint_tag; let the PLC track", True)
 

@@ -1,116 +1,193 @@
-"""From the law's increments to outputs: limits, rate limits, anti-windup, and following the field.
+"""From the law's increments to outputs: limits, rate limits, anti-windup, and bumpless transfer.
 
-Increments add up to a demand, which may lie beyond what the mv can do. Two rules keep it from winding up:
+Increments add up to a demand, which may lie beyond what the mv can do. Anti-windup has two rules:
 
-1. The excess decays with the loop's integral time. This is external reset feedback.
-2. The excess is never more than what is pushing now: proportional and derivative action, and recent
-   cross terms and feed-forward. So the output leaves a limit in the scan in which the error turns.
+1. Back-calculation: the excess decays with the loop's integral time. This is external reset feedback.
+2. Clamping: the excess is never more than the proportional and derivative action, with recent cross terms
+   and feed-forward. So the output leaves a limit in the scan in which the error changes sign.
 
 Rule 2 holds at our own limits at once, and at a rate limit or the field's only when that has lasted.
-Noise meets those from both sides in turn, and trimming one side alone would push the output away.
+Noise meets those from both sides in turn, and clamping one side alone would push the output away.
 """
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import Mask, Values, within
-from loopwright.runtime.control.law import Pid
-from loopwright.runtime.control.readback import MAX_LAG, RecentOutputs
+from loopwright.runtime.control.arrays import TINY, Mask, Values, within
+from loopwright.runtime.control.law import Deviation, Law, Shortfall
+from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
 
 # The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
 _FASTEST_RESET = 0.1
 _LASTING = 20  # scans in one direction
+_FADED = 3.0  # integral times at a limit, after which rule 1 has left cross terms nothing to act on
+_VALVE_LAG = 2.0  # integral times: a valve that is slower than this winds the loop up
+_SLOW_VALVE = 120.0  # seconds: the lag allowed where there is no integral time to go by
 
 
 class Actuators:
-    """The mvs. In a scan each one follows, is controlled or is driven; then comes `finish`."""
+    """The mvs. In a scan each one is controlled, is driven or follows the field; then comes `finish`."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, law: Law, readbacks: Readbacks) -> None:
         count = len(settings.names)
-        self.settings = settings
-        self.tolerance = settings.readback_tolerance
+        self.configure(settings, law)
         self.output = np.full(count, np.nan)
         self.saturated = np.zeros(count, bool)
+        self.shortfall = Shortfall(np.zeros(count), np.zeros(count), np.zeros(count, bool))
+        self._readbacks = readbacks
         self._demand = np.full(count, np.nan)
         self._recent_coupling = np.zeros(count)
-        self._recent = RecentOutputs(count)
-        self._scans_unwritten = np.zeros(count, np.int64)
-        self._scans_held = np.zeros(count)  # by a rate limit or the field; signed like the shortfall
+        self._scans_held = np.zeros(count)  # by a rate limit or the field; signed like the excess
         self._last_followed = np.full(count, np.nan)  # the readback, when it last matched our outputs
+        self._field: tuple[Values, Values] | None = None  # where the field holds the mvs, if it holds any
+        self._pushing = np.zeros(count)  # the sign of the integral action
+        self._saturated_for = np.zeros(count)
+        self._shortfall_passed_on, self._field_shortfall = np.zeros((2, count))
+        # Bumpless transfer: what is added to the demand for now, and how fast that decays.
+        self._offset, self._offset_rate = np.zeros((2, count))
+        self.recovering = False
 
-    def follow(self, readback: Values, idle: Mask, afresh: Mask) -> None:
-        """Take up the value in force. An `idle` loop first gives its last write the time to arrive."""
-        below, above = self._recent.compare(readback, self.tolerance)
-        following = afresh | (idle & (below | above | (self._scans_unwritten > MAX_LAG)))
-        self.output = np.where(following, readback, self.output)
-        self._recent.restart(following, readback)
+    def configure(self, settings: Settings, law: Law) -> None:
+        self.settings, self._law = settings, law
+        ti, stated = law.pid.ti, ~np.isnan(settings.readback_lag)
+        ti = np.where(np.isinf(ti), 0.0, ti)
+        lag = np.where(ti > 0, _VALVE_LAG * ti, _SLOW_VALVE) * settings.reads_position
+        self._lag = np.where(stated, settings.readback_lag, lag)
+        self._idle_lag = np.where(stated, settings.readback_lag, _SLOW_VALVE * settings.reads_position)
+        self._fade_time = np.maximum(_FADED * ti, _LASTING * settings.period)
 
-    def would_saturate(self, increments: Values) -> Mask:
-        demand = self._demand + increments
-        beyond: Mask = within(demand, self.settings.low, self.settings.high) != demand
-        return beyond | self.saturated
+    def measure_shortfall(self, own: Values, deviation: Deviation, auto: Mask, moving: Mask, dt: float) -> None:
+        """How much of each error the valve will leave unanswered in this scan. `own` are the increments."""
+        settings, law, error = self.settings, self._law, deviation.error
+        demand = self._demand + own
+        wanted = within(demand, settings.low, settings.high) + self._offset
+        output = np.where(moving, self._rate_limited(wanted, dt), self.output)
+        whole = ours = law.error_behind(demand - output, error)
+        if self._field or self._field_shortfall.any():
+            if self._field:
+                whole = law.error_behind(demand - within(output, *self._field), error)
+            # The field's limit is noticed late, and taking back at once what was passed on would be a bump.
+            step = np.abs(deviation.setpoint_change - deviation.pv_change) + np.abs(error) * self._reset(dt)
+            before = self._field_shortfall
+            self._field_shortfall = np.where(auto, within(whole - ours, before - step, before + step), 0.0)
+        before = self._shortfall_passed_on
+        self._shortfall_passed_on = np.where(auto, ours + self._field_shortfall, before)
+        self._saturated_for = (self._saturated_for + dt) * self.saturated
+        self.shortfall = Shortfall(
+            np.where(auto, whole, 0.0), self._shortfall_passed_on - before, self._saturated_for > self._fade_time
+        )
 
     def control(
         self,
-        acting: Mask,
+        moving: Mask,
+        paused: Mask | None,
         own: Values,
-        coupling: Values | None,
-        pid: Pid,
-        error: Values,
+        coupling: tuple[Values, Values | float] | None,
+        deviation: Deviation,
         readback: Values,
         dt: float,
     ) -> None:
-        """Add the increments of each loop's `own` term, and of cross terms and feed-forward."""
-        demand = self._demand + own
+        """Add the increments of each loop's `own` term, and of cross terms and feed-forward.
+
+        They add up while a loop is `paused` too, and reach the output when it is `moving` again.
+        """
+        settings, demand = self.settings, self._demand + own
         if coupling is not None:
-            demand += coupling
-            self._recent_coupling = (self._recent_coupling * (1 - _reset_share(pid, dt)) + coupling) * acting
-        settings = self.settings
-        free = self._rate_limited(within(demand, settings.low, settings.high), dt) == demand
-        free &= np.abs(readback - self.output) <= self.tolerance
-        if (acting & ~free).any():
-            output, self._demand = self._restrain(demand, acting, pid, error, readback, dt)
+            increments, integral = coupling
+            demand += increments
+            fading = np.where(self._law.pid.ki == 0, 1 / _LASTING, self._reset(dt))
+            self._recent_coupling = self._recent_coupling * (1 - fading) + (increments - integral)
+        wanted = self._with_offset(demand, moving, dt) if self.recovering else demand
+        free = self._rate_limited(within(wanted, settings.low, settings.high), dt) == wanted
+        free &= np.abs(readback - self.output) <= self._readbacks.full_tolerance
+        before = self.saturated, self._scans_held
+        if (moving & ~free).any():
+            output, restrained = self._restrain(wanted, moving, deviation, readback, dt)
+            self._demand = np.where(moving, restrained + (demand - wanted), demand)
         else:
-            output = self._demand = demand
-            self.saturated, self._last_followed = np.zeros(len(demand), bool), readback.copy()
-            self._scans_held.fill(0.0)
-        self.output = np.where(acting, output, self.output)
+            output, self._demand, self._field = wanted, demand, None
+            self.saturated, self._scans_held = np.zeros(len(demand), bool), np.zeros(len(demand))
+            self._last_followed = readback.copy()
+        if paused is not None:
+            self.saturated = np.where(paused, before[0], self.saturated)
+            self._scans_held = np.where(paused, before[1], self._scans_held)
+        self.output = np.where(moving, output, self.output)
 
     def drive(self, driven: Mask, goal: Values, dt: float) -> None:
         """Move towards a manual, a safe or a tracked value."""
         self.output = np.where(driven, self._rate_limited(goal, dt), self.output)
 
-    def rest(self, resting: Mask, written: Mask) -> None:
-        """A loop that did not control in this scan will start again from its output."""
-        self._demand = np.where(resting, self.output, self._demand)
-        self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
+    def initialise(self, loops: Mask) -> None:
+        """These loops will start from their outputs, with no memory."""
+        self._demand = np.where(loops, self.output, self._demand)
+        self._recent_coupling[loops] = self._offset[loops] = self._shortfall_passed_on[loops] = 0.0
 
-    def finish(self) -> None:
-        self._recent.record(self.output)
+    def drop_backlog(self, loops: Mask) -> None:
+        """These loops will start from their outputs, but one that is still at its limit stays saturated."""
+        limited = within(self._demand, self.settings.low, self.settings.high)
+        saturated = (limited != self._demand) & (np.abs(limited - self.output) <= self._readbacks.tolerance)
+        self._demand = np.where(loops & ~saturated, self.output, self._demand)
+
+    def transfer(self, loops: Mask, demand: Values | None = None) -> None:
+        """Bumpless transfer: go from the output to the demand, or to a new one, at the recovery rate."""
+        settings = self.settings
+        if demand is not None:
+            self._demand = np.where(loops, demand, self._demand)
+        offset = self.output - within(self._demand, settings.low, settings.high)
+        rate = np.where(
+            settings.recovery_rate > 0, settings.recovery_rate, settings.recovery_share * np.abs(offset)
+        )
+        self._offset = np.where(loops, offset, self._offset)
+        self._offset_rate = np.where(loops, rate, self._offset_rate)
+        self.recovering = bool(self._offset.any())
+
+    def finish(self, controlling: Mask, readback: Values, mv: Values | None, dt: float) -> None:
+        closing = None
+        if self.settings.any_lag:
+            # A valve that has been held for long must catch up before it counts as following again.
+            held = (np.abs(self._scans_held) > _LASTING) & (self._last_followed != readback)
+            closing = dt / (np.where(controlling, self._lag * ~held, self._idle_lag) + dt)
+        self._readbacks.record(self.output, readback, mv, closing)
+
+    def _with_offset(self, demand: Values, moving: Mask, dt: float) -> Values:
+        step = self._offset_rate * dt * moving
+        self._offset = self._offset - within(self._offset, -step, step)
+        self.recovering = bool(self._offset.any())
+        limited = within(demand, self.settings.low, self.settings.high)
+        return np.where(self._offset != 0, limited + self._offset, demand)
 
     def _restrain(
-        self, demand: Values, acting: Mask, pid: Pid, error: Values, readback: Values, dt: float
+        self, demand: Values, moving: Mask, deviation: Deviation, readback: Values, dt: float
     ) -> tuple[Values, Values]:
         """The outputs that the limits allow, and the demand that is left after both rules."""
-        limits, field = self._limits(dt), self._field_limits(readback)
+        limits, field = self._limits(dt), self._field_limits(readback, deviation.error)
         limited = within(demand, *limits)
-        self.saturated = acting & (within(limited, *field) != demand)
-        demand = self._trimmed(demand, self._firm_limit(limited, field, acting, dt), pid, error, dt)
+        self.saturated = moving & (within(limited, *field) != demand)
+        demand = self._clamped(demand, self._firm_limit(limited, field, moving, dt), deviation)
         output = self._rate_limited(within(demand, *limits), dt)
-        return output, demand - _reset_share(pid, dt) * (demand - within(output, *field))
+        return output, demand - self._reset(deviation.interval) * (demand - within(output, *field))
 
-    def _field_limits(self, readback: Values) -> tuple[Values, Values]:
-        """Where the field holds the mv. Twice the tolerance keeps the output far enough out to see that."""
-        below, above = self._recent.compare(readback, self.tolerance)
-        self._last_followed = np.where(below | above, self._last_followed, readback)
-        margin = 2 * self.tolerance
-        return np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
+    def _field_limits(self, readback: Values, error: Values) -> tuple[Values, Values]:
+        """Where the field holds the mv, with a margin that keeps the output far enough out to see that."""
+        readbacks = self._readbacks
+        below, above = readbacks.compare(readback)
+        held = below | above
+        self._last_followed = np.where(held, self._last_followed, readback)
+        margin = readbacks.tolerance + readbacks.full_tolerance
+        if self.settings.any_position:
+            # The allowance for a position's error would delay the valve's leaving the limit.
+            before, self._pushing = self._pushing, np.sign(self._law.pid.ki * error)
+            turned = (before * self._scans_held > _LASTING) & (self._pushing != before)
+            margin = margin - self.settings.position_error * turned
+        field = np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
+        self._field = field if held.any() else None
+        return field
 
-    def _firm_limit(self, limited: Values, field: tuple[Values, Values], acting: Mask, dt: float) -> Values:
+    def _firm_limit(self, limited: Values, field: tuple[Values, Values], moving: Mask, dt: float) -> Values:
         """What rule 2 measures from. It undoes only our own climb, not a readback that has dropped away."""
         floor, ceiling = np.fmin(field[0], self._last_followed), np.fmax(field[1], self._last_followed)
         reached = within(self._rate_limited(limited, dt), floor, ceiling)
-        side = np.where(acting, np.sign(limited - reached), 0.0)
+        side = np.where(moving, np.sign(limited - reached), 0.0)
         self._scans_held = side + self._scans_held * (side * self._scans_held > 0)
         return np.where(np.abs(self._scans_held) > _LASTING, reached, limited)
 
@@ -125,17 +202,14 @@ class Actuators:
         step = self.settings.rate * dt
         return within(wanted, self.output - step, self.output + step)
 
-    def _trimmed(self, demand: Values, reached: Values, pid: Pid, error: Values, dt: float) -> Values:
-        """Rule 2. A loop with no integral action has no windup, and keeps its bias."""
-        side = np.sign(demand - reached)
-        pushing = side * (pid.kp * error + pid.derivative + self._recent_coupling)
-        pulling = np.minimum(side * pid.ki * error * dt, 0.0)
+    def _clamped(self, demand: Values, reached: Values, deviation: Deviation) -> Values:
+        """Rule 2. An mv that no term integrates has no windup, and keeps its bias."""
+        pid, side = self._law.pid, np.sign(demand - reached)
+        pushing = side * (pid.kp * deviation.error + pid.derivative + self._recent_coupling)
+        pulling = np.minimum(side * pid.ki * deviation.error * deviation.interval, 0.0)
         surplus = side * (demand - reached) - np.maximum(pushing, pulling)
-        return np.where((surplus > 0) & (pid.ki != 0), demand - side * surplus, demand)
+        return np.where((surplus > 0) & self._law.has_integral, demand - side * surplus, demand)
 
-
-def _reset_share(pid: Pid, dt: float) -> Values:
-    """dt / (ti + dt)"""
-    integral = np.abs(pid.ki) * dt
-    share: Values = integral / (np.abs(pid.kp) + integral + np.finfo(float).tiny)
-    return np.minimum(share, _FASTEST_RESET)
+    def _reset(self, dt: Values | float) -> Values:
+        """The share of an excess that rule 1 sheds in `dt`."""
+        return np.minimum(dt / (self._law.pid.ti + dt + TINY), _FASTEST_RESET)

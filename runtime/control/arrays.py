@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 Values = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
+Counts = NDArray[np.int64]
 
 # No instrument reads this much, and arithmetic on anything smaller cannot overflow.
 _ABSURD = 1e30
+TINY = 1e-300  # keeps a divisor from being zero
 
 
 def known(values: Values) -> Mask:

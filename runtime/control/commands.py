@@ -44,9 +44,9 @@ def check_command(command: Command, n: int, settings: Settings, modes: Modes) ->
         require_within("output", command.output, settings.low[n], settings.high[n])
         if not manual:
             raise Refusal("an output can be set only in manual; put the loop in manual first")
-        if modes.actual[n] == Mode.TRACK:
+        if modes.interlocked[n] and modes.actual[n] != Mode.WAITING:
             raise Refusal("an interlock has the output")
-        if modes.actual[n] == Mode.WAITING:
+        if modes.actual[n] == Mode.WAITING or modes.paused[n]:
             raise Refusal("the output is not ours to move just now, and a write is never kept for later")
 
 

@@ -1,16 +1,22 @@
 """All loops of a unit, advanced one scan at a time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.config import InputError, Loop, Tuning
 from loopwright.runtime.control.actuators import Actuators
 from loopwright.runtime.control.arrays import Mask, Values, finite_or_none, known
 from loopwright.runtime.control.commands import Command, Intent, check_command, require_within
-from loopwright.runtime.control.law import CrossTerms, Deviation, FeedforwardTerms, Pid
+from loopwright.runtime.control.interruptions import Interruptions
+from loopwright.runtime.control.law import Activity, Deviation, Law
 from loopwright.runtime.control.modes import Mode, Modes
+from loopwright.runtime.control.pv_filter import PvFilter
+from loopwright.runtime.control.readback import MAX_LAG, Readbacks
 from loopwright.runtime.control.setpoints import Setpoints
 from loopwright.runtime.control.settings import Settings
 
@@ -28,6 +34,16 @@ class Measurements:
     engaged: Mask | None = None  # the field accepts this loop's output
     interlock: Values | None = None  # not zero: the loop must track
     track: Values | None = None  # the value to track; NaN leaves the output to the field
+    mv: Values | None = None  # what the mv tag holds, where the readback is another tag
+    reachable: Mask | None = None  # a write would arrive, and the field is known to accept it
+
+
+class _Before(NamedTuple):
+    """The modes, as the last scan left them."""
+
+    actual: NDArray[np.int8]
+    paused: Mask
+    pv_failed: Mask
 
 
 class Controller:
@@ -47,107 +63,170 @@ class Controller:
         """`slack` is how much later than usual a scan may come, and still count as an ordinary one."""
         self.longest_step, self._gap = _LONGEST_STEP * period + slack, _GAP * period + slack
         self.settings = settings = Settings(tuning, loops, period)
-        self._set_law(tuning)
+        self.tuning, self._law = tuning, Law(tuning)
+        count = len(settings.names)
         self._modes = Modes(settings)
         self._setpoints = Setpoints(settings)
-        self._actuators = Actuators(settings)
-        count = len(settings.names)
-        self._pv = np.zeros(count)  # filtered; the last usable value where there is none now
-        self._measured = np.zeros(count, bool)
-        self._manual_goal = np.full(count, np.nan)
+        self._pv = PvFilter(count)
+        self._readbacks = Readbacks(settings)
+        self._actuators = Actuators(settings, self._law, self._readbacks)
+        self._interruptions = Interruptions(count, period)
+        self._manual_goal, self._missed_goal = np.full((2, count), np.nan)
+        self._scans_unwritten = np.full(count, MAX_LAG + 1)
+        self._bias_due = np.zeros(count, bool)
         self._resolution = np.zeros(count)
+        self._all, self._none = np.ones(count, bool), np.zeros(count, bool)
+        self._all_controlling = Activity(self._all, self._all, self._all, self._all, self._none)
         self._undisturbed = False  # every loop controlled in the last scan, and no one has asked otherwise
 
     def step(self, measurements: Measurements, elapsed: float) -> Values:
         """The outputs to write, with NaN where there is nothing to write."""
         period = self.settings.period
-        unbroken = 0 <= elapsed <= self._gap
-        dt = min(max(elapsed, period * 1e-6), self.longest_step) if unbroken else period
-        measured, in_hand = known(measurements.pv), self._in_hand(measurements)
-        pv_change = self._measure(measurements.pv, measured, dt, unbroken)
+        gap = None if 0 <= elapsed <= self._gap else elapsed if elapsed > 0 else inf
+        dt = period if gap else min(max(elapsed, period * 1e-6), self.longest_step)
+        good_pv, reachable = known(measurements.pv), known(measurements.readback)
+        reachable[self.settings.outer] = True
+        if measurements.reachable is not None:
+            reachable &= measurements.reachable
+        engaged = self._all if measurements.engaged is None else measurements.engaged
         interlocked = measurements.interlock is not None and measurements.interlock.any()
 
-        if self._undisturbed and unbroken and not interlocked and (measured & in_hand).all():
-            self._control(measurements, measured, pv_change, dt)
-            outputs = self._actuators.output.copy()
-        else:
-            outputs = self._step_through_modes(measurements, in_hand, pv_change, dt, unbroken)
-        self._actuators.finish()
+        if self._undisturbed and not (gap or interlocked) and (good_pv & reachable & engaged).all():
+            readback = self._readback(measurements.readback.copy(), self._all)
+            pv_change = self._pv.step(measurements.pv, None, None, self.settings, dt)
+            deviation = self._deviation(pv_change, self._all, self._none, dt)
+            self._control(deviation, self._all_controlling, None, readback, measurements.disturbances, dt)
+            self._actuators.finish(self._all, readback, measurements.mv, dt)
+            return self._pass_to_inner_loops(self._actuators.output.copy())
+
+        modes = self._modes
+        before = _Before(modes.actual, modes.paused, modes.pv_dropouts.failed)
+        interlock = np.zeros(len(good_pv)) if measurements.interlock is None else measurements.interlock
+        modes.decide(good_pv, reachable, engaged, interlock)
+        outputs = self._step_through_modes(measurements, before, reachable, engaged, gap, dt)
         return self._pass_to_inner_loops(outputs)
 
     def _step_through_modes(
-        self, measurements: Measurements, in_hand: Mask, pv_change: Values, dt: float, unbroken: bool
+        self, measurements: Measurements, before: _Before, reachable: Mask, engaged: Mask, gap: float | None, dt: float
     ) -> Values:
-        modes, actuators = self._modes, self._actuators
-        readback = np.where(known(measurements.readback), measurements.readback, np.nan)
-        measurements = replace(measurements, readback=readback)
-        was_auto, was_waiting = modes.are(Mode.AUTO), modes.are(Mode.WAITING) | (not unbroken)
-        modes.decide(self._measured, in_hand, measurements.interlock)
-        auto, waiting = modes.are(Mode.AUTO), modes.are(Mode.WAITING)
+        modes, actuators, interruptions = self._modes, self._actuators, self._interruptions
+        auto, waiting, paused = modes.are(Mode.AUTO), modes.are(Mode.WAITING), modes.paused
         # A loop's first scan only takes up the value in force, and writes that.
-        afresh = was_waiting | waiting
-        acting = auto & was_auto & ~afresh
-        goal = self._goal(measurements, afresh)
+        restarting = (before.actual == Mode.WAITING.value) | waiting | bool(gap)
+        controlling = auto & (before.actual == Mode.AUTO.value) & ~restarting
+        readback = np.where(known(measurements.readback), measurements.readback, np.nan)
+        readback = self._readback(readback, controlling)
+
+        # The tags show nothing but our own writes while a loop controls without a break.
+        watched = ~controlling | paused | before.paused
+        if (stopping := watched & (self._scans_unwritten == 0)).any():
+            self._readbacks.mark_last_write(stopping, actuators.output)
+        moved = self._readbacks.moved_by_others(watched, readback, measurements.mv, engaged)
+        restarting |= moved & (paused | before.paused)
+        controlling &= ~restarting
+
+        goal = self._goal(measurements, restarting)
         driven = ~np.isnan(goal)
+        moved |= self._follow(readback, measurements.mv, ~(controlling | driven | paused), restarting)
+        moved |= driven & (goal != actuators.output) & (modes.are(Mode.TRACK) | (self._law.pid.ki != 0))
+        interruptions.remembering &= modes.wants_auto & ~moved
+        actuators.initialise(~interruptions.remembering)
 
-        self._setpoints.track(self._pv, self._measured, ~modes.wants_auto)
-        actuators.follow(self._readback(measurements, acting), ~(acting | driven), afresh)
-        self._control(measurements, acting, pv_change, dt)
+        device_lost = ((~reachable | modes.output_dropouts.failed) & engaged)[self.settings.innermost]
+        activity = interruptions.activity(auto, controlling, device_lost, self._law.pid.ti, gap or dt)
+        stale_filter = (before.pv_failed | bool(gap)) & ~(interruptions.short & ~controlling)
+        pv_change = self._pv.step(measurements.pv, modes.measured, stale_filter, self.settings, dt)
+        self._setpoints.track(self._pv.value, modes.measured, ~modes.wants_auto)
+        deviation = self._deviation(pv_change, interruptions.short, interruptions.remembering, dt)
+        deviation = interruptions.defer(deviation, activity.frozen | (controlling & (paused | ~modes.measured)))
+        self._control_and_resume(deviation, activity, readback, measurements.disturbances, dt)
         actuators.drive(driven, goal, dt)
-        written = auto | driven | (was_waiting & ~waiting)
-        actuators.rest(~acting, written)
 
+        # An output that is as we left it needs no first write.
+        first_write = restarting & ~waiting & ~self._readbacks.intact
+        written = (auto | driven | first_write) & ~paused
+        self._readbacks.wrote(written)
+        self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
+        actuators.finish(controlling, readback, measurements.mv, dt)
         self._manual_goal[actuators.output == self._manual_goal] = np.nan
-        self._undisturbed = bool(auto.all())
+        self._undisturbed = bool(auto.all()) and modes.steady
         return np.where(written, actuators.output, np.nan)
 
-    def _control(self, measurements: Measurements, acting: Mask, pv_change: Values, dt: float) -> None:
-        readback = self._readback(measurements, acting)
-        setpoint_change = self._setpoints.advance(self._pv, acting, dt)
-        deviation = Deviation(self._setpoints.working - self._pv, setpoint_change, pv_change)
-        if self.settings.any_deadband:
-            deviation = deviation.beyond(self.settings.deadband)
-        own = self._pid.step(deviation, acting, dt)
-        coupling = None
-        if self._cross:
-            coupling = self._cross.step(deviation, acting, self._actuators.would_saturate(own), dt)
-        if self._feedforward and measurements.disturbances is not None:
-            ahead = self._feedforward.step(measurements.disturbances, acting, dt)
-            coupling = ahead if coupling is None else coupling + ahead
-        self._actuators.control(acting, own, coupling, self._pid, deviation.error, readback, dt)
+    def _deviation(self, pv_change: Values, ramping: Mask, interrupted: Mask, dt: float) -> Deviation:
+        setpoint_change = self._setpoints.advance(self._pv.value, ramping, interrupted, dt)
+        return Deviation(self._setpoints.working - self._pv.value, setpoint_change, pv_change, dt)
 
-    def _measure(self, pv: Values, measured: Mask, dt: float, unbroken: bool) -> Values:
-        """Filter the pvs, and return their change."""
-        before = self._pv
-        self._pv = np.where(measured, pv, before)
-        if self.settings.any_filter and unbroken:
-            memory = np.exp(-dt / np.maximum(self.settings.filter, dt / 700)) * self._measured
-            self._pv += memory * (before - self._pv)
-        self._measured = measured
-        return self._pv - before
+    def _control(
+        self,
+        deviation: Deviation,
+        activity: Activity,
+        paused: Mask | None,
+        readback: Values,
+        disturbances: Values | None,
+        dt: float,
+    ) -> Deviation:
+        settings, law, actuators = self.settings, self._law, self._actuators
+        if settings.any_deadband:
+            deviation = deviation.beyond(settings.deadband)
+        moving = activity.controlling if paused is None else activity.controlling & ~paused
+        own = law.pid.step(deviation, activity.counting, activity.frozen)
+        if law.cross or settings.outer.size:
+            actuators.measure_shortfall(own, deviation, activity.remembering & ~activity.frozen, moving, dt)
+        coupling = law.coupling(deviation, actuators.shortfall, disturbances, activity, settings.ride_through, dt)
+        actuators.control(moving, paused, own, coupling, deviation, readback, dt)
+        return deviation
 
-    def _in_hand(self, measurements: Measurements) -> Mask:
-        in_hand = known(measurements.readback)
-        in_hand[self.settings.outer] = True
-        return in_hand if measurements.engaged is None else in_hand & measurements.engaged
+    def _control_and_resume(
+        self, deviation: Deviation, activity: Activity, readback: Values, disturbances: Values | None, dt: float
+    ) -> None:
+        modes, actuators, pid = self._modes, self._actuators, self._law.pid
+        auto = modes.are(Mode.AUTO)
+        starting = auto & ~activity.controlling
+        resuming = starting & activity.remembering
+        if resuming.any():
+            actuators.drop_backlog(resuming & ~activity.counting)
+        error = self._control(deviation, activity, modes.paused & auto, readback, disturbances, dt).error
+        if resuming.any():
+            actuators.transfer(resuming)
+        self._bias_due |= starting & ~resuming
+        if self._bias_due.any():
+            self._bias_due &= np.isfinite(self.settings.bias) & (pid.ki == 0)
+            ready = self._bias_due & auto & modes.measured & ~modes.paused
+            actuators.transfer(ready, self.settings.bias + pid.kp * error + pid.derivative)
+            self._bias_due &= ~ready
+        self._interruptions.remembering = activity.remembering | auto
 
-    def _goal(self, measurements: Measurements, afresh: Mask) -> Values:
+    def _follow(self, readback: Values, mv: Values | None, idle: Mask, restarting: Mask) -> Mask:
+        """Take up the value in force, once a last write has had time to arrive. Returns who went astray."""
+        readbacks, position = self._readbacks, self.settings.reads_position
+        below, above = readbacks.compare(readback)
+        astray = idle & ~restarting & (below | above)
+        readbacks.obeyed &= ~astray
+        following = restarting | (idle & ((self._scans_unwritten > MAX_LAG) | ~readbacks.obeyed))
+        in_force = readbacks.in_force(readback, mv)
+        self._actuators.output = np.where(following, in_force, self._actuators.output)
+        readbacks.restart(following & (restarting | ~(position & readbacks.obeyed)), in_force, readback)
+        return astray & position
+
+    def _goal(self, measurements: Measurements, restarting: Mask) -> Values:
         """Where an output that is not under the law is to go; NaN to leave it."""
-        modes = self._modes
-        self._manual_goal[afresh | ~modes.are(Mode.MANUAL)] = np.nan
+        modes, limited = self._modes, np.isfinite(self.settings.rate)
+        # A move that is ramped goes on after a pause. One that is not has missed its scan.
+        dropped = restarting | ~modes.are(Mode.MANUAL) | (modes.paused & ~limited)
+        np.copyto(self._missed_goal, self._manual_goal, where=dropped & limited & ~np.isnan(self._manual_goal))
+        self._manual_goal[dropped] = np.nan
         goal = np.where(modes.are(Mode.SAFE), self.settings.safe_output, self._manual_goal)
         if measurements.track is not None:
             goal = np.where(modes.are(Mode.TRACK) & known(measurements.track), measurements.track, goal)
-        return np.where(afresh, np.nan, goal)
+        return np.where(restarting | modes.paused, np.nan, goal)
 
-    def _readback(self, measurements: Measurements, acting: Mask) -> Values:
-        """An outer loop reads back its inner loop's set point, or the pv while that loop is saturated."""
+    def _readback(self, readback: Values, controlling: Mask) -> Values:
+        """An outer loop reads back its inner loop's set point, less what that loop's valve cannot answer."""
         outer, inner = self.settings.outer, self.settings.inner
-        if not outer.size:
-            return measurements.readback
-        reached = np.where(self._actuators.saturated, self._pv, self._setpoints.working)
-        readback = measurements.readback.copy()
-        readback[outer] = np.where(acting[outer], reached[inner], self._setpoints.target[inner])
+        if outer.size:
+            actuators = self._actuators
+            reached = self._setpoints.working - actuators.shortfall.error * actuators.saturated
+            readback[outer] = np.where(controlling[outer], reached[inner], self._setpoints.target[inner])
         return readback
 
     def _pass_to_inner_loops(self, outputs: Values) -> Values:
@@ -168,13 +247,16 @@ class Controller:
         n = self._position(name)
         if command.mode:
             self._modes.request(n, command.mode == "auto")
+            self._interruptions.remembering[n] &= command.mode == "auto"
             self._undisturbed = False
+        if command.mode == "auto" or command.output is not None:
+            self._manual_goal[n] = self._missed_goal[n] = np.nan
         if command.setpoint is not None:
             self._setpoints.target[n] = command.setpoint
         if command.output is not None:
             self._manual_goal[n] = command.output
             if self.settings.rate[n] == np.inf:
-                self._actuators.output[n] = command.output
+                self._actuators.output[n], self._scans_unwritten[n] = command.output, 0
 
     def withdraw_output(self, name: str) -> None:
         """Give up an output that did not reach the field. The next scan takes the readback."""
@@ -194,18 +276,22 @@ class Controller:
         """Take new gains, and new settings if given, without a bump. The pairing must stay as it is."""
         if list(tuning.pairing.items()) != list(self.tuning.pairing.items()):
             raise InputError("a retune must keep the loops, their order and their pairing")
+        bias, terms = self.settings.bias, self._law.pid.terms
         if loops is not None:
             self.settings = Settings(tuning, loops, self.settings.period)
-            for part in (self._modes, self._setpoints, self._actuators):
-                part.settings = self.settings
+            self._modes.settings = self._setpoints.settings = self.settings
             self.set_resolution(self._resolution)
         if tuning != self.tuning:
-            self._set_law(tuning)
+            self.tuning, self._law = tuning, Law(tuning, self._law)
+        self._actuators.configure(self.settings, self._law)
+        retuned = np.array([old != new for old, new in zip(terms, self._law.pid.terms, strict=True)])
+        self._bias_due |= retuned | (self.settings.bias != bias)
+        self._undisturbed = False
 
     def set_resolution(self, resolution: Values) -> None:
         """How far rounding alone can part each readback from its output."""
         self._resolution = resolution
-        self._actuators.tolerance = self.settings.readback_tolerance + resolution
+        self._readbacks.configure(self.settings, resolution)
 
     def intents(self) -> dict[str, Intent]:
         setpoints = finite_or_none(self._setpoints.target.tolist())
@@ -229,7 +315,7 @@ class Controller:
     @property
     def pv(self) -> Values:
         """The filtered pvs; NaN where there is no usable one."""
-        return np.where(self._measured, self._pv, np.nan)
+        return np.where(self._modes.measured, self._pv.value, np.nan)
 
     @property
     def setpoints(self) -> Values:
@@ -247,21 +333,19 @@ class Controller:
         return self._actuators.output
 
     @property
+    def missed_outputs(self) -> Values:
+        """An operator's value that a ramped move was stopped short of, until the next command; else NaN."""
+        return self._missed_goal
+
+    @property
     def tolerance(self) -> Values:
         """How near its output a readback must be to count as following."""
-        return self._actuators.tolerance
+        return self._readbacks.tolerance
 
     @property
     def saturated(self) -> Mask:
         """Where a limit, ours or the field's, keeps the output from what the law demands."""
         return self._actuators.saturated
-
-    def _set_law(self, tuning: Tuning) -> None:
-        terms, count = tuning.terms, len(tuning.loops)
-        self.tuning = tuning
-        self._pid = Pid(terms[:count])
-        self._cross = CrossTerms(tuning, terms[count:]) if tuning.cross else None
-        self._feedforward = FeedforwardTerms(tuning) if tuning.feedforward else None
 
     def _position(self, name: str) -> int:
         if name not in self.settings.position:

@@ -12,19 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Term, Tuning
-from loopwright.runtime.control.arrays import Index, Mask, Values, known
+from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, known, within
+from loopwright.runtime.control.ride_through import RideThrough
 from loopwright.runtime.control.shaping import Shaping
 
 
 class Deviation(NamedTuple):
-    """The error, and how far the set point and the pv have moved since the last scan."""
+    """The error, and how far the set point and the pv have moved in the `interval` since the last sample."""
 
     error: Values
     setpoint_change: Values
     pv_change: Values
+    interval: Values | float
 
     def of(self, loops: Index) -> "Deviation":
-        return Deviation(*(signal[loops] for signal in self))
+        interval = self.interval[loops] if isinstance(self.interval, np.ndarray) else self.interval
+        return Deviation(self.error[loops], self.setpoint_change[loops], self.pv_change[loops], interval)
 
     def beyond(self, band: Values) -> "Deviation":
         """The same, as if errors within ±band were zero and larger ones began at its edge."""
@@ -32,66 +35,180 @@ class Deviation(NamedTuple):
         before = after_setpoint_change - self.setpoint_change
         old, middle, new = (e - e.clip(-band, band) for e in (before, after_setpoint_change, self.error))
         middle = np.where((old == 0) & (new == 0), 0.0, middle)  # both moved, and the error never left
-        return Deviation(new, middle - old, middle - new)
+        return Deviation(new, middle - old, middle - new, self.interval)
+
+
+class Activity(NamedTuple):
+    """What each loop's terms do in one scan."""
+
+    remembering: Mask  # the loop keeps its state, even if it is interrupted just now
+    controlling: Mask  # it is in auto, and was so in the last scan
+    counting: Mask  # its increments count: it is controlling, or is resuming and makes up what it missed
+    integrating: Mask  # its integral action counts too
+    frozen: Mask  # it is interrupted, and what is under way to its mv waits
+
+
+class Shortfall(NamedTuple):
+    """The part of each loop's error that its valve has not acted on, because of a limit."""
+
+    error: Values
+    change: Values
+    lasting: Mask  # the limit has held for several integral times
 
 
 class Pid:
-    """A bank of terms."""
+    """A bank of terms. Those that were in the bank `before` a retune keep their derivative filters."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Term], before: "Pid | None" = None) -> None:
         gains = np.array([(t.kp, t.ki, t.kd, t.tf, t.b, t.c) for t in terms]).reshape(-1, 6)
-        self.kp, self.ki, self._kd, self._tf, self._b, self._c = gains.T.copy()
+        self.terms = terms
+        self.kp, self.ki, self._kd, self._tf, self.b, self._c = gains.T.copy()
+        self._tf += TINY  # a term that waits for its next sample has an interval of zero
         self._any_derivative = bool(self._kd.any())
-        self.derivative = np.zeros(len(terms))
+        self.ti = np.divide(np.abs(self.kp), np.abs(self.ki), np.full(len(terms), np.inf), where=self.ki != 0)
+        kept = dict(zip(before.terms, before.derivative, strict=True)) if before else {}
+        self.derivative = np.array([kept.get(term, 0.0) for term in terms])
 
-    def step(self, deviation: Deviation, acting: Mask, dt: float) -> Values:
-        """Each term's increment; zero where it is not `acting`."""
-        error, setpoint_change, pv_change = deviation
-        increment: Values = self.kp * (self._b * setpoint_change - pv_change) + self.ki * error * dt
+    def step(self, deviation: Deviation, acting: Mask, waiting: Mask | None = None) -> Values:
+        """Each term's increment; zero where it is not `acting`. One that is `waiting` keeps its state."""
+        error, setpoint_change, pv_change, dt = deviation
+        increment: Values = self.kp * (self.b * setpoint_change - pv_change) + self.ki * error * dt
+        idle = ~acting
         if self._any_derivative:
             push = self._kd * (self._c * setpoint_change - pv_change)
             change = (push - dt * self.derivative) / (self._tf + dt)
-            self.derivative += change
             increment += change
-        idle = ~acting
-        increment[idle] = self.derivative[idle] = 0.0
+            change[idle] = 0.0
+            self.derivative += change
+            self.derivative[idle if waiting is None else idle & ~waiting] = 0.0
+        increment[idle] = 0.0
         return increment
 
 
+class _Paths:
+    """Dynamic terms on their way to their mvs."""
+
+    def __init__(self, shaping: Shaping, targets: Index) -> None:
+        self.shaping, self.targets = shaping, targets
+
+    def step(self, increments: Values, activity: Activity, dt: float) -> Values:
+        live, frozen = activity.remembering[self.targets], activity.frozen[self.targets]
+        return self.by_mv(self.shaping.step(increments, live, frozen, dt), activity)
+
+    def by_mv(self, increments: Values, activity: Activity) -> Values:
+        return np.bincount(self.targets, increments, len(activity.frozen)).astype(float, copy=False)
+
+
 class CrossTerms:
-    """Loops' errors, acting on other loops' mvs."""
+    """Loops' errors, acting on other loops' mvs.
 
-    def __init__(self, tuning: Tuning, terms: Sequence[Term]) -> None:
+    They act on the part of the error that the loop's own valve has answered (Hanus's conditioning).
+    So they match a move that is clipped, and fade out beside a lasting limit.
+    """
+
+    def __init__(self, tuning: Tuning, own: Pid, before: "CrossTerms | None") -> None:
+        terms = tuning.terms[len(tuning.loops) :]
         self._sources = _positions([term.pv for term in terms], list(tuning.pairing))
-        self._targets = _positions([term.mv for term in terms], list(tuning.pairing.values()))
-        self._pid = Pid(terms)
-        self._shaping = Shaping(terms)
+        self.paths = _Paths(Shaping(terms), _targets([term.mv for term in terms], tuning))
+        self.pid: Pid = Pid(terms, before.pid if before else None)
+        # A term that takes less of a set-point kick than its loop does has less of it to take back.
+        own_weight = own.b[self._sources]
+        share = np.divide(self.pid.b, own_weight, np.ones(len(terms)), where=self.pid.b < own_weight)
+        self._shortfall_gain = self.pid.kp * share
 
-    def step(self, deviation: Deviation, acting: Mask, saturated: Mask, dt: float) -> Values:
-        """Increments by mv. A saturated loop cannot remove its error, so that error moves no other mv."""
-        live = acting[self._targets]
-        speaking = (acting & ~saturated)[self._sources]
-        increments = self._pid.step(deviation.of(self._sources), speaking & live, dt)
-        return _by_mv(self._shaping.step(increments, live, dt), self._targets, len(acting))
+    def step(
+        self, deviation: Deviation, shortfall: Shortfall, activity: Activity, dt: float
+    ) -> tuple[Values, Values]:
+        """Increments by mv, and the part of them that is integral action."""
+        sources, targets = self._sources, self.paths.targets
+        # What a loop makes up on resuming may reach only mvs that resume with it; it would bump the others.
+        acting = np.where(
+            activity.controlling[targets],
+            activity.controlling[sources],
+            activity.counting[targets] & activity.remembering[sources],
+        )
+        acting &= ~shortfall.lasting[sources]
+        seen = deviation.of(sources)
+        integrating = acting & activity.integrating[sources] & activity.integrating[targets]
+        seen = seen._replace(error=(seen.error - shortfall.error[sources]) * integrating)
+        increments = self.pid.step(seen, acting, activity.frozen[targets])
+        increments -= self._shortfall_gain * shortfall.change[sources] * acting
+        integral = self.pid.ki * seen.error * seen.interval
+        return self.paths.step(increments, activity, dt), self.paths.by_mv(integral, activity)
 
 
 class FeedforwardTerms:
     """Measured disturbances, acting on mvs."""
 
-    def __init__(self, tuning: Tuning) -> None:
+    def __init__(self, tuning: Tuning, before: "FeedforwardTerms | None") -> None:
         entries = tuning.feedforward_terms
-        self._targets = _positions([entry.mv for entry in entries], list(tuning.pairing.values()))
+        self.paths = _Paths(Shaping(entries), _targets([entry.mv for entry in entries], tuning))
         self._gain = np.array([entry.gain for entry in entries])
-        self._shaping = Shaping(entries)
-        self._last = np.full(len(entries), np.nan)
+        self._keys = [(entry.disturbance, entry.mv) for entry in entries]
+        kept = dict(zip(before._keys, before._last, strict=True)) if before else {}
+        self._last: Values = np.array([kept.get(key, np.nan) for key in self._keys])
+        self._dropouts = RideThrough(len(entries))
+        self._dropouts.update(np.isnan(self._last), np.zeros(len(entries), np.int64))
 
-    def step(self, disturbances: Values, acting: Mask, dt: float) -> Values:
-        """Increments by mv. What a disturbance did while it was bad is left to feedback."""
-        live = acting[self._targets]
-        measured = np.where(known(disturbances), disturbances, np.nan)
+    def step(self, disturbances: Values, activity: Activity, ride_through: Counts, dt: float) -> Values:
+        """Increments by mv. What a disturbance did during a lasting failure is left to feedback."""
+        targets, good = self.paths.targets, known(disturbances)
+        failed = self._dropouts.update(~good, ride_through[targets])
+        frozen = activity.frozen[targets]
+        taken = good & ~frozen & ~(failed & activity.controlling[targets])
+        measured = np.where(taken, disturbances, np.where(failed & ~frozen, np.nan, self._last))
         change, self._last = measured - self._last, measured
-        increments = self._gain * np.where(known(change) & live, change, 0.0)
-        return _by_mv(self._shaping.step(increments, live, dt), self._targets, len(acting))
+        counts = known(change) & activity.counting[targets]
+        return self.paths.step(self._gain * np.where(counts, change, 0.0), activity, dt)
+
+
+class Law:
+    """A tuning's terms. The moves that were under way `before` a retune are still delivered."""
+
+    def __init__(self, tuning: Tuning, before: "Law | None" = None) -> None:
+        count = len(tuning.loops)
+        self.tuning = tuning
+        self.pid: Pid = Pid(tuning.terms[:count], before.pid if before else None)
+        self.cross: CrossTerms | None = None
+        self._feedforward: FeedforwardTerms | None = None
+        self.has_integral = self.pid.ki != 0  # from any term
+        if tuning.cross:
+            self.cross = CrossTerms(tuning, self.pid, before.cross if before else None)
+            self.has_integral[self.cross.paths.targets[self.cross.pid.ki != 0]] = True
+        if tuning.feedforward:
+            self._feedforward = FeedforwardTerms(tuning, before._feedforward if before else None)
+        self._retired: list[_Paths] = []
+        if before:
+            replaced = [terms.paths for terms in (before.cross, before._feedforward) if terms]
+            self._retired = [paths for paths in before._retired + replaced if not paths.shaping.at_rest]
+
+    def coupling(
+        self,
+        deviation: Deviation,
+        shortfall: Shortfall,
+        disturbances: Values | None,
+        activity: Activity,
+        ride_through: Counts,
+        dt: float,
+    ) -> tuple[Values, Values | float] | None:
+        """What cross terms and feed-forward add to each mv, and the part of that which is integral action."""
+        parts: list[Values] = []
+        integral: Values | float = 0.0
+        if self.cross:
+            increments, integral = self.cross.step(deviation, shortfall, activity, dt)
+            parts.append(increments)
+        if self._feedforward and disturbances is not None:
+            parts.append(self._feedforward.step(disturbances, activity, ride_through, dt))
+        if self._retired:
+            parts += [paths.step(np.zeros(len(paths.targets)), activity, dt) for paths in self._retired]
+            self._retired = [paths for paths in self._retired if not paths.shaping.at_rest]
+        return (sum(parts[1:], parts[0]), integral) if parts else None
+
+    def error_behind(self, excess: Values, error: Values) -> Values:
+        """The part of each error whose proportional action would be `excess`."""
+        gain = np.where(self.pid.kp == 0, self.pid.ki * 1e-9 + TINY, self.pid.kp)
+        with np.errstate(over="ignore"):
+            return within(excess / gain, np.minimum(error, 0.0), np.maximum(error, 0.0))
 
 
 def _positions(names: Sequence[str], order: Sequence[str]) -> Index:
@@ -99,5 +216,5 @@ def _positions(names: Sequence[str], order: Sequence[str]) -> Index:
     return np.array([position[name] for name in names], np.intp)
 
 
-def _by_mv(increments: Values, targets: Index, loop_count: int) -> Values:
-    return np.bincount(targets, increments, loop_count).astype(float, copy=False)
+def _targets(mvs: Sequence[str], tuning: Tuning) -> Index:
+    return _positions(mvs, list(tuning.pairing.values()))

@@ -3,9 +3,9 @@
 from enum import IntEnum
 
 import numpy as np
-from numpy.typing import NDArray
 
-from loopwright.runtime.control.arrays import Mask
+from loopwright.runtime.control.arrays import Mask, Values
+from loopwright.runtime.control.ride_through import RideThrough
 from loopwright.runtime.control.settings import Settings
 
 
@@ -21,39 +21,59 @@ class Mode(IntEnum):
 
 
 class Modes:
-    """A loop trips when it loses a pv that it has controlled. One that it has never had only holds it."""
+    """A loop trips when it loses a pv that it has controlled. One that it has never had only holds it.
+
+    A loop keeps its mode through a brief dropout of its pv, its interlock or its output.
+    """
 
     def __init__(self, settings: Settings) -> None:
+        count = len(settings.names)
         self.settings = settings
         self.wants_auto = np.array([loop.start == "auto" for loop in settings.loops])
-        self.tripped = np.zeros_like(self.wants_auto)
-        self._has_controlled = np.zeros_like(self.wants_auto)  # since it was last in manual
-        self.actual = np.full(len(settings.names), Mode.WAITING.value, np.int8)
+        self.tripped = np.zeros(count, bool)
+        self.actual = np.full(count, Mode.WAITING.value, np.int8)
+        self.measured = np.zeros(count, bool)  # this scan's pv can be used
+        self.paused = np.zeros(count, bool)  # the output must not move in this scan, whatever the mode
+        self.interlocked = np.zeros(count, bool)  # when the interlock was last read
+        self.pv_dropouts, self.output_dropouts, self._interlock_dropouts = map(RideThrough, [count] * 3)
+        self._has_controlled = np.zeros(count, bool)  # since it was last in manual
 
     def request(self, loop: int, auto: bool) -> None:
         self.wants_auto[loop], self.tripped[loop] = auto, False
         self._has_controlled[loop] &= auto
-        if not auto and self.actual[loop] not in (Mode.WAITING, Mode.TRACK):
+        if not auto and self.actual[loop] != Mode.WAITING and not self.interlocked[loop]:
             self.actual[loop] = Mode.MANUAL
 
-    def decide(self, measured: Mask, in_hand: Mask, interlock: NDArray[np.float64] | None) -> None:
-        """`in_hand`: the output can be read back and moved. `interlock` is NaN where it cannot be read."""
-        settings = self.settings
-        self._has_controlled |= self.are(Mode.AUTO) | self.tripped
-        latched = self.tripped & settings.latch
-        self.tripped = latched | (self._has_controlled & ~measured)
-        interlock = np.zeros(len(measured)) if interlock is None else interlock
+    def decide(self, good_pv: Mask, reachable: Mask, engaged: Mask, interlock: Values) -> None:
+        """`reachable`: the output can be read back and written. `interlock` is NaN where it cannot be read."""
+        settings, allowed = self.settings, self.settings.ride_through
+        was_auto, unreadable = self.are(Mode.AUTO), np.isnan(interlock)
+        pv_failed = self.pv_dropouts.update(~good_pv, allowed)
+        output_failed = self.output_dropouts.update(~reachable, allowed)
+        interlock_failed = self._interlock_dropouts.update(unreadable, allowed)
+        self.measured = good_pv & ~pv_failed
+        self.interlocked = np.where(unreadable, self.interlocked, interlock != 0)
+
+        self._has_controlled |= was_auto | self.tripped
+        self.tripped = (self.tripped & settings.latch) | (self._has_controlled & pv_failed)
         first_that_holds = (
-            (~in_hand, Mode.WAITING),
-            (np.abs(interlock) > 0, Mode.TRACK),
+            (~engaged | output_failed | (~reachable & self.are(Mode.WAITING)), Mode.WAITING),
+            (self.interlocked & ~(unreadable & interlock_failed), Mode.TRACK),
+            (interlock_failed & (self.wants_auto | self.interlocked), Mode.HOLD),
             (~self.wants_auto, Mode.MANUAL),
-            (self.tripped & np.isfinite(settings.safe_output), Mode.SAFE),
-            (self.tripped | ~measured | np.isnan(interlock), Mode.HOLD),
+            (self.tripped & settings.has_safe_output, Mode.SAFE),
+            (self.tripped | pv_failed | ((~good_pv | unreadable) & ~was_auto), Mode.HOLD),
         )
         self.actual = np.zeros_like(self.actual)
         for condition, mode in reversed(first_that_holds):
             self.actual[condition] = mode.value
         self._open_cascades()
+        self.paused = (~reachable | (unreadable & ~interlock_failed)) & ~self.are(Mode.WAITING)
+
+    @property
+    def steady(self) -> bool:
+        """Whether no signal has dropped out lately, so that good inputs would leave every mode as it is."""
+        return self.pv_dropouts.clean and self.output_dropouts.clean and self._interlock_dropouts.clean
 
     def are(self, mode: Mode) -> Mask:
         equal: Mask = self.actual == mode.value
@@ -62,5 +82,5 @@ class Modes:
     def _open_cascades(self) -> None:
         """An outer loop can move nothing unless every loop inside it controls."""
         outer, inner = self.settings.outer, self.settings.inner
-        while (opened := ~self.are(Mode.AUTO)[inner] & ~self.are(Mode.WAITING)[outer]).any():
+        while outer.size and (opened := ~self.are(Mode.AUTO)[inner] & ~self.are(Mode.WAITING)[outer]).any():
             self.actual[outer[opened]] = Mode.WAITING.value

@@ -1,29 +1,105 @@
-"""Tells a readback that merely lags or rounds from one that the field holds elsewhere."""
+"""What the readbacks say: whether a valve follows our output, and whether someone else has moved it."""
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import Mask, Values
+from loopwright.runtime.control.arrays import Mask, Values, known
+from loopwright.runtime.control.settings import Settings
 
-MAX_LAG = 3  # scans
+MAX_LAG = 3  # scans by which any readback may be late
+_KEPT = 8  # outputs: more than can be lost on the way before an outage is noticed
+_LATEST = [np.arange(n - MAX_LAG - 1, n) % _KEPT for n in range(_KEPT)]
 
 
-class RecentOutputs:
-    """The last few outputs. A readback that lies among them is following."""
+class Readbacks:
+    """A valve follows while its readback lies between our last few outputs, give or take a tolerance.
 
-    def __init__(self, count: int) -> None:
-        self._outputs = np.full((MAX_LAG + 1, count), np.nan)
-        self._next = 0
+    A position may also trail them, by as much as a first-order lag would.
+    """
 
-    def record(self, outputs: Values) -> None:
+    def __init__(self, settings: Settings) -> None:
+        count = len(settings.names)
+        self.configure(settings, np.zeros(count))
+        self.intact = np.zeros(count, bool)  # the mv tag holds our last write, and the field has accepted it
+        self.obeyed = np.zeros(count, bool)  # and the valve has not been seen to go elsewhere
+        self._outputs, self._next = np.full((_KEPT, count), np.nan), 0
+        self._band: tuple[Values, Values] | None = None
+        self._last_readback = self._last_mv = self._last_written = np.full(count, np.nan)
+        self._left_mv = self._left_readback = (self._last_mv, self._last_mv)
+
+    def configure(self, settings: Settings, resolution: Values) -> None:
+        self.settings = settings
+        self.tolerance = settings.readback_tolerance + resolution
+        self.full_tolerance = self.tolerance + settings.position_error
+        self._mv_tolerance = settings.mv_tolerance + resolution
+
+    def compare(self, readback: Values) -> tuple[Mask, Mask]:
+        """Where the readback is too low to be following, and where it is too high."""
+        low, high = self._band = self._band or self._latest()
+        return readback < low - self.full_tolerance, readback > high + self.full_tolerance
+
+    def record(self, outputs: Values, readback: Values, mv: Values | None, closing: Values | None) -> None:
+        """End a scan. `closing` is the least share of its distance that a position covers in one."""
         self._outputs[self._next] = outputs
-        self._next = (self._next + 1) % len(self._outputs)
+        self._next = (self._next + 1) % _KEPT
+        self._last_readback, self._last_mv = readback, readback if mv is None else mv
+        band, self._band = self._band, None
+        if closing is not None:
+            low, high = self._latest()
+            # The band never lies behind the valve, so that a valve that turns back is seen at once.
+            rising, falling = (np.fmax(band[0], readback), np.fmin(band[1], readback)) if band else (low, high)
+            self._band = (
+                np.fmin(low, rising + closing * (low - rising)),
+                np.fmax(high, falling + closing * (high - falling)),
+            )
 
-    def restart(self, loops: Mask, outputs: Values) -> None:
+    def restart(self, loops: Mask, outputs: Values, readback: Values) -> None:
+        """These loops start from `outputs`, which their valves may have yet to reach."""
         np.copyto(self._outputs, outputs, where=loops)
+        if self._band:
+            low, high = self._band
+            self._band = (
+                np.where(loops, np.fmin(outputs, readback), low),
+                np.where(loops, np.fmax(outputs, readback), high),
+            )
 
-    def compare(self, readback: Values, tolerance: Values) -> tuple[Mask, Mask]:
-        """Where the readback is below all recent outputs, and where it is above them all."""
-        return (
-            readback < self._outputs.min(axis=0) - tolerance,
-            readback > self._outputs.max(axis=0) + tolerance,
-        )
+    def wrote(self, loops: Mask) -> None:
+        self.intact |= loops
+        self.obeyed |= loops
+
+    def mark_last_write(self, loops: Mask, outputs: Values) -> None:
+        """Note what the tags can read from now on if no one else moves them. Our last writes may be lost."""
+        low = np.fmin(np.fmin.reduce(self._outputs), outputs)
+        high = np.fmax(np.fmax.reduce(self._outputs), outputs)
+
+        def span(seen: Values, before: tuple[Values, Values]) -> tuple[Values, Values]:
+            return np.where(loops, np.fmin(low, seen), before[0]), np.where(loops, np.fmax(high, seen), before[1])
+
+        self._left_mv = span(self._last_mv, self._left_mv)
+        self._left_readback = span(self._last_readback, self._left_readback)
+        self._last_written = np.where(loops, outputs, self._last_written)
+
+    def moved_by_others(self, loops: Mask, readback: Values, mv: Values | None, engaged: Mask) -> Mask:
+        """Which of `loops` have been moved since our last write. The mv tag tells best, while it counts."""
+        self.intact &= engaged
+        moved = _outside(readback, self._left_readback, self.full_tolerance)
+        if mv is not None:
+            moved = np.where(self.intact & known(mv), _outside(mv, self._left_mv, self._mv_tolerance), moved)
+        moved &= loops
+        self.intact &= ~moved
+        self.obeyed &= self.intact
+        return moved
+
+    def in_force(self, readback: Values, mv: Values | None) -> Values:
+        """The value to carry on from. A position lags and reads a little off, so our own command is better."""
+        if not self.settings.any_position:
+            return readback
+        command = self._last_written if mv is None else np.where(known(mv), mv, self._last_written)
+        return np.where(self.settings.reads_position & self.obeyed & known(readback), command, readback)
+
+    def _latest(self) -> tuple[Values, Values]:
+        latest = self._outputs[_LATEST[self._next]]
+        return latest.min(axis=0), latest.max(axis=0)
+
+
+def _outside(values: Values, span: tuple[Values, Values], tolerance: Values) -> Mask:
+    return (values < span[0] - tolerance) | (values > span[1] + tolerance)

@@ -13,6 +13,7 @@ class Setpoints:
         self.settings = settings
         self.target = settings.column("setpoint")
         self.working = np.zeros_like(self.target)
+        self._lead = np.zeros_like(self.target)  # of a ramp over its pv, when it last moved
 
     def track(self, pv: Values, measured: Mask, manual: Mask) -> None:
         """Take the pv for a target where there is none yet, and in manual where the loop asks for that."""
@@ -20,14 +21,18 @@ class Setpoints:
         tracking = measured & (np.isnan(self.target) | (manual & settings.tracks_pv))
         np.copyto(self.target, within(pv, settings.setpoint_low, settings.setpoint_high), where=tracking)
 
-    def advance(self, pv: Values, acting: Mask, dt: float) -> Values:
-        """Move the working set points, and return their change. A ramp starts from the pv."""
+    def advance(self, pv: Values, ramping: Mask, interrupted: Mask, dt: float) -> Values:
+        """Move the working set points, and return their change.
+
+        A ramp starts from the pv. An `interrupted` one stands still, but gets no further ahead of the pv.
+        """
         before = self.working
         self.working = self.target.copy()
         self.working[np.isnan(self.target)] = 0.0  # such a loop does not act, but NaN would spread
         if self.settings.any_ramp:
-            start = np.where(acting, before, pv)
+            self._lead = np.where(ramping, np.abs(before - pv), self._lead * interrupted)
+            start = np.where(ramping, before, within(before, pv - self._lead, pv + self._lead))
             rate = self.settings.setpoint_rate
-            step = np.where(acting | np.isinf(rate), rate * dt, 0.0)
+            step = np.where(ramping | np.isinf(rate), rate * dt, 0.0)
             self.working = within(self.working, start - step, start + step)
         return self.working - before

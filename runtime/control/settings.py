@@ -11,6 +11,8 @@ from loopwright.runtime.control.arrays import Values
 _UNLIMITED = (-inf, inf)
 _RECOVERY = 0.01  # of the span between the limits: in a second, and at most in one scan
 _TOLERANCE = 0.001  # of that span
+_POSITION_ERROR = 0.05  # of that span: a position transmitter's offset, and the valve's dead band
+_RIDE_THROUGH = 2  # bad samples in a row
 
 
 class Settings:
@@ -26,13 +28,23 @@ class Settings:
         cascades = [(n, self.position[gains.mv]) for n, gains in enumerate(tuning.loops) if gains.cascade]
         self.outer = np.array([outer for outer, _ in cascades], np.intp)
         self.inner = np.array([inner for _, inner in cascades], np.intp)
+        self.innermost = np.arange(len(self.names))  # the loop that moves the valve
+        for _ in cascades:
+            self.innermost[self.outer] = self.innermost[self.inner]
 
         self.low, self.high = self._bounds("limits")
         span = np.array([width if isfinite(width) else 0.0 for width in self.high - self.low])
         self.rate = self.column("rate", inf)
-        recovery = self.column("recovery_rate", _RECOVERY * span / max(period, 1.0))
-        self.recovery_rate = np.minimum(recovery, self.rate)
-        self.readback_tolerance = self.column("readback_tolerance", _TOLERANCE * span)
+        self.recovery_share = _RECOVERY / max(period, 1.0)
+        self.recovery_rate = np.minimum(self.column("recovery_rate", self.recovery_share * span), self.rate)
+        self.bias = self.column("bias")
+
+        self.mv_tolerance = _TOLERANCE * span
+        self.readback_tolerance = self.column("readback_tolerance", self.mv_tolerance)
+        self.readback_lag = self.column("readback_lag")
+        self.reads_position = np.array([loop.readback is not None for loop in self.loops])
+        unstated = self.reads_position & np.isnan(self.column("readback_tolerance"))
+        self.position_error = _POSITION_ERROR * span * unstated
 
         self.setpoint_low, self.setpoint_high = self._bounds("setpoint_limits")
         self.setpoint_rate = self.column("setpoint_rate", inf)
@@ -41,11 +53,16 @@ class Settings:
         self.filter = self.column("filter")
         self.deadband = self.column("deadband")
         self.safe_output = self.column("safe_output")
+        self.has_safe_output = np.isfinite(self.safe_output)
+        scans = self.column("ride_through", _RIDE_THROUGH * period) / period
+        self.ride_through = np.minimum(scans + 1e-9, 1e9).astype(np.int64)
         self.latch = self.column("latch") > 0
 
         # A scan skips the features that no loop uses.
         self.any_rate = bool(np.isfinite(self.rate).any())
         self.any_ramp = bool(np.isfinite(self.setpoint_rate).any())
+        self.any_position = bool(self.reads_position.any())
+        self.any_lag = self.any_position or bool((self.readback_lag > 0).any())
         self.any_filter = bool(self.filter.any())
         self.any_deadband = bool(self.deadband.any())
 

@@ -28,8 +28,8 @@ class Shaping:
         self._input, self._delayed, self._output = np.zeros((3, len(shapes)))
         self._live = np.zeros(len(shapes), bool)
 
-    def step(self, increments: Values, live: Mask, dt: float) -> Values:
-        """What is still on its way to an mv is dropped when that mv stops being `live`."""
+    def step(self, increments: Values, live: Mask, frozen: Mask, dt: float) -> Values:
+        """A move that is under way waits while its mv is `frozen`, and is dropped if that is not `live`."""
         if not self._needed:
             return increments
         if (dropped := self._live & ~live).any():
@@ -37,13 +37,19 @@ class Shaping:
             self._line.clear(dropped)
         self._live = live
         self._input += increments
-        delayed = self._line.step(self._input, dt)
+        delayed = np.where(frozen, self._delayed, self._line.step(self._input, dt))
         change: Values = (dt * (delayed - self._output) + self._lead * (delayed - self._delayed)) / (
             self._lag + dt
         )
+        change[frozen] = 0.0
         self._delayed = delayed
         self._output += change
         return change
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether every move has been delivered, to within rounding."""
+        return self._line.settled(self._input) and np.allclose(self._output, self._input, 1e-9, 1e-12)
 
 
 class _DelayLine:
@@ -70,6 +76,11 @@ class _DelayLine:
         older, newer = self._values[after - 1, self._columns], self._values[after, self._columns]
         delayed: Values = older + share * (newer - older)
         return delayed
+
+    def settled(self, values: Values) -> bool:
+        times = self._times[: self._count]
+        first = max(int(times.searchsorted(times[-1] - self._delays.max())) - 1, 0)
+        return bool((self._values[first : self._count] == values).all())
 
     def clear(self, columns: Mask) -> None:
         self._values[:, columns] = 0.0

@@ -1,0 +1,58 @@
+"""What a loop keeps while it cannot control, and what it makes up afterwards.
+
+| Interruption                      | The loop makes up                                        |
+|-----------------------------------|----------------------------------------------------------|
+| A brief dropout                   | Everything, in its next scan                             |
+| A short loss of the device        | Everything, at its recovery rate                         |
+| Any other, with no integral action| Its proportional action: it returns to its old bias      |
+| Any other                         | Nothing. Integral action will find the new steady state  |
+
+Once the output has been moved by anyone else, the loop starts from there and remembers nothing.
+"""
+
+import numpy as np
+
+from loopwright.runtime.control.arrays import Mask, Values
+from loopwright.runtime.control.law import Activity, Deviation
+
+# A loss of the device is short up to a share of the integral time, and at most the longer of these.
+_SHORT_SHARE, _SHORT_SCANS, _SHORT_SECONDS = 0.1, 20, 5.0
+
+
+class Interruptions:
+    def __init__(self, count: int, period: float) -> None:
+        self.remembering = np.zeros(count, bool)
+        self.short = np.zeros(count, bool)
+        self._longest_short = max(_SHORT_SCANS * period, _SHORT_SECONDS)
+        self._duration = np.zeros(count)
+        self._missed: Deviation | None = None
+
+    @property
+    def any_missed(self) -> bool:
+        return self._missed is not None
+
+    def activity(self, auto: Mask, controlling: Mask, device_lost: Mask, ti: Values, elapsed: float) -> Activity:
+        """A loop in `auto` that is not `controlling` is in its first scan."""
+        interrupted = self.remembering & ~controlling
+        self.short = controlling.copy() if not interrupted.any() else self.short
+        if not interrupted.any():
+            self._duration.fill(0.0)
+            return Activity(self.remembering, controlling, controlling, controlling, interrupted)
+        self._duration = np.where(interrupted, self._duration + elapsed, 0.0)
+        in_time = self._duration <= np.minimum(_SHORT_SHARE * ti, self._longest_short)
+        self.short = controlling | (self.short & interrupted & in_time & (device_lost | auto))
+        integrating = auto & self.short
+        counting = integrating | (auto & interrupted & np.isinf(ti))
+        return Activity(self.remembering, controlling, counting, integrating, interrupted & ~auto)
+
+    def defer(self, deviation: Deviation, waiting: Mask) -> Deviation:
+        """Keep this scan's changes where a loop is `waiting`, and add those kept so far where it is not."""
+        if self._missed is None and not waiting.any():
+            return deviation
+        error, *changes = deviation
+        if self._missed:
+            changes = [now + kept * self.remembering for now, kept in zip(changes, self._missed[1:], strict=True)]
+        setpoint_change, pv_change, interval = (np.where(waiting, change, 0.0) for change in changes)
+        self._missed = Deviation(error, setpoint_change, pv_change, interval) if waiting.any() else None
+        due = (np.where(waiting, 0.0, change) for change in changes)
+        return Deviation(error + pv_change - setpoint_change, *due)

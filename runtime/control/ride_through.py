@@ -1,0 +1,38 @@
+"""Tells a brief dropout of a signal, which a loop rides through, from a lasting failure."""
+
+import numpy as np
+
+from loopwright.runtime.control.arrays import Counts, Mask
+
+WINDOW = 20  # scans
+_NEVER_GOOD = 2**62
+
+
+class RideThrough:
+    """A signal has failed after more than `allowed` bad samples in a row, or if it keeps dropping out.
+
+    One that has never been good has nothing to ride on, and has failed from the start.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.failed = np.ones(count, bool)
+        self.clean = False  # no bad sample in the window
+        self._in_a_row = np.full(count, _NEVER_GOOD)
+        self._window = np.zeros(count, np.uint32)  # one bit a scan
+
+    def update(self, bad: Mask, allowed: Counts) -> Mask:
+        """Take one scan's samples, and return which signals have failed."""
+        if self.clean and not bad.any():
+            return self.failed
+        self._in_a_row = (self._in_a_row + 1) * bad
+        self._window = window = (self._window << 1 | bad) & (2**WINDOW - 1)
+        # One long outage is not intermittent: it is over with the first good sample.
+        dropouts = np.bitwise_count(window & ~(window << 1))
+        intermittent = (dropouts > 1) & (np.bitwise_count(window) > np.maximum(WINDOW // 2, 2 * allowed))
+        self.failed = (self._in_a_row > allowed) | intermittent
+        self.clean = not window.any()
+        return self.failed
+
+    def would_ride(self, allowed: Counts) -> Mask:
+        """Where one more bad sample would not be too many in a row."""
+        return ~self.failed & (self._in_a_row < allowed)
