@@ -5,6 +5,9 @@ import numpy as np
 from loopwright.runtime.control.arrays import Index, Values
 
 _FACTOR, _MODULUS = 257, 8_355_967  # primes whose product fits a PLC's DINT
+# Smaller outputs are written as zero. As a REAL they could become minus zero, whose sign a PLC cannot test,
+# or a subnormal number, which some PLCs take for zero; the PLC would then compute another seal.
+_LEAST_OUTPUT = 1e-20
 
 
 def seal(raw: Values) -> int:
@@ -42,6 +45,7 @@ class Frame:
         frame = values[self._tags]
         for source in (self._last, in_force[self._tags]):
             frame = np.where(np.isnan(frame), source, frame)
+        frame[np.abs(frame) < _LEAST_OUTPUT] = 0.0
         sealed = self._tags if frame[self._ready] else self._header
         self._last, values[self._tags] = frame, np.nan
         if np.isnan(frame[: len(sealed)]).any():
