@@ -10,11 +10,14 @@ import numpy as np
 def seal_of(values: Sequence[float]) -> int:
     """From s = 0, s = (257 s + byte + 1) mod 8355967 for the bytes of each value as a REAL, highest first.
 
+    Minus zero counts as zero, as it does in the Structured Text.
+
     >>> seal_of([1.0])  # 16#3F800000
     262854
     """
     with np.errstate(over="ignore", invalid="ignore"):
         reals = np.array(values, dtype=float).astype(">f4")
+    reals[reals == 0] = 0.0
     seal = 0
     for byte in reals.tobytes():
         seal = (seal * 257 + byte + 1) % 8_355_967
