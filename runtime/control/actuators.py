@@ -56,7 +56,9 @@ class Actuators:
         self._idle_lag = np.where(stated, settings.readback_lag, _SLOW_VALVE * settings.reads_position)
         self._fade_time = np.maximum(_FADED * ti, _LASTING * settings.period)
 
-    def measure_shortfall(self, own: Values, deviation: Deviation, auto: Mask, moving: Mask, dt: float) -> None:
+    def measure_shortfall(
+        self, own: Values, deviation: Deviation, auto: Mask, moving: Mask, dt: float
+    ) -> None:
         """How much of each error the valve will leave unanswered in this scan. `own` are the increments."""
         settings, law, error = self.settings, self._law, deviation.error
         demand = self._demand + own
@@ -74,7 +76,9 @@ class Actuators:
         self._shortfall_passed_on = np.where(auto, ours + self._field_shortfall, before)
         self._saturated_for = (self._saturated_for + dt) * self.saturated
         self.shortfall = Shortfall(
-            np.where(auto, whole, 0.0), self._shortfall_passed_on - before, self._saturated_for > self._fade_time
+            np.where(auto, whole, 0.0),
+            self._shortfall_passed_on - before,
+            self._saturated_for > self._fade_time,
         )
 
     def control(

@@ -107,7 +107,13 @@ class Controller:
         return self._pass_to_inner_loops(outputs)
 
     def _step_through_modes(
-        self, measurements: Measurements, before: _Before, reachable: Mask, engaged: Mask, gap: float | None, dt: float
+        self,
+        measurements: Measurements,
+        before: _Before,
+        reachable: Mask,
+        engaged: Mask,
+        gap: float | None,
+        dt: float,
     ) -> Values:
         modes, actuators, interruptions = self._modes, self._actuators, self._interruptions
         auto, waiting, paused = modes.are(Mode.AUTO), modes.are(Mode.WAITING), modes.paused
@@ -138,7 +144,9 @@ class Controller:
         pv_change = self._pv.step(measurements.pv, modes.measured, stale_filter, self.settings, dt)
         self._setpoints.track(self._pv.value, modes.measured, ~modes.wants_auto)
         deviation = self._deviation(pv_change, interruptions.short, interruptions.remembering, dt)
-        deviation = interruptions.defer(deviation, activity.frozen | (controlling & (paused | ~modes.measured)))
+        deviation = interruptions.defer(
+            deviation, activity.frozen | (controlling & (paused | ~modes.measured))
+        )
         self._control_and_resume(deviation, activity, readback, measurements.disturbances, dt)
         actuators.drive(driven, goal, dt)
 
@@ -172,12 +180,19 @@ class Controller:
         own = law.pid.step(deviation, activity.counting, activity.frozen)
         if law.cross or settings.outer.size:
             actuators.measure_shortfall(own, deviation, activity.remembering & ~activity.frozen, moving, dt)
-        coupling = law.coupling(deviation, actuators.shortfall, disturbances, activity, settings.ride_through, dt)
+        coupling = law.coupling(
+            deviation, actuators.shortfall, disturbances, activity, settings.ride_through, dt
+        )
         actuators.control(moving, paused, own, coupling, deviation, readback, dt)
         return deviation
 
     def _control_and_resume(
-        self, deviation: Deviation, activity: Activity, readback: Values, disturbances: Values | None, dt: float
+        self,
+        deviation: Deviation,
+        activity: Activity,
+        readback: Values,
+        disturbances: Values | None,
+        dt: float,
     ) -> None:
         modes, actuators, pid = self._modes, self._actuators, self._law.pid
         auto = modes.are(Mode.AUTO)
@@ -213,7 +228,9 @@ class Controller:
         modes, limited = self._modes, np.isfinite(self.settings.rate)
         # A move that is ramped goes on after a pause. One that is not has missed its scan.
         dropped = restarting | ~modes.are(Mode.MANUAL) | (modes.paused & ~limited)
-        np.copyto(self._missed_goal, self._manual_goal, where=dropped & limited & ~np.isnan(self._manual_goal))
+        np.copyto(
+            self._missed_goal, self._manual_goal, where=dropped & limited & ~np.isnan(self._manual_goal)
+        )
         self._manual_goal[dropped] = np.nan
         goal = np.where(modes.are(Mode.SAFE), self.settings.safe_output, self._manual_goal)
         if measurements.track is not None:

@@ -31,7 +31,9 @@ class Interruptions:
     def any_missed(self) -> bool:
         return self._missed is not None
 
-    def activity(self, auto: Mask, controlling: Mask, device_lost: Mask, ti: Values, elapsed: float) -> Activity:
+    def activity(
+        self, auto: Mask, controlling: Mask, device_lost: Mask, ti: Values, elapsed: float
+    ) -> Activity:
         """A loop in `auto` that is not `controlling` is in its first scan."""
         interrupted = self.remembering & ~controlling
         self.short = controlling.copy() if not interrupted.any() else self.short
@@ -51,7 +53,9 @@ class Interruptions:
             return deviation
         error, *changes = deviation
         if self._missed:
-            changes = [now + kept * self.remembering for now, kept in zip(changes, self._missed[1:], strict=True)]
+            changes = [
+                now + kept * self.remembering for now, kept in zip(changes, self._missed[1:], strict=True)
+            ]
         setpoint_change, pv_change, interval = (np.where(waiting, change, 0.0) for change in changes)
         self._missed = Deviation(error, setpoint_change, pv_change, interval) if waiting.any() else None
         due = (np.where(waiting, 0.0, change) for change in changes)

@@ -46,7 +46,9 @@ class Readbacks:
         if closing is not None:
             low, high = self._latest()
             # The band never lies behind the valve, so that a valve that turns back is seen at once.
-            rising, falling = (np.fmax(band[0], readback), np.fmin(band[1], readback)) if band else (low, high)
+            rising, falling = (
+                (np.fmax(band[0], readback), np.fmin(band[1], readback)) if band else (low, high)
+            )
             self._band = (
                 np.fmin(low, rising + closing * (low - rising)),
                 np.fmax(high, falling + closing * (high - falling)),
@@ -72,7 +74,9 @@ class Readbacks:
         high = np.fmax(np.fmax.reduce(self._outputs), outputs)
 
         def span(seen: Values, before: tuple[Values, Values]) -> tuple[Values, Values]:
-            return np.where(loops, np.fmin(low, seen), before[0]), np.where(loops, np.fmax(high, seen), before[1])
+            return np.where(loops, np.fmin(low, seen), before[0]), np.where(
+                loops, np.fmax(high, seen), before[1]
+            )
 
         self._left_mv = span(self._last_mv, self._left_mv)
         self._left_readback = span(self._last_readback, self._left_readback)
