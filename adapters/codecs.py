@@ -15,6 +15,8 @@ SOFTPLANT_PRODUCT = "softplant"
 SOFTPLANT_NAMESPACE = "urn:loopwright:softplant"
 SOFTPLANT_SPEED_NODE = "loopwright.speed"
 
+MAX_EXPONENT = 10  # of a scale tag, to either side of zero
+
 FLOAT_TYPES = ("float32", "float64")
 INTEGER_TYPES = ("bool", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 
@@ -91,10 +93,18 @@ def misfit(value: float, type: str) -> str:
     return f"{value:.10g} does not fit {type}"
 
 
+def is_exponent(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Whether each is a power of ten that a scale tag may hold."""
+    return np.logical_and(np.abs(values) <= MAX_EXPONENT, values == np.rint(values))
+
+
 class Scaling:
     """Counts to engineering units and back, for many tags at once. Nothing is clamped, and NaN passes.
 
-    value = range[0] + (range[1] - range[0]) * (count - raw[0]) / (raw[1] - raw[0])
+    With x = (count - raw[0]) / (raw[1] - raw[0]), value = range[0] + (range[1] - range[0]) * x. `sqrt` takes
+    the root of a positive x; a negative x stays linear, so that a broken wire still reads out of range.
+    A contact's counts are 0 and 1 unless `raw` gives others. With a scale tag, value = count * 10**exponent,
+    and is NaN until `set_exponents`.
 
     >>> valve = Tag(device="plc", raw=(27648, 0), range=(0, 100))
     >>> Scaling([valve]).to_raw([25.0]).tolist()
@@ -102,24 +112,45 @@ class Scaling:
     """
 
     def __init__(self, tags: Sequence[Tag]) -> None:
-        ends = [(*tag.raw, *tag.range) if tag.raw and tag.range else (0, 1, 0, 1) for tag in tags]
-        first_count, last_count, low, high = np.array(ends, dtype=float).reshape(-1, 4).T.copy()
+        first_count, last_count, low, high = np.array([*map(_ends, tags)], float).reshape(-1, 4).T.copy()
         self._first_count: NDArray[np.float64] = first_count
         self._counts: NDArray[np.float64] = last_count - first_count
         self._low: NDArray[np.float64] = low
         self._span: NDArray[np.float64] = high - low
+        self._rooted = np.flatnonzero([tag.sqrt for tag in tags])
+        self._scaled = np.flatnonzero([bool(tag.scale_tag) for tag in tags])
+        self._span[self._scaled] = np.nan
+
+    def set_exponents(self, exponents: NDArray[np.float64]) -> None:
+        """One for each tag that has a scale tag, in their order. NaN where it is not known."""
+        # Dividing by 100 is exact where multiplying by 0.01 is not.
+        self._span[self._scaled] = 10.0 ** np.maximum(exponents, 0)
+        self._counts[self._scaled] = 10.0 ** np.maximum(-exponents, 0)
 
     def to_engineering(self, raw: ArrayLike) -> NDArray[np.float64]:
         with np.errstate(over="ignore"):
-            return self._low + (np.asarray(raw, np.float64) - self._first_count) / self._counts * self._span
+            share = (np.asarray(raw, np.float64) - self._first_count) / self._counts
+            if self._rooted.size:
+                signal = share[self._rooted]
+                share[self._rooted] = np.sqrt(signal, out=signal, where=signal > 0)
+            return self._low + share * self._span
 
     def to_raw(self, values: ArrayLike) -> NDArray[np.float64]:
         with np.errstate(over="ignore"):
-            return (
-                self._first_count + (np.asarray(values, np.float64) - self._low) / self._span * self._counts
-            )
+            share = (np.asarray(values, np.float64) - self._low) / self._span
+            if self._rooted.size:
+                root = share[self._rooted]
+                share[self._rooted] = np.square(root, out=root, where=root > 0)
+            return self._first_count + share * self._counts
 
     def resolution(self, types: Sequence[str]) -> NDArray[np.float64]:
-        """One count of each tag in engineering units, given its `TagInfo.type`. Zero for a float."""
+        """The widest count of each tag in engineering units, given its `TagInfo.type`. Zero for a float."""
         whole = np.array([type in INTEGER_TYPES for type in types], dtype=bool)
-        return np.where(whole, np.abs(self._span / self._counts), 0.0)
+        counts = np.abs(self._counts)
+        counts[self._rooted] **= 0.5
+        return np.where(whole, np.abs(self._span / counts), 0.0)
+
+
+def _ends(tag: Tag) -> tuple[float, ...]:
+    raw = tag.raw or ((0.0, 1.0) if tag.output else None)
+    return (*raw, *tag.range) if raw and tag.range else (0, 1, 0, 1)

@@ -5,14 +5,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from loopwright.adapters.codecs import Scaling
+import numpy as np
+
+from loopwright.adapters.conditioning import Conditioning
 from loopwright.adapters.device import Device, DeviceError, Quality
 from loopwright.adapters.hints import looks_right, second_looks
 from loopwright.adapters.protocols import open_device
+from loopwright.adapters.screening import sentinel_hint
 from loopwright.config import DeviceSettings, InputError, ModbusSettings, Tag, Unit
+from loopwright.config.tag_roles import ROUNDED_MV
 from loopwright.config.tags import manual_number_hint
 
 _TIMEOUT = 2.0
+_LONGEST_PAUSE = 1.0  # between the two readings that max_rate needs
 
 
 @dataclass
@@ -57,6 +62,10 @@ async def examine(unit: Unit) -> Findings:
             report.problems.append(objection)
         if name in written and not report.writable:
             report.problems.append("must be writable, and is not")
+        if name not in written and (hint := sentinel_hint(tag, report.raw, report.value)):
+            report.hints.append(hint)
+        if tag.node and report.type == "bool" and not tag.output and name in unit.tuning.pairing.values():
+            report.hints.append(ROUNDED_MV)
     return findings
 
 
@@ -76,31 +85,32 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
     tags, settings = unit.site.tags_of(name), unit.site.devices[name]
     try:
         infos = await device.connect()
-        readings = await device.read()
+        samples = [await device.read()]
+        if any(tag.max_rate for tag in tags.values()):
+            await asyncio.sleep(min(unit.site.period, _LONGEST_PAUSE))
+            samples.append(await device.read())
         findings.warnings += [f'device "{name}": {each}' for each in getattr(device, "warnings", [])]
     except DeviceError as error:
         findings.failures[name] = str(error)
         return
     finally:
         await device.close()
-    values = Scaling(list(tags.values())).to_engineering(readings.values)
+    # A status tag may be in another device, so `examine` judges those.
+    conditioning = Conditioning({key: tag.model_copy(update={"status": None}) for key, tag in tags.items()})
+    conditioning.set_types([info.type for info in infos])
+    for readings in samples:
+        values = conditioning.apply(
+            readings.values, readings.quality, readings.time, np.ones(len(tags), bool)
+        )
     for position, (tag_name, tag) in enumerate(tags.items()):
         report = findings.tags[tag_name]
         report.raw, report.value = readings.values.item(position), values.item(position)
         report.type, report.writable = infos[position].type, infos[position].writable
         report.quality = Quality(readings.quality.item(position))
-        _judge(tag, report, readings.faults.get(position))
+        if fault := conditioning.objection(position) or readings.faults.get(position):
+            (report.problems if report.quality is Quality.BAD else report.hints).append(fault)
     if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
-
-
-def _judge(tag: Tag, report: TagReport, fault: str | None) -> None:
-    if fault:
-        (report.problems if report.quality is Quality.BAD else report.hints).append(fault)
-    low, high = tag.valid_range or (-math.inf, math.inf)
-    if report.quality is not Quality.BAD and not low <= report.value <= high:
-        report.quality = Quality.BAD
-        report.problems.append(f"{report.value:.6g} is outside its valid range, {low:g} to {high:g}")
 
 
 async def _add_modbus_hints(
@@ -110,6 +120,7 @@ async def _add_modbus_hints(
         name: tag
         for name, tag in tags.items()
         if not looks_right(tag, reports[name].raw, reports[name].value)
+        and reports[name].raw not in tag.invalid
     }
     for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
         reports[name].hints += hints

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from loopwright.cli.apart import ChildFailed, apart
 from loopwright.config import Refusal, Unit, format_duration
+from loopwright.config.tag_roles import with_relay_delays
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
@@ -31,10 +32,13 @@ def judge(unit: Unit) -> "tuple[Verdict | None, str | None]":
         return None, None
     period = unit.site.period
     filters = {name: loop.filter for name, loop in unit.loops.items() if loop.filter}
-    verdict = verify(unit.plant, unit.tuning, period=period, filters=filters)
+    plant = with_relay_delays(unit.plant, unit.site)
+    verdict = verify(plant, unit.tuning, period=period, filters=filters)
     if verdict.stable:
         return verdict, None
-    if filters and verify(unit.plant, unit.tuning, period=period).stable:
+    if plant is not unit.plant and verify(unit.plant, unit.tuning, period=period, filters=filters).stable:
+        cause = "with half its relay's cycle as dead time; shorten cycle_time, or detune the loop"
+    elif filters and verify(unit.plant, unit.tuning, period=period).stable:
         cause = "with its pv filter; shorten the filter, or design again"
     elif verify(unit.plant, unit.tuning).stable:
         cause = f"at the period of {format_duration(period)}; shorten it, or design again with --period"

@@ -1,5 +1,7 @@
 """scenario.toml: what happens to a soft plant and its service, and what must then be true."""
 
+import shlex
+import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
@@ -7,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from loopwright.config.durations import format_duration, parse_duration
-from loopwright.config.errors import InputError, Problem, suggest
+from loopwright.config.errors import ConfigError, InputError, Problem, suggest
 from loopwright.config.files import PathLike
 from loopwright.config.plant import Plant
 from loopwright.config.schema import (
@@ -25,6 +27,7 @@ from loopwright.config.schema import (
     Whole,
     keyword,
     load_document,
+    number_at,
     subtables,
     text_at,
 )
@@ -57,6 +60,12 @@ FAULTS = {
     "bad": Form("tag", "tags", (), ("lasting",)),
     "freeze": Form("tag", "tags", (), ("lasting",)),
     "drift": Form("tag", "tags", ("rate",), ("lasting",)),
+    "offset": Form("tag", "tags", ("value",), ("lasting",)),
+    "spike": Form("tag", "tags", ("value",)),
+    "sentinel": Form("tag", "tags", ("value",), ("lasting",)),
+    "lag": Form("signal", "inputs", ("time_constant",), ("lasting",)),
+    "travel": Form("signal", "inputs", ("rate",), ("lasting",)),
+    "fallback": Form("signal", "inputs", ("timeout",), ("value", "lasting")),
     "stick": Form("signal", "inputs", (), ("band", "lasting")),
     "gain": Form("signal", "inputs", ("factor",), ("lasting",)),
     "clamp": Form("signal", "inputs", ("limits",), ("lasting",)),
@@ -171,6 +180,8 @@ class Event(_Entry):
     band: Positive | None = None
     factor: Annotated[Number, Field(ge=-1e6, le=1e6)] | None = None
     delay: PositiveDuration | None = None
+    time_constant: PositiveDuration | None = None
+    timeout: PositiveDuration | None = None
     share: Annotated[Positive, Field(le=1)] | None = None
     codes: tuple[Annotated[Whole, Field(ge=1, le=127)], ...] | None = None
     state: Annotated[ServerState, keyword(ServerState)] | None = None
@@ -182,7 +193,9 @@ class Event(_Entry):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        return _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        yield from _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        if _keyword_at(raw, "do") == "travel" and (rate := number_at(raw, "rate")) is not None and rate <= 0:
+            yield Problem(("rate",), 'must be greater than 0; a valve that never moves is "stick"', rate)
 
 
 class Expectation(_Entry):
@@ -273,6 +286,36 @@ def _past_the_end(raw: Raw, duration: float) -> Iterable[Problem]:
                 start = (_seconds_at(entry, "after") or 0.0) if key == "within" else 0.0
                 if (time := _seconds_at(entry, key)) and start + time > duration * (1 + 1e-12):
                     yield Problem((group, n, key), advice, entry[key])
+
+
+def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
+    """A fault in one line: its name, and then its keys as KEY=VALUE. `names` are the `known_names`.
+
+    >>> parse_fault("lag signal=valve time_constant=1min", {"inputs": ["valve"]}).time_constant
+    60.0
+    """
+    source = f'the fault "{text}"'
+    try:
+        kind, *pairs = shlex.split(text)
+    except ValueError:
+        kind, pairs = "", [""]
+    if not all(pair.partition("=")[2] for pair in pairs):
+        raise InputError(f'{source} must be a name and KEY=VALUE pairs, like "drift tag=level rate=0.1"')
+    if kind.casefold() not in FAULTS:
+        raise InputError(f'{source}: there is no fault "{kind}"; {suggest(kind, FAULTS)}')
+    keys = {key: _typed(key, value) for key, _, value in (pair.partition("=") for pair in pairs)}
+    event = Event.parse({**keys, "do": kind}, source)
+    if problems := list(event.misnamed(names)):
+        raise ConfigError(source, problems)
+    return event
+
+
+def _typed(key: str, text: str) -> object:
+    """Numbers and arrays are as in TOML. Anything else is text, and so is a name that looks like a number."""
+    try:
+        return text if key in ("tag", "signal", "device") else tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
 
 
 def load_scenario(path: PathLike) -> Scenario:

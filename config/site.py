@@ -35,7 +35,14 @@ from loopwright.config.schema import (
     text_at,
 )
 from loopwright.config.standby import Standby
-from loopwright.config.tags import MODBUS_KEYS, OPCUA_KEYS, ModbusLocation, Tag, modbus_conflicts
+from loopwright.config.tags import (
+    MODBUS_KEYS,
+    OPCUA_KEYS,
+    PARTNER_KEYS,
+    ModbusLocation,
+    Tag,
+    modbus_conflicts,
+)
 
 
 def _period(seconds: float) -> float:
@@ -88,7 +95,8 @@ class Site(Contact):
         tags = {str(name): tag for name, tag in subtables(raw, "tags")}
         yield from _place_conflicts(dict(subtables(raw, "devices")), tags)
         for name, tag in tags.items():
-            yield from _unknown_tags(("tags", name), tag, ("status",), tags)
+            yield from _unknown_tags(("tags", name), tag, ("status", *PARTNER_KEYS), tags)
+            yield from _partner_conflicts(name, tags)
         for name, loop in subtables(raw, "loops"):
             yield from _unknown_tags(("loops", name), loop, (*LOOP_READS, *LOOP_WRITES), tags)
         yield from _handshake_conflicts(raw, tags)
@@ -99,6 +107,13 @@ def _unknown_tags(at: Key, table: Raw, keys: Iterable[str], tags: Mapping[str, R
         name = text_at(table, key)
         if name and name not in tags:
             yield Problem((*at, key), f"is not one of the [tags]; {suggest(name, tags)}", name)
+
+
+def _partner_conflicts(name: str, tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    for key in PARTNER_KEYS:
+        partner = text_at(tags[name], key) or ""
+        if partner == name or (partner in tags and tags[partner].get("device") != tags[name].get("device")):
+            yield Problem(("tags", name, key), "must be another tag of the same device", partner)
 
 
 def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
@@ -130,7 +145,9 @@ def _hardware(device: Raw) -> str:
 
 def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
     place_keys = {
-        key: raw[key] for key in (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range") if key in raw
+        key: raw[key]
+        for key in (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range", "invalid")
+        if key in raw
     }
     if "manual_number" in raw:
         place_keys["register"] = raw["manual_number"]

@@ -9,9 +9,12 @@ from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import InputError, Problem
 from loopwright.config.schema import (
+    Duration,
     Flag,
     Name,
+    Number,
     Pair,
+    Positive,
     PositiveDuration,
     Range,
     Raw,
@@ -19,15 +22,26 @@ from loopwright.config.schema import (
     Whole,
     either,
     keyword,
+    text_at,
 )
 
 ModbusTable = Literal["holding", "input", "coil", "discrete"]
 ValueType = Literal["int16", "uint16", "int32", "uint32", "float32", "float64", "bool"]
 ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]
+OutputKind = Literal["time-proportioned", "three-step"]
 
 MODBUS_KEYS = ("table", "address", "register", "type", "order", "bit")
 OPCUA_KEYS = ("node", "element", "member")
 
+PARTNER_KEYS = ("scale_tag", "lower_tag")  # each names another tag of the same device
+
+_OUTPUT_KEYS = {
+    "time-proportioned": {"cycle_time": 'the time from one pulse to the next, such as "20s"'},
+    "three-step": {
+        "travel_time": 'the time of a full stroke, such as "2min"',
+        "lower_tag": "the tag of the contact that lowers; this tag is the one that raises",
+    },
+}
 _WIDTHS = {"int32": 2, "uint32": 2, "float32": 2, "float64": 4}
 _COUNTS = {"int16": (-(2**15), 2**15), "uint16": (0, 2**16), "int32": (-(2**31), 2**31), "uint32": (0, 2**32)}
 _TABLE_OF_DIGIT: dict[str, ModbusTable] = {"0": "coil", "1": "discrete", "3": "input", "4": "holding"}
@@ -100,7 +114,7 @@ def checked_node_id(text: str) -> str:
 
 
 class Tag(Table):
-    """One value in a device. With `raw`, counts are scaled linearly to `range`."""
+    """One value in a device. With `raw`, counts are scaled to `range`. docs/site.md explains each key."""
 
     device: Name = Field(description="the name of one of the [devices]")
 
@@ -118,11 +132,22 @@ class Tag(Table):
     unit: str = ""
     range: Range | None = None
     raw: Pair | None = None
+    sqrt: Flag = False
+    scale_tag: Name | None = None
 
     valid: Range | None = None
+    invalid: Annotated[tuple[Number, ...], Field(max_length=16)] = ()  # raw, as the device holds them
+    max_rate: Positive | None = None
     stale_after: PositiveDuration | None = None
     status: Name | None = None
     status_good: Flag = True
+
+    output: Annotated[OutputKind, keyword(OutputKind)] | None = None
+    cycle_time: PositiveDuration | None = None
+    travel_time: PositiveDuration | None = None
+    lower_tag: Name | None = None
+    min_on: Duration = 0.0
+    min_off: Duration = 0.0
 
     @property
     def modbus(self) -> ModbusLocation:
@@ -151,6 +176,32 @@ class Tag(Table):
         match raw.get("raw"):
             case [first, second] if first == second:
                 yield Problem(("raw",), "must be two different counts", raw["raw"])
+        yield from either(raw, "raw", "scale_tag")
+        if raw.get("sqrt") is True and "raw" not in raw:
+            yield Problem(("raw",), "is missing; sqrt needs the signal at the two ends of range")
+        yield from _output_conflicts(raw)
+
+
+def _output_conflicts(raw: Raw) -> Iterable[Problem]:
+    kind = (text_at(raw, "output") or "").strip().casefold()
+    if "output" in raw and kind not in _OUTPUT_KEYS:
+        return  # the key reports this itself
+    for owner, keys in _OUTPUT_KEYS.items():
+        for key, meaning in keys.items():
+            if owner == kind and key not in raw:
+                yield Problem((key,), f"is missing; give {meaning}")
+            elif owner != kind and key in raw:
+                yield Problem((key,), f'needs output = "{owner}"', raw[key])
+    if kind and "range" not in raw:
+        yield Problem(("range",), "is missing; give the mv at its two ends, such as [0, 100]")
+    for key in ("scale_tag", "stale_after") if kind else ("min_on", "min_off"):
+        if raw.get(key):
+            advice = (
+                "cannot be used on a contact"
+                if kind
+                else 'needs output = "time-proportioned" or "three-step"'
+            )
+            yield Problem((key,), advice, raw[key])
 
 
 def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
@@ -179,7 +230,15 @@ def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
         yield Problem(("type",), 'must be "bool" beside bit', tag.type)
     if place.address + place.width > 65536:
         yield Problem(("address",), f"leaves no room for a {place.type} below 65536", place.address)
-    if tag.raw and place.type in _COUNTS:
+    if place.type in _COUNTS:
         low, beyond = _COUNTS[place.type]
-        if not all(low <= count < beyond for count in tag.raw):
+        if tag.raw and not all(low <= count < beyond for count in tag.raw):
             yield Problem(("raw",), f"must fit {place.type}: from {low} to {beyond - 1}", tag.raw)
+        for number in tag.invalid:
+            if number % 1 or not low <= number < beyond:
+                advice = f"must be raw counts that {place.type} holds: whole, from {low} to {beyond - 1}"
+                if not number % 1 and -(beyond - low) / 2 <= number < beyond - low:
+                    advice += (
+                        f"; the bits of {number:.0f} read as {(number - low) % (beyond - low) + low:.0f}"
+                    )
+                yield Problem(("invalid",), advice, number)

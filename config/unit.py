@@ -15,6 +15,7 @@ from loopwright.config.modbus import ModbusSettings
 from loopwright.config.plant import Plant, load_plant
 from loopwright.config.schema import UNKNOWN_KEY, beside, text_at
 from loopwright.config.site import Site, parse_site, site_document
+from loopwright.config.tag_roles import blind_valve_problems, contact_warnings, role_problems
 from loopwright.config.tags import manual_number_hint
 from loopwright.config.tuning import Tuning, load_tuning
 
@@ -32,6 +33,7 @@ class Unit:
 
     def __post_init__(self) -> None:
         problems = [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]
+        problems += role_problems(self.site, self._drivers, set(self.written_tags))
         if problems := [*problems, *fence_problems(self.site, self.tuning, self.loops)]:
             raise ConfigError(str(self.path), problems)
         if self.plant:
@@ -86,6 +88,7 @@ class Unit:
             for device, handshake in site.watchdogs.items()
             if handshake.timeout and handshake.timeout < 3 * site.period
         ]
+        warnings += contact_warnings(site, self._drivers)
         warnings += standby_warnings(site)
         for name, tag in site.tags.items():
             if tag.address and (hint := manual_number_hint(tag.address)):
@@ -116,6 +119,11 @@ class Unit:
             )
         return None
 
+    @property
+    def _drivers(self) -> dict[str, Loop]:
+        """The loop that moves each mv's tag."""
+        return {gains.mv: self.loops[gains.pv] for gains in self.tuning.loops if not gains.cascade}
+
     def _range(self, tag: str) -> tuple[float, float] | None:
         return self.site.tags[tag].range if tag in self.site.tags else None
 
@@ -124,6 +132,9 @@ class Unit:
 
     def _writes(self) -> Iterable[tuple[Key, str]]:
         yield from ((("tags", gains.mv), gains.mv) for gains in self.tuning.loops if not gains.cascade)
+        for name, tag in self.site.tags.items():
+            if tag.lower_tag:
+                yield ("tags", name, "lower_tag"), tag.lower_tag
         for name, loop in self.site.loops.items():
             if loop.controlling_tag:
                 yield ("loops", name, "controlling_tag"), loop.controlling_tag
@@ -156,6 +167,8 @@ class Unit:
                 ends = value if isinstance(value, tuple) else () if value is None else (value,)
                 if bounds and not all(bounds[0] <= end <= bounds[1] for end in ends):
                     yield Problem((*at, key), f"must lie within {value_text(bounds)}", value)
+            if not gains.cascade and gains.mv in self.site.tags:
+                yield from blind_valve_problems(gains.pv, loop, self.site.tags[gains.mv])
             if gains.cascade and loop.readback:
                 yield Problem((*at, "readback"), "has no use in a cascade's outer loop", loop.readback)
             if gains.cascade and (tag := self.loops[gains.mv].setpoint_tag):
@@ -172,6 +185,9 @@ class Unit:
         for handshake in self.site.watchdogs.values():
             reads = {role: tag for role, tag in handshake.tags.items() if role not in HANDSHAKE_WRITES}
             taken |= {tag: f"the handshake's {role}" for role, tag in reads.items()}
+        for name, each in self.site.tags.items():
+            if each.scale_tag:
+                taken[each.scale_tag] = f'the scale tag of "{name}"'
         for key, name in self._writes():
             if name in taken:
                 yield Problem(key, f'would write "{name}", which is also {taken[name]}; use another tag')

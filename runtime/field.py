@@ -36,7 +36,6 @@ class Field:
         self.image = TagImage(tags)
         self.links: dict[str, Link] = {}
         self.refused = np.zeros(len(self.image.names) + 1, bool)
-        self.resolution = np.zeros(len(self.image.names) + 1)
         self.types = ["unknown"] * len(self.image.names)
         self.kept_pace = True  # every device that is up answered within this scan
         self._raw_low, self._raw_high = _bounds(self.types)
@@ -50,6 +49,10 @@ class Field:
         for name, timeout in self._timeouts.items():
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             self.links[name] = Link(name, device, clock.speed, self._note_change)
+
+    @property
+    def resolution(self) -> Values:
+        return self.image.resolution
 
     async def first_contact(self, patience: float) -> None:
         """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
@@ -141,7 +144,7 @@ class Field:
         self._alarms.set("write", link.name, "refuses " + "; ".join(refusals[:5]) if refusals else None)
         if link.info and self.types[place] != (types := [info.type for info in link.info]):
             self.types[place] = types
-            self.resolution = np.append(self.image.scaling.resolution(self.types), 0.0)
+            self.image.set_types(self.types)
             self._raw_low, self._raw_high = _bounds(self.types)
 
 

@@ -102,8 +102,9 @@ class Scanner:
             if not self.stopped:
                 self._scanning = tasks.create_task(self._scan_forever(patience))
                 await asyncio.wait([self._scanning])
-            if self._leaving and not (self.shadow or self.standing_by):
-                await self.field.write_last(self.wiring.farewell(), self._lease_end)
+            if (self._leaving or self.wiring.output_stage) and not (self.shadow or self.standing_by):
+                last = self.wiring.farewell() if self._leaving else self.wiring.contacts_off()
+                await self.field.write_last(last, self._lease_end)
             for link in links:
                 link.cancel()
         if not self._leaving:
@@ -140,6 +141,7 @@ class Scanner:
             )
         if failure:
             self.controller.withdraw_output(loop)
+            self.wiring.output_stage.withdraw(gains.mv)
         return failure
 
     def plan_steptest(self, plan: StepPlan) -> StepTest:

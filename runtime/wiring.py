@@ -13,6 +13,7 @@ from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
 from loopwright.runtime.duty import Duty
 from loopwright.runtime.fence import Frame, seal
 from loopwright.runtime.field import Field
+from loopwright.runtime.output_stage import OutputStage
 
 # The heartbeat wraps here, so that it fits a PLC's INT, or the smaller type that its tag has.
 _BEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
@@ -54,6 +55,7 @@ class Wiring:
         self.pv, self.mv = index(unit.loops), index(mvs)
         self.readback = index(loop.readback or mv for loop, mv in zip(loops, mvs, strict=True))
         self._own_readback = self.readback != self.mv
+        self.output_stage = OutputStage(unit, field.image)
         self.configure(unit)
 
         devices = [mv and unit.site.tags[mv].device for mv in mvs]
@@ -89,6 +91,7 @@ class Wiring:
 
     def listen(self, dt: float, duty: Duty) -> None:
         """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
+        self.output_stage.read(self._field.refused)
         for guarded in self._guarded:
             self._listen(guarded, dt, duty)
 
@@ -118,6 +121,11 @@ class Wiring:
         """What this scan writes, by tag."""
         values, silent = self._nothing(), np.isnan(outputs)
         values[self.mv] = np.where(silent, self._offers(controller), outputs) if silent.any() else outputs
+        if self.output_stage:
+            unled = controller.modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
+            self.output_stage.write(
+                values, ~(controller.modes.are(Mode.WAITING) | unled), self._field.refused
+            )
         if self._reporting.size:
             values[self._controlling] = controller.modes.are(Mode.AUTO)[self._reporting]
         for guarded in self._guarded:
@@ -136,11 +144,18 @@ class Wiring:
         """What an operator's output writes between two scans."""
         values, image = self._nothing(), self._field.image
         values[image.position[tag]] = value
+        self.output_stage.write_now(values)
         return self._sealed(values, [each for each in self._guarded if each.device == image.tags[tag].device])
+
+    def contacts_off(self) -> Values:
+        """What is written when another scanner takes over, which may not know these contacts."""
+        self.output_stage.switch_off(values := self._nothing())
+        return self._sealed(values, self._guarded)
 
     def farewell(self) -> Values:
         """What is written on leaving: we are not ready, and control nothing. The outputs stay."""
         values = self._nothing()
+        self.output_stage.switch_off(values)
         values[self._controlling] = 0.0
         values[[guarded.tags["ready"] for guarded in self._guarded]] = 0.0
         return self._sealed(values, self._guarded)

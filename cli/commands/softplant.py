@@ -31,17 +31,28 @@ def command(
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of the noise.")] = 0,
     serial: SerialOption = None,
     allow_remote: AllowRemoteFlag = False,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar='"NAME KEY=VALUE..."',
+            help='Start with a fault of a scenario file, such as "lag signal=valve time_constant=1min". '
+            "Repeat for several.",
+        ),
+    ] = None,
     for_rig: Annotated[bool, typer.Option("--for-rig", hidden=True)] = False,
 ) -> None:
     """Serve a plant as the devices that a site file names, until Ctrl-C."""
     import asyncio
 
+    from loopwright.config.scenario import known_names, parse_fault
     from loopwright.simulator.softplant.model import SoftPlant
     from loopwright.simulator.softplant.serve import serve
 
     plant = SoftPlant(
         load_plant(plant_source), load_site(site), speed=speed, permit=permit, seed=seed, record=for_rig
     )
+    for text in fault or ():
+        plant.schedule(parse_fault(text, known_names(plant.wiring.plant, plant.site)))
     for warning in plant.wiring.warnings:
         print_warning(warning)
 

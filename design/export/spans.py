@@ -46,7 +46,7 @@ def find_spans(
         tag, signal = tags.get(name), signals.get(name)
         unit = (tag and tag.unit) or (signal and signal.unit) or ""
         raw, per_count = None, 1.0
-        if tag and tag.raw and tag.range:
+        if tag and tag.raw and tag.range and not (tag.sqrt or tag.output):  # else counts are not linear
             raw, per_count = tag.raw, (tag.range[1] - tag.range[0]) / (tag.raw[1] - tag.raw[0])
         if name in given:
             spans[name] = Span(unit, given[name], "given", raw, per_count)

@@ -64,12 +64,19 @@ class Faults:
         slow = self.get("slow", device)
         return (slow.delay or 0.0) if slow else 0.0
 
+    def by_input(self, kind: str, key: str, otherwise: Array) -> Array:
+        """One key of such a fault for each input that has it."""
+        values = otherwise.copy()
+        for name, fault in self.of(kind):
+            values[self._inputs[name]] = getattr(fault.event, key)
+        return values
+
     def clamped(self, outputs: Array) -> Array:
         """What the PLC's own limits leave of its outputs."""
         outputs = outputs.copy()
         for name, fault in self.of("clamp"):
             low, high = fault.event.limits or (-np.inf, np.inf)
-            outputs[self._inputs[name]] = min(max(outputs[self._inputs[name]], low), high)
+            outputs[self._inputs[name]] = np.clip(outputs[self._inputs[name]], low, high)
         return outputs
 
     def stems(self, outputs: Array, before: Array) -> Array:

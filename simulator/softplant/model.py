@@ -12,12 +12,14 @@ from loopwright.config import Plant, Site
 from loopwright.config.scenario import FAULTS, Event
 from loopwright.simulator.process import Process, nominals
 from loopwright.simulator.realisation import Array
+from loopwright.simulator.softplant.actuators import Actuators
 from loopwright.simulator.softplant.faults import Fault, Faults
 from loopwright.simulator.softplant.plc import Plc
 from loopwright.simulator.softplant.recorder import Recorder, Write
 from loopwright.simulator.softplant.wiring import Wiring
 
 _MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
+_SHORTEST_STEP = 0.002  # real seconds, for a valve on the move
 
 
 class SoftPlant:
@@ -40,6 +42,7 @@ class SoftPlant:
         unlimited = {name: signal.model_copy(update={"range": None}) for name, signal in plant.inputs.items()}
         self._process = Process(plant.model_copy(update={"inputs": unlimited}))
         self.plc = Plc(self.wiring, self.faults, permit, default_timeout=max(10 * site.period, 2 * speed))
+        self._actuators = Actuators(self.wiring, self.faults)
         self.recorder = Recorder(max(site.period / 20, speed / 200)) if record else None
 
         self._seed = seed
@@ -52,6 +55,7 @@ class SoftPlant:
         self._tickets = itertools.count()
         self._readings: Array | None = None
         self._held = np.array([])
+        self._spikes_read: list[Fault] = []
         self._last_row = -inf
         self._act()
 
@@ -61,26 +65,34 @@ class SoftPlant:
 
     def advance(self, time: float) -> None:
         """Move on to `time`, stopping exactly at each event and each watchdog's deadline."""
-        interval = (
-            max(self.recorder.interval, (time - self.time) / _MOST_ROWS_AT_ONCE) if self.recorder else inf
-        )
+        shortest = (time - self.time) / _MOST_ROWS_AT_ONCE
+        interval = max(self.recorder.interval, shortest) if self.recorder else inf
+        while self._spikes_read and time > self.time:
+            self.faults.end(self._spikes_read.pop())
         while True:
             due = min(self._agenda[0][0] if self._agenda else inf, self.plc.deadline)
             next_row = self._last_row + interval if self.recorder else inf
-            stop = max(min(time, due, next_row), self.time)
+            step = max(self._actuators.longest_step, shortest, _SHORTEST_STEP * self.speed)
+            stop = max(min(time, due, next_row, self.time + step), self.time)
             if stop > self.time:
-                self._outputs, self._readings = self._process.advance(stop), None
+                self._run(stop, moving=step < inf)
             if due <= stop:
                 while self._agenda and self._agenda[0][0] <= stop:
                     heapq.heappop(self._agenda)[2]()
                 self._act()
             elif next_row <= stop:
                 self.record()
-            else:
+            elif stop >= time:
                 return
 
     def read(self, tag: str) -> float:
+        """What a client is given. A spike is over once one has had it."""
+        self._spikes_read += [fault for name, fault in self.faults.of("spike") if name == tag]
         return float(self._read_all()[self.plc.index[tag]])
+
+    def inspect(self, tag: str) -> float:
+        """What a client would be given, in engineering units."""
+        return float(self.plc.scaling.to_engineering(self._read_all())[self.plc.index[tag]])
 
     def is_bad(self, tag: str) -> bool:
         """A failed sensor that has no status tag to say so. Each protocol shows that in its own way."""
@@ -127,6 +139,7 @@ class SoftPlant:
                 self._take(subject, value)
             case "move":
                 self.plc.move(subject, value)
+                self._actuators.place(list(self.wiring.plant.inputs).index(subject), value)
             case "permit" | "forbid":
                 self.plc.permit(subject, event.do == "permit")
             case "restart":
@@ -138,15 +151,29 @@ class SoftPlant:
         self._readings = None
 
     def _take(self, name: str, value: float) -> None:
-        self.plc.offer(name, value)
+        self.plc.offer(name, value, self.time)
         if name in self._disturbance and abs(value) <= 1e30:
             self._disturbances[self._disturbance[name]] = value
 
     def _act(self) -> None:
         """Let the PLCs scan, and pass their outputs through the valves to the process."""
         self.plc.scan(self.time)
-        self._stems = self.faults.stems(self.plc.outputs, self._stems)
-        self._process.hold(self.faults.effects(self._stems, self._nominal_inputs), self._disturbances)
+        self._actuators.aim(self.plc.outputs)
+        self._settle_stems()
+
+    def _run(self, until: float, *, moving: bool) -> None:
+        if moving:
+            self._hold(self.faults.stems(self._actuators.advance(until - self.time), self._stems))
+        self._outputs, self._readings = self._process.advance(until), None
+        if moving:
+            self._settle_stems()
+
+    def _hold(self, stems: Array) -> None:
+        self._process.hold(self.faults.effects(stems, self._nominal_inputs), self._disturbances)
+
+    def _settle_stems(self) -> None:
+        self._stems = self.faults.stems(self._actuators.positions, self._stems)
+        self._hold(self._stems)
         self._readings = None
         active = [watchdog.active for watchdog in self.plc.watchdogs.values()]
         held = np.concatenate([self._stems, self._disturbances, active])
@@ -156,7 +183,8 @@ class SoftPlant:
 
     def _read_all(self) -> Array:
         if self._readings is None:
-            self.plc.refresh(np.concatenate([self._outputs, self._disturbances]) + self._noise_now())
+            measurements = np.concatenate([self._outputs, self._disturbances]) + self._noise_now()
+            self.plc.refresh(measurements, self._actuators.positions, self.time)
             self._readings = self._through_faulty_sensors(self.plc.memory.copy())
         return self._readings
 
@@ -169,11 +197,15 @@ class SoftPlant:
 
     def _through_faulty_sensors(self, readings: Array) -> Array:
         index, scaling = self.plc.index, self.plc.scaling
-        for name, fault in self.faults.of("drift"):
-            drift = (fault.event.rate or 0.0) * (self.time - fault.since)
-            readings[index[name]] += (scaling.to_raw(drift) - scaling.to_raw(0.0))[index[name]]
+        for name, fault in self.faults.of("drift", "offset"):
+            error = (fault.event.value or 0.0) + (fault.event.rate or 0.0) * (self.time - fault.since)
+            readings[index[name]] = scaling.to_raw(scaling.to_engineering(readings) + error)[index[name]]
         for name, fault in self.faults.of("freeze"):
             readings[index[name]] = fault.reading
+        for name, fault in self.faults.of("spike"):
+            readings[index[name]] = scaling.to_raw(fault.event.value or 0.0)[index[name]]
+        for name, fault in self.faults.of("sentinel"):
+            readings[index[name]] = fault.event.value
         for name, _ in self.faults.of("bad"):
             tag = self.site.tags[name]
             if tag.status:

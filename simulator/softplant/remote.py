@@ -47,7 +47,7 @@ def _answer(plant: SoftPlant, ask: str, about: Any) -> object:
             plant.schedule(Event.parse(about))
             return plant.time
         case "read":
-            return float(plant.plc.scaling.to_engineering(plant.read(about))[plant.plc.index[about]])
+            return plant.inspect(about)
         case "writes":
             return plant.recorder.writes()
         case _:

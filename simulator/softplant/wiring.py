@@ -1,5 +1,8 @@
 """What each tag of a site file is to the soft plant."""
 
+from math import ceil, log10
+
+from loopwright.adapters.codecs import INTEGER_TYPES, MAX_EXPONENT, limits
 from loopwright.config import InputError, Plant, Site, Tag, load_tuning
 from loopwright.config.errors import suggest
 
@@ -38,7 +41,9 @@ class Wiring:
             names |= {loop.mode_tag, loop.controlling_tag, loop.interlock}
         for handshake in site.watchdogs.values():
             names |= {handshake.ready, handshake.permit, handshake.active}
-        return {name for name in names if name and name not in self.signals}
+        contacts = {name for name, tag in site.tags.items() if tag.output} | self._lower_tags
+        flags = {name for name in names if name and name not in self.signals}
+        return flags | {name for name in contacts if not site.tags[name].raw}
 
     @property
     def read_only(self) -> set[str]:
@@ -49,8 +54,8 @@ class Wiring:
         return names
 
     def sealed_outputs(self, device: str) -> list[str]:
-        """The mvs and the controlling tags in a device, in the order of [tags]."""
-        written = self._mvs | {loop.controlling_tag for loop in self.site.loops.values()}
+        """The mvs, their lower contacts and the controlling tags in a device, in the order of [tags]."""
+        written = self._mvs | self._lower_tags | {loop.controlling_tag for loop in self.site.loops.values()}
         return [name for name in self.site.tags_of(device) if name in written]
 
     def first_values(self) -> dict[str, float]:
@@ -69,7 +74,17 @@ class Wiring:
                 and (mv := self._mv(name, loop.track_tag))
             ):
                 values[loop.track_tag] = self.signals[mv].nominal
-        return values | {name: self.signals[name].nominal for name in site.tags if name in self.signals}
+        values |= {name: self.signals[name].nominal for name in site.tags if name in self.signals}
+        exponents: dict[str, float] = {}
+        for name, tag in site.tags.items():
+            if tag.scale_tag:
+                finest = _finest_exponent(tag, values[name])
+                exponents[tag.scale_tag] = max(finest, exponents.get(tag.scale_tag, finest))
+        return values | exponents
+
+    @property
+    def _lower_tags(self) -> set[str]:
+        return {tag.lower_tag for tag in self.site.tags.values() if tag.lower_tag}
 
     def _mv(self, loop: str, tag: str) -> str | None:
         """The signal that a loop moves. Only the tuning knows, but names and order usually tell."""
@@ -86,6 +101,13 @@ class Wiring:
         )
         self.warnings.append(f'with no tuning to say which input the tag "{tag}" belongs to, {taken}')
         return guess
+
+
+def _finest_exponent(tag: Tag, first_value: float) -> float:
+    """The least power of ten at which a tag's valid range, or else ten times its value, fits its type."""
+    largest = max(map(abs, tag.valid_range or (10 * first_value, 1.0)))
+    top = limits(tag.type if tag.type in INTEGER_TYPES and tag.type != "bool" else "int16")[1]
+    return float(min(max(ceil(log10(largest / (top - 1))), -MAX_EXPONENT), MAX_EXPONENT))
 
 
 def _harmless(tag: Tag) -> float:

@@ -150,3 +150,62 @@ def test_a_written_node_must_be_writable_and_an_uncertain_one_passes(look, writa
     result = look({"dcs": opcua_at(server.endpoint)}, **tags)
     assert result.ok == writable
     assert result.as_json()["tags"]["level"]["quality"] == "uncertain"
+
+
+WORD = {"device": "plc", "table": "holding", "address": 50, "type": "int16"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "value", "problem"),
+    [
+        ({"scale_tag": "sf"}, [2305, 0xFFFF], 230.5, None),
+        ({"scale_tag": "sf"}, [2305, 0x8000], None, 'its scale tag "sf" reads -32768'),
+        ({"raw": [0, 27648], "range": [0, 80], "sqrt": True}, [6912], 40, None),
+        ({"range": [0, 100], "invalid": [-32768]}, [0x8000], -32768, "one of its invalid values"),
+        ({"max_rate": 1e-3}, [77], 77, None),
+    ],
+)
+def test_the_tag_keys_act_as_in_the_service(look, plc, keys, words, value, problem):
+    plc.tables["holding"].update(enumerate(words, 50))
+    result = look(x=WORD | keys, sf=WORD | {"address": 51})
+    report = result.as_json()["tags"]["x"]
+    assert (report["value"], result.ok, report["hints"]) == (value, not problem, [])
+    assert problem in report["problems"][0] if problem else not report["problems"]
+
+
+def test_max_rate_is_judged_on_two_readings(look, plc):
+    def climb(seen, reply):
+        plc.tables["holding"][50] += 500
+        return reply
+
+    plc.tables["holding"][50], plc.tamper = 0, climb
+    assert (
+        "faster than its max_rate" in look(x=WORD | {"max_rate": 1.0}).as_json()["tags"]["x"]["problems"][0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "raw", "advice"),
+    [
+        ({}, 32767, "invalid = [32767]"),
+        ({}, -32768, "invalid = [-32768]"),
+        ({"type": "uint32"}, 2**32 - 1, "invalid = [4294967295]"),
+        ({"type": "float32"}, -999.9, "invalid = [-999.9]"),
+        ({"raw": [0, 1000], "range": [0, 100], "unit": "°C"}, 850, "invalid = [850]"),
+        ({"unit": "%"}, 85, None),
+        ({}, 32766, None),
+    ],
+)
+def test_a_value_that_looks_like_no_reading_is_named(look, plc, keys, raw, advice):
+    plc.tables["holding"].update(enumerate(encode(raw, (WORD | keys)["type"]), 50))
+    result = look(x=WORD | keys)
+    hints = result.as_json()["tags"]["x"]["hints"]
+    assert result.ok and [hint.rpartition("add ")[2] for hint in hints] == ([advice] if advice else [])
+
+
+def test_a_boolean_node_as_a_plain_mv_is_named(look):
+    server = shared_server()
+    server.put("relay", False, writable=True)
+    relay = {"device": "dcs", "node": server.node("relay"), "range": [0, 1]}
+    (hint,) = look({"dcs": opcua_at(server.endpoint)}, valve=relay).as_json()["tags"]["valve"]["hints"]
+    assert "rounded to 0 or 1" in hint
