@@ -61,6 +61,7 @@ class Scanner:
         obey: Obey,
         after_scan: Callable[["Scanner"], None],
         resumed: Collection[str] = (),
+        inhibits_ready: Callable[[], bool] = lambda: False,
     ) -> None:
         """`resumed` are the loops that take up a saved mode."""
         site, slack = unit.site, options.clock.slack
@@ -75,6 +76,7 @@ class Scanner:
             self.controller.settings, proving=any(each.echo for each in site.handshake)
         )
         self._alarms, self._pace, self._obey, self._after_scan = alarms, pace, obey, after_scan
+        self._inhibits_ready = inhibits_ready
         self._known_resolution = self.field.resolution
         self._completed_at: float | None = None
         self.steptest: StepTest | None = None  # the one that runs, or ran last
@@ -182,7 +184,7 @@ class Scanner:
             self.controller.set_resolution(self.wiring.resolution)
         dt = min(elapsed, self.controller.longest_step)
         on_duty = not self.standing_by
-        self.wiring.listen(dt, self.duty)
+        self.wiring.listen(dt, self.duty, inhibited=self._inhibits_ready())
         if on_duty:
             self.panel.read(self._obey)
         measurements = self.wiring.measurements(self.controller.modes.wants_auto, on_duty)

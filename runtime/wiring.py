@@ -87,9 +87,10 @@ class Wiring:
         count = self._field.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
-    def listen(self, dt: float, duty: Duty) -> None:
+    def listen(self, dt: float, duty: Duty, *, inhibited: bool = False) -> None:
         """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
         for guarded in self._guarded:
+            guarded.watchdog.inhibited = inhibited
             self._listen(guarded, dt, duty)
 
     def stand_by(self) -> None:

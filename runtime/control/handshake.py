@@ -12,6 +12,7 @@ class Stage(Enum):
     OUTRANKED = "it has accepted a later epoch, from another instance"
     UNPROVEN = "its program has yet to return the heartbeat"
     HALTED = "its program does not return the heartbeat"
+    INHIBITED = 'it is not told ready until the "state" alarm is acknowledged'
     UNPERMITTED = "it gives no permit"
     UNALIGNED = "one of its readbacks is bad"
     OFFERING = "it has not set active"
@@ -40,6 +41,7 @@ class Watchdog:
     def __init__(self, echo_timeout: float) -> None:
         self.stage = Stage.UNHEARD
         self.epoch: int | None = None  # ours, where the PLC checks it
+        self.inhibited = False  # holds `ready` down
         self._accepted = True
         self._echo_timeout = echo_timeout
         self._beat: int | None = None
@@ -55,7 +57,7 @@ class Watchdog:
 
         With an epoch they are sealed, and the PLC takes them together.
         """
-        if self.epoch is not None:
+        if self.epoch is not None or self.inhibited:
             return nan if self.stage in _SILENT else float(self.stage in (Stage.OFFERING, Stage.ACTIVE))
         return _READY.get(self.stage, float(self._offer_arrived))
 
@@ -77,6 +79,7 @@ class Watchdog:
             (ahead < 0, Stage.OUTRANKED),
             (self._unanswered >= self._echo_timeout, Stage.HALTED),
             (plc.echo is not None and not self._echo_has_moved, Stage.UNPROVEN),
+            (self.inhibited, Stage.INHIBITED),
             (not plc.permit, Stage.UNPERMITTED),
             (not readbacks_good, Stage.UNALIGNED),
             (not (plc.active and self._accepted), Stage.OFFERING),
