@@ -1,6 +1,7 @@
 """The two ways in which Loopwright declines: the input is wrong, or the answer is no."""
 
 import difflib
+import errno
 import json
 import re
 from collections.abc import Iterable, Sequence
@@ -10,10 +11,19 @@ Key = tuple[str | int, ...]
 
 _LONGEST_VALUE_SHOWN = 80
 _MOST_NAMES_LISTED = 12
+_WRONG_PATH = {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP}
+_WRONG_FILE = {*_WRONG_PATH, errno.ENOENT, errno.EACCES, errno.EPERM, errno.EINVAL, errno.ENXIO}
 
 
 class InputError(ValueError):
     """A file, a flag or an argument is wrong. A command exits with 2."""
+
+
+class ResourceError(InputError):
+    """A file or a port cannot be used just now, though it may be rightly named.
+
+    `run` exits with 1 for it, so that a service manager starts it again.
+    """
 
 
 class Refusal(Exception):
@@ -42,6 +52,20 @@ class ConfigError(InputError):
         self.source = source
         self.problems = tuple(problems)
         super().__init__("\n".join(f"{source}: {problem}" for problem in self.problems))
+
+
+def write_error(path: object, error: OSError) -> InputError:
+    """A folder that is missing, forbidden or read-only may yet be mounted, so that is no sure mistake."""
+    kind = InputError if error.errno in _WRONG_PATH else ResourceError
+    return kind(f"{path}: cannot be written: {error.strerror}")
+
+
+def read_error(path: object, error: OSError) -> InputError:
+    """For one of the user's files, where a missing or forbidden one is a mistake."""
+    reason = f"cannot be read: {error.strerror}"
+    if error.errno in _WRONG_FILE:
+        return ConfigError(str(path), [Problem((), reason)])
+    return ResourceError(f"{path}: {reason}")
 
 
 def key_text(key: Key) -> str:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from loopwright.config.errors import ConfigError, InputError, Problem
+from loopwright.config.errors import ConfigError, InputError, Problem, read_error, write_error
 from loopwright.config.limits import MAX_FILE_BYTES, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
@@ -36,7 +36,7 @@ def read_text(path: PathLike) -> str:
         with Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise _unusable(path, f"cannot be read: {error.strerror}") from None
+        raise read_error(path, error) from None
     if len(data) > MAX_FILE_BYTES:
         raise _unusable(path, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     try:
@@ -47,7 +47,11 @@ def read_text(path: PathLike) -> str:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    text = read_text(path)
+    return parse_toml(read_text(path), path)
+
+
+def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
+    """`path` names the text's source in an error."""
     if _DEEP_KEY.search(text):
         raise _unusable(path, _TOO_DEEP)
     try:
@@ -89,7 +93,7 @@ def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        raise write_error(path, error) from None
 
 
 def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLike | None]) -> None:
