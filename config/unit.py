@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from loopwright.config.durations import format_duration
-from loopwright.config.errors import ConfigError, InputError, Key, Problem, key_text, suggest, value_text
+from loopwright.config.errors import (
+    ConfigError,
+    InputError,
+    Key,
+    Problem,
+    ResourceError,
+    key_text,
+    suggest,
+    value_text,
+)
 from loopwright.config.fencing import fence_problems, standby_warnings
 from loopwright.config.files import PathLike
 from loopwright.config.loops import HANDSHAKE_WRITES, LOOP_READS, Loop
@@ -196,6 +205,8 @@ def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike 
     def attempt(load: Callable[..., _File], *arguments: object) -> _File | None:
         try:
             return load(*arguments)
+        except ResourceError:
+            raise
         except InputError as error:
             errors.append(str(error))
             return None

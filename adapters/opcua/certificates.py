@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from loopwright.config import InputError
+from loopwright.config.errors import read_error
 from loopwright.config.files import read_text
 
 EXPIRY_NOTICE = timedelta(days=30)
@@ -24,7 +25,7 @@ def read_der_or_pem(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(_LARGEST_FILE + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise read_error(path, error) from None
     if len(data) > _LARGEST_FILE:
         raise InputError(f"{path}: is larger than the limit of 1 MiB for a certificate or a key")
     if b"-----BEGIN" not in data.replace(b"\0", b""):

@@ -9,6 +9,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from loopwright.adapters.device import DeviceError
 from loopwright.adapters.opcua import certificates
 from loopwright.config import InputError, OpcUaSettings
+from loopwright.config.errors import read_error
 
 CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
@@ -58,7 +59,7 @@ class Trust:
         try:
             files = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
         except OSError as error:
-            raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
+            raise read_error(folder, error) from None
         for file in files:
             if file.suffix.lower() in CERTIFICATE_SUFFIXES:
                 self._known.append(certificates.load_certificate(file))
