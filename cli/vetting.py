@@ -65,11 +65,13 @@ async def vet_apart(*units: Unit) -> None:
     """`vet` for each, in one process of their own."""
     if not any(unit.plant for unit in units):
         return
+    from loopwright.runtime.resume import VerificationFailed
+
     try:
         await apart(_vet_each, units)
     except ChildFailed as error:
         which = f"{units[0].path}: the tuning" if len(units) == 1 else "the tunings"
-        raise Refusal(f"{which} could not be verified: {error}") from None
+        raise VerificationFailed(f"{which} could not be verified: {error}") from None
 
 
 def _vet_each(units: tuple[Unit, ...]) -> None:

@@ -13,6 +13,7 @@ MOST_CLEARED = 200  # alarms kept after they cleared unseen; the oldest go first
 
 # These tell of an event, so other words mean another event. Other kinds reword one lasting condition.
 _EVENTS = {"reload", "retune"}
+_UNTIL_ACKNOWLEDGED = {"state"}  # these have no condition that could clear them
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,14 @@ class AlarmBoard:
             return replace(cleared, acknowledged_by=who)
         if key not in self._standing or self._standing[key].acknowledged_by is not None:
             return None
-        self._standing[key] = replace(self._standing[key], acknowledged_by=who)
-        return self._standing[key]
+        self._standing[key] = alarm = replace(self._standing[key], acknowledged_by=who)
+        if kind in _UNTIL_ACKNOWLEDGED:
+            self.set(kind, subject, None)
+            return replace(alarm, standing=False)
+        return alarm
+
+    def stands(self, kind: str, subject: str) -> bool:
+        return (kind, subject) in self._standing
 
     @property
     def standing(self) -> list[Alarm]:

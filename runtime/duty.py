@@ -5,7 +5,7 @@ from math import inf
 from typing import Any
 
 from loopwright.config import Refusal
-from loopwright.runtime.store import AuditEntry, Retune, SavedLoop
+from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, StateLoss
 
 
 class NotOwner(Refusal):
@@ -49,7 +49,11 @@ class Duty:
         """Raise NotOwner unless this is the instance to take a command."""
 
     async def share(
-        self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
+        self,
+        loops: Mapping[str, SavedLoop],
+        retune: Retune | None,
+        entries: Sequence[AuditEntry],
+        loss: StateLoss | None,
     ) -> bool:
         """Store the state where the next owner finds it, or raise StorageError. False if there is no need."""
         return False

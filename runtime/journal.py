@@ -11,11 +11,26 @@ import structlog
 
 from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.duty import Duty
-from loopwright.runtime.store import AuditEntry, InDoubt, Retune, SavedLoop, State, StorageError, Store
+from loopwright.runtime.store import (
+    AuditEntry,
+    InDoubt,
+    Retune,
+    SavedLoop,
+    State,
+    StateLoss,
+    StorageError,
+    Store,
+)
 from loopwright.runtime.threads import in_background
 
 PATIENCE = 3.0  # seconds that a write may take
 _BACKLOG = 50_000  # audit entries kept in memory while the disk fails
+
+_LOST = (
+    "the set points, modes and any retune are lost, so the loops were put in manual. "
+    "Check them, then acknowledge this alarm; the handshake's ready stays down until then"
+)
+_RECOVERED = "the set points, modes and any retune were taken from etcd. Check the disk"
 
 _Result = TypeVar("_Result")
 
@@ -33,6 +48,21 @@ class Journal:
         self._saved_retune: Retune | Literal["not known"] | None = store.state.retune
         self._backlog: deque[AuditEntry] = deque(maxlen=_BACKLOG)
         self._running: asyncio.Future[Any] | None = None
+        self._loss: StateLoss | None = None
+        if store.state.loss:
+            self.report_loss(store.state.loss)
+
+    @property
+    def loss(self) -> StateLoss | None:
+        """The loss of the state whose alarm is not acknowledged yet. Every save stores it."""
+        return self._loss if self._alarms.stands("state", self._unit) else None
+
+    def inhibits_ready(self) -> bool:
+        return (loss := self.loss) is not None and not loss.recovered
+
+    def report_loss(self, loss: StateLoss) -> None:
+        self._loss = loss
+        self._alarms.set("state", self._unit, f"{loss.cause}; {_RECOVERED if loss.recovered else _LOST}")
 
     def note(self, *entries: AuditEntry) -> None:
         """Log changes that have happened. The next `save` stores them."""
@@ -61,7 +91,7 @@ class Journal:
     ) -> None:
         """With a standby, etcd has the state that counts, and the disk only a copy."""
         try:
-            shared = await self._duty.share(loops, retune, [*self._backlog, *entries])
+            shared = await self._duty.share(loops, retune, [*self._backlog, *entries], self.loss)
         except StorageError as error:
             with suppress(StorageError):
                 if not entries:  # all of it has applied already
@@ -89,7 +119,7 @@ class Journal:
         # A write that we give up on may still happen, so what it covers is unknown until it is done.
         self._saved.update(dict.fromkeys(changed))
         self._saved_retune = "not known" if retuned else self._saved_retune
-        changes = State(time.time(), changed, retune)
+        changes = State(time.time(), changed, retune, self.loss)
         try:
             await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
         except StorageError:

@@ -1,12 +1,12 @@
 """What a unit takes up again after a restart or a reload, and what it lets go."""
 
 import time
-import tomllib
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from loopwright.config import InputError, Refusal, Tuning, Unit, format_duration
+from loopwright.config.files import parse_toml
 from loopwright.runtime.control import Controller, Intent
 from loopwright.runtime.store import Retune, SavedLoop
 from loopwright.runtime.threads import in_background
@@ -14,6 +14,10 @@ from loopwright.runtime.threads import in_background
 Vet = Callable[[Unit], Awaitable[None]]  # raises Refusal for a tuning that must not run
 
 _CLOCK_SLACK = 5.0  # seconds by which the wall clock may have been set back
+
+
+class VerificationFailed(Refusal):
+    """The verification itself broke down, which says nothing about the tuning."""
 
 
 class ChosenTuning(NamedTuple):
@@ -30,13 +34,15 @@ async def choose_tuning(filed: Unit, retune: Retune | None, vet: Vet) -> ChosenT
     dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
     try:
         tuning, instead_of = await in_background(
-            lambda: [Tuning.parse(tomllib.loads(text), "saved retune") for text in retune]
+            lambda: [Tuning.parse(parse_toml(text, "saved retune"), "saved retune") for text in retune]
         )
         if tuning == filed.tuning:
             return ChosenTuning(filed, None)
         if instead_of != filed.tuning:
             return ChosenTuning(filed, None, f"{dropped}{filed.site.tuning} has been changed since")
         await vet(unit := replace(filed, tuning=tuning))
+    except VerificationFailed:
+        raise
     except (InputError, Refusal) as error:
         return ChosenTuning(filed, None, f"{dropped}{error}")
     return ChosenTuning(unit, retune, describe_retune(filed))

@@ -8,6 +8,7 @@ from math import inf
 from typing import TYPE_CHECKING
 
 from loopwright.config import InputError, Refusal, Tuning, Unit
+from loopwright.config.files import parse_toml
 from loopwright.config.site import Contact
 from loopwright.config.unit import require_apart
 from loopwright.runtime.alarm_board import AlarmBoard
@@ -60,7 +61,8 @@ class Station:
 
     @classmethod
     async def open(cls, unit: Unit, options: RunOptions, vet: Vet, duty: Duty | None = None) -> "Station":
-        store = Store(state_path(unit.site.state_dir, unit.site.name, shadow=options.shadow))
+        path = state_path(unit.site.state_dir, unit.site.name, shadow=options.shadow)
+        store = Store(path, unit.tuning.pairing, lambda text: parse_toml(text, path))
         try:
             return cls(
                 unit, await choose_tuning(unit, store.state.retune, vet), store, options, vet, duty or Duty()
@@ -197,6 +199,7 @@ class Station:
             self.desk.obey_tag,
             self.historian.record,
             resumed,
+            self.journal.inhibits_ready,
         )
 
     def _resume(self, loops: Mapping[str, SavedLoop], objection: str | None) -> None:

@@ -4,9 +4,13 @@ import os
 import secrets
 from pathlib import Path
 
+import structlog
+
 from loopwright.config import InputError
+from loopwright.config.errors import ResourceError
 from loopwright.config.files import read_text, write_whole
 from loopwright.config.site import Contact
+from loopwright.runtime.database import set_aside
 
 VARIABLE = "LOOPWRIGHT_TOKEN"
 
@@ -35,8 +39,26 @@ def find_token(site: Contact) -> str | None:
 
 
 def ensure_token(site: Contact) -> str:
-    token = find_token(site)
+    try:
+        token = find_token(site)
+    except InputError as error:
+        if isinstance(error, ResourceError) or os.environ.get(VARIABLE, "").strip():
+            raise
+        token = None
+        _set_aside(token_path(site), error)
     if token is None:
         token = new_token()
         write_whole(token_path(site), token + "\n", private=True)
     return token
+
+
+def _set_aside(path: Path, damage: InputError) -> None:
+    """The service makes this file itself, so damage to it must not keep the loops from starting."""
+    try:
+        path.read_bytes()  # one that is only out of reach is not damaged
+        aside = set_aside(path)
+    except OSError as error:
+        raise ResourceError(f"{path}: cannot be used as the admin token: {error.strerror}") from None
+    structlog.get_logger().warning(
+        "a new admin token replaces a damaged one", because=str(damage), old=str(aside)
+    )

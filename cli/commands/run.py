@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 from loopwright.cli.options import SpeedOption
-from loopwright.config import load_unit
+from loopwright.config import Refusal, load_unit
+from loopwright.config.errors import ResourceError
 
 
 def command(
@@ -30,7 +31,7 @@ def command(
     ] = None,
 ) -> None:
     """Run the loops until SIGTERM or Ctrl-C. SIGHUP reloads the files."""
-    with _calm_signals():
+    with _calm_signals(), _restartable():
         import asyncio
 
         from loopwright.cli.appraising import appraise_apart
@@ -52,6 +53,15 @@ def command(
 
         with logging_to():
             asyncio.run(start())
+
+
+@contextmanager
+def _restartable() -> Iterator[None]:
+    """Exit 2 tells the service manager not to restart us, so it is kept for mistakes in the files."""
+    try:
+        yield
+    except ResourceError as error:
+        raise Refusal(str(error)) from None
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Writes the history's file and keeps it within bounds. Every call blocks, so a thread makes them."""
 
 import os
-import re
 import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -12,6 +11,7 @@ import numpy as np
 
 from loopwright.config.history import History
 from loopwright.runtime.control.arrays import Values
+from loopwright.runtime.database import FAILURES, Damaged, is_damage, set_aside
 from loopwright.runtime.history import file
 from loopwright.runtime.history.file import BLOCK, WIDTH, Block, HistoryError
 from loopwright.runtime.history.rows import (
@@ -30,9 +30,6 @@ from loopwright.runtime.history.rows import (
 FAMILY = 1024  # rows that gather before they are summarised
 RESERVE = 50e6  # bytes of the disk that are left for the unit's state
 _SHARES = (0.6, 0.25, 0.1, 0.05)  # of the file, by level, once it is full
-_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT)
-# A changed letter in the schema or in a text has no code of its own.
-_GARBLED = re.compile("no such (table|column)|has no column|Could not decode")
 
 
 class Archive:
@@ -48,12 +45,13 @@ class Archive:
         try:
             try:
                 self._store(scans, bounds)
-            except file.FAILURES as error:
-                if not _is_damage(error):
+            except FAILURES as error:
+                if not is_damage(error):
                     raise
-                self._start_afresh()
+                self.close()
+                self.set_aside = set_aside(self.path)
                 self._store(scans, bounds)
-        except file.FAILURES as error:
+        except FAILURES as error:
             self.close()
             raise HistoryError(f"{self.path}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -64,9 +62,10 @@ class Archive:
         self._db = None
 
     def _store(self, scans: Scans, bounds: History) -> None:
-        db = self._connection()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         if shutil.disk_usage(self.path.parent).free < RESERVE:
             raise HistoryError(f"{self.path}: the disk is nearly full, and the rest is left for the state")
+        db = self._connection()
         with db:
             number = _number_of(db, scans.stretch)
             parts = (scans.values[first : first + WIDTH] for first in range(0, len(scans.values), WIDTH))
@@ -84,7 +83,8 @@ class Archive:
             self.close()
         if self._db:
             return self._db
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self.path.exists() and self.path.stat().st_size == 0:  # SQLite would take it for a new one
+            raise Damaged("it is empty")
         self._db = db = sqlite3.connect(self.path, timeout=1.0, check_same_thread=False)
         self._opened: os.stat_result = self.path.stat()
         try:
@@ -98,18 +98,6 @@ class Archive:
             + ("" if version else file.SCHEMA)
         )
         return db
-
-    def _start_afresh(self) -> None:
-        self.close()
-        self.set_aside = self.path.replace(self.path.with_suffix(".damaged"))
-        for suffix in ("-wal", "-shm"):
-            Path(f"{self.path}{suffix}").unlink(missing_ok=True)
-
-
-def _is_damage(error: Exception) -> bool:
-    if isinstance(error, sqlite3.Error):
-        return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE or bool(_GARBLED.search(str(error)))
-    return isinstance(error, UnicodeDecodeError)
 
 
 def _number_of(db: sqlite3.Connection, stretch: Stretch) -> int:

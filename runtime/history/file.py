@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from loopwright.config import Refusal
 from loopwright.config.site import Contact
 from loopwright.runtime.control.arrays import Index, Values
+from loopwright.runtime.database import Damaged, schema_version
 from loopwright.runtime.history.courtesy import make_way
 from loopwright.runtime.history.rows import CLOCK_FIELDS, FIELDS, SCAN_FIELDS, Rows, Stretch, all_fields
 from loopwright.runtime.store import state_path
@@ -24,8 +25,6 @@ from loopwright.runtime.store import state_path
 VERSION = 1
 WIDTH = 8  # channels in a chunk
 CLOCK = -1  # the part that holds a block's clock
-# SQLite quotes a damaged schema in its complaint, which Python then fails to decode.
-FAILURES = (sqlite3.Error, OSError, UnicodeDecodeError)
 
 SCHEMA = f"""
 BEGIN;
@@ -64,12 +63,11 @@ def history_path(site: Contact, *, shadow: bool = False) -> Path:
 
 
 def version_of(db: sqlite3.Connection, path: Path) -> int:
-    (version,) = db.execute("PRAGMA user_version").fetchone()
-    if version > VERSION:
+    if (version := schema_version(db)) > VERSION:
         raise HistoryError(
             f"{path} has version {version} and this release reads {VERSION}; upgrade Loopwright"
         )
-    return int(version)
+    return version
 
 
 def describe(stretch: Stretch) -> str:
@@ -81,9 +79,7 @@ def load_stretch(db: sqlite3.Connection, number: int) -> Stretch:
         (layout,) = db.execute("SELECT layout FROM stretches WHERE id = ?", (number,)).fetchone()
         return Stretch(**json.loads(layout))
     except (ValueError, TypeError):
-        damage = sqlite3.DatabaseError("its list of loops is damaged")
-        damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-        raise damage from None
+        raise Damaged("its list of loops is damaged") from None
 
 
 def pack(values: Values) -> bytes:

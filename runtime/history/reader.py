@@ -12,6 +12,7 @@ import numpy as np
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
+from loopwright.runtime.database import FAILURES
 from loopwright.runtime.history import file
 from loopwright.runtime.history.courtesy import make_way
 from loopwright.runtime.history.file import BLOCK, Block, HistoryError
@@ -146,5 +147,5 @@ class Reader:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except file.FAILURES as error:
+        except FAILURES as error:
             raise HistoryError(f"the history in {self._path} cannot be read: {error}") from None

@@ -10,7 +10,7 @@ from loopwright.runtime.journal import PATIENCE
 from loopwright.runtime.standby.etcd import Entry, EtcdError, NoRoom, Put
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
 from loopwright.runtime.standby.session import Session, now
-from loopwright.runtime.store import AuditEntry, InDoubt, Retune, SavedLoop, StorageError
+from loopwright.runtime.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
 
 AUDIT_SHARED = 50  # the newest entries go with the state, and the standbys copy them
 AUDIT_KNOWN = 4 * AUDIT_SHARED
@@ -64,12 +64,14 @@ class Ledger:
         loops: Mapping[str, SavedLoop],
         retune: Retune | None,
         entries: Sequence[AuditEntry],
+        loss: StateLoss | None,
     ) -> None:
         """Write while the claim with that revision `holds`, or raise StorageError."""
         entries = entries[-AUDIT_KNOWN:]
         fresh = [entry for entry in entries if entry.what != "tuning" and entry not in self._audit]
         audit = [*self._audit, *fresh][-AUDIT_SHARED:]
-        state = Loops.model_construct(loops=dict(loops), files=self.files, audit=audit)
+        lost = loss.cause if loss and not loss.recovered else None
+        state = Loops.model_construct(loops=dict(loops), files=self.files, audit=audit, lost=lost)
         tuned = Tuned(retune=retune, change=_last_change(entries) or self._change)
         if not all(kind.key(self._unit) in self._session.keys for kind in (Loops, Tuned, Alive)):
             self.forget()

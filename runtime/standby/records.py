@@ -87,6 +87,7 @@ class Loops(Record):
     loops: dict[str, SavedLoop]
     files: str  # a digest of what the owner runs on
     audit: list[AuditEntry]  # the newest
+    lost: str | None = None  # why the state was lost, until an operator acknowledges that
 
 
 class Tuned(Record):

@@ -9,7 +9,7 @@ from loopwright.runtime.standby.ledger import Ledger
 from loopwright.runtime.standby.presence import Presence
 from loopwright.runtime.standby.records import Claim
 from loopwright.runtime.standby.session import now
-from loopwright.runtime.store import AuditEntry, Retune, SavedLoop
+from loopwright.runtime.store import AuditEntry, Retune, SavedLoop, StateLoss
 
 
 class Tenure(Duty):
@@ -84,12 +84,16 @@ class Tenure(Duty):
         raise NotOwner(f'this instance stands by, and knows no owner of "{self.unit}"; {reason}')
 
     async def share(
-        self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
+        self,
+        loops: Mapping[str, SavedLoop],
+        retune: Retune | None,
+        entries: Sequence[AuditEntry],
+        loss: StateLoss | None,
     ) -> bool:
         if self.following:
             return False
         term = self.term
-        await self.ledger.store(self._claim, lambda: self.until(term) > -inf, loops, retune, entries)
+        await self.ledger.store(self._claim, lambda: self.until(term) > -inf, loops, retune, entries, loss)
         return True
 
     def describe(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unrea
 from loopwright.runtime.standby.session import now
 from loopwright.runtime.standby.tenure import Tenure
 from loopwright.runtime.station import Station
+from loopwright.runtime.store import StateLoss
 from loopwright.runtime.threads import in_background
 
 
@@ -46,6 +47,8 @@ class Understudy:
         await self.follow()
         shared = self._presence.read(Loops, self._station.name) if self._tenure.following else None
         loops = shared.loops if shared else self._station.desk.loops()
+        if shared and shared.lost:  # a change of owner must not raise `ready`
+            self._station.journal.report_loss(StateLoss(shared.lost))
         objection = None if self._just_handed(claim) else self._objection()
         self._station.take_over(loops, objection, first=not (shared or self._tenure.last_epoch))
         self._station.alarms.clear({"files"})  # ours are the ones that count now
@@ -66,6 +69,8 @@ class Understudy:
             await station.imitate_retune(tuned.retune, vetted=alike)
             self._copied_retune = latest
         station.imitate(state.loops)
+        if (loss := station.journal.loss) and not state.lost:
+            station.journal.report_loss(loss._replace(recovered=True))
         entries = ledger.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
         station.journal.note(*sorted(entries, key=lambda entry: entry.time))
         differ = "this instance's files differ from those of the last owner; bring them in line, and reload"

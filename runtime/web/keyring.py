@@ -7,6 +7,7 @@ from math import inf
 from typing import NamedTuple
 
 from loopwright.config import InputError
+from loopwright.config.errors import ResourceError
 from loopwright.config.site import Contact
 from loopwright.config.tokens import ADMIN, ROLES, Role, digest, load_tokens
 from loopwright.runtime.alarm_board import AlarmBoard
@@ -33,10 +34,10 @@ class Keyring:
         self._admin = digest(admin.encode()), Grant(ADMIN, "engineer")
         self._version: object = None
         self._grants: list[tuple[str, Grant]] = []
-        self._fault: str | None = None
+        self._fault: InputError | None = None
         self._read()
         if self._fault:
-            raise InputError(self._fault)
+            raise self._fault
         self._asked_at = -inf
         self._looking: asyncio.Future[None] | None = None
 
@@ -75,7 +76,9 @@ class Keyring:
         try:
             named = [each for each in load_tokens(self._path) if each.holds_for(self._unit)]
         except InputError as error:
-            self._fault = str(error)
+            self._fault = error
+            if isinstance(error, ResourceError):
+                self._version = None  # the same file may be readable at the next look
         else:
             self._grants = [self._admin, *((each.sha256, Grant(each.name, each.role)) for each in named)]
             self._fault = None

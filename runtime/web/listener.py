@@ -1,6 +1,7 @@
 """An HTTP server on the service's own event loop."""
 
 import asyncio
+import errno
 import os
 import socket
 from collections import Counter
@@ -13,6 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from loopwright.config import InputError
+from loopwright.config.errors import ResourceError
 from loopwright.runtime.web.connections import Connection, connection_of
 from loopwright.runtime.web.errors import error_response
 
@@ -31,7 +33,10 @@ def bind(host: str, port: int) -> socket.socket:
         return socket.create_server((host, port), family=family, backlog=_BACKLOG)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise InputError(f"cannot listen on {host}:{port}: {reason}; change listen under [api]") from None
+        # A port that is taken may be freed, and an address or its name may come up with the network.
+        kind = InputError if error.errno == errno.EACCES else ResourceError
+        advice = "stop what has that port, or " if error.errno == errno.EADDRINUSE else ""
+        raise kind(f"cannot listen on {host}:{port}: {reason}; {advice}change listen under [api]") from None
 
 
 def _stoppable(app: ASGIApp) -> ASGIApp:

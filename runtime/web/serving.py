@@ -1,13 +1,13 @@
 """One listener for each address that the units name."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
-from socket import socket
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
+from socket import getaddrinfo, socket
 
 import structlog
 
 from loopwright.adapters.opcua.certificates import load_certificate
-from loopwright.config import InputError
+from loopwright.config import InputError, Unit
 from loopwright.config.api import Api
 from loopwright.config.site import Contact
 from loopwright.config.tokens import load_tokens
@@ -23,9 +23,10 @@ def open_listeners(stations: Sequence[Station], cleanup: ExitStack) -> dict[List
     by_address: dict[tuple[str, int], list[Station]] = {}
     for station in stations:
         by_address.setdefault(station.filed.site.api.address, []).append(station)
-    listeners = {}
+    listeners: dict[Listener, socket] = {}
     for address, sharing in by_address.items():
         tls = server_context(_common_settings(sharing))
+        _require_own_port(sharing[0].filed, listeners.values())
         bound = cleanup.enter_context(bind(*address))
         app = make_app(sharing, [ensure_token(station.filed.site) for station in sharing])
         listeners[Listener(app, tls)] = bound
@@ -37,6 +38,22 @@ def check_access(site: Contact) -> list[str]:
     load_tokens(token_file(site))
     server_context(site.api)
     return tls_warnings(site.api)
+
+
+def _require_own_port(unit: Unit, bound: Iterable[socket]) -> None:
+    """A port that another of our own units holds is a mistake in the files, which no restart mends."""
+    host, port = unit.site.api.address
+    for other in bound:
+        held_host, held_port = other.getsockname()[:2]
+        if held_port != port or (":" in host) != (":" in held_host):
+            continue
+        with suppress(OSError):  # `bind` reports a name that does not resolve
+            hosts = {getaddrinfo(host, port, other.family)[0][4][0], held_host}
+            if len(hosts) == 1 or hosts & {"0.0.0.0", "::"}:
+                raise InputError(
+                    f"{unit.path}: listen = {unit.site.api.listen} overlaps another unit's, "
+                    f"{held_host}:{port}; give both the same address, or each its own port"
+                )
 
 
 def _common_settings(sharing: Sequence[Station]) -> Api:

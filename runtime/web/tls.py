@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from loopwright.adapters.opcua.certificates import expiry_notice, load_certificate, read_der_or_pem
 from loopwright.config import InputError
 from loopwright.config.api import Api
+from loopwright.config.errors import ResourceError
 
 _PEM = serialization.Encoding.PEM
 
@@ -35,9 +36,13 @@ def server_context(api: Api) -> ssl.SSLContext | None:
             file.writelines(certificate.public_bytes(_PEM) for certificate in chain)
             file.flush()
             context.load_cert_chain(file.name, password=password)
-    except OSError as error:
-        reason = getattr(error, "reason", None) or error.strerror
+    except ssl.SSLError as error:
+        reason = error.reason or error.strerror
         raise InputError(f"{api.certificate}: cannot be used for TLS: {reason}") from None
+    except OSError as error:
+        raise ResourceError(
+            f"TLS needs a temporary file, which cannot be written: {error.strerror}"
+        ) from None
     return context
 
 

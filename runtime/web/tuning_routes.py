@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -14,6 +13,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from loopwright.config import InputError, Refusal, Tuning
+from loopwright.config.files import parse_toml
 from loopwright.config.limits import MAX_FILE_BYTES
 from loopwright.config.schema import Name
 from loopwright.runtime.station import Station
@@ -131,4 +131,4 @@ async def _last_change(station: Station, running: Tuning) -> _Undo | None:
 
 @lru_cache(maxsize=16)
 def _parse(text: str) -> Tuning:
-    return Tuning.parse(tomllib.loads(text), "audit trail")
+    return Tuning.parse(parse_toml(text, "audit trail"), "audit trail")

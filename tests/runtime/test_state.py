@@ -280,15 +280,12 @@ def test_state_of_version_1_opens(tmp_path):
     store.close()
 
 
-def test_newer_or_damaged_state_is_refused_and_left_as_it_is(tmp_path):
-    newer, damaged = tmp_path / "newer.db", tmp_path / "damaged.db"
-    sqlite3.connect(newer).execute("PRAGMA user_version = 2").connection.close()
-    damaged.write_text("not a database" * 100)
-    for path, reason in ((newer, "upgrade"), (damaged, "not a database")):
-        before = path.read_bytes()
-        with pytest.raises(InputError, match=reason):
-            Store(path)
-        assert path.read_bytes() == before
+def test_newer_state_is_refused_and_left_as_it_is(tmp_path):
+    sqlite3.connect(newer := tmp_path / "newer.db").execute("PRAGMA user_version = 2").connection.close()
+    before = newer.read_bytes()
+    with pytest.raises(InputError, match="upgrade"):
+        Store(newer)
+    assert newer.read_bytes() == before
 
 
 def test_any_unit_name_gets_a_file_of_its_own_inside_the_folder(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 from contextlib import contextmanager
@@ -65,6 +66,17 @@ class Cluster:
         if process := self._running.pop(member, None):
             process.kill()
             process.wait()
+
+    def wipe(self):
+        """Starts every member again with no data, and so with no users."""
+        members = list(self._running)
+        for member in members:
+            self.kill(member)
+            shutil.rmtree(self._folder / f"member{member}")
+        self._login = []
+        for member in members:
+            self.start(member, wait=False)
+        self.leader()
 
     def leader(self):
         """The leader's number, once there is one."""

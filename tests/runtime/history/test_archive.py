@@ -167,6 +167,19 @@ def test_a_file_with_a_changed_letter_is_set_aside(path, text, garbled):
     assert read(path).values[0, PV].tolist() == [1] * 500
 
 
+def test_each_damaged_file_is_kept_under_a_name_of_its_own(path):
+    blocks, kept = scans_of(one_loop(), np.ones(1000)), {}
+    store(path, blocks[:1], History())
+    sound = path.read_bytes()
+    wild_version = sound[:60] + b"\x7f" + sound[61:]
+    for n, damaged in enumerate((b"", sound[:8192], wild_version, b"text" * 5000), 1):
+        path.write_bytes(damaged)
+        store(path, blocks[1:], History())
+        kept[path.with_suffix(".damaged" if n == 1 else f".damaged.{n}")] = damaged
+        assert read(path).values[0, PV].tolist() == [1] * 500
+    assert {name: name.read_bytes() for name in kept} == kept
+
+
 def test_a_file_that_is_removed_is_made_again(path):
     archive, blocks = Archive(path), scans_of(one_loop(), np.arange(1000.0))
     archive.store(blocks[0], History())

@@ -8,6 +8,7 @@ const ALARM_KINDS = new Map([
   ["pv_low", { priority: 1, label: "PV low", about: "loop" }],
   ["device", { priority: 1, label: "Device lost", about: "device" }],
   ["write", { priority: 1, label: "Write refused", about: "device" }],
+  ["state", { priority: 1, label: "State file damaged" }],
   ["quality", { priority: 2, label: "Bad PV", about: "loop" }],
   ["control", { priority: 2, label: "Not controlling", about: "loop" }],
   ["deviation", { priority: 2, label: "Deviation", about: "loop" }],

@@ -17,6 +17,7 @@ const STAGES = {
   unheard: "the PLC's permit and active tags cannot be read",
   unproven: "the PLC's program has yet to return the heartbeat",
   halted: "the PLC's program does not return the heartbeat",
+  inhibited: "ready is held down until the state alarm is acknowledged",
   unpermitted: "the PLC gives no permit",
   unaligned: "a readback is bad",
   offering: "we are ready, and the PLC has not set active",

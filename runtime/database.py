@@ -1,0 +1,59 @@
+"""What the state file and the history file share: recognising a damaged SQLite file, and setting it aside."""
+
+import re
+import sqlite3
+from itertools import count
+from pathlib import Path
+
+# SQLite quotes a damaged schema in its complaint, which Python then fails to decode.
+FAILURES = (sqlite3.Error, OSError, UnicodeDecodeError)
+
+_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT)
+# A changed byte in the header, the schema or a text has no error code of its own.
+_DAMAGE_MESSAGES = re.compile(
+    "no such (table|column)|has no column|Could not decode|already exists|unsupported file format"
+)
+_PLAUSIBLE_VERSIONS = range(100)
+_SIDE_FILES = ("-wal", "-shm", "-journal")
+
+
+class Damaged(sqlite3.DatabaseError):
+    """SQLite reads the file, but it does not hold what Loopwright wrote."""
+
+
+def is_damage(error: Exception) -> bool:
+    """False for a failure that may pass, such as a lock, a full disk or an I/O error."""
+    if isinstance(error, Damaged | UnicodeDecodeError):
+        return True
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return isinstance(error, sqlite3.Error) and (
+        code in _DAMAGE_CODES or bool(_DAMAGE_MESSAGES.search(str(error)))
+    )
+
+
+def schema_version(db: sqlite3.Connection) -> int:
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if version not in _PLAUSIBLE_VERSIONS:
+        raise Damaged(f"its header gives the version {version}")
+    return int(version)
+
+
+def aside_path(path: Path) -> Path:
+    """Where `set_aside` will put a file: NAME.damaged, or NAME.damaged.2 and so on if that is taken."""
+    names = (path.with_suffix(".damaged" if n == 1 else f".damaged.{n}") for n in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a database with its side files. It goes last, so that a second call completes a first."""
+    aside = aside_path(path)
+    for suffix in (*_SIDE_FILES, ""):
+        if (file := Path(f"{path}{suffix}")).exists():
+            file.replace(f"{aside}{suffix}")
+    return aside
+
+
+def remove_side_files(path: Path) -> None:
+    """Those of a database that was deleted. SQLite would replay them into a new one of the same name."""
+    for suffix in _SIDE_FILES:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
