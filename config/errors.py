@@ -4,13 +4,23 @@ import difflib
 import errno
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import islice
+
+from loopwright.config.limits import MAX_PROBLEMS
 
 Key = tuple[str | int, ...]
 
 _LONGEST_VALUE_SHOWN = 80
 _MOST_NAMES_LISTED = 12
+_MOST_COMPARISONS = 60_000  # of names, for the suggestions of one file
+_SHORT_LIST = 60  # names, which are always searched: the keys of a table, say
+_LONGEST_WORD = 200  # characters
+_comparisons_left: ContextVar[list[int] | None] = ContextVar("comparisons_left", default=None)
+
 _WRONG_PATH = {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP}
 _WRONG_FILE = {*_WRONG_PATH, errno.ENOENT, errno.EACCES, errno.EPERM, errno.EINVAL, errno.ENXIO}
 
@@ -46,11 +56,14 @@ class Problem:
 
 
 class ConfigError(InputError):
-    """Every mistake in one file, a line each."""
+    """Every mistake in one file, a line each, up to MAX_PROBLEMS."""
 
     def __init__(self, source: str, problems: Iterable[Problem]) -> None:
         self.source = source
-        self.problems = tuple(problems)
+        self.problems = tuple(islice(problems, MAX_PROBLEMS + 1))
+        if len(self.problems) > MAX_PROBLEMS:
+            rest = Problem((), f"has more mistakes than the limit of {MAX_PROBLEMS:,} that are listed")
+            self.problems = (*self.problems[:MAX_PROBLEMS], rest)
         super().__init__("\n".join(f"{source}: {problem}" for problem in self.problems))
 
 
@@ -86,11 +99,25 @@ def value_text(value: object) -> str:
     return text if len(text) <= _LONGEST_VALUE_SHOWN else text[:_LONGEST_VALUE_SHOWN] + "..."
 
 
+@contextmanager
+def limited_suggestions() -> Iterator[None]:
+    """Inside, `suggest` stops searching long lists after a while: many mistakes would take minutes."""
+    outer = _comparisons_left.set(_comparisons_left.get() or [_MOST_COMPARISONS])
+    try:
+        yield
+    finally:
+        _comparisons_left.reset(outer)
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Advice on an unknown word: the nearest known one, or else the choices."""
-    names: Sequence[str] = list(known)
-    folded = {name.casefold(): name for name in names}
-    if nearest := difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.5):
+    left = _comparisons_left.get() or [_MOST_COMPARISONS]
+    most = max(left[0], _SHORT_LIST)
+    names = list(islice(known, most + 1))
+    left[0] -= len(names)
+    # The nearest in a part of the list would mislead.
+    folded = {name.casefold(): name for name in names if len(names) <= most and len(word) <= _LONGEST_WORD}
+    if folded and (nearest := difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.5)):
         return f"did you mean {value_text(folded[nearest[0]])}?"
     if not names:
         return "there are none"

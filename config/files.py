@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from loopwright.config.errors import ConfigError, InputError, Problem, read_error, write_error
-from loopwright.config.limits import MAX_FILE_BYTES, MAX_NESTING
+from loopwright.config.limits import MAX_FILE_BYTES, MAX_ITEMS, MAX_KEYS, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
 
@@ -28,6 +28,16 @@ _TOO_DEEP = f"tables and arrays nest more than {MAX_NESTING} deep"
 # The TOML parser's cost grows with the square of a dotted key's depth, so look before parsing.
 _KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}", re.MULTILINE)
+# The closing quotes are optional, so that a text with none is not searched again from each later quote.
+_TEXT_OR_COMMENT = re.compile(
+    r'''"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'''
+    r"""|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
+)
+_HEADER = re.compile(r"^[ \t]*+\[\[?+([\w .\t-]++)\]", re.MULTILINE)
+_DOTTED_KEY = re.compile(r"(?:^|[{,])[\w \t-]*+(\.[\w .\t-]*+)=", re.MULTILINE)
+# A full matrix of MAX_SIGNALS has a million of these, so the limit on signals bounds them instead.
+_ELEMENT_KEY = re.compile(r"[{,] ?(?:gain|lags?|leads|delay|num|den) ?=")
 
 
 def read_text(path: PathLike) -> str:
@@ -52,6 +62,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     """`path` names the text's source in an error."""
+    if excess := _too_large(text):
+        raise _unusable(path, excess)
     if _DEEP_KEY.search(text):
         raise _unusable(path, _TOO_DEEP)
     try:
@@ -142,6 +154,21 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         return data.decode("cp1252")
+
+
+def _too_large(text: str) -> str | None:
+    """Counted without parsing, which takes seconds for each million. Each part of a dotted key is a key."""
+    if sum(map(text.count, "=.,[{")) <= MAX_KEYS:
+        return None
+    bare = _TEXT_OR_COMMENT.sub("_", text)
+    keys = bare.count("=") - len(_ELEMENT_KEY.findall(bare))
+    headers = _HEADER.findall(bare) if keys <= MAX_KEYS else []
+    keys += len(headers) + "".join(headers).count(".")
+    if keys > MAX_KEYS or keys + "".join(_DOTTED_KEY.findall(bare)).count(".") > MAX_KEYS:
+        return f"has more than the limit of {MAX_KEYS:,} keys"
+    if sum(map(bare.count, ",[{")) - len(headers) > MAX_ITEMS:
+        return f"has more than the limit of {MAX_ITEMS:,} items in arrays and inline tables"
+    return None
 
 
 def _faulty_line(text: str, message: str) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from loopwright.config.durations import format_duration, parse_duration
-from loopwright.config.errors import InputError, Problem, suggest
+from loopwright.config.errors import InputError, Problem, limited_suggestions, suggest
 from loopwright.config.files import PathLike
 from loopwright.config.plant import Plant
 from loopwright.config.schema import (
@@ -227,6 +227,7 @@ class Scenario(Table):
         min_length=1, max_length=MAX_ENTRIES, description="an [[expect]] table for each thing to check"
     )
 
+    @limited_suggestions()
     def misnamed(self, names: Mapping[str, Collection[str]]) -> list[Problem]:
         """The names in it that the plant, the site or the tuning does not have."""
         return [

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextvars import ContextVar
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
@@ -20,8 +22,9 @@ from pydantic import (
 from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 from loopwright.config.durations import TimeUnit, parse_duration
-from loopwright.config.errors import ConfigError, Problem, suggest, value_text
+from loopwright.config.errors import ConfigError, Problem, limited_suggestions, suggest, value_text
 from loopwright.config.files import PathLike, read_toml
+from loopwright.config.limits import MAX_PROBLEMS
 
 Raw = Mapping[str, Any]
 
@@ -41,6 +44,8 @@ _ADVICE = {
     "model_type": "must be a table",
 }
 
+_problems_found: ContextVar[list[int] | None] = ContextVar("problems_found", default=None)  # in one `parse`
+
 
 class Table(BaseModel):
     """A frozen TOML table that reports all of its mistakes at once."""
@@ -55,16 +60,30 @@ class Table(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _validate_whole(cls, raw: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """Once a file has more mistakes than are listed, its remaining tables are not examined."""
+        found = _problems_found.get() or [0]
+        before = found[0]
+        if before > MAX_PROBLEMS:
+            raise PydanticCustomError("problem", "is not checked, after so many mistakes")
         if not isinstance(raw, Mapping):
+            found[0] += not isinstance(raw, cls)
             return handler(raw)
+        room = MAX_PROBLEMS + 1 - before
         keys = {field.alias or name: field for name, field in cls.model_fields.items()}
-        problems = [_unknown_key(str(key), raw[key], keys) for key in raw if key not in keys]
-        problems += cls._conflicts({key: value for key, value in raw.items() if value is not None})
+        unknown = (_unknown_key(str(key), raw[key], keys) for key in raw if key not in keys)
+        problems = list(islice(unknown, room))
+        if len(problems) < room:
+            conflicts = cls._conflicts({key: value for key, value in raw.items() if value is not None})
+            problems += islice(conflicts, room - len(problems))
+        found[0] = before + len(problems)
         try:
-            table = handler(raw)
+            if len(problems) < room:
+                table = handler(raw)
         except ValidationError as error:
             hints = {key: field.description for key, field in keys.items()}
-            problems = [_problem(details, hints) for details in error.errors()] + problems
+            own = islice(error.errors(include_url=False), room - len(problems))
+            problems = [_problem(details, hints) for details in own] + problems
+        found[0] = before + len(problems)
         if problems:
             raise ValidationError.from_exception_data(cls.__name__, [_details(each) for each in problems])
         return table
@@ -72,10 +91,14 @@ class Table(BaseModel):
     @classmethod
     def parse(cls, raw: Raw, source: str = "input", *, folder: Path | None = None) -> Self:
         """Validate a table laid out as in the file. Paths in it are relative to `folder`."""
+        outer = _problems_found.set([0])
         try:
-            return cls.model_validate(raw, context=folder)
+            with limited_suggestions():
+                return cls.model_validate(raw, context=folder)
         except ValidationError as error:
             raise ConfigError(source, (_problem(details, {}) for details in error.errors())) from None
+        finally:
+            _problems_found.reset(outer)
 
 
 def load_document(path: PathLike) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import tomlkit
 from pydantic import AfterValidator, Field, field_validator
 
 from loopwright.config.durations import SECONDS_IN
-from loopwright.config.errors import ConfigError, InputError, Problem, suggest
+from loopwright.config.errors import ConfigError, InputError, Problem, limited_suggestions, suggest
 from loopwright.config.files import PathLike, write_whole
 from loopwright.config.limits import MAX_LOOPS
 from loopwright.config.plant import Plant
@@ -168,6 +168,7 @@ class Tuning(Table):
             for entry in self.feedforward
         )
 
+    @limited_suggestions()
     def check_against(self, plant: Plant, source: str = "tuning") -> None:
         """Raise a ConfigError if the tuning names signals that the plant does not have."""
         named = [(("loops", n, "pv"), loop.pv, "outputs") for n, loop in enumerate(self.loops)]
@@ -219,6 +220,7 @@ class Tuning(Table):
 
 
 def _cascade_conflicts(raw: Raw, owned: dict[str, str]) -> Iterable[Problem]:
+    in_ring: dict[str, bool] = {}  # so that a long chain is followed once
     for n, loop in subtables(raw, "loops"):
         mv = text_at(loop, "mv")
         if mv is None:
@@ -230,10 +232,12 @@ def _cascade_conflicts(raw: Raw, owned: dict[str, str]) -> Iterable[Problem]:
         elif mv not in owned and loop.get("cascade"):
             yield Problem(("loops", n, "mv"), f"must name a loop in a cascade; {suggest(mv, owned)}", mv)
         inner, passed = mv, set()
-        while inner in owned and inner not in passed:
+        while inner in owned and inner not in passed and inner not in in_ring:
             passed.add(inner)
             inner = owned[inner]
-        if inner in owned and loop.get("cascade"):
+        ring = in_ring.get(inner, inner in owned)
+        in_ring |= dict.fromkeys(passed, ring)
+        if ring and loop.get("cascade"):
             yield Problem(("loops", n, "mv"), "makes a ring of cascades; one loop must own a real mv", mv)
 
 

@@ -14,6 +14,7 @@ from loopwright.config.errors import (
     Problem,
     ResourceError,
     key_text,
+    limited_suggestions,
     suggest,
     value_text,
 )
@@ -39,6 +40,7 @@ class Unit:
     tuning: Tuning
     plant: Plant | None = None
 
+    @limited_suggestions()
     def __post_init__(self) -> None:
         problems = [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]
         if problems := [*problems, *fence_problems(self.site, self.tuning, self.loops)]:
