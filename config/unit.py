@@ -7,7 +7,17 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from loopwright.config.durations import format_duration
-from loopwright.config.errors import ConfigError, InputError, Key, Problem, key_text, suggest, value_text
+from loopwright.config.errors import (
+    ConfigError,
+    InputError,
+    Key,
+    Problem,
+    ResourceError,
+    key_text,
+    limited_suggestions,
+    suggest,
+    value_text,
+)
 from loopwright.config.fencing import fence_problems, standby_warnings
 from loopwright.config.files import PathLike
 from loopwright.config.loops import HANDSHAKE_WRITES, LOOP_READS, Loop
@@ -31,6 +41,7 @@ class Unit:
     tuning: Tuning
     plant: Plant | None = None
 
+    @limited_suggestions()
     def __post_init__(self) -> None:
         problems = [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]
         problems += role_problems(self.site, self._drivers, set(self.written_tags))
@@ -225,6 +236,8 @@ def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike 
     def attempt(load: Callable[..., _File], *arguments: object) -> _File | None:
         try:
             return load(*arguments)
+        except ResourceError:
+            raise
         except InputError as error:
             errors.append(str(error))
             return None
