@@ -3,15 +3,17 @@
 import asyncio
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from loopwright.adapters.conditioning import Conditioning
-from loopwright.adapters.device import Device, DeviceError, Quality
+from loopwright.adapters.device import Device, DeviceError, Quality, Readings, TagInfo
+from loopwright.adapters.failures import BUSY_STATUSES
 from loopwright.adapters.hints import looks_right, second_looks
 from loopwright.adapters.modbus import diagnosis
-from loopwright.adapters.modbus.device import ModbusDevice
+from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
 from loopwright.adapters.protocols import open_device
 from loopwright.adapters.screening import sentinel_hint
 from loopwright.config import DeviceSettings, InputError, ModbusSettings, Tag, Unit
@@ -19,6 +21,9 @@ from loopwright.config.tag_roles import ROUNDED_MV
 from loopwright.config.tags import manual_number_hint
 
 _TIMEOUT = 2.0
+_READS = 5
+_CONNECTS = 3
+_PASSING_FAULTS = {*diagnosis.PASSING_FAULTS, *BUSY_STATUSES}
 _LONGEST_PAUSE = 1.0  # between the two readings that max_rate needs
 
 
@@ -88,14 +93,11 @@ def _open_all(unit: Unit) -> dict[str, Device]:
 async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> None:
     tags, settings = unit.site.tags_of(name), unit.site.devices[name]
     try:
-        if isinstance(device, ModbusDevice):
-            infos, readings = await diagnosis.sample(device)
-        else:
-            infos, readings = await device.connect(), await device.read()
-        samples = [readings]
+        infos = await _connect(device)
+        samples = [await _sample(device)]
         if any(tag.max_rate for tag in tags.values()):
             await asyncio.sleep(min(unit.site.period, _LONGEST_PAUSE))
-            samples.append(await device.read())
+            samples.append(await _sample(device))
         findings.warnings += [f'device "{name}": {each}' for each in getattr(device, "warnings", [])]
     except DeviceError as error:
         findings.failures[name] = str(error)
@@ -109,7 +111,7 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
         values = conditioning.apply(
             readings.values, readings.quality, readings.time, np.ones(len(tags), bool)
         )
-    for position, (tag_name, tag) in enumerate(tags.items()):
+    for position, tag_name in enumerate(tags):
         report = findings.tags[tag_name]
         report.raw, report.value = readings.values.item(position), values.item(position)
         report.type, report.writable = infos[position].type, infos[position].writable
@@ -120,6 +122,30 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
             report.hints.append(hint)
     if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
+
+
+async def _connect(device: Device) -> tuple[TagInfo, ...]:
+    for _ in range(_CONNECTS - 1):
+        with suppress(Unreachable):
+            return await device.connect()
+    return await device.connect()
+
+
+async def _sample(device: Device) -> Readings:
+    """Read a few times, so that one "busy" or one gateway error is noticed, and fails no tag."""
+    best = await device.read()
+    for _ in range(_READS - 1):
+        new = await device.read()
+        retried = [n for n, fault in best.faults.items() if fault in _PASSING_FAULTS]
+        taken = np.isin(np.arange(len(best.values)), retried)
+        faults = {n: why for n, why in best.faults.items() if not taken[n]}
+        best = replace(
+            best,
+            values=np.where(taken, new.values, best.values),
+            quality=np.where(taken, new.quality, best.quality),
+            faults=faults | {n: why for n, why in new.faults.items() if taken[n]},
+        )
+    return best
 
 
 async def _add_modbus_warnings(devices: Mapping[str, Device], period: float, findings: Findings) -> None:
@@ -139,7 +165,7 @@ async def _add_modbus_hints(
         for name, tag in tags.items()
         if not looks_right(tag, reports[name].raw, reports[name].value)
         and reports[name].raw not in tag.invalid
-        and diagnosis.PASSING_FAULTS.isdisjoint(reports[name].problems)
+        and _PASSING_FAULTS.isdisjoint(reports[name].problems)
     }
     for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
         reports[name].hints += hints
@@ -156,7 +182,8 @@ def _status_objection(tag: Tag, status: TagReport) -> str | None:
 
 def _place(tag: Tag) -> str:
     if tag.node:
-        return tag.node
+        element = "" if tag.element is None else f" element {tag.element}"
+        return f"{tag.node}{element} member {tag.member}" if tag.member else tag.node + element
     place = tag.modbus
     bit = "" if place.bit is None else f" bit {place.bit}"
     order = "" if place.order == "ABCD" else f" {place.order}"

@@ -11,6 +11,8 @@ from loopwright.config import DeviceSettings
 
 # How often a tag that the device lacks is asked for again, in seconds.
 RECHECK_INTERVAL = 2.0
+# The OPC UA statuses that mean "later". They are named here so that asyncua need not be imported for them.
+BUSY_STATUSES = ("BadServerTooBusy", "BadTcpServerTooBusy", "BadResourceUnavailable")
 
 
 def patience(settings: DeviceSettings) -> float:

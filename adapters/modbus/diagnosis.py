@@ -3,13 +3,10 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 
-import numpy as np
-
-from loopwright.adapters.device import DeviceError, Readings, TagInfo
+from loopwright.adapters.device import DeviceError
 from loopwright.adapters.failures import patience
-from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
+from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.modbus.line import Member, endpoint
 from loopwright.adapters.modbus.messages import BUSY, GATEWAY_ERRORS, Refused
 from loopwright.adapters.modbus.wire import CannotConnect, ConnectionClosed, LineHistory, Wire
@@ -17,34 +14,9 @@ from loopwright.config import ModbusTcpSettings, format_duration
 
 PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
 
-_READS = 5
-_CONNECTS = 3
 _PAUSES = (0.25, 1.0, 3.0)  # after connecting, in seconds
 _LONGEST_IDLE = 3.0
 _SOCKET_RELEASE = 0.05  # for a device with one socket to notice that it is free
-
-
-async def sample(device: ModbusDevice) -> tuple[tuple[TagInfo, ...], Readings]:
-    """Connect, and read a few times, so that one "busy" or one gateway error fails no tag."""
-    for _ in range(_CONNECTS - 1):
-        with suppress(Unreachable):
-            info = await device.connect()
-            break
-    else:
-        info = await device.connect()
-    best = await device.read()
-    for _ in range(_READS - 1):
-        new = await device.read()
-        retried = [n for n, fault in best.faults.items() if fault in PASSING_FAULTS]
-        taken = np.isin(np.arange(len(info)), retried)
-        faults = {n: why for n, why in best.faults.items() if not taken[n]}
-        best = replace(
-            best,
-            values=np.where(taken, new.values, best.values),
-            quality=np.where(taken, new.quality, best.quality),
-            faults=faults | {n: why for n, why in new.faults.items() if taken[n]},
-        )
-    return info, best
 
 
 def exception_warnings(device: ModbusDevice) -> list[str]:
