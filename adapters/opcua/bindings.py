@@ -21,6 +21,7 @@ from loopwright.adapters.opcua.session import (
     Session,
     code_of,
     item,
+    number_size,
     plain,
     target,
 )
@@ -163,6 +164,7 @@ async def bind(session: Session, places: Sequence[Place]) -> list[Binding]:
     found = dict(zip(distinct, await nodes.describe(session, types, distinct), strict=True))
     for binding, source in zip(bindings, sources, strict=True):
         description = found[source]
+        binding.size = number_size(description.value)
         if code_of(description.value) in TOO_MUCH:
             binding.size = session.connection.largest_request  # so that it is asked for alone
         elif (variant := description.value.Value) and not isinstance(variant.Value, int | float):

@@ -102,6 +102,11 @@ class OpcUaDevice:
     def warnings(self) -> list[str]:
         """What needs attention before it stops the connection."""
         warnings = self._credentials.warnings() + self._servers.warnings
+        if self._session and (count := self._session.busy_replies):
+            warnings.append(
+                f'answered "busy" to {count} of the requests; each spoils one scan of its tags. '
+                "If that is frequent, set a longer period, or reduce the server's other load"
+            )
         connection = self._servers.connection
         server = connection and connection.server_certificate
         if server and (notice := certificates.expiry_notice(server)):

@@ -22,6 +22,10 @@ PROBE_INTERVAL = 10.0  # seconds between looks at the other servers, while ours 
 _REDUNDANCY = item(standard(ObjectIds.Server_ServerRedundancy_RedundancySupport))
 _DEGRADED, _HEALTHY = 2, 200  # where these ranges of ServiceLevel begin
 _SMALL_MESSAGE = 2**15  # bytes
+_WITH_OWN_ENDPOINTS = set(ua.RedundancySupport) - {
+    ua.RedundancySupport.None_,
+    ua.RedundancySupport.Transparent,
+}
 _LEVEL_NAMES = {0: "maintenance", 1: "no data"}
 _STATE_NAMES = {state.value: state.name for state in ua.ServerState}
 
@@ -43,6 +47,7 @@ class Servers:
         self._settings, self._credentials = settings, credentials
         self._status = Status()
         self._level_is_kept = False  # else a ServiceLevel of 0 is a node that was never filled in
+        self._has_partners = False
         self._unusable: list[str] = []
         self._opened: list[Connection] = []
         self._probe: asyncio.Task[str | None] | None = None
@@ -80,6 +85,8 @@ class Servers:
     @property
     def warnings(self) -> list[str]:
         warnings = [f"a redundant server could not be used: {reason}" for reason in self._unusable]
+        if self._has_partners and not self._settings.redundant_endpoints:
+            warnings.append("the server is one of a redundant set; list the others in redundant_endpoints")
         if self.connection and (limit := self.connection.message_limit) < _SMALL_MESSAGE:
             warnings.append(
                 f"the server limits messages to {limit} bytes, so a scan may take several requests"
@@ -99,6 +106,7 @@ class Servers:
     def _note(self, results: Sequence[ua.DataValue]) -> Status:
         state, level, *redundancy = (each if isinstance(each, int) else None for each in map(plain, results))
         self._level_is_kept |= bool(level) or any(redundancy)  # a redundant server must fill it in
+        self._has_partners |= not _WITH_OWN_ENDPOINTS.isdisjoint(redundancy)
         return Status(state, level)
 
     def _require_live(self, status: Status) -> None:

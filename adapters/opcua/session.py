@@ -14,13 +14,14 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.adapters.device import DeviceError
+from loopwright.adapters.failures import BUSY_STATUSES
 from loopwright.adapters.opcua.connection import NO_LIMIT, Connection
 
 _Item = TypeVar("_Item")
 
 NUMBER_SIZE = 32  # bytes of a number in a message, with the status and timestamps that a server may add
 BAD, UNCERTAIN = 0x8000_0000, 0x4000_0000  # a status code's severity bits
-BUSY = {StatusCodes.BadServerTooBusy, StatusCodes.BadTcpServerTooBusy, StatusCodes.BadResourceUnavailable}
+BUSY = {getattr(StatusCodes, name) for name in BUSY_STATUSES}
 TOO_MUCH = {
     StatusCodes.BadTooManyOperations,
     StatusCodes.BadRequestTooLarge,
@@ -30,6 +31,9 @@ TOO_MUCH = {
 }
 
 _INSPECTION_BATCH = 250  # decoding blocks the event loop, which other devices' scans share
+_BUSY_PAUSES = (0.02, 0.05, 0.1, 0.2)  # seconds before each repeat of an inspection
+_BARE_NUMBER_SIZE = 14  # bytes of a Double with its status
+_TIMESTAMP_SIZE = 10
 _PAGE = 500  # references asked for at once
 _REFERENCE_SIZE = 200  # bytes, for an id and two names of a generous length
 
@@ -43,6 +47,11 @@ def item(
 def read_size(request: ua.ReadValueId, answer: int = NUMBER_SIZE) -> int:
     """The bytes that an item takes in the request or in the response, whichever is more."""
     return max(len(struct_to_binary(request)), answer)
+
+
+def number_size(sample: ua.DataValue) -> int:
+    """The bytes of a number from this node. Some servers send timestamps though we ask for none."""
+    return _BARE_NUMBER_SIZE + _TIMESTAMP_SIZE * (bool(sample.SourceTimestamp) + bool(sample.ServerTimestamp))
 
 
 def standard(number: int) -> ua.NodeId:
@@ -67,6 +76,7 @@ def target(reference: ua.ReferenceDescription) -> ua.NodeId:
 class Session:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
+        self.busy_replies = 0
         self._most = {"read": NO_LIMIT, "write": NO_LIMIT}
 
     @classmethod
@@ -89,8 +99,7 @@ class Session:
         results: list[ua.DataValue] = []
         for start in range(0, len(items), _INSPECTION_BATCH):
             batch = items[start : start + _INSPECTION_BATCH]
-            sizes = [read_size(each) for each in batch]
-            results += await self.read(batch, sizes, self.connection.slow_timeout, learn=False)
+            results += await self._read_when_free(batch)
         return results
 
     async def scan(
@@ -162,6 +171,18 @@ class Session:
             found += page.References or []
         return status, [each for each in found if not getattr(each.NodeId, "ServerIndex", 0)]
 
+    async def _read_when_free(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
+        """Connecting takes many requests, and one "busy" among them must not undo it."""
+        sizes, timeout = [read_size(each) for each in items], self.connection.slow_timeout
+        for pause in _BUSY_PAUSES:
+            try:
+                return await self.read(items, sizes, timeout, learn=False)
+            except UaStatusCodeError as error:
+                if error.code not in BUSY:
+                    raise
+            await asyncio.sleep(pause)
+        return await self.read(items, sizes, timeout, learn=False)
+
     def _requests(self, sizes: Sequence[int]) -> int:
         offsets, start, count = [0, *accumulate(sizes)], 0, 0
         while start < len(sizes):
@@ -189,6 +210,7 @@ class Session:
                 answers = await send(batch)
             except UaStatusCodeError as error:
                 status = ua.StatusCode(error.code)
+                self.busy_replies += error.code in BUSY
                 if error.code in BUSY and service == "write":
                     return results + [status] * (len(items) - start)
                 if error.code not in TOO_MUCH:

@@ -14,7 +14,8 @@ from loopwright.adapters.opcua.bindings import NO_INDEX_RANGES, Binding, Contain
 from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, Session, item, read_size
 from loopwright.adapters.opcua.structures import Unusable
 
-_NUMBER_SIZE = 16  # a write of one number is at most this many bytes longer than a read of it
+_NUMBER_SIZE = 4  # a write of a Double is this many bytes longer than a read of it
+_LENGTH_SIZE = 4  # and that of an element, which is an array of one, this many more
 _VALUE = ua.UInt32(AttributeIds.Value)
 
 _Write = tuple[list[int], ua.WriteValue, int]  # the positions of its tags, the item, and its bytes
@@ -26,7 +27,10 @@ class Writer:
     def __init__(self, bindings: Sequence[Binding], may_rewrite: bool) -> None:
         self._bindings, self._may_rewrite = bindings, may_rewrite
         self._sizes = [
-            read_size(item(each.node, element=each.element), 0) + _NUMBER_SIZE for each in bindings
+            read_size(item(each.node, element=each.element), 0)
+            + _NUMBER_SIZE
+            + _LENGTH_SIZE * (each.element is not None)
+            for each in bindings
         ]
 
     def info(self, binding: Binding) -> TagInfo:

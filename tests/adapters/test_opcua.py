@@ -344,6 +344,14 @@ async def test_a_redundant_server_is_used_when_the_first_is_absent(server):
     await eventually(lambda: server.links == 0 and len(asyncio.all_tasks()) == 1)
 
 
+@pytest.mark.parametrize(("redundancy", "named"), [(0, False), (3, True), (4, False)])
+@in_event_loop
+async def test_a_redundant_server_whose_partners_are_not_listed_is_named(server, redundancy, named):
+    server.set_status(redundancy=redundancy)
+    async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
+        assert any("list the others in redundant_endpoints" in each for each in device.warnings) == named
+
+
 @in_event_loop
 async def test_an_override_is_known_with_limit_bits_and_not_on_a_bad_number(server):
     for name, number in (("limited", 100.0), ("endless", math.inf)):

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from asyncua import Client, ua
 from asyncua.ua.ua_binary import struct_to_binary
+from cryptography.hazmat.primitives.asymmetric import rsa
 from structlog.testing import capture_logs
 
 from loopwright.adapters import DeviceError, LoginRefused, Quality, TagInfo, open_device
 from loopwright.adapters.opcua import certificates, connection, servers
 from loopwright.config import Tag
 from support import peers
+from support.authorities import Party
 from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, values
 from support.opcua_mock import recorded_requests, shared_server
 from support.peers import PEER_PASSWORD, PEER_USER
@@ -331,7 +333,7 @@ async def test_requests_keep_to_the_limits_of_the_acknowledge(secure_server, ide
         assert any("limits messages to 8192 bytes" in each for each in device.warnings) == (path == "small")
     sizes = [len(struct_to_binary(request)) for request in sent]
     if path == "small":
-        assert max(sizes) <= 8192 and len(sizes) <= 9  # 8 would hold them, at 32 and 40 bytes an item
+        assert max(sizes) <= 8192 and len(sizes) <= 7  # 25 and 29 bytes an item fill 3 reads and 3 writes
     else:
         assert len(sizes) == 2  # each in chunks of the server's receive buffer
 
@@ -467,3 +469,41 @@ async def test_basic256_is_used_only_by_name(secure_server, identity):
     async with connected(settings, nodes(secure_server, "ReadOnly")) as device:
         assert (await device.read()).values[0] == 4.5
         assert "Basic256 is deprecated" in device.warnings[-1]
+
+
+@in_event_loop
+async def test_a_server_under_a_revoked_authority_is_refused(identity, tmp_path):
+    def party(name, issuer=None, authority=True):
+        key = rsa.generate_private_key(65537, 2048)
+        return Party(name, issuer, authority=authority, application=not authority, key=key)
+
+    root = party("root")
+    works = party("works", root)
+    plc = party("peer:server", works, authority=False)
+    root.save(tmp_path / "root.der")
+    chain = b"".join(
+        certificates.certificate_bytes(each.certificate, tmp_path / "chain.pem") for each in (plc, works)
+    )
+    with peers.node_opcua(secure=True, identity=(chain, certificates.key_bytes(plc.key))) as peer:
+        settings = opcua(peer.endpoint, security="sign-and-encrypt", trust_dir=tmp_path, **identity, **LOGIN)
+        works.save(tmp_path / "works.der")
+        async with connected(settings, nodes(peer, "ReadOnly")) as device:
+            assert (await device.read()).values[0] == 4.5
+            root.revoke(works, tmp_path / "root.crl")
+            with pytest.raises(DeviceError, match="issued under CN=works, which has been revoked"):
+                await device.connect()
+            (tmp_path / "works.der").unlink()
+            plc.save(tmp_path / "plc.der")  # listed itself, so only the chain that it sends tells
+            with pytest.raises(DeviceError, match="issued under CN=works, which has been revoked"):
+                await device.connect()
+
+
+@in_event_loop
+async def test_a_scan_that_fits_one_small_message_is_not_split(secure_server, identity):
+    peer, wanted = secure_server, np.arange(260.0)
+    tags = nodes(peer, *(f"v{n}" for n in range(260)))
+    async with connected(secure(peer, identity, "/small"), tags) as device:
+        with recorded_requests() as sent:
+            assert await device.write(wanted) == {}
+            np.testing.assert_equal((await device.read()).values, wanted)
+    assert [type(request) for request in sent] == [ua.WriteRequest, ua.ReadRequest]

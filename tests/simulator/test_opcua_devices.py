@@ -13,22 +13,17 @@ from loopwright.simulator import Rig
 from loopwright.simulator.softplant.shapes import shape_of
 from support.devices import PATIENT, connected, in_event_loop, timing_out, values
 
+SERVER = {"protocol": "opcua", "endpoint": "opc.tcp://127.0.0.1:4840", "security": "none", "timeout": "20s"}
 SPARE = [f"spare{n}" for n in range(300)]
 
 
 @pytest.fixture(scope="module")
 def running(saved, tank):
     site = tank()
-    server = {
-        "protocol": "opcua",
-        "endpoint": "opc.tcp://127.0.0.1:4840",
-        "security": "none",
-        "timeout": "20s",
-    }
     login = {"user_certificate": "real.der", "user_private_key": "real.key"}
     site["devices"] = {
-        "plc": server | login | {"redundant_endpoints": ["opc.tcp://127.0.0.1:4841"]},
-        "old": server | login | {"allow_read_modify_write": True},
+        "plc": SERVER | login | {"redundant_endpoints": ["opc.tcp://127.0.0.1:4841"]},
+        "old": SERVER | login | {"allow_read_modify_write": True},
     }
     site["tags"] = {
         "level": {"device": "plc", "node": "ns=2;s=Tank", "member": "Level"},
@@ -134,6 +129,29 @@ async def test_small_buffers(rig):
     assert rig.read("spare299") == 299
 
 
+@in_event_loop
+async def test_an_overridden_valve_is_marked_and_does_not_follow_writes(rig):
+    async with device_of(rig, "level", "valve") as device:
+        rig.do("override", signal="valve")
+        rig.do("move", signal="valve", value=20)
+        assert await device.write(values(None, 70)) == {}
+        readings = await device.read()
+        assert (readings.values[1], readings.overridden) == (20, {1})
+        rig.do("repair")
+        assert await device.write(values(None, 63)) == {}
+        readings = await device.read()
+        assert (readings.values[1], readings.overridden) == (63, set())
+
+
+def test_check_names_a_server_that_is_busy_at_times_and_fails_no_tag(rig, cli):
+    structlog.reset_defaults()
+    rig.do("busy", device="plc", share=0.3)
+    result = cli("check", rig.site_path, "--connect", "--json")
+    assert result.code == 0
+    assert any('device "plc": answered "busy" to' in each for each in result.json["device_warnings"])
+    assert result.json["tags"]["high"]["place"] == "ns=2;s=Zones element 1 member Limits.High"
+
+
 def test_check_names_what_it_finds_and_writes_nothing(rig, cli):
     structlog.reset_defaults()  # as in a new process; an earlier test may have set it to print
     writes = len(rig.writes())
@@ -149,6 +167,43 @@ def test_check_names_what_it_finds_and_writes_nothing(rig, cli):
     result = cli("check", rig.site_path, "--connect")
     assert result.code == 1 and "ServerState is Test" in result.err
     assert len(rig.writes()) == writes
+
+
+def tank_on_opcua(tank, **keys):
+    site = tank()
+    site["devices"] = {"plc": SERVER | keys}
+    site["tags"] = {
+        "level": {"device": "plc", "node": "ns=2;s=Tank", "member": "Level", "range": [0.0, 200.0]},
+        "valve": {"device": "plc", "node": "ns=2;s=Valves", "element": 1, "range": [0.0, 100.0]},
+    }
+    return site
+
+
+def test_a_loop_writes_nothing_to_a_server_in_test_and_then_carries_on(saved, tank):
+    with Rig(saved(tank_on_opcua(tank)), speed=40) as rig:
+        rig.wait_for_auto()
+        rig.do("server-state", device="plc", state="test")
+        rig.wait_for(lambda: "ServerState is Test" in str(rig.loops()["level"]))
+        writes = len(rig.writes())
+        rig.wait(20)
+        assert rig.loops()["level"]["mode"] != "auto" and len(rig.writes()) == writes
+        rig.do("repair")
+        rig.wait_for_auto()
+        assert rig.wait_for(lambda: rig.writes()[writes:])[0].value == pytest.approx(63)
+
+
+@pytest.mark.soak
+def test_a_loop_changes_over_to_the_partner_of_a_failed_server(saved, tank):
+    site = tank_on_opcua(tank, redundant_endpoints=["opc.tcp://127.0.0.1:4841"])
+    with Rig(saved(site), speed=40) as rig:
+        rig.wait_for_auto()
+        rig.command("level", setpoint=50.0)
+        rig.wait_for(lambda: rig.read("level") > 42)
+        rig.do("server-state", device="plc", state="failed")
+        rig.wait_for(lambda: abs(rig.read("level") - 50) < 0.1 and abs(rig.read("valve") - 68) < 0.1)
+        rig.wait_for_auto()
+        assert "ServerState is Failed" in str(rig.logs())
+        assert min(write.value for write in rig.writes("valve")) >= 63
 
 
 def test_bad_input():

@@ -109,15 +109,21 @@ class OpcUaPeer:
 
 
 @contextmanager
-def node_opcua(bulk=0, *, secure=False, trusting=True, max_nodes=100_000, shift=0, port=None):
+def node_opcua(bulk=0, *, secure=False, trusting=True, max_nodes=100_000, shift=0, port=None, identity=None):
     """Yields an OpcUaPeer with the nodes of opcua_server.js, and `bulk` Doubles: v0 = 0, v1 = 1, ...
 
     `secure` demands Sign or SignAndEncrypt, and PEER_USER. `trusting` accepts any client certificate.
     `max_nodes` is MaxNodesPerRead and MaxNodesPerWrite. `shift` raises the namespace's index.
+    `identity` is the server's certificate chain and its key, both in PEM.
     """
     require("node-opcua")
     with tempfile.TemporaryDirectory() as pki:
         peer = OpcUaPeer(port or free_port(), Path(pki))
+        for name, content in zip(
+            ("certs/certificate.pem", "private/private_key.pem"), identity or (), strict=False
+        ):
+            (path := Path(pki, "own", name)).parent.mkdir(parents=True)
+            path.write_bytes(content)
         options = {"port": peer.port, "pki": pki, "bulk": bulk, "max_nodes": max_nodes, "shift": shift}
         options |= {"secure": secure, "trusting": trusting, "user": PEER_USER, "password": PEER_PASSWORD}
         with running(["node", PROGRAMS / "opcua_server.js", json.dumps(options)], ready="READY"):
