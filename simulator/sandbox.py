@@ -38,7 +38,9 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
     """Every device moves to a free loopback port. A serial line keeps its framing, over TCP."""
     raw = load_document(path)
     groups = by_address(site)
-    api_port, *ports = free_ports(1 + 2 * len(groups))
+    pairs = [address for address, devices in groups.items() if any(map(_is_redundant, devices.values()))]
+    api_port, *ports = free_ports(1 + len(groups) + len(pairs))
+    spares = {address: ports.pop() for address in pairs}
     for reaching_out in ("standby", "opcua_server"):
         raw.pop(reaching_out, None)
     raw |= {"name": site.name, "state_dir": "state", "tuning": "tuning.toml"}
@@ -47,7 +49,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
         write_whole(folder / "tuning.toml", read_text(site.tuning))
     if site.plant:
         raw["plant"] = str(site.plant)
-    for port, spare, devices in zip(ports[::2], ports[1::2], groups.values(), strict=True):
+    for port, (address, devices) in zip(ports, groups.items(), strict=True):
         for name, settings in devices.items():
             table = {
                 key: value
@@ -55,7 +57,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
                 if key not in _SERIAL_KEYS | _SECRET_KEYS
             }
             if isinstance(settings, OpcUaSettings):
-                place = _opcua(settings, port, spare, folder)
+                place = _opcua(settings, port, spares.get(address), folder)
             else:
                 protocol = settings.protocol + (
                     "-over-tcp" if isinstance(settings, ModbusSerialSettings) else ""
@@ -72,7 +74,11 @@ def move_api(copy: Path) -> None:
     write_whole(copy, tomlkit.dumps(raw))
 
 
-def _opcua(settings: OpcUaSettings, port: int, spare: int, folder: Path) -> dict[str, Any]:
+def _is_redundant(settings: object) -> bool:
+    return isinstance(settings, OpcUaSettings) and bool(settings.redundant_endpoints)
+
+
+def _opcua(settings: OpcUaSettings, port: int, spare: int | None, folder: Path) -> dict[str, Any]:
     from loopwright.simulator.softplant.security import Identity
 
     table: dict[str, Any] = {"endpoint": f"opc.tcp://{LOOPBACK}:{port}"}
