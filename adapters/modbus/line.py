@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakValueDictionary
 
 from loopwright.adapters.device import DeviceError
@@ -54,6 +55,10 @@ class Member:
     settings: Settings
     probe: Request
 
+    @cached_property
+    def connection_per_request(self) -> bool:
+        return isinstance(self.settings, ModbusTcpSettings) and self.settings.connection_per_request
+
 
 class Line:
     def __init__(self) -> None:
@@ -61,6 +66,7 @@ class Line:
         self._history = LineHistory()
         self._wire: Wire | None = None
         self._members: set[Member] = set()
+        self._one_request_members: set[Member] = set()  # those that ask for a connection for each request
         self._turn = asyncio.Lock()
         self._joining = asyncio.Lock()
         self._backing_off = asyncio.Lock()
@@ -84,28 +90,31 @@ class Line:
                     self._require_same_format(member.settings)
                     await self._probe(member, timeout)
                     self._members.add(member)
+                    if member.connection_per_request:
+                        self._one_request_members.add(member)
         finally:
             self._close_if_unused()
 
     def leave(self, member: Member) -> None:
         self._members.discard(member)
+        self._one_request_members.discard(member)
         self._close_if_unused()
 
     async def ask(self, member: Member, request: Request, timeout: float) -> bytes:
         """The reply's payload. Raises Refused or DeviceError."""
-        async with self._turn:
-            try:
-                reply = await self._exchange(member, request, timeout)
-            except DeviceError:
-                self._expect_late_reply(member)
-                raise
-            try:
-                return request.payload(reply)
-            except DeviceError:
-                self._expect_late_reply(member)
-                if self._wire and member.settings.framing == "tcp":
-                    self._wire.close()
-                raise
+        reply = None
+        await self._turn.acquire()
+        try:
+            reply = await self._exchange(member, request, timeout)
+            return request.payload(reply)
+        except DeviceError:
+            unit = self._history.units[member.settings.unit]
+            unit.misses = max(1, unit.misses)  # its reply may yet come
+            if reply is not None and self._wire and member.settings.framing == "tcp":
+                self._wire.close()
+            raise
+        finally:
+            self._turn.release()
 
     async def _exchange(self, member: Member, request: Request, timeout: float, probe: bool = False) -> bytes:
         """Reopens a closed connection. If it closes under the request, that is sent once more, at once."""
@@ -114,7 +123,8 @@ class Line:
             await self._wire.idle.wait()
         if unit.misses and not probe and settings.framing != "tcp":
             raise DeviceError("an earlier request went unanswered")
-        await self._keep_quiet()
+        if self._quiet_until:
+            await self._keep_quiet()
         deadline, usual_latency = time.monotonic() + timeout, unit.latency
         was_open = self._wire is not None and self._wire.is_open
         try:
@@ -134,10 +144,10 @@ class Line:
     async def _attempt(
         self, member: Member, request: Request, timeout: float, deadline: float, probe: bool
     ) -> bytes:
-        settings, wire, others = member.settings, self._wire, self._members - {member}
-        delayed = False
+        settings, wire = member.settings, self._wire
+        shared, delayed = len(self._members) > (member in self._members), False
         if wire is None or not wire.is_open:
-            pause = max(each.settings.pause_after_connect for each in (member, *others))
+            pause = max(each.settings.pause_after_connect for each in (member, *self._members))
             wait = patience(settings) if probe else timeout
             wire = self._wire = await Wire.open(settings, self._history, wait)
             self.connections += 1
@@ -146,14 +156,14 @@ class Line:
         elif request.writes and wire.gateway_delay:
             # A write would wait in the gateway's queue, beyond recall. A read does the waiting instead.
             wait, delayed = timeout + wire.gateway_delay, True
-            await wire.exchange(settings, member.probe, wait, probe=True, shared=bool(others))
+            await wire.exchange(settings, member.probe, wait, probe=True, shared=shared)
         if request.writes and delayed and time.monotonic() > deadline:
             raise NotSent(f"not sent: the connection was not ready within the timeout, {timeout:.3g} s")
         wait = timeout if probe else timeout + wire.gateway_delay
         try:
-            return await wire.exchange(settings, request, wait, probe=probe, shared=bool(others))
+            return await wire.exchange(settings, request, wait, probe=probe, shared=shared)
         finally:
-            if any(_wants_connection_per_request(each.settings) for each in (member, *others)):
+            if self._one_request_members or member.connection_per_request:
                 wire.close()
 
     async def _probe(self, member: Member, timeout: float) -> None:
@@ -188,10 +198,7 @@ class Line:
     async def _keep_quiet(self) -> None:
         if (remaining := self._quiet_until - time.monotonic()) > 0:
             await asyncio.sleep(remaining)
-
-    def _expect_late_reply(self, member: Member) -> None:
-        unit = self._history.units[member.settings.unit]
-        unit.misses = max(1, unit.misses)
+        self._quiet_until = 0.0
 
     def _require_same_format(self, settings: Settings) -> None:
         for other in (each.settings for each in self._members):
@@ -203,7 +210,3 @@ class Line:
     def _close_if_unused(self) -> None:
         if self._wire and not self._members and not self._joining.locked():
             self._wire.close()
-
-
-def _wants_connection_per_request(settings: Settings) -> bool:
-    return isinstance(settings, ModbusTcpSettings) and settings.connection_per_request

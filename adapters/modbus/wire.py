@@ -61,13 +61,15 @@ class LineHistory:
         return self.replies_without_echo < _REPLIES_TO_FORGET_ECHO
 
 
-@dataclass
+@dataclass(slots=True)
 class _Exchange:
     unit: int
     request: Request
     probe: bool
     reply: asyncio.Future[bytes]
-    deadline: asyncio.TimerHandle
+    timeout: float
+    deadline: float
+    shared: bool
     echo: bytes  # the frame that was sent, while it may still come back
     heard: bytes = b""
 
@@ -89,6 +91,7 @@ class Wire(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._why_closed = "not connected"
         self._exchange: _Exchange | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._transaction = 0
         self._overdue_since: float | None = None  # the first request that timed out since the last reply
         self._received = b""
@@ -135,12 +138,16 @@ class Wire(asyncio.Protocol):
         self._transaction = self._framer.next_transaction_id(self._transaction)
         frame = self._framer.encode(request.pdu, settings.unit, self._transaction)
         traffic = len(request.pdu) + (request.reply_size or _LONGEST_FRAME) + 2 * _RTU_OVERHEAD
-        deadline = self._loop.call_later(timeout + traffic * self._byte_time, self._expire, timeout, shared)
+        now = self._history.units[settings.unit].asked_at = self._loop.time()
+        deadline = now + timeout + traffic * self._byte_time
+        if self._timer is None or self._timer.when() > deadline:
+            self._set_timer(deadline)
         # Whether the line echoes is learnt only from requests that cannot be mistaken for their replies.
-        echo = frame if self._history.echoes or probe or not request.resembles_reply else b""
-        exchange = _Exchange(settings.unit, request, probe, self._loop.create_future(), deadline, echo)
+        learn = probe or (self._framing != "tcp" and not request.resembles_reply)
+        echo = frame if learn or self._history.echoes else b""
+        reply = self._loop.create_future()
+        exchange = _Exchange(settings.unit, request, probe, reply, timeout, deadline, shared, echo)
         self._exchange, self._received, self._last_pause = exchange, b"", settings.pause
-        self._history.units[settings.unit].asked_at = self._loop.time()
         self.idle.clear()
         self._transport.write(frame)
         try:
@@ -159,6 +166,8 @@ class Wire(asyncio.Protocol):
             abandon(transport)
         else:
             transport.close()
+        if self._timer:
+            self._timer.cancel()
         self.closed.set()
         self._finish(ConnectionClosed(reason))
 
@@ -213,23 +222,33 @@ class Wire(asyncio.Protocol):
                 self._history.replies_without_echo += 1
             self._finish(pdu)
 
-    def _expire(self, timeout: float, shared: bool) -> None:
-        exchange = self._exchange
-        assert exchange
+    def _set_timer(self, when: float) -> None:
+        """One timer serves many exchanges, because a timer for each slows a large scan."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(when, self._check_deadline, when)
+
+    def _check_deadline(self, due: float) -> None:
+        self._timer = None
+        if self._exchange and self._exchange.deadline > due:  # not the clock: after a stall, read first
+            self._set_timer(self._exchange.deadline)
+        elif self._exchange:
+            self._expire(self._exchange)
+
+    def _expire(self, exchange: _Exchange) -> None:
         asked_at = self._history.units[exchange.unit].asked_at
         self._overdue_since = self._overdue_since or asked_at
         broken = asked_at - self._overdue_since > LONGEST_GATEWAY_TIMEOUT  # a firewall may have dropped it
-        self._finish(NoAnswer(f"no answer within {timeout:.3g} s"))
+        self._finish(NoAnswer(f"no answer within {exchange.timeout:.3g} s"))
         # Closing keeps the kernel from delivering a write late, and a late reply from being misread.
         misreadable = self._framing == "tcp" and not self._history.numbered
-        if not self._serial and (exchange.request.writes or misreadable or broken or not shared):
+        if not self._serial and (exchange.request.writes or misreadable or broken or not exchange.shared):
             self.close()
 
     def _finish(self, outcome: bytes | DeviceError) -> None:
         exchange, self._exchange = self._exchange, None
         if exchange is None:
             return
-        exchange.deadline.cancel()
         self.idle.set()
         cancelled = exchange.reply.done()
         if isinstance(outcome, DeviceError):

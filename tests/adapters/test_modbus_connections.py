@@ -102,6 +102,18 @@ async def test_a_write_is_dropped_if_reopening_outlasts_its_timeout(plc):
     assert not writes(plc)
 
 
+@in_event_loop
+async def test_a_request_has_its_whole_timeout_however_soon_after_another_it_starts(plc):
+    async with connected(settings(plc), [tag(0)]) as device:
+        device._timeout = 0.4
+        await device.read()
+        await asyncio.sleep(0.2)
+        plc.tamper, started = lambda seen, reply: None, time.monotonic()
+        with pytest.raises(DeviceError, match=r"no answer within 0\.4 s"):
+            await device.read()
+        assert time.monotonic() - started >= 0.4
+
+
 @on("modbus-rtu-over-tcp")
 @in_event_loop
 async def test_the_second_reply_to_a_request_that_was_sent_twice_is_not_taken_for_the_next(plc):

@@ -148,7 +148,7 @@ async def test_a_command_bit_leaves_its_neighbours_alone(functions):
         assert peers.mbpoll(*program) == {5: 0x4FF0}
 
 
-@pytest.mark.parametrize("protocol", ["modbus-rtu", "modbus-rtu-over-tcp"])
+@pytest.mark.parametrize("protocol", SERVERS)
 @in_event_loop
 async def test_an_echo_does_not_confirm_a_write_that_the_device_refuses(protocol):
     tags = [tag(9), tag(10), tag(9, "bool", "coil"), tag(10, "bool", "coil")]
