@@ -146,11 +146,14 @@ class Line:
     ) -> bytes:
         settings, wire = member.settings, self._wire
         shared, delayed = len(self._members) > (member in self._members), False
+        per_request = bool(self._one_request_members) or member.connection_per_request
         if wire is None or not wire.is_open:
             pause = max(each.settings.pause_after_connect for each in (member, *self._members))
             wait = patience(settings) if probe else timeout
             wire = self._wire = await Wire.open(settings, self._history, wait)
             self.connections += 1
+            if per_request:  # every request has this pause, so it does not make a write late
+                deadline += pause
             self._quiet_until, delayed = time.monotonic() + pause, True
             await self._keep_quiet()
         elif request.writes and wire.gateway_delay:
@@ -158,12 +161,15 @@ class Line:
             wait, delayed = timeout + wire.gateway_delay, True
             await wire.exchange(settings, member.probe, wait, probe=True, shared=shared)
         if request.writes and delayed and time.monotonic() > deadline:
-            raise NotSent(f"not sent: the connection was not ready within the timeout, {timeout:.3g} s")
+            raise NotSent(
+                f"not sent: the connection was not ready within {timeout:.3g} s; "
+                "if this recurs, set a longer timeout"
+            )
         wait = timeout if probe else timeout + wire.gateway_delay
         try:
             return await wire.exchange(settings, request, wait, probe=probe, shared=shared)
         finally:
-            if self._one_request_members or member.connection_per_request:
+            if per_request:
                 wire.close()
 
     async def _probe(self, member: Member, timeout: float) -> None:

@@ -103,6 +103,15 @@ async def test_a_write_is_dropped_if_reopening_outlasts_its_timeout(plc):
 
 
 @in_event_loop
+async def test_with_a_connection_for_each_request_the_pause_may_outlast_the_timeout(plc):
+    keys = {"connection_per_request": True, "pause_after_connect": "600ms"}
+    async with connected(settings(plc, **keys), [tag(0)]) as device:
+        device._timeout = 0.5
+        assert await device.write(values(7)) == {}
+    assert plc.tables["holding"][0] == 7
+
+
+@in_event_loop
 async def test_a_request_has_its_whole_timeout_however_soon_after_another_it_starts(plc):
     async with connected(settings(plc), [tag(0)]) as device:
         device._timeout = 0.4
