@@ -109,7 +109,7 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
         values = conditioning.apply(
             readings.values, readings.quality, readings.time, np.ones(len(tags), bool)
         )
-    for position, (tag_name, tag) in enumerate(tags.items()):
+    for position, tag_name in enumerate(tags):
         report = findings.tags[tag_name]
         report.raw, report.value = readings.values.item(position), values.item(position)
         report.type, report.writable = infos[position].type, infos[position].writable

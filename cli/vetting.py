@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from loopwright.cli.apart import ChildFailed, apart
 from loopwright.config import Refusal, Unit, format_duration
-from loopwright.config.tag_roles import with_relay_delays
+from loopwright.config.tag_roles import with_output_delays
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
@@ -32,12 +32,12 @@ def judge(unit: Unit) -> "tuple[Verdict | None, str | None]":
         return None, None
     period = unit.site.period
     filters = {name: loop.filter for name, loop in unit.loops.items() if loop.filter}
-    plant = with_relay_delays(unit.plant, unit.site)
+    plant = with_output_delays(unit.plant, unit.site, unit.drivers)
     verdict = verify(plant, unit.tuning, period=period, filters=filters)
     if verdict.stable:
         return verdict, None
     if plant is not unit.plant and verify(unit.plant, unit.tuning, period=period, filters=filters).stable:
-        cause = "with half its relay's cycle as dead time; shorten cycle_time, or detune the loop"
+        cause = "with half its cycle_time or write_interval as dead time; shorten that, or detune the loop"
     elif filters and verify(unit.plant, unit.tuning, period=period).stable:
         cause = "with its pv filter; shorten the filter, or design again"
     elif verify(unit.plant, unit.tuning).stable:

@@ -26,7 +26,12 @@ def fence_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Ite
                 yield Problem(("tags", name, "raw"), "must go: an epoch or a seal is not scaled", tag.raw)
         for gains in tuning.loops:
             mv = None if gains.cascade else site.tags.get(gains.mv)
-            if mv and mv.device == device and not loops[gains.pv].readback:
+            if not (mv and mv.device == device):
+                continue
+            if loops[gains.pv].write_on_change:
+                advice = "cannot be used with an epoch, since every sealed write carries all the outputs"
+                yield Problem(("loops", gains.pv, "write_on_change"), advice, True)
+            if not loops[gains.pv].readback:
                 advice = "is missing; with an epoch, the mv's tag may hold a write that the PLC has ignored"
                 yield Problem(("loops", gains.pv, "readback"), advice)
 

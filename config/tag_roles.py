@@ -81,11 +81,10 @@ def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
             )
 
 
-def with_relay_delays(plant: Plant, site: Site) -> Plant:
-    """The plant as its loops see it: a time-proportioned output adds a dead time of half its cycle."""
-    delays = {
-        name: tag.cycle_time / 2 / plant.unit_seconds for name, tag in site.tags.items() if tag.cycle_time
-    }
+def with_output_delays(plant: Plant, site: Site, drivers: Mapping[str, Loop]) -> Plant:
+    """The plant as its loops see it: an output that is held for a cycle has half of that as dead time."""
+    cycles = {mv: site.tags[mv].cycle_time or loop.write_interval for mv, loop in drivers.items()}
+    delays = {mv: cycle / 2 / plant.unit_seconds for mv, cycle in cycles.items() if cycle}
     model = {
         pv: {
             mv: replace(path, delay=path.delay + delays[mv]) if mv in delays else path

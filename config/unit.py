@@ -44,7 +44,7 @@ class Unit:
     @limited_suggestions()
     def __post_init__(self) -> None:
         problems = [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]
-        problems += role_problems(self.site, self._drivers, set(self.written_tags))
+        problems += role_problems(self.site, self.drivers, set(self.written_tags))
         if problems := [*problems, *fence_problems(self.site, self.tuning, self.loops)]:
             raise ConfigError(str(self.path), problems)
         if self.plant:
@@ -99,7 +99,7 @@ class Unit:
             for device, handshake in site.watchdogs.items()
             if handshake.timeout and handshake.timeout < 3 * site.period
         ]
-        warnings += contact_warnings(site, self._drivers)
+        warnings += contact_warnings(site, self.drivers)
         warnings += standby_warnings(site)
         for name, tag in site.tags.items():
             if tag.address and (hint := manual_number_hint(tag.address)):
@@ -108,6 +108,11 @@ class Unit:
             f'the pv "{name}" has no range, so only NaN and its device can mark it bad'
             for name in self.loops
             if site.tags[name].valid_range is None
+        ]
+        warnings += [
+            f'the loop "{gains.pv}" has integral action, so its bias is not used'
+            for gains in self.tuning.terms[: len(self.loops)]
+            if gains.ki and self.loops[gains.pv].bias is not None
         ]
         if self.unverified:
             warnings.append(self.unverified)
@@ -131,7 +136,7 @@ class Unit:
         return None
 
     @property
-    def _drivers(self) -> dict[str, Loop]:
+    def drivers(self) -> dict[str, Loop]:
         """The loop that moves each mv's tag."""
         return {gains.mv: self.loops[gains.pv] for gains in self.tuning.loops if not gains.cascade}
 
@@ -180,8 +185,11 @@ class Unit:
                     yield Problem((*at, key), f"must lie within {value_text(bounds)}", value)
             if not gains.cascade and gains.mv in self.site.tags:
                 yield from blind_valve_problems(gains.pv, loop, self.site.tags[gains.mv])
-            if gains.cascade and loop.readback:
-                yield Problem((*at, "readback"), "has no use in a cascade's outer loop", loop.readback)
+            for key in ("readback", "write_on_change", "refresh_interval") if gains.cascade else ():
+                if value := getattr(loop, key):
+                    yield Problem((*at, key), "has no use in a cascade's outer loop", value)
+            if loop.write_on_change and (mv := self.site.tags.get(gains.mv)) and mv.output:
+                yield Problem((*at, "write_on_change"), f'cannot be used with output = "{mv.output}"', True)
             if gains.cascade and (tag := self.loops[gains.mv].setpoint_tag):
                 advice = f'cannot hold, because the loop "{gains.pv}" moves this set point'
                 yield Problem(("loops", gains.mv, "setpoint_tag"), advice, tag)

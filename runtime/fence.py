@@ -34,8 +34,12 @@ class Frame:
         self._tags = np.concatenate([header, outputs])
         self._last = np.full(len(self._tags), np.nan)
 
-    def forget(self) -> None:
-        self._last.fill(np.nan)
+    def forget(self, tag: int | None = None) -> None:
+        """Do not repeat what the last frame had for one tag, or for any."""
+        self._last[slice(None) if tag is None else self._tags == tag] = np.nan
+
+    def withhold(self, values: Values) -> None:
+        values[self._tags] = np.nan
 
     def complete(self, values: Values, in_force: Values) -> Index | None:
         """Fill the frame's gaps in `values` from the last frame, or else from what is `in_force`.
@@ -47,7 +51,8 @@ class Frame:
             frame = np.where(np.isnan(frame), source, frame)
         frame[np.abs(frame) < _LEAST_OUTPUT] = 0.0
         sealed = self._tags if frame[self._ready] else self._header
-        self._last, values[self._tags] = frame, np.nan
+        self._last = frame
+        self.withhold(values)
         if np.isnan(frame[: len(sealed)]).any():
             return None
         values[sealed] = frame[: len(sealed)]

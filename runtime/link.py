@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -13,6 +13,7 @@ from loopwright.runtime.control.arrays import Values
 
 _RETRY_AFTER = 0.5  # seconds
 _LONGEST_LOGIN_PAUSE = 900.0
+_NOT_SENT = "the write could not be sent in time"
 
 Receipt = asyncio.Future[Mapping[int, str] | None]  # what the device refused, or None if it never answered
 
@@ -20,6 +21,7 @@ Receipt = asyncio.Future[Mapping[int, str] | None]  # what the device refused, o
 @dataclass(frozen=True)
 class _Batch:
     values: Values
+    queued_at: float
     expires: float
     lease_end: float
     receipts: tuple[Receipt, ...]
@@ -33,19 +35,29 @@ class _Batch:
 class Link:
     """Takes one read and one write at a time. A newer write replaces one that has not gone out."""
 
-    def __init__(self, name: str, device: Device, speed: float, on_change: Callable[["Link"], None]) -> None:
+    def __init__(
+        self,
+        name: str,
+        device: Device,
+        speed: float,
+        confirmed_at: Values,
+        on_change: Callable[["Link"], None],
+    ) -> None:
+        """`confirmed_at` is kept up to date by tag: when the last write that arrived was queued."""
         self.name = name
         self.fault: str | None = "not connected yet"
         self.info: tuple[TagInfo, ...] = ()
         self.readings: Readings | None = None
-        self.refused: dict[int, str] = {}  # why a tag's last write was refused
+        self.refused: dict[int, str] = {}  # why a tag's last write did not arrive
         self.connections = 0
+        self.openings = 0  # connections, and sockets that the device's adapter has reopened by itself
         self.tried = asyncio.Event()
         self.last_write: Receipt = asyncio.Future()  # once it is done, so is every earlier one
         self.last_write.set_result(None)
         self._device = device
         self._speed = speed
-        self._on_change = on_change
+        self._confirmed_at, self._on_change = confirmed_at, on_change
+        self._next_attempt = -inf
         self._read_wanted = False
         self._batch: _Batch | None = None
         self._wrote = False
@@ -63,19 +75,18 @@ class Link:
         A write takes several requests, and at `lease_end` it is broken off wherever it is.
         """
         self.last_write = asyncio.get_running_loop().create_future()
-        expires, receipts = min(expires, lease_end), (self.last_write,)
-        batch, older = _Batch(values, expires, lease_end, receipts), self._batch
+        expires = min(expires, lease_end)
+        batch, older = _Batch(values, _now(), expires, lease_end, (self.last_write,)), self._batch
         if self.fault:
             batch.report(None)
             return None
         if older and older.expires <= _now():
-            older.report(None)
+            self._give_up(older, _NOT_SENT)
         elif older:
             unsent = np.isnan(values) & ~np.isnan(older.values)
             expires = older.expires if unsent.any() else expires
-            batch = _Batch(
-                np.where(unsent, older.values, values), expires, lease_end, older.receipts + receipts
-            )
+            values, receipts = np.where(unsent, older.values, values), older.receipts + batch.receipts
+            batch = replace(batch, values=values, expires=expires, receipts=receipts)
         self._batch = batch
         return self._wake()
 
@@ -84,18 +95,26 @@ class Link:
         wrote, self._wrote = self._wrote, False
         return wrote
 
+    def forget_writes(self) -> None:
+        """The outputs are another instance's, so what became of ours no longer matters."""
+        self._wrote = False
+        self._set_refused({})
+
     async def maintain(self) -> None:
         """Connect, serve and reconnect until cancelled."""
         pause = _RETRY_AFTER
         while True:
             try:
                 await self._connect()
+                self.refused = {}
+                self._report(None)
                 await self._serve()
             except DeviceError as error:
-                # Quick retries of a wrong password would get the account locked.
-                pause = (
-                    min(4 * pause, _LONGEST_LOGIN_PAUSE) if isinstance(error, LoginRefused) else _RETRY_AFTER
-                )
+                if isinstance(error, LoginRefused):  # quick retries would get the account locked
+                    pause = min(4 * pause, _LONGEST_LOGIN_PAUSE)
+                    self._next_attempt = _now() + pause
+                else:
+                    pause = _RETRY_AFTER
                 self.readings, self._wrote = None, False
                 self._report(str(error) or "the connection failed")
             finally:
@@ -105,16 +124,17 @@ class Link:
                 self._batch = None
                 self._rest()
                 await self._device.close()
-            await asyncio.sleep(pause)
 
     async def _connect(self) -> None:
+        await asyncio.sleep(self._next_attempt - _now())
+        self._next_attempt = _now() + _RETRY_AFTER
         self.info = await self._device.connect()
         if self._speed != 1:
             self._require_softplant(await self._device.softplant_speed())
         # A mute peer accepts connections, so only a reply shows that the device is there.
-        self.readings, self.refused = await self._device.read(), {}
+        self.readings = await self._device.read()
         self.connections += 1
-        self._report(None)
+        self.openings += 1
 
     async def _serve(self) -> None:
         """Writes and reads take turns, so that on a slow device neither starves the other."""
@@ -125,28 +145,54 @@ class Link:
             if batch := self._batch:
                 self._batch = None
                 try:
-                    if batch.expires > _now():
-                        batch.report(await self._write(batch))
+                    await self._write(batch)
                 finally:
                     batch.report(None)
             if self._read_wanted:
                 self._read_wanted = False
                 self.readings = await self._device.read()
+                self.openings += self.readings.reconnected
 
-    async def _write(self, batch: _Batch) -> Mapping[int, str]:
-        values = batch.values
+    async def _write(self, batch: _Batch) -> None:
+        if batch.expires <= _now():
+            return self._give_up(batch, _NOT_SENT)
         try:
             async with asyncio.timeout_at(batch.lease_end if batch.lease_end < inf else None):
-                refused = await self._device.write(values)
+                refused = await self._device.write(batch.values)
         except TimeoutError:
             raise DeviceError("the lease ran out during a write") from None
-        self._wrote = not refused
+        except DeviceError as error:
+            self._give_up(batch, str(error) or "no answer")
+            return await self._reconnect()
+        self._note_outcome(batch, refused)
+        return batch.report(refused)
+
+    async def _reconnect(self) -> None:
+        """After a failed write. Reads may still work, so the device is not down unless this fails too."""
+        await self._device.close()
+        await self._connect()
+        if stale := self._batch:  # computed before the device could be seen to have restarted
+            self._batch = None
+            self._give_up(stale, _NOT_SENT)
+
+    def _give_up(self, batch: _Batch, why: str) -> None:
+        tags = np.flatnonzero(~np.isnan(batch.values)).tolist()
+        self._note_outcome(batch, {tag: self.refused.get(tag, why) for tag in tags})
+        batch.report(None)
+
+    def _note_outcome(self, batch: _Batch, refused: Mapping[int, str]) -> None:
+        self._wrote, arrived = not refused, ~np.isnan(batch.values)
         if refused or self.refused:
-            before = self.refused
-            self.refused = {tag: why for tag, why in before.items() if np.isnan(values[tag])} | dict(refused)
-            if self.refused.keys() != before.keys():
-                self._on_change(self)
-        return refused
+            arrived[list(refused)] = False
+            self._set_refused(
+                {tag: why for tag, why in self.refused.items() if not arrived[tag]} | dict(refused)
+            )
+        self._confirmed_at[arrived] = batch.queued_at
+
+    def _set_refused(self, refused: dict[int, str]) -> None:
+        changed, self.refused = refused.keys() != self.refused.keys(), refused
+        if changed:
+            self._on_change(self)
 
     def _wake(self) -> asyncio.Future[None] | None:
         if self.fault or self.in_progress:

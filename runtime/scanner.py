@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from loopwright.adapters import open_device
 from loopwright.config import Refusal, Unit, format_duration, load_unit
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.advisers import Advisers
 from loopwright.runtime.alarm_board import AlarmBoard
 from loopwright.runtime.clock import Clock, next_deadline
-from loopwright.runtime.control import Controller
+from loopwright.runtime.control import Controller, Mode
 from loopwright.runtime.control.alarms import LoopAlarms
 from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.duty import Duty
@@ -20,7 +23,7 @@ from loopwright.runtime.field import Field, OpenDevice
 from loopwright.runtime.pace import Pace
 from loopwright.runtime.panel import Obey, Panel
 from loopwright.runtime.steptest import StepTest
-from loopwright.runtime.why import why
+from loopwright.runtime.why import pv_fault, why
 from loopwright.runtime.wiring import Wiring
 
 _ALARM_KINDS = {
@@ -30,6 +33,7 @@ _ALARM_KINDS = {
     "saturation",
     "quality",
     "control",
+    "manual_output",
     "device",
     "write",
     "setpoint_tag",
@@ -78,6 +82,7 @@ class Scanner:
         self._alarms, self._pace, self._obey, self._after_scan = alarms, pace, obey, after_scan
         self._inhibits_ready = inhibits_ready
         self._known_resolution = self.field.resolution
+        self._unconfirmed = np.full(len(unit.loops), not self.shadow)
         self._completed_at: float | None = None
         self.steptest: StepTest | None = None  # the one that runs, or ran last
         self.duty, self._term, self._term_began = duty, duty.term, -inf
@@ -94,8 +99,13 @@ class Scanner:
         outputs = self._control(elapsed)
         if self.standing_by:
             self.wiring.stand_by()
+            self._unconfirmed.fill(not self.shadow)
         elif not self.shadow:
             await self.field.write(self.wiring.writes(outputs, self.controller), self._lease_end)
+            self._unconfirmed = self.wiring.unconfirmed(self.controller)
+            if self._unconfirmed.any():  # a loop that is put in auto gets one scan's credit
+                modes = self.controller.modes
+                self._unconfirmed &= modes.are(Mode.AUTO) | modes.are(Mode.WAITING)
 
     async def run(self, patience: float) -> None:
         """Scan until `stop`, after waiting up to `patience` seconds for the devices to connect."""
@@ -143,7 +153,7 @@ class Scanner:
             )
         if failure:
             self.controller.withdraw_output(loop)
-            self.wiring.output_stage.withdraw(gains.mv)
+            self.wiring.withdraw(gains.mv)
         return failure
 
     def plan_steptest(self, plan: StepPlan) -> StepTest:
@@ -154,6 +164,12 @@ class Scanner:
                 "a unit in shadow moves nothing" if self.shadow else "a step test is running already"
             )
         return StepTest(plan, self.unit, self.controller, self.field.image, self._clock)
+
+    @property
+    def modes(self) -> NDArray[np.int8]:
+        """Each loop's Mode as it is shown. A loop is in auto only while its outputs are known to arrive."""
+        modes = self.controller.modes
+        return np.where(self._unconfirmed & modes.are(Mode.AUTO), np.int8(Mode.WAITING), modes.actual)
 
     @property
     def standing_by(self) -> bool:
@@ -186,10 +202,10 @@ class Scanner:
             self.controller.set_resolution(self.wiring.resolution)
         dt = min(elapsed, self.controller.longest_step)
         on_duty = not self.standing_by
-        self.wiring.listen(dt, self.duty, inhibited=self._inhibits_ready())
+        self.wiring.listen(dt, self.duty, self.controller.modes, inhibited=self._inhibits_ready())
         if on_duty:
             self.panel.read(self._obey)
-        measurements = self.wiring.measurements(self.controller.modes.wants_auto, on_duty)
+        measurements = self.wiring.measurements(self.controller, on_duty)
         test = self.steptest if self.testing else None
         if test:
             test.steer()
@@ -233,15 +249,18 @@ class Scanner:
         self._alarms.set("overrun", site.name, text)
 
     def _alarm_text(self, kind: str, loop: str) -> str:
+        controller, n = self.controller, self.controller.settings.position[loop]
         if kind == "control":
-            return f"asked to be in auto, but {why(self, self.controller.settings.position[loop])}"
+            return f"asked to be in auto, but {why(self, n)}"
+        if kind == "manual_output":
+            return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
         limits = self.unit.loops[loop].alarms
         return {
             "pv_high": f"the pv is above {limits.high}",
             "pv_low": f"the pv is below {limits.low}",
             "deviation": f"the pv is more than {limits.deviation} from its set point",
             "saturation": "the output is held at a limit",
-            "quality": f"the pv is not usable: {self.field.image.fault(loop)}",
+            "quality": pv_fault(self, loop),
         }[kind]
 
 

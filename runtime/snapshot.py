@@ -38,7 +38,7 @@ class Snapshot:
             working_setpoint=controller.working_setpoints.copy(),
             output=controller.outputs.copy(),
             output_unconfirmed=np.isnan(image.values[wiring.readback]) & (wiring.readback >= 0),
-            mode=controller.modes.actual.copy(),
+            mode=scanner.modes,
             mode_names=mode_names(scanner),
             wants_auto=controller.modes.wants_auto.copy(),
             saturated=controller.saturated.copy(),

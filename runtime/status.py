@@ -22,7 +22,7 @@ def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
     chosen = slice(None) if only is None else slice(n := controller.settings.position[only], n + 1)
     pvs, modes, names = (
         scanner.wiring.pv[chosen],
-        controller.modes.actual[chosen].tolist(),
+        scanner.modes[chosen].tolist(),
         mode_names(scanner),
     )
     numbers = {

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf, isnan
+from math import inf
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from loopwright.config.steptest import StepPlan
 from loopwright.runtime.clock import Clock
 from loopwright.runtime.control import Command, Controller, Mode
 from loopwright.runtime.control.arrays import Values, finite_or_none
+from loopwright.runtime.control.ride_through import RideThrough
 from loopwright.runtime.tag_image import TagImage
 
 LEASE = 5.0  # real seconds for which a test outlives the last word from whoever started it
@@ -49,6 +50,9 @@ class StepTest:
         self.bands = self._bands(plan)
         self._watched = image.index(self.bands)
         self._low, self._high = np.array(list(self.bands.values())).T
+        self._dropouts = RideThrough(len(self.bands))
+        allowed = dict(zip(unit.loops, controller.settings.ride_through.tolist(), strict=True))
+        self._ride_through = np.array([allowed.get(name, min(allowed.values())) for name in self.bands])
         self._device_late = False  # in the last scan: a slow answer pauses the test, and does not end it
         if objection := self._objection():
             raise Refusal(objection)
@@ -105,7 +109,7 @@ class StepTest:
             else:
                 self._restore()
         for each in self._inputs:
-            if not each.arrived and self._in_hand(each):
+            if not each.arrived and self._in_hand(each) and not self._controller.modes.paused[each.position]:
                 self._controller.apply(each.loop, Command(output=each.wanted))
 
     def record(self, outputs: Values) -> None:
@@ -165,10 +169,11 @@ class StepTest:
             if not (self._in_hand(each) or self._device_late):
                 return f'"{each.mv}" is no longer ours to move'
         values = self._image.good[self._watched]
-        for n in np.flatnonzero(~((values >= self._low) & (values <= self._high))):
+        failed = self._dropouts.update(np.isnan(values), self._ride_through)
+        for n in np.flatnonzero(failed | (values < self._low) | (values > self._high)):
             name = list(self.bands)[n]
-            if isnan(values[n]):
-                return f'"{name}" is not good: {self._image.fault(name)}'
+            if failed[n]:
+                return f'"{name}" is not good: {self._image.fault(name) or "it keeps dropping out"}'
             return (
                 f'"{name}" reads {values[n]:.6g}, outside its band of {self._low[n]:g} to {self._high[n]:g}'
             )

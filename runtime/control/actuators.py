@@ -16,6 +16,7 @@ from loopwright.runtime.control.arrays import TINY, Mask, Values, within
 from loopwright.runtime.control.law import Deviation, Law, Shortfall
 from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
+from loopwright.runtime.control.write_throttle import WriteThrottle
 
 # The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
 _FASTEST_RESET = 0.1
@@ -30,8 +31,9 @@ class Actuators:
 
     def __init__(self, settings: Settings, law: Law, readbacks: Readbacks) -> None:
         count = len(settings.names)
-        self.configure(settings, law)
         self.output = np.full(count, np.nan)
+        self._throttle: WriteThrottle | None = None
+        self.configure(settings, law)
         self.saturated = np.zeros(count, bool)
         self.shortfall = Shortfall(np.zeros(count), np.zeros(count), np.zeros(count, bool))
         self._readbacks = readbacks
@@ -49,12 +51,27 @@ class Actuators:
 
     def configure(self, settings: Settings, law: Law) -> None:
         self.settings, self._law = settings, law
+        if settings.any_throttle:  # once made it stays, as it may be holding an output back
+            self._throttle = self._throttle or WriteThrottle(len(settings.names))
         ti, stated = law.pid.ti, ~np.isnan(settings.readback_lag)
         ti = np.where(np.isinf(ti), 0.0, ti)
         lag = np.where(ti > 0, _VALVE_LAG * ti, _SLOW_VALVE) * settings.reads_position
         self._lag = np.where(stated, settings.readback_lag, lag)
         self._idle_lag = np.where(stated, settings.readback_lag, _SLOW_VALVE * settings.reads_position)
         self._fade_time = np.maximum(_FADED * ti, _LASTING * settings.period)
+
+    @property
+    def sent(self) -> Values:
+        """The outputs that go to the field, which a write interval or deadband can hold back."""
+        if self._throttle is None:
+            return self.output
+        return np.where(np.isnan(self._throttle.held), self.output, self._throttle.held)
+
+    def drop_unsent(self, loops: Mask | int) -> None:
+        """These loops stop controlling, so a move that was held back will not be made."""
+        if self._throttle:
+            self.output[loops] = self.sent[loops]
+            self._throttle.held[loops] = np.nan
 
     def measure_shortfall(
         self, own: Values, deviation: Deviation, auto: Mask, moving: Mask, dt: float
@@ -145,13 +162,15 @@ class Actuators:
         self._offset_rate = np.where(loops, rate, self._offset_rate)
         self.recovering = bool(self._offset.any())
 
-    def finish(self, controlling: Mask, readback: Values, mv: Values | None, dt: float) -> None:
+    def finish(self, controlling: Mask, paused: Mask, readback: Values, mv: Values | None, dt: float) -> None:
         closing = None
         if self.settings.any_lag:
             # A valve that has been held for long must catch up before it counts as following again.
             held = (np.abs(self._scans_held) > _LASTING) & (self._last_followed != readback)
             closing = dt / (np.where(controlling, self._lag * ~held, self._idle_lag) + dt)
-        self._readbacks.record(self.output, readback, mv, closing)
+        if self._throttle:
+            self._throttle.step(self.output, controlling, paused, self.settings, dt)
+        self._readbacks.record(self.sent, readback, mv, closing)
 
     def _with_offset(self, demand: Values, moving: Mask, dt: float) -> Values:
         step = self._offset_rate * dt * moving
@@ -216,4 +235,5 @@ class Actuators:
 
     def _reset(self, dt: Values | float) -> Values:
         """The share of an excess that rule 1 sheds in `dt`."""
-        return np.minimum(dt / (self._law.pid.ti + dt + TINY), _FASTEST_RESET)
+        share: Values = np.minimum(dt / (self._law.pid.ti + dt + TINY), _FASTEST_RESET)
+        return share

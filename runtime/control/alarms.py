@@ -38,11 +38,11 @@ class _Alarm:
 
 
 class LoopAlarms:
-    """The pv_high, pv_low, deviation, saturation, quality and control alarms."""
+    """The pv_high, pv_low, deviation, saturation, quality, control and manual_output alarms."""
 
     def __init__(self, settings: Settings, *, proving: bool = False) -> None:
         """While an echo is `proving` at the start, good values count as bad, and that is no alarm yet."""
-        kinds = ("quality", "control", "saturation", "pv_high", "pv_low", "deviation")
+        kinds = ("quality", "control", "manual_output", "saturation", "pv_high", "pv_low", "deviation")
         self._alarms = {kind: _Alarm(len(settings.names)) for kind in kinds}
         self._any_limit = False
         self._grace = np.full(len(settings.names), proving * _SETTLING_IN * settings.period)
@@ -80,6 +80,9 @@ class LoopAlarms:
         modes = controller.modes
         idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & on_duty
         yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
+        if controller.missed_any_output:
+            missed = ~np.isnan(controller.missed_outputs)
+            yield "manual_output", missed, ~missed, (0.0, 0.0)
         yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)
         if not self._any_limit:
             return

@@ -36,6 +36,7 @@ class Measurements:
     track: Values | None = None  # the value to track; NaN leaves the output to the field
     mv: Values | None = None  # what the mv tag holds, where the readback is another tag
     reachable: Mask | None = None  # a write would arrive, and the field is known to accept it
+    reconnected: Mask | None = None  # the mv's device may have restarted since the last scan
 
 
 class _Before(NamedTuple):
@@ -71,7 +72,8 @@ class Controller:
         self._readbacks = Readbacks(settings)
         self._actuators = Actuators(settings, self._law, self._readbacks)
         self._interruptions = Interruptions(count, period)
-        self._manual_goal, self._missed_goal = np.full((2, count), np.nan)
+        self._manual_goal, self._missed_goal = np.full(count, np.nan), np.full(count, np.nan)
+        self.missed_any_output = False  # ever
         self._scans_unwritten = np.full(count, MAX_LAG + 1)
         self._bias_due = np.zeros(count, bool)
         self._resolution = np.zeros(count)
@@ -90,14 +92,15 @@ class Controller:
             reachable &= measurements.reachable
         engaged = self._all if measurements.engaged is None else measurements.engaged
         interlocked = measurements.interlock is not None and measurements.interlock.any()
+        eventful = gap or interlocked or measurements.reconnected is not None
 
-        if self._undisturbed and not (gap or interlocked) and (good_pv & reachable & engaged).all():
+        if self._undisturbed and not eventful and (good_pv & reachable & engaged).all():
             readback = self._readback(measurements.readback.copy(), self._all)
             pv_change = self._pv.step(measurements.pv, None, None, self.settings, dt)
             deviation = self._deviation(pv_change, self._all, self._none, dt)
             self._control(deviation, self._all_controlling, None, readback, measurements.disturbances, dt)
-            self._actuators.finish(self._all, readback, measurements.mv, dt)
-            return self._pass_to_inner_loops(self._actuators.output.copy())
+            self._actuators.finish(self._all, self._none, readback, measurements.mv, dt)
+            return self._pass_to_inner_loops(self._actuators.sent.copy())
 
         modes = self._modes
         before = _Before(modes.actual, modes.paused, modes.pv_dropouts.failed)
@@ -124,12 +127,16 @@ class Controller:
         readback = self._readback(readback, controlling)
 
         # The tags show nothing but our own writes while a loop controls without a break.
-        watched = ~controlling | paused | before.paused
+        out_of_touch = paused | before.paused
+        if measurements.reconnected is not None:
+            out_of_touch |= measurements.reconnected
+        watched = ~controlling | out_of_touch
         if (stopping := watched & (self._scans_unwritten == 0)).any():
-            self._readbacks.mark_last_write(stopping, actuators.output)
+            self._readbacks.mark_last_write(stopping, actuators.sent)
         moved = self._readbacks.moved_by_others(watched, readback, measurements.mv, engaged)
-        restarting |= moved & (paused | before.paused)
+        restarting |= moved & out_of_touch
         controlling &= ~restarting
+        actuators.drop_unsent(~controlling)
 
         goal = self._goal(measurements, restarting)
         driven = ~np.isnan(goal)
@@ -155,10 +162,10 @@ class Controller:
         written = (auto | driven | first_write) & ~paused
         self._readbacks.wrote(written)
         self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
-        actuators.finish(controlling, readback, measurements.mv, dt)
+        actuators.finish(controlling, paused, readback, measurements.mv, dt)
         self._manual_goal[actuators.output == self._manual_goal] = np.nan
         self._undisturbed = bool(auto.all()) and modes.steady
-        return np.where(written, actuators.output, np.nan)
+        return np.where(written, actuators.sent, np.nan)
 
     def _deviation(self, pv_change: Values, ramping: Mask, interrupted: Mask, dt: float) -> Deviation:
         setpoint_change = self._setpoints.advance(self._pv.value, ramping, interrupted, dt)
@@ -215,22 +222,21 @@ class Controller:
         """Take up the value in force, once a last write has had time to arrive. Returns who went astray."""
         readbacks, position = self._readbacks, self.settings.reads_position
         below, above = readbacks.compare(readback)
-        astray = idle & ~restarting & (below | above)
+        astray: Mask = idle & ~restarting & (below | above)
         readbacks.obeyed &= ~astray
         following = restarting | (idle & ((self._scans_unwritten > MAX_LAG) | ~readbacks.obeyed))
         in_force = readbacks.in_force(readback, mv)
         self._actuators.output = np.where(following, in_force, self._actuators.output)
         readbacks.restart(following & (restarting | ~(position & readbacks.obeyed)), in_force, readback)
-        return astray & position
+        return np.logical_and(astray, position)
 
     def _goal(self, measurements: Measurements, restarting: Mask) -> Values:
         """Where an output that is not under the law is to go; NaN to leave it."""
         modes, limited = self._modes, np.isfinite(self.settings.rate)
         # A move that is ramped goes on after a pause. One that is not has missed its scan.
         dropped = restarting | ~modes.are(Mode.MANUAL) | (modes.paused & ~limited)
-        np.copyto(
-            self._missed_goal, self._manual_goal, where=dropped & limited & ~np.isnan(self._manual_goal)
-        )
+        if (missed := dropped & limited & ~np.isnan(self._manual_goal)).any():
+            self._missed_goal[missed], self.missed_any_output = self._manual_goal[missed], True
         self._manual_goal[dropped] = np.nan
         goal = np.where(modes.are(Mode.SAFE), self.settings.safe_output, self._manual_goal)
         if measurements.track is not None:
@@ -266,6 +272,8 @@ class Controller:
             self._modes.request(n, command.mode == "auto")
             self._interruptions.remembering[n] &= command.mode == "auto"
             self._undisturbed = False
+        if command.mode == "manual":
+            self._actuators.drop_unsent(n)
         if command.mode == "auto" or command.output is not None:
             self._manual_goal[n] = self._missed_goal[n] = np.nan
         if command.setpoint is not None:
@@ -322,8 +330,7 @@ class Controller:
             low, high = self.settings.setpoint_low[n], self.settings.setpoint_high[n]
             require_within("set point", intent.setpoint, low, high)
             self._setpoints.target[n] = intent.setpoint
-        self._modes.wants_auto[n] = intent.auto
-        self._modes.tripped[n] = intent.auto and intent.tripped
+        self._modes.restore(n, intent.auto, intent.tripped)
 
     @property
     def modes(self) -> Modes:
@@ -347,7 +354,7 @@ class Controller:
     @property
     def outputs(self) -> Values:
         """Our outputs where we move them, and the readbacks where we do not."""
-        return self._actuators.output
+        return self._actuators.sent
 
     @property
     def missed_outputs(self) -> Values:

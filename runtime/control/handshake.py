@@ -23,6 +23,8 @@ class Stage(Enum):
 # restart go unnoticed by the PLC.
 _READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.ACTIVE: 1.0}
 _SILENT = (Stage.UNHEARD, Stage.OUTRANKED)
+_IN_DOUBT = (Stage.UNHEARD, Stage.UNPROVEN, Stage.HALTED, Stage.UNALIGNED)
+_ECHO_DROPOUT = 2  # scans for which the echo may be unreadable, and need not be proved again
 
 
 class FromPlc(NamedTuple):
@@ -40,6 +42,7 @@ class Watchdog:
 
     def __init__(self, echo_timeout: float) -> None:
         self.stage = Stage.UNHEARD
+        self.engaged = False  # as far as is known, the PLC uses our outputs
         self.epoch: int | None = None  # ours, where the PLC checks it
         self.inhibited = False  # holds `ready` down
         self._accepted = True
@@ -50,6 +53,17 @@ class Watchdog:
         self._echo = nan
         self._echo_has_moved = False
         self._unanswered = 0.0
+        self._echo_unread = 0
+
+    @property
+    def heard(self) -> bool:
+        """Whether we may write the handshake's tags."""
+        return self.stage not in _SILENT
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether outputs must wait, although the PLC may not have dropped us."""
+        return self.stage in _IN_DOUBT
 
     @property
     def ready(self) -> float:
@@ -58,7 +72,7 @@ class Watchdog:
         With an epoch they are sealed, and the PLC takes them together.
         """
         if self.epoch is not None or self.inhibited:
-            return nan if self.stage in _SILENT else float(self.stage in (Stage.OFFERING, Stage.ACTIVE))
+            return float(self.stage in (Stage.OFFERING, Stage.ACTIVE)) if self.heard else nan
         return _READY.get(self.stage, float(self._offer_arrived))
 
     @property
@@ -86,6 +100,8 @@ class Watchdog:
             (True, Stage.ACTIVE),
         )
         self.stage = next(stage for holds, stage in first_that_holds if holds)
+        dropped = plc.permit == 0 or plc.active == 0 or abs(ahead) > 0
+        self.engaged = self.stage is Stage.ACTIVE or (self.in_doubt and not dropped)
         return self.stage
 
     def beat(self, writes_succeeded: bool, modulus: int) -> float:
@@ -93,9 +109,8 @@ class Watchdog:
         offering = self.stage is Stage.OFFERING
         self._offer_arrived = offering and (self._offer_arrived or (self._offered and writes_succeeded))
         self._offered = offering
-        heard = self.stage not in _SILENT
-        self._beat_moved = heard and writes_succeeded
-        if not heard:
+        self._beat_moved = self.heard and writes_succeeded
+        if not self.heard:
             return nan
         self._beat = ((self._beat or 0) + self._beat_moved) % modulus
         return self._beat
@@ -106,10 +121,12 @@ class Watchdog:
         self._beat_moved = self._offered = self._offer_arrived = False
 
     def _watch(self, echo: float, dt: float) -> None:
-        if isnan(echo):
-            self._echo_has_moved = False
+        self._echo_unread = (self._echo_unread + 1) * isnan(echo)
+        if self._echo_unread > _ECHO_DROPOUT:
+            self._echo, self._echo_has_moved = nan, False
         if abs(echo - self._echo) > 0:
             self._echo_has_moved, self._unanswered = True, 0.0
         elif self._beat_moved:  # silence counts against the PLC only while there is something to return
             self._unanswered += dt
-        self._echo = echo
+        if not isnan(echo):
+            self._echo = echo

@@ -1,11 +1,11 @@
 """What a loop keeps while it cannot control, and what it makes up afterwards.
 
-| Interruption                      | The loop makes up                                        |
-|-----------------------------------|----------------------------------------------------------|
-| A brief dropout                   | Everything, in its next scan                             |
-| A short loss of the device        | Everything, at its recovery rate                         |
-| Any other, with no integral action| Its proportional action: it returns to its old bias      |
-| Any other                         | Nothing. Integral action will find the new steady state  |
+| Interruption                       | The loop makes up                                       |
+|------------------------------------|---------------------------------------------------------|
+| A brief dropout                    | Everything, in its next scan                            |
+| A short loss of the device         | Everything, at its recovery rate                        |
+| Any other, with no integral action | Its proportional action: it returns to its old bias     |
+| Any other                          | Nothing. Integral action will find the new steady state |
 
 Once the output has been moved by anyone else, the loop starts from there and remembers nothing.
 """
@@ -27,17 +27,13 @@ class Interruptions:
         self._duration = np.zeros(count)
         self._missed: Deviation | None = None
 
-    @property
-    def any_missed(self) -> bool:
-        return self._missed is not None
-
     def activity(
         self, auto: Mask, controlling: Mask, device_lost: Mask, ti: Values, elapsed: float
     ) -> Activity:
         """A loop in `auto` that is not `controlling` is in its first scan."""
         interrupted = self.remembering & ~controlling
-        self.short = controlling.copy() if not interrupted.any() else self.short
         if not interrupted.any():
+            self.short = controlling
             self._duration.fill(0.0)
             return Activity(self.remembering, controlling, controlling, controlling, interrupted)
         self._duration = np.where(interrupted, self._duration + elapsed, 0.0)

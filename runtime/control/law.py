@@ -67,7 +67,7 @@ class Pid:
         self._any_derivative = bool(self._kd.any())
         self.ti = np.divide(np.abs(self.kp), np.abs(self.ki), np.full(len(terms), np.inf), where=self.ki != 0)
         kept = dict(zip(before.terms, before.derivative, strict=True)) if before else {}
-        self.derivative = np.array([kept.get(term, 0.0) for term in terms])
+        self.derivative: Values = np.array([kept.get(term, 0.0) for term in terms])
 
     def step(self, deviation: Deviation, acting: Mask, waiting: Mask | None = None) -> Values:
         """Each term's increment; zero where it is not `acting`. One that is `waiting` keeps its state."""

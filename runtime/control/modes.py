@@ -37,15 +37,22 @@ class Modes:
         self.interlocked = np.zeros(count, bool)  # when the interlock was last read
         self.pv_dropouts, self.output_dropouts, self._interlock_dropouts = map(RideThrough, [count] * 3)
         self._has_controlled = np.zeros(count, bool)  # since it was last in manual
+        self._resumed = np.zeros(count, bool)  # it was in auto in another instance, or before a restart
+
+    def restore(self, loop: int, auto: bool, tripped: bool) -> None:
+        self.wants_auto[loop] = self._resumed[loop] = auto
+        self.tripped[loop] = auto and tripped
+        self._has_controlled[loop] &= auto
 
     def request(self, loop: int, auto: bool) -> None:
         self.wants_auto[loop], self.tripped[loop] = auto, False
         self._has_controlled[loop] &= auto
+        self._resumed[loop] &= auto
         if not auto and self.actual[loop] != Mode.WAITING and not self.interlocked[loop]:
             self.actual[loop] = Mode.MANUAL
 
     def decide(self, good_pv: Mask, reachable: Mask, engaged: Mask, interlock: Values) -> None:
-        """`reachable`: the output can be read back and written. `interlock` is NaN where it cannot be read."""
+        """`reachable`: the output can be read back and written. An unreadable `interlock` is NaN."""
         settings, allowed = self.settings, self.settings.ride_through
         was_auto, unreadable = self.are(Mode.AUTO), np.isnan(interlock)
         pv_failed = self.pv_dropouts.update(~good_pv, allowed)
@@ -54,7 +61,7 @@ class Modes:
         self.measured = good_pv & ~pv_failed
         self.interlocked = np.where(unreadable, self.interlocked, interlock != 0)
 
-        self._has_controlled |= was_auto | self.tripped
+        self._has_controlled |= was_auto | self.tripped | (self._resumed & self.measured)
         self.tripped = (self.tripped & settings.latch) | (self._has_controlled & pv_failed)
         first_that_holds = (
             (~engaged | output_failed | (~reachable & self.are(Mode.WAITING)), Mode.WAITING),
@@ -74,6 +81,11 @@ class Modes:
     def steady(self) -> bool:
         """Whether no signal has dropped out lately, so that good inputs would leave every mode as it is."""
         return self.pv_dropouts.clean and self.output_dropouts.clean and self._interlock_dropouts.clean
+
+    @property
+    def can_ride_through(self) -> Mask:
+        """Where a bad readback in the next scan would only pause the output."""
+        return self.output_dropouts.would_ride(self.settings.ride_through) & ~self.are(Mode.WAITING)
 
     def are(self, mode: Mode) -> Mask:
         equal: Mask = self.actual == mode.value

@@ -24,7 +24,7 @@ class Readbacks:
         self._outputs, self._next = np.full((_KEPT, count), np.nan), 0
         self._band: tuple[Values, Values] | None = None
         self._last_readback = self._last_mv = self._last_written = np.full(count, np.nan)
-        self._left_mv = self._left_readback = (self._last_mv, self._last_mv)
+        self._left_outputs = self._left_mv = self._left_readback = (self._last_mv, self._last_mv)
 
     def configure(self, settings: Settings, resolution: Values) -> None:
         self.settings = settings
@@ -78,6 +78,7 @@ class Readbacks:
                 loops, np.fmax(high, seen), before[1]
             )
 
+        self._left_outputs = span(outputs, self._left_outputs)
         self._left_mv = span(self._last_mv, self._left_mv)
         self._left_readback = span(self._last_readback, self._left_readback)
         self._last_written = np.where(loops, outputs, self._last_written)
@@ -94,10 +95,13 @@ class Readbacks:
         return moved
 
     def in_force(self, readback: Values, mv: Values | None) -> Values:
-        """The value to carry on from. A position lags and reads a little off, so our own command is better."""
+        """The value to carry on from: our own command, where the readback is a position that obeys it."""
         if not self.settings.any_position:
             return readback
-        command = self._last_written if mv is None else np.where(known(mv), mv, self._last_written)
+        command = self._last_written
+        if mv is not None:  # it shows which of our last writes arrived, unless it is write-only
+            ours = known(mv) & ~_outside(mv, self._left_outputs, self._mv_tolerance)
+            command = np.where(ours, mv, command)
         return np.where(self.settings.reads_position & self.obeyed & known(readback), command, readback)
 
     def _latest(self) -> tuple[Values, Values]:

@@ -15,9 +15,9 @@ class RideThrough:
     """
 
     def __init__(self, count: int) -> None:
-        self.failed = np.ones(count, bool)
+        self.failed: Mask = np.ones(count, bool)
         self.clean = False  # no bad sample in the window
-        self._in_a_row = np.full(count, _NEVER_GOOD)
+        self._in_a_row: Counts = np.full(count, _NEVER_GOOD)
         self._window = np.zeros(count, np.uint32)  # one bit a scan
 
     def update(self, bad: Mask, allowed: Counts) -> Mask:
@@ -35,4 +35,4 @@ class RideThrough:
 
     def would_ride(self, allowed: Counts) -> Mask:
         """Where one more bad sample would not be too many in a row."""
-        return ~self.failed & (self._in_a_row < allowed)
+        return np.logical_and(~self.failed, self._in_a_row < allowed)

@@ -46,6 +46,9 @@ class Settings:
         unstated = self.reads_position & np.isnan(self.column("readback_tolerance"))
         self.position_error = _POSITION_ERROR * span * unstated
 
+        self.write_deadband = self.column("write_deadband", 0.0)
+        self.write_interval = self.column("write_interval", 0.0)
+
         self.setpoint_low, self.setpoint_high = self._bounds("setpoint_limits")
         self.setpoint_rate = self.column("setpoint_rate", inf)
         self.tracks_pv = self.column("setpoint_tracks_pv") > 0
@@ -63,6 +66,7 @@ class Settings:
         self.any_ramp = bool(np.isfinite(self.setpoint_rate).any())
         self.any_position = bool(self.reads_position.any())
         self.any_lag = self.any_position or bool((self.readback_lag > 0).any())
+        self.any_throttle = bool(self.write_deadband.any() or self.write_interval.any())
         self.any_filter = bool(self.filter.any())
         self.any_deadband = bool(self.deadband.any())
 

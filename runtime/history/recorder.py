@@ -61,7 +61,7 @@ class Recorder:
         self._clock[self._count] = now, time.time(), seconds, seconds * on_duty, 1
         self._count += 1
         row = self._values[self._count]
-        auto = controller.modes.are(Mode.AUTO) & on_duty
+        auto = (scanner.modes == Mode.AUTO.value) & on_duty
         row[PV, :loops] = values[scanner.wiring.pv]
         row[SETPOINT, :loops] = controller.working_setpoints
         row[AUTO, :loops] = auto

@@ -110,7 +110,7 @@ def _alarm_kinds(station: Station) -> Iterable[_Sample]:
 
 def _mode_counts(station: Station) -> Iterable[_Sample]:
     names, totals = mode_names(station.scanner), Counter[tuple[str]]()
-    counts = np.bincount(station.scanner.controller.modes.actual, minlength=len(names))
+    counts = np.bincount(station.scanner.modes, minlength=len(names))
     for name, count in zip(names, counts.tolist(), strict=True):
         totals[name,] += count
     return totals.items()

@@ -70,6 +70,8 @@ async def test_a_bad_readback_drops_ready_and_a_bad_pv_does_not(guarded, tag, re
     async with guarded.running():
         guarded.plc.qualities[tag] = Quality.BAD
         await sleep(2)
+        assert guarded.memory["ready"] == 1  # two bad samples are ridden through
+        await sleep(1)
         assert guarded.memory["ready"] == ready
 
 

@@ -81,7 +81,7 @@ async def test_trouble_ends_the_test_and_restores_the_outputs(unit, upset, reaso
         await follow(test, 10)
         assert unit.memory["va"] == 68
         upset(unit)
-        await sleep(2)
+        await sleep(3 if "not good" in reason else 2)  # it is the third bad sample that counts
         assert unit.memory["va"] == 63
         await sleep(2)
         assert (test.stage, test.unrestored) == ("over", {})
@@ -183,3 +183,17 @@ async def test_a_slow_answer_leaves_a_hole_in_the_record_and_does_not_end_the_te
         rows = await follow(test)
     assert (test.aborted, 58 in unit.plc.written("va"), unit.memory["va"]) == (None, True, 63)
     assert 0 < np.isnan(rows[:, 3]).sum() < 8
+
+
+@pytest.mark.parametrize("tag", ["a", "va"])
+@simulated
+async def test_a_flaky_signal_does_not_end_the_test(unit, tag):
+    def flicker():
+        unit.plc.qualities[tag] = Quality.BAD if int(now()) % 7 < 2 and now() > 3 else Quality.GOOD
+
+    unit.plc.program = flicker
+    async with unit.running():
+        test = start(unit)
+        await follow(test, int(test.duration) + 10)
+    assert (test.stage, test.aborted, test.unrestored) == ("over", None, {})
+    assert (max(unit.plc.written("va")), unit.memory["va"]) == (68, 63)

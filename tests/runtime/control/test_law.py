@@ -81,7 +81,12 @@ def test_feedforward_is_gain_lead_lag_and_delay(signals):
 
 def test_a_disturbance_that_comes_back_changed_does_not_bump():
     _, scan_with = feedforward_bench()
-    assert [scan_with(feed) for feed in (7, 8, np.nan, np.inf, 20, 21)] == [0, -2, -2, -2, -2, -4]
+    assert [scan_with(feed) for feed in (7, 8, np.nan, np.inf, np.nan, 20, 21)] == [0, -2, -2, -2, -2, -2, -4]
+
+
+def test_a_disturbance_that_moves_during_two_bad_samples_is_fed_forward_in_full():
+    _, scan_with = feedforward_bench()
+    assert [scan_with(feed) for feed in (7, 8, np.nan, np.inf, 20, 21)] == [0, -2, -2, -2, -26, -28]
 
 
 def test_feedforward_under_way_is_dropped_by_a_spell_in_manual():

@@ -17,7 +17,7 @@ def test_a_bad_pv_holds_its_loop_alone_which_resumes_bumplessly(bad):
     bench.pv[0] = bad
     outputs = bench.run(10)
     assert bench.modes == ["hold", "auto"]
-    assert np.isnan(outputs[:, 0]).all()
+    np.testing.assert_array_equal(outputs[:, 0], [held] * 2 + [np.nan] * 8)
     assert np.diff(outputs[:, 1]) == pytest.approx(0.1)
     bench.pv[0] = 41.0
     assert bench.run(2)[:, 0] == pytest.approx([held, held + 1.0])
@@ -27,7 +27,7 @@ def test_a_safe_value_is_reached_at_the_rate_limit():
     bench = Bench(tuning(PI), safe_output=44.0, rate=2.5)
     bench.scan()
     bench.pv[0] = np.nan
-    assert (bench.run(4)[:, 0].tolist(), bench.modes) == ([47.5, 45, 44, 44], ["safe"])
+    assert (bench.run(6)[:, 0].tolist(), bench.modes) == ([50, 50, 47.5, 45, 44, 44], ["safe"])
 
 
 def test_a_pv_that_is_absent_at_start_does_not_send_the_valve_to_its_safe_value():
@@ -39,7 +39,7 @@ def test_a_pv_that_is_absent_at_start_does_not_send_the_valve_to_its_safe_value(
 
 def test_a_latched_loop_waits_for_the_operator():
     bench = Bench(tuning(PI), latch=True)
-    for pv in (50.0, np.nan, 50.0, 50.0):
+    for pv in (50.0, np.nan, np.nan, np.nan, 50.0, 50.0):
         bench.pv[0] = pv
         bench.scan()
     assert (bench.modes, bench.controller.intents()["y0"].tripped) == (["hold"], True)

@@ -112,10 +112,10 @@ def test_a_manual_move_is_not_replayed_after_the_device_returns():
     bench.command(output=90.0)
     bench.scan()
     bench.readback = lambda valve: valve * np.nan
-    bench.scan()
+    bench.run(3)
     bench.readback = lambda valve: valve
     bench.run(5)
-    assert bench.valve[0] == 51
+    assert (bench.valve[0], bench.controller.missed_outputs[0]) == (51, 90)
 
 
 def test_the_setpoint_can_track_the_pv_in_manual():

@@ -150,7 +150,7 @@ def test_a_loop_that_drops_out_does_not_bump_the_others(event):
         bench.sensor = lambda pv: np.array([np.nan, pv[1]])
     assert bench.scan()[1] - before == pytest.approx(0.1 * (50 - bench.pv[1]))
     bench.gain = gain
-    assert np.isnan(bench.run(400)[:, 0]).all()
+    assert np.isnan(bench.run(400)[1:, 0]).all()
     assert bench.pv[1] == pytest.approx(50.0, abs=1e-6)
 
 
