@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, Field, ValidationError
 
@@ -10,6 +10,7 @@ from loopwright.config.api import Api
 from loopwright.config.errors import Key, Problem, suggest
 from loopwright.config.files import PathLike
 from loopwright.config.history import History
+from loopwright.config.limits import MAX_LOOPS
 from loopwright.config.loops import (
     HANDSHAKE_READS,
     HANDSHAKE_WRITES,
@@ -74,6 +75,8 @@ class Site(Contact):
     history: History = History()
     opcua_server: OpcuaServer | None = None
     standby: Standby | None = None
+
+    _max_lengths: ClassVar[Mapping[str, int]] = {"loops": MAX_LOOPS, "devices": 2 * MAX_LOOPS}
 
     def tags_of(self, device: str) -> dict[str, Tag]:
         """One device's tags, in the file's order."""
