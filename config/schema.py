@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -24,7 +24,7 @@ from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 from loopwright.config.durations import TimeUnit, parse_duration
 from loopwright.config.errors import ConfigError, Problem, limited_suggestions, suggest, value_text
 from loopwright.config.files import PathLike, read_toml
-from loopwright.config.limits import MAX_PROBLEMS
+from loopwright.config.limits import MAX_LENGTH, MAX_PROBLEMS
 
 Raw = Mapping[str, Any]
 
@@ -51,6 +51,7 @@ class Table(BaseModel):
     """A frozen TOML table that reports all of its mistakes at once."""
 
     model_config = ConfigDict(frozen=True, extra="ignore")
+    _max_lengths: ClassVar[Mapping[str, int]] = {}  # by key, where the limit is not MAX_LENGTH
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -68,6 +69,11 @@ class Table(BaseModel):
         if not isinstance(raw, Mapping):
             found[0] += not isinstance(raw, cls)
             return handler(raw)
+        for key in cls.model_fields.keys() & raw.keys():
+            most = cls._max_lengths.get(key, MAX_LENGTH)
+            if isinstance(raw[key], list | dict) and len(raw[key]) > most:  # checking each would take long
+                excess = Problem((key,), f"has {len(raw[key]):,} entries; the limit is {most:,}")
+                raise ValidationError.from_exception_data(cls.__name__, [_details(excess)])
         room = MAX_PROBLEMS + 1 - before
         keys = {field.alias or name: field for name, field in cls.model_fields.items()}
         unknown = (_unknown_key(str(key), raw[key], keys) for key in raw if key not in keys)
