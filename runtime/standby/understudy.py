@@ -1,11 +1,11 @@
 """Keeps a standby's unit as its owner has it, and knows what may resume when it takes over."""
 
-import hashlib
 import time
 from math import inf
 
 from loopwright.config import Unit
 from loopwright.runtime.resume import outage_objection
+from loopwright.runtime.standby.digest import files_digest
 from loopwright.runtime.standby.ledger import AUDIT_KNOWN
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
 from loopwright.runtime.standby.session import now
@@ -33,7 +33,7 @@ class Understudy:
     async def follow(self) -> None:
         station, tenure, session = self._station, self._tenure, self._presence.session
         if self._digested is not (filed := station.filed):
-            tenure.ledger.files, self._digested = await in_background(lambda: _digest(filed)), filed
+            tenure.ledger.files, self._digested = await in_background(lambda: files_digest(filed)), filed
         owner = self._presence.roster.owners.get(station.name)
         stirred = any(session.witnessed(kind.key(station.name)) for kind in (Claim, Alive))
         if tenure.term or (session.live and owner not in (None, session.lease) and stirred):
@@ -96,10 +96,3 @@ class Understudy:
         if alive is None and unseen == inf:
             return None
         return outage_objection(alive.time if alive else time.time() - unseen, limit, speed)
-
-
-def _digest(unit: Unit) -> str:
-    """Of what decides how the loops run. The way to a device may differ between machines."""
-    site = unit.site.model_dump(mode="json", include={"period", "tags", "loops", "handshake"})
-    parts = site, unit.tuning.to_dict(), unit.plant and unit.plant.model_dump(mode="json")
-    return hashlib.sha256(repr(parts).encode()).hexdigest()

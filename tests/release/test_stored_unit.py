@@ -104,6 +104,7 @@ def test_an_instance_with_no_state_stands_by_for_the_release_and_takes_over(rele
             fleet, owned = service.ask("/api/fleet"), stored["fleet"]["units"][NAME]
             assert differences(stored["fleet"]["instances"], fleet["instances"]) == []
             assert differences(owned | {"standbys": ["west"]}, fleet["units"][NAME]) == []
+            assert "files" not in {alarm["kind"] for alarm in service.ask(f"{UNIT}/alarms")["alarms"]}
 
             client.post("/lease/revoke", json={"ID": lease}).raise_for_status()
             service.wait_for_mode(TEMPERATURE, "auto")
