@@ -1,5 +1,6 @@
 """Whom we trust to be etcd, and who we are to it."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from loopwright.adapters.opcua.certificates import read_der_or_pem
 from loopwright.adapters.opcua.credentials import read_password
 from loopwright.config import InputError
 from loopwright.config.standby import Standby
+from loopwright.runtime.threads import in_background
 
 
 class Tls(NamedTuple):
@@ -31,9 +33,20 @@ class Credentials:
     """Raises InputError for a file or a secret that cannot be used, which gRPC would not explain."""
 
     def __init__(self, settings: Standby) -> None:
-        password = read_password(settings.user, settings.password_env, settings.password_file)
-        self.login = Login(settings.user, password) if settings.user and password else None
+        self._settings = settings
+        self.login = _login(settings)
         self.tls = _tls(settings.ca, settings) if settings.ca else None
+
+    async def reread_password(self) -> None:
+        """A user that was made again may have another. The old one stays if the file cannot be used."""
+        if self._settings.password_file:
+            with suppress(InputError):
+                self.login = await in_background(lambda: _login(self._settings))
+
+
+def _login(settings: Standby) -> Login | None:
+    password = read_password(settings.user, settings.password_env, settings.password_file)
+    return Login(settings.user, password) if settings.user and password else None
 
 
 def _tls(ca: Path, settings: Standby) -> Tls:

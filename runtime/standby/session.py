@@ -92,6 +92,8 @@ class Session:
             pause = _NEXT_MEMBER_AFTER
             etcd = Etcd(endpoint, self._credentials, self.seconds, self._token)
             try:
+                if self._token is None:
+                    await self._credentials.reread_password()
                 await self._attend(etcd)
             except EtcdError as error:
                 self._report(str(error))

@@ -95,10 +95,10 @@ class Cluster:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    def demand_password(self):
+    def demand_password(self, password=PASSWORD):
         self.etcdctl("role", "add", USER)
         self.etcdctl("role", "grant-permission", USER, "--prefix=true", "readwrite", PREFIX)
-        for login in (f"{USER}:{PASSWORD}", _ROOT):
+        for login in (f"{USER}:{password}", _ROOT):
             name = login.partition(":")[0]
             self.etcdctl("user", "add", login)
             self.etcdctl("user", "grant-role", name, name)

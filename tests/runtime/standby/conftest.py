@@ -91,3 +91,15 @@ def instance(unit, etcd, tmp_path):
     for each in made:
         if hasattr(each, "task") and not each.task.cancelled():
             each.task.result()  # raises whatever ended it
+
+
+@pytest.fixture
+def real_instance(unit, tmp_path):
+    """Makes one by name and [standby] table, for a real etcd and in real time."""
+
+    def make(name, standby):
+        made = Instance(tmp_path / name, unit, 2000)
+        made.site |= {"standby": standby, "period": "200ms"}
+        return made
+
+    return make
