@@ -17,8 +17,14 @@ groups:
         annotations:
           summary: "{{ $labels.unit }}: scans do not complete"
 
+      # A longer period needs a longer window to hold several scans. One bad scan in it does not count.
       - alert: LoopwrightOverruns
-        expr: rate(loopwright_overruns_total[5m]) * loopwright_period_seconds > 0.01
+        expr: >-
+          rate(loopwright_overruns_total[5m]) * (loopwright_period_seconds <= 3) > 0.01
+          or rate(loopwright_overruns_total[2h]) * (loopwright_period_seconds > 3 <= 600) > 0.01
+          and increase(loopwright_overruns_total[2h]) > 1.9
+          or rate(loopwright_overruns_total[7d]) * (loopwright_period_seconds > 600) > 0.01
+          and increase(loopwright_overruns_total[7d]) > 1.9
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -26,15 +32,18 @@ groups:
 
       - alert: LoopwrightScansLate
         expr: >-
-          histogram_quantile(0.99, rate(loopwright_scan_lateness_seconds_bucket[5m]))
-          > loopwright_period_seconds / 2
+          rate(loopwright_late_scans_total[5m]) * (loopwright_period_seconds <= 3) > 0.01
+          or rate(loopwright_late_scans_total[2h]) * (loopwright_period_seconds > 3 <= 600) > 0.01
+          and increase(loopwright_late_scans_total[2h]) > 1.9
+          or rate(loopwright_late_scans_total[7d]) * (loopwright_period_seconds > 600) > 0.01
+          and increase(loopwright_late_scans_total[7d]) > 1.9
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.unit }}: over 1% of scans start half a period late"
 
       - alert: LoopwrightNeedsAttention
-        expr: loopwright_alarms_by_kind{kind=~"storage|history|reload|files|tokens|write|opcua_server"} > 0
+        expr: loopwright_alarms_by_kind{kind=~"state|storage|history|reload|files|tokens|write|opcua_server"} > 0
         for: 2m
         labels: {severity: warning}
         annotations:
@@ -49,8 +58,14 @@ groups:
         annotations:
           summary: "{{ $labels.unit }}: {{ $labels.device }} does not answer"
 
+      # A lost connection shows only at a scan, so a longer period needs a longer window.
       - alert: LoopwrightDeviceFlapping
-        expr: increase(loopwright_device_connections_total[15m]) > 5
+        expr: >-
+          increase(loopwright_device_connections_total[15m]) > 5
+          or increase(loopwright_device_connections_total[2h]) > 5
+          and ignoring (device) loopwright_period_seconds > 60
+          or increase(loopwright_device_connections_total[7d]) > 5
+          and ignoring (device) loopwright_period_seconds > 600
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.unit }}: {{ $labels.device }} keeps reconnecting"

@@ -2,8 +2,9 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
+from math import inf
 
-BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)
 
 # Overruns are counted with a memory of about a hundred scans. The gap between the two is the hysteresis.
 _MEMORY = 0.99
@@ -26,14 +27,16 @@ class Pace:
 
     scans: int = 0
     overruns: int = 0
+    late_scans: int = 0  # those that started over half a period late
     overrunning: bool = False
     lateness: Histogram = field(default_factory=Histogram)
     duration: Histogram = field(default_factory=Histogram)
     _recent_overruns: float = 0.0
 
-    def record(self, lateness: float, duration: float, overruns: int) -> None:
+    def record(self, lateness: float, duration: float, overruns: int, period: float = inf) -> None:
         self.scans += 1
         self.overruns += overruns
+        self.late_scans += lateness > period / 2
         self.lateness.add(max(lateness, 0.0))
         self.duration.add(duration)
         self._recent_overruns = self._recent_overruns * _MEMORY + min(overruns, _RAISE_AT + 1)

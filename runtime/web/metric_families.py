@@ -44,6 +44,7 @@ def pace_families(stations: Sequence[Station]) -> list[Metric]:
     unit = ["unit"]
     scans = CounterMetricFamily("loopwright_scans", "Scans completed", labels=unit)
     overruns = CounterMetricFamily("loopwright_overruns", "Scans missed or incomplete", labels=unit)
+    late_scans = CounterMetricFamily("loopwright_late_scans", "Scans over half a period late", labels=unit)
     duration = HistogramMetricFamily("loopwright_scan_duration_seconds", "Time a scan took", labels=unit)
     late = HistogramMetricFamily("loopwright_scan_lateness_seconds", "Start after deadline", labels=unit)
     connections = CounterMetricFamily(
@@ -53,11 +54,12 @@ def pace_families(stations: Sequence[Station]) -> list[Metric]:
         name, pace = station.name, station.pace
         scans.add_metric([name], pace.scans)
         overruns.add_metric([name], pace.overruns)
+        late_scans.add_metric([name], pace.late_scans)
         duration.add_metric([name], _buckets(pace.duration), pace.duration.total)
         late.add_metric([name], _buckets(pace.lateness), pace.lateness.total)
         for device, link in station.scanner.field.links.items():
             connections.add_metric([name, device], link.connections)
-    return [scans, overruns, duration, late, connections]
+    return [scans, overruns, late_scans, duration, late, connections]
 
 
 def unit_gauges(stations: Sequence[Station]) -> list[Gauge]:

@@ -7,6 +7,7 @@ import re
 import subprocess
 
 import httpx
+import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 from starlette.applications import Starlette
@@ -15,6 +16,7 @@ from loopwright.adapters import Quality
 from loopwright.runtime.web.metrics import Metrics, MetricsRoutes
 from support.fake_unit import simulated
 from support.peers import ROOT, require
+from support.simulated_time import freeze_process
 
 RULES = ROOT / "deploy" / "alerts.yml"
 OWNER = {"role": "owner", "instance": "one", "epoch": 7, "owner": None, "etcd": None}
@@ -124,7 +126,6 @@ def test_each_example_rule_fires_on_its_fault_and_not_beside_it(tmp_path):
         return ({series: value} | (beside or {}) for value in (bad, good))
 
     period, loop, plc = {of("period_seconds"): "0.1+0"}, {"loop": "a"}, {"device": "plc"}
-    buckets = {of("scan_lateness_seconds_bucket", le=le): "0+600" for le in ("0.1", "+Inf")} | period
     active, unpermitted = (of("handshake_stage", **plc, stage=each) for each in ("active", "unpermitted"))
     wants = {of("loop_wants_auto", **loop): "1+0"}
     one, two = (of("standby_owner", instance=name) for name in "12")
@@ -132,11 +133,7 @@ def test_each_example_rule_fires_on_its_fault_and_not_beside_it(tmp_path):
         "Down": ("critical", {"job": "loopwright"}, *pair('up{job="loopwright",unit="u"}', "0+0", "1+0")),
         "ScansStopped": ("critical", {}, *pair(of("healthy"), "0+0", "1+0")),
         "Overruns": ("warning", {}, *pair(of("overruns_total"), "0+7", "0+5", period)),
-        "ScansLate": (
-            "warning",
-            {},
-            *pair(of("scan_lateness_seconds_bucket", le="0.05"), "0+590", "0+598", buckets),
-        ),
+        "ScansLate": ("warning", {}, *pair(of("late_scans_total"), "0+10", "0+2", period)),
         "NeedsAttention": (
             "warning",
             {"kind": "storage"},
@@ -166,3 +163,46 @@ def test_each_example_rule_fires_on_its_fault_and_not_beside_it(tmp_path):
     (file := tmp_path / "cases.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": tests}))
     promtool("check", "rules", RULES)
     promtool("test", "rules", file)
+
+
+@pytest.mark.parametrize("period", [1, 10, 60, 300, 600, 3600, 86_400])
+def test_the_rules_that_count_fire_at_every_period_and_not_on_one_bad_scan(period, tmp_path):
+    step, end = max(60, period // 6), max(3600, 8 * period)  # seconds
+    times = range(0, end + 1, step)
+    always, once = [time // period for time in times], [int(time > end / 2) for time in times]
+    rules = {
+        "Overruns": ("overruns_total", {}, "over 1% of scans are missed or incomplete"),
+        "ScansLate": ("late_scans_total", {}, "over 1% of scans start half a period late"),
+        "DeviceFlapping": ("device_connections_total", {"device": "plc"}, "plc keeps reconnecting"),
+    }
+    tests = []
+    for name, (metric, more, summary) in rules.items():
+        labels = {"unit": "u", **more}
+        selector = ",".join(f'{key}="{value}"' for key, value in labels.items())
+        alert = {
+            "exp_labels": labels | {"severity": "warning"},
+            "exp_annotations": {"summary": f"u: {summary}"},
+        }
+        for counts, alerts in ((always, [alert]), (once, [])):
+            series = [
+                {"series": f"loopwright_{metric}{{{selector}}}", "values": " ".join(map(str, counts))},
+                {"series": 'loopwright_period_seconds{unit="u"}', "values": f"{period}+0x{len(times)}"},
+            ]
+            check = {"eval_time": f"{end}s", "alertname": f"Loopwright{name}", "exp_alerts": alerts}
+            tests.append({"interval": f"{step}s", "input_series": series, "alert_rule_test": [check]})
+    cases = {"rule_files": [str(RULES)], "evaluation_interval": f"{step}s", "tests": tests}
+    (file := tmp_path / "cases.yml").write_text(json.dumps(cases))
+    promtool("test", "rules", file)
+
+
+@pytest.mark.parametrize("period", [1, 10, 60])
+@simulated
+async def test_a_scan_counts_as_late_from_half_a_period_on(unit, period):
+    unit.site["period"] = f"{period}s"
+    async with unit.running() as station:
+        freeze_process(0.9 * period)  # from halfway between two scans
+        await asyncio.sleep(3.1 * period)
+        before = values_in(await scrape(station))["late_scans_total",]
+        freeze_process(1.1 * period)
+        await asyncio.sleep(3 * period)
+        assert (before, values_in(await scrape(station))["late_scans_total",]) == (0, 1)
