@@ -212,7 +212,10 @@ class Scanner:
             lateness = clock.real(started - deadline)
             deadline, missed = next_deadline(deadline, period, started, self._completed_at)
             self._pace.record(
-                lateness, clock.real(self._completed_at - started), missed or not self.field.kept_pace
+                lateness,
+                clock.real(self._completed_at - started),
+                missed or not self.field.kept_pace,
+                clock.real(period),
             )
             self._after_scan(self)
             for done in waiting:
