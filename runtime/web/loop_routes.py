@@ -15,11 +15,13 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.config.loops import TargetMode
 from loopwright.config.schema import Number, keyword
-from loopwright.runtime.control import Command
+from loopwright.runtime.control import Command, Mode
 from loopwright.runtime.station import Station
 from loopwright.runtime.status import Json, loop_status
 from loopwright.runtime.web.callers import caller_of
-from loopwright.runtime.web.exchange import Signed, json_body, unit_named, visible
+from loopwright.runtime.web.exchange import Signed, json_body, unit_named, visible, whole_number
+
+_SCAN_WAIT, _SCAN_WAITS = 3, range(61)  # seconds
 
 
 class _LoopRequest(Signed):
@@ -50,13 +52,14 @@ class LoopRoutes:
         command = Command(asked.setpoint, asked.mode, asked.output)
         if command == Command():
             raise InputError("request: give at least one of setpoint, mode and output")
+        wait = whole_number(request, "wait", _SCAN_WAIT, _SCAN_WAITS)
         if command.mode != "manual" and command.output is None:
             caller_of(request).require_calm()
         # Set points queue here and not for the disk, where a crowd of them would hold up a change of mode.
         only_setpoint = command == Command(setpoint=command.setpoint)
         async with self._setpoints[station.name] if only_setpoint else nullcontext():
             durable = await station.desk.command(loop, command, asked.sender(request))
-        return JSONResponse({**_status(station, loop), "durable": durable})
+        return JSONResponse({**await _outcome(station, loop, command, wait), "durable": durable})
 
     def _find(self, request: Request) -> tuple[Station, str]:
         """The loop's own name comes before unit/name, and the caller's own units before the others."""
@@ -81,6 +84,34 @@ class LoopRoutes:
 def _status(station: Station, loop: str) -> Json:
     """Empty, if a reload has taken the loop away meanwhile."""
     return loop_status(station.scanner, only=loop)[loop] if loop in station.scanner.unit.loops else {}
+
+
+async def _outcome(station: Station, loop: str, command: Command, wait: float) -> Json:
+    """The loop after a command, with nothing left in it from the scan before that the command has ended.
+
+    Only a scan can tell whether a loop controls, so a change to auto waits for one. Other commands do not,
+    or a client that sends many would get one through in each period.
+    """
+    scanned = True
+    if command.mode == "auto" and _mode(station, loop) not in (Mode.AUTO, None):
+        scan = station.scanner.next_scan()
+        await asyncio.wait([scan], timeout=wait)
+        scanned = not scan.cancel()
+    if not (status := _status(station, loop)):
+        return status
+    if status["mode"] == status["target_mode"] == "manual":
+        status["saturated"] = False
+    elif not scanned and status["mode"] in ("manual", "hold", "safe"):
+        status |= {"mode": "waiting", "why": "the change to auto takes effect at the next scan"}
+    if not station.scanner.unit.loops[loop].setpoint_rate:
+        status["working_setpoint"] = status["setpoint"]
+    return status
+
+
+def _mode(station: Station, loop: str) -> Mode | None:
+    controller = station.scanner.controller
+    n = controller.settings.position.get(loop)
+    return None if n is None else Mode(controller.modes.actual[n])
 
 
 def _keys(stations: Mapping[str, Station]) -> dict[str, tuple[str, str]]:

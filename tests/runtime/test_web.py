@@ -6,6 +6,7 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from loopwright.adapters import Quality
 from loopwright.runtime.duty import NotOwner
 from support.fake_unit import FakeUnit, simulated
 from support.simulated_time import freeze_process
@@ -162,3 +163,57 @@ async def test_a_loop_named_like_the_long_form_of_another_is_told_apart(unit):
         await client.post("/api/loops/a?unit=unit", json={"setpoint": 2})
         assert (unit.loop("unit/a")["setpoint"], unit.loop("a")["setpoint"]) == (1, 2)
         assert (await client.get("/api/loops/c?unit=unit")).status_code == 404
+
+
+async def answer_to(client, body, query=""):
+    return (await client.post(f"/api/loops/a{query}", json=body)).json()
+
+
+@simulated
+async def test_a_change_to_auto_is_answered_with_the_mode_that_the_next_scan_finds(unit):
+    unit.site["loops"]["a"] |= {"start": "manual", "safe_output": 10.0, "latch": True}
+    async with serving(unit) as client:
+        assert (await answer_to(client, {"mode": "auto"}))["mode"] == "auto"
+        unit.plc.qualities["a"] = Quality.BAD
+        await sleep(60)
+        unit.plc.qualities.clear()
+        await sleep(60)
+        assert unit.loop("a")["mode"] == "safe"
+        answer = await answer_to(client, {"mode": "auto"})
+        assert (answer["mode"], answer["why"]) == ("auto", None)
+
+        await answer_to(client, {"mode": "manual"})
+        unit.plc.qualities["a"] = Quality.BAD
+        answer = await answer_to(client, {"mode": "auto"})
+        assert (answer["mode"], "the pv is not usable" in answer["why"]) == ("hold", True)
+
+
+@pytest.mark.parametrize(
+    ("query", "mode", "scans"), [("", "waiting", 1), ("?wait=0", "waiting", 1), ("?wait=60", "auto", 2)]
+)
+@simulated
+async def test_at_a_long_period_the_answer_says_that_the_scan_is_still_to_come(unit, query, mode, scans):
+    unit.site["period"], unit.site["loops"]["a"]["start"] = "1min", "manual"
+    async with serving(unit) as client:
+        refused = await client.post("/api/loops/a?wait=soon", json={"mode": "auto"})
+        assert (refused.status_code, unit.loop("a")["target_mode"]) == (422, "manual")
+        answer = await answer_to(client, {"mode": "auto"}, query)
+        assert (answer["mode"], answer["target_mode"], unit.station.pace.scans) == (mode, "auto", scans)
+        assert ("next scan" in (answer["why"] or "")) == (mode == "waiting")
+        await sleep(60)
+        assert unit.loop("a")["mode"] == "auto"
+
+
+@pytest.mark.parametrize(("rate", "working"), [({}, 70.0), ({"setpoint_rate": 1.0}, 50.0)])
+@simulated
+async def test_other_commands_are_answered_at_once_with_nothing_of_the_scan_before(unit, rate, working):
+    unit.site["loops"]["a"] |= {"limits": [0, 63.1], **rate}
+    async with serving(unit) as client:
+        await sleep(10)
+        scans = unit.station.pace.scans
+        assert (await answer_to(client, {"mode": "auto"}))["saturated"]
+        assert (await answer_to(client, {"setpoint": 70}))["working_setpoint"] == working
+        answer = await answer_to(client, {"mode": "manual"})
+        assert (answer["mode"], answer["saturated"]) == ("manual", False)
+        assert (await answer_to(client, {"output": 20}))["output"] == 20
+        assert unit.station.pace.scans == scans
