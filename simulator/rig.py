@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
+from urllib.parse import quote
 
 import numpy as np
 
@@ -222,7 +223,9 @@ class Rig:
         actions: dict[str, Callable[[], object]] = {
             "setpoint": lambda: self.command(event.subject, setpoint=event.value or 0.0),
             "output": lambda: self.command(event.subject, mode="manual", output=event.value or 0.0),
-            "auto": lambda: self.command(event.subject, mode="auto"),
+            "auto": lambda: self.client.post(
+                f"/api/loops/{quote(event.subject, safe='')}?wait=0", {"mode": "auto"}
+            ),  # waiting for a scan would delay the events that are due at the same time
             "manual": lambda: self.command(event.subject, mode="manual"),
             "kill": self.kill_service,
             "stop": self.stop_service,
