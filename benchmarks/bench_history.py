@@ -33,10 +33,10 @@ async def lateness_under_queries(site: Path) -> None:
     historian, lateness, overruns, load = station.historian, defaultdict(list), defaultdict(int), "start"
     record = station.pace.record
 
-    def note(late: float, duration: float, missed: int) -> None:
+    def note(late: float, duration: float, missed: int, period: float) -> None:
         lateness[load].append(late)
         overruns[load] += missed
-        record(late, duration, missed)
+        record(late, duration, missed, period)
 
     def days_trend() -> str:
         return as_json(trend(historian.path, "y42", time.time() - DAY, time.time(), 600))
