@@ -112,3 +112,11 @@ def test_status_says_who_owns_the_unit(capsys):
     unit = {"period": 1, "scans": 0, "overruns": 0, "shadow": False, "steptest": False}
     print_unit("unit", unit | {"standby": standby, "loops": {}, "devices": {}, "alarms": []})
     assert "instance a stands by; the owner is b at https://b:8750" in capsys.readouterr().out
+
+
+def test_a_change_of_mode_is_answered_with_the_new_mode(unit, cli):
+    def session(_):
+        for mode in ("manual", "auto", "manual", "auto"):
+            assert cli("ctl", mode, unit.path, "a").out.splitlines()[1].split()[4:6] == [mode, mode]
+
+    while_served(unit, session)
