@@ -55,7 +55,7 @@ async def test_loops_devices_and_alarms_show_as_they_are(unit):
         station.alarms.acknowledge("device", "dcs", "tester")
         values = values_in(await scrape(station))
         unit.plc.qualities["a"] = Quality.UNCERTAIN
-        await asyncio.sleep(1)
+        await asyncio.sleep(30)  # longer than the loop rides through
         later = values_in(await scrape(station))
     keys = ("pv", "setpoint", "output", "quality", "saturated", "wants_auto")
     assert [values[f"loop_{key}", "a"] for key in keys] == [49, 50, 63.1, 0, 1, 1]

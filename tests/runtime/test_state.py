@@ -80,7 +80,7 @@ async def test_a_latch_and_a_default_setpoint_survive_a_restart(unit):
     unit.site["loops"]["a"] = {"start": "auto", "latch": True}
     async with unit.running():
         unit.memory["a"] = np.nan
-        await sleep(1)
+        await sleep(30)  # longer than the loop rides through
     unit.memory["a"] = 20.0
     async with unit.running():
         assert (unit.modes[0], unit.loop("a")["setpoint"]) == ("hold", 49.0)
