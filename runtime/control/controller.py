@@ -222,13 +222,14 @@ class Controller:
         """Take up the value in force, once a last write has had time to arrive. Returns who went astray."""
         readbacks, position = self._readbacks, self.settings.reads_position
         below, above = readbacks.compare(readback)
-        astray: Mask = idle & ~restarting & (below | above)
+        astray = idle & ~restarting & (below | above)
         readbacks.obeyed &= ~astray
         following = restarting | (idle & ((self._scans_unwritten > MAX_LAG) | ~readbacks.obeyed))
         in_force = readbacks.in_force(readback, mv)
         self._actuators.output = np.where(following, in_force, self._actuators.output)
         readbacks.restart(following & (restarting | ~(position & readbacks.obeyed)), in_force, readback)
-        return np.logical_and(astray, position)
+        moved: Mask = astray & position
+        return moved
 
     def _goal(self, measurements: Measurements, restarting: Mask) -> Values:
         """Where an output that is not under the law is to go; NaN to leave it."""

@@ -35,4 +35,5 @@ class RideThrough:
 
     def would_ride(self, allowed: Counts) -> Mask:
         """Where one more bad sample would not be too many in a row."""
-        return np.logical_and(~self.failed, self._in_a_row < allowed)
+        riding: Mask = ~self.failed & (self._in_a_row < allowed)
+        return riding

@@ -37,12 +37,14 @@ def now():
 
 
 class FakePlc:
-    """Tags by name. `state` is "up", "absent", "hung" or "locked"."""
+    """Tags by name. `state` is "up", "absent", "hung", "locked", or "deaf" to writes."""
 
     def __init__(self, memory):
         self.memory, self.state, self.latency = memory, "up", 0.001
         self.types, self.qualities, self.refusing = {}, {}, set()
+        self.overridden, self.reopened = set(), False
         self.writes, self.refused_logins, self.connections = [], 0, 0
+        self.last_written = defaultdict(lambda: -np.inf)
         self.program, self.speed = lambda: None, None
 
     def written(self, tag, since=0.0):
@@ -54,13 +56,13 @@ class FakeDevice:
         self.plc, self.timeout = plc, timeout
         self.names = [tag.node.removeprefix("s=") for tag in tags]
 
-    async def answer(self):
+    async def answer(self, *, writing=False):
         if self.plc.state == "absent":
             raise DeviceError("connection refused")
         if self.plc.state == "locked":
             self.plc.refused_logins += 1
             raise LoginRefused("check the password")
-        if self.plc.state == "hung":
+        if self.plc.state == "hung" or (writing and self.plc.state == "deaf"):
             await asyncio.sleep(self.timeout)
             raise DeviceError("no answer")
         await asyncio.sleep(self.plc.latency)
@@ -76,10 +78,12 @@ class FakeDevice:
         self.plc.program()
         quality = np.array([self.plc.qualities.get(name, Quality.GOOD) for name in self.names], np.int8)
         values = np.array([self.plc.memory[name] for name in self.names], float)
-        return Readings(np.where(quality == Quality.BAD, np.nan, values), quality, asked)
+        overridden = frozenset(n for n, name in enumerate(self.names) if name in self.plc.overridden)
+        values[quality == Quality.BAD] = np.nan
+        return Readings(values, quality, asked, overridden=overridden, reconnected=self.plc.reopened)
 
     async def write(self, values):
-        await self.answer()
+        await self.answer(writing=True)
         refused = {}
         for n, (name, value) in enumerate(zip(self.names, values.tolist(), strict=True)):
             if np.isnan(value):
@@ -89,6 +93,7 @@ class FakeDevice:
                 continue
             self.plc.memory[name] = round(value) if name in self.plc.types else value
             self.plc.writes.append((now(), name, value))
+            self.plc.last_written[name] = now()
         return refused
 
     async def softplant_speed(self):
@@ -164,6 +169,14 @@ class FakeUnit:
 
     def loop(self, name):
         return loop_status(self.station.scanner)[name]
+
+    def assert_auto_means_outputs_arrive(self, within=5.0):
+        """By the devices' own records of writes. Loops here never skip a write on purpose."""
+        loops = loop_status(self.station.scanner)
+        for gains in self.tuning["loops"]:
+            if loops[gains["pv"]]["mode"] == "auto" and not gains.get("cascade"):
+                plc = getattr(self, self.site["tags"][gains["mv"]]["device"])
+                assert now() - plc.last_written[gains["mv"]] < within, gains["mv"]
 
     @property
     def modes(self):

@@ -48,6 +48,9 @@ class Core(RuleBasedStateMachine):
         self.bench.readback = lambda valve: np.where(self.readback_bad, np.inf, valve)
         self.bench.extra = {"interlock": np.zeros(2), "track": np.full(2, 70.0)}
         self.controlled = np.zeros(2, bool)
+        self.interrupted = False
+        self.bad_in_a_row = np.zeros((2, 2), int)
+        self.calm = np.zeros(2, int)  # scans in auto with good signals
 
     def command(self, loop, **changes):
         with suppress(InputError, Refusal):
@@ -84,16 +87,18 @@ class Core(RuleBasedStateMachine):
     @rule(gains=TUNINGS)
     def retune(self, gains):
         changed = gains != self.bench.controller.tuning
+        # What a loop missed in a fault is still to come: in one scan, or as a ramp of 1 % a scan.
+        owed = 0.0 if not self.interrupted else 0.01 * (HIGH - LOW)
+        before, calm = self.bench.valve, self.calm.all()
         self.bench.controller.retune(gains)
-        before = self.bench.valve
         self.scan(1.0)
         # A rate-limited move that was under way goes on.
-        if changed and self.rate == np.inf:
+        if changed and calm and self.rate == np.inf:
             error = np.nan_to_num(np.abs(self.bench.controller.setpoints - self.bench.pv))
             own, other, cross = (abs(term.ki) for term in gains.terms)
             integral = np.array([own * error[0], other * error[1] + cross * error[0]])
             watched = self.controlled & (before >= LOW) & (before <= HIGH)
-            assert (np.abs(self.bench.valve - before) <= integral + SLACK)[watched].all()
+            assert (np.abs(self.bench.valve - before) <= integral + owed + SLACK)[watched].all()
 
     @rule(elapsed=st.sampled_from([0.0, 0.7, 1.0, 1.3, 3.5, 3600.0]))
     def scan(self, elapsed):
@@ -103,19 +108,23 @@ class Core(RuleBasedStateMachine):
         controlling = modes == "auto"
 
         assert not np.isinf(written).any()
-        assert np.isfinite(written[controlling]).all()
+        assert np.isfinite(written[controlling & ~self.readback_bad]).all()
         assert np.isnan(written[self.readback_bad]).all()
-        assert not (controlling & (self.pv_bad | self.readback_bad)).any()
+        self.bad_in_a_row = (self.bad_in_a_row + 1) * [self.pv_bad, self.readback_bad]
+        assert not (controlling & (self.bad_in_a_row > 2)).any()
+        assert not (controlling & ~self.controlled & (self.bad_in_a_row > 0)).any()
         assert (np.abs(after - before) <= self.rate * max(min(elapsed, 2.0), 1e-6) + SLACK).all()
 
         outside_before, outside = (np.maximum(np.maximum(LOW - x, x - HIGH), 0) for x in (before, after))
         assert (outside <= outside_before + SLACK).all()
         carrying_on = controlling & self.controlled & (elapsed < 4)
-        assert (outside < outside_before)[carrying_on & (outside_before > 0)].all()
+        assert (outside < outside_before)[carrying_on & (outside_before > 0) & (self.calm > 0) & ~self.readback_bad].all()
 
         at_rest = (controlling & ~carrying_on) | (modes == "hold") | (elapsed > 4)
         assert after[at_rest] == pytest.approx(before[at_rest], abs=SLACK)
+        self.interrupted |= bool((self.controlled & ~carrying_on).any())
         self.controlled = controlling
+        self.calm = (self.calm + 1) * (controlling & ~self.pv_bad & ~self.readback_bad)
 
 
 @pytest.mark.parametrize("examples", [120, pytest.param(4000, marks=pytest.mark.soak)])
