@@ -121,7 +121,7 @@ class Controller:
         modes, actuators, interruptions = self._modes, self._actuators, self._interruptions
         auto, waiting, paused = modes.are(Mode.AUTO), modes.are(Mode.WAITING), modes.paused
         # A loop's first scan only takes up the value in force, and writes that.
-        restarting = (before.actual == Mode.WAITING.value) | waiting | bool(gap)
+        restarting = (before.actual == Mode.WAITING.value) | waiting | np.isnan(actuators.output) | bool(gap)
         controlling = auto & (before.actual == Mode.AUTO.value) & ~restarting
         readback = np.where(known(measurements.readback), measurements.readback, np.nan)
         readback = self._readback(readback, controlling)

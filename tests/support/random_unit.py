@@ -133,7 +133,7 @@ class Process:
 def assert_small_effect(run, fault, seed):
     """Valves and pvs come back to the twin's, and each loop's IAE is within 2 % of the twin's.
 
-    `run(scans, fault)` gives the Process at the end. The long run is made only where the short one leaves doubt.
+    `run(scans, fault)` gives the Process at the end. A long run follows if the short one leaves doubt.
     """
     judged = slice(2 if fault.kind == "retune" else 3)
     for scans in (400, 2000):

@@ -80,24 +80,25 @@ class Core(RuleBasedStateMachine):
 
     @rule(value=PERCENT)
     def faults_clear_with_the_process_elsewhere(self, value):
-        self.bench.pv[self.pv_bad] = self.bench.valve[self.readback_bad] = value
+        self.bench.pv[self.pv_bad] = self.bench.valve[self.bad_in_a_row[1] > 2] = value
         self.pv_bad[:] = self.readback_bad[:] = self.bench.extra["interlock"][:] = 0
         self.scan(1.0)
 
     @rule(gains=TUNINGS)
     def retune(self, gains):
-        changed = gains != self.bench.controller.tuning
+        own, other, cross = (old != new for old, new in zip(self.bench.controller.tuning.terms, gains.terms, strict=True))
+        changed = np.array([own, other and cross])  # a term that stays as it was carries on with its move
         # What a loop missed in a fault is still to come: in one scan, or as a ramp of 1 % a scan.
         owed = 0.0 if not self.interrupted else 0.01 * (HIGH - LOW)
         before, calm = self.bench.valve, self.calm.all()
         self.bench.controller.retune(gains)
         self.scan(1.0)
         # A rate-limited move that was under way goes on.
-        if changed and calm and self.rate == np.inf:
+        if calm and self.rate == np.inf:
             error = np.nan_to_num(np.abs(self.bench.controller.setpoints - self.bench.pv))
             own, other, cross = (abs(term.ki) for term in gains.terms)
             integral = np.array([own * error[0], other * error[1] + cross * error[0]])
-            watched = self.controlled & (before >= LOW) & (before <= HIGH)
+            watched = changed & self.controlled & (before >= LOW) & (before <= HIGH)
             assert (np.abs(self.bench.valve - before) <= integral + owed + SLACK)[watched].all()
 
     @rule(elapsed=st.sampled_from([0.0, 0.7, 1.0, 1.3, 3.5, 3600.0]))
@@ -112,7 +113,7 @@ class Core(RuleBasedStateMachine):
         assert np.isnan(written[self.readback_bad]).all()
         self.bad_in_a_row = (self.bad_in_a_row + 1) * [self.pv_bad, self.readback_bad]
         assert not (controlling & (self.bad_in_a_row > 2)).any()
-        assert not (controlling & ~self.controlled & (self.bad_in_a_row > 0)).any()
+        assert not (controlling & ~self.controlled & self.pv_bad).any()
         assert (np.abs(after - before) <= self.rate * max(min(elapsed, 2.0), 1e-6) + SLACK).all()
 
         outside_before, outside = (np.maximum(np.maximum(LOW - x, x - HIGH), 0) for x in (before, after))
