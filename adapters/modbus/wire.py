@@ -18,9 +18,9 @@ from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
 Settings = ModbusTcpSettings | ModbusSerialSettings
 
-FRAMERS = {"tcp": FramerSocket, "rtu": FramerRTU, "ascii": FramerAscii}
 LONGEST_GATEWAY_TIMEOUT = 2.0  # seconds that a gateway is assumed to wait for a unit, at most
 
+_FRAMERS = {"tcp": FramerSocket, "rtu": FramerRTU, "ascii": FramerAscii}
 _LONGEST_FRAME = 260
 _RTU_OVERHEAD = 3  # the unit's address and the CRC
 _REPLIES_TO_FORGET_ECHO = 3  # one missing echo may only have been garbled
@@ -81,7 +81,7 @@ class Wire(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._history = history
         self._framing = settings.framing
-        self._framer = FRAMERS[settings.framing](DecodePDU(is_server=False))
+        self._framer = _FRAMERS[settings.framing](DecodePDU(is_server=False))
         self._characters_per_byte = 2 if settings.framing == "ascii" else 1
         self._serial = isinstance(settings, ModbusSerialSettings)
         character_time = 11 / settings.baud if isinstance(settings, ModbusSerialSettings) else 0.0

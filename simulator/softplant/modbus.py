@@ -16,17 +16,18 @@ import serial
 from pymodbus.constants import ExcCodes
 from pymodbus.datastore import ModbusServerContext
 from pymodbus.exceptions import ModbusException
+from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 from pymodbus.pdu.mei_message import ReadDeviceInformationRequest, ReadDeviceInformationResponse
 from pymodbus.pdu.register_message import MaskWriteRegisterRequest
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
-from loopwright.adapters.modbus.wire import FRAMERS
 from loopwright.config import ModbusSerialSettings
 from loopwright.config.scenario import Event
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.registers import Registers
 
+_FRAMERS = {"tcp": FramerSocket, "rtu": FramerRTU, "ascii": FramerAscii}
 _WRITE_FUNCTIONS = {5, 6, 15, 16, 22, 23}
 _DATA_FUNCTIONS = {1, 2, 3, 4, *_WRITE_FUNCTIONS}
 _SILENCE = 0.05  # seconds after which part of an RTU frame is given up
@@ -52,7 +53,7 @@ class Slaves:
         self.devices = [device for unit in units.values() for device in unit.devices]
         self._plant, self._units, self._catch_up, self._framing = plant, units, catch_up, framing
         self._decoder = DecodePDU(is_server=True)
-        self._framer = FRAMERS[framing](self._decoder)
+        self._framer = _FRAMERS[framing](self._decoder)
 
     def are_down(self) -> bool:
         """While one unit is up, so is the gateway in front of them."""
