@@ -206,7 +206,7 @@ def test_a_value_that_looks_like_no_reading_is_named(look, plc, keys, raw, advic
 
 def test_a_boolean_node_as_a_plain_mv_is_named(look):
     server = shared_server()
-    server.put("relay", False, writable=True)
+    server.put("relay", False, "Boolean")
     relay = {"device": "dcs", "node": server.node("relay"), "range": [0, 1]}
     (hint,) = look({"dcs": opcua_at(server.endpoint)}, valve=relay).as_json()["tags"]["valve"]["hints"]
     assert "rounded to 0 or 1" in hint
