@@ -41,6 +41,10 @@ class ModbusDevice:
         self._reads_unanswered = 0
         self._rest_of_call: Refused | None = None  # why no further request of this call is sent
 
+    @property
+    def request_of_tag(self) -> dict[int, int]:
+        return self._reader.request_of_tag
+
     async def connect(self) -> tuple[TagInfo, ...]:
         await self._join()
         self._writer.forget()

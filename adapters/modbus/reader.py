@@ -40,6 +40,12 @@ class Reader:
     def smallest_request(self) -> Request:
         return self._request([0])[-1] if self._spans else messages.read("holding", 0, 1)
 
+    @property
+    def request_of_tag(self) -> dict[int, int]:
+        """The number of the request that reads each tag, by the present plan."""
+        blocks = enumerate(step[0] for step in self._plan)
+        return {tag: n for n, block in blocks for span in block for tag in self._tags_of_span[span]}
+
     async def learn(self) -> None:
         """Find afresh what the device refuses, so that scans need not."""
         self._forget()
