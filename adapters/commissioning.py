@@ -14,11 +14,12 @@ from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.protocols import open_device
 from loopwright.adapters.screening import sentinel_hint
-from loopwright.config import DeviceSettings, InputError, ModbusSettings, Tag, Unit
+from loopwright.config import DeviceSettings, InputError, Loop, ModbusSettings, Tag, Unit
 from loopwright.config.tag_roles import ROUNDED_MV
 from loopwright.config.tags import manual_number_hint
 
 _TIMEOUT = 2.0
+_NOTABLE_OFFSET = 0.01  # of an mv's range
 _LONGEST_PAUSE = 1.0  # between the two readings that max_rate needs
 
 
@@ -70,7 +71,27 @@ async def examine(unit: Unit) -> Findings:
             report.hints.append(hint)
         if tag.node and report.type == "bool" and not tag.output and name in unit.tuning.pairing.values():
             report.hints.append(ROUNDED_MV)
+    for gains in unit.tuning.loops:
+        if not gains.cascade:
+            _judge_actuator(unit, unit.loops[gains.pv], findings.tags[gains.mv], findings.tags)
     return findings
+
+
+def _judge_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str, TagReport]) -> None:
+    tag = unit.site.tags[mv.name]
+    if mv.quality is Quality.BAD or not tag.range:
+        return
+    if tag.lower_tag and mv.value > sum(tag.range) / 2 and reports[tag.lower_tag].value > 0.5:
+        mv.problems.append(
+            f'it and "{tag.lower_tag}" are both on; check their places, and give an inverted one raw = [1, 0]'
+        )
+    if loop.readback and not tag.output and (readback := reports[loop.readback]).quality is not Quality.BAD:
+        tolerance = max(loop.readback_tolerance or 0.0, _NOTABLE_OFFSET * (tag.range[1] - tag.range[0]))
+        if abs(readback.value - mv.value) > tolerance:
+            readback.hints.append(
+                f'it reads {readback.value:.6g} while "{mv.name}" holds {mv.value:.6g}: the valve is moving, '
+                "the PLC holds it, or its transmitter has an offset, which readback_tolerance must cover"
+            )
 
 
 def _open_all(unit: Unit) -> dict[str, Device]:
@@ -116,8 +137,21 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
         report.quality = Quality(readings.quality.item(position))
         if fault := conditioning.objection(position) or readings.faults.get(position):
             (report.problems if report.quality is Quality.BAD else report.hints).append(fault)
+    if isinstance(device, ModbusDevice):
+        _add_scale_hints(device, tags, findings.tags)
     if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
+
+
+def _add_scale_hints(device: ModbusDevice, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]) -> None:
+    names = list(tags)
+    request = {names[n]: number for n, number in device.request_of_tag.items()}
+    for name, tag in tags.items():
+        if name in request and request.get(tag.scale_tag or name, request[name]) != request[name]:
+            reports[name].hints.append(
+                f'it is not read in one request with its scale tag "{tag.scale_tag}", so a change of scale '
+                "can give a sample that is ten times off; raise max_gap or max_registers, or add max_rate"
+            )
 
 
 async def _add_modbus_warnings(devices: Mapping[str, Device], period: float, findings: Findings) -> None:
