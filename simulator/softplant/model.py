@@ -140,6 +140,8 @@ class SoftPlant:
             case "move":
                 self.plc.move(subject, value)
                 self._actuators.place(list(self.wiring.plant.inputs).index(subject), value)
+            case "override":
+                self.plc.hold_duty(subject, self.time)
             case "permit" | "forbid":
                 self.plc.permit(subject, event.do == "permit")
             case "restart":

@@ -124,6 +124,11 @@ class Plc:
         if name in self._contacts:
             self._contacts[name].move(value)
 
+    def hold_duty(self, name: str, now: float) -> None:
+        """A relay that is overridden keeps its mean, and not the state that it happens to be in."""
+        if (contacts := self._contacts.get(name)) and not contacts.is_motor:
+            self.move(name, contacts.mean(now))
+
     def scan(self, now: float) -> None:
         self._now = now
         self._follow_scale_tags()

@@ -140,6 +140,15 @@ def test_a_relay_is_all_or_nothing_and_is_read_back_as_its_mean(soft):
     assert at(plant, 120, "applied") == pytest.approx(25)
 
 
+def test_an_overridden_relay_keeps_its_mean_though_it_was_on(soft):
+    plant = soft("override signal=valve at=42s", valve=RELAY)
+    for time, state in ((0, 1), (5, 0), (20, 1), (25, 0), (40, 1), (45, 0), (60, 1)):
+        plant.advance(time)
+        plant.write({"valve": state})
+    assert (at(plant, 1000, "applied"), plant.read("valve")) == (pytest.approx(25), 0)
+    assert plant.read("level") == pytest.approx(40 + 2 * (25 - 63))
+
+
 def test_a_motor_runs_stalls_between_both_contacts_and_stops_at_its_end(soft):
     plant = soft(valve=MOTOR)
     plant.write({"valve": 1})
