@@ -32,7 +32,7 @@ class _Pulsed:
         return (value - self.low) / (self.high - self.low)
 
     def set_command(self, value: float) -> None:
-        self.output.command = min(max(self.share(value), 0.0), 1.0)
+        self.output.aim(self.share(value))
 
     def switch_off(self, values: Values) -> None:
         for contact in self.output.contacts:

@@ -13,6 +13,8 @@ from math import ceil, inf, isnan, nan
 LAG = 4  # scans that a reading may take to show a write
 _JITTER = 0.05  # of a period: a scan that comes this much early still ends a least time
 _END_RUN = 1.5  # strokes: reaches the end stop from anywhere, even with a motor slower than stated
+_OVERRUN = 2.0  # times the distance: the furthest that a motor is run for one command
+_SETTLING = 0.25  # strokes: a move is over after this long at rest, when a lagging position has caught up
 _NEAR_END = 0.05  # of a stroke: how far off a position transmitter may read at an end stop
 
 
@@ -90,6 +92,9 @@ class PulsedOutput(ABC):
     @abstractmethod
     def observe(self, readings: Sequence[bool | None], readback: float, dt: float) -> None:
         """`readback` is the measured position or duty, or NaN."""
+
+    def aim(self, command: float) -> None:
+        self.command = min(max(command, 0.0), 1.0)
 
     @abstractmethod
     def drive(self) -> None:
@@ -177,6 +182,9 @@ class ThreeStep(PulsedOutput):
 
     The position is reckoned from the running time, and corrected by the readback if there is one. A command
     of 0 or 1 runs the motor into its end stop, which corrects the reckoning if there is none.
+
+    Each `aim` is one move, of limited net travel. So a command that is given once, as in manual, does not
+    chase a failed position transmitter to an end stop, or undo what someone does later at the valve.
     """
 
     def __init__(self, travel: float, period: float, min_on: float = 0.0, min_off: float = 0.0) -> None:
@@ -186,6 +194,9 @@ class ThreeStep(PulsedOutput):
         self._travel = travel
         self._moves: deque[float] = deque(maxlen=LAG)  # the latest first; a readback may not show them yet
         self._end_run = 0.0  # running time left to reach the end stop
+        self._aimed = False  # a move begins at the next `drive`
+        self._run = 0.0  # of this move: the time of raising, less the time of lowering
+        self._run_limit = 0.0  # zero once the move is over
 
     @property
     def in_force(self) -> float:
@@ -203,12 +214,15 @@ class ThreeStep(PulsedOutput):
             position = min(max(position, readback + min(unseen)), readback + max(unseen))
         self.position = min(max(position, 0.0), 1.0)
         if self.following:
-            self.command = self._target = self._pursued = self.position
-            self._end_run = 0.0
+            self._stay()
         elif self._end_run > 0:
             self._end_run -= up if self._pursued else down
             if self._end_run <= 0 and abs(readback - self._pursued) < _NEAR_END:
                 self._target = min(max(readback, 0.0), 1.0)  # what the transmitter reads at this stop
+
+    def aim(self, command: float) -> None:
+        super().aim(command)
+        self._aimed = True
 
     def drive(self) -> None:
         self._released_for = 0
@@ -216,21 +230,46 @@ class ThreeStep(PulsedOutput):
             self._target = self._pursued = self.command
             self._end_run = _END_RUN * self._travel if self.command in (0.0, 1.0) else 0.0
         error = self._target - self.position
-        if self._end_run > 0:
+        if self._aimed:
+            self._aimed = False
+            spare = max(self._end_run, 0.0) + LAG * self._least_pulse
+            self._run, self._run_limit = 0.0, _OVERRUN * abs(error) * self._travel + spare
+        if not self._run_limit:
+            error = 0.0
+        elif self._end_run > 0:
             error = inf if self._pursued else -inf
+        dead_band = 0.75 * self.least_step  # the least pulse then ends well inside it
         up, down = self.contacts
+        rest, settling = min(up.steady_for, down.steady_for), _SETTLING * self._travel
         for contact, other, distance in ((up, down, error), (down, up, -error)):
             if contact.on:
                 arrived = distance < self._period / self._travel / 2 and contact.age >= self._min_on
                 contact.switch(not (arrived or other.reads))
-            elif distance > 0.75 * self.least_step:  # the least pulse then ends well inside this dead band
+            elif distance > dead_band:
                 rested = min(contact.steady_for, other.steady_for) >= self._min_off
                 contact.switch(rested and other.surely_off)
+
+        if up.on or down.on:
+            self._run += self._period * (up.on - down.on)
+            if abs(self._run) >= self._run_limit:
+                self._stay()
+        elif abs(error) <= dead_band and up.surely_off and down.surely_off and rest >= settling:
+            self._run_limit = 0.0
+
+    def release(self) -> None:
+        super().release()
+        self._aimed |= self._run_limit > 0  # the motor may run on through an outage, and must then come back
 
     def succeed(self, other: PulsedOutput) -> None:
         super().succeed(other)
         if isinstance(other, ThreeStep):
             self.position, self._pursued = other.position, nan
+            self._aimed = other._aimed or other._run_limit > 0
+
+    def _stay(self) -> None:
+        """End the move where the valve is."""
+        self.command = self._target = self._pursued = self.position
+        self._aimed, self._end_run, self._run_limit = False, 0.0, 0.0
 
 
 def _whole_scans(time: float, period: float) -> float:

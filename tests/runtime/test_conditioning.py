@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from loopwright.adapters import Quality
+from loopwright.config import Refusal
+from loopwright.runtime.store import InDoubt
 from support.fake_unit import now, simulated
 
 
@@ -152,3 +154,20 @@ async def test_a_square_root_transmitter_reads_flow_and_a_broken_wire_is_bad(uni
     async with unit.running():
         flows = await seen(unit, [20, 13, 8, 5, 4, 3.98, 0])
     assert flows == [100, 75, 50, 25, 0, pytest.approx(-0.125), None]
+
+
+@simulated
+async def test_an_operators_output_is_not_confirmed_while_its_scale_is_bad(unit):
+    unit.add_tags("va", scale_tag="sf", range=[0, 100])
+    unit.add_tags("sf")
+    unit.memory.update(va=6300, sf=-2)
+    async with unit.running():
+        await unit.command("a", mode="manual")
+        await sleep(2)
+        unit.memory["sf"] = -32768
+        await sleep(1)
+        with pytest.raises((Refusal, InDoubt)):
+            await unit.command("a", output=20.0)
+        unit.memory["sf"] = -2
+        await sleep(5)
+        assert unit.memory["va"] == 6300 and unit.loop("a")["output"] == 63

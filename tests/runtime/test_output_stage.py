@@ -232,3 +232,77 @@ async def test_in_shadow_no_contact_is_written(oven):
     async with oven.running(shadow=True):
         await sleep(30)
     assert not oven.plc.writes
+
+
+@simulated
+async def test_in_manual_a_frozen_position_transmitter_does_not_run_the_motor_to_its_stop(valve):
+    guard(valve, "readback")
+    valve.settings["start"] = "manual"
+    async with valve.running():
+        await sleep(10)
+        valve.do("freeze", tag="position")
+        await valve.command("pv", output=80.0)
+        await sleep(120)
+        assert 70 <= valve.truth("mv", 120).min() <= 80
+
+
+@pytest.mark.parametrize("event", ["move", "spike"])
+@simulated
+async def test_in_manual_a_motor_at_rest_stays_at_rest_whatever_its_position_reads(valve, event):
+    guard(valve, "readback")
+    valve.settings["start"] = "manual"
+    async with valve.running():
+        await sleep(10)
+        await valve.command("pv", output=70.0)
+        await sleep(45)
+        valve.do(event, value=40, **({"signal": "mv"} if event == "move" else {"tag": "position"}))
+        await sleep(40)
+        assert not any(valve.plc.written("mv", 40) + valve.plc.written("lower", 40))
+        assert valve.loop("pv")["output"] == pytest.approx(40 if event == "move" else 70)
+
+
+@pytest.mark.parametrize("how", ["alone", "readback"])
+@simulated
+async def test_a_manual_move_that_an_override_blocked_is_not_made_later(valve, how):
+    guard(valve, how)
+    valve.settings["start"] = "manual"
+    async with valve.running():
+        await sleep(10)
+        before = valve.loop("pv")["output"]
+        valve.do("override", signal="mv", lasting="60s")
+        await valve.command("pv", output=before - 10)
+        await sleep(100)
+        assert set(valve.truth("mv", 100)) == {85}
+        assert valve.loop("pv")["output"] == pytest.approx(before, abs=1)
+
+
+@simulated
+async def test_a_manual_move_arrives_behind_a_position_that_lags(valve):
+    guard(valve, "readback")
+    valve.settings["start"] = "manual"
+    async with valve.running():
+        valve.do("lag", signal="mv", time_constant="8s")
+        for output in (50.0, 54.0):
+            await sleep(5)
+            await valve.command("pv", output=output)
+            await sleep(100)
+            assert valve.truth("mv", 20) == pytest.approx(output, abs=1)
+
+
+@pytest.mark.parametrize("contact", [0, 1], ids=["off", "on"])
+@simulated
+async def test_the_duty_that_a_relay_had_during_an_outage_is_not_taken_as_the_output(oven, contact):
+    guard(oven, "readback")
+    async with oven.running():
+        await sleep(5)
+        await oven.command("pv", mode="manual", output=30.0)
+        await sleep(30)
+        await until_on(oven)
+        await sleep(0 if contact else 5)
+        assert oven.plc.memory["mv"] == contact
+        oven.plc.state = "absent"
+        await sleep(15)
+        oven.plc.state = "up"
+        await sleep(130)
+        assert oven.loop("pv")["output"] == pytest.approx(30)
+        assert oven.truth("mv", 100).mean() == pytest.approx(30, abs=2)

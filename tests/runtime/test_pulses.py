@@ -29,7 +29,7 @@ class Bench:
             readings, readback = self.seen[0] if readable else ([None] * len(self.contacts), math.nan)
             self.output.observe(readings, readback, self.dt)
             if command is not None:
-                self.output.command = command
+                self.output.aim(command)
             self.output.drive() if driven else self.output.release()
             if driven and readable and self.chance.random() >= self.lost:
                 self.contacts = tuple(each.on and not self.blocked for each in self.output.contacts)
