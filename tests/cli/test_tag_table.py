@@ -26,12 +26,13 @@ def plc():
 
 @pytest.fixture
 def look(plc, tmp_path):
-    def survey_site(devices=None, period="20ms", **tags):
+    def survey_site(devices=None, period="20ms", settings=None, **tags):
         loop = {"pv": "level", "mv": "valve", "kp": 1.0, "ti": 10.0}
         tuning = {"format": 1, "time_unit": "s", "loops": [loop]}
         site = {"format": 1, "tuning": "tuning.toml", "period": period, "handshake": {"kind": "none"}}
         site["devices"] = {"plc": modbus_at(plc.port), **(devices or {})}
         site["tags"] = {"level": LEVEL, "valve": VALVE, **tags}
+        site["loops"] = {"level": settings or {}}
         for name, document in (("tuning", tuning), ("site", site)):
             (tmp_path / f"{name}.toml").write_text(tomlkit.dumps(document))
         return survey(load_unit(tmp_path / "site.toml"))
@@ -172,6 +173,31 @@ def test_the_tag_keys_act_as_in_the_service(look, plc, keys, words, value, probl
     report = result.as_json()["tags"]["x"]
     assert (report["value"], result.ok, report["hints"]) == (value, not problem, [])
     assert problem in report["problems"][0] if problem else not report["problems"]
+
+
+@pytest.mark.parametrize(("address", "hints"), [(70, 0), (150, 1)])
+def test_a_scale_tag_that_is_read_in_another_request_is_named(look, plc, address, hints):
+    result = look(x=WORD | {"scale_tag": "sf"}, sf=WORD | {"address": address})
+    given = result.as_json()["tags"]["x"]["hints"]
+    assert result.ok and len(given) == hints and all("not read in one request" in each for each in given)
+
+
+@pytest.mark.parametrize(
+    ("position", "keys", "named"), [(25, {}, False), (22, {}, True), (22, {"readback_tolerance": 4}, False)]
+)
+def test_a_readback_that_is_apart_from_its_mv_is_named(look, plc, position, keys, named):
+    plc.tables["holding"][50] = position
+    result = look(settings={"readback": "x", **keys}, x=WORD)
+    hints = [hint.partition(":")[0] for hint in result.as_json()["tags"]["x"]["hints"]]
+    assert result.ok and hints == ['it reads 22 while "valve" holds 25'] * named
+
+
+@pytest.mark.parametrize("lower", [0, 1])
+def test_a_motor_with_both_contacts_on_fails(look, plc, lower):
+    plc.tables["holding"].update({50: 1, 51: lower})
+    motor = {"range": [0, 100], "output": "three-step", "travel_time": "1min", "lower_tag": "lower"}
+    problems = look(valve=WORD | motor, lower=WORD | {"address": 51}).as_json()["tags"]["valve"]["problems"]
+    assert ["both on" in each for each in problems] == [True] * lower
 
 
 def test_max_rate_is_judged_on_two_readings(look, plc):
