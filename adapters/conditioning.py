@@ -1,7 +1,7 @@
 """Signal conditioning: raw readings to engineering values, and the tag keys that make a value bad. No I/O."""
 
 from collections.abc import Mapping, Sequence
-from math import inf
+from math import nextafter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,10 @@ from loopwright.adapters.device import Quality, Values
 from loopwright.config import Tag, format_duration
 
 Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 
 _GOOD, _BAD = Quality.GOOD.value, Quality.BAD.value
-_ABSURD = 1e30  # no instrument reads this much, and arithmetic on anything smaller cannot overflow
+_LARGEST = nextafter(1e30, 0)  # no instrument reads more, and arithmetic on less cannot overflow
 _DOUBTED = 2  # samples of a real step that are bad before it is accepted
 
 
@@ -27,13 +28,13 @@ class Conditioning:
         self.resolution = np.zeros(len(each))  # one count of each tag; a new array whenever it changes
         self._types = ["unknown"] * len(each)
         self._raw = self._values = np.full(len(each), np.nan)
-        self._failed: dict[str, tuple[NDArray[np.intp], Mask]] = {}  # by key: its tags, and which fail it
+        self._failed: dict[str, tuple[Index, Mask]] = {}  # by key: its tags, and which fail it
 
-        def having(key: str) -> NDArray[np.intp]:
+        def having(key: str) -> Index:
             return np.flatnonzero([bool(getattr(tag, key)) for tag in each])
 
-        bounds = np.array([tag.valid_range or (-inf, inf) for tag in each]).reshape(-1, 2)
-        self._low, self._high = bounds.T.copy()
+        bounds = np.array([tag.valid_range or (-_LARGEST, _LARGEST) for tag in each]).reshape(-1, 2)
+        self._low, self._high = bounds.clip(-_LARGEST, _LARGEST).T.copy()
 
         self._scaled = having("scale_tag")
         self._scales = np.array([position[tag.scale_tag] for tag in each if tag.scale_tag], np.intp)
@@ -55,6 +56,9 @@ class Conditioning:
         self._limited = having("max_rate")
         self._rate = RateOfChange(np.array([tag.max_rate for tag in each if tag.max_rate]))
 
+        keyed = (self._scaled, self._listing, self._watched, self._flagged, self._limited)
+        self._any_key = any(tags.size for tags in keyed)
+
     def set_types(self, types: Sequence[str]) -> None:
         """Each tag's `TagInfo.type`, once a connection has shown it."""
         self._types = list(types)
@@ -67,16 +71,23 @@ class Conditioning:
     def apply(self, raw: Values, quality: NDArray[np.int8], now: float, fresh: Mask) -> Values:
         """The engineering values, bad ones too; `quality` is lowered in place. `fresh` marks new samples."""
         if self._scaled.size:
-            exponents = np.where(is_exponent(raw[self._scales]), raw[self._scales], np.nan)
-            self.scaling.set_exponents(exponents)
+            self.scaling.set_exponents(self._exponents_read(raw))
         self._raw, self._values = raw, (values := self.scaling.to_engineering(raw))
-        valid = (np.abs(values) < _ABSURD) & (values >= self._low) & (values <= self._high)
+        valid = (values >= self._low) & (values <= self._high)
+        if self._any_key:
+            self._apply_keys(valid, quality, now, fresh)
+        quality[~valid] = _BAD
+        return values
 
-        def fail(key: str, tags: NDArray[np.intp], failing: Mask) -> None:
+    def _apply_keys(self, valid: Mask, quality: NDArray[np.int8], now: float, fresh: Mask) -> None:
+        """Clear `valid` for each tag that fails one of its optional keys."""
+        raw, values = self._raw, self._values
+
+        def fail(key: str, tags: Index, failing: Mask) -> None:
             self._failed[key] = tags, failing
             valid[tags] &= ~failing
 
-        def unusable(tags: NDArray[np.intp]) -> Mask:
+        def unusable(tags: Index) -> Mask:
             return np.logical_or(~valid[tags], quality[tags] != _GOOD)
 
         if self._listing.size:
@@ -92,14 +103,16 @@ class Conditioning:
             marked_bad = (values[self._flags] != 0) != self._good_flags
             fail("status", self._flagged, marked_bad | unusable(self._flags))
         if self._scaled.size:
+            exponents = self._exponents_read(raw)
             fail("scale_tag", self._scaled, unusable(self._scales) | np.isnan(exponents))
             self._keep(np.where(self._failed["scale_tag"][1], np.nan, exponents))
         if self._limited.size:
             tags = self._limited
             samples = np.where(valid[tags] & (quality[tags] != _BAD), values[tags], np.nan)
             fail("max_rate", tags, self._rate.exceeded(samples, fresh[tags], self.resolution[tags], now))
-        quality[~valid] = _BAD
-        return values
+
+    def _exponents_read(self, raw: Values) -> Values:
+        return np.where(is_exponent(raw[self._scales]), raw[self._scales], np.nan)
 
     def objection(self, n: int) -> str | None:
         """Why the last `apply` made a tag bad. None if it did not, or if the device gave no number."""
@@ -111,7 +124,7 @@ class Conditioning:
             return f"it reads {raw:.10g}, which is one of its invalid values"
         if "scale_tag" in failed:
             return f'its scale tag "{tag.scale_tag}" {self._scale_fault(tag.scale_tag or "")}'
-        if not abs(value) < _ABSURD:
+        if not abs(value) <= _LARGEST:
             return f"it reads {value}"
         if not self._low[n] <= value <= self._high[n]:
             return f"it reads {value:g}, outside {self._low[n]:g} to {self._high[n]:g}"
