@@ -189,8 +189,18 @@ def test_the_service_runs_a_motor_valve_on_a_scaled_pv_through_real_servers(save
             site["tags"][name] = kept | {"node": f"ns=2;s={name}"}
     with Rig(saved(site), speed=40, strict=True) as rig:
         rig.wait_for(lambda: abs(rig.read("level") - 60) < 1)
+        rig.do("spike", tag="level", value=190)
+        rig.wait_for(lambda: rig.read("level") < 100)  # the service has read it
         rig.do("travel", signal="valve", rate=1e-6)  # so that the next pulse does not end by itself
         rig.command("level", mode="manual", output=10.0)
         rig.wait_for(lambda: rig.read("lower") == 1)
         assert rig.stop_service() == 0
         assert (rig.read("valve"), rig.read("lower")) == (0, 0)
+
+
+def test_run_warns_of_a_coil_as_a_plain_mv(saved, tank):
+    site = tank()
+    site["tags"]["valve"] = COIL | {"range": [0, 1]}
+    with Rig(saved(site), speed=10) as rig:
+        rig.wait_for(lambda: "its output is rounded to 0 or 1" in rig.logs()["service"])
+        assert rig.stop_service() == 0
