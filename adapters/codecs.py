@@ -95,7 +95,8 @@ def misfit(value: float, type: str) -> str:
 
 def is_exponent(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Whether each is a power of ten that a scale tag may hold."""
-    return np.logical_and(np.abs(values) <= MAX_EXPONENT, values == np.rint(values))
+    usable: NDArray[np.bool_] = (np.abs(values) <= MAX_EXPONENT) & (values == np.rint(values))
+    return usable
 
 
 class Scaling:

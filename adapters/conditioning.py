@@ -88,7 +88,8 @@ class Conditioning:
             valid[tags] &= ~failing
 
         def unusable(tags: Index) -> Mask:
-            return np.logical_or(~valid[tags], quality[tags] != _GOOD)
+            not_good: Mask = quality[tags] != _GOOD
+            return ~valid[tags] | not_good
 
         if self._listing.size:
             held = raw[self._listing, None]

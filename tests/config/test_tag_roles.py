@@ -90,7 +90,7 @@ def test_check_warns_of_what_contacts_cannot_do(load, column, cli, mv, watchdog,
 def test_a_tuning_is_verified_with_half_the_cycle_as_dead_time(load, column, cli):
     relay = cli("check", load(reflux=RELAY).path, "--json").json["verdict"]
     refused = cli("check", load(reflux=RELAY | {"cycle_time": "20min"}).path)
-    assert refused.code == 1 and "shorten cycle_time" in " ".join(refused.err.split())
+    assert refused.code == 1 and "half its cycle_time" in " ".join(refused.err.split())
 
     plant = load(reflux=WORD).plant
     for row in plant.model.values():  # the plant file is in minutes
