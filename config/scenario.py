@@ -194,6 +194,8 @@ class Event(_Entry):
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         yield from _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        if _keyword_at(raw, "do") == "service-level" and raw.get("value", 0) not in range(256):
+            yield Problem(("value",), "must be a whole number from 0 to 255", raw["value"])
         if _keyword_at(raw, "do") == "travel" and (rate := number_at(raw, "rate")) is not None and rate <= 0:
             yield Problem(("rate",), 'must be greater than 0; a valve that never moves is "stick"', rate)
 

@@ -71,6 +71,15 @@ async def test_a_socket_that_closes_before_or_under_a_request_costs_nothing(plc)
 
 
 @in_event_loop
+async def test_the_next_reading_says_that_the_socket_was_reopened(plc):
+    async with connected(settings(plc), TWO_BLOCKS) as device:
+        assert not (await device.read()).reconnected
+        plc.close_connections()
+        await device.write(values(1, 2))
+        assert [(await device.read()).reconnected for _ in range(2)] == [True, False]
+
+
+@in_event_loop
 async def test_a_write_is_tried_on_two_connections_at_most(plc):
     async with connected(settings(plc), TWO_BLOCKS) as device:
         close_under_next_requests(plc, 2)
@@ -91,6 +100,27 @@ async def test_a_write_is_dropped_if_reopening_outlasts_its_timeout(plc):
         device._timeout = PATIENT
         assert (await device.read()).values.tolist() == [11, 22]
     assert not writes(plc)
+
+
+@in_event_loop
+async def test_with_a_connection_for_each_request_the_pause_may_outlast_the_timeout(plc):
+    keys = {"connection_per_request": True, "pause_after_connect": "600ms"}
+    async with connected(settings(plc, **keys), [tag(0)]) as device:
+        device._timeout = 0.5
+        assert await device.write(values(7)) == {}
+    assert plc.tables["holding"][0] == 7
+
+
+@in_event_loop
+async def test_a_request_has_its_whole_timeout_however_soon_after_another_it_starts(plc):
+    async with connected(settings(plc), [tag(0)]) as device:
+        device._timeout = 0.4
+        await device.read()
+        await asyncio.sleep(0.2)
+        plc.tamper, started = lambda seen, reply: None, time.monotonic()
+        with pytest.raises(DeviceError, match=r"no answer within 0\.4 s"):
+            await device.read()
+        assert time.monotonic() - started >= 0.4
 
 
 @on("modbus-rtu-over-tcp")
