@@ -140,6 +140,15 @@ def test_a_relay_is_all_or_nothing_and_is_read_back_as_its_mean(soft):
     assert at(plant, 120, "applied") == pytest.approx(25)
 
 
+def test_an_overridden_relay_keeps_its_mean_though_it_was_on(soft):
+    plant = soft("override signal=valve at=42s", valve=RELAY)
+    for time, state in ((0, 1), (5, 0), (20, 1), (25, 0), (40, 1), (45, 0), (60, 1)):
+        plant.advance(time)
+        plant.write({"valve": state})
+    assert (at(plant, 1000, "applied"), plant.read("valve")) == (pytest.approx(25), 0)
+    assert plant.read("level") == pytest.approx(40 + 2 * (25 - 63))
+
+
 def test_a_motor_runs_stalls_between_both_contacts_and_stops_at_its_end(soft):
     plant = soft(valve=MOTOR)
     plant.write({"valve": 1})
@@ -180,8 +189,18 @@ def test_the_service_runs_a_motor_valve_on_a_scaled_pv_through_real_servers(save
             site["tags"][name] = kept | {"node": f"ns=2;s={name}"}
     with Rig(saved(site), speed=40, strict=True) as rig:
         rig.wait_for(lambda: abs(rig.read("level") - 60) < 1)
+        rig.do("spike", tag="level", value=190)
+        rig.wait_for(lambda: rig.read("level") < 100)  # the service has read it
         rig.do("travel", signal="valve", rate=1e-6)  # so that the next pulse does not end by itself
         rig.command("level", mode="manual", output=10.0)
         rig.wait_for(lambda: rig.read("lower") == 1)
         assert rig.stop_service() == 0
         assert (rig.read("valve"), rig.read("lower")) == (0, 0)
+
+
+def test_run_warns_of_a_coil_as_a_plain_mv(saved, tank):
+    site = tank()
+    site["tags"]["valve"] = COIL | {"range": [0, 1]}
+    with Rig(saved(site), speed=10) as rig:
+        rig.wait_for(lambda: "its output is rounded to 0 or 1" in rig.logs()["service"])
+        assert rig.stop_service() == 0
