@@ -70,7 +70,8 @@ class Scanner:
         """`resumed` are the loops that take up a saved mode."""
         site, slack = unit.site, options.clock.slack
         self.unit = unit
-        self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack)
+        spans = {mv: ends[1] - ends[0] for mv in unit.drivers if (ends := site.tags[mv].range)}
+        self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack, mv_spans=spans)
         self.field = Field(site, options.clock, alarms, options.open_device)
         self.wiring = Wiring(unit, self.field, {} if options.shadow else site.watchdogs, slack)
         self.watchdogs = self.wiring.watchdogs

@@ -59,11 +59,20 @@ class Controller:
     """
 
     def __init__(
-        self, tuning: Tuning, loops: Mapping[str, Loop], period: float, *, slack: float = 0.0
+        self,
+        tuning: Tuning,
+        loops: Mapping[str, Loop],
+        period: float,
+        *,
+        slack: float = 0.0,
+        mv_spans: Mapping[str, float] | None = None,
     ) -> None:
-        """`slack` is how much later than usual a scan may come, and still count as an ordinary one."""
+        """`slack` is how much later than usual a scan may come, and still count as an ordinary one.
+
+        `mv_spans` are the widths of the mvs' ranges, where those are wider than their loops' limits.
+        """
         self.longest_step, self._gap = _LONGEST_STEP * period + slack, _GAP * period + slack
-        self.settings = settings = Settings(tuning, loops, period)
+        self.settings = settings = Settings(tuning, loops, period, mv_spans or {})
         self.tuning, self._law = tuning, Law(tuning)
         count = len(settings.names)
         self._modes = Modes(settings)
@@ -304,7 +313,7 @@ class Controller:
             raise InputError("a retune must keep the loops, their order and their pairing")
         bias, terms = self.settings.bias, self._law.pid.terms
         if loops is not None:
-            self.settings = Settings(tuning, loops, self.settings.period)
+            self.settings = Settings(tuning, loops, self.settings.period, self.settings.mv_spans)
             self._modes.settings = self._setpoints.settings = self.settings
             self.set_resolution(self._resolution)
         if tuning != self.tuning:

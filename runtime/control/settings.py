@@ -11,15 +11,17 @@ from loopwright.runtime.control.arrays import Values
 _UNLIMITED = (-inf, inf)
 _RECOVERY = 0.01  # of the span between the limits: in a second, and at most in one scan
 _TOLERANCE = 0.001  # of that span
-_POSITION_ERROR = 0.05  # of that span: a position transmitter's offset, and the valve's dead band
+_POSITION_ERROR = 0.05  # of the mv's range: a position transmitter's offset, and the valve's dead band
 _RIDE_THROUGH = 2  # bad samples in a row
 
 
 class Settings:
     """What the site file says of each loop. It never changes; a reload makes a new one."""
 
-    def __init__(self, tuning: Tuning, loops: Mapping[str, Loop], period: float) -> None:
-        self.period = period
+    def __init__(
+        self, tuning: Tuning, loops: Mapping[str, Loop], period: float, mv_spans: Mapping[str, float]
+    ) -> None:
+        self.period, self.mv_spans = period, mv_spans
         self.position = {gains.pv: n for n, gains in enumerate(tuning.loops)}
         self.names = tuple(self.position)
         default = Loop()
@@ -44,7 +46,8 @@ class Settings:
         self.readback_lag = self.column("readback_lag")
         self.reads_position = np.array([loop.readback is not None for loop in self.loops])
         unstated = self.reads_position & np.isnan(self.column("readback_tolerance"))
-        self.position_error = _POSITION_ERROR * span * unstated
+        travel = np.fmax([mv_spans.get(gains.mv, nan) for gains in tuning.loops], span)
+        self.position_error = _POSITION_ERROR * travel * unstated
 
         self.write_deadband = self.column("write_deadband", 0.0)
         self.write_interval = self.column("write_interval", 0.0)

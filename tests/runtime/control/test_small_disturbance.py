@@ -14,7 +14,8 @@ FAULTS = ("pv", "readback", "feed", "interlock", "all bad", "write lost", "recon
 
 def run(unit, scans, fault):
     loops = {pv: Loop(**{"limits": (0.0, 100.0)} | keys) for pv, keys in unit.loops.items()}
-    controller, process, count = Controller(Tuning.parse(unit.tuning), loops, 1.0), Process(unit), len(loops)
+    controller = Controller(Tuning.parse(unit.tuning), loops, 1.0, mv_spans={f"u{n}": 100 for n in range(3)})
+    process, count = Process(unit), len(loops)
     named = np.array(["readback" in keys for keys in unit.loops.values()])
     commands, elapsed, lost = unit.start.copy(), 1.0, False
     for scan in range(scans):

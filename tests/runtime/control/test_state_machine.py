@@ -86,7 +86,9 @@ class Core(RuleBasedStateMachine):
 
     @rule(gains=TUNINGS)
     def retune(self, gains):
-        own, other, cross = (old != new for old, new in zip(self.bench.controller.tuning.terms, gains.terms, strict=True))
+        own, other, cross = (
+            old != new for old, new in zip(self.bench.controller.tuning.terms, gains.terms, strict=True)
+        )
         changed = np.array([own, other and cross])  # a term that stays as it was carries on with its move
         # What a loop missed in a fault is still to come: in one scan, or as a ramp of 1 % a scan.
         owed = 0.0 if not self.interrupted else 0.01 * (HIGH - LOW)
@@ -119,7 +121,9 @@ class Core(RuleBasedStateMachine):
         outside_before, outside = (np.maximum(np.maximum(LOW - x, x - HIGH), 0) for x in (before, after))
         assert (outside <= outside_before + SLACK).all()
         carrying_on = controlling & self.controlled & (elapsed < 4)
-        assert (outside < outside_before)[carrying_on & (outside_before > 0) & (self.calm > 0) & ~self.readback_bad].all()
+        assert (outside < outside_before)[
+            carrying_on & (outside_before > 0) & (self.calm > 0) & ~self.readback_bad
+        ].all()
 
         at_rest = (controlling & ~carrying_on) | (modes == "hold") | (elapsed > 4)
         assert after[at_rest] == pytest.approx(before[at_rest], abs=SLACK)
