@@ -188,6 +188,9 @@ class Unit:
             for key in ("readback", "write_on_change", "refresh_interval") if gains.cascade else ():
                 if value := getattr(loop, key):
                     yield Problem((*at, key), "has no use in a cascade's outer loop", value)
+            if loop.refresh_interval and loop.refresh_interval < self.site.period:
+                advice = f"must be at least the period, {format_duration(self.site.period)}"
+                yield Problem((*at, "refresh_interval"), advice, format_duration(loop.refresh_interval))
             if loop.write_on_change and (mv := self.site.tags.get(gains.mv)) and mv.output:
                 yield Problem((*at, "write_on_change"), f'cannot be used with output = "{mv.output}"', True)
             if gains.cascade and (tag := self.loops[gains.mv].setpoint_tag):

@@ -22,7 +22,7 @@ _READ_WAIT = 0.6
 _SCAN_WAIT = 0.9
 _LATE = 4.0  # periods after which an old reading no longer stands in for a new one
 _EXPIRY = 4.0  # periods after which an output that has not gone out is dropped
-_CALM = 2  # scans with no failed write that clear its alarm, so that a busy device raises only one
+_CALM = 3  # scans with no failed write that clear its alarm, so that a busy device raises only one
 
 # In real seconds.
 _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0

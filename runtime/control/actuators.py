@@ -49,8 +49,8 @@ class Actuators:
         self._offset, self._offset_rate = np.zeros((2, count))
         self.recovering = False
 
-    def configure(self, settings: Settings, law: Law) -> None:
-        self.settings, self._law = settings, law
+    def configure(self, settings: Settings, law: Law, retuned: Mask | None = None) -> None:
+        self.settings, self._law, self._retuned = settings, law, retuned
         if settings.any_throttle:  # once made it stays, as it may be holding an output back
             self._throttle = self._throttle or WriteThrottle(len(settings.names))
         ti, stated = law.pid.ti, ~np.isnan(settings.readback_lag)
@@ -91,10 +91,13 @@ class Actuators:
             self._field_shortfall = np.where(auto, within(whole - ours, before - step, before + step), 0.0)
         before = self._shortfall_passed_on
         self._shortfall_passed_on = np.where(auto, ours + self._field_shortfall, before)
+        change = self._shortfall_passed_on - before
+        if self._retuned is not None:  # new gains put another error behind the same excess
+            change[self._retuned], self._retuned = 0.0, None
         self._saturated_for = (self._saturated_for + dt) * self.saturated
         self.shortfall = Shortfall(
             np.where(auto, whole, 0.0),
-            self._shortfall_passed_on - before,
+            change,
             self._saturated_for > self._fade_time,
         )
 

@@ -87,8 +87,7 @@ class Controller:
         self._bias_due = np.zeros(count, bool)
         self._resolution = np.zeros(count)
         self._all, self._none = np.ones(count, bool), np.zeros(count, bool)
-        self._all_controlling = Activity(self._all, self._all, self._all, self._all, self._none)
-        self._undisturbed = False  # every loop controlled in the last scan, and no one has asked otherwise
+        self._routine: Activity | None = None  # the last scan's, if good inputs would leave it as it is
 
     def step(self, measurements: Measurements, elapsed: float) -> Values:
         """The outputs to write, with NaN where there is nothing to write."""
@@ -103,13 +102,8 @@ class Controller:
         interlocked = measurements.interlock is not None and measurements.interlock.any()
         eventful = gap or interlocked or measurements.reconnected is not None
 
-        if self._undisturbed and not eventful and (good_pv & reachable & engaged).all():
-            readback = self._readback(measurements.readback.copy(), self._all)
-            pv_change = self._pv.step(measurements.pv, None, None, self.settings, dt)
-            deviation = self._deviation(pv_change, self._all, self._none, dt)
-            self._control(deviation, self._all_controlling, None, readback, measurements.disturbances, dt)
-            self._actuators.finish(self._all, self._none, readback, measurements.mv, dt)
-            return self._pass_to_inner_loops(self._actuators.sent.copy())
+        if self._routine and not eventful and (good_pv & reachable & engaged).all():
+            return self._pass_to_inner_loops(self._routine_step(measurements, self._routine, dt))
 
         modes = self._modes
         before = _Before(modes.actual, modes.paused, modes.pv_dropouts.failed)
@@ -117,6 +111,19 @@ class Controller:
         modes.decide(good_pv, reachable, engaged, interlock)
         outputs = self._step_through_modes(measurements, before, reachable, engaged, gap, dt)
         return self._pass_to_inner_loops(outputs)
+
+    def _routine_step(self, measurements: Measurements, activity: Activity, dt: float) -> Values:
+        """What `_step_through_modes` comes to while each loop controls or rests in manual, only faster."""
+        actuators, auto = self._actuators, activity.controlling
+        readback = self._readback(measurements.readback.copy(), auto)
+        pv_change = self._pv.step(measurements.pv, None, None, self.settings, dt)
+        if any_manual := not auto.all():
+            actuators.output = np.where(auto, actuators.output, readback)
+            self._setpoints.track(self._pv.value, self._all, ~auto)
+        deviation = self._deviation(pv_change, auto, self._none, dt)
+        self._control(deviation, activity, None, readback, measurements.disturbances, dt)
+        actuators.finish(auto, self._none, readback, measurements.mv, dt)
+        return np.where(auto, actuators.sent, np.nan) if any_manual else actuators.sent.copy()
 
     def _step_through_modes(
         self,
@@ -173,7 +180,10 @@ class Controller:
         self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
         actuators.finish(controlling, paused, readback, measurements.mv, dt)
         self._manual_goal[actuators.output == self._manual_goal] = np.nan
-        self._undisturbed = bool(auto.all()) and modes.steady
+        resting = (
+            modes.are(Mode.MANUAL) & (self._scans_unwritten > MAX_LAG + 1) & ~self.settings.reads_position
+        )
+        self._routine = activity if modes.steady and (controlling | resting).all() else None
         return np.where(written, actuators.sent, np.nan)
 
     def _deviation(self, pv_change: Values, ramping: Mask, interrupted: Mask, dt: float) -> Deviation:
@@ -281,7 +291,8 @@ class Controller:
         if command.mode:
             self._modes.request(n, command.mode == "auto")
             self._interruptions.remembering[n] &= command.mode == "auto"
-            self._undisturbed = False
+        if command.mode or command.output is not None:
+            self._routine = None
         if command.mode == "manual":
             self._actuators.drop_unsent(n)
         if command.mode == "auto" or command.output is not None:
@@ -297,7 +308,7 @@ class Controller:
         """Give up an output that did not reach the field. The next scan takes the readback."""
         n = self._position(name)
         self._manual_goal[n] = np.nan
-        self._modes.actual[n], self._undisturbed = Mode.WAITING, False
+        self._modes.actual[n], self._routine = Mode.WAITING, None
         self._actuators.output[n] = np.nan
 
     @property
@@ -318,10 +329,10 @@ class Controller:
             self.set_resolution(self._resolution)
         if tuning != self.tuning:
             self.tuning, self._law = tuning, Law(tuning, self._law)
-        self._actuators.configure(self.settings, self._law)
         retuned = np.array([old != new for old, new in zip(terms, self._law.pid.terms, strict=True)])
+        self._actuators.configure(self.settings, self._law, retuned)
         self._bias_due |= retuned | (self.settings.bias != bias)
-        self._undisturbed = False
+        self._routine = None
 
     def set_resolution(self, resolution: Values) -> None:
         """How far rounding alone can part each readback from its output."""
@@ -341,6 +352,7 @@ class Controller:
             require_within("set point", intent.setpoint, low, high)
             self._setpoints.target[n] = intent.setpoint
         self._modes.restore(n, intent.auto, intent.tripped)
+        self._routine = None
 
     @property
     def modes(self) -> Modes:

@@ -29,9 +29,9 @@ class RideThrough:
         # One long outage is not intermittent: it is over with the first good sample.
         dropouts = np.bitwise_count(window & ~(window << 1))
         intermittent = (dropouts > 1) & (np.bitwise_count(window) > np.maximum(WINDOW // 2, 2 * allowed))
-        self.failed = (self._in_a_row > allowed) | intermittent
-        self.clean = not window.any()
-        return self.failed
+        failed: Mask = (self._in_a_row > allowed) | intermittent
+        self.failed, self.clean = failed, not window.any()
+        return failed
 
     def would_ride(self, allowed: Counts) -> Mask:
         """Where one more bad sample would not be too many in a row."""

@@ -182,6 +182,7 @@ async def test_a_loop_whose_writes_are_refused_is_not_in_auto(unit):
         unit.plc.refusing = set()
         await sleep(3)
         assert unit.plc.written("va") == pytest.approx([63.0, 63.0, 63.1])
+        await sleep(1)
         assert not unit.alarms
 
 

@@ -23,7 +23,7 @@ async def upset(unit, chance):
     plc, loop = chance.choice([unit.plc, unit.dcs]), chance.choice("ab")
     match chance.randrange(12):
         case 0:
-            plc.state = chance.choice(["absent", "hung"])
+            plc.state = chance.choice(["absent", "hung", "deaf"])
         case 1:
             plc.qualities[chance.choice(list(unit.site["tags"]))] = chance.choice(list(Quality))
         case 2:
@@ -69,7 +69,8 @@ async def test_memory_is_flat_under_random_faults(unit, monkeypatch, scans):
         for share in (0.25, 1.0):
             while station.pace.scans < share * scans:
                 await upset(unit, chance)
-                await sleep(chance.uniform(0, 20))
+                await sleep(chance.uniform(2, 20))  # a frozen process shows nothing until it has scanned
+                unit.assert_auto_means_outputs_arrive(within=6)
                 outputs = unit.plc.written("va") + unit.dcs.written("vb")
                 assert all(0 <= output <= 100 for output in outputs)
                 moves += len(outputs)
@@ -78,4 +79,6 @@ async def test_memory_is_flat_under_random_faults(unit, monkeypatch, scans):
             marks.append((sys.getallocatedblocks(), resident_megabytes()))
     print(f"{station.pace.scans} scans, {moves} outputs; (blocks, MB) at a quarter and at the end: {marks}")
     assert moves > scans / 4
+    assert not [alarm for alarm in station.alarms.listed if alarm.kind == "history"]
+    assert station.historian.path.stat().st_size > 10 * scans
     assert marks[1][0] - marks[0][0] < 2000  # one object kept a scan would be 4,500 at the least
