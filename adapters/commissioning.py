@@ -95,7 +95,7 @@ def _judge_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str,
         if abs(readback.value - mv.value) > tolerance:
             readback.hints.append(
                 f'it reads {readback.value:.6g} while "{mv.name}" holds {mv.value:.6g}: the valve is moving, '
-                "the PLC holds it, or its transmitter has an offset, which readback_tolerance must cover"
+                "the PLC holds it, or its transmitter has an offset, which should be calibrated out"
             )
 
 

@@ -267,7 +267,6 @@ def diagnose(look, monkeypatch):
         ({}, {"peer": libmodbus_rtu}, None),
         ({}, {}, None),
     ],
-    ids=str,
 )
 def test_a_device_s_limits_are_named_and_pass(diagnose, faults, options, warning):
     findings = diagnose(faults, **options)

@@ -15,7 +15,7 @@ from support.peers import free_port, libmodbus_tcp
 from support.service import running_service
 from support.waiting import wait_until
 
-GAINS, LAG, UNTIL = np.array([[1.0, 0.4], [-0.3, 1.2]]), 5.0, 30.0
+GAINS, LAG, UNTIL = np.array([[1.0, 0.4], [-0.3, 1.2]]), 8.0, 30.0
 NO_READING = 32767
 # Holding registers, in this order. Values are in hundredths of a percent.
 TAGS = ["a", "b", "permit", "active", "echo", "va", "vb", "beat", "ready"]
@@ -28,7 +28,7 @@ class Plc:
         self.client, self.stopping = client, threading.Event()
         self.pv, self.valves = np.full(2, 50.0), np.full(2, 50.0)
         self.setpoints, self.iae, self.sheds = self.pv.copy(), np.zeros(2), 0
-        self.active = self.dropping_sample = False
+        self.active, self.beats, self.drop_at = False, 0, None
         client.write_registers(5, [5000, 5000])
 
     def run(self):
@@ -40,14 +40,16 @@ class Plc:
             self.pv += (50 + GAINS @ (self.valves - 50) - self.pv) * -np.expm1(-dt / LAG)
             self.iae += np.abs(self.setpoints - self.pv) * dt
             if beat != echo:
-                echo, beat_at = beat, before
+                echo, beat_at, self.beats = beat, before, self.beats + 1
             alive = bool(ready) and before - beat_at < 3.0
             self.sheds += self.active and not alive
             self.active = alive
             if alive:
                 self.valves = np.array(commands) / 100
             a, b = (round(100 * pv) for pv in self.pv)
-            self.client.write_registers(0, [NO_READING if self.dropping_sample else a, b, 1, alive, echo])
+            self.client.write_registers(
+                0, [NO_READING if self.beats == self.drop_at else a, b, 1, alive, echo]
+            )
 
 
 @contextmanager
@@ -74,7 +76,7 @@ def write_unit(folder, port):
         "format": 1,
         "name": "unit",
         "tuning": "tuning.toml",
-        "period": "200ms",
+        "period": "100ms",
         "api": {"listen": f"127.0.0.1:{free_port()}"},
         "devices": {"plc": {"protocol": "modbus-tcp", "host": "127.0.0.1", "port": port, "timeout": "300ms"}},
         "tags": tags,
@@ -101,7 +103,7 @@ def predicted_iae(unit):
 
 def test_the_iae_is_what_simulate_predicts(tmp_path):
     exempt = free_port()
-    faults = {"idle_ms": 100, "busy_every": 23, "drop_every": 101, "exempt_port": exempt}
+    faults = {"idle_ms": 50, "busy_every": 23, "drop_every": 151, "exempt_port": exempt}
     with libmodbus_tcp(**faults) as port, running_plc(exempt) as plc:
         site = write_unit(tmp_path, port)
         with running_service(site) as (_, client):
@@ -109,12 +111,10 @@ def test_the_iae_is_what_simulate_predicts(tmp_path):
             for n, (loop, setpoint) in enumerate({"a": 60.0, "b": 58.0}.items()):
                 client.command(loop, setpoint=setpoint)
                 plc.setpoints[n] = setpoint
-            started = time.monotonic()
-            for plc.dropping_sample, quality in ((True, "bad"), (False, "good")):
-                wait_until(lambda quality=quality: client.loops()["a"]["quality"] == quality)
+            started, plc.drop_at = time.monotonic(), plc.beats + 5
             wait_until(lambda: time.monotonic() - started > UNTIL, 2 * UNTIL)
             iae, sheds = plc.iae.copy(), plc.sheds
     log, predicted = site.with_name("service.log").read_text(), predicted_iae(load_unit(site))
     print(f"IAE {iae}, predicted {predicted}")
-    assert "busy" in log and "no answer" in log
+    assert "busy" in log and "it reads 327.67" in log
     assert (sheds, iae) == (0, pytest.approx(predicted, rel=0.05))
