@@ -46,7 +46,9 @@ def slow_down(unit):
         unit.do("lag", signal=mv, time_constant="1min")
 
 
-@pytest.mark.parametrize(("loop", "step"), [("top", -6.0), ("bottom", 5.0)])
+@pytest.mark.parametrize(
+    ("loop", "step"), [("top", -6.0), pytest.param("bottom", 5.0, marks=pytest.mark.soak)]
+)
 def test_reading_the_valves_back_costs_nothing(tmp_path, loop, step):
     async def iae(read_back):
         unit, setpoints = column(tmp_path / str(read_back), read_back=read_back), {"top": 96.0, "bottom": 0.5}
@@ -62,7 +64,7 @@ def test_reading_the_valves_back_costs_nothing(tmp_path, loop, step):
     assert read_back == pytest.approx(blind, rel=0.1)
 
 
-@pytest.mark.parametrize("limited_by", ["our limits", "the PLC"])
+@pytest.mark.parametrize("limited_by", [pytest.param("our limits", marks=pytest.mark.soak), "the PLC"])
 @simulated
 async def test_beside_a_lasting_limit_the_other_loop_settles_with_no_offset(tmp_path, limited_by):
     unit = column(tmp_path, read_back=True)

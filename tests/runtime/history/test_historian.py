@@ -106,13 +106,17 @@ async def test_a_failure_on_the_scans_path_is_an_alarm_and_a_reload_starts_again
         assert ALARM not in unit.alarms
 
 
+@pytest.mark.parametrize(
+    ("keys", "noticed_within"), [({"readback_lag": "0s", "readback_tolerance": 0.1}, 10), ({}, 25)]
+)
 @simulated
-async def test_a_stuck_valve_is_recorded_where_it_is(unit):
+async def test_a_stuck_valve_is_recorded_where_it_is(unit, keys, noticed_within):
+    unit.site["loops"]["a"] |= keys
     unit.add_tags("position", range=[0, 100])
     unit.site["loops"]["a"]["readback"], unit.memory["position"] = "position", 63.0
     unit.memory["a"] = 40.0
     async with unit.running():
-        await sleep(30)
+        await sleep(noticed_within + 20)
     assert stored(unit, "va")[0][-20:] == [63.0] * 20
     assert unit.memory["va"] > 63.1
 
@@ -130,7 +134,7 @@ async def test_time_on_standby_is_neither_auto_nor_manual(unit):
     async with unit.running() as station:
         await sleep(9)
         scanner = station.scanner
-        standing_by = SimpleNamespace(**{**vars(scanner), "standing_by": True})
+        standing_by = SimpleNamespace(**{**vars(scanner), "standing_by": True, "modes": scanner.modes})
         scanner._after_scan = lambda _: station.historian.record(standing_by)
         await sleep(10)
     found = totals(station.historian.path, ["a"], EPOCH, EPOCH + 30)
@@ -164,7 +168,7 @@ async def test_the_routes_join_the_file_and_what_is_still_in_memory(unit):
         found = (await client.get("/trend?loop=a&last=60")).json()
         table = await client.get("/history.csv?loop=b")
     assert found["time"] == pytest.approx(EPOCH + np.arange(16), abs=0.1, rel=0)
-    assert (found["pv"], found["auto"]) == ([49.0] * 15 + [None], [1.0] * 15 + [0.0])
+    assert (found["pv"], found["auto"]) == ([49.0] * 15 + [None], [1.0] * 16)
     lines = table.text.splitlines()
     assert (lines[0], len(lines)) == ("time (s),recorded (unix),scans,b,vb,b.setpoint,b.auto", 17)
 
