@@ -141,6 +141,12 @@ class Scanner:
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
 
+    def succeed(self, other: "Scanner") -> None:
+        """After a reload that needed a new scanner, each valve that is wired as before carries on."""
+        self.wiring.output_stage.succeed(other.wiring.output_stage)
+        valves, before = _valves(self.unit), _valves(other.unit)
+        self.controller.succeed(other.controller, [pv for pv in valves if valves[pv] == before.get(pv)])
+
     async def write_output(self, loop: str, value: float) -> str | None:
         """Send an operator's output without waiting for a scan. Returns why it did not arrive."""
         gains = self.unit.tuning.loops[self.controller.settings.position[loop]]
@@ -256,7 +262,7 @@ class Scanner:
         controller, n = self.controller, self.controller.settings.position[loop]
         if kind == "control":
             return f"asked to be in auto, but {why(self, n)}"
-        if kind == "manual_output":
+        if kind == "manual_output" and controller.missed_outputs is not None:
             return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
         limits = self.unit.loops[loop].alarms
         return {
@@ -266,6 +272,12 @@ class Scanner:
             "saturation": "the output is held at a limit",
             "quality": pv_fault(self, loop),
         }[kind]
+
+
+def _valves(unit: Unit) -> dict[str, object]:
+    """By loop: where its mv is, and how it is scaled."""
+    mvs = {gains.pv: gains.mv for gains in unit.tuning.loops if not gains.cascade}
+    return {pv: (unit.site.tags[mv], unit.site.places(mv)) for pv, mv in mvs.items()}
 
 
 def _skeleton(unit: Unit) -> object:

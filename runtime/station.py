@@ -187,7 +187,7 @@ class Station:
         else:
             outgoing, self.scanner = self.scanner, self._make_scanner(unit, loops)
             outgoing.stop(leaving=False)
-            self.scanner.wiring.output_stage.succeed(outgoing.wiring.output_stage)
+            self.scanner.succeed(outgoing)
             self._resume(loops, None)
 
     def _make_scanner(self, unit: Unit, resumed: Collection[str]) -> Scanner:

@@ -157,7 +157,10 @@ class Wiring:
             ours = ~(modes.are(Mode.WAITING) | unled)
             self.output_stage.write(values, ours, self._field.refused)
             if self._policy:
-                self._policy.apply(values, controller, ours & ~modes.paused)
+                offering = np.zeros_like(ours)
+                for guarded in self._guarded:
+                    offering[guarded.loops] = guarded.watchdog.stage is Stage.OFFERING
+                self._policy.apply(values, controller, ours & ~modes.paused, offering)
         for guarded in self._guarded:
             watchdog, heartbeat = guarded.watchdog, guarded.tags["heartbeat"]
             modulus = _BEAT_MODULUS.get(self._field.types[heartbeat], _DEFAULT_BEAT_MODULUS)

@@ -7,6 +7,8 @@ from loopwright.runtime.control import Controller, Mode
 from loopwright.runtime.control.arrays import Mask, Values
 from loopwright.runtime.field import Field
 
+_OFFER_INTERVAL = 20  # periods
+
 
 class WritePolicy:
     """Skips a write that would change nothing, and repeats one that the device would otherwise forget.
@@ -29,31 +31,38 @@ class WritePolicy:
         intervals = np.array([loop.refresh_interval or np.inf for _, _, loop in written])
         # The next scan would be too late.
         self._refresh_after = field.clock.real(1.0) * (intervals - 1.5 * unit.site.period)
-        self._sent, self._reading = np.full((2, len(written)), np.nan)
+        self._offer_interval = field.clock.real(_OFFER_INTERVAL * unit.site.period)
+        self._sent = np.full(len(written), np.nan)
+        self._nearest = self._sent.copy()  # the least distance at which the tag has been seen from that
+        self._mode = np.full(len(written), Mode.WAITING.value, np.int8)
         self._sent_at = np.full(len(written), np.inf)
 
     def __bool__(self) -> bool:
         return bool(self._tags.size)
 
-    def apply(self, values: Values, controller: Controller, ours: Mask) -> None:
-        """Change this scan's `values` in place. `ours`, by loop: the output is ours to write."""
+    def apply(self, values: Values, controller: Controller, ours: Mask, offering: Mask) -> None:
+        """Change this scan's `values`. By loop: the output is `ours` to write, or we are `offering` it."""
         field, tags, loops = self._field, self._tags, self._loops
         wanted, confirmed_at = values[tags], field.confirmed_at[tags]
         delivered = (confirmed_at >= self._sent_at) & ~field.refused[tags]
-        reading, before = field.image.values[tags], self._reading
-        self._reading = np.where(np.isnan(reading), before, reading)
+        reading, mode = field.image.values[tags], controller.modes.actual[loops]
         # A tag that merely differs may be clamped, or write-only: writing it again would wear it for nothing.
-        margin = field.resolution[tags] + controller.settings.mv_tolerance[loops] * self._is_mv
-        overwritten = np.abs(reading - self._sent) > np.abs(before - self._sent) + margin
-        self._sent = np.where(overwritten, reading, np.where(delivered, self._sent, np.nan))
+        margin = field.resolution[tags] / 2 + controller.settings.mv_tolerance[loops] * self._is_mv
+        distance = np.abs(reading - self._sent)
+        overwritten = distance > self._nearest + margin
+        self._nearest = np.where(overwritten, 0.0, np.fmin(self._nearest, distance))
+        # A safe or a tracked value is written once, whatever we believe the tag to hold.
+        forced, self._mode = (mode != self._mode) & np.isin(mode, (Mode.SAFE, Mode.TRACK)), mode
+        self._sent = np.where(overwritten, reading, np.where(delivered & ~forced, self._sent, np.nan))
 
         stale = field.now - confirmed_at > self._refresh_after
         repeated = np.where(np.isnan(self._sent), controller.outputs[loops], self._sent)
         wanted = np.where(np.isnan(wanted) & stale & ours[loops], repeated, wanted)
 
-        # An offer follows a readback, whose noise is no reason to write.
-        offering = controller.modes.are(Mode.WAITING)[loops] & self._is_mv
-        near = offering & (np.abs(wanted - self._sent) < controller.settings.write_deadband[loops])
+        # An offer follows a readback, whose noise is no reason to write unless the PLC awaits the offer.
+        awaited = offering[loops] & (field.now - confirmed_at > self._offer_interval)
+        near = (mode == Mode.WAITING.value) & self._is_mv & ~awaited
+        near &= np.abs(wanted - self._sent) < controller.settings.write_deadband[loops]
         unchanged = near | (self._as_held(wanted) == self._as_held(self._sent))
         values[tags] = np.where(self._on_change & unchanged & ~stale, np.nan, wanted)
         self.note(values)
@@ -62,6 +71,7 @@ class WritePolicy:
         """Remember the `values` that are about to be written."""
         going = ~np.isnan(values[self._tags])
         self._sent = np.where(going, values[self._tags], self._sent)
+        self._nearest[going] = np.abs(self._field.image.values[self._tags] - self._sent)[going]
         self._sent_at[going] = self._field.now
 
     @property

@@ -94,7 +94,10 @@ class Actuators:
         change = self._shortfall_passed_on - before
         if self._retuned is not None:  # new gains put another error behind the same excess
             change[self._retuned], self._retuned = 0.0, None
-        self._saturated_for = (self._saturated_for + dt) * self.saturated
+        # The move that takes a loop off its limit counts, however long that has lasted.
+        self._saturated_for = (self._saturated_for + dt) * (
+            self.saturated & (whole * self.shortfall.error > 0)
+        )
         self.shortfall = Shortfall(
             np.where(auto, whole, 0.0),
             change,

@@ -80,7 +80,7 @@ class LoopAlarms:
         modes = controller.modes
         idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & on_duty
         yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
-        if controller.missed_any_output:
+        if controller.missed_outputs is not None:
             missed = ~np.isnan(controller.missed_outputs)
             yield "manual_output", missed, ~missed, (0.0, 0.0)
         yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)

@@ -1,6 +1,6 @@
 """All loops of a unit, advanced one scan at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from loopwright.runtime.control.arrays import Mask, Values, finite_or_none, know
 from loopwright.runtime.control.commands import Command, Intent, check_command, require_within
 from loopwright.runtime.control.interruptions import Interruptions
 from loopwright.runtime.control.law import Activity, Deviation, Law
+from loopwright.runtime.control.manual import ManualMoves
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.pv_filter import PvFilter
 from loopwright.runtime.control.readback import MAX_LAG, Readbacks
@@ -22,6 +23,7 @@ from loopwright.runtime.control.settings import Settings
 
 _LONGEST_STEP = 2.0  # periods: a late scan integrates no more than this
 _GAP = 4.0  # periods: after a longer pause, every loop starts again from its readback
+_SETTLED = 10  # scans after its last write, by when a loop would have heard that the write failed
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,7 @@ class Controller:
         self._readbacks = Readbacks(settings)
         self._actuators = Actuators(settings, self._law, self._readbacks)
         self._interruptions = Interruptions(count, period)
-        self._manual_goal, self._missed_goal = np.full(count, np.nan), np.full(count, np.nan)
-        self.missed_any_output = False  # ever
+        self._manual = ManualMoves(count)
         self._scans_unwritten = np.full(count, MAX_LAG + 1)
         self._bias_due = np.zeros(count, bool)
         self._resolution = np.zeros(count)
@@ -135,22 +136,18 @@ class Controller:
         dt: float,
     ) -> Values:
         modes, actuators, interruptions = self._modes, self._actuators, self._interruptions
-        auto, waiting, paused = modes.are(Mode.AUTO), modes.are(Mode.WAITING), modes.paused
-        # A loop's first scan only takes up the value in force, and writes that.
-        restarting = (before.actual == Mode.WAITING.value) | waiting | np.isnan(actuators.output) | bool(gap)
-        controlling = auto & (before.actual == Mode.AUTO.value) & ~restarting
         readback = np.where(known(measurements.readback), measurements.readback, np.nan)
+        was_waiting = before.actual == Mode.WAITING.value
+        # A loop's first scan only takes up the value in force.
+        restarting = was_waiting | modes.are(Mode.WAITING) | bool(gap)
+        controlling = modes.are(Mode.AUTO) & (before.actual == Mode.AUTO.value) & ~restarting
         readback = self._readback(readback, controlling)
-
-        # The tags show nothing but our own writes while a loop controls without a break.
-        out_of_touch = paused | before.paused
-        if measurements.reconnected is not None:
-            out_of_touch |= measurements.reconnected
-        watched = ~controlling | out_of_touch
-        if (stopping := watched & (self._scans_unwritten == 0)).any():
-            self._readbacks.mark_last_write(stopping, actuators.sent)
-        moved = self._readbacks.moved_by_others(watched, readback, measurements.mv, engaged)
-        restarting |= moved & out_of_touch
+        moved, displaced = self._moves_by_others(
+            measurements, before, readback, engaged, controlling, restarting
+        )
+        modes.wait((restarting | displaced) & modes.paused)  # there is no value in force to take up
+        auto, waiting, paused = modes.are(Mode.AUTO), modes.are(Mode.WAITING), modes.paused
+        restarting |= displaced | waiting
         controlling &= ~restarting
         actuators.drop_unsent(~controlling)
 
@@ -162,7 +159,10 @@ class Controller:
         actuators.initialise(~interruptions.remembering)
 
         device_lost = ((~reachable | modes.output_dropouts.failed) & engaged)[self.settings.innermost]
-        activity = interruptions.activity(auto, controlling, device_lost, self._law.pid.ti, gap or dt)
+        pv_lost = modes.are(Mode.HOLD) & ~modes.measured
+        activity = interruptions.activity(
+            auto, controlling, device_lost, pv_lost, self._law.pid.ti, gap or dt
+        )
         stale_filter = (before.pv_failed | bool(gap)) & ~(interruptions.short & ~controlling)
         pv_change = self._pv.step(measurements.pv, modes.measured, stale_filter, self.settings, dt)
         self._setpoints.track(self._pv.value, modes.measured, ~modes.wants_auto)
@@ -174,17 +174,39 @@ class Controller:
         actuators.drive(driven, goal, dt)
 
         # An output that is as we left it needs no first write.
-        first_write = restarting & ~waiting & ~self._readbacks.intact
+        first_write = was_waiting & ~waiting & ~self._readbacks.intact
         written = (auto | driven | first_write) & ~paused
         self._readbacks.wrote(written)
         self._scans_unwritten = np.where(written, 0, self._scans_unwritten + 1)
         actuators.finish(controlling, paused, readback, measurements.mv, dt)
-        self._manual_goal[actuators.output == self._manual_goal] = np.nan
+        settled = (self._scans_unwritten > _SETTLED) & ~waiting
+        self._manual.finish(actuators.output, self.tolerance, was_waiting, settled | modes.wants_auto)
         resting = (
-            modes.are(Mode.MANUAL) & (self._scans_unwritten > MAX_LAG + 1) & ~self.settings.reads_position
+            modes.are(Mode.MANUAL) & settled & ~self.settings.reads_position & np.isnan(self._manual.goal)
         )
         self._routine = activity if modes.steady and (controlling | resting).all() else None
         return np.where(written, actuators.sent, np.nan)
+
+    def _moves_by_others(
+        self,
+        measurements: Measurements,
+        before: _Before,
+        readback: Values,
+        engaged: Mask,
+        controlling: Mask,
+        restarting: Mask,
+    ) -> tuple[Mask, Mask]:
+        """Whose outputs someone else has moved, and which of those loops must start again from there."""
+        out_of_touch = self._modes.paused | before.paused
+        if measurements.reconnected is not None:
+            out_of_touch |= measurements.reconnected
+        # The tags show nothing but our own writes while a loop controls without a break.
+        watched, writing = ~controlling | out_of_touch, self._scans_unwritten == 0
+        if (stopping := watched & writing).any():
+            self._readbacks.mark_last_write(stopping, self._actuators.sent)
+        idle = ~(controlling | restarting | writing)
+        moved, commanded = self._readbacks.moved_by_others(watched, idle, readback, measurements.mv, engaged)
+        return moved, commanded | (moved & out_of_touch & ~idle)
 
     def _deviation(self, pv_change: Values, ramping: Mask, interrupted: Mask, dt: float) -> Deviation:
         setpoint_change = self._setpoints.advance(self._pv.value, ramping, interrupted, dt)
@@ -240,13 +262,14 @@ class Controller:
     def _follow(self, readback: Values, mv: Values | None, idle: Mask, restarting: Mask) -> Mask:
         """Take up the value in force, once a last write has had time to arrive. Returns who went astray."""
         readbacks, position = self._readbacks, self.settings.reads_position
-        below, above = readbacks.compare(readback)
-        astray = idle & ~restarting & (below | above)
-        readbacks.obeyed &= ~astray
+        obeyed = readbacks.obeyed
+        astray = readbacks.went_astray(idle & ~restarting, readback)
         following = restarting | (idle & ((self._scans_unwritten > MAX_LAG) | ~readbacks.obeyed))
         in_force = readbacks.in_force(readback, mv)
         self._actuators.output = np.where(following, in_force, self._actuators.output)
-        readbacks.restart(following & (restarting | ~(position & readbacks.obeyed)), in_force, readback)
+        readbacks.restart(
+            following & (restarting | ~(position & obeyed & readbacks.obeyed)), in_force, readback
+        )
         moved: Mask = astray & position
         return moved
 
@@ -254,11 +277,8 @@ class Controller:
         """Where an output that is not under the law is to go; NaN to leave it."""
         modes, limited = self._modes, np.isfinite(self.settings.rate)
         # A move that is ramped goes on after a pause. One that is not has missed its scan.
-        dropped = restarting | ~modes.are(Mode.MANUAL) | (modes.paused & ~limited)
-        if (missed := dropped & limited & ~np.isnan(self._manual_goal)).any():
-            self._missed_goal[missed], self.missed_any_output = self._manual_goal[missed], True
-        self._manual_goal[dropped] = np.nan
-        goal = np.where(modes.are(Mode.SAFE), self.settings.safe_output, self._manual_goal)
+        self._manual.drop(restarting | ~modes.are(Mode.MANUAL) | (modes.paused & ~limited))
+        goal = np.where(modes.are(Mode.SAFE), self.settings.safe_output, self._manual.goal)
         if measurements.track is not None:
             goal = np.where(modes.are(Mode.TRACK) & known(measurements.track), measurements.track, goal)
         return np.where(restarting | modes.paused, np.nan, goal)
@@ -295,19 +315,20 @@ class Controller:
             self._routine = None
         if command.mode == "manual":
             self._actuators.drop_unsent(n)
-        if command.mode == "auto" or command.output is not None:
-            self._manual_goal[n] = self._missed_goal[n] = np.nan
+        if command.mode == "auto":
+            self._manual.set(n, np.nan)
         if command.setpoint is not None:
             self._setpoints.target[n] = command.setpoint
         if command.output is not None:
-            self._manual_goal[n] = command.output
-            if self.settings.rate[n] == np.inf:
+            limited = bool(np.isfinite(self.settings.rate[n]))
+            self._manual.set(n, command.output, limited=limited)
+            if not limited:
                 self._actuators.output[n], self._scans_unwritten[n] = command.output, 0
 
     def withdraw_output(self, name: str) -> None:
         """Give up an output that did not reach the field. The next scan takes the readback."""
         n = self._position(name)
-        self._manual_goal[n] = np.nan
+        self._manual.set(n, np.nan)
         self._modes.actual[n], self._routine = Mode.WAITING, None
         self._actuators.output[n] = np.nan
 
@@ -316,13 +337,13 @@ class Controller:
         """Whether an output is still on its way to an operator's value."""
         reached = self._actuators.output.copy()
         reached[self.settings.outer] = self._setpoints.target[self.settings.inner]  # passed on by a scan
-        return bool((np.abs(self._manual_goal - reached) > 0).any())
+        return bool((np.abs(self._manual.goal - reached) > 0).any())
 
     def retune(self, tuning: Tuning, loops: Mapping[str, Loop] | None = None) -> None:
         """Take new gains, and new settings if given, without a bump. The pairing must stay as it is."""
         if list(tuning.pairing.items()) != list(self.tuning.pairing.items()):
             raise InputError("a retune must keep the loops, their order and their pairing")
-        bias, terms = self.settings.bias, self._law.pid.terms
+        old_settings, terms = self.settings, self._law.pid.terms
         if loops is not None:
             self.settings = Settings(tuning, loops, self.settings.period, self.settings.mv_spans)
             self._modes.settings = self._setpoints.settings = self.settings
@@ -331,8 +352,19 @@ class Controller:
             self.tuning, self._law = tuning, Law(tuning, self._law)
         retuned = np.array([old != new for old, new in zip(terms, self._law.pid.terms, strict=True)])
         self._actuators.configure(self.settings, self._law, retuned)
-        self._bias_due |= retuned | (self.settings.bias != bias)
+        self._bias_due |= retuned | (self.settings.bias != old_settings.bias)
+        # An excess beyond the old limit would otherwise reach the valve at once.
+        widened = (self.settings.low < old_settings.low) | (self.settings.high > old_settings.high)
+        if (widened := widened & self._modes.are(Mode.AUTO)).any():
+            self._actuators.drop_backlog(widened & (self._law.pid.ki != 0))
+            self._actuators.transfer(widened)
         self._routine = None
+
+    def succeed(self, other: "Controller", names: Collection[str]) -> None:
+        """Before the first scan: these loops drive the same valves as `other`'s did, from its last writes."""
+        other._readbacks.mark_last_write(other._scans_unwritten == 0, other.outputs)
+        ours, theirs = ([each._position(name) for name in names] for each in (self, other))
+        self._readbacks.succeed(other._readbacks, ours, theirs)
 
     def set_resolution(self, resolution: Values) -> None:
         """How far rounding alone can part each readback from its output."""
@@ -379,9 +411,9 @@ class Controller:
         return self._actuators.sent
 
     @property
-    def missed_outputs(self) -> Values:
-        """An operator's value that a ramped move was stopped short of, until the next command; else NaN."""
-        return self._missed_goal
+    def missed_outputs(self) -> Values | None:
+        """An operator's value that a rate-limited move fell short of, or NaN. None if none ever has."""
+        return self._manual.missed
 
     @property
     def tolerance(self) -> Values:

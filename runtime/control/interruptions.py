@@ -3,7 +3,7 @@
 | Interruption                       | The loop makes up                                       |
 |------------------------------------|---------------------------------------------------------|
 | A brief dropout                    | Everything, in its next scan                            |
-| A short loss of the device         | Everything, at its recovery rate                        |
+| A short loss of the device or pv   | Everything, at its recovery rate                        |
 | Any other, with no integral action | Its proportional action: it returns to its old bias     |
 | Any other                          | Nothing. Integral action will find the new steady state |
 
@@ -17,6 +17,7 @@ from loopwright.runtime.control.law import Activity, Deviation
 
 # A loss of the device is short up to a share of the integral time, and at most the longer of these.
 _SHORT_SHARE, _SHORT_SCANS, _SHORT_SECONDS = 0.1, 20, 5.0
+_SHORT_HOLD = 3  # scans without a pv after the ride-through, as a flaky sensor has now and then
 
 
 class Interruptions:
@@ -24,11 +25,12 @@ class Interruptions:
         self.remembering = np.zeros(count, bool)
         self.short = np.zeros(count, bool)
         self._longest_short = max(_SHORT_SCANS * period, _SHORT_SECONDS)
+        self._longest_hold = (_SHORT_HOLD + 0.5) * period
         self._duration = np.zeros(count)
         self._missed: Deviation | None = None
 
     def activity(
-        self, auto: Mask, controlling: Mask, device_lost: Mask, ti: Values, elapsed: float
+        self, auto: Mask, controlling: Mask, device_lost: Mask, pv_lost: Mask, ti: Values, elapsed: float
     ) -> Activity:
         """A loop in `auto` that is not `controlling` is in its first scan."""
         interrupted = self.remembering & ~controlling
@@ -38,7 +40,8 @@ class Interruptions:
             return Activity(self.remembering, controlling, controlling, controlling, interrupted)
         self._duration = np.where(interrupted, self._duration + elapsed, 0.0)
         in_time = self._duration <= np.minimum(_SHORT_SHARE * ti, self._longest_short)
-        self.short = controlling | (self.short & interrupted & in_time & (device_lost | auto))
+        excused = auto | device_lost | (pv_lost & (self._duration <= self._longest_hold))
+        self.short = controlling | (self.short & interrupted & in_time & excused)
         integrating = auto & self.short
         counting = integrating | (auto & interrupted & np.isinf(ti))
         return Activity(self.remembering, controlling, counting, integrating, interrupted & ~auto)

@@ -77,6 +77,13 @@ class Modes:
         self._open_cascades()
         self.paused = (~reachable | (unreadable & ~interlock_failed)) & ~self.are(Mode.WAITING)
 
+    def wait(self, loops: Mask) -> None:
+        """These loops cannot ride through after all."""
+        if loops.any():
+            self.actual[loops] = Mode.WAITING.value
+            self._open_cascades()
+            self.paused = self.paused & ~self.are(Mode.WAITING)
+
     @property
     def steady(self) -> bool:
         """Whether no signal has dropped out lately, so that good inputs would leave every mode as it is."""

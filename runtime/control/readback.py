@@ -8,6 +8,7 @@ from loopwright.runtime.control.settings import Settings
 MAX_LAG = 3  # scans by which any readback may be late
 _KEPT = 8  # outputs: more than can be lost on the way before an outage is noticed
 _LATEST = [np.arange(n - MAX_LAG - 1, n) % _KEPT for n in range(_KEPT)]
+_OUTPUTS, _MV, _READBACK = range(3)
 
 
 class Readbacks:
@@ -23,8 +24,9 @@ class Readbacks:
         self.obeyed = np.zeros(count, bool)  # and the valve has not been seen to go elsewhere
         self._outputs, self._next = np.full((_KEPT, count), np.nan), 0
         self._band: tuple[Values, Values] | None = None
-        self._last_readback = self._last_mv = self._last_written = np.full(count, np.nan)
-        self._left_outputs = self._left_mv = self._left_readback = (self._last_mv, self._last_mv)
+        self._last_readback, self._last_mv, self._last_written = np.full((3, count), np.nan)
+        # The least and the most that our last outputs were, and that the mv tag and the readback may read.
+        self._left = np.full((3, 2, count), np.nan)
 
     def configure(self, settings: Settings, resolution: Values) -> None:
         self.settings = settings
@@ -70,29 +72,46 @@ class Readbacks:
 
     def mark_last_write(self, loops: Mask, outputs: Values) -> None:
         """Note what the tags can read from now on if no one else moves them. Our last writes may be lost."""
-        low = np.fmin(np.fmin.reduce(self._outputs), outputs)
-        high = np.fmax(np.fmax.reduce(self._outputs), outputs)
+        recent = (
+            np.fmin(np.fmin.reduce(self._outputs), outputs),
+            np.fmax(np.fmax.reduce(self._outputs), outputs),
+        )
+        self._note_command(loops, outputs, recent, self._last_mv, self._last_readback)
 
-        def span(seen: Values, before: tuple[Values, Values]) -> tuple[Values, Values]:
-            return np.where(loops, np.fmin(low, seen), before[0]), np.where(
-                loops, np.fmax(high, seen), before[1]
-            )
+    def succeed(self, other: "Readbacks", ours: list[int], theirs: list[int]) -> None:
+        self.intact[ours], self.obeyed[ours] = other.intact[theirs], other.obeyed[theirs]
+        self._last_written[ours] = other._last_written[theirs]
+        self._left[..., ours] = other._left[..., theirs]
 
-        self._left_outputs = span(outputs, self._left_outputs)
-        self._left_mv = span(self._last_mv, self._left_mv)
-        self._left_readback = span(self._last_readback, self._left_readback)
-        self._last_written = np.where(loops, outputs, self._last_written)
+    def moved_by_others(
+        self, loops: Mask, idle: Mask, readback: Values, mv: Values | None, engaged: Mask
+    ) -> tuple[Mask, Mask]:
+        """Which of `loops` have been moved since our last write, and which of those through a position's mv.
 
-    def moved_by_others(self, loops: Mask, readback: Values, mv: Values | None, engaged: Mask) -> Mask:
-        """Which of `loops` have been moved since our last write. The mv tag tells best, while it counts."""
+        The mv tag tells best, while it counts. A write to it while a loop is `idle` is the new command.
+        """
         self.intact &= engaged
-        moved = _outside(readback, self._left_readback, self.full_tolerance)
+        by_mv = np.zeros_like(loops) if mv is None else self.intact & known(mv)
+        command = readback if mv is None else np.where(by_mv, mv, readback)
+        moved = _outside(readback, self._left[_READBACK], self.full_tolerance)
         if mv is not None:
-            moved = np.where(self.intact & known(mv), _outside(mv, self._left_mv, self._mv_tolerance), moved)
+            moved = np.where(by_mv, _outside(mv, self._left[_MV], self._mv_tolerance), moved)
         moved &= loops
-        self.intact &= ~moved
-        self.obeyed &= self.intact
-        return moved
+        adopted = moved & idle & (by_mv | ~self.settings.reads_position)
+        if adopted.any():
+            self._note_command(adopted, command, (command, command), command, readback)
+        self.intact &= adopted | ~moved
+        self.obeyed = (self.obeyed | adopted) & self.intact
+        return moved, adopted & by_mv
+
+    def went_astray(self, loops: Mask, readback: Values) -> Mask:
+        """Which of these idle loops' valves have left their command. One that is back obeys it again."""
+        below, above = self.compare(readback)
+        back = self.intact & (np.abs(readback - self._last_written) <= self.full_tolerance)
+        back &= self.settings.reads_position & ~self.obeyed
+        astray: Mask = loops & (below | above) & ~back
+        self.obeyed = (self.obeyed | back) & ~astray
+        return astray
 
     def in_force(self, readback: Values, mv: Values | None) -> Values:
         """The value to carry on from: our own command, where the readback is a position that obeys it."""
@@ -100,14 +119,23 @@ class Readbacks:
             return readback
         command = self._last_written
         if mv is not None:  # it shows which of our last writes arrived, unless it is write-only
-            ours = known(mv) & ~_outside(mv, self._left_outputs, self._mv_tolerance)
+            ours = known(mv) & ~_outside(mv, self._left[_OUTPUTS], self._mv_tolerance)
             command = np.where(ours, mv, command)
         return np.where(self.settings.reads_position & self.obeyed & known(readback), command, readback)
+
+    def _note_command(
+        self, loops: Mask, command: Values, recent: tuple[Values, Values], mv: Values, readback: Values
+    ) -> None:
+        seen = np.array([command, mv, readback])
+        np.copyto(self._left[:, 0], np.fmin(recent[0], seen), where=loops)
+        np.copyto(self._left[:, 1], np.fmax(recent[1], seen), where=loops)
+        np.copyto(self._last_written, command, where=loops)
 
     def _latest(self) -> tuple[Values, Values]:
         latest = self._outputs[_LATEST[self._next]]
         return latest.min(axis=0), latest.max(axis=0)
 
 
-def _outside(values: Values, span: tuple[Values, Values], tolerance: Values) -> Mask:
-    return (values < span[0] - tolerance) | (values > span[1] + tolerance)
+def _outside(values: Values, span: Values, tolerance: Values) -> Mask:
+    outside: Mask = (values < span[0] - tolerance) | (values > span[1] + tolerance)
+    return outside

@@ -25,12 +25,12 @@ class RideThrough:
         if self.clean and not bad.any():
             return self.failed
         self._in_a_row = (self._in_a_row + 1) * bad
-        self._window = window = (self._window << 1 | bad) & (2**WINDOW - 1)
-        # One long outage is not intermittent: it is over with the first good sample.
-        dropouts = np.bitwise_count(window & ~(window << 1))
-        intermittent = (dropouts > 1) & (np.bitwise_count(window) > np.maximum(WINDOW // 2, 2 * allowed))
+        # A long outage counts as the shortest one, or one more bad sample near it would be a failure.
+        counted = self._in_a_row <= allowed + 1
+        self._window = window = np.where(counted, (self._window << 1 | bad) & (2**WINDOW - 1), self._window)
+        intermittent = np.bitwise_count(window) > np.maximum(WINDOW // 2, 2 * allowed)
         failed: Mask = (self._in_a_row > allowed) | intermittent
-        self.failed, self.clean = failed, not window.any()
+        self.failed, self.clean = failed, not (window.any() or failed.any())
         return failed
 
     def would_ride(self, allowed: Counts) -> Mask:

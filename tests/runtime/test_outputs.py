@@ -261,3 +261,105 @@ async def test_a_refresh_interval_shorter_than_the_period_is_refused(unit):
     unit.site["loops"]["a"]["refresh_interval"] = "500ms"
     with pytest.raises(InputError, match=r"refresh_interval.*at least the period"):
         await unit.open()
+
+
+@pytest.mark.parametrize("state", ["absent", "deaf"])
+@pytest.mark.parametrize("output", [20.0, 62.0], ids=["several scans", "one scan"])
+@simulated
+async def test_a_rate_limited_manual_move_that_never_arrives_raises_an_alarm(unit, state, output):
+    unit.site["loops"]["a"] |= {"rate": 5.0, "start": "manual"}
+    async with unit.running():
+        await sleep(30)
+        await unit.command("a", output=output)
+        unit.plc.state = state
+        await sleep(10)
+        unit.plc.state = "up"
+        await sleep(10)
+        assert unit.memory["va"] == 63
+        assert f"move to {output:g} was interrupted" in unit.alarms["manual_output", "a"]
+
+
+@pytest.mark.parametrize("fault", ["bad sample", "reopened socket"])
+@simulated
+async def test_in_manual_a_command_from_the_plcs_screen_is_not_replaced_by_the_position(positioned, fault):
+    unit = positioned
+    unit.site["loops"]["a"]["start"] = "manual"
+    async with unit.running():
+        await sleep(20)
+        unit.memory["va"] = 0.0
+        unit.plc.program = lambda: unit.memory.update(position=0.97 * unit.memory["position"])
+        since = now()
+        await sleep(3)
+        if fault == "bad sample":
+            unit.plc.qualities["position"] = Quality.BAD
+        else:
+            unit.plc.reopened = True
+        await sleep(1)
+        unit.plc.qualities, unit.plc.reopened = {}, False
+        await sleep(20)
+        assert (unit.plc.written("va", since), unit.loop("a")["output"]) == ([], 0)
+
+
+@simulated
+async def test_in_manual_a_spike_in_the_position_does_not_become_the_command(positioned):
+    unit = positioned
+    unit.site["loops"]["a"]["start"] = "manual"
+    async with unit.running():
+        await unit.command("a", output=60.0)
+        for position, seconds in ((57.0, 20), (5.0, 1), (57.0, 20)):
+            unit.memory["position"] = position
+            await sleep(seconds)
+        assert unit.loop("a")["output"] == 60
+
+
+@simulated
+async def test_a_reload_that_adds_a_tag_does_not_send_a_closing_valve_its_position(positioned):
+    unit = positioned
+    async with unit.running() as station:
+        await unit.command("a", mode="manual", output=0.0)
+        unit.memory["position"], since = 55.0, now()
+        await sleep(2)
+        unit.add_tags("spare")
+        unit.save()
+        await station.reload("tester")
+        await sleep(5)
+        assert (set(unit.plc.written("va", since)) - {0}, unit.loop("a")["output"]) == (set(), 0)
+
+
+@simulated
+async def test_on_change_an_interlock_writes_its_value_to_a_register_that_was_jogged_away(eeprom):
+    eeprom.add_tags("trip")
+    eeprom.site["loops"]["a"] |= {"start": "manual", "interlock": "trip", "track_output": 0.0}
+    async with eeprom.running():
+        await eeprom.command("a", output=0.0)
+        for _ in range(30):  # a count at a time, so that no single step stands out
+            await sleep(1)
+            eeprom.memory["va"] += 1
+        eeprom.memory["trip"] = 1
+        await sleep(3)
+        assert eeprom.memory["va"] == 0
+
+
+@simulated
+async def test_a_refresh_does_not_undo_a_jog_of_one_count_at_a_time(eeprom):
+    eeprom.site["loops"]["a"] |= {"start": "manual", "refresh_interval": "10s"}
+    async with eeprom.running():
+        for _ in range(30):
+            await sleep(1)
+            eeprom.memory["va"] += 1
+        await sleep(30)
+        assert eeprom.memory["va"] == 93
+
+
+@simulated
+async def test_a_write_deadband_does_not_stall_the_handshake(eeprom):
+    eeprom.use_watchdog()
+    eeprom.add_tags("position")
+    eeprom.site["loops"]["a"] |= {"readback": "position", "write_deadband": 5.0}
+    eeprom.memory.update(position=63.0)
+    async with eeprom.running():
+        await sleep(5)
+        eeprom.memory.update(position=60.0, permit=1)
+        eeprom.plc.program = lambda: eeprom.memory.update(active=abs(eeprom.memory["va"] - 60) <= 1)
+        await sleep(30)
+        assert eeprom.modes[0] == "auto"

@@ -62,6 +62,40 @@ def test_a_flaky_sensor_controls_until_more_than_half_of_its_samples_are_bad(bad
     assert (bench.modes, bench.pv[0]) == ([mode], pytest.approx(60 if mode == "auto" else 20, abs=1e-3))
 
 
+def test_one_bad_sample_soon_after_a_long_outage_is_ridden_through():
+    bench = Bench(tuning(PI), safe_output=0.0)
+    bench.run(3), bad_for(bench, 15), bench.run(2), bad_for(bench, 1)
+    assert bench.modes == ["auto"]
+
+
+def test_a_sensor_that_drops_out_for_three_samples_now_and_then_costs_a_pid_loop_little():
+    def iae(dropout):
+        bench = Bench(tuning({"kp": 2.0, "ki": 0.01, "kd": 40.0, "tf": 5.0}), gain=1.0, lag=200.0)
+        bench.scan()
+        bench.command(setpoint=60.0)
+        errors = []
+        for _ in range(100):
+            bench.run(12 - dropout), bad_for(bench, dropout)
+            errors.append(abs(bench.pv[0] - 60))
+        return sum(errors)
+
+    assert iae(3) == pytest.approx(iae(0), rel=0.05)
+
+
+def test_a_loop_does_not_restart_from_a_readback_that_is_missing():
+    bench = Bench(tuning(P))
+    bench.run(3)
+    bench.command(mode="manual")
+    bench.readback = nan_in_first
+    bench.scan(elapsed=60.0)
+    bench.command(mode="auto")
+    bench.scan()
+    bench.readback = lambda valve: valve
+    bench.run(2)
+    bench.command(setpoint=55.0)
+    assert bench.run(4)[:, 0].tolist() == [60] * 4
+
+
 def test_the_output_holds_while_the_interlock_cannot_be_read():
     bench, twin = (Bench(tuning(PI), setpoint=60.0) for _ in range(2))
     twin.run(6), bench.run(3)
@@ -184,6 +218,29 @@ def test_an_integral_cross_term_does_not_wind_up_a_proportional_loop():
     assert bench.run(500)[-1, 1] == 100
     bench.pv[0] = 55.0
     assert bench.scan()[1] < 100
+
+
+def test_a_proportional_loop_gets_its_bias_back_when_its_neighbour_leaves_a_lasting_limit():
+    gains = tuning(PI, P, cross=[{"pv": "y0", "mv": "u1", "kp": 0.5}])
+    bench = Bench(gains, gain=np.eye(2), y0={"limits": (0.0, 55.0)})
+    bench.scan()
+    for setpoint in (70.0, 50.0):
+        bench.command(setpoint=setpoint)
+        bench.run(600)
+    assert bench.valve == pytest.approx([50, 50], abs=0.05)
+
+
+@pytest.mark.parametrize("gains", [P, PI], ids=["P", "PI"])
+def test_widening_the_limits_of_a_saturated_loop_does_not_bump_it(gains):
+    bench = Bench(tuning(gains), limits=(0.0, 55.0), recovery_rate=1.0)
+    bench.scan()
+    bench.command(setpoint=70.0)
+    bench.run(50)
+    wider = bench.loops["y0"].model_copy(update={"limits": (0.0, 100.0)})
+    bench.controller.retune(tuning(gains), {"y0": wider})
+    outputs = bench.run(60)[:, 0]
+    assert np.diff([55, *outputs]).max() <= 2 + 1e-9  # one scan's integral action
+    assert outputs[-1] >= 90
 
 
 def test_a_write_interval_and_deadband_lose_no_move():
