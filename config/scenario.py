@@ -103,6 +103,7 @@ CLAIMS = {
     "smooth": Form("signal", "inputs", ("step",), ("after", "until")),
     "sheds": Form("device", "watchdogs", ("after", "within")),
     "active": Form("device", "watchdogs", (), ("after", "until")),
+    "written": Form("tag", "tags", ("at_most",), ("after", "until")),
 }
 
 Client = Literal["service", "external"]
@@ -204,6 +205,8 @@ class Expectation(_Entry):
     """A claim about the soft plant's true values, from `after` (or `by`) to `until` (or the end)."""
 
     that: Annotated[str, keyword(Literal[*CLAIMS])] = Field(description="one of " + ", ".join(CLAIMS))
+    tag: Name | None = None
+    at_most: Annotated[Whole, Field(ge=0)] | None = None
     tolerance: Positive | None = None
     step: Positive | None = None
     by: Duration | None = None

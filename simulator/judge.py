@@ -1,6 +1,6 @@
 """A scenario's expectations, judged on the true values of a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from loopwright.config import format_duration
 from loopwright.config.scenario import Expectation
 from loopwright.simulator.realisation import Array
+from loopwright.simulator.softplant.recorder import Write
 from loopwright.simulator.trace import Trace
 
 _INSTANT = 1e-6  # seconds: keeps an event at the very edge of a window on its own side of that edge
@@ -22,7 +23,10 @@ class Check:
     finding: str
 
 
-def judge(expectation: Expectation, trace: Trace) -> Check:
+def judge(expectation: Expectation, trace: Trace, writes: Iterable[Write] = ()) -> Check:
+    """The times of `writes` are on the trace's clock."""
+    if expectation.that == "written":
+        return _written(expectation, trace, writes)
     return _JUDGES[expectation.that](expectation, trace)
 
 
@@ -66,6 +70,14 @@ def _active(wish: Expectation, trace: Trace) -> Check:
     if active.all():
         return Check(claim, True, "it never sheds")
     return Check(claim, False, f"it is not active at {_when(time[active.argmin()])}")
+
+
+def _written(wish: Expectation, trace: Trace, writes: Iterable[Write]) -> Check:
+    assert wish.at_most is not None
+    claim = f"the writes to {wish.subject} number at most {wish.at_most}{_span(wish.after, wish.until)}"
+    start, end = wish.after or 0.0, wish.until or float(trace.time[-1])
+    count = sum(write.tag == wish.subject and start <= write.time < end for write in writes)
+    return Check(claim, count <= wish.at_most, f"it gets {count} in {_when(end - start)}")
 
 
 def _within(claim: str, limits: tuple[float, float], time: Array, values: Array) -> Check:

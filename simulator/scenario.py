@@ -92,7 +92,9 @@ def run_scenario(
         except Refusal as error:
             refused.append(Check("the service keeps running", False, str(error)))
         trace = rig.trace(zero, zero + scenario.duration)
-    checks = (*refused, *(judge(expectation, trace) for expectation in scenario.expect))
+        counted = any(expectation.that == "written" for expectation in scenario.expect)
+        writes = [write._replace(time=write.time - zero) for write in rig.writes()] if counted else []
+    checks = (*refused, *(judge(expectation, trace, writes) for expectation in scenario.expect))
     return Report(scenario.name, checks, trace, tuple(warnings), rig.logs())
 
 

@@ -7,6 +7,7 @@ from loopwright.config import ConfigError, load_plant, load_unit
 from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario
 from loopwright.simulator import Trace
 from loopwright.simulator.judge import judge
+from loopwright.simulator.softplant.recorder import Write
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "hil" / "outage.toml"
 
@@ -21,6 +22,8 @@ TRACE = Trace(
 SETTLES = {"that": "settles", "signal": "y1", "value": 1.0, "tolerance": 0.1}
 SMOOTH = {"that": "smooth", "signal": "u1", "step": 0.2}
 SHEDS = {"that": "sheds", "device": "plc"}
+WRITTEN = {"that": "written", "tag": "u1"}
+WRITES = [Write(time, "u1", 0.5) for time in (-1, 0, 10, 20, 41)] + [Write(5, "beat", 1)]
 
 
 @pytest.mark.parametrize(
@@ -40,10 +43,14 @@ SHEDS = {"that": "sheds", "device": "plc"}
         ({**SHEDS, "after": "35s", "within": "5s"}, False, "nothing to shed"),
         ({"that": "active", "device": "plc", "until": "30s"}, True, "never sheds"),
         ({"that": "active", "device": "plc"}, False, "not active at 30s"),
+        ({**WRITTEN, "at_most": 3}, True, "it gets 3 in 40s"),
+        ({**WRITTEN, "at_most": 2}, False, "it gets 3 in 40s"),
+        ({**WRITTEN, "at_most": 1, "after": "10s", "until": "20s"}, True, "it gets 1 in 10s"),
+        ({**WRITTEN, "at_most": 0, "after": "21s"}, True, "it gets 0"),
     ],
 )
 def test_expectations(wish, passed, finding):
-    check = judge(Expectation.parse(wish), TRACE)
+    check = judge(Expectation.parse(wish), TRACE, WRITES)
     assert check.passed is passed
     assert finding in check.finding
 
