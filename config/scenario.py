@@ -1,5 +1,6 @@
 """scenario.toml: what happens to a soft plant and its service, and what must then be true."""
 
+import re
 import shlex
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
@@ -34,6 +35,8 @@ from loopwright.config.schema import (
 from loopwright.config.site import Site
 
 MAX_ENTRIES = 10_000  # of events, and of expectations
+
+_LOOSE_VALUE = re.compile(r" *= *(?:\[[-+.,\de ]*\])?")  # spaced as in a file: codes = [3, 6]
 
 
 class Form(NamedTuple):
@@ -295,20 +298,21 @@ def _past_the_end(raw: Raw, duration: float) -> Iterable[Problem]:
 
 
 def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
-    """A fault in one line: its name, and then its keys as KEY=VALUE. `names` are the `known_names`.
+    """A fault or other event of the soft plant, as a name and KEY=VALUE pairs. `names` are `known_names`.
 
     >>> parse_fault("lag signal=valve time_constant=1min", {"inputs": ["valve"]}).time_constant
     60.0
     """
     source = f'the fault "{text}"'
     try:
-        kind, *pairs = shlex.split(text)
+        kind, *pairs = shlex.split(_LOOSE_VALUE.sub(lambda found: "".join(found[0].split()), text))
     except ValueError:
         kind, pairs = "", [""]
     if not all(pair.partition("=")[2] for pair in pairs):
         raise InputError(f'{source} must be a name and KEY=VALUE pairs, like "drift tag=level rate=0.1"')
-    if kind.casefold() not in FAULTS:
-        raise InputError(f'{source}: there is no fault "{kind}"; {suggest(kind, FAULTS)}')
+    kinds = [each for each in ACTIONS if each not in SERVICE_ACTIONS]
+    if kind.casefold() not in kinds:
+        raise InputError(f'{source}: there is no fault "{kind}"; {suggest(kind, kinds)}')
     keys = {key: _typed(key, value) for key, _, value in (pair.partition("=") for pair in pairs)}
     event = Event.parse({**keys, "do": kind}, source)
     if problems := list(event.misnamed(names)):

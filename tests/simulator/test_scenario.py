@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from loopwright.config import ConfigError, load_plant, load_unit
-from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario
+from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario, parse_fault
 from loopwright.simulator import Trace
 from loopwright.simulator.judge import judge
 from loopwright.simulator.softplant.recorder import Write
@@ -95,3 +95,18 @@ def test_the_example_fits_its_site_in_any_encoding(tmp_path):
     assert not scenario.misnamed(known_names(unit.plant, unit.site, unit.loops))
     (tmp_path / "copy.toml").write_text(EXAMPLE.read_text(), encoding="utf-16", newline="\r\n")
     assert load_scenario(tmp_path / "copy.toml").events == scenario.events
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("functions device=plc codes=[3, 4, 6]", {"device": "plc", "codes": (3, 4, 6)}),
+        ('clamp signal = "reflux" limits = [ -1.5, 2e1 ]', {"signal": "reflux", "limits": (-1.5, 20)}),
+        ("disconnect device=plc at=5min", {"device": "plc", "at": 300}),
+        ("repair at=1h", {"at": 3600}),
+    ],
+)
+def test_a_fault_on_the_command_line_may_be_spelt_as_in_a_file(text, keys):
+    unit = load_unit(EXAMPLE.with_name("site.toml"))
+    event = parse_fault(text, known_names(unit.plant, unit.site))
+    assert {key: getattr(event, key) for key in keys} == keys
