@@ -82,11 +82,13 @@ FAULTS = {
     "one-request": Form("device", "Modbus devices", (), ("lasting",)),
     "one-connection": Form("device", "Modbus devices", (), ("lasting",)),
     "slow-start": Form("device", "Modbus devices", ("delay",), ("lasting",)),
+    "gateway-error": Form("device", "Modbus devices", (), ("share", "lasting")),
     "echo": Form("device", "Modbus devices", (), ("lasting",)),
     "functions": Form("device", "Modbus devices", ("codes",), ("lasting",)),
     "server-state": Form("device", "OPC UA devices", ("state",), ("lasting",)),
     "service-level": Form("device", "OPC UA devices", ("value",), ("lasting",)),
     "small-buffers": Form("device", "OPC UA devices", (), ("lasting",)),
+    "no-index-ranges": Form("device", "OPC UA devices", (), ("lasting",)),
     "override": Form("signal", "inputs", (), ("lasting",)),
 }
 ACTIONS = {

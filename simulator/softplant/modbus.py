@@ -132,6 +132,8 @@ class Slaves:
         """Identification is never refused, because `--speed` depends on it."""
         faults = self._plant.faults
         for device in unit.devices if function in _DATA_FUNCTIONS else ():
+            if faults.strikes("gateway-error", device):
+                return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE)
             if (only := faults.get("functions", device)) and function not in (only.codes or ()):
                 return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
             if faults.strikes("busy", device):

@@ -149,9 +149,7 @@ class TagService(AttributeService):
             return 0 if math.isnan(value) else round(value)
 
         try:
-            variant = shapes.encode(
-                variable.shape, variable.path, number, _indexes(variable.shape, index_range)
-            )
+            variant = shapes.encode(variable.shape, variable.path, number, self._picked(node, index_range))
         except ServiceError as error:
             return ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(error.code)))
         status, now = ua.StatusCode(ua.UInt32(max(statuses))), ua.DateTime.now(UTC)
@@ -191,6 +189,13 @@ class TagService(AttributeService):
         if self._strict and count > STRICT_BATCH:
             raise ServiceError(StatusCodes.BadTooManyOperations)
 
+    def _picked(self, node: ua.NodeId, index_range: str | None) -> range:
+        if index_range and any(
+            self._plant.faults.get("no-index-ranges", each) for each in self._devices[node]
+        ):
+            raise ServiceError(StatusCodes.BadIndexRangeInvalid)
+        return _indexes(self.variables[node].shape, index_range)
+
     def _numbers_in(self, item: ua.WriteValue) -> Mapping[Path, float]:
         """Raises ServiceError with the status of a write that is refused."""
         data, variant = item.Value, item.Value.Value or ua.Variant()
@@ -199,7 +204,7 @@ class TagService(AttributeService):
         if item.NodeId not in self._writable or item.AttributeId != AttributeIds.Value:
             raise ServiceError(StatusCodes.BadNotWritable)
         variable = self.variables[item.NodeId]
-        indexes, each = _indexes(variable.shape, item.IndexRange), shapes.scalar(variable.shape)
+        indexes, each = self._picked(item.NodeId, item.IndexRange), shapes.scalar(variable.shape)
         try:
             numbers = shapes.decode(variable.shape, variable.path, variant, indexes)
         except (ValueError, UaError):

@@ -83,7 +83,7 @@ class OpcUaListener:
         self._own_ids = (ua.NodeId.from_string(f"ns=1;s=loopwright.node.{n}") for n in count())
         self._sockets: list[BinaryServer] = []
         self._publishing: asyncio.Task[None] | None = None
-        self._small_buffers, self._disconnects = False, 0
+        self._connection_terms = (False, False, 0)
 
     def is_down(self) -> bool:
         return any(map(self._plant.faults.is_down, self.devices))
@@ -208,12 +208,16 @@ class OpcUaListener:
         attributes[AttributeIds.DataTypeDefinition] = AttributeValue(ua.DataValue(ua.Variant(definition)))
 
     def _follow_faults(self) -> None:
-        """Buffer sizes are agreed when a client connects, so a change of them drops the clients too."""
+        """A client learns of buffer sizes and index ranges when it connects, so a change drops it."""
         self._catch_up()
-        small = self._internal.has_small_buffers()
-        disconnects = sum(self._plant.faults.disconnects[device] for device in self.devices)
-        if (small, disconnects) != (self._small_buffers, self._disconnects):
-            self._small_buffers, self._disconnects = small, disconnects
+        faults = self._plant.faults
+        terms = (
+            self._internal.has_small_buffers(),
+            any(faults.get("no-index-ranges", device) for device in self.devices),
+            sum(faults.disconnects[device] for device in self.devices),
+        )
+        if terms != self._connection_terms:
+            self._connection_terms = terms
             for transport in self._internal.asyncio_transports:
                 transport.close()
 

@@ -203,6 +203,17 @@ def test_a_busy_unit_and_one_that_ignores_writes_obey_nothing(rig):
     assert len(rig.writes("word")) == before
 
 
+def test_a_gateway_error_keeps_a_request_from_its_unit_alone(rig):
+    before = len(rig.writes("word"))
+    rig.do("gateway-error", device="plc")
+    with connect(rig) as client:
+        assert client.write_register(6, 1).exception_code == 11
+        assert not client.read_coils(0, device_id=7).isError()
+        rig.do("gateway-error", device="plc", share=0.5)
+        assert 20 < sum(client.read_coils(0).isError() for _ in range(100)) < 80
+    assert len(rig.writes("word")) == before
+
+
 def test_a_unit_with_few_functions_still_says_what_it_is(rig):
     rig.do("functions", device="plc", codes=[3, 6])
     with connect(rig) as client:

@@ -69,6 +69,19 @@ async def test_elements_and_members_are_served(rig):
 
 
 @in_event_loop
+async def test_with_no_index_ranges_an_element_is_written_only_with_its_whole_array(rig):
+    rig.do("no-index-ranges", device="plc")
+    before = rig.read("draw")
+    async with device_of(rig, "draw") as device:
+        assert (await device.read()).values.tolist() == [before]
+        assert "allow_read_modify_write" in (await device.write(values(before + 1)))[0]
+    assert rig.read("draw") == before
+    async with device_of(rig, "draw", allow_read_modify_write=True) as device:
+        assert await device.write(values(before + 1)) == {}
+    assert rig.read("draw") == before + 1
+
+
+@in_event_loop
 async def test_another_certificate_is_not_let_in(rig, tmp_path):
     certificate, key = certificates.make_certificate(1)
     files = {"user_certificate": tmp_path / "user.der", "user_private_key": tmp_path / "user.key"}
