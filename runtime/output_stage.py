@@ -83,7 +83,7 @@ class OutputStage:
         for each in self._pulsed.values():
             mv, output = each.tags[0], each.output
             if not each.driven:
-                output.release()
+                output.release(refused=bool(refused[mv]))
             each.driven = False
             first, *others = (self._fresh(n) for n in each.tags)
             readings = [None if isnan(level) else level > 0.5 for level in (each.share(first), *others)]

@@ -100,8 +100,8 @@ class PulsedOutput(ABC):
     def drive(self) -> None:
         """Switch the contacts for the time until the next scan."""
 
-    def release(self) -> None:
-        """Switch off at once, whatever `min_on` says."""
+    def release(self, *, refused: bool = False) -> None:
+        """Switch off at once, whatever `min_on` says. `refused`: the device does not take our writes."""
         self._released_for += all(contact.reads is not None for contact in self.contacts)
         for contact in self.contacts:
             contact.switch(False)
@@ -123,6 +123,7 @@ class TimeProportioned(PulsedOutput):
         self._owed = 0.0  # the integral of the command, less the on-time
         self._saturated_for = self._dark_for = 0.0
         self._held_off = False
+        self._as_left = False  # the relay has not switched since we last drove it
         self._since_rise, self._on_since_rise = inf, 0.0
 
     @property
@@ -133,6 +134,7 @@ class TimeProportioned(PulsedOutput):
     def observe(self, readings: Sequence[bool | None], readback: float, dt: float) -> None:
         (relay,), (reads,) = self.contacts, readings
         rose = relay.reads is False and bool(reads)
+        self._as_left &= None in (reads, relay.reads) or reads == relay.reads
         self._owed += self.command * dt - relay.observe(reads, dt)
         self._saturated_for = self._saturated_for + dt if self.command in (0.0, 1.0) else 0.0
         if relay.ignored or max(dt, self._saturated_for) > self._cycle:
@@ -158,7 +160,7 @@ class TimeProportioned(PulsedOutput):
         (relay,) = self.contacts
         if self.following:
             self._left, self._pulsed, self._owed = self._cycle, False, 0.0
-        self._released_for = 0
+        self._released_for, self._as_left = 0, True
         due = self._owed + self.command * self._left  # on-time, by the end of this cycle
         if self.command in (0.0, 1.0):
             wanted = bool(self.command)
@@ -172,8 +174,11 @@ class TimeProportioned(PulsedOutput):
             relay.switch(wanted)
         self._pulsed |= relay.on
 
-    def release(self) -> None:
+    def release(self, *, refused: bool = False) -> None:
+        released_for = self._released_for
         super().release()
+        if refused and self._as_left:  # stuck where our last write left it, which is no one's choice of duty
+            self._released_for = released_for
         self._owed, self._held_off = 0.0, False
 
 
@@ -256,7 +261,7 @@ class ThreeStep(PulsedOutput):
         elif abs(error) <= dead_band and up.surely_off and down.surely_off and rest >= settling:
             self._run_limit = 0.0
 
-    def release(self) -> None:
+    def release(self, *, refused: bool = False) -> None:
         super().release()
         self._aimed |= self._run_limit > 0  # the motor may run on through an outage, and must then come back
 

@@ -66,6 +66,27 @@ async def test_an_oven_on_a_relay_reaches_its_set_point(oven, how):
     assert set(oven.plc.written("mv")) == {0, 1}
 
 
+@pytest.mark.parametrize("how", ["alone", "readback", "watchdog", "readback and watchdog"])
+@pytest.mark.parametrize("stuck", [0, 1])
+@simulated
+async def test_a_relay_that_could_not_be_written_resumes_at_its_own_duty(oven, how, stuck):
+    guard(oven, how)
+    if "watchdog" in how:
+        oven.site["handshake"]["timeout"] = "1min"
+    async with oven.running():
+        await sleep(250)
+        await until_on(oven)
+        while oven.plc.memory["mv"] != stuck:
+            await sleep(1)
+        oven.plc.refusing = set(oven.site["tags"])
+        await sleep(30)
+        assert oven.modes == ["waiting"]
+        oven.plc.refusing = set()
+        while oven.modes != ["auto"]:
+            await sleep(1)
+        assert oven.loop("pv")["output"] == pytest.approx(62.5, abs=8)
+
+
 @pytest.mark.parametrize("how", ["alone", "readback and epochs"])
 @simulated
 async def test_a_motor_valve_reaches_its_set_point_though_it_is_slower_than_stated(valve, how):

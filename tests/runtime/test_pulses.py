@@ -186,3 +186,13 @@ def test_a_motor_that_ran_on_through_an_outage_is_brought_back():
 def test_a_shut_valve_whose_transmitter_reads_high_is_not_pulsed_for_ever():
     bench = motor(0.3, offset=0.02).run(400, 0.0)
     assert bench.position == 0 and bench.on_time(200, contact=1) == 0
+
+
+def test_a_relay_that_someone_else_pulses_is_followed_though_our_writes_are_refused():
+    output = TimeProportioned(cycle=10, period=1)
+    output.aim(0.8)
+    output.drive()
+    for second in range(40):
+        output.release(refused=True)
+        output.observe([second % 10 < 3], float("nan"), 1.0)
+    assert output.command == pytest.approx(0.3)
