@@ -2,6 +2,7 @@
 
 import re
 import sqlite3
+import struct
 from itertools import count
 from pathlib import Path
 
@@ -15,6 +16,8 @@ _DAMAGE_MESSAGES = re.compile(
 )
 _PLAUSIBLE_VERSIONS = range(100)
 _SIDE_FILES = ("-wal", "-shm", "-journal")
+_LOG_HEADER, _FRAME_HEADER = 32, 24  # bytes; each ends in a checksum of 8
+_LOG_BYTE_ORDERS = {b"\x37\x7f\x06\x82": "<", b"\x37\x7f\x06\x83": ">"}  # of checksums, by magic number
 
 
 class Damaged(sqlite3.DatabaseError):
@@ -36,6 +39,42 @@ def schema_version(db: sqlite3.Connection) -> int:
     if version not in _PLAUSIBLE_VERSIONS:
         raise Damaged(f"its header gives the version {version}")
     return int(version)
+
+
+def log_is_damaged(path: Path) -> bool:
+    """Whether SQLite would silently drop commits of a database's write-ahead log, and go back in time.
+
+    It stops at the first frame with a wrong checksum. A crash can tear only the last transaction, since each
+    is on the disk before the next begins. So a wrong frame is damage if another transaction follows its own.
+    """
+    try:
+        log = Path(f"{path}-wal").read_bytes()
+    except FileNotFoundError:
+        return False
+    if len(log) <= _LOG_HEADER:
+        return False
+    order, salt, before = _LOG_BYTE_ORDERS.get(log[:4]), log[16:24], log[24:_LOG_HEADER]
+    if order is None or _checksum(order, bytes(8), log[:24]) != before:
+        return True
+    size = _FRAME_HEADER + int.from_bytes(log[8:12])
+    broken = after_commit = False
+    for start in range(_LOG_HEADER, len(log) - size + 1, size):
+        header, page = log[start : start + _FRAME_HEADER], log[start + _FRAME_HEADER : start + size]
+        # Frames with another salt are left over from before the log last began again.
+        valid = header[8:16] == salt and _checksum(order, before, header[:8] + page) == header[16:]
+        if valid and broken and after_commit:
+            return True
+        broken |= not valid
+        before, after_commit = header[16:], header[8:16] == salt and any(header[4:8])
+    return False
+
+
+def _checksum(order: str, before: bytes, data: bytes) -> bytes:
+    first, second = struct.unpack(">2I", before)
+    for even, odd in struct.iter_unpack(f"{order}2I", data):
+        first = (first + even + second) & 0xFFFFFFFF
+        second = (second + odd + first) & 0xFFFFFFFF
+    return struct.pack(">2I", first, second)
 
 
 def aside_path(path: Path) -> Path:

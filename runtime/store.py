@@ -21,6 +21,7 @@ from loopwright.runtime.database import (
     Damaged,
     aside_path,
     is_damage,
+    log_is_damaged,
     remove_side_files,
     schema_version,
     set_aside,
@@ -46,7 +47,6 @@ SELECT id FROM audit WHERE typeof(time) != 'real' OR typeof(who) != 'text' OR ty
     OR typeof(what) != 'text' OR typeof(old) = 'blob' OR typeof(new) = 'blob'
 """
 _FACT_TYPES = {"alive_at": float, "retune": str, "retune_instead_of": str, "loss": str}
-_WAL_HEADER, _WAL_MAGIC = 32, (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _SMALLEST_PAGE = 512  # bytes
 _WRITE_VERSION = 18  # its offset in the header
 _LONGEST_REASON = 200  # characters
@@ -188,9 +188,8 @@ class Store:
         with self.path.open("rb") as file:  # SQLite takes any other value to mean read-only
             if file.read(_WRITE_VERSION + 1)[-1] not in (1, 2):
                 return "its header is not valid"
-        with suppress(FileNotFoundError), Path(f"{self.path}-wal").open("rb") as log:
-            if len(head := log.read(_WAL_HEADER + 1)) > _WAL_HEADER and not head.startswith(_WAL_MAGIC):
-                return "its write-ahead log is not valid"
+        if log_is_damaged(self.path):
+            return "its write-ahead log is not valid"
         address = f"{self.path.absolute().as_uri()}?mode=ro"
         try:
             with closing(sqlite3.connect(address, uri=True, timeout=1.0)) as db:

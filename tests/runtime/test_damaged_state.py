@@ -186,6 +186,37 @@ def test_the_log_of_an_emptied_file_is_kept_and_that_of_a_deleted_file_is_not_re
         assert store.state == State()
 
 
+@pytest.mark.parametrize("earlier_saves", [0, 20])
+def test_a_damaged_log_never_brings_back_an_older_mode_but_a_torn_last_save_is_no_damage(
+    tmp_path, earlier_saves
+):
+    def save(auto):
+        store.save(State(2e9, {"a": SavedLoop("va", Intent(44.0, auto, False))}), (), (), retuned=False)
+
+    def reopened(log):
+        shutil.rmtree(copy := tmp_path / "copy", ignore_errors=True)
+        shutil.copytree(live.parent, copy)  # as a kill leaves it
+        (copy / "unit.db-wal").write_bytes(log)
+        with closing(Store(copy / "unit.db", PAIRING)) as other:
+            return other.state.loops["a"].intent.auto, other.state.loss is not None
+
+    with closing(sound_file(live := tmp_path / "live" / "unit.db")) as store:
+        for _ in range(earlier_saves):  # their frames stay behind the newer ones
+            save(auto=True)
+        with closing(sqlite3.connect(live)) as db:
+            db.execute("PRAGMA wal_checkpoint(RESTART)")
+        save(auto=False)
+        older = Path(f"{live}-wal").read_bytes()
+        save(auto=False)
+        log = Path(f"{live}-wal").read_bytes()
+        last = len(os.path.commonprefix([older, log]))  # where the last save begins
+        assert reopened(log) == (False, False)
+        for n in (9, 17, 25, 33, 50, 100, last - 100):
+            assert reopened(log[:n] + bytes([log[n] ^ 1]) + log[n + 1 :]) == (False, True), n
+        for torn in (log[: last + 100], log[:last] + bytes(512) + log[last + 512 :]):
+            assert reopened(torn) == (False, False)
+
+
 @pytest.mark.parametrize("failing", range(4))
 def test_a_failure_at_any_step_of_setting_aside_still_ends_in_manual(tmp_path, monkeypatch, failing):
     (path := tmp_path / "unit.db").write_bytes(b"garbage")
