@@ -147,6 +147,8 @@ class Journal:
                 while self._running and not self._running.done():
                     await asyncio.wait([self._running])
                 self._running = running = in_background(work)
+                # If we give up waiting, asyncio would print its failure as never retrieved.
+                running.add_done_callback(lambda done: done.cancelled() or done.exception())
                 return await asyncio.shield(running)
         raise InDoubt(f"the state cannot be stored in {self._store.path}: the disk does not answer")
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import gc
 import shutil
 import sqlite3
 import threading
@@ -187,6 +188,24 @@ async def test_a_command_refused_by_a_hung_disk_does_not_come_true_later(unit, d
         assert station.pace.overruns == 0
     async with unit.running():
         assert (unit.modes, unit.loop("a")["setpoint"]) == (["auto", "manual"], 50.0)
+
+
+@simulated
+async def test_a_save_that_fails_after_it_was_given_up_leaves_no_traceback(unit, disk, monkeypatch):
+    def fail(*_, **__):
+        raise sqlite3.OperationalError("database is locked")
+
+    unhandled = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: unhandled.append(context))
+    async with unit.running():
+        disk.clear()
+        with pytest.raises(Refusal, match="does not answer"):
+            await unit.command("a", setpoint=44.0)
+        monkeypatch.setattr("loopwright.runtime.store._write", fail)
+        disk.revive()
+        await sleep(30)
+    gc.collect()
+    assert not unhandled
 
 
 @simulated
