@@ -23,6 +23,7 @@ def test_a_kill_is_shed_and_a_wrong_expectation_fails_the_run(cli, tmp_path):
             { that = "sheds", device = "plc", after = "1min", within = "19min" },
             { that = "stays", signal = "steam", limits = [1.7, 1.72], until = "2min" },
             { that = "settles", signal = "top", value = 96.0, tolerance = 1.0, by = "10min" },
+            { that = "written", tag = "beat", at_most = 0, after = "15min" },
         ]
         """
     )
@@ -36,10 +37,10 @@ def test_a_kill_is_shed_and_a_wrong_expectation_fails_the_run(cli, tmp_path):
         tmp_path / "a.html",
     )
     assert outcome.code == 1
-    assert [check["passed"] for check in outcome.json["checks"]] == [True, True, False]
+    assert [check["passed"] for check in outcome.json["checks"]] == [True, True, False, True]
     assert "log of the service" in outcome.err
     suite = ElementTree.parse(tmp_path / "a.xml").find("testsuite")
-    assert (suite.get("tests"), suite.get("failures")) == ("3", "1")
+    assert (suite.get("tests"), suite.get("failures")) == ("4", "1")
     assert suite.find("testcase[3]/failure").get("message").endswith("at 20min")
     assert "FAILED: top settles at 96 +/- 1 by 10min" in (tmp_path / "a.html").read_text(encoding="utf-8")
 
