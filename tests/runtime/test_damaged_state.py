@@ -209,7 +209,8 @@ def test_a_damaged_log_never_brings_back_an_older_mode_but_a_torn_last_save_is_n
         older = Path(f"{live}-wal").read_bytes()
         save(auto=False)
         log = Path(f"{live}-wal").read_bytes()
-        last = len(os.path.commonprefix([older, log]))  # where the last save begins
+        changed = (n for n, byte in enumerate(older) if byte != log[n])
+        last = next(changed, len(older))  # where the last save begins
         assert reopened(log) == (False, False)
         for n in (9, 17, 25, 33, 50, 100, last - 100):
             assert reopened(log[:n] + bytes([log[n] ^ 1]) + log[n + 1 :]) == (False, True), n
