@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from loopwright.config import ConfigError, load_plant, load_unit
-from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario
+from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario, parse_fault
 from loopwright.simulator import Trace
 from loopwright.simulator.judge import judge
+from loopwright.simulator.softplant.recorder import Write
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "hil" / "outage.toml"
 
@@ -21,6 +22,8 @@ TRACE = Trace(
 SETTLES = {"that": "settles", "signal": "y1", "value": 1.0, "tolerance": 0.1}
 SMOOTH = {"that": "smooth", "signal": "u1", "step": 0.2}
 SHEDS = {"that": "sheds", "device": "plc"}
+WRITTEN = {"that": "written", "tag": "u1"}
+WRITES = [Write(time, "u1", 0.5) for time in (-1, 0, 10, 20, 41)] + [Write(5, "beat", 1)]
 
 
 @pytest.mark.parametrize(
@@ -40,10 +43,14 @@ SHEDS = {"that": "sheds", "device": "plc"}
         ({**SHEDS, "after": "35s", "within": "5s"}, False, "nothing to shed"),
         ({"that": "active", "device": "plc", "until": "30s"}, True, "never sheds"),
         ({"that": "active", "device": "plc"}, False, "not active at 30s"),
+        ({**WRITTEN, "at_most": 3}, True, "it gets 3 in 40s"),
+        ({**WRITTEN, "at_most": 2}, False, "it gets 3 in 40s"),
+        ({**WRITTEN, "at_most": 1, "after": "10s", "until": "20s"}, True, "it gets 1 in 10s"),
+        ({**WRITTEN, "at_most": 0, "after": "21s"}, True, "it gets 0"),
     ],
 )
 def test_expectations(wish, passed, finding):
-    check = judge(Expectation.parse(wish), TRACE)
+    check = judge(Expectation.parse(wish), TRACE, WRITES)
     assert check.passed is passed
     assert finding in check.finding
 
@@ -88,3 +95,18 @@ def test_the_example_fits_its_site_in_any_encoding(tmp_path):
     assert not scenario.misnamed(known_names(unit.plant, unit.site, unit.loops))
     (tmp_path / "copy.toml").write_text(EXAMPLE.read_text(), encoding="utf-16", newline="\r\n")
     assert load_scenario(tmp_path / "copy.toml").events == scenario.events
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("functions device=plc codes=[3, 4, 6]", {"device": "plc", "codes": (3, 4, 6)}),
+        ('clamp signal = "reflux" limits = [ -1.5, 2e1 ]', {"signal": "reflux", "limits": (-1.5, 20)}),
+        ("disconnect device=plc at=5min", {"device": "plc", "at": 300}),
+        ("repair at=1h", {"at": 3600}),
+    ],
+)
+def test_a_fault_on_the_command_line_may_be_spelt_as_in_a_file(text, keys):
+    unit = load_unit(EXAMPLE.with_name("site.toml"))
+    event = parse_fault(text, known_names(unit.plant, unit.site))
+    assert {key: getattr(event, key) for key in keys} == keys
