@@ -8,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from collections import deque
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ NODE_MODULES = ROOT / "build" / "peers" / "node_modules"
 
 PEER_NAMESPACE = "urn:peer:plant"
 PEER_USER, PEER_PASSWORD = "operator", "only-for-tests"
+_RECENT_PORTS = deque(maxlen=500)
 
 
 def available(program):
@@ -42,8 +44,13 @@ def require(program):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Never one of the last few hundred, whose servers may have yet to start."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            port = listener.getsockname()[1]
+        if port not in _RECENT_PORTS:
+            _RECENT_PORTS.append(port)
+            return port
 
 
 @contextmanager
