@@ -12,7 +12,7 @@ Noise meets those from both sides in turn, and clamping one side alone would pus
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import TINY, Mask, Values, within
+from loopwright.runtime.control.arrays import TINY, Mask, Values, every, within
 from loopwright.runtime.control.law import Deviation, Law, Shortfall
 from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
@@ -128,7 +128,7 @@ class Actuators:
         free = self._rate_limited(within(wanted, settings.low, settings.high), dt) == wanted
         free &= np.abs(readback - self.output) <= self._readbacks.full_tolerance
         before = self.saturated, self._scans_held
-        if (moving & ~free).any():
+        if not every(free | ~moving):
             output, restrained = self._restrain(wanted, moving, deviation, readback, dt)
             self._demand = np.where(moving, restrained + (demand - wanted), demand)
         else:

@@ -21,6 +21,11 @@ def known(values: Values) -> Mask:
     return np.abs(values) < _ABSURD
 
 
+def every(mask: Mask) -> bool:
+    """mask.all(), at a third of its cost."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
 def within(values: Values, low: Values, high: Values) -> Values:
     """np.clip, at a third of its cost for short arrays."""
     return np.minimum(np.maximum(values, low), high)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError, Loop, Tuning
 from loopwright.runtime.control.actuators import Actuators
-from loopwright.runtime.control.arrays import Mask, Values, finite_or_none, known
+from loopwright.runtime.control.arrays import Mask, Values, every, finite_or_none, known
 from loopwright.runtime.control.commands import Command, Intent, check_command, require_within
 from loopwright.runtime.control.interruptions import Interruptions
 from loopwright.runtime.control.law import Activity, Deviation, Law
@@ -103,7 +103,7 @@ class Controller:
         interlocked = measurements.interlock is not None and measurements.interlock.any()
         eventful = gap or interlocked or measurements.reconnected is not None
 
-        if self._routine and not eventful and (good_pv & reachable & engaged).all():
+        if self._routine and not eventful and every(good_pv & reachable & engaged):
             return self._pass_to_inner_loops(self._routine_step(measurements, self._routine, dt))
 
         modes = self._modes
@@ -118,7 +118,7 @@ class Controller:
         actuators, auto = self._actuators, activity.controlling
         readback = self._readback(measurements.readback.copy(), auto)
         pv_change = self._pv.step(measurements.pv, None, None, self.settings, dt)
-        if any_manual := not auto.all():
+        if any_manual := not every(auto):
             actuators.output = np.where(auto, actuators.output, readback)
             self._setpoints.track(self._pv.value, self._all, ~auto)
         deviation = self._deviation(pv_change, auto, self._none, dt)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Term, Tuning
-from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, known, within
+from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, every, known, within
 from loopwright.runtime.control.ride_through import RideThrough
 from loopwright.runtime.control.shaping import Shaping
 
@@ -73,15 +73,16 @@ class Pid:
         """Each term's increment; zero where it is not `acting`. One that is `waiting` keeps its state."""
         error, setpoint_change, pv_change, dt = deviation
         increment: Values = self.kp * (self.b * setpoint_change - pv_change) + self.ki * error * dt
-        idle = ~acting
+        before = self.derivative
         if self._any_derivative:
             push = self._kd * (self._c * setpoint_change - pv_change)
             change = (push - dt * self.derivative) / (self._tf + dt)
             increment += change
-            change[idle] = 0.0
-            self.derivative += change
-            self.derivative[idle if waiting is None else idle & ~waiting] = 0.0
-        increment[idle] = 0.0
+            self.derivative = before + change
+        if not every(acting):
+            idle = ~acting
+            increment[idle] = 0.0
+            self.derivative[idle] = 0.0 if waiting is None else np.where(waiting, before, 0.0)[idle]
         return increment
 
 
