@@ -4,7 +4,7 @@ FOLDERS := adapters cli config design runtime simulator
 # Threads only slow our small matrices; the loopwright command sets this for itself.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint format bench soak release-record clean
+.PHONY: demo test lint format bench soak golden-record release-record clean
 
 demo: .venv/installed
 	$(BIN)/loopwright demo
@@ -27,6 +27,9 @@ bench: .venv/installed-dev
 
 soak: .venv/installed-dev
 	$(BIN)/pytest -m soak --timeout 0 -s
+
+golden-record: .venv/installed-dev
+	PYTHONPATH=tests $(BIN)/python -m golden.traces
 
 release-record: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python -m release.record
