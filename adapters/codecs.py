@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from loopwright.config.tags import ByteOrder, Tag, ValueType
+from loopwright.config.site.tags import ByteOrder, Tag, ValueType
 
 # How the soft plant makes itself known. On Modbus, Read Device Identification (function 43/14, basic)
 # gives this vendor and product, with repr(speed) as the revision. On OPC UA, a Double holds the speed.

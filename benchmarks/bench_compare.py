@@ -26,10 +26,10 @@ import control
 import numpy as np
 
 from loopwright.config import load_plant
-from loopwright.design.closed_loop.responses import stable_responses
-from loopwright.design.comparison import Scores, compare
-from loopwright.design.methods import METHODS
-from loopwright.design.verification import close_loops
+from loopwright.design.tuning.comparison import Scores, compare
+from loopwright.design.tuning.methods import METHODS
+from loopwright.design.verification.step_responses import stable_responses
+from loopwright.design.verification.verdict import close_loops
 
 TOLERANCE = 0.005  # as for `loopwright simulate`
 TARGET = 10

@@ -11,16 +11,16 @@ import numpy as np
 from figures import peak_megabytes, report
 from sites import modbus_site
 
-from loopwright.cli.loop_health import appraise
-from loopwright.cli.vetting import vet_apart
 from loopwright.config import load_unit
-from loopwright.config.history import History
+from loopwright.config.site.site import History
+from loopwright.design.health.assessment import appraise
+from loopwright.design.verification.preflight import vet_apart
 from loopwright.runtime.history.export import export
 from loopwright.runtime.history.reader import Reader
 from loopwright.runtime.history.rows import Stretch
 from loopwright.runtime.history.trend import as_json, trend
-from loopwright.runtime.scanner import RunOptions
-from loopwright.runtime.station import Station
+from loopwright.runtime.scan.scanner import RunOptions
+from loopwright.runtime.unit import Station
 from support.history import fill_history, scans_of, store
 from support.service import running_service
 

@@ -18,13 +18,12 @@ from plain_slsqp import seconds_to_reach
 
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, step_responses, verify
-from loopwright.design.drafting import drafted
-from loopwright.design.methods.paired import Paired
-from loopwright.design.methods.task import Limits, Task
-from loopwright.design.optimal.law import Law
-from loopwright.design.optimal.posing import Voice, posed
-from loopwright.design.optimal.solving import sketched, solved
-from loopwright.design.optimal.starts import starts
+from loopwright.design.tuning.optimal.law import Law
+from loopwright.design.tuning.optimal.setup import Voice, posed
+from loopwright.design.tuning.optimal.solving import sketched, solved
+from loopwright.design.tuning.optimal.starts import starts
+from loopwright.design.tuning.paired import Paired, drafted
+from loopwright.design.tuning.task import Limits, Task
 from support.random_plants import chain_plant, random_plant
 
 ROOT = Path(__file__).parent.parent

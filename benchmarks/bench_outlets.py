@@ -10,10 +10,10 @@ from tempfile import TemporaryDirectory
 from figures import report
 from prometheus_client import generate_latest
 
-from loopwright.runtime.scada.messages import Frame, UnitState, packed
-from loopwright.runtime.station import Station
+from loopwright.runtime.opcua_server.messages import Frame, UnitState, packed
 from loopwright.runtime.status import loop_status
-from loopwright.runtime.web.metrics import Metrics
+from loopwright.runtime.unit import Station
+from loopwright.runtime.web.routes.metrics import Metrics
 from support.fake_unit import FakeUnit
 from support.simulated_time import run_simulated
 

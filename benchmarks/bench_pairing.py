@@ -8,9 +8,10 @@ from math import comb, factorial
 import numpy as np
 
 from loopwright.config import Plant, Transfer, Tuning
-from loopwright.design import analyze, assignment, pairing, verify
-from loopwright.design.stability import instability
-from loopwright.design.verification import close_loops
+from loopwright.design import analyze, verify
+from loopwright.design.pairing import assignment, ranking
+from loopwright.design.verification.stability import instability
+from loopwright.design.verification.verdict import close_loops
 
 failures = []
 
@@ -70,7 +71,7 @@ def large_pairings(random):
             looked_at += 1
             yield each
 
-    pairing.cheapest_first = counting
+    ranking.cheapest_first = counting
     for kind, planted in (("a pairing planted", 12), ("no structure", 0)):
         runs, looked_at = [], 0
         for _ in range(5):
@@ -84,7 +85,7 @@ def large_pairings(random):
             f"looking at {looked_at / 5:.0f} of {factorial(50):.0e} pairings"
         )
         check(np.median(runs) < 1, f"50 by 50 in a second, {kind}")
-    pairing.cheapest_first = assignment.cheapest_first
+    ranking.cheapest_first = assignment.cheapest_first
 
 
 def subsets(random):

@@ -9,10 +9,10 @@ import numpy as np
 from figures import peak_megabytes, report, share_of_a_core
 from sites import modbus_site, opcua_site
 
-from loopwright.cli.vetting import vet_apart
 from loopwright.config import load_unit
-from loopwright.runtime.scanner import RunOptions
-from loopwright.runtime.station import Station
+from loopwright.design.verification.preflight import vet_apart
+from loopwright.runtime.scan.scanner import RunOptions
+from loopwright.runtime.unit import Station
 from support.service import running_service
 
 FAST_PERIOD, TURN, TURNS = 0.01, 4.0, 5

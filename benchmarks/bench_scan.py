@@ -12,11 +12,11 @@ from pymodbus.client import AsyncModbusTcpClient, ModbusTcpClient
 from sites import modbus_site, opcua_site
 
 from loopwright.config import Unit, load_unit
-from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control import Mode
-from loopwright.runtime.duty import Duty
-from loopwright.runtime.pace import Pace
-from loopwright.runtime.scanner import RunOptions, Scanner
+from loopwright.runtime.scan.scanner import RunOptions, Scanner
+from loopwright.runtime.scan.timing import Pace
+from loopwright.runtime.state.write_authority import Duty
 from support.peers import PEER_NAMESPACE
 
 LOOPS = 1000

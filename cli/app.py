@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from loopwright.cli import commands
-from loopwright.cli.output import print_error, print_json
+from loopwright.cli.display.output import print_error, print_json
 from loopwright.config import InputError, Refusal
 
 

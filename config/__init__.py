@@ -1,19 +1,18 @@
 """The plant, tuning and site files, as frozen models. docs/files.md and docs/site.md describe them."""
 
-from loopwright.config.devices import DeviceSettings
 from loopwright.config.durations import format_duration, parse_duration
 from loopwright.config.errors import ConfigError, InputError, Problem, Refusal
-from loopwright.config.expression import parse_transfer
-from loopwright.config.loops import Handshake, Loop
-from loopwright.config.modbus import ModbusSerialSettings, ModbusSettings, ModbusTcpSettings
-from loopwright.config.opcua import OpcUaSettings
-from loopwright.config.plant import Plant, Signal, bundled_plants, load_plant
-from loopwright.config.plant_writing import save_plant
-from loopwright.config.site import Site, load_site
-from loopwright.config.tags import ModbusLocation, Tag
-from loopwright.config.transfer import Transfer
+from loopwright.config.plant.expression import parse_transfer
+from loopwright.config.plant.plant import Plant, Signal, bundled_plants, load_plant, save_plant
+from loopwright.config.plant.transfer import Transfer
+from loopwright.config.site.devices import DeviceSettings
+from loopwright.config.site.loops import Handshake, Loop
+from loopwright.config.site.modbus import ModbusSerialSettings, ModbusSettings, ModbusTcpSettings
+from loopwright.config.site.opcua import OpcUaSettings
+from loopwright.config.site.site import Site, load_site
+from loopwright.config.site.tags import ModbusLocation, Tag
+from loopwright.config.site.unit import Unit, load_unit
 from loopwright.config.tuning import Term, Tuning, load_tuning, save_tuning
-from loopwright.config.unit import Unit, load_unit
 
 __all__ = [
     "ConfigError",

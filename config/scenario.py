@@ -12,7 +12,7 @@ from pydantic import Field
 from loopwright.config.durations import format_duration, parse_duration
 from loopwright.config.errors import ConfigError, InputError, Problem, limited_suggestions, suggest
 from loopwright.config.files import PathLike
-from loopwright.config.plant import Plant
+from loopwright.config.plant.plant import Plant
 from loopwright.config.schema import (
     Duration,
     Flag,
@@ -32,7 +32,7 @@ from loopwright.config.schema import (
     subtables,
     text_at,
 )
-from loopwright.config.site import Site
+from loopwright.config.site.site import Site
 
 MAX_ENTRIES = 10_000  # of events, and of expectations
 

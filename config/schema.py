@@ -1,11 +1,16 @@
-"""What the file formats share: the base of every table, and the kinds of value."""
+"""What the file formats share: the base of every table, and the kinds of value.
 
+Network addresses as site files give them.
+"""
+
+import ipaddress
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, get_args
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -241,3 +246,28 @@ PositiveDuration = Annotated[Duration, Field(gt=0)]
 RelativePath = Annotated[Path, AfterValidator(_beside_file)]
 Format = Annotated[int, BeforeValidator(_this_format), Field(description=f"format = {FORMAT}")]
 FileTimeUnit = Annotated[TimeUnit, keyword(TimeUnit), Field(description='"s", "min" or "h"')]
+
+
+def host_and_port(text: str) -> tuple[str, int]:
+    try:
+        address = urlsplit(f"//{text}")
+        if address.hostname and address.port and address.netloc == text:
+            return address.hostname, address.port
+    except ValueError:
+        pass
+    raise ValueError('must be an address and a port, such as "127.0.0.1:8750"')
+
+
+def _socket_address(text: str) -> str:
+    host_and_port(text)
+    return text
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.casefold() == "localhost"
+
+
+SocketAddress = Annotated[Name, AfterValidator(_socket_address)]

@@ -11,7 +11,7 @@ from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import ConfigError, InputError, Problem, limited_suggestions, suggest
 from loopwright.config.files import PathLike, write_whole
 from loopwright.config.limits import MAX_LOOPS
-from loopwright.config.plant import Plant
+from loopwright.config.plant.plant import Plant
 from loopwright.config.schema import (
     FileTimeUnit,
     Flag,

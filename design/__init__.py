@@ -2,30 +2,28 @@
 
 from typing import TYPE_CHECKING
 
-from loopwright.design.analysis import Analysis, analyze
-from loopwright.design.closed_loop.responses import StepResponses, step_responses
-from loopwright.design.comparison import Comparison, Contender, Scores, compare
-from loopwright.design.coupling.equivalents import Equivalent
-from loopwright.design.coupling.measures import Coupling, analyze_pairing
-from loopwright.design.coupling.recommendation import Recommendation
-from loopwright.design.coupling.spectrum import FrequencyAnalysis, analyze_frequency
-from loopwright.design.directions import Direction
-from loopwright.design.dominance import gershgorin_radii, mu_upper_bound
-from loopwright.design.exchange import from_control, to_control
-from loopwright.design.interaction import niederlinski, rga
-from loopwright.design.methods.task import TradeOff
-from loopwright.design.pairing import Pairing
+from loopwright.design.linear.dominance import gershgorin_radii, mu_upper_bound
+from loopwright.design.linear.python_control import from_control, to_control
+from loopwright.design.linear.response import frequency_response
+from loopwright.design.pairing.analysis import Analysis, analyze
+from loopwright.design.pairing.coupling import Coupling, Equivalent, analyze_pairing
+from loopwright.design.pairing.directions import Direction
+from loopwright.design.pairing.interaction import niederlinski, rga
+from loopwright.design.pairing.over_frequency import FrequencyAnalysis, analyze_frequency
+from loopwright.design.pairing.ranking import Pairing
+from loopwright.design.pairing.recommendation import Recommendation
+from loopwright.design.pairing.subset_selection import Selection, Subset
 from loopwright.design.report.saving import save_report
-from loopwright.design.response import frequency_response
-from loopwright.design.robustness.curves import LoopCurves, loop_curves
-from loopwright.design.robustness.disk import DiskMargin
-from loopwright.design.robustness.margins import LoopMargins, Margins, margins
-from loopwright.design.robustness.period import PeriodLimits, period_limits
-from loopwright.design.robustness.worst import ElementError, WorstCase, worst_case
-from loopwright.design.signs import wrong_signs
-from loopwright.design.subsets.choice import Selection, Subset
-from loopwright.design.synthesis import Design, design
-from loopwright.design.verification import Verdict, verify
+from loopwright.design.tuning.comparison import Comparison, Contender, Scores, compare
+from loopwright.design.tuning.design import Design, design
+from loopwright.design.tuning.task import TradeOff
+from loopwright.design.verification.robustness.curves import LoopCurves, loop_curves
+from loopwright.design.verification.robustness.margins import DiskMargin, LoopMargins, Margins, margins
+from loopwright.design.verification.robustness.period import PeriodLimits, period_limits
+from loopwright.design.verification.robustness.worst_case import ElementError, WorstCase, worst_case
+from loopwright.design.verification.signs import wrong_signs
+from loopwright.design.verification.step_responses import StepResponses, step_responses
+from loopwright.design.verification.verdict import Verdict, verify
 
 if TYPE_CHECKING:
     from loopwright.design.identification import Element, Estimate, Identification, Replay, identify

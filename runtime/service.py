@@ -10,12 +10,12 @@ from socket import socket
 import structlog
 
 from loopwright.config import InputError, Refusal, Unit
-from loopwright.config.unit import require_apart
-from loopwright.runtime import scada, systemd
-from loopwright.runtime.resume import Vet
-from loopwright.runtime.scanner import RunOptions
+from loopwright.config.site.unit import require_apart
+from loopwright.runtime import opcua_server, systemd
+from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.standby.fleet import Fleet
-from loopwright.runtime.station import Station
+from loopwright.runtime.state.resume import Vet
+from loopwright.runtime.unit import Station
 from loopwright.runtime.web import Listener, open_listeners
 
 log = structlog.get_logger()
@@ -64,7 +64,7 @@ async def _run(
             tasks.create_task(_serve_once_scanning(listener, bound, stations))
         sidelines = [
             tasks.create_task(systemd.feed_watchdog(lambda: all(each.scanner.healthy for each in stations))),
-            tasks.create_task(scada.publish(stations)),
+            tasks.create_task(opcua_server.publish(stations)),
             tasks.create_task(_reload_when_asked(stations, reload)),
         ]
         await stop.wait()

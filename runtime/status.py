@@ -1,13 +1,20 @@
-"""A running unit as plain data, for the HTTP routes."""
+"""A running unit as plain data, for the HTTP routes.
 
-from typing import Any
+A unit's loops at one instant, copied cheaply, for readers that take their time.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
-from loopwright.runtime.control.arrays import finite_or_none
-from loopwright.runtime.scanner import Scanner
-from loopwright.runtime.station import Station
-from loopwright.runtime.why import why
+from loopwright.runtime.control.arrays import Mask, Values, finite_or_none
+from loopwright.runtime.scan.mode_reason import why
+from loopwright.runtime.scan.scanner import Scanner
+from loopwright.runtime.unit import Station
 
 Json = dict[str, Any]
 
@@ -74,3 +81,37 @@ def unit_status(station: Station) -> Json:
         "alarms": [vars(alarm).copy() for alarm in station.alarms.standing],
         "loops": loop_status(scanner),
     }
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Arrays by loop, with NaN for a value that is not known."""
+
+    pv: Values
+    quality: NDArray[np.int8]
+    unreachable: Mask  # the pv's device is lost
+    setpoint: Values
+    working_setpoint: Values
+    output: Values
+    output_unconfirmed: Mask  # its readback is bad
+    mode: NDArray[np.int8]  # a position in `mode_names`
+    mode_names: list[str]
+    wants_auto: Mask
+    saturated: Mask
+
+    @classmethod
+    def of(cls, scanner: Scanner) -> Self:
+        controller, image, wiring = scanner.controller, scanner.field.image, scanner.wiring
+        return cls(
+            pv=image.values[wiring.pv],
+            quality=image.quality[wiring.pv],
+            unreachable=image.absent[wiring.pv],
+            setpoint=controller.setpoints.copy(),
+            working_setpoint=controller.working_setpoints.copy(),
+            output=controller.outputs.copy(),
+            output_unconfirmed=np.isnan(image.values[wiring.readback]) & (wiring.readback >= 0),
+            mode=scanner.modes,
+            mode_names=mode_names(scanner),
+            wants_auto=controller.modes.wants_auto.copy(),
+            saturated=controller.saturated.copy(),
+        )

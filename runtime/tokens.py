@@ -9,8 +9,8 @@ import structlog
 from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
 from loopwright.config.files import read_text, write_whole
-from loopwright.config.site import Contact
-from loopwright.runtime.database import set_aside
+from loopwright.config.site.site import Contact
+from loopwright.runtime.state.database import set_aside
 
 VARIABLE = "LOOPWRIGHT_TOKEN"
 

@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
-from loopwright.simulator.realisation import Array, Indices
+from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.trace import Trace
 
 _MOST_PANELS = 12  # beyond it, the signals of a kind share a panel

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopwright.config import Plant
 from loopwright.config.files import PathLike, as_cell, write_whole
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.state_space import Array
 
 Columns = Mapping[str, Array]
 

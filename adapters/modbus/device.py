@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
-from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values
-from loopwright.adapters.failures import patience
+from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, patience
 from loopwright.adapters.modbus.blocks import Limits
 from loopwright.adapters.modbus.line import Line, Member
 from loopwright.adapters.modbus.messages import IDENTIFY, NotSent, Refused, Request, identity
 from loopwright.adapters.modbus.reader import Reader
-from loopwright.adapters.modbus.wire import NoAnswer, Settings
+from loopwright.adapters.modbus.transport import NoAnswer, Settings
 from loopwright.adapters.modbus.writer import Writer
 from loopwright.config import ModbusSerialSettings, Tag
 

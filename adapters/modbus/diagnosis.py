@@ -4,12 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from loopwright.adapters.device import DeviceError
-from loopwright.adapters.failures import patience
+from loopwright.adapters.device import DeviceError, patience
 from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.modbus.line import Member, endpoint
 from loopwright.adapters.modbus.messages import BUSY, GATEWAY_ERRORS, Refused
-from loopwright.adapters.modbus.wire import CannotConnect, ConnectionClosed, LineHistory, Wire
+from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Wire
 from loopwright.config import ModbusTcpSettings, format_duration
 
 PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}

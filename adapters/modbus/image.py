@@ -11,7 +11,7 @@ from loopwright.adapters.codecs import byte_places, wire_type
 from loopwright.adapters.device import Values
 from loopwright.adapters.modbus.messages import BIT_TABLES
 from loopwright.config import ModbusLocation
-from loopwright.config.tags import ModbusTable
+from loopwright.config.site.tags import ModbusTable
 
 # Registers come before coils, and so are written first: a flag follows the values that it vouches for.
 _TABLES: tuple[ModbusTable, ...] = ("holding", "coil", "input", "discrete")

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
 
-from loopwright.adapters.device import DeviceError
-from loopwright.adapters.failures import patience
+from loopwright.adapters.device import DeviceError, patience
 from loopwright.adapters.modbus.messages import NotSent, Refused, Request
-from loopwright.adapters.modbus.wire import (
+from loopwright.adapters.modbus.transport import (
     LONGEST_GATEWAY_TIMEOUT,
     CannotConnect,
     ConnectionClosed,

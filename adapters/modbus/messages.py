@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pymodbus.pdu.mei_message import ReadDeviceInformationResponse
 
 from loopwright.adapters.device import DeviceError
-from loopwright.config.tags import ModbusTable
+from loopwright.config.site.tags import ModbusTable
 
 BIT_TABLES = ("coil", "discrete")
 BUSY = (5, 6)

@@ -5,8 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 import numpy as np
 
-from loopwright.adapters.device import Readings
-from loopwright.adapters.failures import RECHECK_INTERVAL
+from loopwright.adapters.device import RECHECK_INTERVAL, Readings
 from loopwright.adapters.modbus import messages
 from loopwright.adapters.modbus.blocks import Block, Limits, Spans
 from loopwright.adapters.modbus.image import Image, cell_of, locate

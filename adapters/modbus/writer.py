@@ -13,10 +13,10 @@ from loopwright.adapters.modbus.image import Image, cell_of, locate
 from loopwright.adapters.modbus.line import read_modify_write_lock
 from loopwright.adapters.modbus.messages import ILLEGAL_FUNCTION, Refused, Request
 from loopwright.adapters.modbus.reader import Ask
-from loopwright.adapters.modbus.wire import Settings
+from loopwright.adapters.modbus.transport import Settings
 from loopwright.adapters.screening import WriteScreen
 from loopwright.config import ModbusLocation
-from loopwright.config.tags import ModbusTable
+from loopwright.config.site.tags import ModbusTable
 
 _MOST_REGISTERS = 123
 

@@ -26,7 +26,7 @@ from loopwright.adapters.opcua.session import (
     target,
 )
 from loopwright.adapters.opcua.structures import Layout, Members, Unusable
-from loopwright.config.opcua import Step
+from loopwright.config.site.opcua import Step
 
 NO_INDEX_RANGES = {
     StatusCodes.BadIndexRangeInvalid,

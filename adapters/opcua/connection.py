@@ -15,9 +15,8 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 from pydantic import SecretStr
 
-from loopwright.adapters.device import DeviceError, LoginRefused
-from loopwright.adapters.failures import abandon, explain, mute, patience
-from loopwright.adapters.opcua import certificates
+from loopwright.adapters import certificates
+from loopwright.adapters.device import DeviceError, LoginRefused, abandon, explain, mute, patience
 from loopwright.adapters.opcua.credentials import Credentials
 from loopwright.adapters.opcua.tokens import choose_token, policy_name
 from loopwright.adapters.opcua.trust import Trust

@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from pydantic import SecretStr
 
-from loopwright.adapters.opcua import certificates
+from loopwright.adapters import certificates
 from loopwright.adapters.opcua.trust import Trust
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.files import read_text

@@ -14,20 +14,20 @@ from asyncua import ua
 from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaStatusCodeError
 
+from loopwright.adapters import certificates
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, SOFTPLANT_SPEED_NODE
-from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values
-from loopwright.adapters.failures import RECHECK_INTERVAL
-from loopwright.adapters.opcua import certificates, nodes
+from loopwright.adapters.device import RECHECK_INTERVAL, DeviceError, Readings, TagInfo, Values
+from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.bindings import Binding, Container, bind
 from loopwright.adapters.opcua.connection import as_device_error
 from loopwright.adapters.opcua.credentials import Credentials
-from loopwright.adapters.opcua.servers import STATUS_ITEMS, Servers
+from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, Servers
 from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, Session, code_of, item, plain, read_size
 from loopwright.adapters.opcua.structures import Unusable
 from loopwright.adapters.opcua.writer import Writer
 from loopwright.adapters.screening import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
-from loopwright.config.opcua import steps_of
+from loopwright.config.site.opcua import steps_of
 
 _WARNING_INTERVAL = 86_400.0
 _NUMBERS = frozenset({float, int, bool})

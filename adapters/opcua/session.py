@@ -13,8 +13,7 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from asyncua.ua.uaerrors import UaStatusCodeError
 
-from loopwright.adapters.device import DeviceError
-from loopwright.adapters.failures import BUSY_STATUSES
+from loopwright.adapters.device import BUSY_STATUSES, DeviceError
 from loopwright.adapters.opcua.connection import NO_LIMIT, Connection
 
 _Item = TypeVar("_Item")

@@ -14,7 +14,7 @@ from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import Primitives, unpack_uatype, unpack_uatype_array
 from asyncua.ua.uaerrors import UaError
 
-from loopwright.config.opcua import Step
+from loopwright.config.site.opcua import Step
 
 _Type = ua.VariantType
 _UNIONS = (ua.StructureType.Union, ua.StructureType.UnionWithSubtypedValues)

@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
+from loopwright.adapters import certificates
 from loopwright.adapters.device import DeviceError
-from loopwright.adapters.opcua import certificates
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.errors import read_error
 

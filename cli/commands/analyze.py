@@ -3,10 +3,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PlantArgument, duration
-from loopwright.cli.output import print_json
+from loopwright.cli.display.output import print_json
+from loopwright.cli.options.common import JsonFlag, PlantArgument, duration
 from loopwright.config import load_plant
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 
 
 def command(
@@ -31,8 +31,9 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Measure how the loops interact, and recommend a pairing. Exits with 1 if none is admissible."""
-    from loopwright.cli.analyses import analysis_fields, print_analysis
-    from loopwright.cli.progress import working
+    from loopwright.cli.display.analysis import print_analysis
+    from loopwright.cli.display.analysis_json import analysis_fields
+    from loopwright.cli.display.output import working
     from loopwright.design import analyze, save_report
 
     plant = load_plant(plant_source)

@@ -2,11 +2,11 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import print_json, print_warning
+from loopwright.cli.display.output import print_json, print_warning
+from loopwright.cli.options.common import JsonFlag
 from loopwright.config import InputError
-from loopwright.config.protocols import find_server
-from loopwright.config.tags import checked_node_id
+from loopwright.config.site.protocols import find_server
+from loopwright.config.site.tags import checked_node_id
 
 ServerArgument = Annotated[
     str, typer.Argument(metavar="SERVER", help="An opc.tcp:// endpoint, or a site file that has the device.")
@@ -27,8 +27,8 @@ def command(
     """List an OPC UA server's nodes, with ids to paste into a site file."""
     import asyncio
 
-    from loopwright.adapters.opcua.explore import browse
-    from loopwright.cli.tag_table import ACCESS, number_text, print_columns
+    from loopwright.adapters.opcua.browse import browse
+    from loopwright.cli.display.connection_check import ACCESS, number_text, print_columns
 
     try:
         start = None if node is None else checked_node_id(node)

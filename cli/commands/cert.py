@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from loopwright.cli.commands.browse import DeviceOption, ServerArgument
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import print_json, print_warning
+from loopwright.cli.display.output import print_json, print_warning
+from loopwright.cli.options.common import JsonFlag
 from loopwright.config import InputError, OpcUaSettings, Refusal
-from loopwright.config.api import host_of
 from loopwright.config.files import write_whole
-from loopwright.config.protocols import find_server
+from loopwright.config.site.api import host_of
+from loopwright.config.site.protocols import find_server
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
@@ -39,7 +39,7 @@ def make(
     host: HostOption = None,
 ) -> None:
     """Make a self-signed OPC UA certificate and its private key."""
-    from loopwright.adapters.opcua import certificates
+    from loopwright.adapters import certificates
 
     if uri is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]{1,250}", uri):
         raise InputError('--uri must be in ASCII, without spaces, like "urn:plant:loopwright"')
@@ -61,8 +61,7 @@ def https(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a self-signed certificate and key for the page and ctl. It holds for this machine's name too."""
-    from loopwright.adapters.opcua.certificates import certificate_bytes
-    from loopwright.cli.https_certificate import make_https_certificate
+    from loopwright.adapters.certificates import certificate_bytes, make_https_certificate
 
     hosts = [*_checked_hosts(host), host_of(socket.gethostname()), "localhost", "127.0.0.1", "::1"]
     files = {"certificate": folder / "https.pem", "private_key": folder / "https.key"}
@@ -83,7 +82,7 @@ def show(
     as_json: JsonFlag = False,
 ) -> None:
     """Show a certificate file, or the certificate that a server presents."""
-    from loopwright.adapters.opcua.certificates import load_certificate
+    from loopwright.adapters.certificates import load_certificate
 
     on_server = "://" in source or source.lower().endswith(".toml") or device is not None
     _report(_fetch(find_server(source, device)) if on_server else load_certificate(Path(source)), as_json)
@@ -106,7 +105,7 @@ def trust(
     as_json: JsonFlag = False,
 ) -> None:
     """Save a server's certificate, once its fingerprint is confirmed."""
-    from loopwright.adapters.opcua import certificates
+    from loopwright.adapters import certificates
 
     settings = find_server(server, device)
     if not (output or settings.server_certificate or settings.trust_dir):
@@ -138,7 +137,7 @@ def _checked_hosts(texts: list[str] | None) -> list[str]:
 def _fetch(settings: OpcUaSettings) -> "Certificate":
     import asyncio
 
-    from loopwright.adapters.opcua.explore import server_certificate
+    from loopwright.adapters.opcua.browse import server_certificate
 
     return asyncio.run(server_certificate(settings))
 
@@ -167,8 +166,8 @@ def _make_folder(folder: Path) -> None:
 
 
 def _report(certificate: "Certificate", as_json: bool, files: dict[str, Path] | None = None) -> None:
-    from loopwright.adapters.opcua.certificates import describe, expiry_notice
-    from loopwright.cli.tag_table import print_columns
+    from loopwright.adapters.certificates import describe, expiry_notice
+    from loopwright.cli.display.connection_check import print_columns
 
     facts = describe(certificate) | {role: str(path) for role, path in (files or {}).items()}
     notice = expiry_notice(certificate)

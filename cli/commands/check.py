@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.options import JsonFlag, SiteArgument
-from loopwright.cli.output import console, print_json, print_warning
+from loopwright.cli.display.output import console, print_json, print_warning
+from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import format_duration, load_unit
 
 
@@ -21,15 +21,15 @@ def command(
     """Validate a site with its tuning, and verify the tuning as the site will run it."""
     from dataclasses import asdict
 
-    from loopwright.cli.vetting import vet, warnings_of
+    from loopwright.design.verification.preflight import vet, warnings_of
 
     unit = load_unit(site)
     verdict = vet(unit)
     warnings = [*unit.warnings, *warnings_of(verdict)]
     field, members = None, {}
     if connect:
-        from loopwright.cli.preflight import ask_etcd, check_secrets
-        from loopwright.cli.tag_table import survey
+        from loopwright.cli.display.connection_check import survey
+        from loopwright.runtime.secrets_check import ask_etcd, check_secrets
 
         warnings += check_secrets(unit.site)
         members, field = ask_etcd(unit.site), survey(unit)

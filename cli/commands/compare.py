@@ -3,13 +3,12 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PlantArgument
-from loopwright.cli.output import print_json, print_warning
-from loopwright.cli.progress import working
-from loopwright.cli.tuning_options import TuningFlags, with_tuning_flags
-from loopwright.cli.tuning_tables import comparison_fields, print_comparison
+from loopwright.cli.display.design import comparison_fields, print_comparison
+from loopwright.cli.display.output import print_json, print_warning, working
+from loopwright.cli.options.common import JsonFlag, PlantArgument
+from loopwright.cli.options.tuning import TuningFlags, with_tuning_flags
 from loopwright.config import load_plant
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 
 
 @with_tuning_flags

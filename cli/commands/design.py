@@ -3,15 +3,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import console, print_json, print_warning
-from loopwright.cli.progress import working
-from loopwright.cli.tuning_options import ErrorOption, TuningFlags, parse_weights, with_tuning_flags
-from loopwright.cli.tuning_tables import design_fields, print_shaping, print_trade_off
-from loopwright.cli.verdicts import print_gains, print_verdict, verdict_line
+from loopwright.cli.display.design import design_fields, print_shaping, print_trade_off
+from loopwright.cli.display.output import console, print_json, print_warning, working
+from loopwright.cli.display.verdict import print_gains, print_verdict, verdict_line
+from loopwright.cli.options.common import JsonFlag
+from loopwright.cli.options.tuning import ErrorOption, TuningFlags, parse_weights, with_tuning_flags
 from loopwright.config import load_plant, save_tuning
 from loopwright.config.files import require_own_files
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 
 _OPTIMAL = "For the optimal method"
 _SOME = "For some methods"

@@ -3,11 +3,11 @@ from typing import Annotated, Any
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PeriodOption
-from loopwright.cli.output import console, print_error, print_json, print_warning
+from loopwright.cli.display.output import console, print_error, print_json, print_warning
+from loopwright.cli.options.common import JsonFlag, PeriodOption
 from loopwright.config import InputError, Plant, Site, Tuning, load_plant, load_tuning, load_unit
 from loopwright.config.files import printable, require_own_files
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 from loopwright.config.schema import load_document
 
 
@@ -44,8 +44,8 @@ def command(
     """Give settings for a PLC's PID blocks. Exits with 1 if they are unstable, or a chosen form fails."""
     from dataclasses import asdict
 
-    from loopwright.cli.progress import working
-    from loopwright.cli.settings_tables import print_sheet
+    from loopwright.cli.display.output import working
+    from loopwright.cli.display.settings_sheet import print_sheet
     from loopwright.design.export import save_sheet, settings_sheet
     from loopwright.design.export.saving import writer_for
 

@@ -4,11 +4,10 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli import reading_options as reading
-from loopwright.cli.identified import identification_fields, print_identification, signal_names
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import console, print_json
-from loopwright.cli.progress import working
+from loopwright.cli.display.identification import identification_fields, print_identification, signal_names
+from loopwright.cli.display.output import console, print_json, working
+from loopwright.cli.options import records as reading
+from loopwright.cli.options.common import JsonFlag
 from loopwright.config import InputError, load_site, save_plant
 from loopwright.config.files import require_own_files, same_file, write_whole
 
@@ -58,7 +57,7 @@ def command(
 ) -> None:
     """Fit a plant to recorded tests, and say how far to trust it."""
     from loopwright.design.identification import identify
-    from loopwright.design.identification.wording import file_heading
+    from loopwright.design.identification.tables import file_heading
     from loopwright.design.records import ReadOptions, read_record
 
     records = [*data, *(validate or [])]

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PeriodOption
-from loopwright.cli.output import console, print_json, print_warning
-from loopwright.cli.reading_options import DecimalOption, EncodingOption, SeparatorOption, SheetOption
+from loopwright.cli.display.output import console, print_json, print_warning
+from loopwright.cli.options.common import JsonFlag, PeriodOption
+from loopwright.cli.options.records import DecimalOption, EncodingOption, SeparatorOption, SheetOption
 from loopwright.config import InputError, format_duration
 from loopwright.config.files import write_whole
 
@@ -51,9 +51,9 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Write commented starter files, or draft a site from an I/O list."""
-    from loopwright.cli.starter.draft import Draft
-    from loopwright.cli.starter.io_list import EXPECTED_WORDS, ListOptions, read_points
-    from loopwright.cli.starter.texts import drafted_texts, starter_texts
+    from loopwright.design.commissioning.draft import Draft
+    from loopwright.design.commissioning.io_list import EXPECTED_WORDS, ListOptions, read_points
+    from loopwright.design.commissioning.texts import drafted_texts, starter_texts
     from loopwright.design.records import ReadOptions
     from loopwright.design.records.table import open_table
 

@@ -1,7 +1,7 @@
 from rich.table import Table
 
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import console, print_json
+from loopwright.cli.display.output import console, print_json
+from loopwright.cli.options.common import JsonFlag
 from loopwright.config import bundled_plants, load_plant
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.options import SpeedOption
+from loopwright.cli.options.common import SpeedOption
 from loopwright.config import Refusal, load_unit
 from loopwright.config.errors import ResourceError
 
@@ -34,13 +34,12 @@ def command(
     with _calm_signals(), _restartable():
         import asyncio
 
-        from loopwright.cli.appraising import appraise_apart
-        from loopwright.cli.previewing import preview_apart
-        from loopwright.cli.startup import site_files, vet_together
-        from loopwright.runtime.advisers import Advisers
-        from loopwright.runtime.clock import Clock
+        from loopwright.cli.design_services import appraise_apart, site_files, vet_together
+        from loopwright.design.verification.retune_preview import preview_apart
+        from loopwright.runtime.design_services import Advisers
         from loopwright.runtime.logs import logging_to
-        from loopwright.runtime.scanner import RunOptions
+        from loopwright.runtime.scan.scanner import RunOptions
+        from loopwright.runtime.scan.timing import Clock
         from loopwright.runtime.service import serve
 
         load = partial(load_unit, listen=listen, state_dir=state_dir)

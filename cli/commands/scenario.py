@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from loopwright.cli.commands.softplant import AllowRemoteFlag, SerialOption, serial_ports
-from loopwright.cli.options import JsonFlag
-from loopwright.cli.output import console, errors, print_json, print_warning
+from loopwright.cli.display.output import console, errors, print_json, print_warning
+from loopwright.cli.options.common import JsonFlag
 from loopwright.config import load_site
 from loopwright.config.files import require_own_files
 from loopwright.config.scenario import load_scenario

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.table import Table
 
-from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, TuningArgument, duration
-from loopwright.cli.output import console, print_error, print_json, print_warning
+from loopwright.cli.display.output import console, print_error, print_json, print_warning
+from loopwright.cli.options.common import JsonFlag, PeriodOption, PlantArgument, TuningArgument, duration
 from loopwright.config import InputError, Plant, Unit, format_duration, load_plant, load_site, load_tuning
 from loopwright.config.files import require_own_files
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 
 if TYPE_CHECKING:
     from loopwright.simulator import Simulation

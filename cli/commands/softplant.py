@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from loopwright.cli.options import PlantArgument, SpeedOption
-from loopwright.cli.output import print_warning
+from loopwright.cli.display.output import print_warning
+from loopwright.cli.options.common import PlantArgument, SpeedOption
 from loopwright.config import InputError, load_plant, load_site
 
 if TYPE_CHECKING:
-    from loopwright.simulator.softplant.listener import Listener
+    from loopwright.simulator.softplant.ports import Listener
 
 SerialOption = Annotated[
     list[str] | None,

@@ -8,12 +8,12 @@ from typing import Annotated
 import typer
 from rich.table import Column, Table
 
-from loopwright.cli.options import JsonFlag, SiteArgument
-from loopwright.cli.output import console, errors, print_json
+from loopwright.cli.display.output import console, errors, print_json
+from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.config.site import load_contact
-from loopwright.config.tokens import NamedToken, digest, load_tokens, save_tokens
+from loopwright.config.site.site import load_contact
+from loopwright.config.site.tokens import NamedToken, digest, load_tokens, save_tokens
 from loopwright.runtime.tokens import new_token, token_file
 
 app = typer.Typer(no_args_is_help=True, help="Add, list and revoke named tokens. No restart is needed.")

@@ -3,12 +3,12 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.options import JsonFlag, PeriodOption, PlantArgument, TuningArgument
-from loopwright.cli.output import print_json, print_warning
-from loopwright.cli.tuning_options import parse_fraction
-from loopwright.cli.verdicts import print_verdict, verdict_fields
+from loopwright.cli.display.output import print_json, print_warning
+from loopwright.cli.display.verdict import print_verdict, verdict_fields
+from loopwright.cli.options.common import JsonFlag, PeriodOption, PlantArgument, TuningArgument
+from loopwright.cli.options.tuning import parse_fraction
 from loopwright.config import load_plant, load_tuning
-from loopwright.config.plant import plant_path
+from loopwright.config.plant.plant import plant_path
 
 
 def _ms_limit(limit: float | None) -> float | None:
@@ -45,8 +45,8 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Judge a tuning: stability, integrity, margins. Exits with 1 if it or its worst case is unstable."""
-    from loopwright.cli.progress import working
-    from loopwright.cli.robustness import Extras
+    from loopwright.cli.display.output import working
+    from loopwright.cli.display.robustness import Extras
     from loopwright.design import save_report, verify, wrong_signs
 
     stated = any(error is not None for error in (gain_error, lag_error, delay_error))

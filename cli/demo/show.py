@@ -1,17 +1,31 @@
-"""The demo, from design to the comparison of IAE."""
+"""The demo, from design to the comparison of IAE.
+
+Opens a link, where there is someone to see it.
+"""
 
 import math
+import os
+import sys
+import threading
+import webbrowser
 from contextlib import suppress
 
 from rich.live import Live
 
-from loopwright.cli.demo.browser import open_in_browser
 from loopwright.cli.demo.experiment import DURATION, SPEED, Experiment, column, commissioned
 from loopwright.cli.demo.screen import TREND_WIDTH, comparison, describe, live_view
-from loopwright.cli.output import console
+from loopwright.cli.display.output import console
 from loopwright.config import Unit
 from loopwright.design import design
 from loopwright.simulator import Rig
+
+
+def open_in_browser(link: str) -> None:
+    """Not from a script, and not without a display, where a text browser would take over the terminal."""
+    display = sys.platform == "darwin" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if display and sys.stdout.isatty():
+        threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()  # some browsers block
+
 
 _FRAMES_A_BAR = 3
 

@@ -7,13 +7,13 @@ from typing import get_args
 from loopwright.config import InputError, Loop, Plant, Site, Tuning
 from loopwright.config.durations import SECONDS_IN, TimeUnit
 from loopwright.config.errors import suggest
-from loopwright.design.cautions import listed
 from loopwright.design.export.blocks import loop_settings
 from loopwright.design.export.forms import EQUATIONS, Form
-from loopwright.design.export.judging import handbook_series_is_unstable, judge_alone
 from loopwright.design.export.sheet import BlockSettings, LoopSettings, Lost, Sheet
 from loopwright.design.export.spans import Span, Units, find_spans
-from loopwright.design.verification import check_period
+from loopwright.design.export.verification import handbook_series_is_unstable, judge_alone
+from loopwright.design.pairing.cautions import listed
+from loopwright.design.verification.verdict import check_period
 
 _UNSTABLE_SERIES = "the handbooks' conversion ignores the filter, and is unstable here; see series-exact"
 

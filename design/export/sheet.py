@@ -6,7 +6,7 @@ from typing import Literal
 from loopwright.config.durations import TimeUnit
 from loopwright.design.export.forms import Form
 from loopwright.design.export.spans import Span, Units
-from loopwright.design.verification import Verdict
+from loopwright.design.verification.verdict import Verdict
 
 Action = Literal["direct", "reverse"]
 

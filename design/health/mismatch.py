@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from loopwright.config import Plant, Tuning
-from loopwright.simulator.realisation import Array
-from loopwright.simulator.sampled import SampledPlant
+from loopwright.simulator.process.sampled import SampledPlant
+from loopwright.simulator.process.state_space import Array
 
 DIFFERS, FITS = 0.25, 0.2  # the largest residual after a step, as a share of the answer's peak
 SAMPLES_IN_RESPONSE = 24  # the fewest that should be given

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.state_space import Array
 
 WINDOW = 2048  # samples: the most that are looked at
 _WINDOWS = (WINDOW, 1024, 512, 256, 128, 64)  # a short one sees what began lately, or rides on a slow wander

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from loopwright.config import Plant, Refusal, Transfer
-from loopwright.design.analysis import Analysis, analyze
 from loopwright.design.identification.intervals import Spread
 from loopwright.design.identification.results import Estimate
-from loopwright.design.interaction import niederlinski, rga
+from loopwright.design.pairing.analysis import Analysis, analyze
+from loopwright.design.pairing.interaction import niederlinski, rga
 from loopwright.design.records.record import Floats
 
 _DRAWS = 200

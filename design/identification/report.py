@@ -8,7 +8,7 @@ from plotly.subplots import make_subplots
 
 from loopwright.config import Plant
 from loopwright.design.identification.results import Identification, Replay
-from loopwright.design.identification.wording import Rows, tables, verdict
+from loopwright.design.identification.tables import Rows, tables, verdict
 from loopwright.design.records.record import Floats
 from loopwright.simulator.plot import document, extremes, plain_label
 

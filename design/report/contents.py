@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from loopwright.config import Plant, Refusal, Tuning
-from loopwright.design.analysis import Analysis, analyze
-from loopwright.design.comparison import Comparison
+from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.report.frequency import frequency_section
 from loopwright.design.report.integrity import manual_cases, steady_integrity
 from loopwright.design.report.interaction import interaction_section, pairing_section
@@ -16,10 +15,11 @@ from loopwright.design.report.points import Point, judged_points, points_section
 from loopwright.design.report.settings import settings_section, trade_off_block
 from loopwright.design.report.stepping import responses_section
 from loopwright.design.report.verdict import Known, banner, margins_section, scan_text, verdict_banner
-from loopwright.design.robustness.curves import LoopCurves, loop_curves
-from loopwright.design.signs import wrong_signs
-from loopwright.design.synthesis import Design
-from loopwright.design.verification import verify
+from loopwright.design.tuning.comparison import Comparison
+from loopwright.design.tuning.design import Design
+from loopwright.design.verification.robustness.curves import LoopCurves, loop_curves
+from loopwright.design.verification.signs import wrong_signs
+from loopwright.design.verification.verdict import verify
 
 Sections = dict[str, Iterable[Html]]
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from loopwright.config import Plant, Refusal
-from loopwright.design.analysis import Analysis
-from loopwright.design.coupling.spectrum import FrequencyAnalysis, analyze_frequency
-from loopwright.design.matrices import Complex, Real
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.pairing.analysis import Analysis
+from loopwright.design.pairing.over_frequency import FrequencyAnalysis, analyze_frequency
 from loopwright.design.report.charts import GREY, ORANGE, RED, Spec, axis, chart, frequency_axis, line, row
 from loopwright.design.report.markup import Html, absent, block, left_out, note, number
-from loopwright.design.robustness.curves import LoopCurves
+from loopwright.design.verification.robustness.curves import LoopCurves
 
 _MOST_LOOPS = 6
 _CIRCLES = 40

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 from loopwright.config import Plant, Refusal, Tuning
-from loopwright.design.cautions import listed
-from loopwright.design.coupling.paired import paired_matrix
-from loopwright.design.interaction import steady_gain
-from loopwright.design.pairing import Pairings
-from loopwright.design.peaks import sensitivity_peaks
+from loopwright.design.pairing.cautions import listed
+from loopwright.design.pairing.interaction import steady_gain
+from loopwright.design.pairing.over_frequency import paired_matrix
+from loopwright.design.pairing.ranking import Pairings
 from loopwright.design.report.markup import Html, absent, block, flag, left_out, note, number, table, tag
-from loopwright.design.stability import instability
-from loopwright.design.verification import Verdict, close_loops, scales
+from loopwright.design.verification.peaks import sensitivity_peaks
+from loopwright.design.verification.stability import instability
+from loopwright.design.verification.verdict import Verdict, close_loops, scales
 
 _MOST_FOR_EVERY_SUBSET = 4
 _MOST_OPENED = 12

@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from loopwright.design.analysis import Analysis
-from loopwright.design.cautions import listed, pairs_text
-from loopwright.design.matrices import Real
-from loopwright.design.pairing import Pairing
+from loopwright.design.linear.matrices import Real
+from loopwright.design.pairing.analysis import Analysis
+from loopwright.design.pairing.cautions import listed, pairs_text
+from loopwright.design.pairing.ranking import Pairing
 from loopwright.design.report.markup import (
     Html,
     absent,

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from itertools import islice
 
 from loopwright.config import Plant, Term
-from loopwright.design.cautions import listed
-from loopwright.design.comparison import Comparison, Contender, Scores
+from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.charts import COLOURS
 from loopwright.design.report.markup import Html, block, flag, left_out, note, number, table, tag
 from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, keyed_step_block
 from loopwright.design.report.verdict import Tone, banner, scan_text
-from loopwright.design.verification import FRAGILE_MS
+from loopwright.design.tuning.comparison import Comparison, Contender, Scores
+from loopwright.design.verification.verdict import FRAGILE_MS
 
 
 def comparison_banner(comparison: Comparison) -> Html:

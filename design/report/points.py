@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 from loopwright.config import Plant, Tuning
-from loopwright.design.closed_loop.responses import step_responses
 from loopwright.design.report.charts import COLOURS
 from loopwright.design.report.markup import Html, flag, left_out, note, table
 from loopwright.design.report.responses import MOST_SETPOINTS, keyed_step_block
-from loopwright.design.verification import Verdict, verify
+from loopwright.design.verification.step_responses import step_responses
+from loopwright.design.verification.verdict import Verdict, verify
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from loopwright.config import Plant
-from loopwright.design.closed_loop.responses import StepResponses
-from loopwright.design.matrices import Indices, Real
+from loopwright.design.linear.matrices import Indices, Real
 from loopwright.design.report.charts import BLUE, COLOURS, DASHES, GREY, ORANGE, RED, axis, chart, line, row
 from loopwright.design.report.markup import Html, block, note, number, tag, with_unit
+from loopwright.design.verification.step_responses import StepResponses
 from loopwright.simulator.plot import extremes
 
 MOST_SETPOINTS, MOST_LOADS = 4, 4

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from loopwright.config import InputError, Plant, Tuning
 from loopwright.config.files import PathLike, require_own_files, write_whole
-from loopwright.design.analysis import Analysis, analyze
-from loopwright.design.comparison import Comparison
-from loopwright.design.robustness.margins import Margins
-from loopwright.design.robustness.period import PeriodLimits
-from loopwright.design.robustness.worst import WorstCase
-from loopwright.design.synthesis import Design
+from loopwright.design.pairing.analysis import Analysis, analyze
+from loopwright.design.tuning.comparison import Comparison
+from loopwright.design.tuning.design import Design
+from loopwright.design.verification.robustness.margins import Margins
+from loopwright.design.verification.robustness.period import PeriodLimits
+from loopwright.design.verification.robustness.worst_case import WorstCase
 
 
 def save_report(

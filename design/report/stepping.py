@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Tuning, format_duration
-from loopwright.design.closed_loop.responses import StepResponses, loads, step_responses
-from loopwright.design.matrices import Real
+from loopwright.design.linear.matrices import Real
 from loopwright.design.report.markup import Html, absent, left_out, note
 from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
-from loopwright.design.verification import Verdict
-from loopwright.simulator.offline import simulate
-from loopwright.simulator.steps import Step
-from loopwright.simulator.timescales import coarsest_step, plant_times
+from loopwright.design.verification.step_responses import StepResponses, loads, step_responses
+from loopwright.design.verification.verdict import Verdict
+from loopwright.simulator.offline.simulation import simulate
+from loopwright.simulator.offline.steps import Step
+from loopwright.simulator.process.timescales import coarsest_step, plant_times
 
 _MOST_SCANS = 3000
 _RUNAWAY = 20  # scales, beyond which a growing response shows nothing new

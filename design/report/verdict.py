@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 from loopwright.config import Plant, Refusal, Tuning, format_duration
-from loopwright.design.cautions import listed
+from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.markup import Html, absent, block, bullets, note, number, table, tag
-from loopwright.design.robustness.margins import Margins, margins
-from loopwright.design.robustness.period import PeriodLimits, period_limits
-from loopwright.design.robustness.rounding import rounded_down, rounded_up
-from loopwright.design.robustness.worst import WorstCase
-from loopwright.design.verification import FRAGILE_MS, Verdict
+from loopwright.design.verification.robustness.margins import Margins, margins
+from loopwright.design.verification.robustness.nominal import rounded_down, rounded_up
+from loopwright.design.verification.robustness.period import PeriodLimits, period_limits
+from loopwright.design.verification.robustness.worst_case import WorstCase
+from loopwright.design.verification.verdict import FRAGILE_MS, Verdict
 
 _MOST_FOR_MARGINS, _MOST_FOR_PERIODS = 100, 20
 _MOST_REMARKS = 12

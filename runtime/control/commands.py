@@ -1,4 +1,7 @@
-"""What an operator can ask of a loop, and what of that is kept."""
+"""What an operator can ask of a loop, and what of that is kept.
+
+The outputs that operators have asked for, until they are in force.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -6,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from loopwright.config import InputError, Refusal
-from loopwright.runtime.control.arrays import known
+from loopwright.runtime.control.arrays import Mask, Values, known
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.settings import Settings
 
@@ -55,3 +58,34 @@ def require_within(what: str, value: float, low: float, high: float) -> None:
         raise InputError(f"the {what} must be a finite number")
     if not low <= value <= high:
         raise InputError(f"the {what} {value:.10g} is outside its limits, {low:.10g} to {high:.10g}")
+
+
+class ManualMoves:
+    """A rate-limited move is acknowledged before it is made, so one that falls short must be reported."""
+
+    def __init__(self, count: int) -> None:
+        self.goal = np.full(count, np.nan)  # where the output is on its way to
+        self.missed: Values | None = None  # until the next command; None if no move ever fell short
+        self._unconfirmed = np.full(count, np.nan)
+
+    def set(self, loop: int, output: float, *, limited: bool = False) -> None:
+        """NaN is no move."""
+        self.goal[loop], self._unconfirmed[loop] = output, output if limited else np.nan
+        if self.missed is not None:
+            self.missed[loop] = np.nan
+
+    def drop(self, loops: Mask) -> None:
+        """These moves are never made later."""
+        self._report(loops & (self.goal == self._unconfirmed))
+        self.goal[loops] = np.nan
+
+    def finish(self, output: Values, tolerance: Values, restarting: Mask, settled: Mask) -> None:
+        """End a scan. A loop that is `restarting` before it has `settled` may have lost its last writes."""
+        self.goal[output == self.goal] = np.nan
+        self._report(restarting & (np.abs(output - self._unconfirmed) > tolerance))
+        self._unconfirmed[settled & np.isnan(self.goal)] = np.nan
+
+    def _report(self, loops: Mask) -> None:
+        if loops.any():
+            self.missed = np.where(loops, self._unconfirmed, np.nan if self.missed is None else self.missed)
+            self._unconfirmed[loops] = np.nan

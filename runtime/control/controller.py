@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.config import InputError, Loop, Tuning
-from loopwright.runtime.control.actuators import Actuators
+from loopwright.runtime.control.anti_windup import Actuators
 from loopwright.runtime.control.arrays import Mask, Values, every, finite_or_none, known
-from loopwright.runtime.control.commands import Command, Intent, check_command, require_within
+from loopwright.runtime.control.commands import Command, Intent, ManualMoves, check_command, require_within
+from loopwright.runtime.control.filters import PvFilter
 from loopwright.runtime.control.interruptions import Interruptions
 from loopwright.runtime.control.law import Activity, Deviation, Law
-from loopwright.runtime.control.manual import ManualMoves
 from loopwright.runtime.control.modes import Mode, Modes
-from loopwright.runtime.control.pv_filter import PvFilter
 from loopwright.runtime.control.readback import MAX_LAG, Readbacks
 from loopwright.runtime.control.setpoints import Setpoints
 from loopwright.runtime.control.settings import Settings

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from loopwright.config.history import History
+from loopwright.config.site.site import History
 from loopwright.runtime.control.arrays import Values
-from loopwright.runtime.database import FAILURES, Damaged, is_damage, set_aside
 from loopwright.runtime.history import file
 from loopwright.runtime.history.file import BLOCK, WIDTH, Block, HistoryError
 from loopwright.runtime.history.rows import (
@@ -26,6 +25,7 @@ from loopwright.runtime.history.rows import (
     summarise,
     summary_starts,
 )
+from loopwright.runtime.state.database import FAILURES, Damaged, is_damage, set_aside
 
 FAMILY = 1024  # rows that gather before they are summarised
 RESERVE = 50e6  # bytes of the disk that are left for the unit's state

@@ -7,9 +7,8 @@ from collections.abc import Container, Iterator, Sequence
 import numpy as np
 
 from loopwright.config.files import as_cell
-from loopwright.runtime.history.courtesy import make_way
 from loopwright.runtime.history.reader import Reader
-from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Stretch
+from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Stretch, make_way
 
 # The wall clock is a plain number, since readers prefer a column of dates, and it may jump or run slow.
 _LEADING = ("time (s)", "recorded (unix)", "scans")

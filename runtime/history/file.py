@@ -15,12 +15,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.config import Refusal
-from loopwright.config.site import Contact
+from loopwright.config.site.site import Contact
 from loopwright.runtime.control.arrays import Index, Values
-from loopwright.runtime.database import Damaged, schema_version
-from loopwright.runtime.history.courtesy import make_way
-from loopwright.runtime.history.rows import CLOCK_FIELDS, FIELDS, SCAN_FIELDS, Rows, Stretch, all_fields
-from loopwright.runtime.store import state_path
+from loopwright.runtime.history.rows import (
+    CLOCK_FIELDS,
+    FIELDS,
+    SCAN_FIELDS,
+    Rows,
+    Stretch,
+    all_fields,
+    make_way,
+)
+from loopwright.runtime.state.database import Damaged, schema_version
+from loopwright.runtime.state.store import state_path
 
 VERSION = 1
 WIDTH = 8  # channels in a chunk

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import structlog
 
 from loopwright.config import Refusal, Unit
-from loopwright.runtime.alarm_board import AlarmBoard
-from loopwright.runtime.history.appraiser import Appraiser
+from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.file import HistoryError, history_path
+from loopwright.runtime.history.health_monitor import Appraiser
 from loopwright.runtime.history.recorder import Recorder, stretch_of
 from loopwright.runtime.history.rows import Scans
-from loopwright.runtime.scanner import RunOptions, Scanner
+from loopwright.runtime.scan.scanner import RunOptions, Scanner
 from loopwright.runtime.threads import in_background
 
 PATIENCE = 20.0  # seconds that the disk may take, before that is an alarm or a refusal

@@ -12,11 +12,10 @@ import numpy as np
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.runtime.database import FAILURES
 from loopwright.runtime.history import file
-from loopwright.runtime.history.courtesy import make_way
 from loopwright.runtime.history.file import BLOCK, Block, HistoryError
-from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Stretch, all_fields
+from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Stretch, all_fields, make_way
+from loopwright.runtime.state.database import FAILURES
 
 _OVERLAP = "latest >= :start AND earliest <= :end"
 _STRETCHES = f"""

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from loopwright.config import Unit
-from loopwright.config.loops import LOOP_READS, LOOP_WRITES
+from loopwright.config.site.loops import LOOP_READS, LOOP_WRITES
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.history.rows import (
@@ -20,7 +20,7 @@ from loopwright.runtime.history.rows import (
     Scans,
     Stretch,
 )
-from loopwright.runtime.scanner import Scanner
+from loopwright.runtime.scan.scanner import Scanner
 
 LONGEST_WAIT = 10.0  # real seconds before a block goes to the disk: what a crash can lose
 _MOST_ROWS, _MOST_BYTES = 512, 4e6  # of a block

@@ -1,9 +1,16 @@
 """What history is made of: scans, and summaries of them at three levels.
 
 A channel is a loop, or a tag that only has a pv. Arrays are indexed [channel, field, row].
+
+Lets the scans go first.
+
+A thread that wakes must wait for the interpreter. Brief releases, such as numpy's and SQLite's, do not help
+it, since the holder is back before it runs, and it waits for 5 ms or more. A real pause does.
 """
 
 import secrets
+import threading
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +19,23 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.runtime.control.arrays import Index, Mask, Values
-from loopwright.runtime.history.courtesy import make_way
+
+_TURN, _PAUSE = 150e-6, 50e-6  # seconds
+
+
+class _Turn(threading.local):
+    ends = 0.0
+
+
+_turn = _Turn()
+
+
+def make_way() -> None:
+    """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
+    if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
+        time.sleep(_PAUSE)
+        _turn.ends = time.perf_counter() + _TURN
+
 
 FOLD = 16  # rows that one row of the next level stands for
 TOP = 3  # the coarsest level; level 0 is the scans

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from loopwright.runtime.control.arrays import Values, finite_or_none
-from loopwright.runtime.history.courtesy import make_way
 from loopwright.runtime.history.reader import Reader
 from loopwright.runtime.history.rows import (
     AUTO,
@@ -23,6 +22,7 @@ from loopwright.runtime.history.rows import (
     Rows,
     Scans,
     join,
+    make_way,
     summarise,
 )
 

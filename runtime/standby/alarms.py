@@ -1,8 +1,8 @@
 """What is wrong with a unit's redundancy. A takeover shows each for a moment, so it must last."""
 
-from loopwright.runtime.alarm_board import AlarmBoard
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.standby.lease_authority import Tenure
 from loopwright.runtime.standby.session import now
-from loopwright.runtime.standby.tenure import Tenure
 
 _LEASES = 2.0  # for which a trouble must last
 

@@ -9,10 +9,10 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import SecretStr
 
-from loopwright.adapters.opcua.certificates import read_der_or_pem
+from loopwright.adapters.certificates import read_der_or_pem
 from loopwright.adapters.opcua.credentials import read_password
 from loopwright.config import InputError
-from loopwright.config.standby import Standby
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.threads import in_background
 
 

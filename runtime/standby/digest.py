@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from loopwright.config import Unit
-from loopwright.config.loops import Alarms, Handshake, Loop
-from loopwright.config.plant import Plant, Signal, Uncertainty
-from loopwright.config.tags import Tag
+from loopwright.config.plant.plant import Plant, Signal, Uncertainty
+from loopwright.config.site.loops import Alarms, Handshake, Loop
+from loopwright.config.site.tags import Tag
 
 
 def _keys(names: str, **defaults: object) -> dict[str, object]:

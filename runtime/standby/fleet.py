@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 from loopwright.config import Unit
-from loopwright.config.standby import Standby
-from loopwright.runtime.resume import Vet
-from loopwright.runtime.scanner import RunOptions
-from loopwright.runtime.station import Station
+from loopwright.config.site.standby import Standby
+from loopwright.runtime.scan.scanner import RunOptions
+from loopwright.runtime.state.resume import Vet
+from loopwright.runtime.unit import Station
 
 if TYPE_CHECKING:
     from loopwright.runtime.standby.member import Member

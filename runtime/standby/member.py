@@ -4,13 +4,13 @@ import asyncio
 from contextlib import suppress
 
 from loopwright.config import Refusal, Unit
-from loopwright.runtime.clock import Clock
+from loopwright.runtime.scan.timing import Clock
 from loopwright.runtime.standby.etcd import EtcdError
-from loopwright.runtime.standby.ledger import Ledger
+from loopwright.runtime.standby.leader_election import TICK, Seat
+from loopwright.runtime.standby.lease_authority import Tenure
 from loopwright.runtime.standby.presence import Presence
-from loopwright.runtime.standby.seat import TICK, Seat
-from loopwright.runtime.standby.tenure import Tenure
-from loopwright.runtime.station import CHECKPOINT, Station
+from loopwright.runtime.standby.shared_state import Ledger
+from loopwright.runtime.unit import CHECKPOINT, Station
 
 _LEAVE_WITHIN = 5.0  # seconds
 

@@ -4,8 +4,8 @@ from typing import Any, TypeVar
 
 from loopwright.config import Refusal
 from loopwright.runtime.standby.etcd import Entry, Put
+from loopwright.runtime.standby.membership import FOLDERS, Roster
 from loopwright.runtime.standby.records import Drained, Instance, Offer, Record
-from loopwright.runtime.standby.roster import FOLDERS, Roster
 from loopwright.runtime.standby.session import Session
 
 _Record = TypeVar("_Record", bound=Record)

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from loopwright.config.standby import Standby
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import Credentials
 from loopwright.runtime.standby.etcd import Etcd, EtcdError
 from loopwright.runtime.standby.records import Instance

@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from loopwright.config import Refusal
-from loopwright.runtime.store import AuditEntry, Retune, SavedLoop
+from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop
 
 _COMPRESS_OVER = 4096  # bytes
 

@@ -8,7 +8,7 @@ from itertools import cycle
 
 import structlog
 
-from loopwright.config.standby import Standby
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import Credentials
 from loopwright.runtime.standby.etcd import Entry, Etcd, EtcdError, LoginError, NoRoom, Put
 

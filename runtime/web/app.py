@@ -8,21 +8,21 @@ from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import Response
 
-from loopwright.runtime.station import Station
-from loopwright.runtime.web.alarm_routes import AlarmRoutes
+from loopwright.runtime.unit import Station
+from loopwright.runtime.web.access.guard import Guard
+from loopwright.runtime.web.access.keyring import Keyring
+from loopwright.runtime.web.access.origins import Origins
 from loopwright.runtime.web.errors import STATUSES, error_response
-from loopwright.runtime.web.fleet_routes import FleetRoutes
-from loopwright.runtime.web.guard import Guard
-from loopwright.runtime.web.history_routes import HistoryRoutes
-from loopwright.runtime.web.keyring import Keyring
-from loopwright.runtime.web.loop_routes import LoopRoutes
-from loopwright.runtime.web.metrics import MetricsRoutes
-from loopwright.runtime.web.origins import Origins
 from loopwright.runtime.web.page import PageRoutes
-from loopwright.runtime.web.routes import UnitRoutes
-from loopwright.runtime.web.steptest_routes import StepTestRoutes
-from loopwright.runtime.web.tuning_routes import TuningRoutes
-from loopwright.runtime.web.views import by_view
+from loopwright.runtime.web.requests import by_view
+from loopwright.runtime.web.routes.alarms import AlarmRoutes
+from loopwright.runtime.web.routes.fleet import FleetRoutes
+from loopwright.runtime.web.routes.history import HistoryRoutes
+from loopwright.runtime.web.routes.loops import LoopRoutes
+from loopwright.runtime.web.routes.metrics import MetricsRoutes
+from loopwright.runtime.web.routes.steptest import StepTestRoutes
+from loopwright.runtime.web.routes.tuning import TuningRoutes
+from loopwright.runtime.web.routes.units import UnitRoutes
 
 _ROUTES = (
     LoopRoutes,

@@ -7,8 +7,8 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from loopwright.config import InputError, Refusal
-from loopwright.runtime.duty import NotOwner
-from loopwright.runtime.store import InDoubt
+from loopwright.runtime.state.store import InDoubt
+from loopwright.runtime.state.write_authority import NotOwner
 
 STATUSES: dict[type[Exception], int] = {InputError: 422, InDoubt: 503, Refusal: 409, ClientDisconnect: 400}
 

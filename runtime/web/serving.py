@@ -6,16 +6,16 @@ from socket import getaddrinfo, socket
 
 import structlog
 
-from loopwright.adapters.opcua.certificates import load_certificate
+from loopwright.adapters.certificates import load_certificate
 from loopwright.config import InputError, Unit
-from loopwright.config.api import Api
-from loopwright.config.site import Contact
-from loopwright.config.tokens import load_tokens
-from loopwright.runtime.station import Station
+from loopwright.config.site.api import Api
+from loopwright.config.site.site import Contact
+from loopwright.config.site.tokens import load_tokens
 from loopwright.runtime.tokens import ensure_token, token_file
+from loopwright.runtime.unit import Station
+from loopwright.runtime.web.access.tls import server_context, tls_warnings
 from loopwright.runtime.web.app import make_app
 from loopwright.runtime.web.listener import Listener, bind
-from loopwright.runtime.web.tls import server_context, tls_warnings
 
 
 def open_listeners(stations: Sequence[Station], cleanup: ExitStack) -> dict[Listener, socket]:

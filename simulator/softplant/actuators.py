@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from loopwright.simulator.process import nominals
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.continuous import nominals
+from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.faults import Faults
-from loopwright.simulator.softplant.wiring import Wiring
+from loopwright.simulator.softplant.signal_map import Wiring
 
 _STEPS_A_LAG, _STEPS_A_STROKE = 10, 200
 _ARRIVED = 1e-9  # of an input's scale

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.config.scenario import Event
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.state_space import Array
 
 
 @dataclass(frozen=True, eq=False)

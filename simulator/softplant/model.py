@@ -10,13 +10,13 @@ import numpy as np
 
 from loopwright.config import Plant, Site
 from loopwright.config.scenario import FAULTS, Event
-from loopwright.simulator.process import Process, nominals
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.continuous import Process, nominals
+from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.actuators import Actuators
 from loopwright.simulator.softplant.faults import Fault, Faults
-from loopwright.simulator.softplant.plc import Plc
+from loopwright.simulator.softplant.plc.program import Plc
 from loopwright.simulator.softplant.recorder import Recorder, Write
-from loopwright.simulator.softplant.wiring import Wiring
+from loopwright.simulator.softplant.signal_map import Wiring
 
 _MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
 _SHORTEST_STEP = 0.002  # real seconds, for a valve on the move

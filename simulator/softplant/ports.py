@@ -1,8 +1,14 @@
-"""The servers that a site file calls for. Devices at one address share a server."""
+"""The servers that a site file calls for. Devices at one address share a server.
 
+What the soft plant needs of a server, whatever its protocol.
+"""
+
+import errno
+import os
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Protocol
 from urllib.parse import urlsplit
 
 from loopwright.config import (
@@ -12,12 +18,38 @@ from loopwright.config import (
     ModbusSettings,
     ModbusTcpSettings,
     OpcUaSettings,
+    Refusal,
     Site,
 )
-from loopwright.config.addresses import is_loopback
 from loopwright.config.errors import suggest
-from loopwright.simulator.softplant.listener import Listener
+from loopwright.config.schema import is_loopback
 from loopwright.simulator.softplant.model import SoftPlant
+
+
+class Listener(Protocol):
+    """One port, with the `devices` behind it. It is closed and opened again when they restart."""
+
+    address: str
+    devices: list[str]
+
+    def is_down(self) -> bool:
+        """Whether a restart has taken the port away."""
+
+    async def open(self) -> None:
+        """Raises OSError if the port cannot be had."""
+
+    async def close(self) -> None:
+        """Drop every client too."""
+
+
+def cannot_listen(listener: Listener, error: OSError) -> Refusal:
+    reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+    advice = {
+        errno.EADDRINUSE: "; stop what has that port, or give the device another in the site file",
+        errno.EADDRNOTAVAIL: "; the site file must give an address of this machine",
+    }.get(error.errno or 0, "")
+    return Refusal(f'cannot serve the device "{listener.devices[0]}" at {listener.address}: {reason}{advice}')
+
 
 Address = tuple[str, int]  # a serial line has its path, and port 0
 
@@ -86,12 +118,12 @@ def _listener(
     strict: bool,
 ) -> Listener:
     if servers := {name: each for name, each in devices.items() if isinstance(each, OpcUaSettings)}:
-        from loopwright.simulator.softplant.opcua import OpcUaListener  # a second that Modbus need not wait
+        from loopwright.simulator.softplant.opcua.server import OpcUaListener
 
         return OpcUaListener(plant, servers, *address, catch_up, strict)
 
-    from loopwright.simulator.softplant.modbus import SerialListener, Slaves, TcpListener
-    from loopwright.simulator.softplant.registers import Registers
+    from loopwright.simulator.softplant.modbus.registers import Registers
+    from loopwright.simulator.softplant.modbus.server import SerialListener, Slaves, TcpListener
 
     names = defaultdict(list)
     for name, settings in devices.items():

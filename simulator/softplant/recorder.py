@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Plant, Refusal
-from loopwright.simulator.realisation import Array
+from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.trace import Trace
 
 MAX_NUMBERS = 10_000_000

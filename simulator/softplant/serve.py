@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loopwright.simulator.softplant import ports, remote
-from loopwright.simulator.softplant.listener import Listener, cannot_listen
 from loopwright.simulator.softplant.model import SoftPlant
+from loopwright.simulator.softplant.ports import Listener, cannot_listen
 
 _TICK = 0.02  # real seconds. Only restarts wait for it: every request brings the plant up to its own instant.
 

@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from loopwright.adapters.opcua import certificates, explore
+from loopwright.adapters import certificates
+from loopwright.adapters.opcua import browse
 from support.opcua_mock import shared_server
 from support.peers import free_port
 
@@ -20,7 +21,7 @@ def theirs(monkeypatch):
     async def present(settings):
         return certificate
 
-    monkeypatch.setattr(explore, "server_certificate", present)
+    monkeypatch.setattr(browse, "server_certificate", present)
     return certificates.der(certificate)
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from loopwright.cli.output import console
+from loopwright.cli.display.output import console
 
 TANK = """format = 1
 time_unit = "min"

@@ -7,10 +7,10 @@ import pytest
 import tomlkit
 from structlog.testing import capture_logs
 
-from loopwright.cli.previewing import preview
-from loopwright.cli.status_tables import print_unit
+from loopwright.cli.display.status import print_unit
 from loopwright.config import load_tuning
-from loopwright.runtime.advisers import Advisers
+from loopwright.design.verification.retune_preview import preview
+from loopwright.runtime.design_services import Advisers
 from support.fake_unit import FakeUnit
 from support.peers import free_port
 from support.web import listening

@@ -6,7 +6,7 @@ import tomlkit
 
 from loopwright.adapters.codecs import encode
 from loopwright.adapters.modbus import diagnosis
-from loopwright.cli.tag_table import survey
+from loopwright.cli.display.connection_check import survey
 from loopwright.config import InputError, load_unit
 from support.modbus_mock import ModbusMock
 from support.opcua_mock import shared_server

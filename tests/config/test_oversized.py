@@ -8,8 +8,8 @@ import pytest
 from loopwright.config import ConfigError, files, load_plant, load_site, load_tuning, load_unit, schema
 from loopwright.config.limits import MAX_FILE_BYTES
 from loopwright.config.scenario import load_scenario
-from loopwright.config.site import load_contact
-from loopwright.config.tokens import load_tokens
+from loopwright.config.site.site import load_contact
+from loopwright.config.site.tokens import load_tokens
 
 
 def lines(count, line):

@@ -1,7 +1,7 @@
 import pytest
 
 from loopwright.config import InputError, ModbusLocation, load_unit
-from loopwright.config.unit import require_apart
+from loopwright.config.site.unit import require_apart
 
 
 def change(column, path, value):

@@ -16,7 +16,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from loopwright.cli.demo import browser
+from loopwright.cli.demo import show
 from loopwright.simulator import ServiceClient
 from support.service import LOOPWRIGHT
 from support.waiting import wait_until
@@ -91,11 +91,11 @@ def test_the_demo_stays_up_with_its_page_and_gives_no_ratio_for_a_response_that_
 
 @pytest.mark.parametrize(("display", "terminal"), [(":0", True), ("", True), (":0", False)])
 def test_a_browser_is_opened_only_from_a_terminal_with_a_display(monkeypatch, display, terminal):
-    monkeypatch.setattr(browser, "threading", threads := Mock())
-    monkeypatch.setattr(browser, "sys", Mock(platform="linux", **{"stdout.isatty.return_value": terminal}))
+    monkeypatch.setattr(show, "threading", threads := Mock())
+    monkeypatch.setattr(show, "sys", Mock(platform="linux", **{"stdout.isatty.return_value": terminal}))
     monkeypatch.setenv("DISPLAY", display)
     monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
-    browser.open_in_browser("http://127.0.0.1:1/")
+    show.open_in_browser("http://127.0.0.1:1/")
     assert threads.Thread.called == bool(display and terminal)
 
 

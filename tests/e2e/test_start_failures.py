@@ -13,12 +13,12 @@ from pathlib import Path
 
 import pytest
 
-from loopwright.cli import vetting
-from loopwright.cli.apart import ChildFailed
 from loopwright.config import Refusal, Tuning, load_unit
-from loopwright.config.site import load_contact
-from loopwright.runtime.resume import choose_tuning
-from loopwright.runtime.store import Retune, Store
+from loopwright.config.site.site import load_contact
+from loopwright.design.verification import preflight
+from loopwright.runtime.state.resume import choose_tuning
+from loopwright.runtime.state.store import Retune, Store
+from loopwright.runtime.subprocesses import ChildFailed
 from loopwright.runtime.tokens import ensure_token, token_path
 from loopwright.runtime.web import listener
 from support.column import Column
@@ -156,6 +156,6 @@ def test_a_saved_retune_is_not_dropped_because_its_verification_could_not_start(
         if units[0] is not filed:
             raise ChildFailed("Cannot allocate memory")
 
-    monkeypatch.setattr(vetting, "apart", out_of_memory)
+    monkeypatch.setattr(preflight, "apart", out_of_memory)
     with pytest.raises(Refusal, match="could not be verified"):
-        asyncio.run(choose_tuning(filed, retune, vetting.vet_apart))
+        asyncio.run(choose_tuning(filed, retune, preflight.vet_apart))

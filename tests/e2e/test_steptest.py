@@ -9,9 +9,9 @@ import sys
 
 import pytest
 
-from loopwright.cli import steptesting
-from loopwright.cli.remote import RemoteUnit
+from loopwright.cli.commands import steptest as steptesting
 from loopwright.config import Refusal
+from loopwright.runtime.client.unit import RemoteUnit
 from loopwright.simulator import Rig
 from support.column import Column
 from support.service import LOOPWRIGHT

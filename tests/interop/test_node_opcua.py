@@ -9,8 +9,8 @@ from asyncua.ua.ua_binary import struct_to_binary
 from cryptography.hazmat.primitives.asymmetric import rsa
 from structlog.testing import capture_logs
 
-from loopwright.adapters import DeviceError, LoginRefused, Quality, TagInfo, open_device
-from loopwright.adapters.opcua import certificates, connection, servers
+from loopwright.adapters import DeviceError, LoginRefused, Quality, TagInfo, certificates, open_device
+from loopwright.adapters.opcua import connection, redundancy
 from loopwright.config import Tag
 from support import peers
 from support.authorities import Party
@@ -275,7 +275,7 @@ async def test_a_server_that_is_not_in_service_gives_no_values(server, control, 
 
 @in_event_loop
 async def test_a_redundant_pair_is_used_by_service_level(server, monkeypatch):
-    monkeypatch.setattr(servers, "PROBE_INTERVAL", 0.01)
+    monkeypatch.setattr(redundancy, "PROBE_INTERVAL", 0.01)
     other = shared_server()
     other.put("ReadOnly", 8.5, namespace=peers.PEER_NAMESPACE)
     settings = opcua(server.endpoint, redundant_endpoints=[other.endpoint])

@@ -4,7 +4,7 @@ from asyncio import sleep
 
 import pytest
 
-from loopwright.runtime.alarm_board import MOST_CLEARED, AlarmBoard
+from loopwright.runtime.alarms import MOST_CLEARED, AlarmBoard
 from support.fake_unit import simulated
 from support.web import serving
 

@@ -13,7 +13,7 @@ import pytest
 
 from loopwright.adapters import Quality
 from loopwright.config import InputError, Refusal
-from loopwright.runtime import station as station_module
+from loopwright.runtime import unit as station_module
 from loopwright.runtime.logs import logging_to
 from support.fake_unit import simulated
 from support.simulated_time import freeze_process

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
 from loopwright.simulator import Rig
-from loopwright.simulator.children import Children
+from loopwright.simulator.scenarios.children import Children
 from standby import layout
 from support.peers import free_port
 from support.waiting import wait_until

@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from loopwright.adapters.opcua import certificates
+from loopwright.adapters import certificates
 
 NOW = datetime.now(UTC)
 

@@ -12,9 +12,9 @@ import tomlkit
 from loopwright.adapters import DeviceError, LoginRefused, Quality, Readings, TagInfo
 from loopwright.config import load_unit
 from loopwright.runtime.control import Command
-from loopwright.runtime.scanner import RunOptions
-from loopwright.runtime.station import Station
+from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.status import loop_status
+from loopwright.runtime.unit import Station
 from support.simulated_time import run_simulated
 
 WATCHDOG = {"kind": "watchdog", "heartbeat": "beat", "ready": "ready", "permit": "permit", "active": "active"}

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from asyncua import Client, ua
 
-from loopwright.runtime.scada import publish
+from loopwright.runtime.opcua_server import publish
 from support.peers import free_port
 
 PASSWORD = "only-för-tests"

@@ -5,7 +5,7 @@ from contextlib import ExitStack, asynccontextmanager
 
 import httpx
 
-from loopwright.config.tokens import NamedToken, digest, load_tokens, save_tokens
+from loopwright.config.site.tokens import NamedToken, digest, load_tokens, save_tokens
 from loopwright.runtime.web import make_app, open_listeners
 from support.peers import free_port
 

@@ -12,8 +12,8 @@ from math import inf
 from operator import is_not
 
 from loopwright.config import Unit
-from loopwright.runtime.station import Station
 from loopwright.runtime.status import Json, unit_status
+from loopwright.runtime.unit import Station
 from loopwright.runtime.web.page.facts import unit_facts
 
 SHELF_LIFE = 0.25  # seconds for which a snapshot is served again

@@ -7,12 +7,12 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from loopwright.runtime.station import Station
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.web.exchange import json_body
+from loopwright.runtime.unit import Station
 from loopwright.runtime.web.page.assets import Assets
 from loopwright.runtime.web.page.feed import Feed
 from loopwright.runtime.web.page.upload import LONGEST_UPLOAD, Upload
+from loopwright.runtime.web.requests import json_body
 
 _assets = cache(Assets)  # one for all addresses and tokens
 

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from loopwright.config import InputError
-from loopwright.config.history import History
+from loopwright.config.site.site import History
 from loopwright.runtime.history import HistoryError
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.figures import totals
 from loopwright.runtime.history.reader import Reader
 from loopwright.runtime.history.rows import PV, SCANS, TIME, Stretch, join
+from loopwright.runtime.history.statistics import totals
 from loopwright.runtime.history.trend import trend
 from support.history import EPOCH, scans_of, store
 

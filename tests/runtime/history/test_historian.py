@@ -13,18 +13,18 @@ import httpx
 import numpy as np
 import pytest
 
-from loopwright.config.history import History
+from loopwright.config.site.site import History
 from loopwright.config.steptest import StepPlan
-from loopwright.runtime import station as station_module
-from loopwright.runtime.advisers import Advisers
-from loopwright.runtime.alarm_board import AlarmBoard
-from loopwright.runtime.history import appraiser, historian
+from loopwright.runtime import unit as station_module
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.design_services import Advisers
+from loopwright.runtime.history import health_monitor, historian
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.figures import totals
 from loopwright.runtime.history.reader import Reader
 from loopwright.runtime.history.recorder import Recorder
-from loopwright.runtime.scanner import RunOptions
+from loopwright.runtime.history.statistics import totals
+from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.web import make_app
 from support.fake_unit import now, simulated
 from support.history import EPOCH
@@ -36,7 +36,7 @@ ALARM = "history", "unit"
 def simulated_wall_clock(monkeypatch):
     """Blocks go to the disk every ten simulated seconds."""
     clock = SimpleNamespace(time=lambda: EPOCH + now(), monotonic=now)
-    for module in ("history.recorder", "history.appraiser", "web.history_routes"):
+    for module in ("history.recorder", "history.health_monitor", "web.routes.history"):
         monkeypatch.setattr(f"loopwright.runtime.{module}.time", clock)
     monkeypatch.setattr(station_module, "CHECKPOINT", 1e4)
 
@@ -254,9 +254,9 @@ async def test_a_damaged_file_is_set_aside_and_the_loops_run_on(unit):
 
 @simulated
 async def test_appraisals_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch):
-    monkeypatch.setattr(appraiser, "INTERVAL", 60.0)
-    monkeypatch.setattr(appraiser, "_IDLE", 0)
-    monkeypatch.setattr(appraiser, "_SERVICE_IDLE", 0)
+    monkeypatch.setattr(health_monitor, "INTERVAL", 60.0)
+    monkeypatch.setattr(health_monitor, "_IDLE", 0)
+    monkeypatch.setattr(health_monitor, "_SERVICE_IDLE", 0)
     unit.site["period"] = "10s"
     verdict, running = {"model": "differs", "alarms": {"model": "off", "oscillation": "swings"}}, []
 
@@ -292,7 +292,9 @@ async def test_many_units_appraise_in_turn_and_keep_no_one_waiting():
         return {"loops": {}}
 
     options = RunOptions(advisers=Advisers(appraise=appraise))
-    appraisers = [appraiser.Appraiser(n, options, AlarmBoard("unit"), lambda: sleep(0)) for n in range(60)]
+    appraisers = [
+        health_monitor.Appraiser(n, options, AlarmBoard("unit"), lambda: sleep(0)) for n in range(60)
+    ]
     for each in appraisers:
         each.follow(SimpleNamespace(unit=unit, standing_by=False))
     watching = [asyncio.create_task(each.watch()) for each in appraisers]

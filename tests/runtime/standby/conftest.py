@@ -6,7 +6,7 @@ import copy
 import pytest
 
 from loopwright.config import Tuning, load_unit
-from loopwright.runtime.scanner import RunOptions
+from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.standby import session
 from loopwright.runtime.standby.fleet import Fleet
 from support.fake_etcd import FakeCluster

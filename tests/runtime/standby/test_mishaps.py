@@ -7,10 +7,10 @@ from asyncio import sleep
 import pytest
 
 from loopwright.config import Refusal
-from loopwright.config.standby import Standby
-from loopwright.runtime.duty import NotOwner
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.etcd import Put
 from loopwright.runtime.standby.session import Session
+from loopwright.runtime.state.write_authority import NotOwner
 from support.fake_unit import now, simulated
 from support.simulated_time import freeze_process
 

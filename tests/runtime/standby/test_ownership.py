@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from loopwright.config import InputError, Refusal
-from loopwright.runtime.duty import NotOwner
 from loopwright.runtime.standby.etcd import Put
-from loopwright.runtime.store import InDoubt
+from loopwright.runtime.state.store import InDoubt
+from loopwright.runtime.state.write_authority import NotOwner
 from support.fake_unit import now, simulated
 from support.simulated_time import freeze_process
 

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from loopwright.cli.startup import site_files
+from loopwright.cli.design_services import site_files
 from loopwright.config import InputError
-from loopwright.config.standby import Standby
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import Credentials
 from loopwright.runtime.standby.etcd import Put
 from loopwright.runtime.standby.probe import probe

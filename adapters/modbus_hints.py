@@ -1,0 +1,65 @@
+"""Guesses at why a Modbus value looks wrong, checked by reading the tag as it may have been meant."""
+
+from collections.abc import Iterator, Mapping
+from typing import get_args
+
+from loopwright.adapters.codecs import FLOAT_TYPES, Scaling
+from loopwright.adapters.device import DeviceError
+from loopwright.adapters.protocols import open_device
+from loopwright.config import DeviceSettings, Tag
+from loopwright.config.site.tags import ByteOrder
+
+# Misplaced bytes land in a float's exponent, and give sizes that no instrument reports.
+_SMALLEST_LIKELY, _LARGEST_LIKELY = 1e-9, 1e12
+_BYTES_SWAPPED = ("BADC", "DCBA")
+
+
+def looks_right(tag: Tag, raw: float, value: float) -> bool:
+    low, high = tag.valid_range or (-_LARGEST_LIKELY, _LARGEST_LIKELY)
+    smallest = _SMALLEST_LIKELY * min(1.0, high - low)
+    return low <= value <= high and not (tag.type in FLOAT_TYPES and 0 < abs(raw) < smallest)
+
+
+async def second_looks(
+    settings: DeviceSettings, suspects: Mapping[str, Tag], timeout: float
+) -> dict[str, list[str]]:
+    """For each tag, the small changes under which it would read as a likely value."""
+    hints: dict[str, list[str]] = {name: [] for name in suspects}
+    for shift in (0, -1, 1):  # one at a time, so that a refused address spoils no neighbour
+        trials = [(name, *trial) for name, tag in suspects.items() for trial in _variants(tag, shift)]
+        if not trials:
+            continue
+        tags = [tag for _, tag, _ in trials]
+        device = open_device(settings, tags, timeout)
+        try:
+            await device.connect()
+            raws = (await device.read()).values
+        except DeviceError:
+            continue
+        finally:
+            await device.close()
+        for (name, tag, advice), raw, value in zip(
+            trials, raws, Scaling(tags).to_engineering(raws), strict=True
+        ):
+            # Unused registers hold zero, so zero is no evidence.
+            if raw != 0 and looks_right(tag, raw, value):
+                hints[name].append(f"{advice} it reads {value:.6g}")
+    return hints
+
+
+def _variants(tag: Tag, shift: int) -> Iterator[tuple[Tag, str]]:
+    place = tag.modbus
+    if place.type == "bool":
+        return
+    if shift == 0:
+        for order in get_args(ByteOrder) if place.width > 1 else ("ABCD", "BADC"):
+            same_bytes = (order in _BYTES_SWAPPED) == (place.order in _BYTES_SWAPPED)
+            if order != place.order and (place.width > 1 or not same_bytes):
+                fault = "word-swapped" if same_bytes else "byte-swapped"
+                yield tag.model_copy(update={"order": order}), f'{fault}? With order = "{order}"'
+    elif 0 <= place.address + shift <= 65536 - place.width:
+        moved = {"manual_number": None, "table": place.table, "address": place.address + shift}
+        key = f"address = {place.address + shift}"
+        if tag.manual_number is not None:
+            key = f"register = {int(tag.manual_number) + shift}"
+        yield tag.model_copy(update=moved), f"off by one? With {key}"

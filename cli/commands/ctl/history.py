@@ -1,0 +1,137 @@
+"""The past: exports and loop health."""
+
+import re
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from itertools import chain
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.table import Column, Table
+
+from loopwright.cli.display.output import console, print_json, print_warning
+from loopwright.cli.display.status import moment
+from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
+from loopwright.config import InputError, format_duration
+from loopwright.config.files import require_own_files
+
+app = typer.Typer()
+
+
+def _unix_time(text: str) -> float:
+    try:
+        return max(datetime.fromisoformat(text.strip()).timestamp(), 0.0)
+    except (ValueError, OverflowError, OSError):
+        raise typer.BadParameter(f'"{text}" must be a date and time, such as "2026-03-12 14:30"') from None
+
+
+LastOption = Annotated[
+    float | None, typer.Option(parser=duration, metavar="D", help="The length of the span, such as 8h.")
+]
+FromOption = Annotated[
+    float | None,
+    typer.Option("--from", parser=_unix_time, metavar="TIME", help="Local time, or with an offset or a Z."),
+]
+UntilOption = Annotated[
+    float | None, typer.Option("--until", parser=_unix_time, metavar="TIME", help="Default: now.")
+]
+ShadowFlag = Annotated[bool, typer.Option("--shadow", help="The history of shadow runs.")]
+
+
+@app.command()
+def history(
+    site: SiteArgument,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="CSV", help="Default: standard output.")
+    ] = None,
+    loops: Annotated[
+        list[str] | None, typer.Option("--loop", metavar="LOOP", help="Only this loop. Repeatable.")
+    ] = None,
+    last: LastOption = None,
+    start: FromOption = None,
+    end: UntilOption = None,
+    every: Annotated[
+        float | None,
+        typer.Option(parser=duration, metavar="D", help="Means, with rows at most this far apart."),
+    ] = None,
+    shadow: ShadowFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Export the history as a CSV file that `identify` reads. The unit need not be running."""
+    from loopwright.runtime.client.history import Recall, print_pieces, write_pieces
+
+    if as_json and not output:
+        raise InputError("--json needs -o, since the table would share standard output with it")
+    recall = Recall(site, shadow=shadow)
+    require_own_files([output], [site, *recall.state_files])
+    pieces = _with_caution(recall.table(_span(last, start, end), loops or [], every))
+    if not output:
+        print_pieces(pieces)
+        return
+    rows = write_pieces(output, pieces)
+    if as_json:
+        print_json({"path": str(output), "rows": rows, "source": recall.source})
+    else:
+        console.print(f"wrote {rows:,} rows to {output}")
+
+
+@app.command()
+def health(
+    site: SiteArgument,
+    last: LastOption = None,
+    start: FromOption = None,
+    end: UntilOption = None,
+    shadow: ShadowFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show how well each loop has done, by default in the last 24 hours. The unit need not be running."""
+    from loopwright.runtime.client.history import Recall
+
+    span = _span(86_400.0 if last is None and start is None else last, start, end)
+    found = Recall(site, shadow=shadow).health(span)
+    if as_json:
+        print_json(found)
+        return
+    console.print(f"from {moment(found['start'])} to {moment(found['end'])}", style="bold")
+    console.print(_health_table(found["loops"]))
+    for name, loop in found["loops"].items():
+        for remark in loop["remarks"]:
+            console.print(f"{name}: {remark}", style="yellow" if remark in loop["alarms"].values() else None)
+
+
+def _span(last: float | None, start: float | None, end: float | None) -> dict[str, float]:
+    """As the routes take it. What is left out is left to the clock of whoever answers."""
+    if last is not None and start is not None:
+        raise InputError("give --last or --from, not both")
+    if start is not None and start >= (time.time() if end is None else end):
+        raise InputError(f"--from must be before {'now' if end is None else '--until'}")
+    span = {"last": last and min(last, time.time()), "start": start, "end": end}
+    return {key: value for key, value in span.items() if value is not None}
+
+
+def _with_caution(pieces: Iterator[str]) -> Iterator[str]:
+    """Warns of summaries. They are the oldest rows, and the first piece reaches past the header."""
+    first = next(pieces)
+    if (row := re.search(r"^[\d.]+,[\d.]+,(\d+),", first, re.MULTILINE)) and row[1] != "1":
+        print_warning(
+            f"the table begins with means of {row[1]} scans, in which `identify` finds dead times "
+            'too short by up to half a row; for that, export a span where "scans" is 1'
+        )
+    return chain([first], pieces)
+
+
+def _health_table(loops: dict[str, Any]) -> Table:
+    numbers = (
+        Column(each, justify="right") for each in ("recorded", "in auto", "saturated", "IAE", "travel")
+    )
+    table = Table(Column("loop", overflow="fold"), *numbers, "oscillation", "model", box=None)
+    formats = {"in_auto": ".0%", "saturated": ".0%", "iae": ".4g", "travel": ".4g"}
+    for name, loop in loops.items():
+        cells = ["-" if loop[key] is None else format(loop[key], form) for key, form in formats.items()]
+        swing = loop["oscillation"]
+        swinging = f"±{swing['amplitude']:.2g}, {format_duration(swing['period'])}" if swing else "-"
+        style = "yellow" if loop["alarms"] else None
+        table.add_row(name, format_duration(loop["seconds"]), *cells, swinging, loop["model"], style=style)
+    return table

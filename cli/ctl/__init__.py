@@ -1,1 +1,0 @@
-"""The commands of `ctl`, one file a topic."""

@@ -1,0 +1,43 @@
+"""The flags that settle what a table leaves open. Each fills one field of ReadOptions."""
+
+from typing import Annotated, Any
+
+import typer
+
+from loopwright.cli.options.common import duration
+
+
+def _flag(name: str, metavar: str, help: str, **more: Any) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Reading the file", **more)
+
+
+def column_names(text: str | None) -> tuple[str, ...] | None:
+    """The value of --columns as ReadOptions takes it."""
+    return tuple(name.strip() for name in text.split(",")) if text else None
+
+
+TimeColumnOption = Annotated[
+    str | None, _flag("--time-column", "NAME", "The column with the times, or two: Date,Time.")
+]
+TimeUnitOption = Annotated[
+    str | None,
+    _flag("--time-unit", "UNIT", "Of numeric times: ms, s, min, h, 100ms, unix, excel and so on."),
+]
+DateOrderOption = Annotated[str | None, _flag("--date-order", "ORDER", "dmy (day first), mdy or ymd.")]
+TimeZoneOption = Annotated[
+    str | None, _flag("--time-zone", "ZONE", "Of times that name none, such as Europe/Berlin or UTC.")
+]
+SamplePeriodOption = Annotated[
+    float | None,
+    _flag("--sample-period", "D", "The time between rows, if no column has it.", parser=duration),
+]
+DecimalOption = Annotated[str | None, _flag("--decimal", "MARK", "The decimal mark: point or comma.")]
+EncodingOption = Annotated[str | None, _flag("--encoding", "NAME", "Such as cp1251 or shift-jis.")]
+SeparatorOption = Annotated[str | None, _flag("--separator", "MARK", "One character, tab or space.")]
+SheetOption = Annotated[str | None, _flag("--sheet", "NAME", "The workbook's sheet.")]
+ColumnsOption = Annotated[
+    str | None, _flag("--columns", "A,B,...", "Names for the columns in order, for a file with no header.")
+]
+GoodQualityOption = Annotated[
+    str | None, _flag("--good-quality", "CODE", "What a quality column holds for a good sample.")
+]

@@ -1,0 +1,1 @@
+"""The plant file: a process model made of transfer functions with dead time."""

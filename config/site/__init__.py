@@ -1,0 +1,1 @@
+"""The site file: the devices, tags and loops of one process unit, and how it is served."""

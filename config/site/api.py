@@ -1,0 +1,132 @@
+"""The [api] of a site file: where the HTTP routes are served, and to whom."""
+
+import platform
+import re
+from collections.abc import Iterable
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator
+
+from loopwright.config.errors import InputError, Problem
+from loopwright.config.schema import (
+    Flag,
+    Name,
+    Raw,
+    RelativePath,
+    SocketAddress,
+    Table,
+    host_and_port,
+    is_loopback,
+)
+
+_LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_AUTHORITY = re.compile(r"(?P<host>[\w.-]{1,253}|\[[0-9a-f:.]{2,45}\])(:(?P<port>\d{1,5}))?", re.ASCII)
+
+
+def host_of(authority: str) -> str | None:
+    """The host of "host" or "host:port", in lower case. None if the text is neither."""
+    parts = _AUTHORITY.fullmatch(authority.lower())
+    if parts is None or not 0 < int(parts["port"] or 1) < 2**16:
+        return None
+    return parts["host"].strip("[]").removesuffix(".")
+
+
+def service_url(text: str) -> str:
+    """A service's URL, which has no path.
+
+    >>> service_url("HTTPS://Gateway:8750/")
+    'https://gateway:8750'
+    """
+    scheme, _, authority = text.lower().removesuffix("/").partition("://")
+    if scheme not in ("http", "https") or not host_of(authority):
+        raise ValueError('must be a URL with no path, such as "https://gateway:8750"')
+    return f"{scheme}://{authority}"
+
+
+def _authority(text: str) -> str:
+    if not host_of(text):
+        raise ValueError('must be a host name in ASCII, such as "gateway" or "gateway.example:8443"')
+    return text.lower()
+
+
+class Api(Table):
+    """Where the HTTP routes are served. docs/access.md describes the keys."""
+
+    listen: SocketAddress = "127.0.0.1:8750"
+    advertise: Annotated[Name, AfterValidator(service_url)] | None = None
+    hosts: tuple[Annotated[Name, AfterValidator(_authority)], ...] = ()
+    certificate: RelativePath | None = None
+    private_key: RelativePath | None = None
+    ca: RelativePath | None = None
+    allow_plain_http: Flag = False
+    tokens: RelativePath | None = None
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return host_and_port(self.listen)
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.certificate else "http"
+
+    @property
+    def url(self) -> str:
+        """As others reach the service.
+
+        >>> Api(listen="[::1]:9000").url
+        'http://[::1]:9000'
+        """
+        host, _ = self.address
+        return self.advertise or self._url(platform.node() if host in _LOOPBACK_OF_WILDCARD else host)
+
+    @property
+    def local_url(self) -> str:
+        """As its own machine reaches it. A certificate may hold for the advertised name alone."""
+        host, _ = self.address
+        if host in _LOOPBACK_OF_WILDCARD and self.certificate and self.advertise:
+            return self.advertise
+        return self._url(_LOOPBACK_OF_WILDCARD.get(host, host))
+
+    @property
+    def names(self) -> list[str]:
+        """The hosts that the service answers to, beside any numeric address."""
+        host, _ = self.address
+        own = [] if host in _LOOPBACK_OF_WILDCARD else [host]
+        own += [] if is_loopback(host) else [platform.node().lower()]
+        given = [urlsplit(self.url).netloc, *self.hosts]
+        return list(dict.fromkeys([*filter(None, map(host_of, given)), *own, "localhost"]))
+
+    def url_at(self, place: str) -> str:
+        """The URL of another instance, from its URL or its address. What is left out is as for this one."""
+        try:
+            if "://" not in place and (host := host_of(place)):
+                has_port = urlsplit(f"//{place}").port is not None
+                place = f"{self.scheme}://{place}" if has_port else self._url(host)
+            url = urlsplit(service_url(place))
+        except ValueError:
+            raise InputError(f'"{place}" must be like "gateway:8750" or "https://gateway:8750"') from None
+        if url.scheme == "http" and not (is_loopback(url.hostname or "") or self.allow_plain_http):
+            raise InputError(
+                f"{place} would get the token in clear; use https://, or allow_plain_http = true under [api]"
+            )
+        return url.geturl()
+
+    def _url(self, host: str) -> str:
+        return f"{self.scheme}://{f'[{host}]' if ':' in host else host}:{self.address[1]}"
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        for given, partner in (("certificate", "private_key"), ("private_key", "certificate")):
+            if given in raw and partner not in raw:
+                yield Problem((partner,), f"is missing; TLS needs it beside {given}")
+        try:
+            host, _ = host_and_port(raw["listen"])
+        except (KeyError, ValueError):
+            return
+        if not (is_loopback(host) or "certificate" in raw or raw.get("allow_plain_http")):
+            advice = (
+                "would send tokens over the network in clear; give certificate and private_key for TLS "
+                "(`loopwright cert https` makes them), use loopback, or set allow_plain_http = true"
+            )
+            yield Problem(("listen",), advice, raw["listen"])

@@ -1,0 +1,167 @@
+"""Whether each tag's keys suit its role in the unit: scale tags, written tags, relays and motor valves.
+
+What a unit needs for its epochs to work, and for a standby to take over before the PLC gives up.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from loopwright.config.durations import format_duration
+from loopwright.config.errors import Problem, value_text
+from loopwright.config.plant.plant import Plant
+from loopwright.config.site.loops import FENCE_ROLES, Loop
+from loopwright.config.site.site import Site
+from loopwright.config.site.tags import Tag
+from loopwright.config.tuning import Tuning
+
+ROUNDED_MV = (
+    'is a single bit, so its output is rounded to 0 or 1; for a relay, add output = "time-proportioned"'
+)
+
+_CONVERSIONS = ("scale_tag", "sqrt", "max_rate")
+_FEWEST_SCANS, _AMPLE_SCANS = 2, 10  # in a cycle or a stroke
+
+
+def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[str]) -> Iterable[Problem]:
+    """`drivers` gives the loop that moves each mv."""
+    contacts = {tag.lower_tag for tag in site.tags.values()}
+    scales = {tag.scale_tag for tag in site.tags.values()}
+    for name, tag in site.tags.items():
+        if name in scales:
+            yield from _unfit(name, tag, (*_CONVERSIONS, "raw", "output"), "a scale tag")
+        elif name in contacts:
+            yield from _unfit(name, tag, (*_CONVERSIONS, "output"), "a contact")
+        elif name in written:
+            keys = ("sqrt", "max_rate") if name in drivers else _CONVERSIONS
+            yield from _unfit(name, tag, keys, "a tag that the service writes")
+        if name in written:
+            yield from _invalid_within_range(name, tag)
+        if tag.output and name not in drivers:
+            yield Problem(("tags", name, "output"), "is for an mv, and no loop moves this tag", tag.output)
+        if tag.output and _full_time(tag) < _FEWEST_SCANS * site.period:
+            advice = f"must be at least {_FEWEST_SCANS} periods, since contacts switch only at a scan"
+            yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
+        if tag.output and tag.min_on + (tag.min_off if tag.cycle_time else 0.0) > _full_time(tag):
+            times = "min_on plus min_off" if tag.cycle_time else "min_on"
+            advice = f"must be at least {times}"
+            yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
+
+
+def blind_valve_problems(name: str, loop: Loop, mv: Tag) -> Iterable[Problem]:
+    """With no position readback, only the end stops are certain, and the loop must be able to reach both."""
+    if not (mv.lower_tag and mv.range) or loop.readback:
+        return
+    why = "a three-step valve with no position readback can be placed only at its end stops"
+    if loop.limits != mv.range:
+        yield Problem(("loops", name, "limits"), f"must be {value_text(mv.range)}: {why}", loop.limits)
+    for key in ("safe_output", "track_output"):
+        if (value := getattr(loop, key)) not in (None, *mv.range):
+            yield Problem(("loops", name, key), f"must be {mv.range[0]:g} or {mv.range[1]:g}: {why}", value)
+    if loop.track_tag:
+        yield Problem(("loops", name, "track_tag"), f"needs readback: {why}", loop.track_tag)
+
+
+def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
+    for name, loop in drivers.items():
+        tag = site.tags[name]
+        if not tag.output:
+            if not tag.node and tag.modbus.type == "bool":
+                yield f'the mv "{name}" {ROUNDED_MV}'
+            continue
+        if tag.device in site.watchdogs:
+            remedy = f'the watchdog program of "{tag.device}" must switch it off when active falls'
+        else:
+            remedy = f'that needs a watchdog in the PLC, and "{tag.device}" has no watchdog handshake'
+        yield f'if the service dies with a contact of "{name}" on, nothing here can switch it off: {remedy}'
+        if _full_time(tag) < _AMPLE_SCANS * site.period:
+            yield (
+                f'the {_time_key(tag)} of "{name}" is under {_AMPLE_SCANS} periods, so its pulses come in '
+                f"steps of {100 * site.period / _full_time(tag):.0f} %; shorten the period"
+            )
+        if tag.lower_tag and not loop.readback:
+            yield (
+                f'"{name}" has no position readback, so its output is an estimate: '
+                "it starts at mid-travel, and is right only after a run to an end stop"
+            )
+
+
+def with_output_delays(plant: Plant, site: Site, drivers: Mapping[str, Loop]) -> Plant:
+    """The plant as its loops see it: an output that is held for a cycle has half of that as dead time."""
+    cycles = {mv: site.tags[mv].cycle_time or loop.write_interval for mv, loop in drivers.items()}
+    delays = {mv: cycle / 2 / plant.unit_seconds for mv, cycle in cycles.items() if cycle}
+    model = {
+        pv: {
+            mv: replace(path, delay=path.delay + delays[mv]) if mv in delays else path
+            for mv, path in row.items()
+        }
+        for pv, row in plant.model.items()
+    }
+    return plant.model_copy(update={"model": model}) if delays else plant
+
+
+def _unfit(name: str, tag: Tag, keys: Iterable[str], role: str) -> Iterable[Problem]:
+    for key in keys:
+        if value := getattr(tag, key):
+            yield Problem(("tags", name, key), f"cannot be used on {role}", value)
+
+
+def _invalid_within_range(name: str, tag: Tag) -> Iterable[Problem]:
+    """Once we had written such a value, the tag would read bad, and never be written again."""
+    ends = tag.raw or ((0.0, 1.0) if tag.output else None if tag.scale_tag else tag.range)
+    if ends and any(min(ends) <= number <= max(ends) for number in tag.invalid):
+        advice = f"must lie outside {value_text(ends)}, which the service may write"
+        yield Problem(("tags", name, "invalid"), advice, tag.invalid)
+
+
+def _time_key(tag: Tag) -> str:
+    return "cycle_time" if tag.cycle_time else "travel_time"
+
+
+def _full_time(tag: Tag) -> float:
+    return tag.cycle_time or tag.travel_time or 0.0
+
+
+WIDE_ENOUGH = ("int32", "uint32", "int64", "uint64", "float32", "float64")  # a seal has 23 bits
+_WATCHDOG_MARGIN = 2.0
+
+
+def fence_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Iterable[Problem]:
+    for device, handshake in site.watchdogs.items():
+        if not handshake.epoch:
+            continue
+        for name in (handshake.tags[role] for role in FENCE_ROLES):
+            tag = site.tags[name]
+            if not tag.node and tag.modbus.type not in WIDE_ENOUGH:
+                yield Problem(
+                    ("tags", name, "type"), 'must be "int32" for an epoch or a seal', tag.modbus.type
+                )
+            if tag.raw:
+                yield Problem(("tags", name, "raw"), "must go: an epoch or a seal is not scaled", tag.raw)
+        for gains in tuning.loops:
+            mv = None if gains.cascade else site.tags.get(gains.mv)
+            if not (mv and mv.device == device):
+                continue
+            if loops[gains.pv].write_on_change:
+                advice = "cannot be used with an epoch, since every sealed write carries all the outputs"
+                yield Problem(("loops", gains.pv, "write_on_change"), advice, True)
+            if not loops[gains.pv].readback:
+                advice = "is missing; with an epoch, the mv's tag may hold a write that the PLC has ignored"
+                yield Problem(("loops", gains.pv, "readback"), advice)
+
+
+def standby_warnings(site: Site) -> Iterable[str]:
+    if site.standby is None:
+        return
+    if len(site.standby.etcd) < 3:
+        yield "[standby] names fewer than three etcd members, so the loss of one can stop the loops"
+    takeover = site.standby.takeover(site.period)
+    need, safe = format_duration(takeover), format_duration(_WATCHDOG_MARGIN * takeover)
+    wanted = f"a takeover may need {need}, so make it {safe}"
+    for device, handshake in site.watchdogs.items():
+        if handshake.timeout is None:
+            yield f'the watchdog time of "{device}" is not stated as timeout; {wanted} or more'
+        elif handshake.timeout < _WATCHDOG_MARGIN * takeover:
+            time = format_duration(handshake.timeout)
+            yield f'the watchdog time of "{device}", {time}, is short for a standby; {wanted} or more'
+        if not handshake.epoch:
+            yield f'device "{device}" checks no epoch, so it would take a late write from an earlier owner'

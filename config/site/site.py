@@ -1,0 +1,240 @@
+"""site.toml: one process unit, with its devices, its tags and the loops that run together.
+
+The [history] of a site file.
+"""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, Field, ValidationError
+
+from loopwright.config.errors import Key, Problem, suggest
+from loopwright.config.files import PathLike
+from loopwright.config.limits import MAX_LOOPS
+from loopwright.config.schema import (
+    Duration,
+    Flag,
+    Format,
+    Name,
+    Raw,
+    RelativePath,
+    Table,
+    Whole,
+    load_document,
+    number_at,
+    subtables,
+    text_at,
+)
+from loopwright.config.site.api import Api
+from loopwright.config.site.loops import (
+    HANDSHAKE_READS,
+    HANDSHAKE_WRITES,
+    LOOP_READS,
+    LOOP_WRITES,
+    Handshake,
+    Handshakes,
+    Loop,
+)
+from loopwright.config.site.modbus import ModbusSettings
+from loopwright.config.site.opcua_server import OpcuaServer
+from loopwright.config.site.protocols import AnyDevice, settings_type
+from loopwright.config.site.standby import Standby
+from loopwright.config.site.tags import (
+    MODBUS_KEYS,
+    OPCUA_KEYS,
+    PARTNER_KEYS,
+    ModbusLocation,
+    Tag,
+    modbus_conflicts,
+)
+
+
+def _long_enough(seconds: float) -> float:
+    if seconds < 60:
+        raise ValueError('must be at least "1min"; to keep nothing, use record = false')
+    return seconds
+
+
+class History(Table):
+    """How much of the past a unit keeps, and whether it watches its loops' health by itself."""
+
+    record: Flag = True
+    megabytes: Annotated[Whole, Field(ge=1, le=10**7)] = 1000
+    keep: Annotated[Duration, AfterValidator(_long_enough)] = 30 * 86_400.0
+    health_alarms: Flag = True
+
+
+def _period(seconds: float) -> float:
+    if not 1e-3 <= seconds <= 86_400:
+        raise ValueError('must be from "1ms" to "24h"')
+    return seconds
+
+
+class Contact(Table):
+    """What a site file says about reaching its running unit. Only a restart changes these."""
+
+    format: Format
+    name: Annotated[Name, Field(max_length=60, description="the unit's name")]
+    state_dir: RelativePath = Field(Path("state"), validate_default=True)
+    api: Api = Api()
+
+
+class Site(Contact):
+    """A site file on its own. `load_unit` joins it with its tuning and its plant."""
+
+    tuning: RelativePath = Field(description="the path of the tuning file")
+    plant: RelativePath | None = None
+    period: Annotated[Duration, AfterValidator(_period)] = Field(description='the scan period, such as "1s"')
+    resume_within: Duration = 300.0
+    devices: dict[Name, AnyDevice] = Field(description="a [devices.NAME] table for each device")
+    tags: dict[Name, Tag] = Field(description="a [tags.NAME] table for each pv and mv")
+    loops: dict[Name, Loop] = Field(default_factory=dict)
+    handshake: Handshakes = Field(description='a [handshake] table with kind = "watchdog" or kind = "none"')
+    history: History = History()
+    opcua_server: OpcuaServer | None = None
+    standby: Standby | None = None
+
+    _max_lengths: ClassVar[Mapping[str, int]] = {"loops": MAX_LOOPS, "devices": 2 * MAX_LOOPS}
+
+    def tags_of(self, device: str) -> dict[str, Tag]:
+        """One device's tags, in the file's order."""
+        return {name: tag for name, tag in self.tags.items() if tag.device == device}
+
+    def places(self, name: str) -> list[object]:
+        """What a tag occupies, in a form that is equal across site files."""
+        tag = self.tags[name]
+        cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _bits(tag.modbus)
+        hardware = _hardware(vars(self.devices[tag.device]))
+        return [(hardware, cell) for cell in cells]
+
+    @property
+    def watchdogs(self) -> dict[str, Handshake]:
+        """The watchdog handshakes, by the device that each covers."""
+        return {self.tags[each.heartbeat].device: each for each in self.handshake if each.heartbeat}
+
+    @classmethod
+    def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
+        tags = {str(name): tag for name, tag in subtables(raw, "tags")}
+        yield from _place_conflicts(dict(subtables(raw, "devices")), tags)
+        for name, tag in tags.items():
+            yield from _unknown_tags(("tags", name), tag, ("status", *PARTNER_KEYS), tags)
+            yield from _partner_conflicts(name, tags)
+        for name, loop in subtables(raw, "loops"):
+            yield from _unknown_tags(("loops", name), loop, (*LOOP_READS, *LOOP_WRITES), tags)
+        yield from _handshake_conflicts(raw, tags)
+
+
+def _unknown_tags(at: Key, table: Raw, keys: Iterable[str], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    for key in keys:
+        name = text_at(table, key)
+        if name and name not in tags:
+            yield Problem((*at, key), f"is not one of the [tags]; {suggest(name, tags)}", name)
+
+
+def _partner_conflicts(name: str, tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    for key in PARTNER_KEYS:
+        partner = text_at(tags[name], key) or ""
+        if partner == name or (partner in tags and tags[partner].get("device") != tags[name].get("device")):
+            yield Problem(("tags", name, key), "must be another tag of the same device", partner)
+
+
+def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    occupants: dict[object, str] = {}
+    for name, tag in tags.items():
+        device = text_at(tag, "device")
+        if device and device not in devices:
+            advice = f"is not one of the [devices]; {suggest(device, map(str, devices))}"
+            yield Problem(("tags", name, "device"), advice, device)
+        kind = settings_type(devices.get(device, {}))
+        if kind is None:
+            continue
+        problems, cells = _modbus_cells(tag) if issubclass(kind, ModbusSettings) else _opcua_cells(tag)
+        yield from (Problem(("tags", name, *each.key), each.advice, each.found) for each in problems)
+        # Two device tables may lead to the same hardware.
+        hardware = _hardware(devices[device])
+        others = {occupants.setdefault((hardware, cell), name) for cell in cells} - {name}
+        if others:
+            key = next(key for key in ("node", "address", "register", "device") if key in tag)
+            advice = f'overlaps the tag "{min(others)}"; each tag needs a place of its own'
+            yield Problem(("tags", name, key), advice, tag[key])
+
+
+def _hardware(device: Raw) -> str:
+    """Equal for two device tables that plainly lead to the same hardware."""
+    address = f"{device.get('endpoint') or ''}{device.get('host') or ''}".casefold().rstrip("/")
+    return repr([address.replace("localhost", "127.0.0.1"), device.get("port", 502), device.get("unit", 1)])
+
+
+def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
+    place_keys = {
+        key: raw[key]
+        for key in (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range", "invalid")
+        if key in raw
+    }
+    if "manual_number" in raw:
+        place_keys["register"] = raw["manual_number"]
+    try:
+        tag = Tag.model_validate(place_keys)
+    except ValidationError:
+        return [], []  # the tag reports these itself
+    if problems := list(modbus_conflicts(tag)):
+        return problems, []
+    return [], _cells(tag.modbus)
+
+
+def _cells(place: ModbusLocation) -> list[object]:
+    # With the bit as part of the cell, single bits may be picked out of a word that another tag reads whole.
+    return [(place.table, place.address + offset, place.mask) for offset in range(place.width)]
+
+
+def _bits(place: ModbusLocation) -> list[object]:
+    bits = [bit for bit in range(16) if place.mask >> bit & 1]
+    return [(place.table, place.address + offset, bit) for offset in range(place.width) for bit in bits]
+
+
+def _opcua_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
+    advice = "is for Modbus; an OPC UA tag has a node, and takes its type from the server"
+    problems = [Problem((key,), advice, raw[key]) for key in MODBUS_KEYS if key in raw]
+    if "node" not in raw:
+        problems.append(Problem(("node",), 'is missing; give a node id, such as "ns=2;s=Level"'))
+    place = text_at(raw, "node"), number_at(raw, "element"), text_at(raw, "member")
+    return problems, [place] if place[0] else []
+
+
+def _handshake_conflicts(raw: Raw, tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    several = isinstance(raw.get("handshake"), list | tuple)
+    covered: set[str] = set()
+    for n, handshake in subtables(raw if several else {"handshake": [raw.get("handshake")]}, "handshake"):
+        at: Key = ("handshake", n) if several else ("handshake",)
+        roles = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
+        yield from _unknown_tags(at, handshake, roles, tags)
+        names = [name for role in roles if (name := text_at(handshake, role)) and name in tags]
+        devices = {device for name in names if (device := text_at(tags[name], "device"))}
+        if len(set(names)) < len(names):
+            yield Problem(at, "names one tag twice; each role needs its own")
+        if len(devices) > 1:
+            yield Problem(at, f"has tags in {' and '.join(sorted(devices))}; keep them in one device")
+        elif devices & covered:
+            yield Problem(at, f'covers "{min(devices)}" again; a device has one handshake')
+        covered |= devices
+
+
+def site_document(path: PathLike) -> dict[str, Any]:
+    return {"name": Path(path).stem, **load_document(path)}
+
+
+def parse_site(raw: Raw, path: PathLike) -> Site:
+    return Site.parse(raw, str(path), folder=Path(path).absolute().parent)
+
+
+def load_site(path: PathLike) -> Site:
+    """Read a site file. The paths in it become absolute."""
+    return parse_site(site_document(path), path)
+
+
+def load_contact(path: PathLike) -> Contact:
+    """Only these keys are judged, so that a unit can be operated while its site file has mistakes."""
+    raw = site_document(path)
+    keys = {key: raw[key] for key in Contact.model_fields if key in raw}
+    return Contact.parse(keys, str(path), folder=Path(path).absolute().parent)

@@ -1,1 +1,0 @@
-"""The linear closed loop in time, from its Laplace transform."""

@@ -1,0 +1,154 @@
+"""One row of an I/O list as a tag of a site file."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from loopwright.config import InputError
+from loopwright.design.commissioning.addresses import Keys, modbus_place
+from loopwright.design.commissioning.vocabulary import (
+    IO_TYPES,
+    ORDERS,
+    ROLES,
+    SWAPS,
+    TABLES,
+    TYPES,
+    meaning,
+    squeezed,
+    table_of_function,
+)
+from loopwright.design.records.numbers import Numbers
+
+_Result = TypeVar("_Result")
+
+_END = r"[-+−]?\s?\d+(?:[.,]\d+)*(?:[eE][-+]?\d+)?"
+_SPAN = re.compile(rf"\[?\s*({_END})\s*(?:\.{{2,3}}|…|to|bis|[-–—~;:/]|,\s)\s*({_END})\s*\]?\s*([^\d.,].*)?")
+_NODE = re.compile(r"(ns|nsu|[isgb])=")
+_TABLE_OF_IO = {"ao": "holding", "do": "coil", "di": "discrete"}
+_TABLE_OF_ROLE = {"mv": "holding", "heartbeat": "holding"}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What holds for the rows that do not say."""
+
+    numbers: Numbers
+    bases: Mapping[str, int | None]  # by device
+    table: str | None
+    order: str | None
+    has_roles: bool  # if so, a row without one is a plain tag
+    has_mvs: bool
+
+
+@dataclass
+class Point:
+    row: int
+    cells: Mapping[str, str]  # by kind of column; one that is absent reads as empty
+    role: str = "tag"
+    keys: Keys = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return self.cells["name"]
+
+    @property
+    def node(self) -> str:
+        address = self.cells["address"]
+        return address if _NODE.match(address) else self.cells["node"]
+
+    @property
+    def station(self) -> str:
+        """The device as the list names it. Each unit id behind it is a device of the site."""
+        return self.cells["device"] or ("server" if self.node else "plc")
+
+    @property
+    def device(self) -> str:
+        unit = "" if self.node else self.cells["unit_id"]
+        return f"{self.station}-{unit}" if unit else self.station
+
+    def interpret(self, usual: Conventions) -> None:
+        """Fill in `role` and `keys`. Each step that fails adds a problem, and the others still run."""
+        io = IO_TYPES.get(squeezed(self.cells["io"]))
+        self.role = self._attempt(lambda: self._role(io, usual)) or "tag"
+        self.keys = {"device": self.device}
+        if self.node and self.cells["address"] not in ("", self.node):
+            self.problems.append("has both an address and a node id; leave one")
+        if self.node:
+            self.keys["node"] = self.node
+        else:
+            self._attempt(lambda: self._locate(io, usual))
+            self._attempt(lambda: self._encode(usual))
+        self._attempt(lambda: self._span("raw", usual.numbers))
+        self._attempt(lambda: self._span("range", usual.numbers))
+        if self.cells["unit"]:
+            self.keys["unit"] = self.cells["unit"]
+        if self.cells["factor"] not in ("", "1", "1.0") and "raw" not in self.keys:
+            self.problems.append(
+                f'has the scale "{self.cells["factor"]}"; state it as a raw range and a range'
+            )
+
+    def _attempt(self, step: Callable[[], _Result]) -> _Result | None:
+        try:
+            return step()
+        except InputError as error:
+            self.problems += str(error).split("\n")
+            return None
+
+    def _role(self, io: str | None, usual: Conventions) -> str:
+        role = meaning(self.cells["role"], ROLES, "role")
+        if role is None:
+            meaning(self.cells["io"], IO_TYPES, "I/O type")
+            role = "tag" if usual.has_roles else {"ai": "pv", "ao": "mv"}.get(io or "", "tag")
+        if role == "cv" and io is None and not usual.has_mvs:
+            raise InputError("CV could be what is controlled or what is moved; write PV or MV")
+        if role == "cv":
+            role = "mv" if io == "ao" else "pv"
+        if role == "mv" and io in ("ai", "di"):
+            raise InputError(f"is an mv, which is written, but its I/O type is {self.cells['io']}")
+        return role
+
+    def _locate(self, io: str | None, usual: Conventions) -> None:
+        if not self.cells["address"]:
+            raise InputError("has no address and no node id")
+        table = meaning(self.cells["table"], TABLES, "table") or table_of_function(
+            self.cells["function_code"]
+        )
+        likely = _TABLE_OF_IO.get(io or "") or _TABLE_OF_ROLE.get(self.role) or usual.table
+        self.keys |= modbus_place(self.cells["address"], table, likely, usual.bases[self.device])
+        if bit := self.cells["bit"]:
+            self.keys["bit"] = int(bit) if re.fullmatch(r"\d\d?", bit) else bit
+
+    def _encode(self, usual: Conventions) -> None:
+        if kind := meaning(self.cells["type"], TYPES, "data type"):
+            self.keys["type"] = kind
+        order = meaning(self.cells["order"], ORDERS, "order") or meaning(
+            self.cells["word_swap"], SWAPS, "swap"
+        )
+        if order := order or (usual.order if self.is_wide else None):
+            self.keys["order"] = order
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the value takes several registers."""
+        return str(self.keys.get("type")).endswith(("32", "64"))
+
+    def _span(self, key: str, numbers: Numbers) -> None:
+        ends, unit = [self.cells[f"{key}_low"], self.cells[f"{key}_high"]], ""
+        if not any(ends) and self.cells[key]:
+            span = _SPAN.fullmatch(self.cells[key])
+            if span is None or (key == "raw" and span[3] not in (None, "counts")):
+                raise InputError(f'{key} "{self.cells[key]}" must be two plain numbers, like 0..100')
+            ends, unit = [span[1], span[2]], span[3]
+        if not any(ends):
+            return
+        values = numbers.read(ends, key).tolist()
+        if not all(map(math.isfinite, values)):
+            raise InputError(f'{key} needs a number at each end, and has "{ends[0]}" and "{ends[1]}"')
+        self.keys[key] = [
+            int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values
+        ]
+        if unit and key == "range":
+            self.keys["unit"] = unit

@@ -1,0 +1,1 @@
+"""Linear systems with dead time: frequency responses, sampling, and closing a loop."""

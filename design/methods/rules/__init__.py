@@ -1,1 +1,0 @@
-"""Rules for one loop, which several methods share."""

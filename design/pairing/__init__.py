@@ -1,0 +1,1 @@
+"""Interaction measures, and the choice of which input controls which output."""

@@ -1,1 +1,0 @@
-"""Which signals to use, where a plant has more inputs than outputs or the reverse."""

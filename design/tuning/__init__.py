@@ -1,0 +1,1 @@
+"""Computing PI(D) settings. `design.py` is the entry point."""

@@ -1,0 +1,52 @@
+"""The ideal compensator −G⁻¹g, as the runtime can execute it: a gain, a lead, a lag and a delay."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.linear.reduction import reduced
+from loopwright.design.linear.response import TransferMatrix
+
+MOST_LEAD = 10.0  # lead over lag, which is the gain to noise over the steady gain
+
+
+class Shape(NamedTuple):
+    """(lead·s + 1)/(lag·s + 1) · exp(−delay·s)"""
+
+    lead: float = 0.0
+    lag: float = 0.0
+    delay: float = 0.0
+
+    def __call__(self, s: Complex) -> Complex:
+        return np.asarray((self.lead * s + 1) / (self.lag * s + 1) * np.exp(-self.delay * s))
+
+
+def steady_moves(plant: TransferMatrix, cause: TransferMatrix) -> Real | None:
+    """−G⁻¹g as s → 0, for a column g. None where it has no limit: g integrates, and G cannot keep up."""
+    longest = max(each.time_constants.max(initial=1.0) for each in (plant, cause))
+    s = np.array([1e-6, 1e-8]) / longest
+    near, nearer = -np.linalg.solve(plant(s).real, cause(s).real)[..., 0]
+    # An exact zero comes out as rounding, so each move is measured by what it does to the outputs.
+    effects = np.abs(plant(s[1]).real * nearer)
+    matters = (effects > 1e-10 * (effects.sum(axis=1) + np.abs(cause(s[1]).real[:, 0]))[:, None]).any(axis=0)
+    if (matters & (np.abs(nearer) > 10 * np.abs(near))).any():
+        return None
+    return np.where(matters & (np.abs(nearer) > np.abs(near) / 10), nearer, 0.0)
+
+
+def shape_of_ratio(row: TransferMatrix) -> tuple[Shape, list[str]]:
+    """The first element of a row over its second, made causal, stable and proper; and what that gave up."""
+    if row.integrators[0, 0] != row.integrators[0, 1] or row.integrators[0, 0] < 0:
+        return Shape(), ["all dynamics, as the two paths do not settle alike"]
+    cause, remedy = (reduced(row, 0, n, 1 + int(row.integrators[0, n])) for n in (0, 1))
+    shape = Shape(remedy.a1, max(cause.a1, remedy.a1 / MOST_LEAD), max(cause.delay - remedy.delay, 0.0))
+    losses = {
+        "a prediction, as the remedy has more dead time than the cause": remedy.delay > cause.delay,
+        "the inverse of an inverse response, which is unstable": (row.leads[:, 0, 1].real < 0).any(),
+        "dynamics beyond one lead and one lag": not (cause.exact and remedy.exact),
+        f"a lead of more than {MOST_LEAD:g} times its lag": shape.lag > cause.a1,
+    }
+    if np.isclose(shape.lead, shape.lag, rtol=1e-9, atol=0):
+        shape = Shape(delay=shape.delay)
+    return shape, [loss for loss, happened in losses.items() if happened]

@@ -1,0 +1,110 @@
+"""The search that every method shares. It only ever makes a method gentler than its own rule."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from loopwright.config import Refusal
+from loopwright.design.tuning.bisection import least_sufficient
+from loopwright.design.tuning.methods import METHODS
+from loopwright.design.tuning.task import NotAtThisSetting, Task
+from loopwright.design.tuning.trial import ROBUST_MS, Trial
+
+_TURNS = (1.0, 4 / 3, 2.0, 3.0, 14 / 3, 20 / 3, 12.0, 20.0, 40.0, 100.0, 330.0)
+
+
+def turned(task: Task, name: str, *, cautious: bool = False) -> Trial:
+    """The method's tuning, with its knob turned no further than stability and the limits need.
+
+    A knob that the engineer set stays there. With no limit on ms, a tuning that is only just stable is no
+    answer, so the knob goes on until ms is 2.2 or stops falling; a stable published rule is exempt.
+    `cautious` ends that exemption, and asks for integrity too.
+    """
+    dial = _Dial(task, name, cautious)
+    own = dial.at(1.0)
+    stands = dial.stands and own is not None and not own.instability
+    any_ms_will_do = stands or task.limits.ms is not None
+
+    def has_integrity(trial: Trial) -> bool:
+        return not cautious or trial.keeps_integrity
+
+    def suffices(turn: float) -> bool:
+        trial = dial.acceptable(turn)
+        return trial is not None and (any_ms_will_do or trial.ms <= ROBUST_MS) and has_integrity(trial)
+
+    best: Trial | None = None
+    for previous, turn in zip((1.0, *dial.turns), dial.turns, strict=False):
+        if suffices(turn):
+            best = dial.at(least_sufficient(suffices, previous, turn, 0.005) if task.limits else turn)
+            break
+        if trial := dial.acceptable(turn):
+            if best is None or _clearly_better(trial, best, has_integrity):
+                best = trial
+            elif has_integrity(best):
+                break
+    if best is None:
+        raise Refusal(dial.failure())
+    if best is not own and (own is None or own.instability):
+        remark = "the rule's own setting gave no stable tuning"
+        best.proposal = replace(best.proposal, notes=(*best.proposal.notes, remark))
+    return best
+
+
+def _clearly_better(trial: Trial, best: Trial, has_integrity: Callable[[Trial], bool]) -> bool:
+    """Where ms has a floor, more detuning would cost much speed and buy little."""
+    if has_integrity(trial) != has_integrity(best):
+        return has_integrity(trial)
+    return trial.ms < 0.9 * best.ms
+
+
+class _Dial:
+    """A method's tunings, by how many times its knob's own value it is turned to."""
+
+    def __init__(self, task: Task, name: str, cautious: bool) -> None:
+        self.task, self.name, self.knob = task, name, METHODS[name].knob
+        self.turns = _TURNS if self.knob and getattr(task, self.knob) is None else _TURNS[:1]
+        self.at = cache(self._tried)
+        self.stands = METHODS[name].published and not cautious
+        self._no_answer = ""
+
+    def _tried(self, turn: float) -> Trial | None:
+        if self.task.progress:
+            self.task.progress(f"{self.name}, detuned {turn:.3g} times" if turn > 1 else self.name)
+        try:
+            if turn == 1:
+                return Trial(self.task, self.name, stands=self.stands)
+            own = self.at(1.0)
+            setting: dict[str, Any] = {str(self.knob): turn * ((own and own.proposal.knob) or 1.0)}
+            return Trial(replace(self.task, **setting), self.name)
+        except NotAtThisSetting as reason:
+            self._no_answer = self._no_answer or str(reason)
+        except np.linalg.LinAlgError:
+            self._no_answer = self._no_answer or "the rule meets a singular matrix on this plant"
+        return None
+
+    def acceptable(self, turn: float) -> Trial | None:
+        trial = self.at(turn)
+        return trial if trial and not trial.shortfall else None
+
+    def failure(self) -> str:
+        """What is wrong with the setting that came nearest, and what to try."""
+        trials = [trial for turn in self.turns if (trial := self.at(turn))]
+        stable = [trial for trial in trials if not trial.instability]
+        limits, advice = self.task.limits, "another --method or --pairing"
+        if not trials:
+            return f"{self._no_answer}; try {advice}"
+        nearest = min(stable, key=lambda trial: limits.excess(trial.peaks), default=trials[0])
+        if nearest.tuning.cross and len(METHODS[self.name].structures) > 1:
+            advice = f"fewer cross terms, or {advice}"
+        if stable and limits.broken_by(nearest.peaks):
+            advice = f"looser limits, or {advice}"
+            if limits.ms and nearest.fairer_scales:
+                advice = f"setting the outputs' scales, which inflate ms, or {advice}"
+        flag = f"--{self.knob}".replace("_", "-")
+        if len(self.turns) > 1:
+            return f"no {flag} is enough: at best, the {self.name} tuning {nearest.shortfall}; try {advice}"
+        advice = f"leaving out {flag}, or {advice}" if self.knob else advice
+        return f"the {self.name} tuning {nearest.shortfall}; try {advice}"

@@ -1,0 +1,116 @@
+"""Feed-forward from the models of measured disturbances.
+
+The ideal is −G⁻¹g_d. Loop by loop, −g_d/gᵢᵢ would ignore what each mv does to the other pvs, and can even
+push the wrong way. So the gains are the exact steady-state ones, for all the mvs together. The leads, lags
+and delays are then fitted together, for the least squared error after a step, with the feedback at work.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from loopwright.config import InputError, Plant, Refusal, Tuning
+from loopwright.config.tuning import Feedforward
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.linear.response import TransferMatrix
+from loopwright.design.tuning.compensator import MOST_LEAD, Shape, shape_of_ratio, steady_moves
+from loopwright.design.tuning.paired import Paired, rounded
+from loopwright.design.verification.step_responses import step_responses
+
+
+def check_disturbances(plant: Plant) -> None:
+    if not any(row.get(name) for row in plant.model.values() for name in plant.disturbances):
+        raise InputError("--feedforward needs a disturbance with a model; the plant has none")
+
+
+def with_feedforward(paired: Paired, tuning: Tuning) -> tuple[Tuning, tuple[str, ...]]:
+    """A stable tuning with feed-forward from each disturbance where that lowers the IAE, and what it does."""
+    entries: list[Feedforward] = []
+    notes = []
+    for name in paired.plant.disturbances:
+        try:
+            found = tuple(_entries(paired, tuning, name))
+            share = _share_left(paired, tuning, found, name)
+        except Refusal as reason:
+            notes.append(f'no feed-forward from "{name}": {reason}')
+        else:
+            notes.append(f'feed-forward from "{name}" leaves {share:.0%} of the IAE after its step')
+            entries += found
+    if not entries:
+        raise Refusal("; ".join(notes))
+    return tuning.model_copy(update={"feedforward": tuple(entries)}), tuple(notes)
+
+
+def _entries(paired: Paired, tuning: Tuning, name: str) -> Iterator[Feedforward]:
+    cause = TransferMatrix.of(paired.plant, paired.pvs, [name])
+    if not cause.gain.any():
+        raise Refusal("it moves no pv")
+    if cause.unstable_lags.any():
+        raise Refusal("its model is unstable")
+    gains = steady_moves(paired.matrix, cause)
+    if gains is None:
+        raise Refusal("it makes a pv ramp, which no steady move can offset")
+    if not gains.any():
+        raise Refusal("it needs no lasting move of any mv")
+    shapes = _fitted(
+        paired, tuning, cause, gains, [_first_guess(paired, n, name) for n in range(len(paired))]
+    )
+    for mv, gain, shape in zip(paired.mvs, gains, shapes, strict=True):
+        if gain:
+            times = {key: rounded(time / tuning.unit_seconds) for key, time in shape._asdict().items()}
+            yield Feedforward(disturbance=name, mv=mv, gain=rounded(gain), **times)
+
+
+def _first_guess(paired: Paired, loop: int, name: str) -> Shape:
+    row = TransferMatrix.of(paired.plant, [paired.pvs[loop]], [name, paired.mvs[loop]])
+    shape = shape_of_ratio(row)[0] if row.gain.all() else Shape()
+    return shape._replace(delay=max(shape.delay - paired.scan_delay, 0.0))
+
+
+def _fitted(
+    paired: Paired, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Shape]
+) -> list[Shape]:
+    """Least squares on S (G f + g_d)/s, which by Parseval's theorem is the ISE."""
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    s = 1j * paired.omega
+    controller, plant = paired.closed(tuning.terms)(s)
+    weight = (np.sqrt(np.gradient(paired.omega)) / s)[:, None, None] / paired.pv_scales[:, None]
+    sensitivity = weight * np.linalg.inv(np.eye(len(paired)) + plant @ controller)
+    remedy, unaided = sensitivity @ paired.response * gains, (sensitivity @ cause(s))[..., 0]
+    size = np.linalg.norm(unaided)
+    unit = float(np.median([paired.response_time(n, paired.element(n, n)) for n in range(len(paired))]))
+
+    def shapes(numbers: Real) -> list[Shape]:
+        return [
+            Shape(ratio * lag * unit, lag * unit, late * unit) for ratio, lag, late in numbers.reshape(-1, 3)
+        ]
+
+    def error(trial: list[Shape]) -> Real:
+        moves: Complex = np.transpose([shape(s) for shape in trial])
+        return np.asarray((np.einsum("wij,wj->wi", remedy, moves) + unaided).ravel().view(float) / size)
+
+    if np.linalg.norm(error(guesses)) < 1e-4:
+        return guesses
+    start = np.ravel(
+        [(lead / lag if lag else 1, lag / unit or 1, late / unit) for lead, lag, late in guesses]
+    )
+    # Without a bound on the lags, a move that does harm at first would be put off for ever.
+    longest = 2 * max(each.time_constants.max(initial=unit) for each in (paired.matrix, cause)) / unit
+    low, high = (np.tile(bound, len(paired)) for bound in ((0, 1e-3, 0), (MOST_LEAD, longest, longest)))
+
+    def misfit(numbers: Real) -> Real:
+        return error(shapes(numbers))
+
+    fit = least_squares(misfit, start.clip(low, high), bounds=(low, high), max_nfev=60)
+    return min(guesses, shapes(np.round(fit.x, 4)), key=lambda trial: float(np.linalg.norm(error(trial))))
+
+
+def _share_left(paired: Paired, tuning: Tuning, entries: tuple[Feedforward, ...], name: str) -> float:
+    without, aided = (
+        step_responses(paired.plant, each, [name], period=paired.period).iae.sum()
+        for each in (tuning, tuning.model_copy(update={"feedforward": entries}))
+    )
+    if aided >= without:
+        raise Refusal(f"the mvs act too late, and it would raise the IAE by {aided / without - 1:.0%}")
+    return float(aided / without)

@@ -1,0 +1,38 @@
+"""The tuning methods. A new one is a file beside this one, and a line here."""
+
+from loopwright.design.tuning.optimal import tuner
+from loopwright.design.tuning.rules import (
+    blt,
+    chien,
+    decoupler,
+    detuned_zn,
+    dominant_pole,
+    dri,
+    etf,
+    etf_erga,
+    gershgorin,
+    imc,
+    independent,
+    sequential,
+    simc,
+    svd,
+)
+from loopwright.design.tuning.task import Method
+
+METHODS: dict[str, Method] = {
+    "optimal": tuner.METHOD,
+    "blt": blt.METHOD,
+    "etf": etf.METHOD,
+    "etf-erga": etf_erga.METHOD,
+    "dri": dri.METHOD,
+    "simc": simc.METHOD,
+    "sequential": sequential.METHOD,
+    "decoupler": decoupler.METHOD,
+    "detuned-zn": detuned_zn.METHOD,
+    "chien": chien.METHOD,
+    "imc": imc.METHOD,
+    "independent": independent.METHOD,
+    "gershgorin": gershgorin.METHOD,
+    "dominant-pole": dominant_pole.METHOD,
+    "svd": svd.METHOD,
+}

@@ -1,0 +1,110 @@
+"""The plants within stated errors that a controller must fear most.
+
+A change dG changes S by −S dG CS, and CS by −CS dG CS. At one frequency, that tells each element which of
+its own corners raises a peak most.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.tuning.paired import Paired
+
+_SIDES = np.array(list(product((1, -1), repeat=3)))  # of gain, lag and delay
+_LIVELIEST = 2  # more gain, less lag, more delay
+_CLIMBS = 4
+
+Corner = NDArray[np.intp]  # for each element, a row of _SIDES
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """How far each element may be wrong, either way."""
+
+    model: Feedback
+    sizes: Real  # [fraction of gain, fraction of lags, seconds of delay][pv][mv]
+    alike: bool
+
+    @classmethod
+    def of(cls, paired: Paired, stated: tuple[float, float, float], from_file: bool, alike: bool) -> Self:
+        """The larger of the stated fractions and the plant file's own figures."""
+        sizes = np.multiply.outer(stated, np.ones((len(paired),) * 2))
+        sizes[2] *= paired.matrix.delay
+        for (i, pv), (j, mv) in product(enumerate(paired.pvs), enumerate(paired.mvs)):
+            if from_file and (own := paired.plant.uncertainty.get(pv, {}).get(mv)):
+                figures = own.gain, own.lag, own.delay * paired.plant.unit_seconds
+                sizes[:, i, j] = np.maximum(sizes[:, i, j], figures)
+        return cls(paired.closed(()), sizes * (paired.matrix.gain != 0), alike)
+
+    def __bool__(self) -> bool:
+        return bool(self.sizes.any())
+
+    def liveliest(self) -> list[Feedback]:
+        return self._possible([self._uniform[_LIVELIEST]])
+
+    def suspects(
+        self, controller: Complex, scaled: Callable[[Feedback], Complex], noise: Real
+    ) -> list[Feedback]:
+        """Every corner where all elements err alike, and unless `alike`, those that the climbs end at."""
+        if self.alike:
+            return self._possible(self._uniform)
+        options = np.stack([scaled(model) for model in self._uniform])
+        corners = {each.tobytes(): each for each in _climbs(scaled(self.model), options, controller, noise)}
+        return self._possible([*self._uniform, *map(self._at, corners.values())])
+
+    @cached_property
+    def _uniform(self) -> list[Feedback]:
+        return [self._at(np.full(self.sizes.shape[1:], n)) for n in range(len(_SIDES))]
+
+    @cached_property
+    def _made(self) -> dict[bytes, Feedback]:
+        return {}
+
+    def _at(self, corner: Corner) -> Feedback:
+        """Equal plants are one object."""
+        change = np.moveaxis(_SIDES[corner], -1, 0) * self.sizes + 0.0
+        if change.tobytes() not in self._made:
+            (gain, lag, delay), matrix = change, self.model.plant
+            erring = replace(
+                matrix,
+                gain=matrix.gain * (1 + gain),
+                lags=matrix.lags * np.maximum(1 + lag, 0.01),
+                delay=np.maximum(matrix.delay + delay, 0.0),
+            )
+            self._made[change.tobytes()] = self.model.on(erring)
+        return self._made[change.tobytes()]
+
+    def _possible(self, models: list[Feedback]) -> list[Feedback]:
+        """No error of a model splits one integrator into two."""
+        return [each for each in dict.fromkeys(models) if each.integrators <= self.model.integrators]
+
+
+def _climbs(nominal: Complex, options: Complex, controller: Complex, noise: Real) -> Iterator[Corner]:
+    """For each of S, T and CS, the corners of its highest summits; and the corner nearest to singular."""
+    identity = np.eye(nominal.shape[-1])
+    for name in ("ms", "mt", "ks"):
+        plant, chosen = nominal, np.zeros(nominal.shape, np.intp)
+        for climb in range(_CLIMBS + 1):
+            sensitivity = np.linalg.inv(identity + plant @ controller)
+            effort = controller @ sensitivity
+            function, before = {
+                "ms": (sensitivity, -sensitivity),
+                "mt": (identity - sensitivity, sensitivity),
+                "ks": (effort / noise[:, None], -effort / noise[:, None]),
+            }[name]
+            left, sizes, right = np.linalg.svd(function)
+            if climb < _CLIMBS:
+                weights = (left[:, :, :1].conj().mT @ before).mT * (effort @ right[:, :1].conj().mT).mT
+                chosen = (weights * options).real.argmax(axis=0)
+                plant = np.take_along_axis(options, chosen[None], axis=0)[0]
+        height = np.pad(sizes[:, 0], 1)
+        summits = np.flatnonzero((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]))
+        yield from chosen[summits[np.argsort(-sizes[summits, 0])[:3]]]
+    yield (np.linalg.inv(nominal[0]).T * options[:, 0]).real.argmin(axis=0)

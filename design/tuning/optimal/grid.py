@@ -1,0 +1,90 @@
+"""The frequencies on which a controller is judged while the optimiser moves it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.tuning.optimal.cost_function import Landscape
+from loopwright.design.tuning.optimal.gridwise import heights, unstacked
+from loopwright.design.tuning.optimal.law import Law, response
+from loopwright.design.tuning.optimal.point import Point
+from loopwright.design.tuning.optimal.problem import Problem
+
+_PER_DECADE = 22
+_TURN = 0.6  # radians of a dead time that matters, between neighbours
+_MATTERS = 0.04  # an element's share of the loop's gain
+_SETTLED = 2e-3  # S at the lowest frequency
+_SPLIT = 6
+
+
+def frequencies(problem: Problem, law: Law, gains: Real) -> Real:
+    """Dense where S is high in any case, where a dead time that matters turns, and at resonances."""
+    omega = _band(problem, law, gains)
+    probe = Point(Landscape(problem, law, omega), gains)
+    base = _PER_DECADE / np.log(10)
+    share = np.abs(probe.whole.plant) * np.abs(probe.whole.controller).sum(axis=1)
+    delays = np.stack([case.model.delays[1] for case in problem.cases if case.is_whole], axis=-1)
+    delay = (delays[..., None] * np.minimum(share / _MATTERS, 1) ** 2).max(axis=(0, 1, 2))
+    height, *in_manual = (heights(each.sensitivity, 1.3).max(axis=0) for each in probe.closed)
+    quiet = (height < 10 * _SETTLED) | (share.max(axis=(0, 1, 2)) < 5 * _SETTLED)
+    sharpness = np.max([height / 1.2, *(each / 1.6 for each in in_manual)], axis=0)
+    density = np.where(quiet, base / 2, base * np.clip(sharpness, 1, 10))
+    density = np.maximum(density, np.minimum(omega * delay / _TURN, 8 * base))
+    density = np.max([np.roll(np.pad(density, 2, "edge"), shift)[2:-2] for shift in range(-2, 3)], axis=0)
+    count = np.append(0, np.cumsum(np.diff(np.log(omega)) * (density[1:] + density[:-1]) / 2))
+    points = int(min(count[-1], max(250, 2400 // len(problem.paired))))
+    spread = np.exp(np.interp(np.linspace(0, count[-1], points), count, np.log(omega)))
+    extra = _resonances(problem)
+    return _distinct(np.append(spread, extra[(extra > omega[0]) & (extra < omega[-1])]))
+
+
+def sharpened(omega: Real, summits: NDArray[np.intp]) -> Real:
+    """With more points either side of these."""
+    at = np.unique(np.clip(summits, 1, len(omega) - 2)).astype(int)
+    return _distinct(np.append(omega, np.geomspace(omega[at - 1], omega[at + 1], 2 * _SPLIT + 1)))
+
+
+def _distinct(omega: Real) -> Real:
+    omega = np.sort(omega)
+    return np.asarray(omega[np.append(True, np.diff(np.log(omega)) > 1e-4)])
+
+
+def _band(problem: Problem, law: Law, gains: Real) -> Real:
+    """From where S has died away on every plant, to where the loop has, or to the Nyquist frequency."""
+    period = problem.paired.period
+    times = np.concatenate([model.time_constants for model in problem.models])
+    fastest = min(
+        times.min(), np.inf if law.filters is None else law.filters[law.filters > 0].min(initial=np.inf)
+    )
+    top = np.pi / period if period else 1e7 / fastest
+    omega = np.geomspace(1e-10 / times.max(), top, 2 + int(3 * np.log10(1e10 * top * times.max())))
+    controller = unstacked(response(law.basis(omega), gains))
+    low, high = 0.02 / times.max(), top if period else 20 / fastest
+    for model in dict.fromkeys(case.model for case in problem.cases):
+        plant = problem.scaled(model, omega)
+        left = np.abs(_sensitivity(plant, controller)).max(axis=(1, 2))
+        if alive := int((left > _SETTLED).argmax()):
+            around = slice(alive - 1, alive + 1)
+            low = min(low, np.exp(np.interp(np.log(_SETTLED), np.log(left[around]), np.log(omega[around]))))
+        if model.plant.integrating_rows.any():
+            # S is small long before a load's error is: that lasts down to ki/kp. Leave room for ki to fall.
+            error = np.abs(_sensitivity(plant, controller) @ plant).max(axis=(1, 2))
+            low = min(low, omega[(error > 10 * _SETTLED * error.max()).argmax()] / 10)
+        size = np.abs(plant @ controller).max(axis=(1, 2))
+        if size[-1] < 1e-3:  # else it never rolls off
+            high = max(high, omega[size > 0.01].max(initial=0.0))
+    return np.geomspace(low, high, 2 + int(12 * np.log10(high / low)))
+
+
+def _sensitivity(plant: Complex, controller: Complex) -> Complex:
+    return np.asarray(np.linalg.inv(np.eye(plant.shape[-1]) + plant @ controller))
+
+
+def _resonances(problem: Problem) -> Real:
+    poles = np.unique(np.concatenate([case.model.plant.poles for case in problem.cases]))
+    poles = poles[poles.imag > 5 * np.abs(poles.real)]
+    centres = poles.imag
+    if period := problem.paired.period:
+        centres = np.abs(np.angle(np.exp(1j * centres * period))) / period
+    offsets = np.sinh(np.linspace(-3, 3, 21))
+    return np.asarray((centres[:, None] + poles.real[:, None] * offsets).ravel())

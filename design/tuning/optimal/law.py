@@ -1,0 +1,71 @@
+"""The controller as the optimiser sees it: linear in its gains.
+
+Gains are one array, [kp, ki, kd][the mv's loop][the pv's loop], between scaled signals and in seconds.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.config import Term
+from loopwright.design.linear.matrices import Complex, Mask, Real
+from loopwright.design.tuning.paired import Paired
+
+KP, KI, KD = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Which gains may be used, and what each does."""
+
+    paired: Paired
+    terms: Mask  # [mv][pv]
+    filters: Real | None = None  # of the derivatives of each pv; None for PI
+
+    @cached_property
+    def free(self) -> Mask:
+        return np.stack([self.terms, self.terms, self.terms & (self.filters is not None)])
+
+    @cached_property
+    def indices(self) -> tuple[NDArray[np.intp], ...]:
+        """The kind, the mv and the pv of each free gain."""
+        return np.nonzero(self.free)
+
+    @property
+    def cross_count(self) -> int:
+        return int(self.terms.sum()) - len(self.paired)
+
+    @cached_property
+    def signs(self) -> Real:
+        """The sign that each paired gain must keep; 0 for a cross term."""
+        return np.stack([np.diag(np.sign(np.diag(self.paired.matrix.gain)))] * 3)
+
+    def rate(self, omega: Real) -> Complex:
+        """s, or at a period its backward difference."""
+        s, period = 1j * omega, self.paired.period
+        return np.asarray(-np.expm1(-s * period) / period if period else s)
+
+    def basis(self, omega: Real) -> Complex:
+        """What a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
+        rate, basis = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
+        basis[KI] = 1 / rate
+        basis[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
+        return basis
+
+    def written(self, gains: Real) -> tuple[Term, ...]:
+        """The terms, in engineering units."""
+        paired = self.paired
+        unscaled = gains * paired.mv_scales[:, None] / paired.pv_scales
+        filters = np.zeros(len(paired)) if self.filters is None else self.filters
+        return tuple(
+            Term(paired.pvs[pv], paired.mvs[mv], *[*unscaled[:, mv, pv].tolist(), float(filters[pv])])
+            for mv, pv in np.argwhere(gains.any(axis=0))
+        )
+
+
+def response(basis: Complex, gains: Real) -> Complex:
+    """C, as [mv][pv][frequency]."""
+    controller = gains[KP, ..., None] + gains[KI, ..., None] * basis[KI]
+    return np.asarray(controller + gains[KD, ..., None] * basis[KD] if gains[KD].any() else controller)

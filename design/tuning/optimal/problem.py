@@ -1,0 +1,141 @@
+"""What is to be minimised, and on which plants the limits must hold."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from loopwright.config import Term
+from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.tuning.optimal.errors import Errors
+from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.task import Objective
+from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED, integrity
+from loopwright.design.verification.peaks import NEAR_AXIS
+from loopwright.design.verification.stability import instability
+
+_MOST_LOOPS_EACH_OPENED = 4
+_MOST_LOOPS_ALL_SUBSETS = 7
+
+
+@dataclass(frozen=True)
+class Case:
+    """One model, with these loops in automatic."""
+
+    model: Feedback
+    loops: tuple[int, ...]
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.loops) == len(self.model)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`cases` begins with the operating points, and grows as the search finds more that need watching."""
+
+    points: Sequence[Paired]  # one pairing, on each plant
+    objective: Objective
+    ms: float
+    mt: float
+    noise: Real  # the noise gain allowed to each mv
+    noise_is_stated: bool
+    keeps_integrity: bool
+    errors: Sequence[Errors]
+    tell: Callable[[str], None]
+    cases: list[Case] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.cases:
+            return
+        everyone = self.everyone
+        subsets = [everyone]
+        if self.keeps_integrity and len(everyone) > 1:
+            subsets += [(n,) for n in everyone]
+            if 2 < len(everyone) <= _MOST_LOOPS_EACH_OPENED:
+                subsets += [everyone[:n] + everyone[n + 1 :] for n in everyone]
+        models = [point.closed(()) for point in self.points]
+        self.cases.extend(Case(model, loops) for loops in subsets for model in models)
+        self.cases.extend(Case(model, everyone) for each in self.errors for model in each.liveliest())
+
+    @property
+    def paired(self) -> Paired:
+        return self.points[0]
+
+    @property
+    def everyone(self) -> tuple[int, ...]:
+        return tuple(range(len(self.paired)))
+
+    @property
+    def models(self) -> list[Feedback]:
+        return [case.model for case in self.cases[: len(self.points)]]
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """ks is measured against the noise allowed."""
+        return {"ms": self.ms, "mt": self.mt, "ks": 1.0 if np.isfinite(self.noise).any() else np.inf}
+
+    @property
+    def ms_in_manual(self) -> float:
+        """The limit with some loops in manual, so that integrity has a margin too."""
+        return max(10.0, 2 * self.ms)
+
+    def scaled(self, model: Feedback, omega: Real) -> Complex:
+        """G between scaled signals, with the hold and the scan's delay."""
+        return np.asarray(
+            model(NEAR_AXIS * omega)[1] * self.paired.mv_scales / self.paired.pv_scales[:, None]
+        )
+
+    def steady_noise(self, model: Feedback) -> float:
+        """The least ks, over the noise allowed, that integral action can have."""
+        if model not in self._steady_noises:
+            gain = self.scaled(model, np.array([1e-6 / model.time_constants.max()]))[0]
+            self._steady_noises[model] = 1 / max(np.linalg.svdvals(gain * self.noise)[-1], 1e-12)
+        return self._steady_noises[model]
+
+    def noise_room(self, model: Feedback) -> float:
+        """A factor on the default noise limit, for a plant that needs far larger moves than the first."""
+        if self.noise_is_stated:
+            return 1.0
+        return max(1.0, 2 * self.steady_noise(model))
+
+    def unwatched_subsets(self) -> list[Case]:
+        """All of them, while there are few enough."""
+        if not self.keeps_integrity or len(self.paired) > _MOST_LOOPS_ALL_SUBSETS:
+            return []
+        subsets = (each for size in self.everyone[2:] for each in combinations(self.everyone, size))
+        every, watched = [Case(model, loops) for loops in subsets for model in self.models], set(self.cases)
+        return [case for case in every if case not in watched]
+
+    def is_stable(self, terms: Sequence[Term]) -> bool:
+        return self.unstable_case(terms) is None
+
+    def unstable_case(self, terms: Sequence[Term]) -> Case | None:
+        """By the verifier: one of the cases, or a subset of the loops that is not watched yet."""
+        if (question := (tuple(terms), len(self.cases))) not in self._verdicts:
+            self._verdicts[question] = next(self._unstable_cases(terms), None)
+        return self._verdicts[question]
+
+    def _unstable_cases(self, terms: Sequence[Term]) -> Iterator[Case]:
+        paired = self.paired
+        closed = {
+            case.model: case.model.retuned(terms, paired.pairing) for case in self.cases if case.is_whole
+        }
+        yield from (Case(model, self.everyone) for model, loops in closed.items() if instability(loops))
+        for model in self.models if self.keeps_integrity else ():
+            if manual := integrity(closed[model], MOST_LOOPS_EXHAUSTED).fails_in_manual:
+                yield Case(model, tuple(n for n, pv in enumerate(paired.pvs) if pv not in manual))
+        for case in self.cases if len(paired) > MOST_LOOPS_EXHAUSTED else ():  # which the sample may miss
+            if 1 < len(case.loops) < len(paired) and instability(closed[case.model].part(case.loops)):
+                yield case
+
+    @cached_property
+    def _steady_noises(self) -> dict[Feedback, float]:
+        return {}
+
+    @cached_property
+    def _verdicts(self) -> dict[tuple[tuple[Term, ...], int], Case | None]:
+        return {}

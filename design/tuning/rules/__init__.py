@@ -1,0 +1,1 @@
+"""The classical tuning rules, one module each. `tuning/methods.py` lists them."""

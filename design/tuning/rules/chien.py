@@ -1,0 +1,48 @@
+"""After the idea of Chien, Huang and Yang (1999): PI with no proportional kick (b = 0).
+
+    N = LT + 1.414 τT − τ²,    kp = N / (k (τ² + 1.414 τL + L²)),    ti = N / (T + L)
+
+Where λ < 1, kp is multiplied and ti divided by λ. τ is 2L up to L/T = 0.2, and falls to L at L/T = 0.5.
+"""
+
+import numpy as np
+
+from loopwright.design.linear.reduction import LowOrder
+from loopwright.design.tuning.rules.simc import modelling_notes
+from loopwright.design.tuning.task import Gains, Method, Proposal, Task
+
+
+def tune(task: Task) -> Proposal:
+    paired = task.paired
+    paired.require_positive_relative_gains()
+    elements = [paired.element(n, n) for n in range(len(paired))]
+    gains = []
+    for n, element in enumerate(elements):
+        tau = task.caution * _dead_times_in_tau(element) * paired.response_time(n, element)
+        kp, ki, _ = _alone(element, tau, element.delay + paired.scan_delay)
+        share = min(paired.relative_gains[n, n], 1.0)
+        gains.append(Gains(kp * share, ki * share**2))
+    notes = [f"no proportional kick, with τ at {task.caution:.3g} times the rule's"]
+    if bare := sum(not each.kp for each in gains):
+        notes.append(f"loops left with integral action alone, as the rule's kp would change sign: {bare}")
+    return Proposal(task.loops(gains, b=0.0), (*notes, *modelling_notes(elements, 1)))
+
+
+def _dead_times_in_tau(element: LowOrder) -> float:
+    if not element.delay:
+        return 1.0
+    return (
+        2.0
+        if element.integrates
+        else float(np.interp(element.delay / (element.a1 or 1e-300), (0.2, 0.5), (2, 1)))
+    )
+
+
+def _alone(element: LowOrder, tau: float, delay: float) -> Gains:
+    strength, lag = 1 / (element.gain * (tau**2 + 1.414 * tau * delay + delay**2)), element.a1
+    if element.integrates:
+        return Gains(delay + 1.414 * tau, 1.0).times(strength)
+    return Gains(max(delay * lag + 1.414 * tau * lag - tau**2, 0.0), lag + delay).times(strength)
+
+
+METHOD = Method(tune, forms=("pi",))

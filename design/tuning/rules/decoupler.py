@@ -1,0 +1,72 @@
+"""A decoupler D with ones on its diagonal, behind loops that are tuned on the diagonal of G·D.
+
+Static: D is K⁻¹ with its columns rescaled. Dynamic: each cross term also has the lead, lag and delay of
+−gᵢⱼ/gᵢᵢ (Luyben, 1970), which makes G·D diagonal for two loops of first order.
+"""
+
+from collections import defaultdict
+from itertools import permutations
+
+import numpy as np
+
+from loopwright.config import Refusal
+from loopwright.design.linear.matrices import Real
+from loopwright.design.pairing.cautions import listed
+from loopwright.design.tuning.compensator import Shape, shape_of_ratio, steady_moves
+from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
+from loopwright.design.tuning.task import Method, Proposal, Task
+
+_ONLY_STEADY = "given up: all dynamics, so the loops are decoupled only at steady state"
+
+
+def tune(task: Task) -> Proposal:
+    paired, kind = task.paired, task.decoupling or "dynamic"
+    paired.require_positive_relative_gains()
+    static = _static(paired)
+    shapes, given_up = _shapes(paired, static) if kind == "dynamic" else ({}, [_ONLY_STEADY])
+    terms = []
+    for pv in range(len(paired)):
+        column = {mv: shapes.get((mv, pv), Shape()) for mv in range(len(paired)) if static[mv, pv]}
+        moves = np.transpose([static[mv, pv] * shape(1j * paired.omega) for mv, shape in column.items()])
+        seen = (paired.response[:, pv, list(column)] * moves).sum(axis=1)
+        sign = np.sign(paired.matrix.gain[pv, pv])
+        # With the other loops in manual, the cross terms are off and the loop sees its own element.
+        gains = outside_circle(task, pv, [sign * seen, sign * paired.response[:, pv, pv]]).times(sign)
+        for mv, shape in column.items():
+            terms.append(task.term(pv, mv, gains.times(static[mv, pv]), **shape._asdict()))
+    note = f"{kind} decoupler, with each loop tuned for a sensitivity peak of {peak_allowed(task):.3g}"
+    return Proposal(tuple(terms), (note, *given_up))
+
+
+def _static(paired: Paired) -> Real:
+    """Column j holds the moves of the other mvs that keep the other pvs still when mv j moves."""
+    static = np.eye(len(paired))
+    for loop in range(len(paired)) if len(paired) > 1 else ():
+        others = [n for n in range(len(paired)) if n != loop]
+        moves = steady_moves(paired.matrix.part(others, others), paired.matrix.part(others, [loop]))
+        if moves is None:
+            raise Refusal(f'"{paired.mvs[loop]}" makes another pv ramp, which no steady move can offset')
+        static[others, loop] = moves
+    return static
+
+
+def _shapes(paired: Paired, static: Real) -> tuple[dict[tuple[int, int], Shape], list[str]]:
+    shapes, losses = {}, defaultdict(list)
+    for mv, pv in permutations(range(len(paired)), 2):
+        if not paired.matrix.gain[mv, pv]:
+            continue
+        given_up = ["the whole term, as its steady gain is 0"]
+        if static[mv, pv]:
+            shapes[mv, pv], given_up = shape_of_ratio(paired.matrix.part([mv], [pv, mv]))
+        for loss in given_up:
+            losses[loss].append(f"{paired.pvs[pv]} → {paired.mvs[mv]}")
+    notes = [f"given up in {listed(terms)}: {loss}" for loss, terms in losses.items()]
+    if len(paired) > 2:
+        notes.append("paths through a third loop are cancelled only at steady state")
+    return shapes, notes or ["nothing was given up: the decoupling is exact"]
+
+
+METHOD = Method(
+    tune, structures=("full",), settings=("decoupling",), variants={"static": {"decoupling": "static"}}
+)

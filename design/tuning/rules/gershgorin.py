@@ -1,0 +1,42 @@
+"""Slow each loop until its Gershgorin band clears −1.
+
+By a distance, after the idea of Chen and Seborg (2002); or by a gain and a phase margin, after that of Ho,
+Lee and Gan (1997). The band's radius is ρ(|E|)·|gᵢᵢcᵢ|: that of the columns once the outputs are scaled
+to share it equally, so that it does not depend on units.
+"""
+
+import numpy as np
+
+from loopwright.config import Refusal
+from loopwright.design.linear.matrices import Complex, Mask
+from loopwright.design.tuning.rules.single_loop import coupling, slowed_until
+from loopwright.design.tuning.task import Method, Proposal, Task
+
+DISTANCE = 0.3
+GAIN_MARGIN = 2.0
+PHASE_MARGIN = 20.0
+
+
+def tune(task: Task) -> Proposal:
+    width = np.abs(np.linalg.eigvals(np.abs(coupling(task)))).max(axis=-1)
+    if width[0] >= 1:
+        raise Refusal(
+            f"no scaling makes the gains diagonally dominant (the bands are {width[0]:.3g} times as wide as "
+            "their centres are far from 0); try --method sequential"
+        )
+    avoided, distance, by = np.array([-1.0 + 0j]), DISTANCE, f"{DISTANCE:g}"
+    if task.gain_margin or task.phase_margin:
+        gain_margin, phase_margin = task.gain_margin or GAIN_MARGIN, task.phase_margin or PHASE_MARGIN
+        along = np.linspace(0, 1, 12)
+        avoided = -np.concatenate([gain_margin**-along, np.exp(1j * np.radians(phase_margin) * along)])
+        distance, by = 0.0, f"a gain margin of {gain_margin:g} and a phase margin of {phase_margin:g}°"
+
+    def clears(gain: Complex) -> Mask:
+        # Half a step of the grid widens the band, so that a narrow one cannot pass between two frequencies.
+        radius = width * np.abs(gain) + np.abs(np.gradient(gain, axis=-1)) / 2 * (distance == 0)
+        return np.asarray(np.abs(gain[..., None] - avoided).min(axis=-1) - radius > distance)
+
+    return slowed_until(task, clears, f"its band clears −1 by {by}")
+
+
+METHOD = Method(tune, settings=("gain_margin", "phase_margin"))

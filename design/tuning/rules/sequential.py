@@ -1,0 +1,40 @@
+"""Sequential loop closing (Mayne, 1973; Hovd and Skogestad, 1994).
+
+The fastest loop goes first. Each is tuned on the exact response that it sees with the tuned ones closed,
+and on its own element too, since it must be safe alone. The round is repeated until the gains settle.
+"""
+
+import numpy as np
+
+from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed, seen_by
+from loopwright.design.tuning.task import Gains, Method, Proposal, Task
+
+_MOST_ROUNDS = 12
+_SETTLED = 0.01
+
+
+def tune(task: Task) -> Proposal:
+    paired = task.paired
+    paired.require_positive_relative_gains()
+    fastest_first = sorted(range(len(paired)), key=lambda n: paired.response_time(n, paired.element(n, n)))
+    gains = np.zeros((len(paired), 3))
+    controllers = np.zeros(paired.response.shape[:2], complex)
+    for done in range(_MOST_ROUNDS):
+        before = gains[:, 1].copy()
+        for n in fastest_first:
+            sign = np.sign(paired.matrix.gain[n, n])
+            responses = seen_by(n, paired.response, controllers), paired.response[:, n, n]
+            found = outside_circle(task, n, [sign * each for each in responses]).times(sign)
+            # Shorter and shorter moves end a tug of war between two loops.
+            gains[n] += (found - gains[n]) / max(1, done - 1)
+            controllers[:, n] = task.response(Gains(*gains[n]), 1j * paired.omega)
+        if settled := np.allclose(gains[:, 1], before, rtol=_SETTLED, atol=0):
+            break
+    notes = (
+        f"each loop tuned for a sensitivity peak of {peak_allowed(task):.3g}, with the others closed",
+        f"{'settled' if settled else 'still changing'} after {done + 1} rounds",
+    )
+    return Proposal(task.loops(Gains(*each) for each in gains), notes)
+
+
+METHOD = Method(tune)

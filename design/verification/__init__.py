@@ -1,0 +1,1 @@
+"""Whether a tuning is stable, and how robust it is."""

@@ -1,0 +1,160 @@
+"""The linear closed loop's responses to steps, all at once, and the integrals that score them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopwright.config import InputError, Plant, Refusal, Tuning
+from loopwright.config.errors import suggest
+from loopwright.design.linear.closed_loop import ClosedLoop
+from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.matrices import Real, logarithmic
+from loopwright.design.linear.step_inversion import windows
+from loopwright.design.verification.verdict import close_loops, why_unstable
+
+_MOST_VALUES = 8_000_000  # in one window
+_SETTLED = 1e-3  # from the horizon on, |error| times the horizon is below this share of the IAE
+_ROUNDING = 1e-6  # of the largest error
+_PATIENCE = 1e4  # the longest horizon, in the loops' longest time constants
+
+
+@dataclass(frozen=True, eq=False)
+class StepResponses:
+    """Each of `steps` alone, by its scale, at time 0. Signals are deviations, divided by their scales.
+
+    `outputs` is [step][pv][time], and `inputs` is [step][mv][time]. `times` are in seconds, and not evenly
+    spaced. The integrals are [step][pv], in seconds too.
+    """
+
+    steps: tuple[str, ...]
+    pvs: tuple[str, ...]
+    mvs: tuple[str, ...]
+    times: Real
+    outputs: Real
+    inputs: Real
+    settled: bool  # the errors were followed until they died out, so the integrals are those to infinity
+
+    @cached_property
+    def errors(self) -> Real:
+        setpoints = np.array([[float(step == pv) for pv in self.pvs] for step in self.steps])
+        return np.asarray(setpoints[..., None] - self.outputs)
+
+    @cached_property
+    def iae(self) -> Real:
+        return np.asarray(np.trapezoid(np.abs(self.errors), self.times))
+
+    @cached_property
+    def ise(self) -> Real:
+        return np.asarray(np.trapezoid(self.errors**2, self.times))
+
+    @cached_property
+    def itae(self) -> Real:
+        return np.asarray(np.trapezoid(np.abs(self.errors) * self.times, self.times))
+
+    @cached_property
+    def travel(self) -> Real:
+        """How far each mv moves in all, up and down: [step][mv]."""
+        return np.asarray(np.abs(np.diff(self.inputs, prepend=0.0)).sum(axis=-1))
+
+
+def step_responses(
+    plant: Plant,
+    tuning: Tuning,
+    steps: Sequence[str] | None = None,
+    *,
+    period: float | None = None,
+    until: float | None = None,
+) -> StepResponses:
+    """The linear closed loop, with exact dead time, until it settles or `until` seconds.
+
+    `steps` name pvs (their set points), disturbances, or inputs (a load that the controller does not see).
+    The default is each set point, then `loads`. With a `period`, outputs are written one scan after the read,
+    as in `verify`. An unstable loop is refused. For limits, noise and cascades, use `simulator.simulate`.
+
+    >>> from loopwright.config import load_plant
+    >>> loops = [dict(pv="y1", mv="u1", kp=0.375, ti=8.29), dict(pv="y2", mv="u2", kp=-0.0754, ti=23.6)]
+    >>> tuning = Tuning(format=1, time_unit="min", loops=loops)
+    >>> round(float(step_responses(load_plant("wood-berry"), tuning, ["y1", "y2"]).iae.sum()) / 60)
+    57
+    """
+    loops = close_loops(plant, tuning, period)
+    if loops.inner:
+        raise InputError("step responses do not cover cascades; use `simulate`")
+    if until is not None and not 1e-9 <= until <= 1e12:
+        raise InputError("until must be a finite time above zero")
+    known = [*tuning.pairing, *plant.disturbances, *plant.inputs]
+    for name in steps or ():
+        if name not in known:
+            raise InputError(f'there is no loop, disturbance or input "{name}"; {suggest(name, known)}')
+    if steps is not None and not 0 < len(steps) == len(set(steps)):
+        raise InputError("name at least one step, and each only once")
+    if reason := why_unstable(plant, tuning, loops):
+        raise Refusal(f"the loops are unstable: {reason}")
+    return stable_responses(plant, tuning, loops, steps or (*tuning.pairing, *loads(plant, tuning)), until)
+
+
+def loads(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
+    """The disturbances that reach a pv; if there are none, the mvs."""
+    rows = [plant.model.get(pv, {}) for pv in tuning.pairing]
+    felt = tuple(name for name in plant.disturbances if any(row.get(name) for row in rows))
+    return felt or tuple(tuning.pairing.values())
+
+
+def stable_responses(
+    plant: Plant, tuning: Tuning, loops: Feedback, steps: Sequence[str], until: float | None = None
+) -> StepResponses:
+    """`step_responses`, for loops that are known to be stable."""
+    closed, size = ClosedLoop(plant, tuning, loops, steps), len(loops)
+    for name in np.array(steps, object)[closed.loads.unstable_lags.any(axis=(0, 1))]:
+        if name not in tuning.pairing.values():
+            raise Refusal(f'the model of "{name}" is unstable; use `simulate`')
+    step = min(_first_step(closed), (until or np.inf) / 100)
+    patience = _PATIENCE * max(loops.time_constants.max(), closed.loads.time_constants.max(initial=0), step)
+    # Jumps at time 0 are taken out before the blur, and put back after it.
+    with np.errstate(over="ignore", invalid="ignore"):
+        jumps = np.nan_to_num(closed(np.array([1e6 / step + 0j])).real) * (loops.period is None)
+    is_pv = np.arange(2 * size) < size
+    times, values, resolved = np.empty(0), np.empty((2 * size, len(steps), 0)), True
+    for later, more, fine in windows(lambda s: closed(s) - jumps, step, is_pv, _MOST_VALUES // jumps.size):
+        times, values = np.append(times, later), np.append(values, more + jumps, axis=-1)
+        resolved &= fine
+        errors = np.abs(closed.setpoints[..., None] - values[:size]).sum(axis=0)
+        horizon = _settling_time(times, errors, 2 * closed.longest_delay)
+        if times[-1] >= until if until else horizon < 0.8 * times[-1] or times[-1] > patience:
+            break
+    end = until or min(horizon, times[-1])
+    times, values = _up_to(end, times, values)
+    values[..., :1] = jumps
+    outputs, inputs = np.split(values.swapaxes(0, 1), 2, axis=1)
+    names = tuple(steps), tuple(tuning.pairing), tuple(tuning.pairing.values())
+    return StepResponses(*names, times, outputs, inputs, bool(resolved and horizon <= end))
+
+
+def _first_step(closed: ClosedLoop) -> float:
+    """A twelfth of a radian at the highest frequency where any pv still answers with a third of its peak."""
+    times = np.append(closed.loops.time_constants, closed.loads.time_constants)
+    low, high = 1e-3 / times.max(), 30 / times.min()
+    if period := closed.loops.period:
+        high = min(high, 1000 / period)  # far beyond that, exp(s · period) overflows
+    omega = logarithmic(low, high, int(8 * np.log10(high / low)))
+    gain = np.abs(closed((0.01 + 1j) * omega)[: len(closed.loops)]).max(axis=0)
+    answers = (gain > gain.max(axis=1, keepdims=True) / 3).any(axis=0)
+    return float(1 / 12 / omega[answers].max(initial=low))
+
+
+def _settling_time(times: Real, errors: Real, earliest: float) -> float:
+    """The time from which no step's error matters any more; infinite if there is none yet."""
+    to_come = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1]
+    so_far = np.cumsum(errors * np.gradient(times), axis=1)
+    negligible = (to_come * times <= _SETTLED * so_far) | (to_come <= _ROUNDING * to_come[:, :1])
+    calm = negligible.all(axis=0) & (times > earliest)
+    return float(times[calm.argmax()]) if calm.any() else np.inf
+
+
+def _up_to(end: float, times: Real, values: Real) -> tuple[Real, Real]:
+    last = int(times.searchsorted(end))
+    share = (end - times[last - 1]) / (times[last] - times[last - 1])
+    values[..., last] = values[..., last - 1] + share * (values[..., last] - values[..., last - 1])
+    return np.append(times[:last], end), values[..., : last + 1]

@@ -1,0 +1,99 @@
+"""A unit's history for the command line: from the service if it answers, else straight from the file."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+from loopwright.cli.display.output import print_warning
+from loopwright.config import InputError, Refusal, load_unit
+from loopwright.config.files import replacing
+from loopwright.config.site.site import load_contact
+from loopwright.runtime.client.unit import RemoteUnit
+from loopwright.runtime.history import history_path
+from loopwright.runtime.history.export import export
+from loopwright.runtime.history.reader import Reader
+from loopwright.runtime.state.store import state_path
+
+Span = Mapping[str, float]  # any of start, end and last
+
+
+class Recall:
+    def __init__(self, site: Path, *, shadow: bool) -> None:
+        contact = load_contact(site)
+        self._site, self._path = site, history_path(contact, shadow=shadow)
+        self.state_files = self._path, state_path(contact.state_dir, contact.name, shadow=shadow)
+        try:
+            remote = RemoteUnit(site)
+            if remote.status()["shadow"] != shadow:
+                raise Refusal(
+                    "the unit runs for real" if shadow else "the unit runs in shadow (see --shadow)"
+                )
+            self._remote: RemoteUnit | None = remote
+        except Refusal as reason:
+            if not os.path.isfile(self._path):  # noqa: PTH113 (Path's raises where the folder is forbidden)
+                raise Refusal(f"{reason}; and there is no history to be read in {self._path}") from None
+            print_warning(f"{reason}; reading {self._path}")
+            self._remote = None
+        self.source = "service" if self._remote else "file"
+
+    def table(self, span: Span, loops: Sequence[str], every: float | None) -> Iterator[str]:
+        """CSV in pieces. Raises Refusal, before giving any, if the span has no row."""
+        if self._remote:
+            query = urlencode({**span, "every": every or 0, "loop": loops}, doseq=True)
+            pieces = self._remote.client.stream(f"{self._remote.route}/history.csv?{query}")
+        else:
+            pieces = self._from_file(span, loops, every or 0.0)
+        beginning = ""
+        for piece in pieces:
+            if _has_row(beginning := beginning + piece):
+                return chain([beginning], pieces)
+        raise Refusal("nothing is recorded in this span")
+
+    def health(self, span: Span) -> dict[str, Any]:
+        if self._remote:
+            return dict(self._remote.client.get(f"{self._remote.route}/health?{urlencode(span)}"))
+        from loopwright.design.health.assessment import appraise
+
+        return appraise(load_unit(self._site), self._path, *_ends(span, time.time()))
+
+    def _from_file(self, span: Span, loops: Sequence[str], every: float) -> Iterator[str]:
+        ends = _ends(span, time.time() if "last" in span else float("inf"))
+        with Reader(self._path, *ends, lambda each: each.level_for(every)) as reader:
+            if reader.stretches:
+                reader.require(loops)
+            yield from export(reader, loops)
+
+
+def print_pieces(pieces: Iterator[str]) -> None:
+    try:
+        sys.stdout.writelines(pieces)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise  # the reader has had enough, which ends the command quietly
+    except OSError as error:
+        raise InputError(f"standard output cannot be written: {error.strerror}") from None
+
+
+def write_pieces(path: Path, pieces: Iterator[str]) -> int:
+    """Whole or not at all. Gives the number of rows."""
+    rows = -1
+    with replacing(path) as file:
+        for piece in pieces:
+            file.write(piece.encode())
+            rows += piece.count("\n")
+    return rows
+
+
+def _ends(span: Span, now: float) -> tuple[float, float]:
+    end = span.get("end", now)
+    return end - span["last"] if "last" in span else span.get("start", 0.0), end
+
+
+def _has_row(text: str) -> bool:
+    """Whether anything follows the header."""
+    return bool(text.partition("\n")[2])

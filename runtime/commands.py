@@ -1,0 +1,146 @@
+"""Operators' commands to a unit's loops: checked, stored, applied and audited."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from math import isnan
+
+from loopwright.config import InputError, Refusal
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.control import Command, Intent
+from loopwright.runtime.scan.scanner import Scanner
+from loopwright.runtime.scan.steptest import StepTest
+from loopwright.runtime.state.store import AuditEntry, InDoubt, SavedLoop, StorageError
+from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.state.writer import PATIENCE, Journal, in_doubt
+
+
+class Desk:
+    """A command is on the disk before it applies. Only taking a loop in hand applies first."""
+
+    def __init__(
+        self, scanner: Callable[[], Scanner], journal: Journal, alarms: AlarmBoard, duty: Duty
+    ) -> None:
+        self._scanner, self._journal, self._alarms, self._duty = scanner, journal, alarms, duty
+        self._manual_commands: Counter[str] = Counter()
+        self._moving_setpoints: dict[str, AuditEntry] = {}
+
+    async def command(self, loop: str, command: Command, who: str) -> bool:
+        """Apply a command, or raise with nothing changed. Returns whether it is durable."""
+        self._check(loop, command)
+        if command.mode == "manual" or command.output is not None:
+            return await self._take_in_hand(loop, command, who)
+        await self._store_then_apply(loop, command, who)
+        return True
+
+    def obey_tag(self, loop: str, command: Command, who: str) -> None:
+        """A command from a PLC tag. A set point that moves in every scan is audited once a checkpoint."""
+        changes = [entry for entry in self._changes(loop, command, who) if entry.old != entry.new]
+        self._apply(loop, command)
+        for entry in changes:
+            if entry.what == "setpoint":
+                self._moving_setpoints[loop] = entry._replace(old=self._moving_setpoints.get(loop, entry).old)
+            else:
+                self._journal.note(entry)
+
+    def start_steptest(self, test: StepTest, who: str) -> None:
+        scanner = self._scanner()
+
+        def note(by: str, what: str, detail: str) -> None:
+            self._journal.note(AuditEntry(time.time(), by, scanner.unit.site.name, what, None, detail))
+
+        def note_end() -> None:
+            left = "".join(f'; "{mv}" is not restored' for mv in test.unrestored)
+            note("service", "steptest ended", (test.aborted or "complete") + left)
+
+        note(
+            who, "steptest", "from " + ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
+        )
+        scanner.steptest = test
+        test.start(note_end)
+
+    def loops(self) -> dict[str, SavedLoop]:
+        controller = self._scanner().controller
+        mvs = controller.tuning.pairing
+        return {name: SavedLoop(mvs[name], intent) for name, intent in controller.intents().items()}
+
+    async def checkpoint(self) -> bool:
+        """Store the present state. Returns whether that worked."""
+        self._journal.note(*self._moving_setpoints.values())
+        self._moving_setpoints.clear()
+        try:
+            async with asyncio.timeout(2 * PATIENCE), self._journal.lock:
+                await self._journal.save(self.loops())
+        except (StorageError, TimeoutError):
+            return False
+        return True
+
+    async def _take_in_hand(self, loop: str, command: Command, who: str) -> bool:
+        changes = list(self._changes(loop, command, who))
+        self._apply(loop, command)
+        self._journal.note(*changes)
+        failure = None if command.output is None else await self._scanner().write_output(loop, command.output)
+        if failure:
+            self._journal.note(AuditEntry(time.time(), who, loop, "not applied", None, failure))
+        durable = await self.checkpoint() and not self._duty.following
+        if failure:
+            raise InDoubt(f"the loop is in manual, but the output is not confirmed: {failure}")
+        return durable
+
+    async def _store_then_apply(self, loop: str, command: Command, who: str) -> None:
+        manual_commands = self._manual_commands[loop]
+        async with self._journal.lock:
+            self._check(loop, command)
+            loops, changes = self.loops(), list(self._changes(loop, command, who))
+            loops[loop] = loops[loop]._replace(intent=_after(command, loops[loop].intent))
+            await self._journal.save(loops, changes)
+            try:
+                if command.mode and self._manual_commands[loop] != manual_commands:
+                    raise Refusal("the loop was put in manual meanwhile")
+                self._fits(loop, command)
+            except (InputError, Refusal) as error:
+                self._journal.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))
+                try:
+                    await self._journal.save(self.loops())
+                except StorageError:
+                    raise in_doubt(error) from None
+                raise
+            self._apply(loop, command)
+            self._journal.announce(changes)
+
+    def _check(self, loop: str, command: Command) -> None:
+        self._duty.check(to_manual=command.mode == "manual")
+        self._fits(loop, command)
+
+    def _fits(self, loop: str, command: Command) -> None:
+        self._scanner().controller.check(loop, command)
+        self._scanner().panel.check(loop, command)
+
+    def _apply(self, loop: str, command: Command) -> None:
+        scanner = self._scanner()
+        scanner.controller.apply(loop, command)
+        if scanner.steptest and (command.mode or command.output is not None):
+            scanner.steptest.release(loop)
+        if command.mode:
+            self._manual_commands[loop] += command.mode == "manual"
+            self._alarms.set("resume", loop, None)
+
+    def _changes(self, loop: str, command: Command, who: str) -> Iterator[AuditEntry]:
+        controller = self._scanner().controller
+        n = controller.settings.position[loop]
+        setpoint, output = float(controller.setpoints[n]), float(controller.outputs[n])
+        before = {
+            "mode": "auto" if controller.modes.wants_auto[n] else "manual",
+            "setpoint": None if isnan(setpoint) else setpoint,
+            "output": None if isnan(output) else output,
+        }
+        for what, old in before.items():
+            if (new := getattr(command, what)) is not None:
+                yield AuditEntry(time.time(), who, loop, what, old, new)
+
+
+def _after(command: Command, intent: Intent) -> Intent:
+    if command.mode:
+        intent = intent._replace(auto=command.mode == "auto", tripped=False)
+    return intent if command.setpoint is None else intent._replace(setpoint=command.setpoint)

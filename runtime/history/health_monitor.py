@@ -1,0 +1,98 @@
+"""Asks for the loops' health, for whoever wants it and now and then for the alarms."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+import structlog
+
+from loopwright.config import Refusal, Unit
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.scan.scanner import RunOptions, Scanner
+
+INTERVAL = 600.0  # seconds of process time between appraisals that no one asked for
+LOOKBACK = 86_400.0  # likewise, what they look at
+_SHORTEST_INTERVAL = 60.0  # real seconds, when time is compressed
+_IDLE = 50  # times as long as an appraisal took, at the least, before the unit's next
+_SERVICE_IDLE = 9  # likewise, before that of any other unit
+_LONGEST = 100.0  # real seconds for an answer, with the wait for those before it
+_KINDS = ("oscillation", "model")
+
+_locks = WeakValueDictionary[tuple[int, str], asyncio.Lock]()
+
+
+class Appraiser:
+    """One appraisal at a time, each in a process of its own."""
+
+    def __init__(
+        self, path: Path, options: RunOptions, alarms: AlarmBoard, flush: Callable[[], Awaitable[None]]
+    ) -> None:
+        self._path, self._alarms, self._flush = path, alarms, flush
+        self._appraise, self._clock = options.advisers.appraise, options.clock
+        self._scanner: Scanner | None = None
+        self._unit: Unit | None = None
+
+    def follow(self, scanner: Scanner) -> None:
+        """After a reload, drop the alarms that speak of another model, or of a loop that has gone."""
+        before, unit = self._unit, scanner.unit
+        self._scanner, self._unit = scanner, unit
+        for alarm in self._alarms.standing:
+            if alarm.kind in _KINDS and before:
+                outdated = alarm.kind == "model" and unit.plant != before.plant
+                if outdated or alarm.subject not in unit.loops or not _watched(unit):
+                    self._alarms.set(alarm.kind, alarm.subject, None)
+
+    async def appraise(self, start: float, end: float) -> dict[str, Any]:
+        if not (self._appraise and self._unit):
+            raise Refusal("this service cannot appraise its loops yet")
+        try:
+            async with asyncio.timeout(_LONGEST), _service_lock("child"):
+                await self._flush()
+                return await self._appraise(self._unit, self._path, start, end)
+        except TimeoutError:
+            raise Refusal("the appraisal took too long; ask again, or for a shorter span") from None
+
+    async def watch(self) -> None:
+        """Until cancelled. Units take turns, so a person who asks waits for one of them at the most."""
+        took = 0.0
+        while self._appraise:
+            await asyncio.sleep(max(self._clock.real(INTERVAL), _SHORTEST_INTERVAL, _IDLE * took))
+            async with _service_lock("unasked"):
+                began = time.monotonic()
+                await self._look()
+                took = time.monotonic() - began
+                await asyncio.sleep(_SERVICE_IDLE * took)
+
+    async def _look(self) -> None:
+        unit, now = self._unit, time.time()
+        if not (unit and self._scanner and _watched(unit)) or self._scanner.standing_by:
+            self._alarms.clear(_KINDS)
+            return
+        try:
+            found = await self.appraise(now - self._clock.real(LOOKBACK), now)
+            if unit is self._unit:
+                self._raise_alarms(found["loops"])
+        except Exception as error:  # advice is not worth a stopped unit
+            structlog.get_logger(unit=unit.site.name).warning("no appraisal", reason=str(error))
+
+    def _raise_alarms(self, loops: dict[str, dict[str, Any]]) -> None:
+        """A model that differed is not mended by a lack of evidence, so "unknown" changes nothing."""
+        standing = {(alarm.kind, alarm.subject) for alarm in self._alarms.standing}
+        for loop, health in loops.items():
+            for kind in _KINDS:
+                if (text := health["alarms"].get(kind)) and (kind, loop) not in standing:
+                    self._alarms.set(kind, loop, text)
+                elif not text and (kind != "model" or health["model"] == "fits"):
+                    self._alarms.set(kind, loop, None)
+
+
+def _service_lock(purpose: str) -> asyncio.Lock:
+    """One for each event loop, which the units of a service share."""
+    return _locks.setdefault((id(asyncio.get_running_loop()), purpose), asyncio.Lock())
+
+
+def _watched(unit: Unit) -> bool:
+    return unit.site.history.record and unit.site.history.health_alarms

@@ -1,0 +1,92 @@
+"""What the service and its OPC UA server tell each other, over the child's standard streams.
+
+Down go pickles: one Plan, then Frames. Up go lines of JSON, since the child faces the network and
+nothing that it says should be run:
+
+    {"shown": true}                         the last frame is being served
+    {"failed": reason}                      before it exits
+    {"warning": text}                       for the service's log
+    {"write": ticket, "who": name, "until": time.monotonic(), "commands": [[unit, loop, {...}]]}
+"""
+
+import pickle
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from loopwright.config import Unit
+from loopwright.config.site.opcua_server import OpcuaServer
+from loopwright.runtime.control.arrays import Mask
+from loopwright.runtime.status import Snapshot
+from loopwright.runtime.unit import Station
+
+Outcome = Literal[
+    "applied", "applied unstored", "invalid", "refused", "standby", "unstored", "late", "failed"
+]
+
+
+class Scale(NamedTuple):
+    unit: str
+    range: tuple[float, float] | None
+
+
+class LoopLayout(NamedTuple):
+    name: str
+    mv: str
+    pv_scale: Scale
+    mv_scale: Scale
+
+
+def layout_of(unit: Unit) -> tuple[LoopLayout, ...]:
+    """What the nodes are built from. A change of it takes a new server."""
+    tags, layout = unit.site.tags, []
+    for name, mv in unit.tuning.pairing.items():
+        loop = unit.loops[name]
+        pv_scale = Scale(tags[name].unit, tags[name].range or loop.setpoint_limits)
+        layout.append(LoopLayout(name, mv, pv_scale, Scale(tags[mv].unit, tags[mv].range or loop.limits)))
+    return tuple(layout)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One server, with the units that share it."""
+
+    settings: OpcuaServer
+    state_dir: Path
+    units: dict[str, tuple[LoopLayout, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class UnitState:
+    loops: Snapshot
+    in_alarm: Mask
+    alarms: int
+    scanning: bool
+    standby: bool
+    time: float  # by the wall clock, for timestamps
+
+    @classmethod
+    def of(cls, station: Station) -> Self:
+        scanner, alarms = station.scanner, station.alarms.standing
+        position = scanner.controller.settings.position
+        in_alarm = np.zeros(len(position), bool)
+        in_alarm[[position[alarm.subject] for alarm in alarms if alarm.subject in position]] = True
+        return cls(
+            Snapshot.of(scanner), in_alarm, len(alarms), scanner.healthy, scanner.standing_by, time.time()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Answers travel with the state that they left, so that a read after a write shows it."""
+
+    units: dict[str, UnitState]
+    answers: dict[int, list[Outcome]] = field(default_factory=dict)  # by ticket
+    sent: float = field(default_factory=time.monotonic)  # which is one clock for every process
+
+
+def packed(message: Plan | Frame) -> bytes:
+    return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)

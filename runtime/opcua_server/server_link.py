@@ -1,0 +1,166 @@
+"""The service's end of one server process: frames go down, and commands come up."""
+
+import asyncio
+import json
+import os
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import structlog
+
+from loopwright.config import InputError, Refusal
+from loopwright.runtime.control import Command
+from loopwright.runtime.opcua_server.messages import Frame, Outcome, Plan, UnitState, layout_of, packed
+from loopwright.runtime.state.store import InDoubt, StorageError
+from loopwright.runtime.state.write_authority import NotOwner
+from loopwright.runtime.unit import Station
+
+ALARM = "opcua_server"
+SLOW_START, SLOW = 60.0, 5.0  # seconds without an answer that raise the alarm
+HUNG = 60.0  # further seconds, after which the server is replaced
+
+_CHILD = ("-P", "-m", "loopwright.runtime.opcua_server.server_process")
+_LONGEST_LINE = 2**22
+_OUTCOMES: dict[type[Exception], Outcome] = {
+    InputError: "invalid",
+    NotOwner: "standby",
+    InDoubt: "late",
+    StorageError: "unstored",
+    Refusal: "refused",
+}
+
+log = structlog.get_logger()
+
+
+class ServerFailed(Exception):
+    """The message is the reason."""
+
+
+class Feed:
+    """A frame goes only once the last was shown, so a slow server costs the service no time and no memory."""
+
+    def __init__(self, plan: Plan, stations: Mapping[str, Station]) -> None:
+        self._plan, self._stations = plan, stations
+        self._fitting = dict.fromkeys(stations, object())  # the Unit that last matched each layout
+        self._shown, self._answered = asyncio.Event(), asyncio.Event()
+        self._answers: dict[int, list[Outcome]] = {}
+        self._obeying: set[asyncio.Task[None]] = set()
+        self._last_words = ""
+        self.served_for = 0.0
+
+    async def run(self) -> None:
+        """Until cancelled, or ServerFailed."""
+        pipe = asyncio.subprocess.PIPE
+        child = await asyncio.create_subprocess_exec(
+            sys.executable,
+            *_CHILD,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=asyncio.subprocess.STDOUT,
+            limit=_LONGEST_LINE,
+            env={name: value for name, value in os.environ.items() if name != "LOOPWRIGHT_TOKEN"},
+            start_new_session=True,
+        )
+        assert child.stdin and child.stdout
+        halves = [
+            asyncio.create_task(self._speak(child.stdin)),
+            asyncio.create_task(self._hear(child.stdout)),
+        ]
+        try:
+            done, _ = await asyncio.wait(halves, return_when=asyncio.FIRST_COMPLETED)
+            await done.pop()
+        finally:
+            for half in halves:
+                half.cancel()
+            child.stdin.close()
+            with suppress(ProcessLookupError):
+                child.kill()  # it keeps nothing that could be lost
+            await child.wait()
+        raise ServerFailed(self._last_words or f"its process ended with code {child.returncode}")
+
+    def alarm(self, trouble: str | None) -> None:
+        for name, station in self._stations.items():
+            station.alarms.set(ALARM, name, trouble and f"the OPC UA server {trouble}")
+
+    async def _speak(self, child: asyncio.StreamWriter) -> None:
+        child.write(packed(self._plan))
+        await self._show(child, SLOW_START)
+        log.info("serving OPC UA", listen=self._plan.settings.listen, units=list(self._stations))
+        started = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._plan.settings.interval):
+                    await self._answered.wait()
+            await self._show(child, SLOW)
+            self.served_for = time.monotonic() - started
+
+    async def _show(self, child: asyncio.StreamWriter, patience: float) -> None:
+        units = {name: UnitState.of(station) for name, station in self._stations.items() if self._fits(name)}
+        answers, self._answers = self._answers, {}
+        self._answered.clear()
+        self._shown.clear()
+        child.write(packed(Frame(units, answers)))
+        if not await self._shown_within(patience):
+            self.alarm("does not keep up, so a SCADA may show old values")
+            if not await self._shown_within(HUNG):
+                raise ServerFailed("it stopped answering")
+        self.alarm(None)
+
+    async def _shown_within(self, seconds: float) -> bool:
+        for _ in range(5):  # so that a pause of this process, however long, is not blamed on the server
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds / 5):
+                    await self._shown.wait()
+        return self._shown.is_set()
+
+    def _fits(self, name: str) -> bool:
+        """Between a reload and the new server, values must not land in another loop's nodes."""
+        unit = self._stations[name].scanner.unit
+        if unit is not self._fitting[name] and layout_of(unit) == self._plan.units[name]:
+            self._fitting[name] = unit
+        return unit is self._fitting[name]
+
+    async def _hear(self, child: asyncio.StreamReader) -> None:
+        async for line in child:
+            if not line.startswith(b'{"'):  # a traceback, whose last line is the reason
+                self._last_words = line.decode(errors="replace").strip() or self._last_words
+                continue
+            match json.loads(line):
+                case {"shown": True}:
+                    self._last_words = ""
+                    self._shown.set()
+                case {"failed": str(reason)}:
+                    raise ServerFailed(reason)
+                case {"warning": str(text)}:
+                    log.warning(text, source="OPC UA server")
+                case {"write": int(ticket), "who": str(who), "until": float(until), "commands": commands}:
+                    # Never cancelled with the server: a command must not stop between the disk and the loop.
+                    self._obeying.add(task := asyncio.create_task(self._obey(ticket, who, until, commands)))
+                    task.add_done_callback(self._obeying.discard)
+
+    async def _obey(self, ticket: int, who: str, until: float, commands: list[Any]) -> None:
+        outcomes = [await self._command(who, until, *command) for command in commands]
+        self._answers[ticket] = outcomes
+        self._answered.set()
+
+    async def _command(
+        self, who: str, until: float, unit: str, loop: str, changes: dict[str, Any]
+    ) -> Outcome:
+        await asyncio.sleep(0)  # refusals never wait, and a batch of them must not hold up a scan
+        if time.monotonic() > until:
+            return "late"
+        try:
+            station = self._stations[unit]
+            if station.scanner.unit.site.opcua_server != self._plan.settings or not self._fits(unit):
+                raise Refusal("the site file has been reloaded, and the server is about to restart")
+            durable = await station.desk.command(loop, Command(**changes), who)
+        except (InputError, Refusal) as error:
+            log.warning("OPC UA write refused", unit=unit, loop=loop, who=who, reason=str(error))
+            return next(outcome for kind, outcome in _OUTCOMES.items() if isinstance(error, kind))
+        except Exception:
+            log.exception("OPC UA write failed", unit=unit, loop=loop, who=who)
+            return "failed"
+        return "applied" if durable else "applied unstored"

@@ -1,0 +1,131 @@
+"""The server's process. It serves what the service sends, and ends when the service does."""
+
+import asyncio
+import gc
+import json
+import logging
+import os
+import pickle
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+from asyncua import ua
+from asyncua.server.server import Server
+from asyncua.ua.object_ids import ObjectIds
+
+from loopwright.adapters import certificates
+from loopwright.config import InputError
+from loopwright.config.schema import host_and_port
+from loopwright.runtime.opcua_server.address_space import NAMESPACE, Space
+from loopwright.runtime.opcua_server.logins import Logins, certificate_warnings, default_uri, identity
+from loopwright.runtime.opcua_server.messages import Frame, Plan
+from loopwright.runtime.opcua_server.sessions import MOST_CLIENTS, LoopServer
+from loopwright.runtime.opcua_server.variables import View
+from loopwright.runtime.opcua_server.writes import MOST_WRITES, Writes
+
+_NICENESS = 5  # the scans come first
+_LOOK_EVERY = 0.5  # seconds, while no frame comes, so that subscribers hear of the silence
+_LONGEST_MESSAGE = 2**24
+_ENCRYPTED = [
+    ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
+]
+
+Say = Callable[..., None]
+
+
+async def serve(plan: Plan, frames: asyncio.Queue[Frame], say: Say) -> None:
+    """Raises InputError if a secret cannot be read, or the address cannot be had."""
+    _require_free(plan.settings.listen)
+    loops, view = (
+        LoopServer(Logins(plan.settings, lambda text: say(warning=text))),
+        View(plan.settings.interval),
+    )
+    server = await _prepare(loops, plan, say)
+    space = Space(loops, plan, view)
+    loops.writes = Writes(plan.settings, space.points, view, say)
+    await server.start()
+    gc.freeze()
+    gc.enable()
+    while True:
+        with suppress(TimeoutError):
+            frame = await asyncio.wait_for(frames.get(), _LOOK_EVERY)
+            view.take(frame)
+            loops.writes.answer(frame.answers)
+            say(shown=True)
+        await space.notify()
+
+
+def _require_free(listen: str) -> None:
+    """Building the server takes seconds, which each new attempt would spend for nothing."""
+    try:
+        family, *_, address = socket.getaddrinfo(*host_and_port(listen), type=socket.SOCK_STREAM)[0]
+        socket.create_server(address, family=family).close()
+    except OSError as error:
+        reason = (error.strerror or str(error)).partition(" (")[0]
+        raise InputError(f"cannot listen on {listen}: {reason}") from None
+
+
+async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
+    settings, server, uri = plan.settings, Server(loops), default_uri()
+    if settings.encrypted:
+        loops.certificate, loops.private_key = identity(settings, plan.state_dir)
+        uri = certificates.application_uri(loops.certificate) or uri
+        for warning in certificate_warnings(settings, plan.state_dir, loops.certificate):
+            say(warning=warning)
+    server.set_endpoint(f"opc.tcp://{settings.listen}")
+    server.socket_address = host_and_port(settings.listen)
+    server.set_security_policy(_ENCRYPTED if settings.encrypted else [ua.SecurityPolicyType.NoSecurity])
+    offered = {ua.AnonymousIdentityToken: settings.admits_anonymous, ua.UserNameIdentityToken: settings.users}
+    server.set_identity_tokens([token for token, wanted in offered.items() if wanted])
+    server.name, server.product_uri = "Loopwright", "urn:loopwright"
+    server.application_type = ua.ApplicationType.Server
+    server.limits.max_message_size, loops.max_connections = _LONGEST_MESSAGE, MOST_CLIENTS
+
+    await server.init()
+    await server.set_application_uri(uri)
+    await server.register_namespace(NAMESPACE)
+    release = version("loopwright")
+    await server.set_build_info(server.product_uri, server.name, server.name, release, "", datetime.now(UTC))
+    limit = server.get_node(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
+    await limit.write_value(MOST_WRITES, ua.VariantType.UInt32)
+    redundancy = server.get_node(ObjectIds.Server_ServerRedundancy_RedundancySupport)
+    await redundancy.write_value(ua.RedundancySupport.None_.value, ua.VariantType.Int32)
+    return server
+
+
+def _say(**message: object) -> None:
+    print(json.dumps(message), flush=True)
+
+
+def _listen(deliver: Callable[[Frame], object]) -> None:
+    """In a thread, so that the end of the pipe ends the process, whatever else it is doing."""
+    try:
+        while True:
+            deliver(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(0)
+
+
+async def _main() -> None:
+    plan, frames, loop = pickle.load(sys.stdin.buffer), asyncio.Queue[Frame](), asyncio.get_running_loop()
+    arguments = [lambda frame: loop.call_soon_threadsafe(frames.put_nowait, frame)]
+    threading.Thread(target=_listen, args=arguments, daemon=True).start()
+    try:
+        await serve(plan, frames, _say)
+    except Exception as error:
+        _say(failed=str(error) if isinstance(error, InputError) else repr(error))
+    os._exit(1)  # an orderly exit would trip over the thread that is reading
+
+
+if __name__ == "__main__":
+    os.nice(_NICENESS)
+    gc.disable()  # until the nodes are built, which live for ever
+    logging.disable()  # asyncua logs an error for each request that it turns down
+    asyncio.run(_main())

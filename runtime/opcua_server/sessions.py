@@ -1,0 +1,75 @@
+"""asyncua's server and sessions, with our writes and without its traps."""
+
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.crypto.permission_rules import User
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.internal_session import InternalSession
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaprotocol_auto import DataChangeFilter
+
+from loopwright.runtime.opcua_server.address_space import READ
+from loopwright.runtime.opcua_server.variables import data_value
+from loopwright.runtime.opcua_server.writes import Writes
+
+MOST_CLIENTS = 50
+
+
+class LoopServer(InternalServer):
+    writes: Writes  # set once the nodes exist
+
+    def create_session(self, name: str, user: User | None = None, external: bool = False) -> InternalSession:
+        return _Session(self, self.aspace, self.subscription_service, name, user or User(), external)
+
+    def lookup_external_session(self, auth_token: ua.NodeId) -> None:
+        """A new connection logs in afresh. asyncua would join it to a session before checking its login."""
+
+    def register_server(self, server: Any, conf: Any = None) -> None:
+        """This is no discovery server, and asyncua asks for no login here."""
+        raise ServiceError(StatusCodes.BadServiceUnsupported)
+
+
+class _Session(InternalSession):
+    iserver: LoopServer
+
+    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        address = self.name[0]  # asyncua names a session by its peer's host and port
+        statuses = await self.iserver.writes.write(params.NodesToWrite, self.user.name, address)
+        return [
+            ua.StatusCode(ua.UInt32(status if item.NodeId in self.aspace else StatusCodes.BadNodeIdUnknown))
+            for item, status in zip(params.NodesToWrite, statuses, strict=True)
+        ]
+
+    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        values = await super().read(params)
+        if not self.iserver.writes.allowed(self.user.name):
+            for n, item in enumerate(params.NodesToRead):
+                if (
+                    item.AttributeId == AttributeIds.UserAccessLevel
+                    and values[n].StatusCode == ua.StatusCode()
+                ):
+                    values[n] = data_value(ua.Variant(READ, ua.VariantType.Byte))
+        return values
+
+    async def create_monitored_items(
+        self, params: ua.CreateMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemCreateResult]:
+        for item in params.ItemsToCreate:
+            _drop_deadband(item.RequestedParameters)
+        return await super().create_monitored_items(params)
+
+    async def modify_monitored_items(
+        self, params: ua.ModifyMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemModifyResult]:
+        for item in params.ItemsToModify:
+            _drop_deadband(item.RequestedParameters)
+        return await super().modify_monitored_items(params)
+
+
+def _drop_deadband(parameters: ua.MonitoringParameters) -> None:
+    """asyncua's deadband hides a change of status, and any drift that is slower than a band an update."""
+    if isinstance(parameters.Filter, DataChangeFilter):  # ua's is a subclass, which is never decoded
+        parameters.Filter.DeadbandType = ua.UInt32(ua.DeadbandType.None_)

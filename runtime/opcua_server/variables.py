@@ -1,0 +1,124 @@
+"""The variables that a SCADA sees, and their values and statuses as of the last frame."""
+
+import math
+import time
+from collections.abc import Callable
+from datetime import UTC
+from typing import Any, Literal, NamedTuple
+
+from asyncua import ua
+from asyncua.ua.status_codes import StatusCodes
+
+from loopwright.adapters import Quality
+from loopwright.runtime.opcua_server.messages import Frame, UnitState
+
+SILENCE = 3.0  # seconds past the interval with no frame, after which nothing is vouched for
+
+_Type = ua.VariantType
+
+
+def _good(_state: UnitState, _n: int) -> int:
+    return StatusCodes.Good
+
+
+class Variable(NamedTuple):
+    """`read` and `status` take the unit's state and the loop's position."""
+
+    meaning: str
+    type: ua.VariantType
+    read: Callable[[UnitState, int], Any]
+    status: Callable[[UnitState, int], int] = _good
+    scale: Literal["pv_scale", "mv_scale"] | None = None
+    command: Literal["setpoint", "output", "mode"] | None = None  # what writing it sets
+
+
+def _pv_status(state: UnitState, n: int) -> int:
+    if state.loops.quality[n] == Quality.BAD:
+        return StatusCodes.BadNoCommunication if state.loops.unreachable[n] else StatusCodes.BadSensorFailure
+    return StatusCodes.Uncertain if state.loops.quality[n] == Quality.UNCERTAIN else StatusCodes.Good
+
+
+def _output_status(state: UnitState, n: int) -> int:
+    if state.loops.output_unconfirmed[n]:
+        return StatusCodes.BadDeviceFailure
+    return StatusCodes.UncertainSubstituteValue if _mode(state, n) == "shadow" else StatusCodes.Good
+
+
+def _mode(state: UnitState, n: int) -> str:
+    return state.loops.mode_names[int(state.loops.mode[n])]
+
+
+def _field(name: str) -> Callable[[UnitState, int], Any]:
+    return lambda state, n: getattr(state.loops, name)[n].item()
+
+
+OF_A_LOOP = {
+    "PV": Variable("The measurement", _Type.Double, _field("pv"), _pv_status, "pv_scale"),
+    "Setpoint": Variable("The set point", _Type.Double, _field("setpoint"), _good, "pv_scale", "setpoint"),
+    "WorkingSetpoint": Variable(
+        "The set point, on its ramp", _Type.Double, _field("working_setpoint"), _good, "pv_scale"
+    ),
+    "Output": Variable("The output", _Type.Double, _field("output"), _output_status, "mv_scale", "output"),
+    "Auto": Variable("The target mode is auto", _Type.Boolean, _field("wants_auto"), command="mode"),
+    "Mode": Variable("The actual mode", _Type.String, _mode),
+    "Controlling": Variable("The actual mode is auto", _Type.Boolean, lambda *at: _mode(*at) == "auto"),
+    "Saturated": Variable("The output is held at a limit", _Type.Boolean, _field("saturated")),
+    "InAlarm": Variable("The loop has an alarm", _Type.Boolean, lambda state, n: state.in_alarm[n].item()),
+}
+OF_A_UNIT = {
+    "Scanning": Variable("Scans complete", _Type.Boolean, lambda state, _: state.scanning),
+    "Standby": Variable("Another instance has the outputs", _Type.Boolean, lambda state, _: state.standby),
+    "Alarms": Variable("Alarms standing", _Type.UInt32, lambda state, _: state.alarms),
+}
+
+
+class Point(NamedTuple):
+    """One variable of a unit, or of the loop at `position`."""
+
+    variable: Variable
+    unit: str
+    loop: str | None = None
+    position: int = 0
+
+
+class View:
+    """Values are worked out when they are asked for, so a frame costs nothing for nodes that no one reads."""
+
+    def __init__(self, interval: float) -> None:
+        self._lifetime = interval + SILENCE
+        self._units: dict[str, UnitState] = {}
+        self._expires = -math.inf
+
+    def take(self, frame: Frame) -> None:
+        self._units, self._expires = frame.units, frame.sent + self._lifetime
+
+    def state(self, unit: str) -> UnitState | None:
+        """None once the service has fallen silent."""
+        return self._units.get(unit) if time.monotonic() < self._expires else None
+
+    def objection(self, unit: str) -> int:
+        """The status of all of a unit's loops, where that is bad. Otherwise Good, which is 0."""
+        state = self.state(unit)
+        if state is None or not state.scanning:
+            return StatusCodes.BadNoCommunication
+        return StatusCodes.BadOutOfService if state.standby else StatusCodes.Good
+
+    def value(self, point: Point) -> ua.DataValue:
+        state, variable = self.state(point.unit), point.variable
+        if state is None or (point.loop is not None and self.objection(point.unit)):
+            return data_value(None, self.objection(point.unit))
+        value, status = variable.read(state, point.position), variable.status(state, point.position)
+        if ua.StatusCode(ua.UInt32(status)).is_bad():
+            return data_value(None, status)
+        if isinstance(value, float) and not math.isfinite(value):
+            return data_value(None, StatusCodes.BadWaitingForInitialData)
+        return data_value(ua.Variant(value, variable.type), status, state.time)
+
+
+def data_value(
+    value: ua.Variant | None, status: int = StatusCodes.Good, at: float | None = None
+) -> ua.DataValue:
+    now = ua.DateTime.now(UTC)
+    source = now if at is None else ua.DateTime.fromtimestamp(at, UTC)
+    code = ua.StatusCode(ua.UInt32(status))
+    return ua.DataValue(value or ua.Variant(), code, SourceTimestamp=source, ServerTimestamp=now)

@@ -1,0 +1,1 @@
+"""The scan: read the devices, step the controller, write the outputs."""

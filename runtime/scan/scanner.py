@@ -1,0 +1,295 @@
+"""The scan of one unit: read, control, write, on absolute deadlines."""
+
+import asyncio
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.adapters import open_device
+from loopwright.config import Refusal, Unit, format_duration, load_unit
+from loopwright.config.steptest import StepPlan
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.control import Controller, Mode
+from loopwright.runtime.control.alarms import LoopAlarms
+from loopwright.runtime.control.arrays import Values
+from loopwright.runtime.design_services import Advisers
+from loopwright.runtime.scan.devices import Field, OpenDevice
+from loopwright.runtime.scan.hmi_tags import Obey, Panel
+from loopwright.runtime.scan.mode_reason import pv_fault, why
+from loopwright.runtime.scan.signal_map import Wiring
+from loopwright.runtime.scan.steptest import StepTest
+from loopwright.runtime.scan.timing import Clock, Pace, next_deadline
+from loopwright.runtime.state.write_authority import Duty
+
+_ALARM_KINDS = {
+    "pv_high",
+    "pv_low",
+    "deviation",
+    "saturation",
+    "quality",
+    "control",
+    "manual_output",
+    "device",
+    "write",
+    "setpoint_tag",
+}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How the units of a service run. In `shadow` they compute everything and write nothing."""
+
+    shadow: bool = False
+    clock: Clock = field(default_factory=Clock)
+    open_device: OpenDevice = open_device
+    instance: str | None = None  # our name among those that share a unit
+    load_unit: Callable[[Path], Unit] = load_unit
+    advisers: Advisers = field(default_factory=Advisers)
+
+
+class Scanner:
+    """Commands reach `controller` between two steps, since both run on the one event loop."""
+
+    def __init__(
+        self,
+        unit: Unit,
+        options: RunOptions,
+        alarms: AlarmBoard,
+        pace: Pace,
+        duty: Duty,
+        obey: Obey,
+        after_scan: Callable[["Scanner"], None],
+        resumed: Collection[str] = (),
+        inhibits_ready: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """`resumed` are the loops that take up a saved mode."""
+        site, slack = unit.site, options.clock.slack
+        self.unit = unit
+        spans = {mv: ends[1] - ends[0] for mv in unit.drivers if (ends := site.tags[mv].range)}
+        self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack, mv_spans=spans)
+        self.field = Field(site, options.clock, alarms, options.open_device)
+        self.wiring = Wiring(unit, self.field, {} if options.shadow else site.watchdogs, slack)
+        self.watchdogs = self.wiring.watchdogs
+        self.panel = Panel(unit, self.field.image, alarms, resumed)
+        self.shadow, self._clock = options.shadow, options.clock
+        self._loop_alarms = LoopAlarms(
+            self.controller.settings, proving=any(each.echo for each in site.handshake)
+        )
+        self._alarms, self._pace, self._obey, self._after_scan = alarms, pace, obey, after_scan
+        self._inhibits_ready = inhibits_ready
+        self._known_resolution = self.field.resolution
+        self._unconfirmed = np.full(len(unit.loops), not self.shadow)
+        self._completed_at: float | None = None
+        self.steptest: StepTest | None = None  # the one that runs, or ran last
+        self.duty, self._term, self._term_began = duty, duty.term, -inf
+        self.stopped = self._leaving = False
+        self._scanning: asyncio.Task[None] | None = None
+        self._waiting: list[asyncio.Future[None]] = []
+
+    async def scan(self, elapsed: float) -> None:
+        # A new term starts with a scan on standby, so that it knows nothing but what it has read since.
+        if self._term is None and self.duty.term is not None:
+            self._term_began = asyncio.get_running_loop().time()
+        self._term = self.duty.term if self._term in (None, self.duty.term) else None
+        await self.field.read(since=self._term_began)
+        outputs = self._control(elapsed)
+        if self.standing_by:
+            self.wiring.stand_by()
+            self._unconfirmed.fill(not self.shadow)
+        elif not self.shadow:
+            await self.field.write(self.wiring.writes(outputs, self.controller), self._lease_end)
+            self._unconfirmed = self.wiring.unconfirmed(self.controller)
+            if self._unconfirmed.any():  # a loop that is put in auto gets one scan's credit
+                modes = self.controller.modes
+                self._unconfirmed &= modes.are(Mode.AUTO) | modes.are(Mode.WAITING)
+
+    async def run(self, patience: float) -> None:
+        """Scan until `stop`, after waiting up to `patience` seconds for the devices to connect."""
+        async with asyncio.TaskGroup() as tasks:
+            links = [tasks.create_task(link.maintain()) for link in self.field.links.values()]
+            if not self.stopped:
+                self._scanning = tasks.create_task(self._scan_forever(patience))
+                await asyncio.wait([self._scanning])
+            if (self._leaving or self.wiring.output_stage) and not (self.shadow or self.standing_by):
+                last = self.wiring.farewell() if self._leaving else self.wiring.contacts_off()
+                await self.field.write_last(last, self._lease_end)
+            for link in links:
+                link.cancel()
+        if not self._leaving:
+            self._alarms.clear(_ALARM_KINDS)  # the next scanner raises those that still hold
+
+    def stop(self, *, leaving: bool) -> None:
+        """End the scans. The PLC is told if we are `leaving`, and not if another scanner takes over."""
+        self.stopped, self._leaving = True, leaving
+        if self._scanning:
+            self._scanning.cancel()
+
+    def can_become(self, unit: Unit) -> bool:
+        """Whether `reconfigure` will do, or a new scanner is needed."""
+        return _skeleton(unit) == _skeleton(self.unit)
+
+    def reconfigure(self, unit: Unit) -> None:
+        """Take new gains and loop settings between two scans, with no bump and no reconnection."""
+        self.controller.retune(unit.tuning, unit.loops)
+        self.wiring.configure(unit)
+        self.panel.look_again()
+        self._loop_alarms.configure(self.controller.settings)
+        self.unit = unit
+
+    def succeed(self, other: "Scanner") -> None:
+        """After a reload that needed a new scanner, each valve that is wired as before carries on."""
+        self.wiring.output_stage.succeed(other.wiring.output_stage)
+        valves, before = _valves(self.unit), _valves(other.unit)
+        self.controller.succeed(other.controller, [pv for pv in valves if valves[pv] == before.get(pv)])
+
+    async def write_output(self, loop: str, value: float) -> str | None:
+        """Send an operator's output without waiting for a scan. Returns why it did not arrive."""
+        gains = self.unit.tuning.loops[self.controller.settings.position[loop]]
+        if self.shadow or gains.cascade or self.unit.loops[loop].rate:
+            return None  # the scans take it there
+        if self.standing_by:
+            failure: str | None = "this instance's lease has run out"
+        else:
+            failure = await self.field.write_now(
+                gains.mv, self.wiring.one_write(gains.mv, value), self._lease_end
+            )
+        if failure:
+            self.controller.withdraw_output(loop)
+            self.wiring.withdraw(gains.mv)
+        return failure
+
+    def plan_steptest(self, plan: StepPlan) -> StepTest:
+        """A test that could start now. Raises InputError or Refusal if this one could not."""
+        self.duty.check()
+        if self.shadow or self.testing:
+            raise Refusal(
+                "a unit in shadow moves nothing" if self.shadow else "a step test is running already"
+            )
+        return StepTest(plan, self.unit, self.controller, self.field.image, self._clock)
+
+    @property
+    def modes(self) -> NDArray[np.int8]:
+        """Each loop's Mode as it is shown. A loop is in auto only while its outputs are known to arrive."""
+        modes = self.controller.modes
+        return np.where(self._unconfirmed & modes.are(Mode.AUTO), np.int8(Mode.WAITING), modes.actual)
+
+    @property
+    def standing_by(self) -> bool:
+        """Whether another instance has the outputs, or may have."""
+        return self._term is None or self._term != self.duty.term
+
+    @property
+    def _lease_end(self) -> float:
+        return self.duty.until(self._term)
+
+    @property
+    def testing(self) -> bool:
+        return self.steptest is not None and self.steptest.running
+
+    @property
+    def healthy(self) -> bool:
+        """Whether scans complete."""
+        if self._completed_at is None:
+            return False
+        return self._clock.now() - self._completed_at < 3 * self.unit.site.period + 2 * self._clock.speed
+
+    def next_scan(self) -> asyncio.Future[None]:
+        """Done once a scan that starts after this call is complete."""
+        self._waiting.append(done := asyncio.get_running_loop().create_future())
+        return done
+
+    def _control(self, elapsed: float) -> Values:
+        if self._known_resolution is not self.field.resolution:  # a connection has shown the tags' types
+            self._known_resolution = self.field.resolution
+            self.controller.set_resolution(self.wiring.resolution)
+        dt = min(elapsed, self.controller.longest_step)
+        on_duty = not self.standing_by
+        self.wiring.listen(dt, self.duty, self.controller.modes, inhibited=self._inhibits_ready())
+        if on_duty:
+            self.panel.read(self._obey)
+        measurements = self.wiring.measurements(self.controller, on_duty)
+        test = self.steptest if self.testing else None
+        if test:
+            test.steer()
+        outputs = self.controller.step(measurements, elapsed)
+        if test:
+            test.record(outputs)
+        self._raise_alarms(dt, on_duty)
+        return outputs
+
+    async def _scan_forever(self, patience: float) -> None:
+        clock, period = self._clock, self.unit.site.period
+        await self.field.first_contact(patience)
+        deadline = clock.now()
+        previous = deadline - period
+        while True:
+            started, waiting, self._waiting = clock.now(), self._waiting, []
+            await self.scan(started - previous)
+            previous, self._completed_at = started, clock.now()
+
+            lateness = clock.real(started - deadline)
+            deadline, missed = next_deadline(deadline, period, started, self._completed_at)
+            self._pace.record(
+                lateness,
+                clock.real(self._completed_at - started),
+                missed or not self.field.kept_pace,
+                clock.real(period),
+            )
+            self._after_scan(self)
+            for done in waiting:
+                if not done.cancelled():
+                    done.set_result(None)
+            await clock.sleep_until(deadline)
+
+    def _raise_alarms(self, dt: float, on_duty: bool) -> None:
+        for n, kind, stands in self._loop_alarms.update(self.controller, dt, on_duty=on_duty):
+            loop = self.controller.settings.names[n]
+            self._alarms.set(kind, loop, self._alarm_text(kind, loop) if stands else None)
+        site = self.unit.site
+        text = (
+            f"scans do not keep their period of {format_duration(site.period)}"
+            if self._pace.overrunning
+            else None
+        )
+        self._alarms.set("overrun", site.name, text)
+
+    def _alarm_text(self, kind: str, loop: str) -> str:
+        controller, n = self.controller, self.controller.settings.position[loop]
+        if kind == "control":
+            return f"asked to be in auto, but {why(self, n)}"
+        if kind == "manual_output" and controller.missed_outputs is not None:
+            return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
+        limits = self.unit.loops[loop].alarms
+        return {
+            "pv_high": f"the pv is above {limits.high}",
+            "pv_low": f"the pv is below {limits.low}",
+            "deviation": f"the pv is more than {limits.deviation} from its set point",
+            "saturation": "the output is held at a limit",
+            "quality": pv_fault(self, loop),
+        }[kind]
+
+
+def _valves(unit: Unit) -> dict[str, object]:
+    """By loop: where its mv is, and how it is scaled."""
+    mvs = {gains.pv: gains.mv for gains in unit.tuning.loops if not gains.cascade}
+    return {pv: (unit.site.tags[mv], unit.site.places(mv)) for pv, mv in mvs.items()}
+
+
+def _skeleton(unit: Unit) -> object:
+    """What a scanner is built round, and cannot change."""
+    site = unit.site
+    tags = [(loop.readback, loop.setpoint_tag, loop.mode_tag) for loop in unit.loops.values()]
+    sealed = [unit.sealed_outputs(device) for device, each in site.watchdogs.items() if each.epoch]
+    return (
+        site.period,
+        site.devices,
+        site.tags,
+        site.handshake,
+        list(unit.tuning.pairing.items()),
+        tags,
+        sealed,
+    )

@@ -1,0 +1,276 @@
+"""Which tag is which signal: from a scan's tags to the controller's measurements, and back."""
+
+from dataclasses import dataclass
+from math import isfinite
+
+import numpy as np
+import structlog
+
+from loopwright.config import Handshake, Unit
+from loopwright.runtime.control import Controller, Measurements, Mode
+from loopwright.runtime.control.arrays import Index, Mask, Values
+from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
+from loopwright.runtime.control.modes import Modes
+from loopwright.runtime.scan.devices import Field
+from loopwright.runtime.scan.epoch_frames import Frame, seal
+from loopwright.runtime.scan.output_stage import OutputStage
+from loopwright.runtime.scan.write_policy import WritePolicy
+from loopwright.runtime.state.write_authority import Duty
+
+# The heartbeat wraps here, so that it fits a PLC's INT, or the smaller type that its tag has.
+_BEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
+_DEFAULT_BEAT_MODULUS = 2**15
+_WRITE_LAG = 2  # periods that a slow device may take to confirm a write
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A device behind a watchdog handshake, with the loops whose mvs it holds."""
+
+    device: str
+    watchdog: Watchdog
+    tags: dict[str, int]
+    loops: Index
+    frame: Frame | None
+
+
+def _guard(
+    unit: Unit, field: Field, device: str, handshake: Handshake, slack: float, loops: Index
+) -> _Guarded:
+    tags = {role: field.image.position[tag] for role, tag in handshake.tags.items()}
+    watchdog = Watchdog((handshake.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
+    frame = None
+    if handshake.epoch:
+        header = np.array([tags["epoch"], tags["heartbeat"], tags["ready"]])
+        frame = Frame(header, field.image.index(unit.sealed_outputs(device)), tags["seal"])
+    return _Guarded(device, watchdog, tags, loops, frame)
+
+
+class Wiring:
+    """With no `handshakes`, as in shadow, every output that can be read back counts as ours."""
+
+    def __init__(self, unit: Unit, field: Field, handshakes: dict[str, Handshake], slack: float) -> None:
+        self._field, self._slack = field, slack
+        self._log = structlog.get_logger(unit=unit.site.name)
+        index, loops = field.image.index, list(unit.loops.values())
+        mvs = [None if gains.cascade else gains.mv for gains in unit.tuning.loops]
+
+        self.pv, self.mv = index(unit.loops), index(mvs)
+        self.readback = index(loop.readback or mv for loop, mv in zip(loops, mvs, strict=True))
+        self._own_readback = self.readback != self.mv
+        self._any_own_readback = bool(self._own_readback.any())
+        self._engaged = np.zeros(len(mvs), bool)  # in the last scan
+        self._commands = np.full(len(mvs), np.nan)
+        self.output_stage = OutputStage(unit, field.image)
+        self.configure(unit)
+
+        devices = [mv and unit.site.tags[mv].device for mv in mvs]
+        self._guarded = [
+            _guard(
+                unit, field, device, handshake, slack, np.flatnonzero([each == device for each in devices])
+            )
+            for device, handshake in handshakes.items()
+        ]
+        self.watchdogs = {guarded.device: guarded.watchdog for guarded in self._guarded}
+
+    def configure(self, unit: Unit) -> None:
+        """Take up the loop settings that may change while the devices stay connected."""
+        index, loops = self._field.image.index, list(unit.loops.values())
+        self._policy = WritePolicy(unit, self._field)
+        self._use_uncertain = np.array([loop.use_uncertain for loop in loops])
+        self._disturbances = index(entry.disturbance for entry in unit.tuning.feedforward)
+        self._interlock, self._track = (
+            index(loop.interlock for loop in loops),
+            index(loop.track_tag for loop in loops),
+        )
+        self._track_output = np.array([loop.track_output for loop in loops], float)
+        # An interlock with nothing to track says that the PLC has the valve. The mv must not be stale after.
+        self._left_to_plc = self._own_readback & (self._track < 0) & np.isnan(self._track_output)
+        self._any_interlock = any(loop.interlock for loop in loops)
+        self._reporting = np.flatnonzero([bool(loop.controlling_tag) for loop in loops])
+        self._controlling = index(loop.controlling_tag for loop in loops if loop.controlling_tag)
+
+    @property
+    def resolution(self) -> Values:
+        """By loop: one count of its mv, and one of its readback."""
+        count = self._field.resolution
+        return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
+
+    def listen(self, dt: float, duty: Duty, modes: Modes, *, inhibited: bool = False) -> None:
+        """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
+        self.output_stage.read(self._field.refused)
+        for guarded in self._guarded:
+            guarded.watchdog.inhibited = inhibited
+            self._listen(guarded, dt, duty, modes)
+
+    def stand_by(self) -> None:
+        """In place of `writes`, while the outputs are not ours."""
+        for link in self._field.links.values():
+            link.forget_writes()
+        for guarded in self._guarded:
+            guarded.watchdog.stand_by()
+            if guarded.frame:
+                guarded.frame.forget()
+
+    def measurements(self, controller: Controller, on_duty: bool) -> Measurements:
+        field, image = self._field, self._field.image
+        unwritable = field.refused | image.absent | image.late
+        late = image.late[self.readback] | (image.late[self.pv] & controller.modes.wants_auto)
+        reachable, engaged = ~(unwritable[self.mv] | late), np.full(len(self.mv), on_duty)
+        if field.overridden is not None:
+            engaged &= ~field.overridden[self.mv]
+        readback, mv = self._usable(self.readback), None
+        if self._any_own_readback:
+            mv = np.where(self._own_readback, image.good[self.mv], np.nan)
+        for guarded in self._guarded:
+            if not guarded.watchdog.engaged:
+                engaged[guarded.loops] = False
+            elif guarded.watchdog.in_doubt:
+                reachable[guarded.loops] = False
+            elif mv is not None:
+                _start_from_command(readback, mv, guarded.loops, controller)
+        interlock = track = None
+        if self._any_interlock:
+            interlock = np.where(self._interlock < 0, 0.0, image.good[self._interlock])
+            track = np.where(self._track < 0, self._track_output, image.good[self._track])
+        self._engaged = engaged
+        return Measurements(
+            pv=self._usable(self.pv),
+            readback=readback,
+            disturbances=image.good[self._disturbances],
+            engaged=engaged,
+            interlock=interlock,
+            track=track,
+            mv=mv,
+            reachable=reachable,
+            reconnected=None if field.reconnected is None else field.reconnected[self.mv],
+        )
+
+    def writes(self, outputs: Values, controller: Controller) -> Values:
+        """What this scan writes, by tag."""
+        values, silent, modes = self._nothing(), np.isnan(outputs), controller.modes
+        values[self.mv] = np.where(silent, self._offers(controller), outputs) if silent.any() else outputs
+        if self._reporting.size:
+            values[self._controlling] = modes.are(Mode.AUTO)[self._reporting]
+        if self.output_stage or self._policy:
+            unled = modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
+            ours = ~(modes.are(Mode.WAITING) | unled)
+            self.output_stage.write(values, ours, self._field.refused)
+            if self._policy:
+                offering = np.zeros_like(ours)
+                for guarded in self._guarded:
+                    offering[guarded.loops] = guarded.watchdog.stage is Stage.OFFERING
+                self._policy.apply(values, controller, ours & ~modes.paused, offering)
+        for guarded in self._guarded:
+            watchdog, heartbeat = guarded.watchdog, guarded.tags["heartbeat"]
+            modulus = _BEAT_MODULUS.get(self._field.types[heartbeat], _DEFAULT_BEAT_MODULUS)
+            succeeded = watchdog.heard and self._field.links[guarded.device].take_write_success()
+            values[heartbeat] = watchdog.beat(succeeded, modulus)
+            values[guarded.tags["ready"]] = watchdog.ready
+            if guarded.frame:
+                values[guarded.tags["epoch"]] = watchdog.epoch
+                if not watchdog.engaged:
+                    guarded.frame.forget()
+        self._commands = controller.outputs
+        return self._sealed(values, self._guarded)
+
+    def unconfirmed(self, controller: Controller) -> Mask:
+        """By loop: no write has reached its valve for longer than a loop rides through."""
+        field, settings = self._field, controller.settings
+        patience = (np.maximum(settings.ride_through, _WRITE_LAG) + _WRITE_LAG) * settings.period
+        overdue: Mask = field.confirmed_at[self.mv] < field.now - field.clock.real(1.0) * (
+            patience + self._slack
+        )
+        if self._policy:
+            overdue &= ~self._policy.up_to_date[self.mv]
+        return overdue[settings.innermost]
+
+    def one_write(self, tag: str, value: float) -> Values:
+        """What an operator's output writes between two scans."""
+        values, image = self._nothing(), self._field.image
+        values[image.position[tag]] = value
+        self.output_stage.write_now(values)
+        self._policy.note(values)
+        return self._sealed(values, [each for each in self._guarded if each.device == image.tags[tag].device])
+
+    def withdraw(self, tag: str) -> None:
+        """An operator's output that the device did not confirm is never sent later."""
+        self.output_stage.withdraw(tag)
+        for frame in (guarded.frame for guarded in self._guarded if guarded.frame):
+            frame.forget(self._field.image.position[tag])
+
+    def contacts_off(self) -> Values:
+        """What is written when another scanner takes over, which may not know these contacts."""
+        self.output_stage.switch_off(values := self._nothing())
+        return self._sealed(values, self._guarded)
+
+    def farewell(self) -> Values:
+        """What is written on leaving: we are not ready, and control nothing. The outputs stay."""
+        values = self._nothing()
+        self.output_stage.switch_off(values)
+        values[self._controlling] = 0.0
+        values[[guarded.tags["ready"] for guarded in self._guarded]] = 0.0
+        return self._sealed(values, self._guarded)
+
+    def _sealed(self, values: Values, devices: list[_Guarded]) -> Values:
+        for guarded in devices:
+            if not (frame := guarded.frame):
+                continue
+            if not guarded.watchdog.heard:
+                frame.withhold(values)
+                continue
+            in_force = self._nothing()
+            in_force[self.mv] = self._commands if guarded.watchdog.engaged else self._fresh_readback
+            if (tags := frame.complete(values, in_force)) is not None:
+                values[frame.seal_tag] = seal(self._field.as_held(values)[tags])
+        return values
+
+    def _offers(self, controller: Controller) -> Values:
+        """The value in force, for each mv that the field does not take from us now, but may at any moment."""
+        offering = self._left_to_plc & controller.modes.are(Mode.TRACK)
+        retrying = self._field.refused[self.mv] & self._engaged
+        for guarded in self._guarded:
+            watchdog, loops = guarded.watchdog, guarded.loops
+            if watchdog.stage is not Stage.ACTIVE:
+                # Until the permit, an mv tag that is its own readback is the PLC's to write.
+                tracking = self._own_readback[loops] & (watchdog.stage is not Stage.UNHEARD)
+                offering[loops] = (tracking & (not watchdog.engaged)) | (watchdog.stage is Stage.OFFERING)
+                retrying[loops] = False
+        readback = self._fresh_readback
+        retry = np.where(retrying & ~np.isnan(readback), controller.outputs, np.nan)
+        return np.where(offering, readback, retry)
+
+    @property
+    def _fresh_readback(self) -> Values:
+        return np.where(self._field.image.late[self.readback], np.nan, self._usable(self.readback))
+
+    def _listen(self, guarded: _Guarded, dt: float, duty: Duty, modes: Modes) -> None:
+        image, watchdog, tags = self._field.image, guarded.watchdog, guarded.tags
+        plc = FromPlc(**{role: float(image.good[tags[role]]) for role in FromPlc._fields if role in tags})
+        bad = np.isnan(self._usable(self.readback))
+        readbacks_good = (
+            not bad[guarded.loops].any() or not (bad & ~modes.can_ride_through)[guarded.loops].any()
+        )
+        if plc.accepted_epoch is not None and isfinite(plc.accepted_epoch):
+            watchdog.epoch = duty.epoch(guarded.device, int(plc.accepted_epoch))
+        before = watchdog.stage
+        if (stage := watchdog.listen(plc, readbacks_good, dt)) is not before:
+            self._log.info("handshake", device=guarded.device, stage=stage.name.lower(), because=stage.value)
+        if stage in (Stage.UNPROVEN, Stage.HALTED):
+            image.spoil(guarded.device, watchdog.reason)
+
+    def _usable(self, tags: Index) -> Values:
+        image = self._field.image
+        return np.where(self._use_uncertain, image.values[tags], image.good[tags])
+
+    def _nothing(self) -> Values:
+        return np.full(len(self._field.image.values), np.nan)
+
+
+def _start_from_command(readback: Values, mv: Values, loops: Index, controller: Controller) -> None:
+    """While the PLC is active the mv tag is in force, so a position near it is only that valve's error."""
+    settings = controller.settings
+    starting = loops[controller.modes.are(Mode.WAITING)[loops]]
+    if starting.size:
+        near = np.abs(mv - readback) <= settings.readback_tolerance + settings.position_error
+        readback[starting] = np.where(near, mv, readback)[starting]

@@ -1,0 +1,116 @@
+"""The duty of an instance that shares a unit: it may write while it has the claim, and its lease holds."""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from typing import Any
+
+from loopwright.runtime.standby.presence import Presence
+from loopwright.runtime.standby.records import Claim
+from loopwright.runtime.standby.session import now
+from loopwright.runtime.standby.shared_state import Ledger
+from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateLoss
+from loopwright.runtime.state.write_authority import Duty, NotOwner
+
+
+class Tenure(Duty):
+    """A `Seat` begins and ends the terms. One also ends by itself, the moment that the lease runs out."""
+
+    def __init__(self, unit: str, presence: Presence, ledger: Ledger) -> None:
+        self.unit, self.presence, self.ledger = unit, presence, ledger
+        self.passing_on = False  # another instance may have been given the unit
+        self.last_epoch: int | None = None  # that of our latest term
+        self._session = presence.session
+        self._claim = 0  # the revision of the claim that we act on
+        self._lease = 0  # that of our latest term
+        self._terms = 0
+        self._accepted: dict[str, int] = {}
+
+    def begin(self, claim: Claim, revision: int) -> None:
+        self.last_epoch, self._claim, self.passing_on = claim.epoch, revision, False
+        self._lease, self._terms = self._session.lease, self._terms + 1
+        self.ledger.inherit()
+
+    def end(self) -> None:
+        self._claim = 0
+
+    @property
+    def highest_epoch(self) -> int:
+        """The latest that we have had, or that the unit's devices have shown us."""
+        return max([self.last_epoch or 0, *self._accepted.values()])
+
+    @property
+    def devices_ahead(self) -> set[str]:
+        """Those that have accepted a later epoch than ours."""
+        return {device for device, epoch in self._accepted.items() if epoch > (self.last_epoch or 0)}
+
+    @property
+    def term(self) -> int | None:
+        session = self._session
+        claim = session.keys.get(Claim.key(self.unit))
+        ours = claim and (claim.revision, claim.lease) == (self._claim, session.lease)
+        return self._terms if ours and now() < session.valid_until else None
+
+    @property
+    def following(self) -> bool:
+        """Not if we were the last to own the unit, as our state may then be newer than etcd's."""
+        if self.term:
+            return False
+        return self.last_epoch is None or self._owned_elsewhere or self.ledger.overtaken
+
+    @property
+    def why_idle(self) -> str:
+        if not self._session.live:
+            return "no lease from etcd"
+        return f'"{owner.instance}" owns it' if (owner := self._other_owner) else "changing owner"
+
+    def until(self, term: int | None) -> float:
+        return self._session.valid_until if term is not None and term == self.term else -inf
+
+    def epoch(self, device: str, accepted: int) -> int:
+        self._accepted[device] = accepted
+        return self.last_epoch if self.last_epoch and self._claim else accepted
+
+    def check(self, *, to_manual: bool = False) -> None:
+        if self.term or (to_manual and not (self.following or self.passing_on)):
+            return
+        if owner := self._other_owner:
+            raise NotOwner(
+                f'this instance stands by; "{self.unit}" is owned by "{owner.instance}" at {owner.url}',
+                owner.url,
+            )
+        reason = (
+            f"etcd cannot be reached: {self._session.fault}" if self._session.fault else "one is being chosen"
+        )
+        raise NotOwner(f'this instance stands by, and knows no owner of "{self.unit}"; {reason}')
+
+    async def share(
+        self,
+        loops: Mapping[str, SavedLoop],
+        retune: Retune | None,
+        entries: Sequence[AuditEntry],
+        loss: StateLoss | None,
+    ) -> bool:
+        if self.following:
+            return False
+        term = self.term
+        await self.ledger.store(self._claim, lambda: self.until(term) > -inf, loops, retune, entries, loss)
+        return True
+
+    def describe(self) -> dict[str, Any]:
+        claim = self.presence.roster.claims.get(self.unit) if self.term else self._other_owner
+        return {
+            "role": "owner" if self.term else "standby",
+            "instance": self.presence.name,
+            "epoch": claim and claim.epoch,
+            "owner": claim and {"instance": claim.instance, "url": claim.url},
+            "etcd": self._session.fault,
+        }
+
+    @property
+    def _owned_elsewhere(self) -> bool:
+        """As far as we know."""
+        return self.presence.roster.owners.get(self.unit) not in (None, self._session.lease, self._lease)
+
+    @property
+    def _other_owner(self) -> Claim | None:
+        return self.presence.roster.claims.get(self.unit) if self._owned_elsewhere else None

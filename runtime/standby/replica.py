@@ -1,0 +1,98 @@
+"""Keeps a standby's unit as its owner has it, and knows what may resume when it takes over."""
+
+import time
+from math import inf
+
+from loopwright.config import Unit
+from loopwright.runtime.standby.digest import files_digest
+from loopwright.runtime.standby.lease_authority import Tenure
+from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
+from loopwright.runtime.standby.session import now
+from loopwright.runtime.standby.shared_state import AUDIT_KNOWN
+from loopwright.runtime.state.resume import outage_objection
+from loopwright.runtime.state.store import StateLoss
+from loopwright.runtime.threads import in_background
+from loopwright.runtime.unit import Station
+
+
+class Understudy:
+    """Raises Unreadable for a state that this release cannot take up."""
+
+    def __init__(self, station: Station, tenure: Tenure) -> None:
+        self._station, self._tenure, self._presence = station, tenure, tenure.presence
+        self._digested: Unit | None = None
+        self._copied: object = None
+        self._copied_retune: object = None
+        self._owned_at = -inf  # when we last saw that the unit had an owner
+
+    async def prepare(self) -> None:
+        journal = self._station.journal
+        change = await journal.last("tuning")
+        self._tenure.ledger.unseen([*await journal.audit(AUDIT_KNOWN), *([change] if change else [])])
+
+    async def follow(self) -> None:
+        station, tenure, session = self._station, self._tenure, self._presence.session
+        if self._digested is not (filed := station.filed):
+            tenure.ledger.files, self._digested = await in_background(lambda: files_digest(filed)), filed
+        owner = self._presence.roster.owners.get(station.name)
+        stirred = any(session.witnessed(kind.key(station.name)) for kind in (Claim, Alive))
+        if tenure.term or (session.live and owner not in (None, session.lease) and stirred):
+            self._owned_at = now()
+        while tenure.following and self._copied != (latest := self._latest):
+            await self._copy()
+            self._copied = latest
+
+    async def take_over(self, claim: Claim) -> None:
+        """After this, the loops are as they must be for the first write."""
+        await self.follow()
+        shared = self._presence.read(Loops, self._station.name) if self._tenure.following else None
+        loops = shared.loops if shared else self._station.desk.loops()
+        if shared and shared.lost:  # a change of owner must not raise `ready`
+            self._station.journal.report_loss(StateLoss(shared.lost))
+        objection = None if self._just_handed(claim) else self._objection()
+        self._station.take_over(loops, objection, first=not (shared or self._tenure.last_epoch))
+        self._station.alarms.clear({"files"})  # ours are the ones that count now
+        self._copied = self._copied_retune = None
+
+    @property
+    def _latest(self) -> object:
+        keys, unit = self._presence.session.keys, self._station.name
+        return keys.get(Loops.key(unit)), keys.get(Tuned.key(unit)), self._tenure.ledger.files
+
+    async def _copy(self) -> None:
+        station, ledger = self._station, self._tenure.ledger
+        state, tuned = self._presence.read(Loops, station.name), self._presence.read(Tuned, station.name)
+        if state is None or tuned is None:
+            return
+        alike = state.files == ledger.files
+        if self._copied_retune != (latest := (tuned.retune, ledger.files)):
+            await station.imitate_retune(tuned.retune, vetted=alike)
+            self._copied_retune = latest
+        station.imitate(state.loops)
+        if (loss := station.journal.loss) and not state.lost:
+            station.journal.report_loss(loss._replace(recovered=True))
+        entries = ledger.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
+        station.journal.note(*sorted(entries, key=lambda entry: entry.time))
+        differ = "this instance's files differ from those of the last owner; bring them in line, and reload"
+        station.alarms.set("files", station.name, None if alike else differ)
+
+    def _just_handed(self, claim: Claim) -> bool:
+        """Not by a hand-over from before an outage, whose claim etcd has kept."""
+        new = claim.epoch != self._tenure.last_epoch
+        return (
+            bool(claim.handed_by) and new and self._presence.session.witnessed(Claim.key(self._station.name))
+        )
+
+    def _objection(self) -> str | None:
+        """By our own clock where we have seen the last owner, and otherwise by the wall clock."""
+        limit, speed = self._station.filed.site.resume_within, self._station.options.clock.speed
+        unseen = now() - self._owned_at + self._presence.session.seconds
+        if unseen * speed < limit:
+            return None
+        try:
+            alive = self._presence.read(Alive, self._station.name)
+        except Unreadable as error:
+            return f"the length of the outage is unknown, as {error}"
+        if alive is None and unseen == inf:
+            return None
+        return outage_objection(alive.time if alive else time.time() - unseen, limit, speed)

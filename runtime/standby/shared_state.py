@@ -1,0 +1,111 @@
+"""A unit's set points, modes and retune in etcd, where only its owner can write them."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from math import inf
+
+from loopwright.runtime.standby.etcd import Entry, EtcdError, NoRoom, Put
+from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
+from loopwright.runtime.standby.session import Session, now
+from loopwright.runtime.state.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
+from loopwright.runtime.state.writer import PATIENCE
+
+AUDIT_SHARED = 50  # the newest entries go with the state, and the standbys copy them
+AUDIT_KNOWN = 4 * AUDIT_SHARED
+
+_LARGEST = 1_400_000  # bytes; etcd's default limit for a request is 1.5 MiB
+_RETRY_AFTER = 0.1
+
+
+class Ledger:
+    def __init__(self, session: Session, unit: str, alive_every: float) -> None:
+        self.files = ""  # a digest of what this instance runs on
+        self._session, self._unit, self._alive_every = session, unit, alive_every
+        self._audit: deque[AuditEntry] = deque(maxlen=AUDIT_KNOWN)
+        self._change: AuditEntry | None = None
+        self._stored: tuple[Loops, Tuned] | None = None  # None: not known
+        self._alive_at = -inf
+        self._writer = secrets.token_hex(8)
+        self._inherited: Entry | None = None
+
+    @property
+    def overtaken(self) -> bool:
+        """Whether another instance has stored a state since our latest term began."""
+        entry = self._session.keys.get(Alive.key(self._unit))
+        try:
+            return entry != self._inherited and not (
+                entry and Alive.decode(entry.value).writer == self._writer
+            )
+        except Unreadable:
+            return True
+
+    def unseen(self, entries: Iterable[AuditEntry]) -> list[AuditEntry]:
+        """Those that the audit trail here lacks. From now on it counts as having them."""
+        fresh = [entry for entry in entries if entry not in self._audit and entry != self._change]
+        self._audit.extend(entry for entry in fresh if entry.what != "tuning")
+        self._change = _last_change(fresh) or self._change
+        return fresh
+
+    def inherit(self) -> None:
+        """A term begins, from what etcd has now."""
+        self._inherited = self._session.keys.get(Alive.key(self._unit))
+        self.forget()
+
+    def forget(self) -> None:
+        """The next `store` writes everything."""
+        self._stored = None
+
+    async def store(
+        self,
+        claim: int,
+        holds: Callable[[], bool],
+        loops: Mapping[str, SavedLoop],
+        retune: Retune | None,
+        entries: Sequence[AuditEntry],
+        loss: StateLoss | None,
+    ) -> None:
+        """Write while the claim with that revision `holds`, or raise StorageError."""
+        entries = entries[-AUDIT_KNOWN:]
+        fresh = [entry for entry in entries if entry.what != "tuning" and entry not in self._audit]
+        audit = [*self._audit, *fresh][-AUDIT_SHARED:]
+        lost = loss.cause if loss and not loss.recovered else None
+        state = Loops.model_construct(loops=dict(loops), files=self.files, audit=audit, lost=lost)
+        tuned = Tuned(retune=retune, change=_last_change(entries) or self._change)
+        if not all(kind.key(self._unit) in self._session.keys for kind in (Loops, Tuned, Alive)):
+            self.forget()
+        stored, puts = self._stored, []
+        if stored != (state, tuned):
+            puts.append(Put(Loops.key(self._unit), state.encode()))
+        if stored is None or stored[1] != tuned:
+            puts.append(Put(Tuned.key(self._unit), tuned.encode()))
+        if puts or (holds() and now() - self._alive_at >= self._alive_every):
+            self._stored = None
+            alive = Alive(time=time.time(), writer=self._writer)
+            await self._commit(claim, holds, [*puts, Put(Alive.key(self._unit), alive.encode())])
+            self._stored, self._alive_at = (state, tuned), now()
+        self.unseen(entries)
+
+    async def _commit(self, claim: int, holds: Callable[[], bool], puts: Sequence[Put]) -> None:
+        if sum(len(put.value or b"") for put in puts) > _LARGEST:
+            raise StorageError("the state is too large for etcd; split the unit")
+        session, key, deadline = self._session, Loops.key(self._unit), now() + PATIENCE
+        failure = StorageError
+        while holds() and now() < deadline:
+            # The second condition keeps a write that we gave up on from landing after this one.
+            expected = {Claim.key(self._unit): claim, key: session.revision_of(key)}
+            try:
+                if session.connected and await session.commit(expected, puts):
+                    return
+            except NoRoom as error:
+                raise failure(f"the state cannot be stored in etcd: {error}") from None
+            except EtcdError:
+                failure = InDoubt
+            await session.news(_RETRY_AFTER)
+        reason = session.fault or ("it does not answer" if holds() else "this instance has lost its lease")
+        raise failure(f"the state cannot be stored in etcd: {reason}")
+
+
+def _last_change(entries: Sequence[AuditEntry]) -> AuditEntry | None:
+    return next((entry for entry in reversed(entries) if entry.what == "tuning"), None)

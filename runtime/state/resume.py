@@ -1,0 +1,81 @@
+"""What a unit takes up again after a restart or a reload, and what it lets go."""
+
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from loopwright.config import InputError, Refusal, Tuning, Unit, format_duration
+from loopwright.config.files import parse_toml
+from loopwright.runtime.control import Controller, Intent
+from loopwright.runtime.state.store import Retune, SavedLoop
+from loopwright.runtime.threads import in_background
+
+Vet = Callable[[Unit], Awaitable[None]]  # raises Refusal for a tuning that must not run
+
+_CLOCK_SLACK = 5.0  # seconds by which the wall clock may have been set back
+
+
+class VerificationFailed(Refusal):
+    """The verification itself broke down, which says nothing about the tuning."""
+
+
+class ChosenTuning(NamedTuple):
+    unit: Unit
+    retune: Retune | None
+    remark: str | None = None
+
+
+async def choose_tuning(filed: Unit, retune: Retune | None, vet: Vet) -> ChosenTuning:
+    """A saved retune holds until the tuning file is changed, or until it no longer fits the site."""
+    await vet(filed)
+    if retune is None:
+        return ChosenTuning(filed, None)
+    dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
+    try:
+        tuning, instead_of = await in_background(
+            lambda: [Tuning.parse(parse_toml(text, "saved retune"), "saved retune") for text in retune]
+        )
+        if tuning == filed.tuning:
+            return ChosenTuning(filed, None)
+        if instead_of != filed.tuning:
+            return ChosenTuning(filed, None, f"{dropped}{filed.site.tuning} has been changed since")
+        await vet(unit := replace(filed, tuning=tuning))
+    except VerificationFailed:
+        raise
+    except (InputError, Refusal) as error:
+        return ChosenTuning(filed, None, f"{dropped}{error}")
+    return ChosenTuning(unit, retune, describe_retune(filed))
+
+
+def describe_retune(filed: Unit) -> str:
+    return f"a saved retune is in force, and differs from {filed.site.tuning}"
+
+
+def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
+    """Why auto must not resume, if it must not."""
+    outage = time.time() - (alive_at or 0.0)
+    if outage < -_CLOCK_SLACK:
+        return "the clock has been set back, so the length of the outage is unknown"
+    if max(outage, 0.0) * speed >= limit:
+        return f"the outage of {format_duration(outage * speed)} was not within {format_duration(limit)}"
+    return None
+
+
+def restore(controller: Controller, saved: Mapping[str, SavedLoop], objection: str | None) -> dict[str, str]:
+    """Give the loops their saved set points and modes. Returns why any is left in manual."""
+    reasons = {}
+    for name, mv in controller.tuning.pairing.items():
+        if name not in saved:
+            continue
+        intent = saved[name].intent
+        reason = objection if mv == saved[name].mv else f'its mv was "{saved[name].mv}" and is now "{mv}"'
+        try:
+            controller.restore(name, intent._replace(auto=intent.auto and not reason))
+        except InputError as error:
+            controller.restore(name, Intent(setpoint=None, auto=False))
+            reasons[name] = f"as saved, {error}"
+        else:
+            if intent.auto and reason:
+                reasons[name] = reason
+    return reasons

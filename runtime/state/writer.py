@@ -1,0 +1,165 @@
+"""Keeps the store in step with a running unit, without ever making a scan wait for the disk."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Literal, TypeVar
+
+import structlog
+
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.state.store import (
+    AuditEntry,
+    InDoubt,
+    Retune,
+    SavedLoop,
+    State,
+    StateLoss,
+    StorageError,
+    Store,
+)
+from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.threads import in_background
+
+PATIENCE = 3.0  # seconds that a write may take
+_BACKLOG = 50_000  # audit entries kept in memory while the disk fails
+
+_LOST = (
+    "the set points, modes and any retune are lost, so the loops were put in manual. "
+    "Check them, then acknowledge this alarm; the handshake's ready stays down until then"
+)
+_RECOVERED = "the set points, modes and any retune were taken from etcd. Check the disk"
+
+_Result = TypeVar("_Result")
+
+
+class Journal:
+    """Whoever calls `save` holds `lock`, so that the disk sees changes in the order they apply."""
+
+    def __init__(self, store: Store, unit: str, alarms: AlarmBoard, duty: Duty) -> None:
+        self.lock = asyncio.Lock()
+        self.retune = store.state.retune  # the one in force
+        self.noted = 0  # changes that applied before they were stored
+        self._store, self._unit, self._alarms, self._duty = store, unit, alarms, duty
+        self._log = structlog.get_logger(unit=unit)
+        self._saved: dict[str, SavedLoop | None] = dict(store.state.loops)  # None: not known
+        self._saved_retune: Retune | Literal["not known"] | None = store.state.retune
+        self._backlog: deque[AuditEntry] = deque(maxlen=_BACKLOG)
+        self._running: asyncio.Future[Any] | None = None
+        self._loss: StateLoss | None = None
+        if store.state.loss:
+            self.report_loss(store.state.loss)
+
+    @property
+    def loss(self) -> StateLoss | None:
+        """The loss of the state whose alarm is not acknowledged yet. Every save stores it."""
+        return self._loss if self._alarms.stands("state", self._unit) else None
+
+    def inhibits_ready(self) -> bool:
+        return (loss := self.loss) is not None and not loss.recovered
+
+    def report_loss(self, loss: StateLoss) -> None:
+        self._loss = loss
+        self._alarms.set("state", self._unit, f"{loss.cause}; {_RECOVERED if loss.recovered else _LOST}")
+
+    def note(self, *entries: AuditEntry) -> None:
+        """Log changes that have happened. The next `save` stores them."""
+        self._backlog.extend(entries)
+        self.noted += len(entries)
+        self.announce(entries)
+
+    def announce(self, entries: Sequence[AuditEntry]) -> None:
+        for entry in entries:
+            values = {} if entry.what == "tuning" else {"old": entry.old, "new": entry.new}
+            self._log.info("change", who=entry.who, subject=entry.subject, what=entry.what, **values)
+
+    async def save(self, loops: Mapping[str, SavedLoop], entries: Sequence[AuditEntry] = ()) -> None:
+        """Make this the stored state, or raise StorageError. `entries` are dropped if it fails."""
+        await self._save(loops, self.retune, entries)
+
+    async def save_retune(
+        self, retune: Retune | None, loops: Mapping[str, SavedLoop], entry: AuditEntry
+    ) -> None:
+        await self._save(loops, retune, [entry])
+        self.retune = retune
+        self.announce([entry])
+
+    async def _save(
+        self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
+    ) -> None:
+        """With a standby, etcd has the state that counts, and the disk only a copy."""
+        try:
+            shared = await self._duty.share(loops, retune, [*self._backlog, *entries], self.loss)
+        except StorageError as error:
+            with suppress(StorageError):
+                if not entries:  # all of it has applied already
+                    await self._write(loops, retune, entries)
+            self._alarms.set("storage", self._unit, str(error))
+            raise _told(error) from None
+        try:
+            await self._write(loops, retune, entries)
+        except StorageError as error:
+            self._alarms.set("storage", self._unit, str(error))
+            if not shared:
+                raise _told(error) from None
+            self._backlog.extend(entries)
+        else:
+            self._alarms.set("storage", self._unit, None)
+
+    async def _write(
+        self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
+    ) -> None:
+        changed = {name: loop for name, loop in loops.items() if self._saved.get(name) != loop}
+        gone = [name for name in self._saved if name not in loops]
+        retuned = self._saved_retune != retune
+        backlog = list(self._backlog)
+        self._backlog.clear()
+        # A write that we give up on may still happen, so what it covers is unknown until it is done.
+        self._saved.update(dict.fromkeys(changed))
+        self._saved_retune = "not known" if retuned else self._saved_retune
+        changes = State(time.time(), changed, retune, self.loss)
+        try:
+            await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
+        except StorageError:
+            self._backlog = deque([*backlog, *self._backlog], maxlen=_BACKLOG)
+            raise
+        self._saved, self._saved_retune = dict(loops), retune
+
+    async def audit(self, count: int) -> list[AuditEntry]:
+        stored = await self._call(lambda: self._store.audit(count))
+        return [*stored, *self._backlog][-count:]
+
+    async def last(self, what: str) -> AuditEntry | None:
+        """The newest entry of one kind."""
+        unstored = [entry for entry in self._backlog if entry.what == what]
+        return unstored[-1] if unstored else await self._call(lambda: self._store.last(what))
+
+    def close(self) -> None:
+        if self._running is None or self._running.done():
+            self._store.close()
+
+    async def _call(self, work: Callable[[], _Result]) -> _Result:
+        """One call at a time, even after one that its caller gave up on."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE):
+                while self._running and not self._running.done():
+                    await asyncio.wait([self._running])
+                self._running = running = in_background(work)
+                # If we give up waiting, asyncio would print its failure as never retrieved.
+                running.add_done_callback(lambda done: done.cancelled() or done.exception())
+                return await asyncio.shield(running)
+        raise InDoubt(f"the state cannot be stored in {self._store.path}: the disk does not answer")
+
+
+def _told(error: StorageError) -> StorageError:
+    """As whoever gave the command must hear it."""
+    return in_doubt(error) if isinstance(error, InDoubt) else error
+
+
+def in_doubt(error: Exception) -> InDoubt:
+    return InDoubt(
+        f"{error}. This is not in force now, but may be found so after a restart or a takeover; "
+        "look again before you rely on it"
+    )

@@ -1,0 +1,1 @@
+"""Who may make a request: TLS, tokens, roles and origins."""

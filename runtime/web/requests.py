@@ -1,0 +1,116 @@
+"""What the routes share: finding the unit, reading a request, and knowing who sent it.
+
+For routes that speak of every unit at once: each caller gets those that its token holds for.
+"""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import cache
+from typing import Annotated, Any
+
+from pydantic import Field
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from loopwright.config import InputError
+from loopwright.config.errors import suggest
+from loopwright.config.schema import Name, Table
+from loopwright.runtime.unit import Station
+from loopwright.runtime.web.access.callers import caller_of
+
+_LONGEST_COMMAND = 4096  # bytes
+_BODY_WAIT = 30.0  # seconds; a command that is held up for longer may no longer be meant
+
+
+class Signed(Table):
+    by: Annotated[Name, Field(max_length=100)] | None = None
+
+    def sender(self, request: Request) -> str:
+        """The token's name and the address are ours. `by` is the caller's own word, so it is quoted, last."""
+        address = request.client.host if request.client else "an unknown address"
+        word = "".join(filter(str.isprintable, self.by or ""))
+        signature = f", signed {json.dumps(word, ensure_ascii=False)}" if word else ""
+        return f"{caller_of(request).grant.name} at {address}{signature}"
+
+
+def visible(request: Request, stations: Mapping[str, Station]) -> dict[str, Station]:
+    """The units that the caller's token holds for."""
+    return {unit: station for unit, station in stations.items() if unit in caller_of(request).grants}
+
+
+def station_of(request: Request, stations: Mapping[str, Station]) -> Station:
+    """The unit that the path names, if the caller may make this request of it."""
+    return unit_named(request.path_params["unit"], request, stations)
+
+
+def unit_named(name: str, request: Request, stations: Mapping[str, Station]) -> Station:
+    if name not in stations:
+        raise HTTPException(404, f'there is no unit "{name}"; {suggest(name, visible(request, stations))}')
+    caller_of(request).enter(name)
+    return stations[name]
+
+
+def whole_number(request: Request, key: str, default: int, allowed: range) -> int:
+    text = request.query_params.get(key, str(default))
+    if not (text.isdecimal() and len(text) < 12 and int(text) in allowed):
+        raise InputError(f"{key} must be a whole number from {allowed[0]} to {allowed[-1]}")
+    return int(text)
+
+
+async def json_body(request: Request, limit: int = _LONGEST_COMMAND) -> dict[str, Any]:
+    body = await _body(request, limit)
+    try:
+        parsed = json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise HTTPException(400, f"the body is not JSON: {error}") from None
+    if not isinstance(parsed, dict):
+        raise HTTPException(400, "the body must be a JSON object")
+    if empty := [key for key, value in parsed.items() if value is None]:
+        raise InputError(f"request: {empty[0]} is null; give a value or leave the key out")
+    return parsed
+
+
+async def _body(request: Request, limit: int) -> bytearray:
+    body, announced = bytearray(), request.headers.get("content-length", "")
+    too_long = HTTPException(413, f"the body is longer than the limit of {limit} bytes")
+    if announced.isdecimal() and int(announced) > limit:
+        raise too_long
+    try:
+        async with asyncio.timeout(_BODY_WAIT):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > limit:
+                    raise too_long
+    except TimeoutError:
+        raise HTTPException(408, f"the body did not arrive within {_BODY_WAIT:g} s") from None
+    return body
+
+
+MakeRoutes = Callable[[Mapping[str, Station]], Sequence[BaseRoute]]
+
+
+def by_view(make: MakeRoutes, stations: Mapping[str, Station]) -> list[BaseRoute]:
+    """`make` is called once for each set of units that some token holds for."""
+
+    @cache
+    def routes_of(*units: str) -> Sequence[BaseRoute]:
+        return make({unit: stations[unit] for unit in units})
+
+    def endpoint(n: int) -> Callable[[Request], Awaitable[Response]]:
+        async def answer(request: Request) -> Response:
+            route = routes_of(*visible(request, stations))[n]
+            assert isinstance(route, Route)
+            response: Response = await route.endpoint(request)
+            return response
+
+        return answer
+
+    return [
+        Route(route.path, endpoint(n), methods=route.methods)
+        if isinstance(route, Route) and route.path.startswith("/api/")
+        else route
+        for n, route in enumerate(routes_of(*stations))
+    ]

@@ -1,0 +1,151 @@
+"""What /metrics shows. docs/metrics.md lists it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from loopwright.runtime.control.handshake import Stage
+from loopwright.runtime.scan.timing import BUCKETS, Histogram
+from loopwright.runtime.status import Snapshot, mode_names
+from loopwright.runtime.unit import Station
+
+_Sample = tuple[Sequence[str], float]  # the labels' values, and the number
+_Loops = Sequence[tuple[str, Sequence[str], Snapshot]]  # each unit's name, its loops' names, and their state
+
+_OF_A_LOOP = {  # by the field of a Snapshot
+    "pv": "The pv in engineering units; NaN while it is bad",
+    "setpoint": "The set point in engineering units",
+    "output": "The output in engineering units",
+    "quality": "The pv is good (0), uncertain (1) or bad (2)",
+    "saturated": "The output is held at a limit",
+    "wants_auto": "The target mode is auto",
+}
+
+
+class Gauge(NamedTuple):
+    name: str
+    meaning: str
+    labels: Sequence[str]  # beside the unit
+    samples: Iterable[_Sample]
+
+    def family(self, samples: Iterable[_Sample]) -> Metric:
+        family = GaugeMetricFamily(f"loopwright_{self.name}", self.meaning, labels=["unit", *self.labels])
+        for labels, value in samples:
+            family.add_metric(labels, value)
+        return family
+
+
+def pace_families(stations: Sequence[Station]) -> list[Metric]:
+    unit = ["unit"]
+    scans = CounterMetricFamily("loopwright_scans", "Scans completed", labels=unit)
+    overruns = CounterMetricFamily("loopwright_overruns", "Scans missed or incomplete", labels=unit)
+    late_scans = CounterMetricFamily("loopwright_late_scans", "Scans over half a period late", labels=unit)
+    duration = HistogramMetricFamily("loopwright_scan_duration_seconds", "Time a scan took", labels=unit)
+    late = HistogramMetricFamily("loopwright_scan_lateness_seconds", "Start after deadline", labels=unit)
+    connections = CounterMetricFamily(
+        "loopwright_device_connections", "Connections made", labels=[*unit, "device"]
+    )
+    for station in stations:
+        name, pace = station.name, station.pace
+        scans.add_metric([name], pace.scans)
+        overruns.add_metric([name], pace.overruns)
+        late_scans.add_metric([name], pace.late_scans)
+        duration.add_metric([name], _buckets(pace.duration), pace.duration.total)
+        late.add_metric([name], _buckets(pace.lateness), pace.lateness.total)
+        for device, link in station.scanner.field.links.items():
+            connections.add_metric([name, device], link.connections)
+    return [scans, overruns, late_scans, duration, late, connections]
+
+
+def unit_gauges(stations: Sequence[Station]) -> list[Gauge]:
+    def gauge(name: str, meaning: str, read: Callable[[Station], float]) -> Gauge:
+        return Gauge(name, meaning, (), [((each.name,), read(each)) for each in stations])
+
+    def labelled(
+        name: str, meaning: str, read: Callable[[Station], Iterable[_Sample]], *labels: str
+    ) -> Gauge:
+        samples = [((each.name, *keys), value) for each in stations for keys, value in read(each)]
+        return Gauge(name, meaning, labels, samples)
+
+    return [
+        gauge("period_seconds", "The scan period", lambda each: each.scanner.unit.site.period),
+        gauge("healthy", "Scans complete", lambda each: each.scanner.healthy),
+        gauge("shadow", "The unit computes, and writes nothing", lambda each: each.scanner.shadow),
+        gauge("alarms", "Alarms standing", lambda each: len(each.alarms.standing)),
+        gauge("alarms_unacknowledged", "Alarms that no one has acknowledged", _unacknowledged),
+        labelled("alarms_by_kind", "Alarms standing, for each kind that has any", _alarm_kinds, "kind"),
+        labelled("loops", "Loops by actual mode", _mode_counts, "mode"),
+        labelled("device_up", "The device answers", _devices, "device"),
+        labelled("handshake_stage", "1 for the stage that the handshake is at", _stages, "device", "stage"),
+        labelled("standby_owner", "This instance owns the unit", _duty(lambda duty: duty["role"] == "owner")),
+        labelled("standby_etcd_up", "etcd answers", _duty(lambda duty: duty["etcd"] is None)),
+        labelled("standby_epoch", "The epoch, where it is known", _duty(lambda duty: duty["epoch"])),
+    ]
+
+
+def loop_gauges(stations: Sequence[Station]) -> list[Gauge]:
+    """The state is copied now. The samples are made as they are read."""
+    loops = [
+        (each.name, each.scanner.controller.settings.names, Snapshot.of(each.scanner)) for each in stations
+    ]
+    return [
+        *(
+            Gauge(f"loop_{key}", meaning, ["loop"], _by_loop(loops, key))
+            for key, meaning in _OF_A_LOOP.items()
+        ),
+        Gauge("loop_mode", "1, labelled with the actual mode", ["loop", "mode"], _modes(loops)),
+    ]
+
+
+def _unacknowledged(station: Station) -> int:
+    return sum(alarm.acknowledged_by is None for alarm in station.alarms.listed)
+
+
+def _alarm_kinds(station: Station) -> Iterable[_Sample]:
+    return Counter((alarm.kind,) for alarm in station.alarms.standing).items()
+
+
+def _mode_counts(station: Station) -> Iterable[_Sample]:
+    names, totals = mode_names(station.scanner), Counter[tuple[str]]()
+    counts = np.bincount(station.scanner.modes, minlength=len(names))
+    for name, count in zip(names, counts.tolist(), strict=True):
+        totals[name,] += count
+    return totals.items()
+
+
+def _devices(station: Station) -> Iterable[_Sample]:
+    return (((device,), link.fault is None) for device, link in station.scanner.field.links.items())
+
+
+def _stages(station: Station) -> Iterator[_Sample]:
+    watchdogs = {} if station.scanner.standing_by else station.scanner.watchdogs
+    for device, watchdog in watchdogs.items():
+        yield from (((device, stage.name.lower()), watchdog.stage is stage) for stage in Stage)
+
+
+def _duty(read: Callable[[dict[str, Any]], float | None]) -> Callable[[Station], Iterator[_Sample]]:
+    def samples(station: Station) -> Iterator[_Sample]:
+        if (duty := station.duty.describe()) and (value := read(duty)) is not None:
+            yield (), value
+
+    return samples
+
+
+def _buckets(histogram: Histogram) -> list[tuple[str, float]]:
+    return list(zip([*map(str, BUCKETS), "+Inf"], accumulate(histogram.counts), strict=True))
+
+
+def _by_loop(loops: _Loops, key: str) -> Iterator[_Sample]:
+    for unit, names, snapshot in loops:
+        for name, value in zip(names, getattr(snapshot, key).tolist(), strict=True):
+            yield (unit, name), value
+
+
+def _modes(loops: _Loops) -> Iterator[_Sample]:
+    for unit, names, snapshot in loops:
+        for name, mode in zip(names, snapshot.mode.tolist(), strict=True):
+            yield (unit, name, snapshot.mode_names[mode]), 1

@@ -1,0 +1,134 @@
+"""Retuning: the tuning in force, what another would do, applying it, and taking that back."""
+
+import asyncio
+import hashlib
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from pydantic import Field
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+
+from loopwright.config import InputError, Refusal, Tuning
+from loopwright.config.files import parse_toml
+from loopwright.config.limits import MAX_FILE_BYTES
+from loopwright.config.schema import Name
+from loopwright.runtime.state.store import AuditEntry, StorageError
+from loopwright.runtime.threads import in_background
+from loopwright.runtime.unit import Station
+from loopwright.runtime.web.requests import Signed, json_body, station_of
+
+
+class _Change(Signed):
+    replaces: Name | None = None  # the revision that the caller saw in force
+
+
+class _Proposal(_Change):
+    tuning: Tuning = Field(description="the tuning, laid out as in its file")
+
+
+class _Undo(NamedTuple):
+    entry: AuditEntry
+    tuning: Tuning
+
+
+class TuningRoutes:
+    def __init__(self, stations: Mapping[str, Station]) -> None:
+        self._stations = stations
+        self._changing = {unit: asyncio.Lock() for unit in stations}
+        self.routes = [
+            Route("/api/units/{unit:path}/tuning", self.tuning),
+            Route("/api/units/{unit:path}/tuning", self.retune, methods=["POST"]),
+            Route("/api/units/{unit:path}/tuning/preview", self.preview, methods=["POST"]),
+            Route("/api/units/{unit:path}/tuning/undo", self.undo, methods=["POST"]),
+            Route("/api/units/{unit:path}/reload", self.reload, methods=["POST"]),
+        ]
+
+    async def tuning(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        running, undo = station.scanner.unit.tuning, None
+        with suppress(StorageError):  # the tuning can be shown without the disk
+            if last := await _last_change(station, running):
+                undo = {"time": last.entry.time, "who": last.entry.who}
+        return JSONResponse({"tuning": running.to_dict(), "revision": _revision(running), "undo": undo})
+
+    async def preview(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        asked = await _proposal(request, station)
+        preview, unit = station.options.advisers.preview, station.scanner.unit
+        if preview is None:
+            raise Refusal("this service was started without the means to preview a tuning")
+        return JSONResponse({**await preview(unit, asked.tuning), "revision": _revision(unit.tuning)})
+
+    async def retune(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        asked = await _proposal(request, station)
+        async with self._changing[station.name]:
+            await _require_as_seen(station, asked)
+            return await _apply(station, asked.tuning, asked.sender(request))
+
+    async def undo(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        asked = _Change.parse(await json_body(request), "request")
+        async with self._changing[station.name]:
+            await _require_as_seen(station, asked)
+            last = await _last_change(station, station.scanner.unit.tuning)
+            if last is None:
+                raise Refusal("there is no retune to undo: the tuning in force did not come by one")
+            return await _apply(station, last.tuning, asked.sender(request))
+
+    async def reload(self, request: Request) -> Response:
+        station = station_of(request, self._stations)
+        asked = Signed.parse(await json_body(request), "request")
+        async with self._changing[station.name]:
+            await station.reload(asked.sender(request))
+        return JSONResponse({"warnings": station.filed.warnings})
+
+
+def _revision(tuning: Tuning) -> str:
+    return hashlib.sha256(tuning.model_dump_json().encode()).hexdigest()[:16]
+
+
+async def _proposal(request: Request, station: Station) -> _Proposal:
+    """Parsing JSON holds up the scans even from a thread, so the limit is what this unit can need."""
+    limit = min(2**18 + 2**10 * len(station.scanner.unit.loops) ** 2, MAX_FILE_BYTES)
+    body = await json_body(request, limit)
+    return await in_background(lambda: _Proposal.parse(body, "request"))
+
+
+async def _require_as_seen(station: Station, asked: _Change) -> None:
+    station.duty.check()
+    running = station.scanner.unit.tuning
+    if asked.replaces not in (None, _revision(running)):
+        last = await _last_change(station, running)
+        by = f" by {last.entry.who}" if last else ""
+        raise Refusal(f"the tuning has been changed{by} since you looked at it; look again")
+
+
+async def _apply(station: Station, tuning: Tuning, who: str) -> Response:
+    """The same tuning again is no change, so that a request sent twice does not use up the undo."""
+    changed = tuning != station.scanner.unit.tuning
+    if changed:
+        await station.retune(tuning, who)
+    outcome = {"changed": changed, "revision": _revision(station.scanner.unit.tuning)}
+    return JSONResponse({"durable": True, "warning": station.filed.unverified, **outcome})
+
+
+async def _last_change(station: Station, running: Tuning) -> _Undo | None:
+    """None if the files have brought another tuning, or other loops, since."""
+    entry = await station.journal.last("tuning")
+    if entry is None:
+        return None
+    try:
+        old, new = await in_background(lambda: (_parse(entry.old), _parse(entry.new)))
+    except InputError:
+        return None
+    return _Undo(entry, old) if new == running and old.pairing == running.pairing else None
+
+
+@lru_cache(maxsize=16)
+def _parse(text: str) -> Tuning:
+    return Tuning.parse(parse_toml(text, "audit trail"), "audit trail")

@@ -1,0 +1,1 @@
+"""Closed-loop simulation under the service's own control law, with no devices."""

@@ -1,0 +1,138 @@
+"""The runtime's controller joined to a sampled plant."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from loopwright.config import InputError, Loop, Plant, Tuning
+from loopwright.runtime.control import Command, Controller, Measurements
+from loopwright.simulator.offline.steps import Step
+from loopwright.simulator.process.continuous import nominals, ranges
+from loopwright.simulator.process.sampled import SampledPlant, whole_steps
+from loopwright.simulator.process.state_space import Array
+
+MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What is simulated, whatever the step of time. `delay` is from a scan's reading to its writing."""
+
+    plant: Plant
+    tuning: Tuning
+    steps: Sequence[Step]
+    until: float
+    loops: Mapping[str, Loop]
+    delay: float
+
+
+class Rows(NamedTuple):
+    """A row for each step of time: the outputs as it began, and what was held during it."""
+
+    outputs: Array
+    setpoints: Array
+    inputs: Array
+
+
+class ClosedLoop:
+    """At rest until time 0. The controller scans every `period`, which the plant takes in `substeps`."""
+
+    def __init__(
+        self, experiment: Experiment, period: float, substeps: int = 1, noise_seed: int | None = None
+    ) -> None:
+        plant, tuning = experiment.plant, experiment.tuning
+        self.period, self.step = period, period / substeps
+        self._substeps, self._count = substeps, 0
+        self._names = list(tuning.pairing)
+        self._pvs = np.array([list(plant.outputs).index(name) for name in self._names])
+        self._nominal_outputs, self._nominal_inputs = (
+            nominals(group.values()) for group in (plant.outputs, plant.inputs)
+        )
+        self._low, self._high = ranges(plant.inputs.values())
+        # A cascade's outer loop writes nothing, so any input will do as its place.
+        self._mvs = np.array(
+            [0 if each.cascade else list(plant.inputs).index(each.mv) for each in tuning.loops]
+        )
+        self._writers = np.flatnonzero([not each.cascade for each in tuning.loops])
+        self._outputs, self._inputs = self._nominal_outputs.copy(), self._nominal_inputs.copy()
+
+        self._measured_names = [entry.disturbance for entry in tuning.feedforward]
+        measured = [plant.disturbances[name] for name in self._measured_names]
+        self._disturbances = nominals(measured)
+        self._noise = np.array(
+            [each.noise for each in (*map(plant.outputs.__getitem__, self._names), *measured)]
+        )
+        self._random = None if noise_seed is None else np.random.default_rng(noise_seed)
+
+        # A step between two instants of the grid is a source of its own, with the difference as dead time.
+        in_order = sorted(experiment.steps, key=lambda step: step.at)
+        upsets = [step for step in in_order if step.signal not in plant.outputs]
+        starts, offsets = whole_steps(np.array([step.at for step in upsets]), self.step)
+        sources = [(name, experiment.delay) for name in plant.inputs]
+        sources += [(step.signal, float(offset)) for step, offset in zip(upsets, offsets, strict=True)]
+        self._plant = SampledPlant(plant, self.step, sources, 2 * MAX_STEPS)
+        self._sources = np.zeros(len(sources))
+        self._upsets = deque(
+            (int(start), column, step.size)
+            for column, (start, step) in enumerate(zip(starts, upsets, strict=True), len(plant.inputs))
+        )
+        self._unseen = deque(in_order)
+
+        self.controller = Controller(tuning, _at_rest(experiment), period)
+        self.controller.step(
+            Measurements(self._outputs[self._pvs], self._inputs[self._mvs], self._disturbances.copy()), period
+        )
+
+    def run(self, count: int) -> Rows:
+        """Take `count` more steps of time."""
+        rows = Rows(*(np.empty((count, len(each))) for each in (self._outputs, self._pvs, self._inputs)))
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller judges a loop that runs away
+            for row in range(count):
+                if self._count % self._substeps == 0:
+                    self._scan()
+                while self._upsets and self._upsets[0][0] <= self._count:
+                    _, column, size = self._upsets.popleft()
+                    self._sources[column] = size
+                rows.outputs[row], rows.inputs[row] = self._outputs, self._inputs
+                rows.setpoints[row] = self.controller.setpoints
+                self._outputs = self._nominal_outputs + self._plant.step(self._sources)
+                self._count += 1
+        return rows
+
+    def _scan(self) -> None:
+        while self._unseen and self._unseen[0].at <= (self._count + 1e-9) * self.step:
+            self._notice(self._unseen.popleft())
+        pv, disturbances = self._outputs[self._pvs], self._disturbances
+        if self._random:
+            noise = self._noise * self._random.standard_normal(len(self._noise))
+            pv, disturbances = pv + noise[: len(pv)], disturbances + noise[len(pv) :]
+        outputs = self.controller.step(Measurements(pv, self._inputs[self._mvs], disturbances), self.period)
+        written = self._writers[~np.isnan(outputs[self._writers])]
+        self._inputs[self._mvs[written]] = outputs[written]
+        self._inputs = np.minimum(np.maximum(self._inputs, self._low), self._high)
+        self._sources[: len(self._inputs)] = self._inputs - self._nominal_inputs
+
+    def _notice(self, step: Step) -> None:
+        self._disturbances = self._disturbances + [
+            step.size * (step.signal == each) for each in self._measured_names
+        ]
+        if step.signal in self._names:
+            setpoint = self.controller.setpoints[self._names.index(step.signal)] + step.size
+            try:
+                self.controller.apply(step.signal, Command(setpoint=float(setpoint)))
+            except InputError as error:
+                raise InputError(f'the step of "{step.signal}" is refused: {error}') from None
+
+
+def _at_rest(experiment: Experiment) -> dict[str, Loop]:
+    """Every loop in auto at its nominal pv. Limits default to the input's range."""
+    plant, loops = experiment.plant, {}
+    for gains in experiment.tuning.loops:
+        loop = experiment.loops.get(gains.pv, Loop())
+        limits = loop.limits or (None if gains.cascade else plant.inputs[gains.mv].range)
+        at_rest = {"start": "auto", "setpoint": plant.outputs[gains.pv].nominal, "limits": limits}
+        loops[gains.pv] = loop.model_copy(update=at_rest)
+    return loops

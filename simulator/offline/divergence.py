@@ -1,0 +1,95 @@
+"""Where a loop is heading. The end of a simulation is too early to tell, so this runs on past it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopwright.config import Loop
+from loopwright.simulator.offline.closed_loop import ClosedLoop, Experiment, Rows
+from loopwright.simulator.process.state_space import Array
+from loopwright.simulator.process.timescales import plant_times
+
+_WINDOW = 250  # scans, which is some cycles of the fastest loop
+_MOST_WINDOWS = 64
+_RUNAWAY = 1e9  # times the largest step, in units of scale
+_SMALL = 0.01  # of the largest error
+_STILL = 1e-6
+
+
+@dataclass(frozen=True)
+class Fate:
+    """`divergence` says how a loop fails to come to rest; `unreachable` says why one rests elsewhere.
+
+    A loop that is too slow to tell has neither `settled` nor a divergence.
+    """
+
+    divergence: str | None = None
+    unreachable: dict[str, str] = field(default_factory=dict)
+    settled: bool = False
+
+
+def foresee(experiment: Experiment, period: float) -> Fate:
+    """Run without noise until the errors have died down, stand still, or have plainly failed to."""
+    plant, names = experiment.plant, list(experiment.tuning.pairing)
+    loop = ClosedLoop(experiment, period)
+    pvs = [list(plant.outputs).index(name) for name in names]
+    scale = np.array([plant.outputs[name].effective_scale for name in names])
+    deadband = np.array([experiment.loops.get(name, Loop()).deadband for name in names])
+    last_step = max((step.at for step in experiment.steps), default=0.0)
+    answered = last_step + experiment.delay + plant_times(plant)[1]  # by then every output has responded
+    ceiling = _RUNAWAY * max([1.0, *(abs(step.size) for step in experiment.steps)])
+
+    windows_before = int(last_step / period / _WINDOW) + 1
+    errors: list[Array] = []
+    for window in range(windows_before + _MOST_WINDOWS):
+        rows = loop.run(_WINDOW)
+        error = rows.setpoints - rows.outputs[:, pvs]
+        error = (error - error.clip(-deadband, deadband)) / scale
+        if not (np.abs(error) < ceiling).all():
+            worst = names[np.abs(np.nan_to_num(error, nan=np.inf)).max(axis=0).argmax()]
+            return Fate(f'"{worst}" grows without bound')
+        errors.append(np.array([error.min(axis=0), error.max(axis=0)]))
+        if window < windows_before + 1 or window * _WINDOW * period < answered:
+            continue
+        # The stretches that are compared grow with the run, so that a slow swing fits into them.
+        stretch = max((window - windows_before) // 3, 1)
+        largest = np.abs(errors).max()
+        peak, swing = _peak_and_swing(errors[-stretch:])
+        earlier_peak, earlier_swing = _peak_and_swing(errors[-2 * stretch : -stretch])
+        if peak.max() <= _SMALL * largest and swing.max() <= earlier_swing.max():
+            return Fate(settled=True)
+        if swing.max() <= _STILL * largest:
+            return Fate(
+                unreachable=_unreachable(experiment, loop, rows, peak > _SMALL * largest), settled=True
+            )
+        if window == windows_before + _MOST_WINDOWS - 1:
+            lasting = (
+                (swing > _SMALL * largest) & (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
+            )
+            if lasting.any():
+                return Fate(f'"{names[np.argmax(swing * lasting)]}" keeps swinging or drifting, and no less')
+            stuck = (peak > _SMALL * largest) & loop.controller.saturated & (swing < _SMALL * peak)
+            return Fate(unreachable=_unreachable(experiment, loop, rows, stuck))
+    return Fate()
+
+
+def _peak_and_swing(errors: list[Array]) -> tuple[Array, Array]:
+    return np.abs(errors).max(axis=(0, 1)), np.ptp(errors, axis=(0, 1))
+
+
+def _unreachable(
+    experiment: Experiment, loop: ClosedLoop, rows: Rows, off: NDArray[np.bool_]
+) -> dict[str, str]:
+    """An offset is no fault in a loop that has no integral action and no limit in its way."""
+    plant, reasons = experiment.plant, {}
+    for n, term in enumerate(experiment.tuning.terms[: len(off)]):
+        saturated = loop.controller.saturated[n]
+        if off[n] and (saturated or term.ki):
+            rest = rows.outputs[-1, list(plant.outputs).index(term.pv)]
+            cause = f'"{term.mv}" is at its limit' if saturated else f'moving "{term.mv}" does not help'
+            reasons[term.pv] = (
+                f'"{term.pv}" cannot reach its set point of {rows.setpoints[-1, n]:.6g}: it ends at '
+                f"{rest:.6g}, and {cause}. Its integrals grow for as long as the simulation lasts"
+            )
+    return reasons

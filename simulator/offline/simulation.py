@@ -1,0 +1,208 @@
+"""The closed loop, offline, under the control law that the service runs."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from loopwright.config import InputError, Loop, Plant, Tuning, format_duration
+from loopwright.config.errors import suggest
+from loopwright.simulator.offline.closed_loop import MAX_STEPS, ClosedLoop, Experiment
+from loopwright.simulator.offline.divergence import Fate, foresee
+from loopwright.simulator.offline.steps import Step, check_steps
+from loopwright.simulator.process.timescales import coarsest_step, plant_times
+from loopwright.simulator.trace import Integrals, Trace
+
+MAX_SAMPLES = 50_000_000  # steps of time, times signals
+AGREEMENT = 0.005  # between the integrals at one step and at half of it; twice this for the squared error
+
+_FEWEST_STEPS = 240  # a multiple of it puts most round times on the grid
+_MOST_STEPS_UNASKED = 200_000
+_MOST_SUBSTEPS = 50
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Integrals are by output, in engineering units and the plant's time unit.
+
+    If the loop diverges, `divergence` says how, and the integrals are infinite.
+    `period` is the one given, or the step that stood for continuous control, in seconds.
+    """
+
+    iae: dict[str, float]
+    ise: dict[str, float]
+    itae: dict[str, float]
+    trace: Trace
+    period: float
+    divergence: str | None
+    unreachable: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def simulate(
+    plant: Plant,
+    tuning: Tuning,
+    steps: Iterable[Step],
+    until: float,
+    *,
+    period: float | None = None,
+    delay: float = 0.0,
+    loops: Mapping[str, Loop] | None = None,
+    noise: bool = True,
+    seed: int = 0,
+) -> Simulation:
+    """Start at rest in auto, make the steps, and stop at `until`. All times are in seconds.
+
+    With a `period`, each scan's outputs apply `delay` after its instant. Without one, the step is halved
+    until the integrals agree within 0.5 %. `loops` brings a site's limits, rates, filters and deadbands.
+
+    >>> from loopwright.config import load_plant
+    >>> gains = [dict(pv="y1", mv="u1", kp=-1.666, ti=7), dict(pv="y2", mv="u2", kp=3.2007, ti=9.2)]
+    >>> tuning = Tuning.parse({"format": 1, "time_unit": "min", "loops": gains})
+    >>> steps = [Step("y1", 1.0), Step("y2", 1.0, at=50 * 60)]
+    >>> result = simulate(load_plant("vinante-luyben"), tuning, steps, until=100 * 60)
+    >>> round(result.iae["y1"], 1)
+    4.1
+    """
+    experiment = Experiment(plant, tuning, tuple(steps), until, loops or {}, delay)
+    _check(experiment, period, seed)
+    coarse = coarsest_step(plant, tuning)
+    scan = period or until / _FEWEST_STEPS / math.ceil(until / _FEWEST_STEPS / coarse)
+    _check_size(experiment, scan if period else scan / 2, continuous=not period)
+    fate = _fate(experiment, coarse, period or 0.0)
+    noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
+    warnings = list(fate.unreachable.values())
+    if fate == Fate():
+        warnings.append("the loop is too slow to tell whether it settles; `loopwright verify` can")
+
+    trace = None
+    if not period and not fate.divergence:
+        scan, trace, change = _refine(experiment, scan)
+        if change > AGREEMENT:
+            warnings.append(f"the integrals still changed by {change:.1%} when the step was last halved")
+        if noisy:
+            warnings.append(
+                "noise is drawn afresh at each scan, so its effect depends on the period; give one"
+            )
+    if trace is None or noisy:
+        trace = _run(experiment, scan, _substeps(experiment, scan) if period else 1, seed if noisy else None)
+
+    warnings += _beyond_range(trace)
+    integrals = Integrals(*[dict.fromkeys(plant.outputs, math.inf) for _ in Integrals._fields])
+    if not fate.divergence:
+        integrals = trace.integrals()
+    return Simulation(*integrals, trace, scan, fate.divergence, tuple(fate.unreachable), tuple(warnings))
+
+
+def _check(experiment: Experiment, period: float | None, seed: int) -> None:
+    experiment.tuning.check_against(experiment.plant)
+    for name, time in (("until", experiment.until), ("the period", period)):
+        if time is not None and not 1e-9 <= time <= 1e12:
+            raise InputError(f"{name} must be above zero, and at most 1e12 s")
+    if not 0 <= experiment.delay < math.inf or seed < 0:
+        raise InputError("the delay and the seed must be zero or more")
+    for name in experiment.loops.keys() - experiment.tuning.pairing.keys():
+        raise InputError(f'"{name}" is not a loop of the tuning; {suggest(name, experiment.tuning.pairing)}')
+    plant = experiment.plant
+    if not any(row.get(gains.mv) for row in plant.model.values() for gains in experiment.tuning.loops):
+        raise InputError("no mv of the tuning moves any output of the plant")
+    check_steps(experiment.steps, plant, experiment.tuning, experiment.until)
+
+
+def _beyond_range(trace: Trace) -> Iterable[str]:
+    for name, values in trace.setpoints.items():
+        low, high = trace.plant.outputs[name].range or (-math.inf, math.inf)
+        if ((values < low) | (values > high)).any():
+            yield f'the set point of "{name}" leaves its range; a step is a change, not a new value'
+
+
+def _most_steps(experiment: Experiment) -> int:
+    plant = experiment.plant
+    signals = 2 * len(plant.outputs) + len(plant.inputs) + len(plant.disturbances) + len(experiment.steps)
+    return min(MAX_STEPS, MAX_SAMPLES // signals)
+
+
+def _check_size(experiment: Experiment, step: float, *, continuous: bool) -> None:
+    if experiment.until / step > _most_steps(experiment):
+        remedy = "a period" if continuous else "a longer period"
+        raise InputError(
+            f"{format_duration(experiment.until)} in steps of {format_duration(step)} is beyond the limit of "
+            f"{_most_steps(experiment):,} steps; end sooner, or give {remedy}"
+        )
+
+
+def _fate(experiment: Experiment, coarse: float, period: float) -> Fate:
+    """A loop is not condemned on a step that is coarser than its own."""
+    if not any(step.size for step in experiment.steps):  # even an unstable loop rests until it is nudged
+        inputs = experiment.plant.inputs
+        nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
+        return Fate(_fate(replace(experiment, steps=nudges), coarse, period).divergence, settled=True)
+    fate = foresee(experiment, max(coarse, period))
+    finer = max(coarse / 8, period, experiment.until / _MOST_STEPS_UNASKED)
+    if fate.divergence and finer < coarse:
+        second = foresee(experiment, finer)
+        return fate if second.divergence or not second.settled else second
+    return fate
+
+
+def _refine(experiment: Experiment, step: float) -> tuple[float, Trace, float]:
+    """The last step tried, its trace, and how much the last halving changed its integrals."""
+    most = min(_MOST_STEPS_UNASKED, _most_steps(experiment))
+    scale = np.array([signal.effective_scale for signal in experiment.plant.outputs.values()])
+    previous, ratio = None, 2
+    while True:
+        trace = _run(_on_grid(experiment, step), step)
+        found = np.array([list(each.values()) for each in trace.integrals()]) / [scale, scale**2, scale]
+        if previous is not None:
+            # An output that barely moves is judged against a twentieth of the one that moves most.
+            size = np.maximum(found, found.max(axis=1, keepdims=True) / 20 + np.finfo(float).tiny)
+            change = float((np.abs(found - previous) / size / [[1], [2], [1]]).max()) / (ratio - 1)
+            if change <= AGREEMENT or 2 * experiment.until / step > most:
+                return step, trace, change
+            # The error is of first order, so a halving that cannot be the last is skipped.
+            ratio = 4 if change > 2 * AGREEMENT and 4 * experiment.until / step <= most else 2
+        previous, step = found, step / ratio
+
+
+def _on_grid(experiment: Experiment, step: float) -> Experiment:
+    """Continuous control does not wait for a scan. A wait can survive a halving, and pass for convergence."""
+    last = experiment.until - step
+    moved = [replace(each, at=min(round(each.at / step) * step, last)) for each in experiment.steps]
+    return replace(experiment, steps=moved)
+
+
+def _substeps(experiment: Experiment, period: float) -> int:
+    """Enough steps between scans that straight lines follow the outputs."""
+    fine = max(plant_times(experiment.plant)[0] / 10, period / _MOST_SUBSTEPS)
+    wanted = math.ceil(period / min(fine, experiment.until / _FEWEST_STEPS) - 1e-9)
+    return max(1, min(wanted, int(_most_steps(experiment) * period / experiment.until)))
+
+
+def _run(experiment: Experiment, period: float, substeps: int = 1, noise_seed: int | None = None) -> Trace:
+    plant, steps = experiment.plant, experiment.steps
+    loop = ClosedLoop(experiment, period, substeps, noise_seed)
+    rows = loop.run(math.ceil(experiment.until / loop.step - 1e-9) + 1)
+    trace = Trace(
+        plant,
+        np.arange(len(rows.outputs), dtype=np.float64) * loop.step,
+        outputs=dict(zip(plant.outputs, rows.outputs.T, strict=True)),
+        inputs=dict(zip(plant.inputs, rows.inputs.T, strict=True)),
+        disturbances={},
+        setpoints=dict(zip(experiment.tuning.pairing, rows.setpoints.T, strict=True)),
+    )
+    # A set point counts from the instant of its step, though the controller sees it only at its next scan.
+    for instant in (experiment.until, *(step.at for step in steps)):
+        trace.time[np.abs(trace.time - instant) < 1e-8 * loop.step] = instant
+    trace = trace.including(step.at for step in steps).between(0.0, experiment.until)
+    stepped = {name: np.full(len(trace.time), each.nominal) for name, each in plant.disturbances.items()}
+    for step in steps:
+        if step.signal in plant.outputs and step.signal not in stepped:
+            stepped[step.signal] = np.full(len(trace.time), plant.outputs[step.signal].nominal)
+        if step.signal in stepped:
+            stepped[step.signal][trace.time >= step.at] += step.size
+    return replace(
+        trace,
+        setpoints={name: stepped.get(name, values) for name, values in trace.setpoints.items()},
+        disturbances={name: stepped[name] for name in plant.disturbances},
+    )

@@ -1,0 +1,1 @@
+"""Stepping a plant model in time, with exact dead time."""

@@ -1,0 +1,1 @@
+"""Hardware-in-the-loop tests: a soft plant and the service as processes, driven by a scenario."""

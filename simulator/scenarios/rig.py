@@ -1,0 +1,336 @@
+"""A soft plant and the service, as two processes that a test can drive and judge."""
+
+import base64
+import math
+import os
+import secrets
+import signal
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+import numpy as np
+
+from loopwright.config import ConfigError, InputError, Refusal, load_plant, load_site, load_unit
+from loopwright.config.errors import suggest
+from loopwright.config.files import PathLike
+from loopwright.config.scenario import SERVICE_ACTIONS, Event, known_names
+from loopwright.runtime.client.http import ServiceClient
+from loopwright.simulator.scenarios.channel import Channel
+from loopwright.simulator.scenarios.children import Children
+from loopwright.simulator.scenarios.sandbox import copy_site, move_api
+from loopwright.simulator.softplant.recorder import Write, trace_from
+from loopwright.simulator.trace import Trace
+
+_Result = TypeVar("_Result")
+
+_PLANT, _SERVICE = "soft plant", "service"
+_PATIENCE = 60.0  # real seconds
+_POLL = 0.01
+_ATTEMPTS = 5  # a port that was free when picked may be taken before it is used
+
+
+class Rig:
+    """Runs a private copy of a site against the soft plant. Times are simulated seconds on its clock.
+
+        with Rig("site.toml", speed=100) as rig:
+            rig.wait_for_auto()
+            start = rig.now()
+            rig.command("top", setpoint=96.5)
+            rig.do("freeze", tag="bottom", lasting="5min")
+            rig.wait(3600)
+            assert rig.trace(start).integrals().iae["top"] < 3
+
+    `plant` is the true process; by default it is the site's model. With `service=False` nothing connects
+    until `start_service`. With `external=True` the soft plant listens at the site file's own addresses,
+    for a client of yours, and the service is never started.
+    """
+
+    def __init__(
+        self,
+        site: PathLike,
+        plant: PathLike | None = None,
+        *,
+        speed: float = 1.0,
+        service: bool = True,
+        permit: bool = True,
+        strict: bool = False,
+        seed: int = 0,
+        external: bool = False,
+        allow_remote: bool = False,
+        serial: Mapping[str, PathLike] | None = None,
+    ) -> None:
+        self.site = load_site(site)
+        self.site_path = self._original = Path(site).absolute()
+        plant = plant or self.site.plant
+        if plant is None:
+            raise InputError(f"{site}: names no plant, so one must be given for the soft plant to play")
+        if not 0.01 <= speed <= 10_000:
+            raise InputError("the speed must be from 0.01 to 10000")
+        # A path beside a file may be the name of a bundled plant.
+        source = Path(plant).absolute() if Path(plant).suffix or Path(plant).is_file() else Path(plant).name
+        self.plant, self.speed = load_plant(source), float(speed)
+        self._external, self._with_service = external, service and not external
+        self._loops = load_unit(site).loops if self._with_service else {}
+        self._flags = [str(source), f"--speed={self.speed!r}", f"--seed={seed}", "--for-rig"]
+        self._flags += ["--strict"] * strict + ["--no-permit"] * (not permit)
+        if external:
+            self._flags += ["--allow-remote"] * allow_remote
+            self._flags += [f"--serial={device}={port}" for device, port in (serial or {}).items()]
+        self.token = secrets.token_urlsafe()
+        self._setpoints: list[tuple[float, str, float]] = []
+        self._children: Children | None = None
+        self._logs: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        self._children = Children()
+        try:
+            self._retrying(_PLANT, self._start_plant, lambda: None)
+            if self._with_service:
+                self.start_service()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if isinstance(error, Exception) and self._children:
+            for words in map(self._children.last_words, (_PLANT, _SERVICE)):
+                if words not in str(error):
+                    error.add_note(words)
+        self.close()
+
+    def close(self) -> None:
+        """End both processes, and remove the private copy. The logs stay readable."""
+        children, self._children = self._children, None
+        if children:
+            try:
+                children.end_all()
+                self._logs = {name: children.log(name) for name in (_PLANT, _SERVICE)}
+            finally:
+                children.close()
+
+    # Time
+
+    def now(self) -> float:
+        return (time.monotonic() - self._origin) * self.speed
+
+    def wait(self, seconds: float) -> None:
+        self.wait_until(self.now() + seconds)
+
+    def wait_until(self, instant: float) -> None:
+        while (left := (instant - self.now()) / self.speed) > 0:
+            self._require_alive()
+            time.sleep(min(left, 0.1))
+
+    def wait_for(self, condition: Callable[[], _Result], patience: float = _PATIENCE) -> _Result:
+        """Poll until `condition()` is true, and give its value. `patience` is in real seconds."""
+        deadline = time.monotonic() + patience
+        while not (result := condition()):
+            self._require_alive()
+            if time.monotonic() > deadline:
+                raise Refusal(f"what was awaited had not happened after {patience:g} s")
+            time.sleep(_POLL)
+        return result
+
+    def wait_for_auto(self, patience: float = _PATIENCE) -> None:
+        """Wait until every loop that is asked to be in auto really controls."""
+
+        def late() -> dict[str, str]:
+            loops = self.loops().items()
+            return {
+                name: loop["mode"] for name, loop in loops if loop["target_mode"] == "auto" != loop["mode"]
+            }
+
+        try:
+            self.wait_for(lambda: not late(), patience)
+        except Refusal:
+            self._require_alive()
+            raise self._failure(
+                _SERVICE, f"has loops that are not in auto after {patience:g} s: {late()}"
+            ) from None
+
+    # The service
+
+    @property
+    def client(self) -> ServiceClient:
+        return ServiceClient(self.site.api.address, self.token)
+
+    def loops(self) -> dict[str, dict[str, Any]]:
+        return self.client.loops()
+
+    def command(self, loop: str, **changes: float | str) -> Any:
+        """Change any of a loop's `setpoint`, `mode` and `output`, through the service."""
+        answer = self.client.command(loop, **changes)
+        if "setpoint" in changes:
+            self._setpoints.append((self.now(), loop, float(changes["setpoint"])))
+        return answer
+
+    def start_service(self, *flags: str, wait: bool = True) -> None:
+        """Start `loopwright run` with any more flags, on the state that it left, and wait for its routes."""
+        if self._external or _SERVICE in self._family.running:
+            raise Refusal("the service runs already, or the rig is for an external client")
+        self._loops = load_unit(self.site_path).loops
+
+        def start() -> None:
+            environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
+            arguments = ["run", str(self.site_path), f"--speed={self.speed!r}", *flags]
+            self._family.start(_SERVICE, arguments, environment | {"LOOPWRIGHT_TOKEN": self.token})
+            if wait:
+                self.wait_for(self._service_answers)
+
+        def move() -> None:
+            move_api(self.site_path)
+            self.site = load_site(self.site_path)
+
+        self._retrying(_SERVICE, start, move)
+
+    def stop_service(self) -> int:
+        """SIGTERM. Gives the exit code."""
+        self._require_service()
+        return self._family.end(_SERVICE)
+
+    def kill_service(self) -> None:
+        self._require_service()
+        self._family.end(_SERVICE, kill=True)
+
+    def signal_service(self, number: int) -> None:
+        """SIGSTOP pauses it, SIGCONT resumes it, and SIGHUP makes it read `site_path` again."""
+        self._require_service()
+        self._family.running[_SERVICE].send_signal(number)
+
+    # The soft plant
+
+    def do(self, action: str, **keys: object) -> None:
+        """Do now what an event of a scenario file would, with the same keys."""
+        self.perform(Event.parse({"do": action, **keys}, action))
+
+    def perform(self, event: Event) -> None:
+        """The soft plant does its events at `event.at` exactly. For one of the service's, this waits."""
+        if problems := list(event.misnamed(known_names(self.plant, self.site, self._loops))):
+            raise ConfigError(event.do, problems)
+        if event.do not in SERVICE_ACTIONS:
+            now = self._ask("schedule", event.model_dump(mode="json", exclude_none=True))
+            for name, loop in self._loops.items():
+                if event.do == "write" and event.tag == loop.setpoint_tag:
+                    self._setpoints.append((max(now, event.at), name, event.value or 0.0))
+            return
+        self.wait_until(event.at)
+        actions: dict[str, Callable[[], object]] = {
+            "setpoint": lambda: self.command(event.subject, setpoint=event.value or 0.0),
+            "output": lambda: self.command(event.subject, mode="manual", output=event.value or 0.0),
+            "auto": lambda: self.client.post(
+                f"/api/loops/{quote(event.subject, safe='')}?wait=0", {"mode": "auto"}
+            ),  # waiting for a scan would delay the events that are due at the same time
+            "manual": lambda: self.command(event.subject, mode="manual"),
+            "kill": self.kill_service,
+            "stop": self.stop_service,
+            "start": self.start_service,
+            "pause": lambda: self.signal_service(signal.SIGSTOP),
+            "resume": lambda: self.signal_service(signal.SIGCONT),
+        }
+        actions[event.do]()
+
+    def read(self, tag: str) -> float:
+        """What a tag holds, in engineering units."""
+        if tag not in self.site.tags:
+            raise InputError(f'there is no tag "{tag}"; {suggest(tag, self.site.tags)}')
+        return float(self._ask("read", tag))
+
+    def writes(self, tag: str | None = None) -> list[Write]:
+        """Every write that the soft plant has had from a client, or those to one tag."""
+        return [Write(*write) for write in self._ask("writes") if tag in (None, write[1])]
+
+    def trace(self, start: float = 0.0, end: float | None = None) -> Trace:
+        """The true values, with time counted from `start`. Waits for an `end` that is still to come.
+
+        Set points are the site file's, or else nominal, and then those sent through this rig. It does not
+        know of others, such as those that a cascade moves.
+        """
+        if not 0 <= start <= (math.inf if end is None else end):
+            raise InputError("a trace must start at 0 or later, and end after it starts")
+        self.wait_until(end or start)
+        trace = trace_from(base64.b64decode(self._ask("trace")), self.plant, list(self.site.watchdogs))
+        trace = trace.including(instant for instant, _, _ in self._setpoints)
+        setpoints = {
+            name: np.full(
+                len(trace.time), self.plant.outputs[name].nominal if loop.setpoint is None else loop.setpoint
+            )
+            for name, loop in self._loops.items()
+            if name in self.plant.outputs
+        }
+        for instant, name, value in sorted(self._setpoints):
+            if name in setpoints:
+                setpoints[name][trace.time >= instant] = value
+        return replace(trace, setpoints=setpoints).between(start, trace.time[-1] if end is None else end)
+
+    def logs(self) -> dict[str, str]:
+        """What the "soft plant" and the "service" have written to standard error."""
+        return (
+            {name: self._children.log(name) for name in (_PLANT, _SERVICE)} if self._children else self._logs
+        )
+
+    @property
+    def _family(self) -> Children:
+        if self._children is None:
+            raise Refusal("the rig is not running; use it in a with statement")
+        return self._children
+
+    def _retrying(self, name: str, start: Callable[[], None], move: Callable[[], None]) -> None:
+        for attempts_left in reversed(range(1 if self._external else _ATTEMPTS)):
+            logged = len(self._family.log(name))
+            try:
+                return start()
+            except Refusal:
+                if not attempts_left or "in use" not in self._family.log(name)[logged:]:
+                    raise
+            if name in self._family.running:
+                self._family.end(name)
+            move()
+        return None
+
+    def _start_plant(self) -> None:
+        if not self._external:
+            self.site_path = copy_site(self._original, load_site(self._original), self._family.folder)
+            self.site = load_site(self.site_path)
+        arguments = ["softplant", *self._flags, f"--site={self.site_path}"]
+        self._channel = Channel(self._family.start(_PLANT, arguments, os.environ, piped=True))
+        self._origin = float(self._ask(None))  # the monotonic clock is one for all processes
+
+    def _ask(self, question: str | None, about: object = None) -> Any:
+        child = self._family.running[_PLANT]
+        try:
+            if question and child.poll() is not None:
+                raise EOFError
+            return self._channel.ask(question, about)
+        except EOFError:
+            raise self._failure(_PLANT, f"ended with exit code {child.wait()}") from None
+        except TimeoutError as error:
+            raise self._failure(_PLANT, str(error)) from None
+
+    def _service_answers(self) -> bool:
+        try:
+            return (
+                ServiceClient(self.site.api.address, self.token, timeout=1).loops().keys()
+                == self._loops.keys()
+            )
+        except Refusal:
+            return False
+
+    def _require_service(self) -> None:
+        self._require_alive()
+        if _SERVICE not in self._family.running:
+            raise Refusal("the service is not running")
+
+    def _require_alive(self) -> None:
+        for name, child in list(self._family.running.items()):
+            if child.poll() is not None:
+                code = self._family.end(name) if name == _SERVICE else child.returncode
+                raise self._failure(name, f"ended with exit code {code}")
+
+    def _failure(self, name: str, what: str) -> Refusal:
+        return Refusal(f"the {name} {what}\n{self._family.last_words(name)}".rstrip())

@@ -1,0 +1,1 @@
+"""The soft plant's OPC UA servers."""

@@ -1,0 +1,1 @@
+"""The soft plant's PLC program, with no I/O and no clock."""
