@@ -13,14 +13,14 @@ from sites import modbus_site
 
 from loopwright.config import load_unit
 from loopwright.config.site.site import History
-from loopwright.design.health.assessment import appraise
-from loopwright.design.verification.preflight import vet_apart
+from loopwright.design.health.assessment import assess_health
+from loopwright.design.verification.preflight import preflight_in_subprocess
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.reader import Reader
-from loopwright.runtime.history.rows import Stretch
+from loopwright.runtime.history.reader import HistoryReader
+from loopwright.runtime.history.rows import Segment
 from loopwright.runtime.history.trend import as_json, trend
 from loopwright.runtime.scan.scanner import RunOptions
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from support.history import fill_history, scans_of, store
 from support.service import running_service
 
@@ -29,9 +29,9 @@ TURN, TURNS, DAY = 3.0, 10, 86_400.0
 
 async def lateness_under_queries(site: Path) -> None:
     """Queries follow one another without a pause, so that every scan meets one."""
-    station = await Station.open(load_unit(site), RunOptions(), vet_apart)
-    historian, lateness, overruns, load = station.historian, defaultdict(list), defaultdict(int), "start"
-    record = station.pace.record
+    runtime = await UnitRuntime.open(load_unit(site), RunOptions(), preflight_in_subprocess)
+    historian, lateness, overruns, load = runtime.historian, defaultdict(list), defaultdict(int), "start"
+    record = runtime.statistics.record
 
     def note(late: float, duration: float, missed: int, period: float) -> None:
         lateness[load].append(late)
@@ -41,12 +41,12 @@ async def lateness_under_queries(site: Path) -> None:
     def days_trend() -> str:
         return as_json(trend(historian.path, "y42", time.time() - DAY, time.time(), 600))
 
-    station.pace.record = note
+    runtime.statistics.record = note
     gc.collect()
     gc.freeze()
-    running = asyncio.create_task(station.run())
+    running = asyncio.create_task(runtime.run())
     await asyncio.sleep(1)
-    pieces = (piece for _ in range(10**6) for piece in export(Reader(historian.path, 0, np.inf)))
+    pieces = (piece for _ in range(10**6) for piece in export(HistoryReader(historian.path, 0, np.inf)))
     loads = {
         "idle": lambda: asyncio.sleep(TURN),
         "a day's trends": lambda: historian.read(days_trend),
@@ -56,9 +56,9 @@ async def lateness_under_queries(site: Path) -> None:
         until = time.monotonic() + TURN
         while time.monotonic() < until:
             await loads[load]()
-    station.stop()
+    runtime.stop()
     await running
-    station.close()
+    runtime.close()
     idle = np.percentile(lateness["idle"], 99)
     for load in [*loads][1:]:
         late, added = np.percentile(lateness[load], 99), overruns[load] - overruns["idle"]
@@ -67,7 +67,9 @@ async def lateness_under_queries(site: Path) -> None:
         report(f"p99 lateness, 100 loops at 100 ms, under {load}", figure, "at most 1.5, none", met)
     for what, work in {
         "a day's trend": days_trend,
-        "a day's health": lambda: appraise(historian.unit, historian.path, time.time() - DAY, time.time()),
+        "a day's health": lambda: assess_health(
+            historian.unit, historian.path, time.time() - DAY, time.time()
+        ),
     }.items():
         began = time.process_time()
         work()
@@ -86,7 +88,7 @@ def disk() -> None:
     """A noisy float32 pv, a steady set point, and an output that moves at every scan."""
     names, chance = [f"y{n}" for n in range(96)], np.random.default_rng(0)
     pv, output = chance.normal(50, 0.1, (2, len(names), 4400))
-    blocks = scans_of(Stretch(names, [None] * len(names), [], 0.1), pv.astype("f4"), 50, output, 1, block=100)
+    blocks = scans_of(Segment(names, [None] * len(names), [], 0.1), pv.astype("f4"), 50, output, 1, block=100)
     with TemporaryDirectory() as folder:
         size = store(Path(folder, "history.db"), blocks, History()).stat().st_size
     print(f"     the file: {size / pv.size:.1f} bytes a loop and scan, with its summaries")

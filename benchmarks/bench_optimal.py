@@ -18,12 +18,12 @@ from plain_slsqp import seconds_to_reach
 
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, step_responses, verify
-from loopwright.design.tuning.optimal.law import Law
+from loopwright.design.tuning.optimal.law import GainBasis
 from loopwright.design.tuning.optimal.setup import Voice, posed
 from loopwright.design.tuning.optimal.solving import sketched, solved
 from loopwright.design.tuning.optimal.starts import starts
 from loopwright.design.tuning.paired import Paired, drafted
-from loopwright.design.tuning.task import Limits, Task
+from loopwright.design.tuning.task import PeakLimits, Task
 from support.random_plants import chain_plant, random_plant
 
 ROOT = Path(__file__).parent.parent
@@ -100,9 +100,9 @@ def search_alone(plant, structure, wishes, goal):
     """Seconds for what the rival does: one pairing, one start, and no more than it takes to reach `goal`."""
     started = time.process_time()
     paired = Paired(plant, dict(zip(plant.outputs, plant.inputs, strict=False)))
-    limits = Limits(wishes["max_ms"], wishes["max_mt"], wishes["max_ks"])
+    limits = PeakLimits(wishes["max_ms"], wishes["max_mt"], wishes["max_ks"])
     problem = posed(Task(paired, limits=limits, objective="setpoint"), paired, Voice(None))
-    law = Law(paired, np.eye(len(paired), dtype=bool) | (structure == "full"))
+    law = GainBasis(paired, np.eye(len(paired), dtype=bool) | (structure == "full"))
     gains, spent = next(starts(problem, law)), 0.0
     for search in (sketched, sketched, solved):
         gains = search(problem, law, gains).gains

@@ -10,9 +10,9 @@ from tempfile import TemporaryDirectory
 from figures import report
 from prometheus_client import generate_latest
 
-from loopwright.runtime.opcua_server.messages import Frame, UnitState, packed
+from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState, packed
 from loopwright.runtime.status import loop_status
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.routes.metrics import Metrics
 from support.fake_unit import FakeUnit
 from support.simulated_time import run_simulated
@@ -29,12 +29,12 @@ async def longest_hold(metrics: Metrics) -> float:
     return longest
 
 
-async def measure(station: Station) -> dict[str, float]:
-    metrics = Metrics([station])
+async def measure(runtime: UnitRuntime) -> dict[str, float]:
+    metrics = Metrics([runtime])
     works = {
         "whole": lambda: generate_latest(metrics),
-        "frame": lambda: packed(Frame({station.name: UnitState.of(station)})),
-        "status": lambda: loop_status(station.scanner),
+        "frame": lambda: packed(StateUpdate({runtime.name: UnitState.of(runtime)})),
+        "status": lambda: loop_status(runtime.scanner),
     }
     times: dict[str, list[float]] = {name: [] for name in ("slice", *works)}
     for _ in range(ROUNDS):
@@ -51,9 +51,9 @@ async def main(folder: Path) -> None:
     for n in range(LOOPS - len(unit.tuning["loops"])):
         unit.add_tags(f"y{n}", f"u{n}", range=[0, 100])
         unit.tuning["loops"].append({"pv": f"y{n}", "mv": f"u{n}", "kp": 1.0})
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         gc.freeze()  # as the service does
-        ms = await measure(station)
+        ms = await measure(runtime)
     for what, ours, other, against, most in (
         ("a scrape's longest hold", "slice", "whole", "formatting it at once", 0.05),
         ("a frame for the OPC UA server", "frame", "status", "the loops' status as plain data", 0.5),

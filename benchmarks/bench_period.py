@@ -10,9 +10,9 @@ from figures import peak_megabytes, report, share_of_a_core
 from sites import modbus_site, opcua_site
 
 from loopwright.config import load_unit
-from loopwright.design.verification.preflight import vet_apart
+from loopwright.design.verification.preflight import preflight_in_subprocess
 from loopwright.runtime.scan.scanner import RunOptions
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from support.service import running_service
 
 FAST_PERIOD, TURN, TURNS = 0.01, 4.0, 5
@@ -40,22 +40,22 @@ async def empty_loop_lateness() -> list[float]:
     return lateness
 
 
-async def station_lateness(site: Path) -> list[float]:
-    station, lateness = await Station.open(load_unit(site), RunOptions(), vet_apart), []
-    record = station.pace.record
-    station.pace.record = lambda late, *rest: (lateness.append(late), record(late, *rest))
+async def scan_lateness(site: Path) -> list[float]:
+    runtime, lateness = await UnitRuntime.open(load_unit(site), RunOptions(), preflight_in_subprocess), []
+    record = runtime.statistics.record
+    runtime.statistics.record = lambda late, *rest: (lateness.append(late), record(late, *rest))
     gc.collect()
     gc.freeze()
-    asyncio.get_running_loop().call_later(TURN, station.stop)
-    await station.run()
-    station.close()
+    asyncio.get_running_loop().call_later(TURN, runtime.stop)
+    await runtime.run()
+    runtime.close()
     return lateness
 
 
 def compare_lateness(site: Path) -> None:
     ours, empty = [], []
     for _ in range(TURNS):
-        ours += asyncio.run(station_lateness(site))
+        ours += asyncio.run(scan_lateness(site))
         empty += asyncio.run(empty_loop_lateness())
     late, floor = np.percentile(ours, 99), np.percentile(empty, 99)
     figure = f"{late * 1e3:.2f} ms, {late / floor:.2f} times that of an empty asyncio timer loop"

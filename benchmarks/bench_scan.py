@@ -15,8 +15,8 @@ from loopwright.config import Unit, load_unit
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control import Mode
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
-from loopwright.runtime.scan.timing import Pace
-from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.scan.timing import ScanStatistics
+from loopwright.runtime.state.write_authority import WriteAuthority
 from support.peers import PEER_NAMESPACE
 
 LOOPS = 1000
@@ -70,11 +70,19 @@ async def bare_opcua(unit: Unit) -> Contenders:
 
 async def start(unit: Unit) -> tuple[Scanner, list[asyncio.Task[None]]]:
     scanner = Scanner(
-        unit, RunOptions(), AlarmBoard("bench"), Pace(), Duty(), lambda *_: None, lambda _: None
+        unit,
+        RunOptions(),
+        AlarmBoard("bench"),
+        ScanStatistics(),
+        WriteAuthority(),
+        lambda *_: None,
+        lambda _: None,
     )
-    links = [asyncio.create_task(link.maintain()) for link in scanner.field.links.values()]
-    await scanner.field.first_contact(10.0)
-    return scanner, links
+    connections = [
+        asyncio.create_task(connection.maintain()) for connection in scanner.devices.connections.values()
+    ]
+    await scanner.devices.first_contact(10.0)
+    return scanner, connections
 
 
 def compare(protocol: str, site: Path, bare: Callable[[Unit], Awaitable[Contenders]], rounds: int) -> None:
@@ -88,7 +96,7 @@ def compare(protocol: str, site: Path, bare: Callable[[Unit], Awaitable[Contende
         times = side_by_side(
             {name: lambda work=work: run(work()) for name, work in contenders.items()}, rounds
         )
-    assert scanner.controller.modes.are(Mode.AUTO).all() and scanner.field.kept_pace
+    assert scanner.controller.modes.are(Mode.AUTO).all() and scanner.devices.kept_period
     ours, best = times.pop("ours"), min(times, key=times.__getitem__)
     figure = f"{ours * 1e3:.1f} ms, {ours / times[best]:.2f} times {best}"
     report(f"whole scan, 1,000 loops, {protocol}", figure, "at most 1.25", ours <= 1.25 * times[best])

@@ -9,22 +9,22 @@ from typing import Any
 
 from loopwright.config import InputError, Refusal, Unit
 from loopwright.config.files import read_toml
-from loopwright.design.verification.preflight import vet_apart
-from loopwright.runtime.state.resume import Vet
-from loopwright.runtime.subprocesses import ChildFailed, apart
+from loopwright.design.verification.preflight import preflight_in_subprocess
+from loopwright.runtime.state.resume import Preflight
+from loopwright.runtime.subprocesses import ChildFailed, call_in_subprocess
 
 
-async def appraise_apart(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
+async def assess_health_in_subprocess(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
     try:
-        return await apart(_appraise, unit, history, start, end)
+        return await call_in_subprocess(_assess_health, unit, history, start, end)
     except ChildFailed as error:
         raise Refusal(f"the loops could not be appraised: {error}") from None
 
 
-def _appraise(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
-    from loopwright.design.health.assessment import appraise
+def _assess_health(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
+    from loopwright.design.health.assessment import assess_health
 
-    return appraise(unit, history, start, end)
+    return assess_health(unit, history, start, end)
 
 
 _ONLY_IN_A_SITE = {"devices", "tags", "handshake"}
@@ -35,16 +35,16 @@ def site_files(paths: Sequence[Path]) -> list[Path]:
     return [site for path in paths for site in (_sites_in(path) if path.is_dir() else [path])]
 
 
-async def vet_together(units: Sequence[Unit]) -> Vet:
+async def preflight_together(units: Sequence[Unit]) -> Preflight:
     """Verify the units in one child process, as starting one takes longer than most verdicts.
 
     Returns what verifies any other.
     """
-    await vet_apart(*units)
+    await preflight_in_subprocess(*units)
 
     async def vet_unless_done(unit: Unit) -> None:
         if not any(unit is done for done in units):
-            await vet_apart(unit)
+            await preflight_in_subprocess(unit)
 
     return vet_unless_done
 

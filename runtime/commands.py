@@ -12,17 +12,26 @@ from loopwright.runtime.control import Command, Intent
 from loopwright.runtime.scan.scanner import Scanner
 from loopwright.runtime.scan.steptest import StepTest
 from loopwright.runtime.state.store import AuditEntry, InDoubt, SavedLoop, StorageError
-from loopwright.runtime.state.write_authority import Duty
-from loopwright.runtime.state.writer import PATIENCE, Journal, in_doubt
+from loopwright.runtime.state.write_authority import WriteAuthority
+from loopwright.runtime.state.writer import PATIENCE, StateWriter, in_doubt
 
 
-class Desk:
+class CommandHandler:
     """A command is on the disk before it applies. Only taking a loop in hand applies first."""
 
     def __init__(
-        self, scanner: Callable[[], Scanner], journal: Journal, alarms: AlarmBoard, duty: Duty
+        self,
+        scanner: Callable[[], Scanner],
+        state_writer: StateWriter,
+        alarms: AlarmBoard,
+        authority: WriteAuthority,
     ) -> None:
-        self._scanner, self._journal, self._alarms, self._duty = scanner, journal, alarms, duty
+        self._scanner, self._state_writer, self._alarms, self._authority = (
+            scanner,
+            state_writer,
+            alarms,
+            authority,
+        )
         self._manual_commands: Counter[str] = Counter()
         self._moving_setpoints: dict[str, AuditEntry] = {}
 
@@ -42,13 +51,13 @@ class Desk:
             if entry.what == "setpoint":
                 self._moving_setpoints[loop] = entry._replace(old=self._moving_setpoints.get(loop, entry).old)
             else:
-                self._journal.note(entry)
+                self._state_writer.note(entry)
 
     def start_steptest(self, test: StepTest, who: str) -> None:
         scanner = self._scanner()
 
         def note(by: str, what: str, detail: str) -> None:
-            self._journal.note(AuditEntry(time.time(), by, scanner.unit.site.name, what, None, detail))
+            self._state_writer.note(AuditEntry(time.time(), by, scanner.unit.site.name, what, None, detail))
 
         def note_end() -> None:
             left = "".join(f'; "{mv}" is not restored' for mv in test.unrestored)
@@ -67,11 +76,11 @@ class Desk:
 
     async def checkpoint(self) -> bool:
         """Store the present state. Returns whether that worked."""
-        self._journal.note(*self._moving_setpoints.values())
+        self._state_writer.note(*self._moving_setpoints.values())
         self._moving_setpoints.clear()
         try:
-            async with asyncio.timeout(2 * PATIENCE), self._journal.lock:
-                await self._journal.save(self.loops())
+            async with asyncio.timeout(2 * PATIENCE), self._state_writer.lock:
+                await self._state_writer.save(self.loops())
         except (StorageError, TimeoutError):
             return False
         return True
@@ -79,43 +88,43 @@ class Desk:
     async def _take_in_hand(self, loop: str, command: Command, who: str) -> bool:
         changes = list(self._changes(loop, command, who))
         self._apply(loop, command)
-        self._journal.note(*changes)
+        self._state_writer.note(*changes)
         failure = None if command.output is None else await self._scanner().write_output(loop, command.output)
         if failure:
-            self._journal.note(AuditEntry(time.time(), who, loop, "not applied", None, failure))
-        durable = await self.checkpoint() and not self._duty.following
+            self._state_writer.note(AuditEntry(time.time(), who, loop, "not applied", None, failure))
+        durable = await self.checkpoint() and not self._authority.following
         if failure:
             raise InDoubt(f"the loop is in manual, but the output is not confirmed: {failure}")
         return durable
 
     async def _store_then_apply(self, loop: str, command: Command, who: str) -> None:
         manual_commands = self._manual_commands[loop]
-        async with self._journal.lock:
+        async with self._state_writer.lock:
             self._check(loop, command)
             loops, changes = self.loops(), list(self._changes(loop, command, who))
             loops[loop] = loops[loop]._replace(intent=_after(command, loops[loop].intent))
-            await self._journal.save(loops, changes)
+            await self._state_writer.save(loops, changes)
             try:
                 if command.mode and self._manual_commands[loop] != manual_commands:
                     raise Refusal("the loop was put in manual meanwhile")
                 self._fits(loop, command)
             except (InputError, Refusal) as error:
-                self._journal.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))
+                self._state_writer.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))
                 try:
-                    await self._journal.save(self.loops())
+                    await self._state_writer.save(self.loops())
                 except StorageError:
                     raise in_doubt(error) from None
                 raise
             self._apply(loop, command)
-            self._journal.announce(changes)
+            self._state_writer.announce(changes)
 
     def _check(self, loop: str, command: Command) -> None:
-        self._duty.check(to_manual=command.mode == "manual")
+        self._authority.check(to_manual=command.mode == "manual")
         self._fits(loop, command)
 
     def _fits(self, loop: str, command: Command) -> None:
         self._scanner().controller.check(loop, command)
-        self._scanner().panel.check(loop, command)
+        self._scanner().hmi_tags.check(loop, command)
 
     def _apply(self, loop: str, command: Command) -> None:
         scanner = self._scanner()

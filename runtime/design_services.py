@@ -10,10 +10,10 @@ from loopwright.config import Tuning, Unit
 # The running unit and a tuning proposed for it: the verdict, and the responses that the model predicts.
 Preview = Callable[[Unit, Tuning], Awaitable[dict[str, Any]]]
 # The running unit, its history's file, and a span of Unix time: how healthy its loops were.
-Appraise = Callable[[Unit, Path, float, float], Awaitable[dict[str, Any]]]
+AssessHealth = Callable[[Unit, Path, float, float], Awaitable[dict[str, Any]]]
 
 
 @dataclass(frozen=True)
-class Advisers:
+class DesignServices:
     preview: Preview | None = None
-    appraise: Appraise | None = None
+    assess_health: AssessHealth | None = None

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.arrays import Mask, Values, finite_or_none
-from loopwright.runtime.scan.mode_reason import why
+from loopwright.runtime.scan.mode_reason import mode_reason
 from loopwright.runtime.scan.scanner import Scanner
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 Json = dict[str, Any]
 
@@ -24,11 +24,11 @@ _QUALITIES = [quality.name.lower() for quality in Quality]
 
 def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
     """Every loop by name, or `only` one."""
-    controller, image = scanner.controller, scanner.field.image
+    controller, image = scanner.controller, scanner.devices.image
     positions = range(len(controller.settings.names))
     chosen = slice(None) if only is None else slice(n := controller.settings.position[only], n + 1)
     pvs, modes, names = (
-        scanner.wiring.pv[chosen],
+        scanner.signal_map.pv[chosen],
         scanner.modes[chosen].tolist(),
         mode_names(scanner),
     )
@@ -47,7 +47,7 @@ def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
         "quality": [_QUALITIES[quality] for quality in image.quality[pvs].tolist()],
         "saturated": controller.saturated[chosen].tolist(),
         "why": [
-            None if names[mode] in _NEED_NO_REASON else why(scanner, n)
+            None if names[mode] in _NEED_NO_REASON else mode_reason(scanner, n)
             for n, mode in zip(positions[chosen], modes, strict=True)
         ],
     }
@@ -62,23 +62,27 @@ def mode_names(scanner: Scanner) -> list[str]:
     return ["shadow" if scanner.shadow and mode is Mode.AUTO else mode.name.lower() for mode in Mode]
 
 
-def unit_status(station: Station) -> Json:
-    scanner = station.scanner
+def unit_status(runtime: UnitRuntime) -> Json:
+    scanner = runtime.scanner
     watchdogs = {} if scanner.standing_by else scanner.watchdogs
     stages = {device: watchdog.stage.name.lower() for device, watchdog in watchdogs.items()}
     return {
         "period": scanner.unit.site.period,
         "shadow": scanner.shadow,
-        "standby": station.duty.describe(),
+        "standby": runtime.authority.describe(),
         "healthy": scanner.healthy,
         "steptest": scanner.testing,
-        "scans": station.pace.scans,
-        "overruns": station.pace.overruns,
+        "scans": runtime.statistics.scans,
+        "overruns": runtime.statistics.overruns,
         "devices": {
-            name: {"connected": link.fault is None, "fault": link.fault, "handshake": stages.get(name)}
-            for name, link in scanner.field.links.items()
+            name: {
+                "connected": connection.fault is None,
+                "fault": connection.fault,
+                "handshake": stages.get(name),
+            }
+            for name, connection in scanner.devices.connections.items()
         },
-        "alarms": [vars(alarm).copy() for alarm in station.alarms.standing],
+        "alarms": [vars(alarm).copy() for alarm in runtime.alarms.standing],
         "loops": loop_status(scanner),
     }
 
@@ -101,15 +105,15 @@ class Snapshot:
 
     @classmethod
     def of(cls, scanner: Scanner) -> Self:
-        controller, image, wiring = scanner.controller, scanner.field.image, scanner.wiring
+        controller, image, signal_map = scanner.controller, scanner.devices.image, scanner.signal_map
         return cls(
-            pv=image.values[wiring.pv],
-            quality=image.quality[wiring.pv],
-            unreachable=image.absent[wiring.pv],
+            pv=image.values[signal_map.pv],
+            quality=image.quality[signal_map.pv],
+            unreachable=image.absent[signal_map.pv],
             setpoint=controller.setpoints.copy(),
             working_setpoint=controller.working_setpoints.copy(),
             output=controller.outputs.copy(),
-            output_unconfirmed=np.isnan(image.values[wiring.readback]) & (wiring.readback >= 0),
+            output_unconfirmed=np.isnan(image.values[signal_map.readback]) & (signal_map.readback >= 0),
             mode=scanner.modes,
             mode_names=mode_names(scanner),
             wants_auto=controller.modes.wants_auto.copy(),

@@ -20,7 +20,7 @@ class ChildFailed(Refusal):
     """The process gave no answer. The message is the reason."""
 
 
-async def apart(
+async def call_in_subprocess(
     work: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs
 ) -> _Result:
     """`work` must be a module's own function. It may raise InputError or Refusal, and so does this."""

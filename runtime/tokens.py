@@ -9,17 +9,17 @@ import structlog
 from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
 from loopwright.config.files import read_text, write_whole
-from loopwright.config.site.site import Contact
+from loopwright.config.site.site import SiteAccess
 from loopwright.runtime.state.database import set_aside
 
 VARIABLE = "LOOPWRIGHT_TOKEN"
 
 
-def token_file(site: Contact) -> Path:
+def token_file(site: SiteAccess) -> Path:
     return site.api.tokens or site.state_dir / "tokens.toml"
 
 
-def token_path(site: Contact) -> Path:
+def token_path(site: SiteAccess) -> Path:
     return site.state_dir / "token"
 
 
@@ -28,7 +28,7 @@ def new_token() -> str:
     return "lw_" + secrets.token_urlsafe(32)
 
 
-def find_token(site: Contact) -> str | None:
+def find_token(site: SiteAccess) -> str | None:
     """The environment's token, else the one made at the first start."""
     token = os.environ.get(VARIABLE, "").strip()
     if not token and os.path.exists(token_path(site)):  # noqa: PTH110 (Path.exists raises if forbidden)
@@ -38,7 +38,7 @@ def find_token(site: Contact) -> str | None:
     return token or None
 
 
-def ensure_token(site: Contact) -> str:
+def ensure_token(site: SiteAccess) -> str:
     try:
         token = find_token(site)
     except InputError as error:

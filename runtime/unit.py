@@ -9,63 +9,78 @@ from typing import TYPE_CHECKING
 
 from loopwright.config import InputError, Refusal, Tuning, Unit
 from loopwright.config.files import parse_toml
-from loopwright.config.site.site import Contact
-from loopwright.config.site.unit import require_apart
+from loopwright.config.site.site import SiteAccess
+from loopwright.config.site.unit import require_no_overlap
 from loopwright.runtime.alarms import AlarmBoard
-from loopwright.runtime.commands import Desk
+from loopwright.runtime.commands import CommandHandler
 from loopwright.runtime.history import Historian
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
-from loopwright.runtime.scan.timing import Pace
+from loopwright.runtime.scan.timing import ScanStatistics
 from loopwright.runtime.state.resume import (
     ChosenTuning,
-    Vet,
+    Preflight,
     choose_tuning,
     describe_retune,
     outage_objection,
     restore,
 )
-from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, Store, state_path
-from loopwright.runtime.state.write_authority import Duty
-from loopwright.runtime.state.writer import Journal
+from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateStore, state_path
+from loopwright.runtime.state.write_authority import WriteAuthority
+from loopwright.runtime.state.writer import StateWriter
 from loopwright.runtime.threads import in_background
 
 if TYPE_CHECKING:
-    from loopwright.runtime.standby.leader_election import Seat
+    from loopwright.runtime.standby.leader_election import LeaderElection
 
 CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
 _AT_START, _AT_RELOAD = 3.0, 0.3  # seconds for devices to connect; at a reload a watchdog is counting
 _RESTORE_WAIT = 12.0  # seconds; systemd allows 30 for the whole stop
 
 
-class Station:
+class UnitRuntime:
     """Made by `open`. It owns the unit's state from then until `close`."""
 
     def __init__(
-        self, filed: Unit, chosen: ChosenTuning, store: Store, options: RunOptions, vet: Vet, duty: Duty
+        self,
+        filed: Unit,
+        chosen: ChosenTuning,
+        store: StateStore,
+        options: RunOptions,
+        preflight: Preflight,
+        authority: WriteAuthority,
     ) -> None:
         site = filed.site
-        self.name, self.duty = site.name, duty
+        self.name, self.authority = site.name, authority
         self.filed = filed  # as its files have it, whatever retune is in force
-        self.alarms, self.pace = AlarmBoard(site.name), Pace()
-        self.neighbours: Sequence[Station] = ()  # the other units of this service
-        self.journal = Journal(store, site.name, self.alarms, duty)
-        self.desk: Desk = Desk(lambda: self.scanner, self.journal, self.alarms, duty)
+        self.alarms, self.statistics = AlarmBoard(site.name), ScanStatistics()
+        self.neighbours: Sequence[UnitRuntime] = ()  # the other units of this service
+        self.state_writer = StateWriter(store, site.name, self.alarms, authority)
+        self.commands: CommandHandler = CommandHandler(
+            lambda: self.scanner, self.state_writer, self.alarms, authority
+        )
         self.historian = Historian(filed, options, self.alarms)
-        self.options, self._vet = options, vet
+        self.options, self._preflight = options, preflight
         self._reconfiguring = asyncio.Lock()
         self.scanner = self._make_scanner(chosen.unit, store.state.loops)
-        self.seat: Seat | None = None  # with a standby
+        self.election: LeaderElection | None = None  # with a standby
         objection = outage_objection(store.state.alive_at, site.resume_within, options.clock.speed)
         self._resume(store.state.loops, objection)
         self._note_choice(chosen)
 
     @classmethod
-    async def open(cls, unit: Unit, options: RunOptions, vet: Vet, duty: Duty | None = None) -> "Station":
+    async def open(
+        cls, unit: Unit, options: RunOptions, preflight: Preflight, authority: WriteAuthority | None = None
+    ) -> "UnitRuntime":
         path = state_path(unit.site.state_dir, unit.site.name, shadow=options.shadow)
-        store = Store(path, unit.tuning.pairing, lambda text: parse_toml(text, path))
+        store = StateStore(path, unit.tuning.pairing, lambda text: parse_toml(text, path))
         try:
             return cls(
-                unit, await choose_tuning(unit, store.state.retune, vet), store, options, vet, duty or Duty()
+                unit,
+                await choose_tuning(unit, store.state.retune, preflight),
+                store,
+                options,
+                preflight,
+                authority or WriteAuthority(),
             )
         except BaseException:
             store.close()
@@ -81,7 +96,7 @@ class Station:
                 await finished.run(patience)
             for task in sidelines:
                 task.cancel()
-        await self.desk.checkpoint()
+        await self.commands.checkpoint()
 
     async def end_steptest(self) -> None:
         """Before stopping: put back the outputs that a test has moved."""
@@ -96,23 +111,23 @@ class Station:
         self.scanner.stop(leaving=True)
 
     def close(self) -> None:
-        self.journal.close()
+        self.state_writer.close()
 
     async def retune(self, tuning: Tuning, who: str) -> None:
         """Verify new gains, store them and take them on without a bump; or raise with nothing changed."""
         running = self.scanner.unit.tuning
         async with self._reconfiguring:
-            self.duty.check()
+            self.authority.check()
             if self.scanner.unit.tuning != running:
                 raise Refusal("the tuning has been changed meanwhile; look again")
             unit = await in_background(lambda: self.filed.retuned(tuning))
-            await self._vet(unit)
+            await self._preflight(unit)
             old, new, filed = await _as_toml(running, unit.tuning, self.filed.tuning)
             entry = AuditEntry(time.time(), who, self.name, "tuning", old, new)
-            async with self.journal.lock:
-                self.duty.check()
-                await self.journal.save_retune(
-                    Retune(new, filed) if new != filed else None, self.desk.loops(), entry
+            async with self.state_writer.lock:
+                self.authority.check()
+                await self.state_writer.save_retune(
+                    Retune(new, filed) if new != filed else None, self.commands.loops(), entry
                 )
                 self.scanner.reconfigure(unit)
             self.alarms.set("retune", self.name, describe_retune(self.filed) if new != filed else None)
@@ -122,15 +137,15 @@ class Station:
         async with self._reconfiguring:
             try:
                 filed = await in_background(lambda: self.options.load_unit(self.filed.path))
-                for key in (*Contact.model_fields, "standby"):
+                for key in (*SiteAccess.model_fields, "standby"):
                     if getattr(filed.site, key) != getattr(self.filed.site, key):
                         raise Refusal(f"{filed.path}: a change of {key} needs a restart")
                 await in_background(
-                    lambda: require_apart([filed, *(other.filed for other in self.neighbours)])
+                    lambda: require_no_overlap([filed, *(other.filed for other in self.neighbours)])
                 )
-                chosen = await choose_tuning(filed, self.journal.retune, self._vet)
+                chosen = await choose_tuning(filed, self.state_writer.retune, self._preflight)
                 old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
-                async with self.journal.lock:
+                async with self.state_writer.lock:
                     self._become(chosen.unit)
                     self.filed = filed
                     self._note_choice(chosen)
@@ -138,24 +153,24 @@ class Station:
                 self.alarms.set("reload", self.name, f"refused, and the old files keep running: {error}")
                 raise
             self.alarms.set("reload", self.name, None)
-            self.journal.note(AuditEntry(time.time(), who, self.name, "reload", None, str(filed.path)))
+            self.state_writer.note(AuditEntry(time.time(), who, self.name, "reload", None, str(filed.path)))
             if new != old:
-                self.journal.note(AuditEntry(time.time(), who, self.name, "tuning", old, new))
-        await self.desk.checkpoint()
+                self.state_writer.note(AuditEntry(time.time(), who, self.name, "tuning", old, new))
+        await self.commands.checkpoint()
 
-    async def imitate_retune(self, retune: Retune | None, *, vetted: bool) -> None:
-        """On standby, take the owner's. It is `vetted` if the owner runs on the same files."""
+    async def imitate_retune(self, retune: Retune | None, *, verified: bool) -> None:
+        """On standby, take the owner's. It is `verified` if the owner runs on the same files."""
 
-        async def vet(unit: Unit) -> None:
-            if not (vetted or unit is self.filed):
-                await self._vet(unit)
+        async def preflight(unit: Unit) -> None:
+            if not (verified or unit is self.filed):
+                await self._preflight(unit)
 
         async with self._reconfiguring:
-            if retune != self.journal.retune:
-                chosen = await choose_tuning(self.filed, retune, vet)
+            if retune != self.state_writer.retune:
+                chosen = await choose_tuning(self.filed, retune, preflight)
                 if self.scanner.can_become(chosen.unit):
                     self.scanner.reconfigure(chosen.unit)
-                    self.journal.retune = chosen.retune
+                    self.state_writer.retune = chosen.retune
                     self.alarms.set("retune", self.name, chosen.remark)
 
     def imitate(self, loops: Mapping[str, SavedLoop]) -> None:
@@ -166,13 +181,13 @@ class Station:
     def take_over(self, loops: Mapping[str, SavedLoop], objection: str | None, *, first: bool) -> None:
         """Resume as after a restart. The `first` owner that a unit has ever had starts as one alone does."""
         if not first:
-            self.scanner.panel.start_over(loops)
+            self.scanner.hmi_tags.start_over(loops)
         self._report_manual(loops, restore(self.scanner.controller, loops, objection))
 
     def _become(self, unit: Unit) -> None:
         if self.scanner.stopped or self.scanner.testing:
             raise Refusal("the service is stopping" if self.scanner.stopped else "a step test is running")
-        loops = self.desk.loops()
+        loops = self.commands.loops()
         for name, loop in unit.loops.items():
             setpoint = loops[name].intent.setpoint if name in loops else None
             low, high = loop.setpoint_limits or (-inf, inf)
@@ -195,36 +210,38 @@ class Station:
             unit,
             self.options,
             self.alarms,
-            self.pace,
-            self.duty,
-            self.desk.obey_tag,
+            self.statistics,
+            self.authority,
+            self.commands.obey_tag,
             self.historian.record,
             resumed,
-            self.journal.inhibits_ready,
+            self.state_writer.inhibits_ready,
         )
 
     def _resume(self, loops: Mapping[str, SavedLoop], objection: str | None) -> None:
         left_in_manual = restore(self.scanner.controller, loops, objection)
-        if not self.duty.following:  # on standby nothing has been decided yet
+        if not self.authority.following:  # on standby nothing has been decided yet
             self._report_manual(loops, left_in_manual)
 
     def _report_manual(self, loops: Mapping[str, SavedLoop], reasons: Mapping[str, str]) -> None:
         for loop, reason in reasons.items():
             self.alarms.set("resume", loop, f"left in manual: {reason}")
             old = "auto" if loops[loop].intent.auto else "manual"
-            self.journal.note(AuditEntry(time.time(), f"service ({reason})", loop, "mode", old, "manual"))
+            self.state_writer.note(
+                AuditEntry(time.time(), f"service ({reason})", loop, "mode", old, "manual")
+            )
 
     def _note_choice(self, chosen: ChosenTuning) -> None:
-        if self.journal.retune and not chosen.retune:
-            self.journal.note(
+        if self.state_writer.retune and not chosen.retune:
+            self.state_writer.note(
                 AuditEntry(time.time(), "service", self.name, "retune dropped", None, chosen.remark)
             )
-        self.journal.retune = chosen.retune
+        self.state_writer.retune = chosen.retune
         self.alarms.set("retune", self.name, chosen.remark)
 
     async def _checkpoints(self) -> None:
         while True:
-            await self.desk.checkpoint()
+            await self.commands.checkpoint()
             await asyncio.sleep(CHECKPOINT)
 
 

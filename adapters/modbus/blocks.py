@@ -15,7 +15,7 @@ Block = list[int]  # the numbers of the spans that share a request
 
 
 @dataclass(frozen=True)
-class Limits:
+class RequestLimits:
     """The most that one request may carry, and the most unused registers that it may bridge."""
 
     registers: int
@@ -26,7 +26,7 @@ class Limits:
 class Spans:
     """Runs of cells that are never split, in rising order."""
 
-    def __init__(self, starts: ArrayLike, ends: ArrayLike, limits: Limits) -> None:
+    def __init__(self, starts: ArrayLike, ends: ArrayLike, limits: RequestLimits) -> None:
         self._starts, self._ends = np.array(starts, np.intp), np.array(ends, np.intp)
         self._limits = limits
         bits = np.array([is_bit(cell) for cell in self._starts.tolist()], dtype=bool)

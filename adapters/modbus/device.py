@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
 from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, patience
-from loopwright.adapters.modbus.blocks import Limits
-from loopwright.adapters.modbus.line import Line, Member
+from loopwright.adapters.modbus.blocks import RequestLimits
+from loopwright.adapters.modbus.line import Line, LineDevice
 from loopwright.adapters.modbus.messages import IDENTIFY, NotSent, Refused, Request, identity
-from loopwright.adapters.modbus.reader import Reader
+from loopwright.adapters.modbus.reader import ModbusReader
 from loopwright.adapters.modbus.transport import NoAnswer, Settings
-from loopwright.adapters.modbus.writer import Writer
+from loopwright.adapters.modbus.writer import ModbusWriter
 from loopwright.config import ModbusSerialSettings, Tag
 
 # Exceptions 10 and 11 in a row. Each may hold the line for the gateway's own timeout.
@@ -30,9 +30,9 @@ class ModbusDevice:
         places = [tag.modbus for tag in tags]
         self._info = tuple(TagInfo(place.type, not settings.why_unwritable(place)) for place in places)
         most = settings.max_registers
-        self._reader = Reader(places, self._ask, Limits(most, 16 * most, settings.max_gap))
-        self._writer = Writer(places, self._ask, settings)
-        self.member = Member(settings, self._reader.smallest_request)
+        self._reader = ModbusReader(places, self._ask, RequestLimits(most, 16 * most, settings.max_gap))
+        self._writer = ModbusWriter(places, self._ask, settings)
+        self.member = LineDevice(settings, self._reader.smallest_request)
         self.exceptions: Counter[int] = Counter()  # how often each code has come
         self._line: Line | None = None
         self._connected = False

@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager, suppress
 
 from loopwright.adapters.device import DeviceError, patience
 from loopwright.adapters.modbus.device import ModbusDevice
-from loopwright.adapters.modbus.line import Member, endpoint
+from loopwright.adapters.modbus.line import LineDevice, endpoint
 from loopwright.adapters.modbus.messages import BUSY, GATEWAY_ERRORS, Refused
-from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Wire
+from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Transport
 from loopwright.config import ModbusTcpSettings, format_duration
 
 PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
@@ -33,7 +33,7 @@ def exception_warnings(device: ModbusDevice) -> list[str]:
 
 async def connection_warnings(devices: Mapping[str, ModbusDevice], period: float) -> dict[str, list[str]]:
     """Test each port once, through the first of its devices. All must be closed."""
-    ports: dict[str, dict[str, Member]] = {}
+    ports: dict[str, dict[str, LineDevice]] = {}
     for name, device in devices.items():
         ports.setdefault(endpoint(device.member.settings), {})[name] = device.member
     found = await asyncio.gather(*(_PortTest(list(each.values())).run(period) for each in ports.values()))
@@ -43,7 +43,7 @@ async def connection_warnings(devices: Mapping[str, ModbusDevice], period: float
 class _PortTest:
     """A finding must show twice, so that one lost reply is not taken for it."""
 
-    def __init__(self, members: list[Member]) -> None:
+    def __init__(self, members: list[LineDevice]) -> None:
         self._all = [member.settings for member in members]
         self._settings, self._request = members[0].settings, members[0].probe
         self._pause = max(each.pause_after_connect for each in self._all)
@@ -138,7 +138,7 @@ class _PortTest:
                 await asyncio.wait_for(wire.closed.wait(), idle)
             return not wire.is_open
 
-    async def _failure(self, wire: Wire) -> DeviceError | None:
+    async def _failure(self, wire: Transport) -> DeviceError | None:
         """Any reply counts as an answer, an exception too."""
         try:
             await wire.exchange(self._settings, self._request, patience(self._settings), probe=True)
@@ -147,9 +147,9 @@ class _PortTest:
         return None
 
     @asynccontextmanager
-    async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Wire]:
+    async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Transport]:
         await asyncio.sleep(release)
-        wire = await Wire.open(self._settings, self._history, patience(self._settings))
+        wire = await Transport.open(self._settings, self._history, patience(self._settings))
         try:
             await asyncio.sleep(pause)
             yield wire

@@ -16,7 +16,7 @@ from loopwright.adapters.modbus.transport import (
     ConnectionClosed,
     LineHistory,
     Settings,
-    Wire,
+    Transport,
 )
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
@@ -48,7 +48,7 @@ def read_modify_write_lock(settings: Settings) -> asyncio.Lock:
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class LineDevice:
     """A device on a line. `probe` is a small read, which shows whether its unit answers."""
 
     settings: Settings
@@ -63,9 +63,9 @@ class Line:
     def __init__(self) -> None:
         self.connections = 0  # opened so far
         self._history = LineHistory()
-        self._wire: Wire | None = None
-        self._members: set[Member] = set()
-        self._one_request_members: set[Member] = set()  # those that ask for a connection for each request
+        self._wire: Transport | None = None
+        self._members: set[LineDevice] = set()
+        self._one_request_members: set[LineDevice] = set()  # those that ask for a connection for each request
         self._turn = asyncio.Lock()
         self._joining = asyncio.Lock()
         self._backing_off = asyncio.Lock()
@@ -78,7 +78,7 @@ class Line:
             return Line()
         return _lines.setdefault((asyncio.get_running_loop(), endpoint(settings)), Line())
 
-    async def join(self, member: Member, timeout: float) -> None:
+    async def join(self, member: LineDevice, timeout: float) -> None:
         """Returns once the member's unit has answered, and no late reply from it is to be expected."""
         dead = self._members and self._history.units[member.settings.unit].misses > 1
         try:
@@ -94,12 +94,12 @@ class Line:
         finally:
             self._close_if_unused()
 
-    def leave(self, member: Member) -> None:
+    def leave(self, member: LineDevice) -> None:
         self._members.discard(member)
         self._one_request_members.discard(member)
         self._close_if_unused()
 
-    async def ask(self, member: Member, request: Request, timeout: float) -> bytes:
+    async def ask(self, member: LineDevice, request: Request, timeout: float) -> bytes:
         """The reply's payload. Raises Refused or DeviceError."""
         reply = None
         await self._turn.acquire()
@@ -115,7 +115,9 @@ class Line:
         finally:
             self._turn.release()
 
-    async def _exchange(self, member: Member, request: Request, timeout: float, probe: bool = False) -> bytes:
+    async def _exchange(
+        self, member: LineDevice, request: Request, timeout: float, probe: bool = False
+    ) -> bytes:
         """Reopens a closed connection. If it closes under the request, that is sent once more, at once."""
         settings, unit = member.settings, self._history.units[member.settings.unit]
         if self._wire and not self._wire.idle.is_set():
@@ -141,7 +143,7 @@ class Line:
                 self._quiet_until = max(self._quiet_until, time.monotonic() + min(drain, timeout))
 
     async def _attempt(
-        self, member: Member, request: Request, timeout: float, deadline: float, probe: bool
+        self, member: LineDevice, request: Request, timeout: float, deadline: float, probe: bool
     ) -> bytes:
         settings, wire = member.settings, self._wire
         shared, delayed = len(self._members) > (member in self._members), False
@@ -149,7 +151,7 @@ class Line:
         if wire is None or not wire.is_open:
             pause = max(each.settings.pause_after_connect for each in (member, *self._members))
             wait = patience(settings) if probe else timeout
-            wire = self._wire = await Wire.open(settings, self._history, wait)
+            wire = self._wire = await Transport.open(settings, self._history, wait)
             self.connections += 1
             if per_request:  # every request has this pause, so it does not make a write late
                 deadline += pause
@@ -171,7 +173,7 @@ class Line:
             if per_request:
                 wire.close()
 
-    async def _probe(self, member: Member, timeout: float) -> None:
+    async def _probe(self, member: LineDevice, timeout: float) -> None:
         settings, unit = member.settings, self._history.units[member.settings.unit]
         async with self._turn:
             misses, started = unit.misses, time.monotonic()

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopwright.adapters.device import RECHECK_INTERVAL, Readings
 from loopwright.adapters.modbus import messages
-from loopwright.adapters.modbus.blocks import Block, Limits, Spans
+from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import Image, cell_of, locate
 from loopwright.adapters.modbus.messages import Refused, Request
 from loopwright.adapters.screening import screen_readings
@@ -16,8 +16,8 @@ from loopwright.config import ModbusLocation
 Ask = Callable[[Request], Awaitable[bytes]]
 
 
-class Reader:
-    def __init__(self, places: Sequence[ModbusLocation], ask: Ask, limits: Limits) -> None:
+class ModbusReader:
+    def __init__(self, places: Sequence[ModbusLocation], ask: Ask, limits: RequestLimits) -> None:
         self._ask = ask
         self._image = Image(places)
         starts: list[int] = []

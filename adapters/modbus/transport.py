@@ -73,7 +73,7 @@ class _Exchange:
     heard: bytes = b""
 
 
-class Wire(asyncio.Protocol):
+class Transport(asyncio.Protocol):
     """Carries one exchange at a time. That lasts until its reply or its deadline, even if it is cancelled."""
 
     def __init__(self, settings: Settings, history: LineHistory) -> None:
@@ -266,7 +266,7 @@ class Wire(asyncio.Protocol):
             await asyncio.sleep(remaining)
 
 
-def _open_port(settings: ModbusSerialSettings, wire: Wire) -> asyncio.Transport:
+def _open_port(settings: ModbusSerialSettings, wire: Transport) -> asyncio.Transport:
     framing = settings.baud, settings.data_bits, settings.parity[0].upper(), settings.stop_bits
     port = SerialTransport(asyncio.get_running_loop(), wire, str(settings.port), *framing, 0)
     port.setup()

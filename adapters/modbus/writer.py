@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from loopwright.adapters.device import Values
 from loopwright.adapters.modbus import messages
-from loopwright.adapters.modbus.blocks import Block, Limits, Spans
+from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import Image, cell_of, locate
 from loopwright.adapters.modbus.line import read_modify_write_lock
 from loopwright.adapters.modbus.messages import ILLEGAL_FUNCTION, Refused, Request
@@ -21,7 +21,7 @@ from loopwright.config.site.tags import ModbusTable
 _MOST_REGISTERS = 123
 
 
-class Writer:
+class ModbusWriter:
     def __init__(self, places: Sequence[ModbusLocation], ask: Ask, settings: Settings) -> None:
         self._ask, self._settings = ask, settings
         self._screen = WriteScreen([place.type for place in places])
@@ -40,7 +40,7 @@ class Writer:
         self._image = Image(whole)
         self._in_coils = np.array([place.table == "coil" for place in whole], dtype=bool)
         most, functions = min(settings.max_registers, _MOST_REGISTERS), settings.write_functions
-        limits = Limits(most if 16 in functions else 1, 16 * most if 15 in functions else 1)
+        limits = RequestLimits(most if 16 in functions else 1, 16 * most if 15 in functions else 1)
         starts = [cell_of(place) for place in whole]
         self._spans = Spans(starts, [cell_of(place) + place.width for place in whole], limits)
         self._functions = set(functions)  # less those that the device has refused and that have a stand-in

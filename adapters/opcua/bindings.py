@@ -18,7 +18,7 @@ from loopwright.adapters.opcua.session import (
     BAD,
     NUMBER_SIZE,
     TOO_MUCH,
-    Session,
+    OpcUaSession,
     code_of,
     item,
     number_size,
@@ -150,7 +150,7 @@ class Container:
         return self._structures[n]
 
 
-async def bind(session: Session, places: Sequence[Place]) -> list[Binding]:
+async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
     """Learn how to read and write each place. One that cannot be used spoils only itself."""
     types, children = DataTypes(session), _Children(session)
     bindings = []
@@ -181,7 +181,7 @@ async def bind(session: Session, places: Sequence[Place]) -> list[Binding]:
 class _Children:
     """Many servers show each member as a variable of its own, which can be written alone."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: OpcUaSession) -> None:
         self._session = session
         self._known: dict[ua.NodeId, dict[Step, ua.NodeId]] = {}
 
@@ -214,7 +214,7 @@ def _number_in(name: str) -> int | None:
     return int(digits) if digits.removeprefix("-").isdecimal() and len(digits) < 12 else None
 
 
-async def _test_index_ranges(session: Session, bindings: Sequence[Binding]) -> None:
+async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding]) -> None:
     """Some servers ignore an index range. Writing one element would then replace the whole array."""
     arrays = {each.node: each.element for each in bindings}
     items = [

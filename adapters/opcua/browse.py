@@ -11,15 +11,15 @@ from cryptography import x509
 
 from loopwright.adapters.device import DeviceError, TagInfo
 from loopwright.adapters.opcua import nodes
-from loopwright.adapters.opcua.connection import Connection, as_device_error
-from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.connection import OpcUaConnection, as_device_error
+from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.datatypes import DataTypes
-from loopwright.adapters.opcua.session import Session, plain, standard, target
+from loopwright.adapters.opcua.session import OpcUaSession, plain, standard, target
 from loopwright.config import OpcUaSettings, Refusal
 
 
 @dataclass(frozen=True)
-class Entry:
+class BrowsedNode:
     """A node below the one browsed. Only a variable has `info`, and only a good number a `value`."""
 
     path: tuple[str, ...]
@@ -32,7 +32,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Listing:
-    entries: list[Entry]
+    entries: list[BrowsedNode]
     complete: bool  # false if the limit cut it short
 
 
@@ -44,10 +44,10 @@ async def server_certificate(settings: OpcUaSettings) -> x509.Certificate:
 
 async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: int) -> Listing:
     """Up to `limit` nodes, the nearest first, within `depth` levels of `start` or of the Objects folder."""
-    credentials = Credentials(settings)
+    credentials = OpcUaCredentials(settings)
     async with _connection(settings, credentials) as connection:
         await connection.log_in(credentials)
-        session = await Session.on(connection)
+        session = await OpcUaSession.on(connection)
         namespaces = await session.namespaces()
         root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
         if root is None:
@@ -65,9 +65,9 @@ async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: 
 
 @asynccontextmanager
 async def _connection(
-    settings: OpcUaSettings, credentials: Credentials | None = None
-) -> AsyncIterator[Connection]:
-    connection = Connection(settings)
+    settings: OpcUaSettings, credentials: OpcUaCredentials | None = None
+) -> AsyncIterator[OpcUaConnection]:
+    connection = OpcUaConnection(settings)
     try:
         with as_device_error(settings.address, credentials.password if credentials else None):
             yield connection
@@ -78,7 +78,7 @@ async def _connection(
 
 
 async def _walk(
-    session: Session, root: ua.NodeId, depth: int, limit: int
+    session: OpcUaSession, root: ua.NodeId, depth: int, limit: int
 ) -> dict[ua.NodeId, tuple[tuple[str, ...], bool]]:
     """Each node's path, and whether it is a variable. References may form cycles."""
     found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
@@ -100,14 +100,14 @@ async def _walk(
     return found
 
 
-def _entry(path: tuple[str, ...], node: str, details: nodes.Description | None) -> Entry:
+def _entry(path: tuple[str, ...], node: str, details: nodes.Description | None) -> BrowsedNode:
     if details is None:
-        return Entry(path, node)
+        return BrowsedNode(path, node)
     value, variant = plain(details.value), details.value.Value or ua.Variant()
     status = (details.value.StatusCode or ua.StatusCode()).name
     shape = "structure" if variant.VariantType == ua.VariantType.ExtensionObject else ""
     if isinstance(value, list):
         shape = f"{shape or nodes.TYPE_NAMES.get(variant.VariantType, 'array')}[{len(value)}]"
-    return Entry(
+    return BrowsedNode(
         path, node, details.info, float(value) if isinstance(value, int | float) else None, status, shape
     )

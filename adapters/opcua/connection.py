@@ -17,7 +17,7 @@ from pydantic import SecretStr
 
 from loopwright.adapters import certificates
 from loopwright.adapters.device import DeviceError, LoginRefused, abandon, explain, mute, patience
-from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.tokens import choose_token, policy_name
 from loopwright.adapters.opcua.trust import Trust
 from loopwright.config import OpcUaSettings
@@ -70,7 +70,7 @@ def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterato
         raise (LoginRefused if refused else DeviceError)(f"{endpoint}: {reason}") from None
 
 
-class Connection(Client):
+class OpcUaConnection(Client):
     """Used once: namespaces, limits and certificates may all differ after a server restarts."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
@@ -87,7 +87,7 @@ class Connection(Client):
         self.slow_timeout = max(_SLOW_STEP, patience(settings))
         self.server_certificate: x509.Certificate | None = None
 
-    async def log_in(self, credentials: Credentials) -> None:
+    async def log_in(self, credentials: OpcUaCredentials) -> None:
         settings = self._settings
         # A fresh look at the endpoints gives a reason, where a mismatch would only drop the socket.
         endpoint = self._choose(await self.connect_and_get_server_endpoints())

@@ -13,7 +13,7 @@ from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.files import read_text
 
 
-class Credentials:
+class OpcUaCredentials:
     """Raises InputError if a secret is missing, or a certificate cannot be used."""
 
     def __init__(self, settings: OpcUaSettings) -> None:

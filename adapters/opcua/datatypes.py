@@ -4,8 +4,8 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from loopwright.adapters.opcua.session import Session, item, plain, target
-from loopwright.adapters.opcua.structures import Field, Layout, Unusable
+from loopwright.adapters.opcua.session import OpcUaSession, item, plain, target
+from loopwright.adapters.opcua.structures import Layout, StructureField, Unusable
 
 _LAST_BUILT_IN = ObjectIds.DiagnosticInfo  # up to here, a type's node has the number of its variant type
 _MOST_SUPERTYPES = 16
@@ -39,7 +39,7 @@ def built_in(data_type: ua.NodeId | None) -> int | None:
 class DataTypes:
     """Asks the server about each type once."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: OpcUaSession) -> None:
         self._session = session
         self._bases: dict[ua.NodeId, int | None] = {}
         self._encoded: dict[ua.NodeId, ua.NodeId | None] = {}
@@ -70,7 +70,9 @@ class DataTypes:
         try:
             for each in definition.Fields or []:
                 kind = await self._field_type(each.DataType, each.IsOptional and layout.kind in _SUBTYPED)
-                layout.fields.append(Field(each.Name or "", kind, max(each.ValueRank, 0), each.IsOptional))
+                layout.fields.append(
+                    StructureField(each.Name or "", kind, max(each.ValueRank, 0), each.IsOptional)
+                )
         except Unusable:
             self._layouts.clear()  # others may refer to this unfinished one
             raise

@@ -20,11 +20,20 @@ from loopwright.adapters.device import RECHECK_INTERVAL, DeviceError, Readings, 
 from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.bindings import Binding, Container, bind
 from loopwright.adapters.opcua.connection import as_device_error
-from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, Servers
-from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, Session, code_of, item, plain, read_size
+from loopwright.adapters.opcua.session import (
+    BAD,
+    BUSY,
+    UNCERTAIN,
+    OpcUaSession,
+    code_of,
+    item,
+    plain,
+    read_size,
+)
 from loopwright.adapters.opcua.structures import Unusable
-from loopwright.adapters.opcua.writer import Writer
+from loopwright.adapters.opcua.writer import OpcUaWriter
 from loopwright.adapters.screening import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
 from loopwright.config.site.opcua import steps_of
@@ -40,9 +49,9 @@ class OpcUaDevice:
         self._timeout = timeout
         self._names = [tag.node or "" for tag in tags]
         self._steps = [steps_of(tag.element, tag.member) for tag in tags]
-        self._credentials = Credentials(settings)
+        self._credentials = OpcUaCredentials(settings)
         self._servers = Servers(settings, self._credentials)
-        self._session: Session | None = None
+        self._session: OpcUaSession | None = None
         self._warn_at = -math.inf
 
     async def connect(self) -> tuple[TagInfo, ...]:
@@ -114,7 +123,7 @@ class OpcUaDevice:
         return warnings
 
     @asynccontextmanager
-    async def _talking(self) -> AsyncIterator[Session]:
+    async def _talking(self) -> AsyncIterator[OpcUaSession]:
         try:
             with as_device_error(self._servers.address, self._credentials.password):
                 if self._session is None:
@@ -124,7 +133,7 @@ class OpcUaDevice:
             self._session = None
             raise
 
-    async def _bind(self, session: Session) -> None:
+    async def _bind(self, session: OpcUaSession) -> None:
         self._namespaces = await session.namespaces()
         resolved = [nodes.resolve(name, self._namespaces) for name in self._names]
         self._no_namespace = [position for position, node in enumerate(resolved) if node is None]
@@ -159,9 +168,9 @@ class OpcUaDevice:
                 self._sizes.append(read_size(self._items[-1], each.size))
             self._sources.append(sources[source])
         self._parts = [position for position, each in enumerate(self._bindings) if each.is_part]
-        self._writer = Writer(self._bindings, self._settings.allow_read_modify_write)
+        self._writer = OpcUaWriter(self._bindings, self._settings.allow_read_modify_write)
 
-    async def _recheck(self, session: Session) -> None:
+    async def _recheck(self, session: OpcUaSession) -> None:
         """A PLC may publish a node, or change its type, after we connected. Then connect again."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         turn, self._suspects = list(self._suspects.difference(self._twins)), set()

@@ -10,7 +10,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from loopwright.adapters.device import TagInfo
 from loopwright.adapters.opcua.datatypes import DataTypes, built_in
-from loopwright.adapters.opcua.session import Session, item, plain
+from loopwright.adapters.opcua.session import OpcUaSession, item, plain
 
 UNKNOWN = TagInfo("unknown", writable=False)
 
@@ -73,7 +73,7 @@ def spell(node: ua.NodeId, namespaces: Sequence[str]) -> str:
 
 
 async def describe(
-    session: Session, types: DataTypes, nodes: Sequence[tuple[ua.NodeId, int | None]]
+    session: OpcUaSession, types: DataTypes, nodes: Sequence[tuple[ua.NodeId, int | None]]
 ) -> list[Description]:
     """Each node's type and access, with its present value, or that of one element."""
     values = await session.inspect([item(node, element=element) for node, element in nodes])

@@ -8,9 +8,9 @@ from asyncua import ua
 from asyncua.ua.object_ids import ObjectIds
 
 from loopwright.adapters.device import DeviceError, LoginRefused
-from loopwright.adapters.opcua.connection import Connection, as_device_error
-from loopwright.adapters.opcua.credentials import Credentials
-from loopwright.adapters.opcua.session import Session, item, plain, standard
+from loopwright.adapters.opcua.connection import OpcUaConnection, as_device_error
+from loopwright.adapters.opcua.credentials import OpcUaCredentials
+from loopwright.adapters.opcua.session import OpcUaSession, item, plain, standard
 from loopwright.config import OpcUaSettings
 
 STATUS_ITEMS = (
@@ -41,18 +41,18 @@ class Status:
 class Servers:
     """A device's endpoints, and the session with the one in use."""
 
-    def __init__(self, settings: OpcUaSettings, credentials: Credentials) -> None:
+    def __init__(self, settings: OpcUaSettings, credentials: OpcUaCredentials) -> None:
         self.address = settings.address
-        self.connection: Connection | None = None
+        self.connection: OpcUaConnection | None = None
         self._settings, self._credentials = settings, credentials
         self._status = Status()
         self._level_is_kept = False  # else a ServiceLevel of 0 is a node that was never filled in
         self._has_partners = False
         self._unusable: list[str] = []
-        self._opened: list[Connection] = []
+        self._opened: list[OpcUaConnection] = []
         self._probe: asyncio.Task[str | None] | None = None
 
-    async def connect(self) -> Session:
+    async def connect(self) -> OpcUaSession:
         """Logs in to all at once, and keeps the live one with the highest ServiceLevel, or the first."""
         live, errors = await self._visit_all(self._settings.servers)
         if not live:
@@ -142,7 +142,7 @@ class Servers:
 
     async def _visit_all(
         self, servers: Sequence[OpcUaSettings]
-    ) -> tuple[list[tuple[Session, Status]], list[DeviceError]]:
+    ) -> tuple[list[tuple[OpcUaSession, Status]], list[DeviceError]]:
         # All are read before any is judged: one server may show that the set fills in ServiceLevel.
         outcomes = await asyncio.gather(*map(self._visit, servers), return_exceptions=True)
         live, errors = [], []
@@ -157,10 +157,10 @@ class Servers:
                 errors.append(error)
         return live, errors
 
-    async def _visit(self, server: OpcUaSettings) -> tuple[Session, Status]:
-        self._opened.append(connection := Connection(server))
+    async def _visit(self, server: OpcUaSettings) -> tuple[OpcUaSession, Status]:
+        self._opened.append(connection := OpcUaConnection(server))
         await connection.log_in(self._credentials)
-        session = await Session.on(connection)
+        session = await OpcUaSession.on(connection)
         return session, self._note(await session.inspect([*STATUS_ITEMS, _REDUNDANCY]))
 
     async def _hang_up_others(self) -> None:

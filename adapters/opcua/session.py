@@ -14,7 +14,7 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.adapters.device import BUSY_STATUSES, DeviceError
-from loopwright.adapters.opcua.connection import NO_LIMIT, Connection
+from loopwright.adapters.opcua.connection import NO_LIMIT, OpcUaConnection
 
 _Item = TypeVar("_Item")
 
@@ -72,14 +72,14 @@ def target(reference: ua.ReferenceDescription) -> ua.NodeId:
     return ua.NodeId(reference.NodeId.Identifier, reference.NodeId.NamespaceIndex)
 
 
-class Session:
-    def __init__(self, connection: Connection) -> None:
+class OpcUaSession:
+    def __init__(self, connection: OpcUaConnection) -> None:
         self.connection = connection
         self.busy_replies = 0
         self._most = {"read": NO_LIMIT, "write": NO_LIMIT}
 
     @classmethod
-    async def on(cls, connection: Connection) -> Self:
+    async def on(cls, connection: OpcUaConnection) -> Self:
         session = cls(connection)
         limits = [
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,

@@ -25,7 +25,7 @@ class Unusable(Exception):
 
 
 @dataclass(frozen=True)
-class Field:
+class StructureField:
     name: str
     type: "ua.VariantType | Layout"
     rank: int  # the number of array dimensions
@@ -36,7 +36,7 @@ class Field:
 class Layout:
     kind: ua.StructureType
     encoding: ua.NodeId
-    fields: list[Field] = field(default_factory=list)
+    fields: list[StructureField] = field(default_factory=list)
 
     def type_at(self, steps: tuple[Step, ...]) -> ua.VariantType:
         """The type of the member that the steps lead to. Raises Unusable."""
@@ -109,7 +109,7 @@ class Members:
             fields = [each for each in fields if each.name not in absent]
         return {each.name: self._array(each) if each.rank else self._value(each.type) for each in fields}
 
-    def _array(self, array: Field) -> list[Any]:
+    def _array(self, array: StructureField) -> list[Any]:
         if array.rank == 1:
             count = Primitives.Int32.unpack(self._data)
         else:

@@ -11,7 +11,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 
 from loopwright.adapters.device import TagInfo
 from loopwright.adapters.opcua.bindings import NO_INDEX_RANGES, Binding, Container
-from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, Session, item, read_size
+from loopwright.adapters.opcua.session import BAD, BUSY, UNCERTAIN, OpcUaSession, item, read_size
 from loopwright.adapters.opcua.structures import Unusable
 
 _NUMBER_SIZE = 4  # a write of a Double is this many bytes longer than a read of it
@@ -21,7 +21,7 @@ _VALUE = ua.UInt32(AttributeIds.Value)
 _Write = tuple[list[int], ua.WriteValue, int]  # the positions of its tags, the item, and its bytes
 
 
-class Writer:
+class OpcUaWriter:
     """`may_rewrite` allows read-modify-write, which undoes a change made between its read and its write."""
 
     def __init__(self, bindings: Sequence[Binding], may_rewrite: bool) -> None:
@@ -38,7 +38,9 @@ class Writer:
             return replace(binding.info, writable=False, write_hint=objection)
         return binding.info
 
-    async def write(self, session: Session, numbers: Mapping[int, float], timeout: float) -> dict[int, str]:
+    async def write(
+        self, session: OpcUaSession, numbers: Mapping[int, float], timeout: float
+    ) -> dict[int, str]:
         """Returns why each refused number was refused, by position."""
         writes: list[_Write] = []
         refused: dict[int, str] = {}
@@ -74,7 +76,7 @@ class Writer:
         )
 
     async def _read_and_modify(
-        self, session: Session, numbers: Mapping[int, float], refused: dict[int, str], timeout: float
+        self, session: OpcUaSession, numbers: Mapping[int, float], refused: dict[int, str], timeout: float
     ) -> list[_Write]:
         """One write for each array or structure, from a fresh read: the scan's would be a period old."""
         groups: dict[tuple[ua.NodeId, int | None], list[int]] = defaultdict(list)

@@ -21,10 +21,10 @@ def command(
     """Validate a site with its tuning, and verify the tuning as the site will run it."""
     from dataclasses import asdict
 
-    from loopwright.design.verification.preflight import vet, warnings_of
+    from loopwright.design.verification.preflight import preflight, warnings_of
 
     unit = load_unit(site)
-    verdict = vet(unit)
+    verdict = preflight(unit)
     warnings = [*unit.warnings, *warnings_of(verdict)]
     field, members = None, {}
     if connect:

@@ -34,9 +34,9 @@ def command(
     with _calm_signals(), _restartable():
         import asyncio
 
-        from loopwright.cli.design_services import appraise_apart, site_files, vet_together
-        from loopwright.design.verification.retune_preview import preview_apart
-        from loopwright.runtime.design_services import Advisers
+        from loopwright.cli.design_services import assess_health_in_subprocess, preflight_together, site_files
+        from loopwright.design.verification.retune_preview import preview_in_subprocess
+        from loopwright.runtime.design_services import DesignServices
         from loopwright.runtime.logs import logging_to
         from loopwright.runtime.scan.scanner import RunOptions
         from loopwright.runtime.scan.timing import Clock
@@ -44,11 +44,13 @@ def command(
 
         load = partial(load_unit, listen=listen, state_dir=state_dir)
         units = [load(site) for site in site_files(sites)]
-        advisers = Advisers(preview_apart, appraise_apart)
-        options = RunOptions(shadow, Clock(speed), instance=instance, load_unit=load, advisers=advisers)
+        design_services = DesignServices(preview_in_subprocess, assess_health_in_subprocess)
+        options = RunOptions(
+            shadow, Clock(speed), instance=instance, load_unit=load, design_services=design_services
+        )
 
         async def start() -> None:
-            await serve(units, options, await vet_together(units))
+            await serve(units, options, await preflight_together(units))
 
         with logging_to():
             asyncio.run(start())

@@ -52,8 +52,8 @@ def command(
         load_plant(plant_source), load_site(site), speed=speed, permit=permit, seed=seed, record=for_rig
     )
     for text in fault or ():
-        plant.schedule(parse_fault(text, known_names(plant.wiring.plant, plant.site)))
-    for warning in plant.wiring.warnings:
+        plant.schedule(parse_fault(text, known_names(plant.roles.plant, plant.site)))
+    for warning in plant.roles.warnings:
         print_warning(warning)
 
     def announce(listeners: Sequence["Listener"]) -> None:

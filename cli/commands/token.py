@@ -12,7 +12,7 @@ from loopwright.cli.display.output import console, errors, print_json
 from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.config.site.site import load_contact
+from loopwright.config.site.site import load_site_access
 from loopwright.config.site.tokens import NamedToken, digest, load_tokens, save_tokens
 from loopwright.runtime.tokens import new_token, token_file
 
@@ -32,7 +32,7 @@ def add(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a token and print it. This is the only time that it is shown."""
-    contact, token = load_contact(site), new_token()
+    contact, token = load_site_access(site), new_token()
     entry = {"name": name, "role": role, "sha256": digest(token.encode())}
     added = NamedToken.parse(entry | ({} if all_units else {"units": [contact.name]}), "token")
     with _editing(path := token_file(contact)) as tokens:
@@ -49,7 +49,7 @@ def add(
 @app.command("list")
 def show(site: SiteArgument, as_json: JsonFlag = False) -> None:
     """Show the names and roles in the site's token file."""
-    tokens = load_tokens(path := token_file(load_contact(site)))
+    tokens = load_tokens(path := token_file(load_site_access(site)))
     if as_json:
         print_json({"file": str(path), "tokens": [_facts(each) for each in tokens]})
         return
@@ -62,7 +62,7 @@ def show(site: SiteArgument, as_json: JsonFlag = False) -> None:
 @app.command()
 def revoke(site: SiteArgument, name: NameArgument, as_json: JsonFlag = False) -> None:
     """Take a token out of the file. Every unit that reads it refuses the token within a second."""
-    with _editing(path := token_file(load_contact(site))) as tokens:
+    with _editing(path := token_file(load_site_access(site))) as tokens:
         by_name = {each.name: each for each in tokens}
         if name not in by_name:
             raise InputError(f'{path}: has no token "{name}"; {suggest(name, by_name)}')

@@ -33,7 +33,7 @@ def commissioned(tuning: Tuning) -> Iterator[Unit]:
         yield load_unit(Path(folder, "site.toml"))
 
 
-class Experiment:
+class DemoSteps:
     """Makes the steps on a running rig. `made` has them at the times when they really happened.
 
     Time is counted from a scan, as it is offline. A step is sent halfway between two scans, so that both

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from rich.live import Live
 
-from loopwright.cli.demo.experiment import DURATION, SPEED, Experiment, column, commissioned
+from loopwright.cli.demo.experiment import DURATION, SPEED, DemoSteps, column, commissioned
 from loopwright.cli.demo.screen import TREND_WIDTH, comparison, describe, live_view
 from loopwright.cli.display.output import console
 from loopwright.config import Unit
@@ -47,7 +47,7 @@ def run_demo(seconds: float | None, *, stay: bool, browser: bool) -> None:
         console.print(f"The operator page: {link}", soft_wrap=True)
         if browser:
             open_in_browser(link)
-        experiment = Experiment(rig, unit)
+        experiment = DemoSteps(rig, unit)
         _watch(rig, unit, experiment, until)
         _compare(experiment, until)
         if stay:
@@ -56,7 +56,7 @@ def run_demo(seconds: float | None, *, stay: bool, browser: bool) -> None:
             console.print("\nTo keep it running, and work the loops from the page: loopwright demo --stay")
 
 
-def _compare(experiment: Experiment, until: float) -> None:
+def _compare(experiment: DemoSteps, until: float) -> None:
     if experiment.interfered_with():
         console.print("\nThe loops were changed from the page, so there is no prediction to compare with.")
         return
@@ -71,7 +71,7 @@ def _stay(rig: Rig, link: str) -> None:
         rig.wait(math.inf)
 
 
-def _watch(rig: Rig, unit: Unit, experiment: Experiment, until: float) -> None:
+def _watch(rig: Rig, unit: Unit, experiment: DemoSteps, until: float) -> None:
     frame = DURATION / TREND_WIDTH / _FRAMES_A_BAR
     history: dict[str, list[float]] = {name: [] for name in unit.loops}
     with Live(console=console, auto_refresh=False) as screen:

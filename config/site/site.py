@@ -71,7 +71,7 @@ def _period(seconds: float) -> float:
     return seconds
 
 
-class Contact(Table):
+class SiteAccess(Table):
     """What a site file says about reaching its running unit. Only a restart changes these."""
 
     format: Format
@@ -80,7 +80,7 @@ class Contact(Table):
     api: Api = Api()
 
 
-class Site(Contact):
+class Site(SiteAccess):
     """A site file on its own. `load_unit` joins it with its tuning and its plant."""
 
     tuning: RelativePath = Field(description="the path of the tuning file")
@@ -233,8 +233,8 @@ def load_site(path: PathLike) -> Site:
     return parse_site(site_document(path), path)
 
 
-def load_contact(path: PathLike) -> Contact:
+def load_site_access(path: PathLike) -> SiteAccess:
     """Only these keys are judged, so that a unit can be operated while its site file has mistakes."""
     raw = site_document(path)
-    keys = {key: raw[key] for key in Contact.model_fields if key in raw}
-    return Contact.parse(keys, str(path), folder=Path(path).absolute().parent)
+    keys = {key: raw[key] for key in SiteAccess.model_fields if key in raw}
+    return SiteAccess.parse(keys, str(path), folder=Path(path).absolute().parent)

@@ -288,7 +288,7 @@ def _site_despite_typos(raw: dict[str, Any], path: PathLike, errors: list[str]) 
     return parse_site(raw, path)
 
 
-def require_apart(units: Sequence[Unit]) -> None:
+def require_no_overlap(units: Sequence[Unit]) -> None:
     """Raise an InputError if units that are to run together share a name, or write the same place."""
     names: dict[str, Unit] = {}
     writers: dict[object, tuple[Unit, str]] = {}

@@ -8,7 +8,7 @@ from loopwright.config import ConfigError, InputError, Site, Tag
 from loopwright.config.errors import suggest
 from loopwright.config.site.loops import HANDSHAKE_READS, HANDSHAKE_WRITES
 from loopwright.design.commissioning.addresses import Keys, device_settings
-from loopwright.design.commissioning.points import Point
+from loopwright.design.commissioning.points import IoPoint
 
 _HANDSHAKE = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
 _SOFT_MODBUS_PORT, _SOFT_OPCUA_PORT = 5020, 4840
@@ -19,15 +19,15 @@ _MOST_ROWS_LISTED = 10
 class Draft:
     name: str
     period: str
-    points: list[Point]
+    points: list[IoPoint]
     devices: dict[str, Keys] = field(default_factory=dict)
     unaddressed: list[str] = field(default_factory=list)  # devices left at a soft plant's address
 
-    def having(self, role: str) -> list[Point]:
+    def having(self, role: str) -> list[IoPoint]:
         return [point for point in self.points if point.role == role]
 
     @property
-    def pairs(self) -> list[tuple[Point, Point]]:
+    def pairs(self) -> list[tuple[IoPoint, IoPoint]]:
         return list(zip(self.having("pv"), self.having("mv"), strict=False))
 
     @property
@@ -95,7 +95,7 @@ class Draft:
 
     def require_sound(self) -> None:
         """Raise every mistake at once, by row."""
-        named: dict[str, Point] = {}
+        named: dict[str, IoPoint] = {}
         for point in self.points:
             if not point.name:
                 point.problems.append("has no tag name")
@@ -105,14 +105,14 @@ class Draft:
         self._role_problems()
         if not self.pairs and not any(point.problems for point in self.points):
             general.append("needs at least one pv (PV or AI) and one mv (MV or AO)")
-        sufferers: dict[str, list[Point]] = defaultdict(list)
+        sufferers: dict[str, list[IoPoint]] = defaultdict(list)
         for point in self.points:
             for problem in point.problems:
                 sufferers[problem].append(point)
         if lines := [f"{_rows(points)}: {problem}" for problem, points in sufferers.items()] + general:
             raise InputError("\n".join(lines))
 
-    def _site_problems(self, named: dict[str, Point]) -> list[str]:
+    def _site_problems(self, named: dict[str, IoPoint]) -> list[str]:
         tags = {name: point.keys for name, point in named.items()}
         raw = {"format": 1, "name": self.name, "tuning": "tuning.toml", "period": self.period}
         general = []
@@ -145,7 +145,7 @@ class Draft:
                 point.problems.append("is written, so it must be in a holding register or a coil")
 
 
-def _writable(point: Point) -> bool:
+def _writable(point: IoPoint) -> bool:
     place: Keys = {
         key: point.keys[key] for key in ("device", "table", "address", "register", "bit") if key in point.keys
     }
@@ -155,7 +155,7 @@ def _writable(point: Point) -> bool:
         return True  # it is a node, or its place has been faulted already
 
 
-def _rows(points: list[Point]) -> str:
+def _rows(points: list[IoPoint]) -> str:
     if len(points) == 1:
         return f"row {points[0].row}" + (f" ({points[0].name})" if points[0].name else "")
     more = f" and {len(points) - _MOST_ROWS_LISTED} more" if len(points) > _MOST_ROWS_LISTED else ""

@@ -8,12 +8,12 @@ from itertools import islice
 from loopwright.config import InputError
 from loopwright.design.commissioning.addresses import is_first_address
 from loopwright.design.commissioning.columns import header_of, recognise
-from loopwright.design.commissioning.points import Conventions, Point
+from loopwright.design.commissioning.points import Conventions, IoPoint
 from loopwright.design.commissioning.vocabulary import IO_TYPES, ROLES, TABLES, TYPES, squeezed
 from loopwright.design.records.cells import tidy
 from loopwright.design.records.headings import words
 from loopwright.design.records.numbers import Numbers
-from loopwright.design.records.table import Table
+from loopwright.design.records.table import TextTable
 
 MAX_LIST_ROWS = 20_000
 EXPECTED_WORDS = ("tag", "address", "node", "type", "role")
@@ -30,7 +30,7 @@ class ListOptions:
     mark: str | None = None
 
 
-def read_points(table: Table, options: ListOptions, notes: list[str]) -> list[Point]:
+def read_points(table: TextTable, options: ListOptions, notes: list[str]) -> list[IoPoint]:
     """Each point carries its own problems."""
     rows = [
         (number, [tidy(cell) for cell in cells]) for number, cells in islice(table.rows, MAX_LIST_ROWS + 1)
@@ -47,7 +47,7 @@ def read_points(table: Table, options: ListOptions, notes: list[str]) -> list[Po
     points, passed = [], []
     for number, cells in rows[start + 1 :]:
         named = {kind: cells[n] for kind, n in columns.items() if n < len(cells)}
-        point = Point(number, _sorted_out(named))
+        point = IoPoint(number, _sorted_out(named))
         says_nothing = not any(point.cells[kind] for kind in ("address", "node", "role", "io", "type"))
         if cells == headings or says_nothing or re.fullmatch(r"(?i)(spare|reserved?)[\W_]*\d*", point.name):
             passed.append(str(number))
@@ -95,7 +95,7 @@ def _sorted_out(named: dict[str, str]) -> dict[str, str]:
 
 
 def _conventions(
-    points: list[Point], heading: str, separator: str | None, options: ListOptions
+    points: list[IoPoint], heading: str, separator: str | None, options: ListOptions
 ) -> Conventions:
     base = options.address_base
     if base is None:

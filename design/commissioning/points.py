@@ -43,7 +43,7 @@ class Conventions:
 
 
 @dataclass
-class Point:
+class IoPoint:
     row: int
     cells: Mapping[str, str]  # by kind of column; one that is absent reads as empty
     role: str = "tag"

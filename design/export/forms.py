@@ -27,7 +27,7 @@ class NoSuchForm(Exception):
 
 
 @dataclass(frozen=True)
-class Block:
+class PidBlock:
     """The ideal or the series form. `ti` is infinite with no integral action."""
 
     gain: float
@@ -48,7 +48,7 @@ def scaled(term: Term, factor: float) -> Term:
     return replace(term, kp=term.kp * factor + 0.0, ki=term.ki * factor + 0.0, kd=term.kd * factor + 0.0)
 
 
-def ideal(term: Term) -> Block:
+def ideal(term: Term) -> PidBlock:
     """gain = kp, ti = kp/ki, td = kd/kp, for a term whose `direction` is 1.
 
     >>> block = ideal(Term("pv", "mv", kp=2.4, ki=0.2, kd=4.0))
@@ -59,10 +59,10 @@ def ideal(term: Term) -> Block:
         raise NoSuchForm("kp is 0, and the gain multiplies every term; use the parallel form")
     if term.kp < 0 or term.kd < 0:
         raise NoSuchForm("the gains have mixed signs, which would take a negative time")
-    return Block(term.kp, term.kp / term.ki if term.ki else math.inf, term.kd / term.kp, term.b, term.c)
+    return PidBlock(term.kp, term.kp / term.ki if term.ki else math.inf, term.kd / term.kp, term.b, term.c)
 
 
-def series(term: Term) -> Block:
+def series(term: Term) -> PidBlock:
     """The handbooks' conversion, which leaves the filter out: ti, td = Ti/2 (1 ± √(1 − 4 Td/Ti)).
 
     >>> block = series(Term("pv", "mv", kp=2.4, ki=0.2, kd=4.0))
@@ -79,7 +79,7 @@ def series(term: Term) -> Block:
     return block
 
 
-def series_exact(term: Term) -> Block:
+def series_exact(term: Term) -> PidBlock:
     """The term over one denominator is ((kd + kp tf) s² + (kp + ki tf) s + ki) / (s (tf s + 1)).
 
     >>> block = series_exact(Term("pv", "mv", kp=2.4, ki=0.2, kd=4.0, tf=1 / 6))
@@ -96,7 +96,7 @@ def series_exact(term: Term) -> Block:
     return _factored(term, square, linear)
 
 
-def expanded(block: Block, term: Term) -> Term:
+def expanded(block: PidBlock, term: Term) -> Term:
     """What a series block, with the term's filter, does to the pv: in the parallel form."""
     tf = term.tf if term.kd else 0.0
     ki = block.gain / block.ti
@@ -110,7 +110,7 @@ def _numerator(term: Term) -> tuple[float, float]:
     return 0.0 if abs(square) < 1e-9 * abs(term.kd) else square, term.kp + term.ki * term.tf
 
 
-def _factored(term: Term, square: float, linear: float) -> Block:
+def _factored(term: Term, square: float, linear: float) -> PidBlock:
     """The series block whose numerator is square s² + linear s + ki. The slower zero is ti."""
     crowding = 4 * (square / linear) * (term.ki / linear)
     if crowding > 1 + _ROUNDING:
@@ -118,7 +118,7 @@ def _factored(term: Term, square: float, linear: float) -> Block:
             "the zeros are complex, as they are when the ideal ti is under about 4 td; use the ideal form"
         )
     gain = linear / 2 * (1 + math.sqrt(max(1 - crowding, 0.0)))
-    block = Block(gain, gain / term.ki if term.ki else math.inf, square / gain, *_weights(term, gain))
+    block = PidBlock(gain, gain / term.ki if term.ki else math.inf, square / gain, *_weights(term, gain))
     return replace(block, mismatch=_mismatch(expanded(block, term), term))
 
 

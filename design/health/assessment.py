@@ -39,7 +39,7 @@ class _Swing:
     commanded: bool  # the set point swings with it
 
 
-def appraise(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
+def assess_health(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
     """Plain data, as the health route gives it."""
     names, extent = list(unit.loops), statistics.extent(history, start, end)
     totals = {name: [0.0] * len(Totals._fields) for name in names}

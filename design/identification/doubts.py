@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from loopwright.config import format_duration
 from loopwright.design.identification.excitation import APART, logged_slowly, moved_together, quoted
-from loopwright.design.identification.experiments import Experiment
+from loopwright.design.identification.experiments import RecordSegment
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.results import Element
 from loopwright.design.identification.selection import strongest
@@ -35,7 +35,7 @@ def closed_loops(names: Sequence[str]) -> Iterator[str]:
 
 
 def moved_alike(
-    experiments: Sequence[Experiment], fits: Mapping[str, Fit], sources: Sequence[str], moved: list[int]
+    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], moved: list[int]
 ) -> Iterator[str]:
     shapes = [strongest(fit) for fit in fits.values() if fit.model.shapes]
     lag = min(
@@ -49,7 +49,7 @@ def moved_alike(
 
 
 def unrepeated(
-    experiments: Sequence[Experiment], fits: Mapping[str, Fit], inputs: Sequence[str]
+    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], inputs: Sequence[str]
 ) -> Iterator[str]:
     """Only a repeat tells the effect of a move from an upset that came at about the same time."""
     once = [n for n in range(len(inputs)) if sum(len(each.sources[n].time) - 1 for each in experiments) == 1]
@@ -86,7 +86,7 @@ def steady_drifts(fits: Mapping[str, Fit]) -> Iterator[str]:
 
 
 def poor_logging(
-    records: Sequence[Record], experiments: Sequence[Experiment], inputs: Sequence[str]
+    records: Sequence[Record], experiments: Sequence[RecordSegment], inputs: Sequence[str]
 ) -> Iterator[str]:
     for name in inputs:
         if interval := max(logged_slowly(record, name) for record in records):
@@ -103,7 +103,7 @@ def poor_logging(
 
 
 def too_short(
-    experiments: Sequence[Experiment], fits: Mapping[str, Fit], sources: Sequence[str]
+    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str]
 ) -> Iterator[str]:
     """One warning, for the element that was furthest from settling."""
     watched = [max(experiment.watched(n) for experiment in experiments) for n in range(len(sources))]

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.special import betainc
 
 from loopwright.config import Refusal
-from loopwright.design.identification.experiments import FEWEST_SAMPLES, Experiment
+from loopwright.design.identification.experiments import FEWEST_SAMPLES, RecordSegment
 from loopwright.design.identification.fitting import beyond, orthonormal
 from loopwright.design.records.record import Floats, Record
 
@@ -24,7 +24,7 @@ def quoted(names: Sequence[str]) -> str:
     return " and ".join(f'"{name}"' for name in names)
 
 
-def require_apart(experiments: Sequence[Experiment], names: Sequence[str], moved: list[int]) -> None:
+def require_apart(experiments: Sequence[RecordSegment], names: Sequence[str], moved: list[int]) -> None:
     """Refuses sources that cannot be told apart at all."""
     shares = _explained(experiments, moved, [0.0], [0.0])
     if twins := [names[n] for n, share in shares.items() if share > _INSEPARABLE]:
@@ -33,14 +33,14 @@ def require_apart(experiments: Sequence[Experiment], names: Sequence[str], moved
         )
 
 
-def moved_together(experiments: Sequence[Experiment], moved: list[int], lag: float) -> list[int]:
+def moved_together(experiments: Sequence[RecordSegment], moved: list[int], lag: float) -> list[int]:
     """The sources whose moves, seen through such a lag, look like those of the others."""
     shares = _explained(experiments, moved, [lag], [lag / 2, lag, 2 * lag])
     return [n for n, share in shares.items() if share > _ALIKE]
 
 
 def _explained(
-    experiments: Sequence[Experiment], moved: list[int], own: list[float], lags: list[float]
+    experiments: Sequence[RecordSegment], moved: list[int], own: list[float], lags: list[float]
 ) -> dict[int, float]:
     """The share of each source's variance, through its own lag, that the others explain through theirs."""
     step = max(experiment.duration for experiment in experiments) / 20_000
@@ -64,13 +64,13 @@ def logged_slowly(record: Record, source: str) -> float:
     return usual if usual > 3 * fastest and np.allclose(before_moves, usual, rtol=0.2) else 0.0
 
 
-def fed_back(experiments: Sequence[Experiment], inputs: Sequence[str]) -> list[str]:
+def fed_back(experiments: Sequence[RecordSegment], inputs: Sequence[str]) -> list[str]:
     """The inputs whose moves follow from the outputs better than from their own past (Granger, 1969)."""
     found = {n for experiment in experiments for n in _followers(experiment, len(inputs))}
     return [inputs[n] for n in sorted(found)]
 
 
-def _followers(experiment: Experiment, inputs: int) -> Iterator[int]:
+def _followers(experiment: RecordSegment, inputs: int) -> Iterator[int]:
     time = max((series.time for series in experiment.outputs.values()), key=len)
     held = experiment.held(time)
     measured = np.array([np.interp(time, each.time, each.values) for each in experiment.outputs.values()])

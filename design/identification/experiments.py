@@ -18,7 +18,7 @@ _STUCK = 8  # equal readings in a row
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class RecordSegment:
     """One unbroken stretch. Times are seconds from its beginning, where each source has its first sample."""
 
     source: str
@@ -53,7 +53,7 @@ class Experiment:
 
 def experiments_of(
     record: Record, sources: Sequence[str], outputs: Sequence[str], start: str | None, end: str | None
-) -> list[Experiment]:
+) -> list[RecordSegment]:
     """A record within its window, split at each gap that hides when an input moved."""
     for name in (*sources, *outputs):
         if name not in record.series or not len(record.series[name].time):
@@ -75,7 +75,7 @@ def experiments_of(
         }
         if all(len(series.time) >= FEWEST_SAMPLES for series in kept.values()):
             held = tuple(_cut_held(series, begins, ends) for series in moved)
-            found.append(Experiment(record.source, begins, held, kept))
+            found.append(RecordSegment(record.source, begins, held, kept))
     if not found:
         where = f" in that window; the record lasts {format_duration(time[-1])}" if start or end else ""
         raise InputError(f"{record.source}: has fewer than {FEWEST_SAMPLES} samples of an output{where}")

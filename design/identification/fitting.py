@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from loopwright.design.identification.regression import Model, Regression
-from loopwright.design.identification.shapes import Shape
+from loopwright.design.identification.shapes import ElementForm
 from loopwright.design.records.record import Floats
 
 _RATIOS = (1e-3, 10.0)  # from a second lag a thousandth of the first, to a damping of 0.16
@@ -134,25 +134,25 @@ def descend(
     return solve(tuple(best.x))[0], 2 * best.cost * size**2
 
 
-def coordinates(data: Regression, shape: Shape) -> Floats:
+def coordinates(data: Regression, shape: ElementForm) -> Floats:
     """Logarithms, so that a step means as much for each. A dead time is shifted, since it may be zero."""
     return np.log([getattr(shape, name) + _shift(data, name) for name in shape.free])
 
 
-def placed(data: Regression, shape: Shape, place: Floats) -> Shape:
+def placed(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
     """The shape at those coordinates."""
     values = {
         name: max(float(value) - _shift(data, name), 0.0)
         for name, value in zip(shape.free, np.exp(place), strict=True)
     }
     values["delay"] *= values["delay"] > 1e-4 * data.interval
-    return Shape(shape.form, **values)
+    return ElementForm(shape.form, **values)
 
 
-def limits(data: Regression, shape: Shape) -> Floats:
+def limits(data: Regression, shape: ElementForm) -> Floats:
     """The least and the greatest coordinates that the record could tell of."""
-    least = Shape(shape.form, 0.0, data.interval / 5, _RATIOS[0])
-    most = Shape(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
+    least = ElementForm(shape.form, 0.0, data.interval / 5, _RATIOS[0])
+    most = ElementForm(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
     return np.array([coordinates(data, least), coordinates(data, most)])
 
 

@@ -10,7 +10,7 @@ from loopwright.config.errors import suggest
 from loopwright.design.identification import doubts
 from loopwright.design.identification.certainty import certainty
 from loopwright.design.identification.excitation import fed_back, quoted, require_apart
-from loopwright.design.identification.experiments import Experiment, experiments_of, spikes
+from loopwright.design.identification.experiments import RecordSegment, experiments_of, spikes
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.intervals import rounding, spread_of
 from loopwright.design.identification.plant_file import fitting_unit, plant_of, signal_tables
@@ -158,7 +158,7 @@ def _about(output: str, tell: Callable[[str], None]) -> Callable[[str], None]:
 
 
 def _replays(
-    experiments: Sequence[Experiment], fits: Mapping[str, Fit], sources: Sequence[str], validation: bool
+    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], validation: bool
 ) -> list[Replay]:
     replays = []
     for experiment in experiments:
@@ -175,11 +175,11 @@ def _replays(
     return replays
 
 
-def _scores(experiments: Sequence[Experiment], replays: Sequence[Replay]) -> dict[str, float]:
+def _scores(experiments: Sequence[RecordSegment], replays: Sequence[Replay]) -> dict[str, float]:
     return {y: score(experiments, y, [each.outputs[y][2] for each in replays]) for y in replays[0].outputs}
 
 
-def _notes(experiments: Sequence[Experiment], fits: Mapping[str, Fit]) -> Iterator[str]:
+def _notes(experiments: Sequence[RecordSegment], fits: Mapping[str, Fit]) -> Iterator[str]:
     for source, count in Counter(experiment.source for experiment in experiments).items():
         if count > 1:
             yield f"{source}: fitted as {count} separate stretches, around gaps or bad inputs"

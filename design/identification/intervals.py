@@ -14,11 +14,11 @@ from scipy.fft import dct
 from scipy.special import stdtrit
 
 from loopwright.config import Transfer
-from loopwright.design.identification.experiments import Experiment, resolution, white_noise
+from loopwright.design.identification.experiments import RecordSegment, resolution, white_noise
 from loopwright.design.identification.fitting import Fit, beyond, coordinates, limits, orthonormal, placed
 from loopwright.design.identification.results import Element, Estimate
 from loopwright.design.identification.selection import spectrum_of, strongest
-from loopwright.design.identification.shapes import Shape
+from loopwright.design.identification.shapes import ElementForm
 from loopwright.design.records.record import Floats
 
 _NUMERICAL = 1e-3  # no gain is claimed closer than this, as the simulation is on a grid
@@ -29,7 +29,7 @@ class Spread:
     """An output's parameters: for each source, its numerator's coefficients and then its coordinates."""
 
     fit: Fit
-    shapes: dict[int, Shape]  # with a stand-in for each element that is zero
+    shapes: dict[int, ElementForm]  # with a stand-in for each element that is zero
     places: dict[int, slice]
     centre: Floats
     covariance: Floats  # scaled so that 1.96 deviations hold 95 %
@@ -97,7 +97,7 @@ class Spread:
         residual, allowed = beyond(data.weighed(fit.residual), self._tangent), 0.0
         for lag in min(shape.delay, shape.lag) * np.linspace(0.1, 1, 10):
             total = shape.lag + lag
-            rival = Shape("second order", shape.delay - lag, total, shape.lag * lag / total**2)
+            rival = ElementForm("second order", shape.delay - lag, total, shape.lag * lag / total**2)
             change = fit.coefficients[source][0] * data.forced(source, rival, fit.model.start)[
                 0
             ] - fit.effect(source)
@@ -119,7 +119,7 @@ class Spread:
         return _around(lead, half)
 
 
-def rounding(experiments: Sequence[Experiment], output: str) -> float:
+def rounding(experiments: Sequence[RecordSegment], output: str) -> float:
     """The step to which an output is rounded, unless its noise is large enough to average that out."""
     values = max((experiment.outputs[output].values for experiment in experiments), key=len)
     step = resolution(values)
@@ -155,12 +155,12 @@ def _around(value: float, half_width: float) -> Estimate:
     return Estimate(float(value), float(value - half_width), float(value + half_width))
 
 
-def _stand_in(fit: Fit) -> Shape:
+def _stand_in(fit: Fit) -> ElementForm:
     """What an unseen effect is taken to look like: twice as slow as the output's strongest."""
     if not fit.model.shapes:
-        return Shape("first order", 0.0, fit.data.duration / 10)
+        return ElementForm("first order", 0.0, fit.data.duration / 10)
     shape = strongest(fit)
-    return shape if shape.integrates else Shape("first order", shape.delay, 2 * shape.lag + shape.delay)
+    return shape if shape.integrates else ElementForm("first order", shape.delay, 2 * shape.lag + shape.delay)
 
 
 def _covariance(fit: Fit, columns: Floats, nuisance: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopwright.config import Plant, Site
 from loopwright.config.durations import SECONDS_IN
-from loopwright.design.identification.experiments import Experiment, spikes, white_noise
+from loopwright.design.identification.experiments import RecordSegment, spikes, white_noise
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.regression import Regression
 from loopwright.design.identification.results import Element
@@ -18,7 +18,7 @@ Elements = Mapping[str, Mapping[str, Element]]
 
 
 def signal_tables(
-    experiments: Sequence[Experiment], fits: Mapping[str, Fit], sources: Sequence[str], site: Site | None
+    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], site: Site | None
 ) -> dict[str, dict[str, Any]]:
     """Each signal's keys. Its scale is how far it moved in the test, which balances rows and columns."""
     first, point = experiments[0], _operating_point(experiments[0], fits)
@@ -82,7 +82,7 @@ def _uncertainty(element: Element, seconds: float) -> dict[str, float]:
     }
 
 
-def _operating_point(experiment: Experiment, fits: Mapping[str, Fit]) -> Floats:
+def _operating_point(experiment: RecordSegment, fits: Mapping[str, Fit]) -> Floats:
     """Where the sources stood at first if the process was at rest; else their means, where no level moves."""
     first = experiment.held(np.zeros(1))[:, 0]
     if all(fit.model.start == "at rest" for fit in fits.values()):

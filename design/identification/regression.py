@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.fft import dct
 from scipy.linalg import block_diag
 
-from loopwright.design.identification.experiments import Experiment, spikes
-from loopwright.design.identification.shapes import Shape
+from loopwright.design.identification.experiments import RecordSegment, spikes
+from loopwright.design.identification.shapes import ElementForm
 from loopwright.design.records.record import Floats
 
 # Before the first row the process was at rest; or at rest with every input at zero; or anywhere.
@@ -22,11 +22,11 @@ Start = Literal["at rest", "switched on", "moving"]
 class Model:
     """A shape for each source that has an effect, by the source's number."""
 
-    shapes: dict[int, Shape]
+    shapes: dict[int, ElementForm]
     start: Start
     trend: bool = False  # the output also drifts at a steady rate
 
-    def having(self, source: int, shape: Shape) -> Self:
+    def having(self, source: int, shape: ElementForm) -> Self:
         return replace(self, shapes=dict(sorted({**self.shapes, source: shape}.items())))
 
     def without(self, source: int) -> Self:
@@ -34,7 +34,7 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class SegmentSamples:
     """An experiment's samples of one output, and its sources on an even grid."""
 
     time: Floats
@@ -48,7 +48,7 @@ class Stretch:
         return self.step * np.arange(self.moves.shape[1] + 1.0)
 
     @classmethod
-    def of(cls, experiment: Experiment, output: str, block: int = 1, *, raw: bool = False) -> Self:
+    def of(cls, experiment: RecordSegment, output: str, block: int = 1, *, raw: bool = False) -> Self:
         """Without spikes, unless `raw`, and averaged over `block` sampling intervals."""
         time, values = experiment.outputs[output].time, experiment.outputs[output].values
         interval = max(float(np.median(np.diff(time))), experiment.duration / (8 * len(time)))
@@ -68,7 +68,7 @@ class Stretch:
 class Regression:
     """Arrays are [column][sample], with the stretches end to end."""
 
-    stretches: Sequence[Stretch]
+    stretches: Sequence[SegmentSamples]
     weights: Floats | None = None  # on the terms of a cosine transform
 
     @cached_property
@@ -104,7 +104,7 @@ class Regression:
         powers = np.arange(1 + (ramps or model.trend))[:, None]
         return _apart([stretch.time**powers for stretch in self.stretches])
 
-    def forced(self, source: int, shape: Shape, start: Start, delays: Sequence[float] = ()) -> Floats:
+    def forced(self, source: int, shape: ElementForm, start: Start, delays: Sequence[float] = ()) -> Floats:
         """The response of each term of an element, at its own dead time or at each of `delays`."""
         parts = []
         for stretch in self.stretches:
@@ -118,11 +118,11 @@ class Regression:
             )
         return np.concatenate(parts, axis=1)
 
-    def unforced(self, shape: Shape) -> Floats:
+    def unforced(self, shape: ElementForm) -> Floats:
         """An element's decays, for each stretch apart."""
         return _apart([np.array(shape.unforced(each.time)) for each in self.stretches])
 
-    def columns(self, source: int, shape: Shape, start: Start) -> Floats:
+    def columns(self, source: int, shape: ElementForm, start: Start) -> Floats:
         """All that an element brings, its forced terms first."""
         forced = self.forced(source, shape, start)
         return np.vstack([forced, self.unforced(shape)]) if start == "moving" else forced

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 
-from loopwright.design.identification.experiments import Experiment, resolution
+from loopwright.design.identification.experiments import RecordSegment, resolution
 from loopwright.design.identification.fitting import Fit, beyond, descend, orthonormal, refined
 from loopwright.design.identification.noise import noise_spectrum
-from loopwright.design.identification.regression import Model, Regression, Start, Stretch
-from loopwright.design.identification.shapes import Form, Shape
+from loopwright.design.identification.regression import Model, Regression, SegmentSamples, Start
+from loopwright.design.identification.shapes import ElementForm, Form
 from loopwright.design.records.record import Floats
 
 # Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
@@ -25,7 +25,7 @@ _DRIFT = 30.0  # how much stronger the slowest noise must be to be weighed down
 
 
 def select(
-    experiments: Sequence[Experiment],
+    experiments: Sequence[RecordSegment],
     output: str,
     sources: Sequence[int],
     integrating: bool,
@@ -96,17 +96,17 @@ def share(fit: Fit, source: int) -> float:
     return float(np.std(fit.effect(source)) / (np.std(fit.data.values) or 1.0))
 
 
-def strongest(fit: Fit) -> Shape:
+def strongest(fit: Fit) -> ElementForm:
     return fit.model.shapes[_strongest_first(fit)[0]]
 
 
-def _resolved(experiments: Sequence[Experiment], output: str, sources: Sequence[int]) -> Fit:
+def _resolved(experiments: Sequence[RecordSegment], output: str, sources: Sequence[int]) -> Fit:
     """A first-order fit, to samples averaged as far as the fastest strong element allows."""
     rows = sum(len(experiment.outputs[output].time) for experiment in experiments)
     shortest = min(len(experiment.outputs[output].time) for experiment in experiments)
     block, finest = (max(1, min(-(-rows // most), shortest // 20)) for most in (_FIRST_POINTS, _MOST_POINTS))
     while True:
-        data = Regression([Stretch.of(experiment, output, block) for experiment in experiments])
+        data = Regression([SegmentSamples.of(experiment, output, block) for experiment in experiments])
         fit = _first_order(data, sources)
         strong = 0.2 * max(share(fit, n) for n in sources)
         fastest = min(shape.lag for n, shape in fit.model.shapes.items() if share(fit, n) >= strong)
@@ -118,7 +118,9 @@ def _resolved(experiments: Sequence[Experiment], output: str, sources: Sequence[
 def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
     """Each element is first sought while a spread of lags stands in for the others."""
     model = Model({}, "moving")
-    spread = [Shape("first order", 0.0, lag) for lag in np.geomspace(2 * data.interval, data.duration / 2, 5)]
+    spread = [
+        ElementForm("first order", 0.0, lag) for lag in np.geomspace(2 * data.interval, data.duration / 2, 5)
+    ]
     stand_ins = {n: np.vstack([data.forced(n, shape, "at rest") for shape in spread]) for n in sources}
     common = [data.levels(model), *map(data.unforced, spread[1:])]
     for source in sources:
@@ -127,20 +129,22 @@ def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
     return refined(data, model)
 
 
-def _scan(data: Regression, source: int, start: Start, rest: Floats, form: Form = "first order") -> Shape:
+def _scan(
+    data: Regression, source: int, start: Start, rest: Floats, form: Form = "first order"
+) -> ElementForm:
     """The best shape on a grid, since dead times have many local minima."""
     target, ratio = beyond(data.weighed(data.values), rest), 0.2 * (form == "lead")
     delays = [0.0, *np.geomspace(data.interval, data.duration / 4, 11 if ratio else 27).tolist()]
     found = []
     for lag in np.geomspace(data.interval, data.duration, 9).tolist():
-        whole = data.weighed(data.forced(source, Shape(form, 0.0, lag, ratio), start, delays))
+        whole = data.weighed(data.forced(source, ElementForm(form, 0.0, lag, ratio), start, delays))
         columns = beyond(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)  # [delay][term]
         ridge = np.eye(columns.shape[1]) * (1e-10 * (whole**2).sum() + 1e-200)
         pulls = (columns @ target)[..., None]
         scores = (pulls * np.linalg.solve(columns @ columns.swapaxes(1, 2) + ridge, pulls)).sum(axis=(1, 2))
         found.append((scores.max(), delays[scores.argmax()], lag))
     _, delay, lag = max(found)
-    return Shape(form, delay, lag, ratio)
+    return ElementForm(form, delay, lag, ratio)
 
 
 def _others(fit: Fit, source: int) -> Floats:
@@ -156,7 +160,7 @@ def _rescanned(fit: Fit) -> Fit:
     return fit
 
 
-def _best_of(fit: Fit, source: int, shapes: Sequence[Shape], gain: float) -> Fit | None:
+def _best_of(fit: Fit, source: int, shapes: Sequence[ElementForm], gain: float) -> Fit | None:
     """Refit from the best of some shapes for one element, if it promises to save that share of the cost."""
     rest = _others(fit, source)
     if shapes[0].integrates:  # it may bring a slope with it
@@ -232,7 +236,7 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     trial = refined(fit.data, replace(fit.model, start="moving"), 10)
     for source in order:
         shape = trial.model.shapes[source]
-        ramps = [Shape("integrator", shape.delay + lag) for lag in {0.0, shape.ratio * shape.lag}]
+        ramps = [ElementForm("integrator", shape.delay + lag) for lag in {0.0, shape.ratio * shape.lag}]
         ramp = _best_of(trial, source, ramps, -np.inf)
         ramp = _enriched(ramp or trial, source)
         if (integrating and source == order[0]) or not is_better(trial, ramp, _A_PARAMETER):
@@ -242,16 +246,16 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     return fit
 
 
-def _richer(fit: Fit, source: int) -> Iterator[list[Shape]]:
+def _richer(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
     """Where to begin the search for each richer form, the simplest first."""
     shape, interval = fit.model.shapes[source], fit.data.interval
     delay, lag = shape.delay, shape.lag
     if shape.form == "integrator":
-        yield [Shape("lagged integrator", delay / 2, delay / 2 + interval)]
+        yield [ElementForm("lagged integrator", delay / 2, delay / 2 + interval)]
     if shape.form == "first order":
-        yield [Shape("second order", 0.6 * delay, lag + 0.4 * delay, 0.15)]
+        yield [ElementForm("second order", 0.6 * delay, lag + 0.4 * delay, 0.15)]
     if shape.form in ("first order", "second order"):
-        with_tail = Shape("lead", delay, 5 * (lag + interval), 0.03)
+        with_tail = ElementForm("lead", delay, 5 * (lag + interval), 0.03)
         yield [with_tail, _scan(fit.data, source, fit.model.start, _others(fit, source), "lead")]
 
 

@@ -26,7 +26,7 @@ _FREE: dict[Form, tuple[str, ...]] = {
 
 
 @dataclass(frozen=True)
-class Shape:
+class ElementForm:
     """An element without its numerator. `lag` is T, the sum of its lags; above a `ratio` q of ¼ it rings."""
 
     form: Form

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopwright.design.identification.experiments import Experiment
+from loopwright.design.identification.experiments import RecordSegment
 from loopwright.design.identification.fitting import Fit, orthonormal, refined
-from loopwright.design.identification.regression import Regression, Start, Stretch
+from loopwright.design.identification.regression import Regression, SegmentSamples, Start
 from loopwright.design.records.record import Floats
 
 
@@ -17,9 +17,9 @@ def fit_percent(measured: Floats, simulated: Floats) -> float:
     return float(100 * (1 - np.linalg.norm(measured - simulated) / spread)) if spread else 0.0
 
 
-def simulate(fit: Fit, experiment: Experiment, output: str, start: Start) -> Floats:
+def simulate(fit: Fit, experiment: RecordSegment, output: str, start: Start) -> Floats:
     """The output at each of its samples. Only its level and its starting state are taken from the data."""
-    data = Regression([Stretch.of(experiment, output, raw=True)])
+    data = Regression([SegmentSamples.of(experiment, output, raw=True)])
     model = replace(fit.model, start=start, trend=False)
     response, free = np.zeros(len(data.values)), [data.levels(model)]
     for source, shape in model.shapes.items():
@@ -45,7 +45,7 @@ def held_out(fit: Fit, sources: int) -> float:
     return float(100 * (1 - np.sqrt(np.mean(missed**2)) / spread)) if spread else 0.0
 
 
-def score(experiments: Sequence[Experiment], output: str, simulations: Sequence[Floats]) -> float:
+def score(experiments: Sequence[RecordSegment], output: str, simulations: Sequence[Floats]) -> float:
     """Over several experiments, each about its own mean: a difference in level is not the model's doing."""
     measured = [experiment.outputs[output].values for experiment in experiments]
     return fit_percent(

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from loopwright.config import Plant, Tuning
-from loopwright.design.linear.controller import Controller
+from loopwright.design.linear.controller import ControllerMatrix
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real, batches, identity, product, solve
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.linear.sampling import SampledMatrix
 
 
-class ClosedLoop:
+class ClosedLoopTransfer:
     """u = (I + CG)⁻¹ (C_r r + F d − C G_d d) and y = G u + G_d d.
 
     At a period the first holds in z, with the hold and the scan's delay in G. The second still holds in s,
@@ -67,7 +67,7 @@ class ClosedLoop:
 
 def _feedforward(
     tuning: Tuning, mvs: Sequence[str], steps: Sequence[str], period: float | None
-) -> Controller | None:
+) -> ControllerMatrix | None:
     """The entries, as proportional terms from the steps to the mvs."""
     entries = [entry for entry in tuning.feedforward_terms if entry.disturbance in steps]
     if not entries:
@@ -77,4 +77,4 @@ def _feedforward(
     for entry in entries:
         at = mvs.index(entry.mv), steps.index(entry.disturbance)
         settings[:4, *at] = entry.gain, entry.lead, entry.lag, entry.delay
-    return Controller(dict(zip(names, settings, strict=True)), np.zeros(len(steps)), period)
+    return ControllerMatrix(dict(zip(names, settings, strict=True)), np.zeros(len(steps)), period)

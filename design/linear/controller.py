@@ -16,7 +16,7 @@ _SETTINGS = ("kp", "ki", "kd", "tf", "b", "c", "lead", "lag", "delay")
 
 
 @dataclass(frozen=True, eq=False)
-class Controller:
+class ControllerMatrix:
     """A matrix of PID terms, [the mv's loop][the pv's loop], in seconds.
 
     At a period T, s becomes (1 − 1/z)/T (backward Euler), a delay interpolates between scans,

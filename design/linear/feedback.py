@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from loopwright.config import Plant, Term
-from loopwright.design.linear.controller import Controller
+from loopwright.design.linear.controller import ControllerMatrix
 from loopwright.design.linear.matrices import Complex, Indices, Real, rank
 from loopwright.design.linear.poles import integrator_count, unstable_pole_count
 from loopwright.design.linear.response import LEAST_DAMPING, TransferMatrix
@@ -30,7 +30,7 @@ class Feedback:
     inner: Mapping[int, int]  # for the outer loop of each cascade, the loop whose set point it moves
     plant: TransferMatrix  # an outer loop's column is zero
     sampled: SampledMatrix | None
-    controller: Controller
+    controller: ControllerMatrix
 
     @classmethod
     def of(
@@ -46,11 +46,11 @@ class Feedback:
         matrix = TransferMatrix.of(plant, names, pairing.values())
         sampled = None if period is None else SampledMatrix.of(matrix, period)
         lags = [(filters or {}).get(name, 0.0) for name in names]
-        return cls(names, inner, matrix, sampled, Controller.of(terms, pairing, lags, period))
+        return cls(names, inner, matrix, sampled, ControllerMatrix.of(terms, pairing, lags, period))
 
     def retuned(self, terms: Iterable[Term], pairing: Mapping[str, str]) -> Self:
         """The same loops with other gains."""
-        controller = Controller.of(terms, pairing, self.controller.filters.tolist(), self.period)
+        controller = ControllerMatrix.of(terms, pairing, self.controller.filters.tolist(), self.period)
         return replace(self, controller=controller)
 
     def on(self, plant: TransferMatrix) -> Self:

@@ -11,7 +11,7 @@ from loopwright.design.records.record import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class TimeColumn:
     seconds: Floats  # for each row, running evenly; NaN where it has no time
     meaning: str  # in words
     wall: Floats | None = None  # what a clock on the wall showed, from 1970 or from the first midnight

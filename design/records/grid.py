@@ -11,7 +11,7 @@ from loopwright.design.records.cells import UNIT, Row, is_clock, is_value, tidy
 from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in, with_subheadings
 from loopwright.design.records.limits import HEAD_ROWS, MAX_CELLS
 from loopwright.design.records.notes import count_of, rows_note
-from loopwright.design.records.table import Table
+from loopwright.design.records.table import TextTable
 
 _CELLS_AT_ONCE = 50_000
 _SAMPLE_ROWS = 60
@@ -20,7 +20,7 @@ _SAMPLE_ROWS = 60
 class Grid:
     """Columns of text, packed into a few long strings: millions of short ones would take gigabytes."""
 
-    def __init__(self, table: Table, names: Sequence[str], columns: Sequence[str] | None) -> None:
+    def __init__(self, table: TextTable, names: Sequence[str], columns: Sequence[str] | None) -> None:
         head = list(islice(table.rows, HEAD_ROWS))
         start, key = _first_data_row(head, names)
         above = [[tidy(cell) for cell in cells] for _, cells in head[:start]]

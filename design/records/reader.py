@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from loopwright.config import InputError, format_duration, parse_duration
 from loopwright.config.files import PathLike
 from loopwright.design.records.cells import is_clock, tidy
-from loopwright.design.records.clock import Clock, runs_backwards
+from loopwright.design.records.clock import TimeColumn, runs_backwards
 from loopwright.design.records.grid import Grid
 from loopwright.design.records.headings import time_unit_in
 from loopwright.design.records.layout import Place, mostly, places
@@ -21,7 +21,7 @@ from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.ordering import in_order, spread_evenly
 from loopwright.design.records.quality import vouched
 from loopwright.design.records.record import Floats, Record, Series
-from loopwright.design.records.table import Table, open_table
+from loopwright.design.records.table import TextTable, open_table
 from loopwright.design.records.times import numeric_clock, written_clock
 
 _COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
@@ -44,7 +44,7 @@ def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = _DE
 
 
 class _Reading:
-    def __init__(self, table: Table, names: Sequence[str], options: ReadOptions) -> None:
+    def __init__(self, table: TextTable, names: Sequence[str], options: ReadOptions) -> None:
         self.options = options
         self.grid = Grid(table, names, options.columns)
         self.places = places(self.grid, names, options)
@@ -63,12 +63,12 @@ class _Reading:
         notes = tuple(dict.fromkeys([*self.notes, *self.numbers.notes]))
         return Record(source, series, notes, partial(first.seconds_at, origin))
 
-    def _clock(self, columns: tuple[int, ...]) -> Clock:
+    def _clock(self, columns: tuple[int, ...]) -> TimeColumn:
         grid, options = self.grid, self.options
         if not columns:
             period = options.sample_period or 0.0
             self.notes.append(f"took the rows as {format_duration(period)} apart, oldest first")
-            return Clock(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
+            return TimeColumn(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
         heading = " and ".join(grid.headings[n] or f"column {n + 1}" for n in columns)
         if mostly(lambda cell: is_clock(cell) or _COMPACT_DATE.fullmatch(cell), grid, columns[-1]):
             clock = written_clock(self._stamps(columns), heading, options)
@@ -82,13 +82,13 @@ class _Reading:
             self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[timeless].tolist()))
         return clock
 
-    def _numeric_clock(self, columns: tuple[int, ...], heading: str) -> Clock:
+    def _numeric_clock(self, columns: tuple[int, ...], heading: str) -> TimeColumn:
         grid, time = self.grid, columns[-1]
         if mostly(_DURATION.fullmatch, grid, time):
             seconds = [
                 parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in grid.cells(time)
             ]
-            return Clock(np.array(seconds), "durations")
+            return TimeColumn(np.array(seconds), "durations")
         values = np.sum([self.numbers.read(grid.cells(n), heading) for n in columns], axis=0)
         return numeric_clock(values, heading, time_unit_in(f"{heading} {grid.units[time]}"), self.options)
 
@@ -102,7 +102,7 @@ class _Reading:
             times[row] = f"{date} {times[row]}" if ":" in times[row] else ""
         return times
 
-    def _series(self, name: str, place: Place, clock: Clock, origin: float) -> Series:
+    def _series(self, name: str, place: Place, clock: TimeColumn, origin: float) -> Series:
         timed = ~np.isnan(clock.seconds)
         rows = np.flatnonzero(timed) if place.rows is None else place.rows[timed[place.rows]]
         if runs_backwards(clock.seconds[timed if rows.size < 3 else rows]):

@@ -17,14 +17,14 @@ _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     rows: Iterator[Row]  # without the empty ones
     form: str  # in words
     separator: str | None = None  # None for a workbook
 
 
 @contextmanager
-def open_table(path: PathLike, options: ReadOptions, expected: Sequence[str] = ()) -> Iterator[Table]:
+def open_table(path: PathLike, options: ReadOptions, expected: Sequence[str] = ()) -> Iterator[TextTable]:
     """An InputError raised inside gets the file's name. Words `expected` choose the sheet and code page."""
     try:
         yield _table(_content(Path(path)), options, expected)
@@ -46,14 +46,14 @@ def _content(path: Path) -> bytes:
     )
 
 
-def _table(data: bytes, options: ReadOptions, expected: Sequence[str]) -> Table:
+def _table(data: bytes, options: ReadOptions, expected: Sequence[str]) -> TextTable:
     if data.startswith(_OLD_OFFICE):
         raise InputError("is an xls or a password-protected workbook; save it as plain xlsx or CSV")
     if data.startswith(_ZIP):
         rows, sheet = workbook_rows(data, options.sheet, expected)
-        return Table(_filled(rows), f'the sheet "{sheet}"')
+        return TextTable(_filled(rows), f'the sheet "{sheet}"')
     rows, separator, form = text_rows(data, options, expected)
-    return Table(_filled(rows), form, separator)
+    return TextTable(_filled(rows), form, separator)
 
 
 def _filled(rows: Iterator[Row]) -> Iterator[Row]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.config import InputError
-from loopwright.design.records.clock import Clock, runs_backwards
+from loopwright.design.records.clock import TimeColumn, runs_backwards
 from loopwright.design.records.dates import DAY, ELAPSED_DAYS, midnight, split_stamp
 from loopwright.design.records.headings import split_unit, words
 from loopwright.design.records.options import DATE_ORDERS, SECONDS_IN, ReadOptions
@@ -22,14 +22,14 @@ _LAST_FIELDS = {"mm ss": "s", "m ss": "s", "min sec": "s", "min s": "s", "hh mm"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadOptions) -> Clock:
+def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadOptions) -> TimeColumn:
     values = np.where(np.abs(values) < 1e20, values, np.nan)
     known = values[~np.isnan(values)]
     if not known.size:
         raise InputError(f'"{heading}" holds no times; give --time-column or --sample-period')
     unit, middle = options.time_unit or unit, float(np.median(known))
     if options.tick:
-        return Clock(values * options.tick, f"counts of {unit}")
+        return TimeColumn(values * options.tick, f"counts of {unit}")
     if not options.time_unit and heading == "Time_ms" and _WINCC_TIMES[0] < middle < _WINCC_TIMES[1]:
         values, unit = values / 1e6, "excel"
     if unit in (None, "s") and _looks_like_hhmmss(known):
@@ -37,7 +37,7 @@ def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadO
     if unit in SECONDS_IN and _passes_midnight(known * SECONDS_IN[unit]):
         return _time_of_day(values * SECONDS_IN[unit], set(), heading, options)
     if unit in SECONDS_IN:
-        return Clock(values * SECONDS_IN[unit], f"numbers in {unit}")
+        return TimeColumn(values * SECONDS_IN[unit], f"numbers in {unit}")
     if unit == "excel" or (unit is None and _looks_serial(known)):
         wall = np.where((values >= 0) & (values < 1e6), np.round((values - _EXCEL_1970) * DAY, 3), np.nan)
         return _zoned(wall, np.full(wall.shape, np.nan), "Excel serial dates", options)
@@ -47,7 +47,7 @@ def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadO
             f'the time column "{heading}" names no plain unit; give --time-unit s, min, h, 100ms or excel'
         )
     seconds = values / (scales[0] if unit is None else 1e3 if unit == "unix-ms" else 1.0)
-    return Clock(seconds, "Unix times", seconds, dated=True, zoned=True)
+    return TimeColumn(seconds, "Unix times", seconds, dated=True, zoned=True)
 
 
 def _passes_midnight(seconds: Floats) -> bool:
@@ -82,7 +82,7 @@ def _looks_serial(values: Floats) -> bool:
     return step < 0.05 and abs(step * 1000 - round(step * 1000)) > 1e-4
 
 
-def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> Clock:
+def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> TimeColumn:
     dates: dict[str, int] = {}
     fields, forms = array("d"), set()
     for date, seconds, offset, form in map(split_stamp, cells):
@@ -110,7 +110,7 @@ def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> C
     if "12h" not in forms:
         _refuse_bare_12_hours(of_day[~np.isnan(days[best] + of_day)], heading)
 
-    clocks: list[Clock] = []
+    clocks: list[TimeColumn] = []
     for order in (order for order in orders if counts[order] == counts[best]):
         wall = days[order] + of_day
         if not any(
@@ -120,8 +120,8 @@ def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> C
     return _settle(clocks, heading, next(date for date in dates if not np.isnan(midnight(date, best))))
 
 
-def _settle(clocks: list[Clock], heading: str, example: str) -> Clock:
-    def roughness(clock: Clock) -> tuple[float, int]:
+def _settle(clocks: list[TimeColumn], heading: str, example: str) -> TimeColumn:
+    def roughness(clock: TimeColumn) -> tuple[float, int]:
         times = clock.seconds[~np.isnan(clock.seconds)]
         gap = np.diff(np.sort(times)).max(initial=0)
         return round(float(gap), 3), -np.unique(times).size
@@ -141,26 +141,26 @@ def _settle(clocks: list[Clock], heading: str, example: str) -> Clock:
     return replace(best, meaning=best.meaning.replace("dates", f"dates, {_ORDER_NAMES[best.order]}", 1))
 
 
-def _zoned(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) -> Clock:
+def _zoned(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) -> TimeColumn:
     offsets = offsets.copy()
     rows = np.flatnonzero(~np.isnan(wall) & np.isnan(offsets))
     if not rows.size:
-        return Clock(wall - offsets, f"{meaning} with their zone", wall, dated=True, zoned=True)
+        return TimeColumn(wall - offsets, f"{meaning} with their zone", wall, dated=True, zoned=True)
     if runs_backwards(wall[rows]):
         rows = rows[::-1]
     if zone := options.zone:
         offsets[rows] = offsets_in(zone, wall[rows])
-        return Clock(wall - offsets, f"{meaning} in {zone}", wall, dated=True, zoned=True)
+        return TimeColumn(wall - offsets, f"{meaning} in {zone}", wall, dated=True, zoned=True)
     if rows.size < np.count_nonzero(~np.isnan(wall)):
         raise InputError("has times with a zone and times without; give --time-zone for those")
     offsets[rows] = 0.0
     if (evident := evident_offsets(wall[rows])) is not None:
         offsets[rows] = evident
         meaning += ", taking a jump of one hour as a daylight-saving change (--time-zone UTC keeps it)"
-    return Clock(wall - offsets, meaning, wall, dated=True)
+    return TimeColumn(wall - offsets, meaning, wall, dated=True)
 
 
-def _time_of_day(times: Floats, forms: set[str], heading: str, options: ReadOptions) -> Clock:
+def _time_of_day(times: Floats, forms: set[str], heading: str, options: ReadOptions) -> TimeColumn:
     rows = ~np.isnan(times)
     known, turn = times[rows], 3600.0 if "m:s" in forms else DAY
     if "?:?" in forms and not forms & {"12h", "m:s"} and not (known % 60).any():
@@ -179,7 +179,7 @@ def _time_of_day(times: Floats, forms: set[str], heading: str, options: ReadOpti
                 f'"{heading}" has no dates, and jumps too far to follow; export dates and 24-hour times'
             )
     times[rows] = known
-    return Clock(times, "times of day, or times elapsed", times)
+    return TimeColumn(times, "times of day, or times elapsed", times)
 
 
 def _refuse_bare_12_hours(of_day: Floats, heading: str) -> None:

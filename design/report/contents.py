@@ -11,7 +11,7 @@ from loopwright.design.report.interaction import interaction_section, pairing_se
 from loopwright.design.report.markup import Html, absent, block, bullets, tag
 from loopwright.design.report.methods import comparison_banner, methods_section, race_section
 from loopwright.design.report.model import elements, model_section
-from loopwright.design.report.points import Point, judged_points, points_section
+from loopwright.design.report.points import OperatingPoint, judged_points, points_section
 from loopwright.design.report.settings import settings_section, trade_off_block
 from loopwright.design.report.stepping import responses_section
 from loopwright.design.report.verdict import Known, banner, margins_section, scan_text, verdict_banner
@@ -55,7 +55,7 @@ def of_tuning(
         settings.append(bullets(subject.notes))
         if subject.trade_off:
             settings.append(trade_off_block(subject))
-    points = judged_points(Point(plant, verdict), also, tuning)
+    points = judged_points(OperatingPoint(plant, verdict), also, tuning)
     elsewhere = dict(list(points.items())[1:])
     stable = all(point.verdict.stable for point in points.values())
     if not stable:

@@ -13,21 +13,26 @@ from loopwright.design.verification.verdict import Verdict, verify
 
 
 @dataclass(frozen=True)
-class Point:
+class OperatingPoint:
     plant: Plant
     verdict: Verdict
 
 
-def judged_points(first: Point, others: Sequence[Plant], tuning: Tuning) -> dict[str, Point]:
+def judged_points(
+    first: OperatingPoint, others: Sequence[Plant], tuning: Tuning
+) -> dict[str, OperatingPoint]:
     """By number and name, since the files may share a name."""
-    points = [first, *(Point(each, verify(each, tuning, period=first.verdict.period)) for each in others)]
+    points = [
+        first,
+        *(OperatingPoint(each, verify(each, tuning, period=first.verdict.period)) for each in others),
+    ]
     return {
         f"plant {n}" + f" ({each.plant.name})" * bool(each.plant.name): each
         for n, each in enumerate(points, 1)
     }
 
 
-def points_section(points: Mapping[str, Point], tuning: Tuning) -> Iterator[Html]:
+def points_section(points: Mapping[str, OperatingPoint], tuning: Tuning) -> Iterator[Html]:
     yield note("The other sections are for plant 1. Each plant's transfer functions are under Model.")
     rows = [
         (name, flag(each.stable), flag(each.integrity) if each.stable else None, each.ms, each.mt, each.ks)

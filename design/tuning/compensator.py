@@ -11,7 +11,7 @@ from loopwright.design.linear.response import TransferMatrix
 MOST_LEAD = 10.0  # lead over lag, which is the gain to noise over the steady gain
 
 
-class Shape(NamedTuple):
+class Compensator(NamedTuple):
     """(lead·s + 1)/(lag·s + 1) · exp(−delay·s)"""
 
     lead: float = 0.0
@@ -35,12 +35,12 @@ def steady_moves(plant: TransferMatrix, cause: TransferMatrix) -> Real | None:
     return np.where(matters & (np.abs(nearer) > np.abs(near) / 10), nearer, 0.0)
 
 
-def shape_of_ratio(row: TransferMatrix) -> tuple[Shape, list[str]]:
+def shape_of_ratio(row: TransferMatrix) -> tuple[Compensator, list[str]]:
     """The first element of a row over its second, made causal, stable and proper; and what that gave up."""
     if row.integrators[0, 0] != row.integrators[0, 1] or row.integrators[0, 0] < 0:
-        return Shape(), ["all dynamics, as the two paths do not settle alike"]
+        return Compensator(), ["all dynamics, as the two paths do not settle alike"]
     cause, remedy = (reduced(row, 0, n, 1 + int(row.integrators[0, n])) for n in (0, 1))
-    shape = Shape(remedy.a1, max(cause.a1, remedy.a1 / MOST_LEAD), max(cause.delay - remedy.delay, 0.0))
+    shape = Compensator(remedy.a1, max(cause.a1, remedy.a1 / MOST_LEAD), max(cause.delay - remedy.delay, 0.0))
     losses = {
         "a prediction, as the remedy has more dead time than the cause": remedy.delay > cause.delay,
         "the inverse of an inverse response, which is unstable": (row.leads[:, 0, 1].real < 0).any(),
@@ -48,5 +48,5 @@ def shape_of_ratio(row: TransferMatrix) -> tuple[Shape, list[str]]:
         f"a lead of more than {MOST_LEAD:g} times its lag": shape.lag > cause.a1,
     }
     if np.isclose(shape.lead, shape.lag, rtol=1e-9, atol=0):
-        shape = Shape(delay=shape.delay)
+        shape = Compensator(delay=shape.delay)
     return shape, [loss for loss, happened in losses.items() if happened]

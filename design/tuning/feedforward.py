@@ -13,7 +13,7 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.tuning import Feedforward
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
-from loopwright.design.tuning.compensator import MOST_LEAD, Shape, shape_of_ratio, steady_moves
+from loopwright.design.tuning.compensator import MOST_LEAD, Compensator, shape_of_ratio, steady_moves
 from loopwright.design.tuning.paired import Paired, rounded
 from loopwright.design.verification.step_responses import step_responses
 
@@ -61,15 +61,15 @@ def _entries(paired: Paired, tuning: Tuning, name: str) -> Iterator[Feedforward]
             yield Feedforward(disturbance=name, mv=mv, gain=rounded(gain), **times)
 
 
-def _first_guess(paired: Paired, loop: int, name: str) -> Shape:
+def _first_guess(paired: Paired, loop: int, name: str) -> Compensator:
     row = TransferMatrix.of(paired.plant, [paired.pvs[loop]], [name, paired.mvs[loop]])
-    shape = shape_of_ratio(row)[0] if row.gain.all() else Shape()
+    shape = shape_of_ratio(row)[0] if row.gain.all() else Compensator()
     return shape._replace(delay=max(shape.delay - paired.scan_delay, 0.0))
 
 
 def _fitted(
-    paired: Paired, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Shape]
-) -> list[Shape]:
+    paired: Paired, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Compensator]
+) -> list[Compensator]:
     """Least squares on S (G f + g_d)/s, which by Parseval's theorem is the ISE."""
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
@@ -81,12 +81,13 @@ def _fitted(
     size = np.linalg.norm(unaided)
     unit = float(np.median([paired.response_time(n, paired.element(n, n)) for n in range(len(paired))]))
 
-    def shapes(numbers: Real) -> list[Shape]:
+    def shapes(numbers: Real) -> list[Compensator]:
         return [
-            Shape(ratio * lag * unit, lag * unit, late * unit) for ratio, lag, late in numbers.reshape(-1, 3)
+            Compensator(ratio * lag * unit, lag * unit, late * unit)
+            for ratio, lag, late in numbers.reshape(-1, 3)
         ]
 
-    def error(trial: list[Shape]) -> Real:
+    def error(trial: list[Compensator]) -> Real:
         moves: Complex = np.transpose([shape(s) for shape in trial])
         return np.asarray((np.einsum("wij,wj->wi", remedy, moves) + unaided).ravel().view(float) / size)
 

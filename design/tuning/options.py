@@ -8,7 +8,7 @@ from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.paired import Paired
-from loopwright.design.tuning.task import Decoupling, Form, Limits, Objective, Structure, Task
+from loopwright.design.tuning.task import Decoupling, Form, Objective, PeakLimits, Structure, Task
 from loopwright.design.verification.verdict import check_period
 
 _DEFAULT_METHODS = ("optimal", "blt", "etf")
@@ -39,7 +39,7 @@ def wished(plant: Plant, wishes: Wishes) -> Task:
         Paired(plant, pairing or {}, wishes.get("period")),
         form=wishes.get("form", "pi"),
         derivative_filter=wishes.get("derivative_filter"),
-        limits=Limits(wishes.get("max_ms"), wishes.get("max_mt"), wishes.get("max_ks")),
+        limits=PeakLimits(wishes.get("max_ms"), wishes.get("max_mt"), wishes.get("max_ks")),
     )
 
 

@@ -17,7 +17,7 @@ Decoupling = Literal["dynamic", "static"]
 
 
 @dataclass(frozen=True)
-class Limits:
+class PeakLimits:
     """The highest peaks that the engineer accepts."""
 
     ms: float | None = None
@@ -63,7 +63,7 @@ class Task:
     structure: Structure | None = None
     form: Form = "pi"
     derivative_filter: float | None = None
-    limits: Limits = field(default_factory=Limits)
+    limits: PeakLimits = field(default_factory=PeakLimits)
     detune: float | None = None
     gain_margin: float | None = None
     phase_margin: float | None = None  # degrees

@@ -4,21 +4,21 @@ from typing import TYPE_CHECKING
 
 from loopwright.config import Refusal, Unit, format_duration
 from loopwright.config.site.consistency import with_output_delays
-from loopwright.runtime.subprocesses import ChildFailed, apart
+from loopwright.runtime.subprocesses import ChildFailed, call_in_subprocess
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
 
 
-def vet(unit: Unit) -> "Verdict | None":
+def preflight(unit: Unit) -> "Verdict | None":
     """Raise Refusal, naming the loops, if a gain has the wrong sign or the loop is unstable as it runs."""
-    verdict, objection = judge(unit)
+    verdict, objection = verify_unit(unit)
     if objection:
         raise Refusal(objection)
     return verdict
 
 
-def judge(unit: Unit) -> "tuple[Verdict | None, str | None]":
+def verify_unit(unit: Unit) -> "tuple[Verdict | None, str | None]":
     """The verdict at the site's period, where the model allows one, and why the tuning must not run."""
     if unit.plant is None:
         return None, None
@@ -65,14 +65,14 @@ def warnings_of(verdict: "Verdict | None") -> list[str]:
     return warnings
 
 
-async def vet_apart(*units: Unit) -> None:
-    """`vet` for each, in one process of their own."""
+async def preflight_in_subprocess(*units: Unit) -> None:
+    """`preflight` for each, in one process of their own."""
     if not any(unit.plant for unit in units):
         return
     from loopwright.runtime.state.resume import VerificationFailed
 
     try:
-        await apart(_vet_each, units)
+        await call_in_subprocess(_vet_each, units)
     except ChildFailed as error:
         which = f"{units[0].path}: the tuning" if len(units) == 1 else "the tunings"
         raise VerificationFailed(f"{which} could not be verified: {error}") from None
@@ -81,4 +81,4 @@ async def vet_apart(*units: Unit) -> None:
 def _vet_each(units: tuple[Unit, ...]) -> None:
     """The verdicts stay behind, since reading one would load the design code into the service."""
     for unit in units:
-        vet(unit)
+        preflight(unit)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Tuning, Unit, format_duration
-from loopwright.design.verification.preflight import judge, warnings_of
-from loopwright.runtime.subprocesses import ChildFailed, apart
+from loopwright.design.verification.preflight import verify_unit, warnings_of
+from loopwright.runtime.subprocesses import ChildFailed, call_in_subprocess
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
@@ -23,11 +23,11 @@ _PATIENCE = 100.0  # seconds, which is less than `ctl` waits
 _one_child = asyncio.Lock()
 
 
-async def preview_apart(unit: Unit, tuning: Tuning) -> Json:
+async def preview_in_subprocess(unit: Unit, tuning: Tuning) -> Json:
     """`preview`, in a process of its own."""
     try:
         async with asyncio.timeout(_PATIENCE), _one_child:
-            return await apart(preview, unit, tuning)
+            return await call_in_subprocess(preview, unit, tuning)
     except ChildFailed as error:
         raise Refusal(f"the tuning could not be previewed: {error}") from None
     except TimeoutError:
@@ -67,7 +67,7 @@ def preview(unit: Unit, tuning: Tuning) -> Json:
 
 def _judged(unit: Unit) -> "tuple[Verdict | None, str | None]":
     try:
-        return judge(unit)
+        return verify_unit(unit)
     except Refusal as error:
         return None, str(error)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.errors import suggest
-from loopwright.design.linear.closed_loop import ClosedLoop
+from loopwright.design.linear.closed_loop import ClosedLoopTransfer
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Real, logarithmic
 from loopwright.design.linear.step_inversion import windows
@@ -106,7 +106,7 @@ def stable_responses(
     plant: Plant, tuning: Tuning, loops: Feedback, steps: Sequence[str], until: float | None = None
 ) -> StepResponses:
     """`step_responses`, for loops that are known to be stable."""
-    closed, size = ClosedLoop(plant, tuning, loops, steps), len(loops)
+    closed, size = ClosedLoopTransfer(plant, tuning, loops, steps), len(loops)
     for name in np.array(steps, object)[closed.loads.unstable_lags.any(axis=(0, 1))]:
         if name not in tuning.pairing.values():
             raise Refusal(f'the model of "{name}" is unstable; use `simulate`')
@@ -132,7 +132,7 @@ def stable_responses(
     return StepResponses(*names, times, outputs, inputs, bool(resolved and horizon <= end))
 
 
-def _first_step(closed: ClosedLoop) -> float:
+def _first_step(closed: ClosedLoopTransfer) -> float:
     """A twelfth of a radian at the highest frequency where any pv still answers with a third of its peak."""
     times = np.append(closed.loops.time_constants, closed.loads.time_constants)
     low, high = 1e-3 / times.max(), 30 / times.min()

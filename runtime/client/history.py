@@ -12,11 +12,11 @@ from urllib.parse import urlencode
 from loopwright.cli.display.output import print_warning
 from loopwright.config import InputError, Refusal, load_unit
 from loopwright.config.files import replacing
-from loopwright.config.site.site import load_contact
+from loopwright.config.site.site import load_site_access
 from loopwright.runtime.client.unit import RemoteUnit
 from loopwright.runtime.history import history_path
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.reader import Reader
+from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.state.store import state_path
 
 Span = Mapping[str, float]  # any of start, end and last
@@ -24,7 +24,7 @@ Span = Mapping[str, float]  # any of start, end and last
 
 class Recall:
     def __init__(self, site: Path, *, shadow: bool) -> None:
-        contact = load_contact(site)
+        contact = load_site_access(site)
         self._site, self._path = site, history_path(contact, shadow=shadow)
         self.state_files = self._path, state_path(contact.state_dir, contact.name, shadow=shadow)
         try:
@@ -57,13 +57,13 @@ class Recall:
     def health(self, span: Span) -> dict[str, Any]:
         if self._remote:
             return dict(self._remote.client.get(f"{self._remote.route}/health?{urlencode(span)}"))
-        from loopwright.design.health.assessment import appraise
+        from loopwright.design.health.assessment import assess_health
 
-        return appraise(load_unit(self._site), self._path, *_ends(span, time.time()))
+        return assess_health(load_unit(self._site), self._path, *_ends(span, time.time()))
 
     def _from_file(self, span: Span, loops: Sequence[str], every: float) -> Iterator[str]:
         ends = _ends(span, time.time() if "last" in span else float("inf"))
-        with Reader(self._path, *ends, lambda each: each.level_for(every)) as reader:
+        with HistoryReader(self._path, *ends, lambda each: each.level_for(every)) as reader:
             if reader.stretches:
                 reader.require(loops)
             yield from export(reader, loops)

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 from loopwright.config import Refusal, Tuning
-from loopwright.config.site.site import load_contact
+from loopwright.config.site.site import load_site_access
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.tokens import VARIABLE, find_token, token_path
 
@@ -32,7 +32,7 @@ class RemoteUnit:
     def __init__(self, path: Path) -> None:
         from loopwright.simulator import ServiceClient
 
-        site = load_contact(path)
+        site = load_site_access(path)
         token = find_token(site)
         if token is None:
             raise Refusal(

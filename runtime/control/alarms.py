@@ -62,23 +62,23 @@ class LoopAlarms:
         self._any_limit |= bool(np.isfinite([self._high, self._low, self._deviation]).any())
 
     def update(
-        self, controller: Controller, dt: float, *, on_duty: bool = True
+        self, controller: Controller, dt: float, *, is_owner: bool = True
     ) -> Iterator[tuple[int, str, bool]]:
         """Each change, as the loop's position, the kind of alarm and whether it now stands."""
-        for kind, raises, clears, delays in self._conditions(controller, on_duty):
+        for kind, raises, clears, delays in self._conditions(controller, is_owner):
             alarm = self._alarms[kind]
             for loop in alarm.update(raises, clears, delays, dt):
                 yield loop, kind, bool(alarm.active[loop])
 
     def _conditions(
-        self, controller: Controller, on_duty: bool
+        self, controller: Controller, is_owner: bool
     ) -> Iterator[tuple[str, Mask, Mask, tuple[Values | float, float]]]:
         pv, saturated = controller.pv, controller.saturated
         unusable, calm = np.isnan(pv), (_CALM - 0.5) * self._period
         self._grace *= unusable
         yield "quality", unusable, ~unusable, (self._grace, calm)
         modes = controller.modes
-        idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & on_duty
+        idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & is_owner
         yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
         if controller.missed_outputs is not None:
             missed = ~np.isnan(controller.missed_outputs)

@@ -13,7 +13,7 @@ Noise meets those from both sides in turn, and clamping one side alone would pus
 import numpy as np
 
 from loopwright.runtime.control.arrays import TINY, Mask, Values, every, within
-from loopwright.runtime.control.law import Deviation, Law, Shortfall
+from loopwright.runtime.control.law import ControlLaw, Deviation, Shortfall
 from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
 from loopwright.runtime.control.write_throttle import WriteThrottle
@@ -26,10 +26,10 @@ _VALVE_LAG = 2.0  # integral times: a valve that is slower than this winds the l
 _SLOW_VALVE = 120.0  # seconds: the lag allowed where there is no integral time to go by
 
 
-class Actuators:
+class OutputLimiter:
     """The mvs. In a scan each one is controlled, is driven or follows the field; then comes `finish`."""
 
-    def __init__(self, settings: Settings, law: Law, readbacks: Readbacks) -> None:
+    def __init__(self, settings: Settings, law: ControlLaw, readbacks: Readbacks) -> None:
         count = len(settings.names)
         self.output = np.full(count, np.nan)
         self._throttle: WriteThrottle | None = None
@@ -49,7 +49,7 @@ class Actuators:
         self._offset, self._offset_rate = np.zeros((2, count))
         self.recovering = False
 
-    def configure(self, settings: Settings, law: Law, retuned: Mask | None = None) -> None:
+    def configure(self, settings: Settings, law: ControlLaw, retuned: Mask | None = None) -> None:
         self.settings, self._law, self._retuned = settings, law, retuned
         if settings.any_throttle:  # once made it stays, as it may be holding an output back
             self._throttle = self._throttle or WriteThrottle(len(settings.names))

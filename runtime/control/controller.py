@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.config import InputError, Loop, Tuning
-from loopwright.runtime.control.anti_windup import Actuators
+from loopwright.runtime.control.anti_windup import OutputLimiter
 from loopwright.runtime.control.arrays import Mask, Values, every, finite_or_none, known
 from loopwright.runtime.control.commands import Command, Intent, ManualMoves, check_command, require_within
 from loopwright.runtime.control.filters import PvFilter
 from loopwright.runtime.control.interruptions import Interruptions
-from loopwright.runtime.control.law import Activity, Deviation, Law
+from loopwright.runtime.control.law import Activity, ControlLaw, Deviation
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.readback import MAX_LAG, Readbacks
 from loopwright.runtime.control.setpoints import Setpoints
@@ -74,13 +74,13 @@ class Controller:
         """
         self.longest_step, self._gap = _LONGEST_STEP * period + slack, _GAP * period + slack
         self.settings = settings = Settings(tuning, loops, period, mv_spans or {})
-        self.tuning, self._law = tuning, Law(tuning)
+        self.tuning, self._law = tuning, ControlLaw(tuning)
         count = len(settings.names)
         self._modes = Modes(settings)
         self._setpoints = Setpoints(settings)
         self._pv = PvFilter(count)
         self._readbacks = Readbacks(settings)
-        self._actuators = Actuators(settings, self._law, self._readbacks)
+        self._actuators = OutputLimiter(settings, self._law, self._readbacks)
         self._interruptions = Interruptions(count, period)
         self._manual = ManualMoves(count)
         self._scans_unwritten = np.full(count, MAX_LAG + 1)
@@ -348,7 +348,7 @@ class Controller:
             self._modes.settings = self._setpoints.settings = self.settings
             self.set_resolution(self._resolution)
         if tuning != self.tuning:
-            self.tuning, self._law = tuning, Law(tuning, self._law)
+            self.tuning, self._law = tuning, ControlLaw(tuning, self._law)
         retuned = np.array([old != new for old, new in zip(terms, self._law.pid.terms, strict=True)])
         self._actuators.configure(self.settings, self._law, retuned)
         self._bias_due |= retuned | (self.settings.bias != old_settings.bias)

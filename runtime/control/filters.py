@@ -32,7 +32,7 @@ class PvFilter:
         return self.value - before
 
 
-class Shape(Protocol):
+class LeadLagDelay(Protocol):
     @property
     def lead(self) -> float: ...
     @property
@@ -41,10 +41,10 @@ class Shape(Protocol):
     def delay(self) -> float: ...
 
 
-class Shaping:
+class LeadLagDelayBank:
     """Passes increments through (lead s + 1)/(lag s + 1) · exp(-delay s), by backward Euler."""
 
-    def __init__(self, shapes: Sequence[Shape]) -> None:
+    def __init__(self, shapes: Sequence[LeadLagDelay]) -> None:
         self._lead = np.array([shape.lead for shape in shapes])
         self._lag = np.array([shape.lag for shape in shapes])
         self._line = _DelayLine(np.array([shape.delay for shape in shapes]))

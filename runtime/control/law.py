@@ -13,7 +13,7 @@ import numpy as np
 
 from loopwright.config import Term, Tuning
 from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, every, known, within
-from loopwright.runtime.control.filters import Shaping
+from loopwright.runtime.control.filters import LeadLagDelayBank
 from loopwright.runtime.control.ride_through import RideThrough
 
 
@@ -89,7 +89,7 @@ class Pid:
 class _Paths:
     """Dynamic terms on their way to their mvs."""
 
-    def __init__(self, shaping: Shaping, targets: Index) -> None:
+    def __init__(self, shaping: LeadLagDelayBank, targets: Index) -> None:
         self.shaping, self.targets = shaping, targets
 
     def step(self, increments: Values, activity: Activity, dt: float) -> Values:
@@ -110,7 +110,7 @@ class CrossTerms:
     def __init__(self, tuning: Tuning, own: Pid, before: "CrossTerms | None") -> None:
         terms = tuning.terms[len(tuning.loops) :]
         self._sources = _positions([term.pv for term in terms], list(tuning.pairing))
-        self.paths = _Paths(Shaping(terms), _targets([term.mv for term in terms], tuning))
+        self.paths = _Paths(LeadLagDelayBank(terms), _targets([term.mv for term in terms], tuning))
         self.pid: Pid = Pid(terms, before.pid if before else None)
         # A term that takes less of a set-point kick than its loop does has less of it to take back.
         own_weight = own.b[self._sources]
@@ -143,7 +143,7 @@ class FeedforwardTerms:
 
     def __init__(self, tuning: Tuning, before: "FeedforwardTerms | None") -> None:
         entries = tuning.feedforward_terms
-        self.paths = _Paths(Shaping(entries), _targets([entry.mv for entry in entries], tuning))
+        self.paths = _Paths(LeadLagDelayBank(entries), _targets([entry.mv for entry in entries], tuning))
         self._gain = np.array([entry.gain for entry in entries])
         self._keys = [(entry.disturbance, entry.mv) for entry in entries]
         kept = dict(zip(before._keys, before._last, strict=True)) if before else {}
@@ -163,10 +163,10 @@ class FeedforwardTerms:
         return self.paths.step(self._gain * np.where(counts, change, 0.0), activity, dt)
 
 
-class Law:
+class ControlLaw:
     """A tuning's terms. The moves that were under way `before` a retune are still delivered."""
 
-    def __init__(self, tuning: Tuning, before: "Law | None" = None) -> None:
+    def __init__(self, tuning: Tuning, before: "ControlLaw | None" = None) -> None:
         count = len(tuning.loops)
         self.tuning = tuning
         self.pid: Pid = Pid(tuning.terms[:count], before.pid if before else None)

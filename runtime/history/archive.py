@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.config.site.site import History
 from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.history import file
-from loopwright.runtime.history.file import BLOCK, WIDTH, Block, HistoryError
+from loopwright.runtime.history.file import BLOCK, WIDTH, HistoryBlock, HistoryError
 from loopwright.runtime.history.rows import (
     FIELDS,
     SECONDS,
@@ -21,7 +21,7 @@ from loopwright.runtime.history.rows import (
     WALL,
     Rows,
     Scans,
-    Stretch,
+    Segment,
     summarise,
     summary_starts,
 )
@@ -100,7 +100,7 @@ class Archive:
         return db
 
 
-def _number_of(db: sqlite3.Connection, stretch: Stretch) -> int:
+def _number_of(db: sqlite3.Connection, stretch: Segment) -> int:
     for (number,) in db.execute("SELECT id FROM stretches WHERE key = ?", (stretch.key,)).fetchall():
         return int(number)
     db.execute("DELETE FROM stretches WHERE NOT EXISTS (SELECT 1 FROM blocks WHERE stretch = stretches.id)")
@@ -109,7 +109,7 @@ def _number_of(db: sqlite3.Connection, stretch: Stretch) -> int:
 
 
 def _insert(
-    db: sqlite3.Connection, number: int, stretch: Stretch, level: int, clock: Values, parts: Iterable[Values]
+    db: sqlite3.Connection, number: int, stretch: Segment, level: int, clock: Values, parts: Iterable[Values]
 ) -> int:
     real = clock[SECONDS] / stretch.speed
     times = clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum()
@@ -142,7 +142,7 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
     stretch = file.load_stretch(db, number)
     orphans = "parent IS NULL AND stretch = ? AND level = ?"
     found = db.execute(f"SELECT {BLOCK} FROM blocks WHERE {orphans} ORDER BY first", (number, level))
-    clocks = {block: file.load_clock(db, block) for block in map(Block._make, found.fetchall())}
+    clocks = {block: file.load_clock(db, block) for block in map(HistoryBlock._make, found.fetchall())}
     children = {block: clock for block, clock in clocks.items() if clock is not None}
     if not children:
         db.execute(f"DELETE FROM blocks WHERE {orphans}", (number, level))

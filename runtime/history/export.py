@@ -7,8 +7,18 @@ from collections.abc import Container, Iterator, Sequence
 import numpy as np
 
 from loopwright.config.files import as_cell
-from loopwright.runtime.history.reader import Reader
-from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Stretch, make_way
+from loopwright.runtime.history.reader import HistoryReader
+from loopwright.runtime.history.rows import (
+    AUTO,
+    OUTPUT,
+    PV,
+    SCANS,
+    SETPOINT,
+    TIME,
+    WALL,
+    Segment,
+    yield_to_scans,
+)
 
 # The wall clock is a plain number, since readers prefer a column of dates, and it may jump or run slow.
 _LEADING = ("time (s)", "recorded (unix)", "scans")
@@ -18,7 +28,7 @@ _PIECE = 20_000  # cells in a piece of the text
 _Columns = dict[str, tuple[str, int]]  # by heading: the channel and the field
 
 
-def export(reader: Reader, loops: Sequence[str] = ()) -> Iterator[str]:
+def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
     """The text in pieces, the header first. With no `loops`, all of them; the measured tags come always."""
     tags = {name for stretch in reader.stretches for name in (*stretch.position, *stretch.mvs)}
     layouts = {stretch.key: _columns(stretch, loops, tags) for stretch in reader.stretches}
@@ -45,7 +55,7 @@ def export(reader: Reader, loops: Sequence[str] = ()) -> Iterator[str]:
             for first in range(0, len(row), _AT_ONCE):
                 numbers = row[first : first + _AT_ONCE].tolist()
                 line.append((",%.13g" * len(numbers) % tuple(numbers)).replace("nan", ""))
-                make_way()
+                yield_to_scans()
             lines.append("".join(line) + "\n")
             if len(lines) * len(row) >= _PIECE:
                 yield "".join(lines)
@@ -54,7 +64,7 @@ def export(reader: Reader, loops: Sequence[str] = ()) -> Iterator[str]:
             yield "".join(lines)
 
 
-def _columns(stretch: Stretch, wanted: Sequence[str], tags: Container[str | None]) -> _Columns:
+def _columns(stretch: Segment, wanted: Sequence[str], tags: Container[str | None]) -> _Columns:
     columns: _Columns = {}
     for loop, mv in zip(stretch.loops, stretch.mvs, strict=True):
         if wanted and loop not in wanted:

@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.config import Refusal
-from loopwright.config.site.site import Contact
+from loopwright.config.site.site import SiteAccess
 from loopwright.runtime.control.arrays import Index, Values
 from loopwright.runtime.history.rows import (
     CLOCK_FIELDS,
     FIELDS,
     SCAN_FIELDS,
     Rows,
-    Stretch,
+    Segment,
     all_fields,
-    make_way,
+    yield_to_scans,
 )
 from loopwright.runtime.state.database import Damaged, schema_version
 from loopwright.runtime.state.store import state_path
@@ -55,17 +55,17 @@ class HistoryError(Refusal):
     """The history cannot be read or written just now."""
 
 
-class Block(NamedTuple):
+class HistoryBlock(NamedTuple):
     id: int
     level: int
     rows: int
     last: float
 
 
-BLOCK = ", ".join(Block._fields)
+BLOCK = ", ".join(HistoryBlock._fields)
 
 
-def history_path(site: Contact, *, shadow: bool = False) -> Path:
+def history_path(site: SiteAccess, *, shadow: bool = False) -> Path:
     return state_path(site.state_dir, site.name, shadow=shadow).with_suffix(".history.db")
 
 
@@ -77,32 +77,32 @@ def version_of(db: sqlite3.Connection, path: Path) -> int:
     return version
 
 
-def describe(stretch: Stretch) -> str:
+def describe(stretch: Segment) -> str:
     return json.dumps({each.name: getattr(stretch, each.name) for each in fields(stretch)})
 
 
-def load_stretch(db: sqlite3.Connection, number: int) -> Stretch:
+def load_stretch(db: sqlite3.Connection, number: int) -> Segment:
     try:
         (layout,) = db.execute("SELECT layout FROM stretches WHERE id = ?", (number,)).fetchone()
-        return Stretch(**json.loads(layout))
+        return Segment(**json.loads(layout))
     except (ValueError, TypeError):
         raise Damaged("its list of loops is damaged") from None
 
 
 def pack(values: Values) -> bytes:
     """Without loss. Along the last axis, like bytes of the doubles go side by side, where they compress."""
-    make_way()
+    yield_to_scans()
     octets = np.ascontiguousarray(values, "<f8").view(np.uint8).reshape(*values.shape, 8)
     return zlib.compress(octets.swapaxes(-1, -2).tobytes(), 1)
 
 
-def load_clock(db: sqlite3.Connection, block: Block) -> Values | None:
+def load_clock(db: sqlite3.Connection, block: HistoryBlock) -> Values | None:
     """None if the block has gone, or is damaged."""
     octets = _octets(db, block, CLOCK, CLOCK_FIELDS, block.rows)
     return None if octets is None else _doubles(octets[0])
 
 
-def load_rows(db: sqlite3.Connection, block: Block, channels: Index) -> Rows | None:
+def load_rows(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Rows | None:
     """A channel of -1, or one whose chunk is damaged, is all NaN."""
     clock = load_clock(db, block)
     if clock is None:
@@ -110,7 +110,7 @@ def load_rows(db: sqlite3.Connection, block: Block, channels: Index) -> Rows | N
     return Rows(clock, load_values(db, block, channels))
 
 
-def load_values(db: sqlite3.Connection, block: Block, channels: Index) -> Values:
+def load_values(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Values:
     shape = (FIELDS, block.rows) if block.level else (SCAN_FIELDS, block.rows + 1)
     values = np.full((len(channels), FIELDS, block.rows), np.nan)
     parts = channels // WIDTH
@@ -123,9 +123,9 @@ def load_values(db: sqlite3.Connection, block: Block, channels: Index) -> Values
 
 
 def _octets(
-    db: sqlite3.Connection, block: Block, part: int, count: int, rows: int
+    db: sqlite3.Connection, block: HistoryBlock, part: int, count: int, rows: int
 ) -> NDArray[np.uint8] | None:
-    make_way()
+    yield_to_scans()
     found = db.execute("SELECT data FROM chunks WHERE block = ? AND part = ?", (block.id, part)).fetchall()
     try:
         return np.frombuffer(zlib.decompress(found[0][0]), np.uint8).reshape(-1, count, 8, rows)

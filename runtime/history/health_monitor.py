@@ -24,14 +24,14 @@ _KINDS = ("oscillation", "model")
 _locks = WeakValueDictionary[tuple[int, str], asyncio.Lock]()
 
 
-class Appraiser:
+class HealthMonitor:
     """One appraisal at a time, each in a process of its own."""
 
     def __init__(
         self, path: Path, options: RunOptions, alarms: AlarmBoard, flush: Callable[[], Awaitable[None]]
     ) -> None:
         self._path, self._alarms, self._flush = path, alarms, flush
-        self._appraise, self._clock = options.advisers.appraise, options.clock
+        self._assess_health, self._clock = options.design_services.assess_health, options.clock
         self._scanner: Scanner | None = None
         self._unit: Unit | None = None
 
@@ -45,20 +45,20 @@ class Appraiser:
                 if outdated or alarm.subject not in unit.loops or not _watched(unit):
                     self._alarms.set(alarm.kind, alarm.subject, None)
 
-    async def appraise(self, start: float, end: float) -> dict[str, Any]:
-        if not (self._appraise and self._unit):
+    async def assess_health(self, start: float, end: float) -> dict[str, Any]:
+        if not (self._assess_health and self._unit):
             raise Refusal("this service cannot appraise its loops yet")
         try:
             async with asyncio.timeout(_LONGEST), _service_lock("child"):
                 await self._flush()
-                return await self._appraise(self._unit, self._path, start, end)
+                return await self._assess_health(self._unit, self._path, start, end)
         except TimeoutError:
             raise Refusal("the appraisal took too long; ask again, or for a shorter span") from None
 
     async def watch(self) -> None:
         """Until cancelled. Units take turns, so a person who asks waits for one of them at the most."""
         took = 0.0
-        while self._appraise:
+        while self._assess_health:
             await asyncio.sleep(max(self._clock.real(INTERVAL), _SHORTEST_INTERVAL, _IDLE * took))
             async with _service_lock("unasked"):
                 began = time.monotonic()
@@ -72,7 +72,7 @@ class Appraiser:
             self._alarms.clear(_KINDS)
             return
         try:
-            found = await self.appraise(now - self._clock.real(LOOKBACK), now)
+            found = await self.assess_health(now - self._clock.real(LOOKBACK), now)
             if unit is self._unit:
                 self._raise_alarms(found["loops"])
         except Exception as error:  # advice is not worth a stopped unit

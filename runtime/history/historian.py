@@ -13,8 +13,8 @@ from loopwright.config import Refusal, Unit
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.file import HistoryError, history_path
-from loopwright.runtime.history.health_monitor import Appraiser
-from loopwright.runtime.history.recorder import Recorder, stretch_of
+from loopwright.runtime.history.health_monitor import HealthMonitor
+from loopwright.runtime.history.recorder import ScanRecorder, stretch_of
 from loopwright.runtime.history.rows import Scans
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
 from loopwright.runtime.threads import in_background
@@ -32,12 +32,12 @@ class Historian:
     def __init__(self, filed: Unit, options: RunOptions, alarms: AlarmBoard) -> None:
         self.path = history_path(filed.site, shadow=options.shadow)
         self.unit = filed  # as of the last scan
-        self.appraiser = Appraiser(self.path, options, alarms, self.flush)
+        self.health_monitor = HealthMonitor(self.path, options, alarms, self.flush)
         self._clock, self._alarms = options.clock, alarms
         self._log = structlog.get_logger(unit=filed.site.name)
         self._archive = Archive(self.path)
         self._scanner: Scanner | None = None
-        self._recorder: Recorder | None = None
+        self._recorder: ScanRecorder | None = None
         self._backlog: deque[Scans] = deque(maxlen=BACKLOG_BLOCKS)
         self._sealed, self._settled = asyncio.Event(), asyncio.Event()
         self._writing: asyncio.Future[None] | None = None
@@ -63,7 +63,7 @@ class Historian:
         """Until cancelled. What has been recorded then goes to the disk, if the disk answers."""
         try:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self.appraiser.watch())
+                tasks.create_task(self.health_monitor.watch())
                 while await self._sealed.wait():
                     await self._write_backlog()
         finally:
@@ -108,11 +108,11 @@ class Historian:
 
     def _follow(self, scanner: Scanner) -> None:
         self._scanner, self.unit = scanner, scanner.unit
-        self.appraiser.follow(scanner)
+        self.health_monitor.follow(scanner)
         stretch = stretch_of(self.unit, self._clock.speed) if self.unit.site.history.record else None
         if stretch != (self._recorder and self._recorder.stretch):
             self._seal()
-            self._recorder = Recorder(stretch, self._clock.slack) if stretch else None
+            self._recorder = ScanRecorder(stretch, self._clock.slack) if stretch else None
         if self._recorder:
             self._recorder.attach(scanner)
         else:

@@ -13,8 +13,8 @@ import numpy as np
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.runtime.history import file
-from loopwright.runtime.history.file import BLOCK, Block, HistoryError
-from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Stretch, all_fields, make_way
+from loopwright.runtime.history.file import BLOCK, HistoryBlock, HistoryError
+from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Segment, all_fields, yield_to_scans
 from loopwright.runtime.state.database import FAILURES
 
 _OVERLAP = "latest >= :start AND earliest <= :end"
@@ -33,18 +33,18 @@ ORDER BY last
 
 @dataclass
 class _Source:
-    stretch: Stretch
-    blocks: list[Block] = field(default_factory=list)
+    stretch: Segment
+    blocks: list[HistoryBlock] = field(default_factory=list)
     unstored: list[Scans] = field(default_factory=list)
 
 
-def _blocks(found: sqlite3.Cursor) -> Iterator[Block]:
+def _blocks(found: sqlite3.Cursor) -> Iterator[HistoryBlock]:
     for row in found:
-        make_way()
-        yield Block(*row)
+        yield_to_scans()
+        yield HistoryBlock(*row)
 
 
-class Reader:
+class HistoryReader:
     """From `start` to `end` in Unix time, at the level that `level` picks for each stretch.
 
     Rows are finer than that where they are too new for a summary, and coarser where only summaries are left.
@@ -56,7 +56,7 @@ class Reader:
         path: Path | None,
         start: float,
         end: float,
-        level: Callable[[Stretch], int] = lambda _: 0,
+        level: Callable[[Segment], int] = lambda _: 0,
         unstored: Sequence[Scans] = (),
     ) -> None:
         self._path, self._start, self._end = path, start, end
@@ -81,7 +81,7 @@ class Reader:
             self._db.close()
 
     @property
-    def stretches(self) -> list[Stretch]:
+    def stretches(self) -> list[Segment]:
         return [source.stretch for source in self._sources.values()]
 
     def require(self, loops: Sequence[str], running: Sequence[str] = ()) -> None:
@@ -91,18 +91,18 @@ class Reader:
             if name not in known:
                 raise InputError(f'there is no loop "{name}"; {suggest(name, sorted(known))}')
 
-    def read(self, names: Sequence[str]) -> Iterator[tuple[Stretch, Rows]]:
+    def read(self, names: Sequence[str]) -> Iterator[tuple[Segment, Rows]]:
         """Block by block, in the order of recording. A stretch that lacks a name has NaN for it.
 
         TIME is process time from the first row. From one stretch to the next it follows the wall clock,
         but never back.
         """
-        previous: tuple[Stretch, float, float] | None = None
+        previous: tuple[Segment, float, float] | None = None
         for source in self._sources.values():
             stretch, shift = source.stretch, None
             for whole in self._rows(source, names):
                 rows = whole.where((whole.clock[WALL] >= self._start) & (whole.clock[WALL] <= self._end))
-                make_way()
+                yield_to_scans()
                 if not rows.clock.size:
                     continue
                 if shift is None:
@@ -128,7 +128,7 @@ class Reader:
             values[channels < 0] = np.nan
             yield Rows(scans.clock, values).where(scans.clock[TIME] > stored_until)
 
-    def _plan(self, path: Path, level: Callable[[Stretch], int]) -> None:
+    def _plan(self, path: Path, level: Callable[[Segment], int]) -> None:
         address = f"{path.absolute().as_uri()}?mode=ro"
         self._db = db = sqlite3.connect(address, uri=True, timeout=1.0, check_same_thread=False)
         if not file.version_of(db, path):

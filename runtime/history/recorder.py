@@ -18,7 +18,7 @@ from loopwright.runtime.history.rows import (
     SCAN_FIELDS,
     SETPOINT,
     Scans,
-    Stretch,
+    Segment,
 )
 from loopwright.runtime.scan.scanner import Scanner
 
@@ -26,7 +26,7 @@ LONGEST_WAIT = 10.0  # real seconds before a block goes to the disk: what a cras
 _MOST_ROWS, _MOST_BYTES = 512, 4e6  # of a block
 
 
-def stretch_of(unit: Unit, speed: float = 1.0) -> Stretch:
+def stretch_of(unit: Unit, speed: float = 1.0) -> Segment:
     """The loops, and as measured disturbances every tag that has no other part to play."""
     site, gains = unit.site, unit.tuning.loops
     mvs = [None if each.cascade else each.mv for each in gains]
@@ -36,13 +36,13 @@ def stretch_of(unit: Unit, speed: float = 1.0) -> Stretch:
     parts -= {entry.disturbance for entry in unit.tuning.feedforward}
     parts -= {*unit.plant.inputs, *unit.plant.disturbances} if unit.plant else set()
     parts |= {*unit.loops, *mvs}
-    return Stretch(list(unit.loops), mvs, [tag for tag in site.tags if tag not in parts], site.period, speed)
+    return Segment(list(unit.loops), mvs, [tag for tag in site.tags if tag not in parts], site.period, speed)
 
 
-class Recorder:
+class ScanRecorder:
     """The scans of one stretch."""
 
-    def __init__(self, stretch: Stretch, slack: float) -> None:
+    def __init__(self, stretch: Segment, slack: float) -> None:
         self.stretch = stretch
         self._gap = GAP * stretch.period + slack
         self._shape = SCAN_FIELDS, len(stretch.position)
@@ -51,26 +51,26 @@ class Recorder:
         self._begin(np.full(self._shape, np.nan))
 
     def attach(self, scanner: Scanner) -> None:
-        self._tags = scanner.field.image.index(self.stretch.tags)
+        self._tags = scanner.devices.image.index(self.stretch.tags)
 
     def record(self, scanner: Scanner, now: float) -> None:
-        controller, values, loops = scanner.controller, scanner.field.image.values, len(self.stretch.loops)
-        on_duty = not scanner.standing_by
+        controller, values, loops = scanner.controller, scanner.devices.image.values, len(self.stretch.loops)
+        is_owner = not scanner.standing_by
         passed, self._previous = now - self._previous, now
         seconds = passed if passed <= self._gap else self.stretch.period
-        self._clock[self._count] = now, time.time(), seconds, seconds * on_duty, 1
+        self._clock[self._count] = now, time.time(), seconds, seconds * is_owner, 1
         self._count += 1
         row = self._values[self._count]
-        auto = (scanner.modes == Mode.AUTO.value) & on_duty
-        row[PV, :loops] = values[scanner.wiring.pv]
+        auto = (scanner.modes == Mode.AUTO.value) & is_owner
+        row[PV, :loops] = values[scanner.signal_map.pv]
         row[SETPOINT, :loops] = controller.working_setpoints
         row[AUTO, :loops] = auto
         row[SATURATED, :loops] = saturated = controller.saturated & auto
         # What is in force from now on: the output just written while the field follows it, else the readback.
         # The readback shows a write a scan later, which would shorten every dead time that is fitted.
         moved = (auto & ~saturated) | controller.modes.are(Mode.MANUAL) | controller.modes.are(Mode.SAFE)
-        ours = (moved & (on_duty and not scanner.shadow)) | (scanner.wiring.mv < 0)
-        row[OUTPUT, :loops] = np.where(ours, controller.outputs, values[scanner.wiring.readback])
+        ours = (moved & (is_owner and not scanner.shadow)) | (scanner.signal_map.mv < 0)
+        row[OUTPUT, :loops] = np.where(ours, controller.outputs, values[scanner.signal_map.readback])
         if self._tags.size:
             row[:, loops:] = np.nan
             row[PV, loops:] = values[self._tags]

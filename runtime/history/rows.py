@@ -30,7 +30,7 @@ class _Turn(threading.local):
 _turn = _Turn()
 
 
-def make_way() -> None:
+def yield_to_scans() -> None:
     """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
     if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
         time.sleep(_PAUSE)
@@ -48,12 +48,12 @@ SCAN_FIELDS, FIELDS = 5, 9
 
 # A row's clock: its first scan in process time and Unix time; the process seconds that it stands for;
 # those of them in which this instance was not standing by; and its number of scans.
-TIME, WALL, SECONDS, ON_DUTY, SCANS = range(5)
+TIME, WALL, SECONDS, IS_OWNER, SCANS = range(5)
 CLOCK_FIELDS = 5
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Scans with the same channels on one process clock. A restart begins another, and so may a reload."""
 
     loops: Sequence[str]
@@ -87,7 +87,7 @@ class Rows(NamedTuple):
 class Scans(NamedTuple):
     """`values` has SCAN_FIELDS, and one more row in front: the scan before, or NaN, to count travel from."""
 
-    stretch: Stretch
+    stretch: Segment
     clock: Values
     values: Values
 
@@ -107,7 +107,7 @@ def all_fields(scans: Values) -> Values:
     return values
 
 
-def summary_starts(clock: Values, stretch: Stretch) -> Index:
+def summary_starts(clock: Values, stretch: Segment) -> Index:
     """The first row of each summary: every FOLD rows, and afresh after a gap or a jump of the wall clock."""
     rows = np.arange(clock.shape[1])
     passed = np.diff(clock[TIME])
@@ -124,11 +124,11 @@ def summarise(rows: Rows, starts: Index) -> Rows:
     values = np.empty((len(rows.values), FIELDS, len(starts)))
     averaged = rows.values[:, :TRAVEL]
     weights = np.where(np.isnan(averaged), 0.0, rows.clock[SECONDS])
-    make_way()
+    yield_to_scans()
     total = np.add.reduceat(weights, starts, axis=2)
     sums = np.add.reduceat(np.where(weights > 0, averaged, 0.0) * weights, starts, axis=2)
     values[:, :TRAVEL] = sums / np.where(total > 0, total, np.nan)
     for each, gather in ((TRAVEL, np.add), (PV_MIN, np.fmin), (PV_MAX, np.fmax)):
-        make_way()
+        yield_to_scans()
         values[:, each] = gather.reduceat(rows.values[:, each], starts, axis=1)
     return Rows(clock, values)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.runtime.control.arrays import Values
-from loopwright.runtime.history.reader import Reader
+from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.rows import (
     AUTO,
     ERROR,
     GAP,
-    ON_DUTY,
+    IS_OWNER,
     OUTPUT,
     PV,
     SATURATED,
@@ -23,7 +23,7 @@ from loopwright.runtime.history.rows import (
     TIME,
     TOP,
     TRAVEL,
-    Stretch,
+    Segment,
 )
 
 _FEWEST_ROWS = 1000  # that totals are added from, so the span's ends are right to a thousandth
@@ -52,12 +52,12 @@ class Samples(NamedTuple):
 class Extent(NamedTuple):
     start: float
     end: float
-    stretch: Stretch  # the last
+    stretch: Segment  # the last
 
 
 def extent(path: Path, start: float, end: float) -> Extent | None:
     """The part of a span from the first of its history to the last."""
-    with Reader(path, start, end, lambda _: TOP) as reader:
+    with HistoryReader(path, start, end, lambda _: TOP) as reader:
         if not reader.stretches:
             return None
         return Extent(max(start, reader.earliest), min(end, reader.latest), reader.stretches[-1])
@@ -66,10 +66,10 @@ def extent(path: Path, start: float, end: float) -> Extent | None:
 def totals(path: Path, loops: Sequence[str], start: float, end: float) -> Totals:
     sums = np.zeros((len(Totals._fields), len(loops)))
     row = (end - start) / _FEWEST_ROWS
-    with Reader(path, start, end, lambda each: each.level_for(row * each.speed)) as reader:
+    with HistoryReader(path, start, end, lambda each: each.level_for(row * each.speed)) as reader:
         for _, (clock, values) in reader.read(loops):
-            recorded = ~np.isnan(values[:, AUTO]) & (clock[ON_DUTY] > 0)
-            sums[0] += recorded @ clock[ON_DUTY]
+            recorded = ~np.isnan(values[:, AUTO]) & (clock[IS_OWNER] > 0)
+            sums[0] += recorded @ clock[IS_OWNER]
             sums[1:4] += (np.nan_to_num(values[:, [AUTO, SATURATED, ERROR]]) @ clock[SECONDS]).T
             sums[4] += np.where(recorded, values[:, TRAVEL], 0.0).sum(axis=1)
     return Totals(*sums)
@@ -81,7 +81,7 @@ def samples(
     """The last `count` means over `step` process seconds, or as many as the span has."""
     start = max(start, end - (count + 1) * step / speed)
     times, ends, parts = [], [], []
-    with Reader(path, start, end, lambda each: each.level_for(step)) as reader:
+    with HistoryReader(path, start, end, lambda each: each.level_for(step)) as reader:
         for stretch, (clock, values) in reader.read(names):
             # What is left only as a coarser summary would show swings that were never there.
             if (fine := clock[SCANS] * stretch.period <= step * 1.001).any():

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from loopwright.runtime.control.arrays import Values, finite_or_none
-from loopwright.runtime.history.reader import Reader
+from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.rows import (
     AUTO,
     GAP,
-    ON_DUTY,
+    IS_OWNER,
     OUTPUT,
     PV,
     PV_MAX,
@@ -22,8 +22,8 @@ from loopwright.runtime.history.rows import (
     Rows,
     Scans,
     join,
-    make_way,
     summarise,
+    yield_to_scans,
 )
 
 _FIELDS = {"pv": PV, "pv_min": PV_MIN, "pv_max": PV_MAX, "setpoint": SETPOINT, "output": OUTPUT}
@@ -42,24 +42,26 @@ def trend(
     """Each point has the time of its first scan. A point of NaN stands in each gap."""
     width = (end - start) / points
     parts, period = [], 0.0
-    with Reader(path, start, end, lambda each: each.level_for(2 * width * each.speed), unstored) as reader:
+    with HistoryReader(
+        path, start, end, lambda each: each.level_for(2 * width * each.speed), unstored
+    ) as reader:
         reader.require([loop], running)
         for stretch, rows in reader.read([loop]):
-            rows.clock[[SECONDS, ON_DUTY]] /= stretch.speed
+            rows.clock[[SECONDS, IS_OWNER]] /= stretch.speed
             period = max(period, stretch.period / stretch.speed)
             parts.append(rows)
     if not parts:
         return {key: np.empty(0) for key in ("time", *_FIELDS, "auto")}
     rows = _latest_pass(join(parts))
     slots = np.minimum((rows.clock[WALL] - start) // width, points - 1)
-    make_way()
+    yield_to_scans()
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
     clock, (values,) = summarise(rows, starts)
     columns = {key: values[each] for key, each in _FIELDS.items()}
-    duty = clock[ON_DUTY] / clock[SECONDS]
-    columns["auto"] = np.minimum(values[AUTO] / np.where(duty > 0, duty, np.nan), 1.0)
+    authority = clock[IS_OWNER] / clock[SECONDS]
+    columns["auto"] = np.minimum(values[AUTO] / np.where(authority > 0, authority, np.nan), 1.0)
 
-    make_way()
+    yield_to_scans()
     ends = np.maximum.reduceat(rows.clock[WALL] + rows.clock[SECONDS], starts)
     gaps = np.flatnonzero(clock[WALL, 1:] - ends[:-1] > max(2 * width, GAP * period))
     return {
@@ -76,7 +78,7 @@ def as_json(columns: dict[str, Values]) -> str:
         for first in range(0, len(column), _AT_ONCE):
             numbers = finite_or_none(column[first : first + _AT_ONCE].tolist())
             pieces.append(json.dumps(numbers, separators=(",", ":"))[1:-1])
-            make_way()
+            yield_to_scans()
         members.append(f'"{key}":[{",".join(pieces)}]')
     return f"{{{','.join(members)}}}"
 

@@ -9,7 +9,13 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
 from loopwright.runtime.opcua_server.messages import LoopLayout, Plan, Scale
-from loopwright.runtime.opcua_server.variables import OF_A_LOOP, OF_A_UNIT, Point, View, data_value
+from loopwright.runtime.opcua_server.variables import (
+    OF_A_LOOP,
+    OF_A_UNIT,
+    PublishedVariable,
+    View,
+    data_value,
+)
 
 NAMESPACE, _INDEX = "urn:loopwright:loops", ua.Int16(2)
 READ, READ_WRITE = 1, 3  # access levels
@@ -23,7 +29,7 @@ class Space:
 
     def __init__(self, server: InternalServer, plan: Plan, view: View) -> None:
         self._server, self._plan, self._view = server, plan, view
-        self.points: dict[ua.NodeId, Point] = {}
+        self.points: dict[ua.NodeId, PublishedVariable] = {}
         for unit, loops in plan.units.items():
             self._add_unit(unit, loops)
         for node in self.points:
@@ -54,7 +60,7 @@ class Space:
             _standard(ObjectIds.ObjectsFolder), folder, unit, ua.ObjectAttributes(), ObjectIds.FolderType
         )
         for name, variable in OF_A_UNIT.items():
-            self._add_variable(folder, f"{folder}#{name}", name, Point(variable, unit))
+            self._add_variable(folder, f"{folder}#{name}", name, PublishedVariable(variable, unit))
         for position, loop in enumerate(loops):
             path = f"{folder}/{loop.name.translate(_ESCAPES)}"
             attributes = ua.ObjectAttributes(Description=ua.LocalizedText(f"Moves {loop.mv}"))
@@ -62,11 +68,15 @@ class Space:
             for name, variable in OF_A_LOOP.items():
                 scale = getattr(loop, variable.scale) if variable.scale else None
                 self._add_variable(
-                    path, f"{path}/{name}", name, Point(variable, unit, loop.name, position), scale
+                    path,
+                    f"{path}/{name}",
+                    name,
+                    PublishedVariable(variable, unit, loop.name, position),
+                    scale,
                 )
 
     def _add_variable(
-        self, parent: str, path: str, name: str, point: Point, scale: Scale | None = None
+        self, parent: str, path: str, name: str, point: PublishedVariable, scale: Scale | None = None
     ) -> None:
         variable = point.variable
         access = READ_WRITE if variable.command and self._plan.settings.writable else READ

@@ -21,7 +21,7 @@ from loopwright.config import Unit
 from loopwright.config.site.opcua_server import OpcuaServer
 from loopwright.runtime.control.arrays import Mask
 from loopwright.runtime.status import Snapshot
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 Outcome = Literal[
     "applied", "applied unstored", "invalid", "refused", "standby", "unstored", "late", "failed"
@@ -69,8 +69,8 @@ class UnitState:
     time: float  # by the wall clock, for timestamps
 
     @classmethod
-    def of(cls, station: Station) -> Self:
-        scanner, alarms = station.scanner, station.alarms.standing
+    def of(cls, runtime: UnitRuntime) -> Self:
+        scanner, alarms = runtime.scanner, runtime.alarms.standing
         position = scanner.controller.settings.position
         in_alarm = np.zeros(len(position), bool)
         in_alarm[[position[alarm.subject] for alarm in alarms if alarm.subject in position]] = True
@@ -80,7 +80,7 @@ class UnitState:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class StateUpdate:
     """Answers travel with the state that they left, so that a read after a write shows it."""
 
     units: dict[str, UnitState]
@@ -88,5 +88,5 @@ class Frame:
     sent: float = field(default_factory=time.monotonic)  # which is one clock for every process
 
 
-def packed(message: Plan | Frame) -> bytes:
+def packed(message: Plan | StateUpdate) -> bytes:
     return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)

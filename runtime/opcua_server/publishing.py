@@ -7,8 +7,8 @@ import structlog
 
 from loopwright.config import Unit
 from loopwright.runtime.opcua_server.messages import Plan, layout_of
-from loopwright.runtime.opcua_server.server_link import ALARM, Feed, ServerFailed
-from loopwright.runtime.unit import Station
+from loopwright.runtime.opcua_server.server_link import ALARM, ServerFailed, ServerProcess
+from loopwright.runtime.unit import UnitRuntime
 
 MOST_LOOPS = 2000  # on one server
 _LOOK_EVERY = 1.0  # seconds between looks for a reload
@@ -17,15 +17,15 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0  # before starting a failed server agai
 log = structlog.get_logger()
 
 
-async def publish(stations: Sequence[Station]) -> None:
+async def publish(runtimes: Sequence[UnitRuntime]) -> None:
     """Serve the units that have an [opcua_server], until cancelled. A failure is an alarm and no more."""
-    by_name = {station.name: station for station in stations}
+    by_name = {runtime.name: runtime for runtime in runtimes}
     running: dict[str, tuple[Plan, asyncio.Task[None]]] = {}
-    seen: list[Unit | None] = [None] * len(stations)
+    seen: list[Unit | None] = [None] * len(runtimes)
     async with asyncio.TaskGroup() as tasks:
         while True:
-            if any(unit is not each.scanner.unit for unit, each in zip(seen, stations, strict=True)):
-                seen, plans = [each.scanner.unit for each in stations], make_plans(stations)
+            if any(unit is not each.scanner.unit for unit, each in zip(seen, runtimes, strict=True)):
+                seen, plans = [each.scanner.unit for each in runtimes], make_plans(runtimes)
                 for address in [address for address in running if running[address][0] != plans.get(address)]:
                     (task := running.pop(address)[1]).cancel()
                     await asyncio.wait([task])  # its port must be free for the next
@@ -34,11 +34,11 @@ async def publish(stations: Sequence[Station]) -> None:
             await asyncio.sleep(_LOOK_EVERY)
 
 
-def make_plans(stations: Sequence[Station]) -> dict[str, Plan]:
+def make_plans(runtimes: Sequence[UnitRuntime]) -> dict[str, Plan]:
     """By address. A unit that cannot be served gets an alarm that says why."""
     plans: dict[str, Plan] = {}
-    for station in stations:
-        unit, objection = station.scanner.unit, None
+    for runtime in runtimes:
+        unit, objection = runtime.scanner.unit, None
         if settings := unit.site.opcua_server:
             plan = plans.get(settings.listen, Plan(settings, unit.site.state_dir, {}))
             if plan.settings != settings:
@@ -46,17 +46,17 @@ def make_plans(stations: Sequence[Station]) -> dict[str, Plan]:
             elif sum(map(len, plan.units.values())) + len(unit.loops) > MOST_LOOPS:
                 objection = f"one OPC UA server shows at most {MOST_LOOPS} loops"
             else:
-                plan.units[station.name] = layout_of(unit)
+                plan.units[runtime.name] = layout_of(unit)
                 plans[settings.listen] = plan
         if objection or not settings:
-            station.alarms.set(ALARM, station.name, objection and f"not served over OPC UA: {objection}")
+            runtime.alarms.set(ALARM, runtime.name, objection and f"not served over OPC UA: {objection}")
     return plans
 
 
-async def _keep(plan: Plan, stations: Mapping[str, Station]) -> None:
+async def _keep(plan: Plan, runtimes: Mapping[str, UnitRuntime]) -> None:
     pause = _FIRST_PAUSE
     while True:
-        feed = Feed(plan, {name: stations[name] for name in plan.units})
+        feed = ServerProcess(plan, {name: runtimes[name] for name in plan.units})
         try:
             await feed.run()
         except (ServerFailed, OSError) as error:

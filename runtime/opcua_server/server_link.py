@@ -13,10 +13,10 @@ import structlog
 
 from loopwright.config import InputError, Refusal
 from loopwright.runtime.control import Command
-from loopwright.runtime.opcua_server.messages import Frame, Outcome, Plan, UnitState, layout_of, packed
+from loopwright.runtime.opcua_server.messages import Outcome, Plan, StateUpdate, UnitState, layout_of, packed
 from loopwright.runtime.state.store import InDoubt, StorageError
 from loopwright.runtime.state.write_authority import NotOwner
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 ALARM = "opcua_server"
 SLOW_START, SLOW = 60.0, 5.0  # seconds without an answer that raise the alarm
@@ -39,12 +39,12 @@ class ServerFailed(Exception):
     """The message is the reason."""
 
 
-class Feed:
+class ServerProcess:
     """A frame goes only once the last was shown, so a slow server costs the service no time and no memory."""
 
-    def __init__(self, plan: Plan, stations: Mapping[str, Station]) -> None:
-        self._plan, self._stations = plan, stations
-        self._fitting = dict.fromkeys(stations, object())  # the Unit that last matched each layout
+    def __init__(self, plan: Plan, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._plan, self._runtimes = plan, runtimes
+        self._fitting = dict.fromkeys(runtimes, object())  # the Unit that last matched each layout
         self._shown, self._answered = asyncio.Event(), asyncio.Event()
         self._answers: dict[int, list[Outcome]] = {}
         self._obeying: set[asyncio.Task[None]] = set()
@@ -82,13 +82,13 @@ class Feed:
         raise ServerFailed(self._last_words or f"its process ended with code {child.returncode}")
 
     def alarm(self, trouble: str | None) -> None:
-        for name, station in self._stations.items():
-            station.alarms.set(ALARM, name, trouble and f"the OPC UA server {trouble}")
+        for name, runtime in self._runtimes.items():
+            runtime.alarms.set(ALARM, name, trouble and f"the OPC UA server {trouble}")
 
     async def _speak(self, child: asyncio.StreamWriter) -> None:
         child.write(packed(self._plan))
         await self._show(child, SLOW_START)
-        log.info("serving OPC UA", listen=self._plan.settings.listen, units=list(self._stations))
+        log.info("serving OPC UA", listen=self._plan.settings.listen, units=list(self._runtimes))
         started = time.monotonic()
         while True:
             with suppress(TimeoutError):
@@ -98,11 +98,11 @@ class Feed:
             self.served_for = time.monotonic() - started
 
     async def _show(self, child: asyncio.StreamWriter, patience: float) -> None:
-        units = {name: UnitState.of(station) for name, station in self._stations.items() if self._fits(name)}
+        units = {name: UnitState.of(runtime) for name, runtime in self._runtimes.items() if self._fits(name)}
         answers, self._answers = self._answers, {}
         self._answered.clear()
         self._shown.clear()
-        child.write(packed(Frame(units, answers)))
+        child.write(packed(StateUpdate(units, answers)))
         if not await self._shown_within(patience):
             self.alarm("does not keep up, so a SCADA may show old values")
             if not await self._shown_within(HUNG):
@@ -118,7 +118,7 @@ class Feed:
 
     def _fits(self, name: str) -> bool:
         """Between a reload and the new server, values must not land in another loop's nodes."""
-        unit = self._stations[name].scanner.unit
+        unit = self._runtimes[name].scanner.unit
         if unit is not self._fitting[name] and layout_of(unit) == self._plan.units[name]:
             self._fitting[name] = unit
         return unit is self._fitting[name]
@@ -153,10 +153,10 @@ class Feed:
         if time.monotonic() > until:
             return "late"
         try:
-            station = self._stations[unit]
-            if station.scanner.unit.site.opcua_server != self._plan.settings or not self._fits(unit):
+            runtime = self._runtimes[unit]
+            if runtime.scanner.unit.site.opcua_server != self._plan.settings or not self._fits(unit):
                 raise Refusal("the site file has been reloaded, and the server is about to restart")
-            durable = await station.desk.command(loop, Command(**changes), who)
+            durable = await runtime.commands.command(loop, Command(**changes), who)
         except (InputError, Refusal) as error:
             log.warning("OPC UA write refused", unit=unit, loop=loop, who=who, reason=str(error))
             return next(outcome for kind, outcome in _OUTCOMES.items() if isinstance(error, kind))

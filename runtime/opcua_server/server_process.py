@@ -23,7 +23,7 @@ from loopwright.config import InputError
 from loopwright.config.schema import host_and_port
 from loopwright.runtime.opcua_server.address_space import NAMESPACE, Space
 from loopwright.runtime.opcua_server.logins import Logins, certificate_warnings, default_uri, identity
-from loopwright.runtime.opcua_server.messages import Frame, Plan
+from loopwright.runtime.opcua_server.messages import Plan, StateUpdate
 from loopwright.runtime.opcua_server.sessions import MOST_CLIENTS, LoopServer
 from loopwright.runtime.opcua_server.variables import View
 from loopwright.runtime.opcua_server.writes import MOST_WRITES, Writes
@@ -40,7 +40,7 @@ _ENCRYPTED = [
 Say = Callable[..., None]
 
 
-async def serve(plan: Plan, frames: asyncio.Queue[Frame], say: Say) -> None:
+async def serve(plan: Plan, frames: asyncio.Queue[StateUpdate], say: Say) -> None:
     """Raises InputError if a secret cannot be read, or the address cannot be had."""
     _require_free(plan.settings.listen)
     loops, view = (
@@ -104,7 +104,7 @@ def _say(**message: object) -> None:
     print(json.dumps(message), flush=True)
 
 
-def _listen(deliver: Callable[[Frame], object]) -> None:
+def _listen(deliver: Callable[[StateUpdate], object]) -> None:
     """In a thread, so that the end of the pipe ends the process, whatever else it is doing."""
     try:
         while True:
@@ -114,7 +114,11 @@ def _listen(deliver: Callable[[Frame], object]) -> None:
 
 
 async def _main() -> None:
-    plan, frames, loop = pickle.load(sys.stdin.buffer), asyncio.Queue[Frame](), asyncio.get_running_loop()
+    plan, frames, loop = (
+        pickle.load(sys.stdin.buffer),
+        asyncio.Queue[StateUpdate](),
+        asyncio.get_running_loop(),
+    )
     arguments = [lambda frame: loop.call_soon_threadsafe(frames.put_nowait, frame)]
     threading.Thread(target=_listen, args=arguments, daemon=True).start()
     try:

@@ -22,7 +22,7 @@ class LoopServer(InternalServer):
     writes: Writes  # set once the nodes exist
 
     def create_session(self, name: str, user: User | None = None, external: bool = False) -> InternalSession:
-        return _Session(self, self.aspace, self.subscription_service, name, user or User(), external)
+        return _OperatorSession(self, self.aspace, self.subscription_service, name, user or User(), external)
 
     def lookup_external_session(self, auth_token: ua.NodeId) -> None:
         """A new connection logs in afresh. asyncua would join it to a session before checking its login."""
@@ -32,7 +32,7 @@ class LoopServer(InternalServer):
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 
-class _Session(InternalSession):
+class _OperatorSession(InternalSession):
     iserver: LoopServer
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:

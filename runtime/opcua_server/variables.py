@@ -10,7 +10,7 @@ from asyncua import ua
 from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.adapters import Quality
-from loopwright.runtime.opcua_server.messages import Frame, UnitState
+from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState
 
 SILENCE = 3.0  # seconds past the interval with no frame, after which nothing is vouched for
 
@@ -21,7 +21,7 @@ def _good(_state: UnitState, _n: int) -> int:
     return StatusCodes.Good
 
 
-class Variable(NamedTuple):
+class VariableDefinition(NamedTuple):
     """`read` and `status` take the unit's state and the loop's position."""
 
     meaning: str
@@ -53,29 +53,41 @@ def _field(name: str) -> Callable[[UnitState, int], Any]:
 
 
 OF_A_LOOP = {
-    "PV": Variable("The measurement", _Type.Double, _field("pv"), _pv_status, "pv_scale"),
-    "Setpoint": Variable("The set point", _Type.Double, _field("setpoint"), _good, "pv_scale", "setpoint"),
-    "WorkingSetpoint": Variable(
+    "PV": VariableDefinition("The measurement", _Type.Double, _field("pv"), _pv_status, "pv_scale"),
+    "Setpoint": VariableDefinition(
+        "The set point", _Type.Double, _field("setpoint"), _good, "pv_scale", "setpoint"
+    ),
+    "WorkingSetpoint": VariableDefinition(
         "The set point, on its ramp", _Type.Double, _field("working_setpoint"), _good, "pv_scale"
     ),
-    "Output": Variable("The output", _Type.Double, _field("output"), _output_status, "mv_scale", "output"),
-    "Auto": Variable("The target mode is auto", _Type.Boolean, _field("wants_auto"), command="mode"),
-    "Mode": Variable("The actual mode", _Type.String, _mode),
-    "Controlling": Variable("The actual mode is auto", _Type.Boolean, lambda *at: _mode(*at) == "auto"),
-    "Saturated": Variable("The output is held at a limit", _Type.Boolean, _field("saturated")),
-    "InAlarm": Variable("The loop has an alarm", _Type.Boolean, lambda state, n: state.in_alarm[n].item()),
+    "Output": VariableDefinition(
+        "The output", _Type.Double, _field("output"), _output_status, "mv_scale", "output"
+    ),
+    "Auto": VariableDefinition(
+        "The target mode is auto", _Type.Boolean, _field("wants_auto"), command="mode"
+    ),
+    "Mode": VariableDefinition("The actual mode", _Type.String, _mode),
+    "Controlling": VariableDefinition(
+        "The actual mode is auto", _Type.Boolean, lambda *at: _mode(*at) == "auto"
+    ),
+    "Saturated": VariableDefinition("The output is held at a limit", _Type.Boolean, _field("saturated")),
+    "InAlarm": VariableDefinition(
+        "The loop has an alarm", _Type.Boolean, lambda state, n: state.in_alarm[n].item()
+    ),
 }
 OF_A_UNIT = {
-    "Scanning": Variable("Scans complete", _Type.Boolean, lambda state, _: state.scanning),
-    "Standby": Variable("Another instance has the outputs", _Type.Boolean, lambda state, _: state.standby),
-    "Alarms": Variable("Alarms standing", _Type.UInt32, lambda state, _: state.alarms),
+    "Scanning": VariableDefinition("Scans complete", _Type.Boolean, lambda state, _: state.scanning),
+    "Standby": VariableDefinition(
+        "Another instance has the outputs", _Type.Boolean, lambda state, _: state.standby
+    ),
+    "Alarms": VariableDefinition("Alarms standing", _Type.UInt32, lambda state, _: state.alarms),
 }
 
 
-class Point(NamedTuple):
+class PublishedVariable(NamedTuple):
     """One variable of a unit, or of the loop at `position`."""
 
-    variable: Variable
+    variable: VariableDefinition
     unit: str
     loop: str | None = None
     position: int = 0
@@ -89,7 +101,7 @@ class View:
         self._units: dict[str, UnitState] = {}
         self._expires = -math.inf
 
-    def take(self, frame: Frame) -> None:
+    def take(self, frame: StateUpdate) -> None:
         self._units, self._expires = frame.units, frame.sent + self._lifetime
 
     def state(self, unit: str) -> UnitState | None:
@@ -103,7 +115,7 @@ class View:
             return StatusCodes.BadNoCommunication
         return StatusCodes.BadOutOfService if state.standby else StatusCodes.Good
 
-    def value(self, point: Point) -> ua.DataValue:
+    def value(self, point: PublishedVariable) -> ua.DataValue:
         state, variable = self.state(point.unit), point.variable
         if state is None or (point.loop is not None and self.objection(point.unit)):
             return data_value(None, self.objection(point.unit))

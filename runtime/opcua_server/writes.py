@@ -14,7 +14,7 @@ from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.config.site.opcua_server import OpcuaServer
 from loopwright.runtime.opcua_server.messages import Outcome
-from loopwright.runtime.opcua_server.variables import Point, View
+from loopwright.runtime.opcua_server.variables import PublishedVariable, View
 
 MOST_WRITES = 100  # in one request
 _STARTS_WITHIN, _ENDS_WITHIN = 4.0, 10.0  # seconds; a command that has not started by then never does
@@ -35,7 +35,11 @@ class Writes:
     """What one request writes to one loop is one command, which applies whole or not at all."""
 
     def __init__(
-        self, settings: OpcuaServer, points: Mapping[ua.NodeId, Point], view: View, say: Callable[..., None]
+        self,
+        settings: OpcuaServer,
+        points: Mapping[ua.NodeId, PublishedVariable],
+        view: View,
+        say: Callable[..., None],
     ) -> None:
         self._settings, self._points, self._view, self._say = settings, points, view, say
         self._tickets = itertools.count()

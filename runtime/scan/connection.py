@@ -32,7 +32,7 @@ class _Batch:
                 receipt.set_result(refused)
 
 
-class Link:
+class DeviceConnection:
     """Takes one read and one write at a time. A newer write replaces one that has not gone out."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Link:
         device: Device,
         speed: float,
         confirmed_at: Values,
-        on_change: Callable[["Link"], None],
+        on_change: Callable[["DeviceConnection"], None],
     ) -> None:
         """`confirmed_at` is kept up to date by tag: when the last write that arrived was queued."""
         self.name = name

@@ -11,7 +11,7 @@ from loopwright.adapters.codecs import INTEGER_TYPES, limits
 from loopwright.config import DeviceSettings, InputError, Site, Tag
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control.arrays import Mask, Values, within
-from loopwright.runtime.scan.connection import Link
+from loopwright.runtime.scan.connection import DeviceConnection
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
 
@@ -29,13 +29,13 @@ _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
 _SOFTPLANT_START = 20.0
 
 
-class Field:
+class DeviceSet:
     """A scan reads into `image` and writes from an array of the same order."""
 
     def __init__(self, site: Site, clock: Clock, alarms: AlarmBoard, open_device: OpenDevice) -> None:
         tags = {device: tags for device in site.devices if (tags := site.tags_of(device))}
         self.image = TagImage(tags)
-        self.links: dict[str, Link] = {}
+        self.connections: dict[str, DeviceConnection] = {}
         count = len(self.image.names) + 1
         self.refused = np.zeros(count, bool)  # the tag's last write did not arrive
         self.confirmed_at = np.full(count, -inf)  # the loop time of its last write that did
@@ -43,7 +43,7 @@ class Field:
         self.reconnected: Mask | None = None  # its device may have restarted since the last scan
         self.overridden: Mask | None = None  # someone has forced it at the device
         self.types = ["unknown"] * len(self.image.names)
-        self.kept_pace = True  # every device that is up answered within this scan
+        self.kept_period = True  # every device that is up answered within this scan
         self._raw_low, self._raw_high = _bounds(self.types)
         self.clock, self._alarms = clock, alarms
         self._period, self._slack = clock.real(site.period), clock.real(clock.slack)
@@ -56,7 +56,9 @@ class Field:
         for name, timeout in self._timeouts.items():
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             confirmed_at = self.confirmed_at[self.image.places[name]]
-            self.links[name] = Link(name, device, clock.speed, confirmed_at, self._note_change)
+            self.connections[name] = DeviceConnection(
+                name, device, clock.speed, confirmed_at, self._note_change
+            )
 
     @property
     def now(self) -> float:
@@ -71,31 +73,31 @@ class Field:
         """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
         try:
             async with asyncio.timeout(patience if self.clock.speed == 1 else _SOFTPLANT_START):
-                for link in self.links.values():
-                    await link.tried.wait()
-                    while link.fault and self.clock.speed != 1:
+                for connection in self.connections.values():
+                    await connection.tried.wait()
+                    while connection.fault and self.clock.speed != 1:
                         await asyncio.sleep(0.05)
         except TimeoutError:
             if self.clock.speed != 1:
                 raise InputError(
-                    f'--speed needs the soft plant, but device "{link.name}": {link.fault}'
+                    f'--speed needs the soft plant, but device "{connection.name}": {connection.fault}'
                 ) from None
 
     async def read(self, since: float = -inf) -> TagImage:
         """A reading that was asked for before the loop time `since` counts as late."""
         self._scan_start = self.now
-        await self._wait([link.start_read() for link in self.links.values()], _READ_WAIT)
-        self.kept_pace = not any(link.in_progress for link in self.links.values())
+        await self._wait([connection.start_read() for connection in self.connections.values()], _READ_WAIT)
+        self.kept_period = not any(connection.in_progress for connection in self.connections.values())
         oldest = max(self.now - _LATE * self._period - self._slack, since)
         self.reconnected = self.overridden = None
-        for name, link in self.links.items():
-            if not (readings := link.readings):
-                self.image.spoil(name, link.fault or "not read yet")
+        for name, connection in self.connections.items():
+            if not (readings := connection.readings):
+                self.image.spoil(name, connection.fault or "not read yet")
                 continue
             self.image.take(name, readings, late=readings.time < oldest)
             place = self.image.places[name]
-            if self._openings_seen.get(name) != link.openings:
-                self._openings_seen[name] = link.openings
+            if self._openings_seen.get(name) != connection.openings:
+                self._openings_seen[name] = connection.openings
                 self.reconnected = self._marked(self.reconnected, place)
             if readings.overridden:
                 self.overridden = self._marked(
@@ -108,16 +110,16 @@ class Field:
     async def write(self, values: Values, lease_end: float) -> None:
         """Write the engineering values that are not NaN, but nothing after the loop time `lease_end`."""
         await self._wait(self._start_writes(values, self._scan_start, lease_end), _SCAN_WAIT)
-        self.kept_pace &= not any(link.in_progress for link in self.links.values())
+        self.kept_period &= not any(connection.in_progress for connection in self.connections.values())
 
     async def write_now(self, name: str, values: Values, lease_end: float) -> str | None:
         """Write to one tag's device between scans, and see it through. Returns why the tag did not arrive."""
         n, device = self.image.position[name], self.image.tags[name].device
-        place, link = self.image.places[device], self.links[device]
-        link.start_write(self._to_raw(values)[place], self._expiry(device, self.now), lease_end)
-        refused = await asyncio.shield(link.last_write)
+        place, connection = self.image.places[device], self.connections[device]
+        connection.start_write(self._to_raw(values)[place], self._expiry(device, self.now), lease_end)
+        refused = await asyncio.shield(connection.last_write)
         if refused is None:
-            return link.fault or link.refused.get(n - place.start, "no answer")
+            return connection.fault or connection.refused.get(n - place.start, "no answer")
         return refused.get(n - place.start)
 
     async def write_last(self, values: Values, lease_end: float) -> None:
@@ -127,7 +129,9 @@ class Field:
 
     async def settle(self, patience: float | None = None) -> None:
         """Wait until every write has arrived, or has been given up."""
-        await asyncio.wait([link.last_write for link in self.links.values()], timeout=patience)
+        await asyncio.wait(
+            [connection.last_write for connection in self.connections.values()], timeout=patience
+        )
 
     def as_held(self, values: Values) -> Values:
         """The raw numbers that the tags will hold once these engineering values are written."""
@@ -139,7 +143,7 @@ class Field:
     ) -> list[asyncio.Future[None] | None]:
         raw = self._to_raw(values)
         return [
-            self.links[name].start_write(raw[place], self._expiry(name, computed_at), lease_end)
+            self.connections[name].start_write(raw[place], self._expiry(name, computed_at), lease_end)
             for name, place in self.image.places.items()
             if not np.isnan(raw[place]).all()
         ]
@@ -163,20 +167,22 @@ class Field:
 
     def _clear_write_alarms(self) -> None:
         for name, left in list(self._write_alarms.items()):
-            self._write_alarms[name] = _CALM if self.links[name].refused else left - 1
+            self._write_alarms[name] = _CALM if self.connections[name].refused else left - 1
             if not self._write_alarms[name]:
                 del self._write_alarms[name]
                 self._alarms.set("write", name, None)
 
-    def _note_change(self, link: Link) -> None:
-        place = self.image.places[link.name]
-        self._alarms.set("device", link.name, link.fault)
+    def _note_change(self, connection: DeviceConnection) -> None:
+        place = self.image.places[connection.name]
+        self._alarms.set("device", connection.name, connection.fault)
         self.refused[place] = False
-        self.refused[[place.start + tag for tag in link.refused]] = True
-        if failures := [f'"{self.image.names[place.start + n]}": {why}' for n, why in link.refused.items()]:
-            self._alarms.set("write", link.name, "does not take " + "; ".join(failures[:5]))
-            self._write_alarms[link.name] = _CALM
-        if link.info and self.types[place] != (types := [info.type for info in link.info]):
+        self.refused[[place.start + tag for tag in connection.refused]] = True
+        if failures := [
+            f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()
+        ]:
+            self._alarms.set("write", connection.name, "does not take " + "; ".join(failures[:5]))
+            self._write_alarms[connection.name] = _CALM
+        if connection.info and self.types[place] != (types := [info.type for info in connection.info]):
             self.types[place] = types
             self.image.set_types(self.types)
             self._raw_low, self._raw_high = _bounds(self.types)

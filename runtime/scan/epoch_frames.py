@@ -21,7 +21,7 @@ def seal(raw: Values) -> int:
     return total
 
 
-class Frame:
+class EpochFrame:
     """One device's written tags. No protocol writes them at one instant, so the PLC takes them by the seal.
 
     A frame that is ready carries every output: one left out could hold what a stale instance wrote.

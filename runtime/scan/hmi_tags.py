@@ -12,7 +12,7 @@ from loopwright.runtime.scan.tag_image import TagImage
 Obey = Callable[[str, Command, str], None]  # the loop, the command, and who gave it
 
 
-class Panel:
+class HmiTags:
     """A set-point tag owns its set point. A mode tag acts when it changes, and while at manual forbids auto.
 
     So an acknowledged `manual`, or one that a long outage forced, is not undone by a tag left at auto.

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
 _INTERMITTENT = f"it was bad in more than half of the last {WINDOW} scans"
 
 
-def why(scanner: "Scanner", n: int) -> str:
+def mode_reason(scanner: "Scanner", n: int) -> str:
     """For a loop that is neither in auto nor in manual."""
     mode = Mode(scanner.modes[n])
-    name, image = scanner.controller.settings.names[n], scanner.field.image
+    name, image = scanner.controller.settings.names[n], scanner.devices.image
     loop = scanner.unit.loops[name]
     if scanner.standing_by:
-        return scanner.duty.why_idle or "changing owner"
+        return scanner.authority.why_idle or "changing owner"
     if mode is Mode.WAITING:
         return _why_waiting(scanner, n)
     if mode is Mode.TRACK:
@@ -33,27 +33,27 @@ def why(scanner: "Scanner", n: int) -> str:
 
 
 def pv_fault(scanner: "Scanner", loop: str) -> str:
-    return f"the pv is not usable: {scanner.field.image.fault(loop) or _INTERMITTENT}"
+    return f"the pv is not usable: {scanner.devices.image.fault(loop) or _INTERMITTENT}"
 
 
 def _why_waiting(scanner: "Scanner", n: int) -> str:
-    gains, field = scanner.unit.tuning.loops[n], scanner.field
+    gains, devices = scanner.unit.tuning.loops[n], scanner.devices
     if gains.cascade:
         return f'the inner loop "{gains.mv}" is not in auto'
     readback = scanner.unit.loops[gains.pv].readback or gains.mv
-    if fault := field.image.fault(readback):
+    if fault := devices.image.fault(readback):
         return f'the readback "{readback}" is not usable: {fault}'
-    device = field.image.tags[gains.mv].device
-    if fault := field.links[device].fault:
+    device = devices.image.tags[gains.mv].device
+    if fault := devices.connections[device].fault:
         return f'device "{device}": {fault}'
     if (watchdog := scanner.watchdogs.get(device)) and watchdog.stage is not Stage.ACTIVE:
         return f'device "{device}": {watchdog.reason}'
-    mv = scanner.wiring.mv[n]
-    if field.overridden is not None and field.overridden[mv]:
+    mv = scanner.signal_map.mv[n]
+    if devices.overridden is not None and devices.overridden[mv]:
         return f'"{gains.mv}" is in local override at device "{device}"'
-    if failure := field.links[device].refused.get(int(mv) - field.image.places[device].start):
+    if failure := devices.connections[device].refused.get(int(mv) - devices.image.places[device].start):
         return f'device "{device}" does not take "{gains.mv}": {failure}'
-    if field.image.late.any():
+    if devices.image.late.any():
         return "a device is slow to answer"
     if scanner.controller.modes.output_dropouts.failed[n]:
         return f'reading or writing "{gains.mv}" failed in more than half of the last {WINDOW} scans'

@@ -18,7 +18,7 @@ _SETTLING = 0.25  # strokes: a move is over after this long at rest, when a lagg
 _NEAR_END = 0.05  # of a stroke: how far off a position transmitter may read at an end stop
 
 
-class Contact:
+class OutputContact:
     """What we ask of one contact, and what it is seen to do."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class PulsedOutput(ABC):
     least_step: float  # of the position or the duty that a readback can show
 
     def __init__(self, contacts: int, command: float, period: float, min_on: float, min_off: float) -> None:
-        self.contacts = [Contact() for _ in range(contacts)]
+        self.contacts = [OutputContact() for _ in range(contacts)]
         self.command = command
         self._period = period
         self._least_pulse = max(_whole_scans(min_on, period), period)

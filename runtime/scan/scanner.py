@@ -16,14 +16,14 @@ from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control import Controller, Mode
 from loopwright.runtime.control.alarms import LoopAlarms
 from loopwright.runtime.control.arrays import Values
-from loopwright.runtime.design_services import Advisers
-from loopwright.runtime.scan.devices import Field, OpenDevice
-from loopwright.runtime.scan.hmi_tags import Obey, Panel
-from loopwright.runtime.scan.mode_reason import pv_fault, why
-from loopwright.runtime.scan.signal_map import Wiring
+from loopwright.runtime.design_services import DesignServices
+from loopwright.runtime.scan.devices import DeviceSet, OpenDevice
+from loopwright.runtime.scan.hmi_tags import HmiTags, Obey
+from loopwright.runtime.scan.mode_reason import mode_reason, pv_fault
+from loopwright.runtime.scan.signal_map import SignalMap
 from loopwright.runtime.scan.steptest import StepTest
-from loopwright.runtime.scan.timing import Clock, Pace, next_deadline
-from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.scan.timing import Clock, ScanStatistics, next_deadline
+from loopwright.runtime.state.write_authority import WriteAuthority
 
 _ALARM_KINDS = {
     "pv_high",
@@ -48,7 +48,7 @@ class RunOptions:
     open_device: OpenDevice = open_device
     instance: str | None = None  # our name among those that share a unit
     load_unit: Callable[[Path], Unit] = load_unit
-    advisers: Advisers = field(default_factory=Advisers)
+    design_services: DesignServices = field(default_factory=DesignServices)
 
 
 class Scanner:
@@ -59,8 +59,8 @@ class Scanner:
         unit: Unit,
         options: RunOptions,
         alarms: AlarmBoard,
-        pace: Pace,
-        duty: Duty,
+        statistics: ScanStatistics,
+        authority: WriteAuthority,
         obey: Obey,
         after_scan: Callable[["Scanner"], None],
         resumed: Collection[str] = (),
@@ -71,38 +71,38 @@ class Scanner:
         self.unit = unit
         spans = {mv: ends[1] - ends[0] for mv in unit.drivers if (ends := site.tags[mv].range)}
         self.controller = Controller(unit.tuning, unit.loops, site.period, slack=slack, mv_spans=spans)
-        self.field = Field(site, options.clock, alarms, options.open_device)
-        self.wiring = Wiring(unit, self.field, {} if options.shadow else site.watchdogs, slack)
-        self.watchdogs = self.wiring.watchdogs
-        self.panel = Panel(unit, self.field.image, alarms, resumed)
+        self.devices = DeviceSet(site, options.clock, alarms, options.open_device)
+        self.signal_map = SignalMap(unit, self.devices, {} if options.shadow else site.watchdogs, slack)
+        self.watchdogs = self.signal_map.watchdogs
+        self.hmi_tags = HmiTags(unit, self.devices.image, alarms, resumed)
         self.shadow, self._clock = options.shadow, options.clock
         self._loop_alarms = LoopAlarms(
             self.controller.settings, proving=any(each.echo for each in site.handshake)
         )
-        self._alarms, self._pace, self._obey, self._after_scan = alarms, pace, obey, after_scan
+        self._alarms, self._statistics, self._obey, self._after_scan = alarms, statistics, obey, after_scan
         self._inhibits_ready = inhibits_ready
-        self._known_resolution = self.field.resolution
+        self._known_resolution = self.devices.resolution
         self._unconfirmed = np.full(len(unit.loops), not self.shadow)
         self._completed_at: float | None = None
         self.steptest: StepTest | None = None  # the one that runs, or ran last
-        self.duty, self._term, self._term_began = duty, duty.term, -inf
+        self.authority, self._term, self._term_began = authority, authority.term, -inf
         self.stopped = self._leaving = False
         self._scanning: asyncio.Task[None] | None = None
         self._waiting: list[asyncio.Future[None]] = []
 
     async def scan(self, elapsed: float) -> None:
         # A new term starts with a scan on standby, so that it knows nothing but what it has read since.
-        if self._term is None and self.duty.term is not None:
+        if self._term is None and self.authority.term is not None:
             self._term_began = asyncio.get_running_loop().time()
-        self._term = self.duty.term if self._term in (None, self.duty.term) else None
-        await self.field.read(since=self._term_began)
+        self._term = self.authority.term if self._term in (None, self.authority.term) else None
+        await self.devices.read(since=self._term_began)
         outputs = self._control(elapsed)
         if self.standing_by:
-            self.wiring.stand_by()
+            self.signal_map.stand_by()
             self._unconfirmed.fill(not self.shadow)
         elif not self.shadow:
-            await self.field.write(self.wiring.writes(outputs, self.controller), self._lease_end)
-            self._unconfirmed = self.wiring.unconfirmed(self.controller)
+            await self.devices.write(self.signal_map.writes(outputs, self.controller), self._lease_end)
+            self._unconfirmed = self.signal_map.unconfirmed(self.controller)
             if self._unconfirmed.any():  # a loop that is put in auto gets one scan's credit
                 modes = self.controller.modes
                 self._unconfirmed &= modes.are(Mode.AUTO) | modes.are(Mode.WAITING)
@@ -110,15 +110,17 @@ class Scanner:
     async def run(self, patience: float) -> None:
         """Scan until `stop`, after waiting up to `patience` seconds for the devices to connect."""
         async with asyncio.TaskGroup() as tasks:
-            links = [tasks.create_task(link.maintain()) for link in self.field.links.values()]
+            connections = [
+                tasks.create_task(connection.maintain()) for connection in self.devices.connections.values()
+            ]
             if not self.stopped:
                 self._scanning = tasks.create_task(self._scan_forever(patience))
                 await asyncio.wait([self._scanning])
-            if (self._leaving or self.wiring.output_stage) and not (self.shadow or self.standing_by):
-                last = self.wiring.farewell() if self._leaving else self.wiring.contacts_off()
-                await self.field.write_last(last, self._lease_end)
-            for link in links:
-                link.cancel()
+            if (self._leaving or self.signal_map.output_stage) and not (self.shadow or self.standing_by):
+                last = self.signal_map.farewell() if self._leaving else self.signal_map.contacts_off()
+                await self.devices.write_last(last, self._lease_end)
+            for connection in connections:
+                connection.cancel()
         if not self._leaving:
             self._alarms.clear(_ALARM_KINDS)  # the next scanner raises those that still hold
 
@@ -135,14 +137,14 @@ class Scanner:
     def reconfigure(self, unit: Unit) -> None:
         """Take new gains and loop settings between two scans, with no bump and no reconnection."""
         self.controller.retune(unit.tuning, unit.loops)
-        self.wiring.configure(unit)
-        self.panel.look_again()
+        self.signal_map.configure(unit)
+        self.hmi_tags.look_again()
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
 
     def succeed(self, other: "Scanner") -> None:
         """After a reload that needed a new scanner, each valve that is wired as before carries on."""
-        self.wiring.output_stage.succeed(other.wiring.output_stage)
+        self.signal_map.output_stage.succeed(other.signal_map.output_stage)
         valves, before = _valves(self.unit), _valves(other.unit)
         self.controller.succeed(other.controller, [pv for pv in valves if valves[pv] == before.get(pv)])
 
@@ -154,22 +156,22 @@ class Scanner:
         if self.standing_by:
             failure: str | None = "this instance's lease has run out"
         else:
-            failure = await self.field.write_now(
-                gains.mv, self.wiring.one_write(gains.mv, value), self._lease_end
+            failure = await self.devices.write_now(
+                gains.mv, self.signal_map.one_write(gains.mv, value), self._lease_end
             )
         if failure:
             self.controller.withdraw_output(loop)
-            self.wiring.withdraw(gains.mv)
+            self.signal_map.withdraw(gains.mv)
         return failure
 
     def plan_steptest(self, plan: StepPlan) -> StepTest:
         """A test that could start now. Raises InputError or Refusal if this one could not."""
-        self.duty.check()
+        self.authority.check()
         if self.shadow or self.testing:
             raise Refusal(
                 "a unit in shadow moves nothing" if self.shadow else "a step test is running already"
             )
-        return StepTest(plan, self.unit, self.controller, self.field.image, self._clock)
+        return StepTest(plan, self.unit, self.controller, self.devices.image, self._clock)
 
     @property
     def modes(self) -> NDArray[np.int8]:
@@ -180,11 +182,11 @@ class Scanner:
     @property
     def standing_by(self) -> bool:
         """Whether another instance has the outputs, or may have."""
-        return self._term is None or self._term != self.duty.term
+        return self._term is None or self._term != self.authority.term
 
     @property
     def _lease_end(self) -> float:
-        return self.duty.until(self._term)
+        return self.authority.until(self._term)
 
     @property
     def testing(self) -> bool:
@@ -203,27 +205,27 @@ class Scanner:
         return done
 
     def _control(self, elapsed: float) -> Values:
-        if self._known_resolution is not self.field.resolution:  # a connection has shown the tags' types
-            self._known_resolution = self.field.resolution
-            self.controller.set_resolution(self.wiring.resolution)
+        if self._known_resolution is not self.devices.resolution:  # a connection has shown the tags' types
+            self._known_resolution = self.devices.resolution
+            self.controller.set_resolution(self.signal_map.resolution)
         dt = min(elapsed, self.controller.longest_step)
-        on_duty = not self.standing_by
-        self.wiring.listen(dt, self.duty, self.controller.modes, inhibited=self._inhibits_ready())
-        if on_duty:
-            self.panel.read(self._obey)
-        measurements = self.wiring.measurements(self.controller, on_duty)
+        is_owner = not self.standing_by
+        self.signal_map.listen(dt, self.authority, self.controller.modes, inhibited=self._inhibits_ready())
+        if is_owner:
+            self.hmi_tags.read(self._obey)
+        measurements = self.signal_map.measurements(self.controller, is_owner)
         test = self.steptest if self.testing else None
         if test:
             test.steer()
         outputs = self.controller.step(measurements, elapsed)
         if test:
             test.record(outputs)
-        self._raise_alarms(dt, on_duty)
+        self._raise_alarms(dt, is_owner)
         return outputs
 
     async def _scan_forever(self, patience: float) -> None:
         clock, period = self._clock, self.unit.site.period
-        await self.field.first_contact(patience)
+        await self.devices.first_contact(patience)
         deadline = clock.now()
         previous = deadline - period
         while True:
@@ -233,10 +235,10 @@ class Scanner:
 
             lateness = clock.real(started - deadline)
             deadline, missed = next_deadline(deadline, period, started, self._completed_at)
-            self._pace.record(
+            self._statistics.record(
                 lateness,
                 clock.real(self._completed_at - started),
-                missed or not self.field.kept_pace,
+                missed or not self.devices.kept_period,
                 clock.real(period),
             )
             self._after_scan(self)
@@ -245,14 +247,14 @@ class Scanner:
                     done.set_result(None)
             await clock.sleep_until(deadline)
 
-    def _raise_alarms(self, dt: float, on_duty: bool) -> None:
-        for n, kind, stands in self._loop_alarms.update(self.controller, dt, on_duty=on_duty):
+    def _raise_alarms(self, dt: float, is_owner: bool) -> None:
+        for n, kind, stands in self._loop_alarms.update(self.controller, dt, is_owner=is_owner):
             loop = self.controller.settings.names[n]
             self._alarms.set(kind, loop, self._alarm_text(kind, loop) if stands else None)
         site = self.unit.site
         text = (
             f"scans do not keep their period of {format_duration(site.period)}"
-            if self._pace.overrunning
+            if self._statistics.overrunning
             else None
         )
         self._alarms.set("overrun", site.name, text)
@@ -260,7 +262,7 @@ class Scanner:
     def _alarm_text(self, kind: str, loop: str) -> str:
         controller, n = self.controller, self.controller.settings.position[loop]
         if kind == "control":
-            return f"asked to be in auto, but {why(self, n)}"
+            return f"asked to be in auto, but {mode_reason(self, n)}"
         if kind == "manual_output" and controller.missed_outputs is not None:
             return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
         limits = self.unit.loops[loop].alarms

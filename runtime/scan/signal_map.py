@@ -11,11 +11,11 @@ from loopwright.runtime.control import Controller, Measurements, Mode
 from loopwright.runtime.control.arrays import Index, Mask, Values
 from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
 from loopwright.runtime.control.modes import Modes
-from loopwright.runtime.scan.devices import Field
-from loopwright.runtime.scan.epoch_frames import Frame, seal
+from loopwright.runtime.scan.devices import DeviceSet
+from loopwright.runtime.scan.epoch_frames import EpochFrame, seal
 from loopwright.runtime.scan.output_stage import OutputStage
 from loopwright.runtime.scan.write_policy import WritePolicy
-from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.state.write_authority import WriteAuthority
 
 # The heartbeat wraps here, so that it fits a PLC's INT, or the smaller type that its tag has.
 _BEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
@@ -31,28 +31,30 @@ class _Guarded:
     watchdog: Watchdog
     tags: dict[str, int]
     loops: Index
-    frame: Frame | None
+    frame: EpochFrame | None
 
 
 def _guard(
-    unit: Unit, field: Field, device: str, handshake: Handshake, slack: float, loops: Index
+    unit: Unit, devices: DeviceSet, device: str, handshake: Handshake, slack: float, loops: Index
 ) -> _Guarded:
-    tags = {role: field.image.position[tag] for role, tag in handshake.tags.items()}
+    tags = {role: devices.image.position[tag] for role, tag in handshake.tags.items()}
     watchdog = Watchdog((handshake.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
     frame = None
     if handshake.epoch:
         header = np.array([tags["epoch"], tags["heartbeat"], tags["ready"]])
-        frame = Frame(header, field.image.index(unit.sealed_outputs(device)), tags["seal"])
+        frame = EpochFrame(header, devices.image.index(unit.sealed_outputs(device)), tags["seal"])
     return _Guarded(device, watchdog, tags, loops, frame)
 
 
-class Wiring:
+class SignalMap:
     """With no `handshakes`, as in shadow, every output that can be read back counts as ours."""
 
-    def __init__(self, unit: Unit, field: Field, handshakes: dict[str, Handshake], slack: float) -> None:
-        self._field, self._slack = field, slack
+    def __init__(
+        self, unit: Unit, devices: DeviceSet, handshakes: dict[str, Handshake], slack: float
+    ) -> None:
+        self._devices, self._slack = devices, slack
         self._log = structlog.get_logger(unit=unit.site.name)
-        index, loops = field.image.index, list(unit.loops.values())
+        index, loops = devices.image.index, list(unit.loops.values())
         mvs = [None if gains.cascade else gains.mv for gains in unit.tuning.loops]
 
         self.pv, self.mv = index(unit.loops), index(mvs)
@@ -61,13 +63,18 @@ class Wiring:
         self._any_own_readback = bool(self._own_readback.any())
         self._engaged = np.zeros(len(mvs), bool)  # in the last scan
         self._commands = np.full(len(mvs), np.nan)
-        self.output_stage = OutputStage(unit, field.image)
+        self.output_stage = OutputStage(unit, devices.image)
         self.configure(unit)
 
-        devices = [mv and unit.site.tags[mv].device for mv in mvs]
+        mv_devices = [mv and unit.site.tags[mv].device for mv in mvs]
         self._guarded = [
             _guard(
-                unit, field, device, handshake, slack, np.flatnonzero([each == device for each in devices])
+                unit,
+                devices,
+                device,
+                handshake,
+                slack,
+                np.flatnonzero([each == device for each in mv_devices]),
             )
             for device, handshake in handshakes.items()
         ]
@@ -75,8 +82,8 @@ class Wiring:
 
     def configure(self, unit: Unit) -> None:
         """Take up the loop settings that may change while the devices stay connected."""
-        index, loops = self._field.image.index, list(unit.loops.values())
-        self._policy = WritePolicy(unit, self._field)
+        index, loops = self._devices.image.index, list(unit.loops.values())
+        self._policy = WritePolicy(unit, self._devices)
         self._use_uncertain = np.array([loop.use_uncertain for loop in loops])
         self._disturbances = index(entry.disturbance for entry in unit.tuning.feedforward)
         self._interlock, self._track = (
@@ -93,32 +100,32 @@ class Wiring:
     @property
     def resolution(self) -> Values:
         """By loop: one count of its mv, and one of its readback."""
-        count = self._field.resolution
+        count = self._devices.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
-    def listen(self, dt: float, duty: Duty, modes: Modes, *, inhibited: bool = False) -> None:
+    def listen(self, dt: float, authority: WriteAuthority, modes: Modes, *, inhibited: bool = False) -> None:
         """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
-        self.output_stage.read(self._field.refused)
+        self.output_stage.read(self._devices.refused)
         for guarded in self._guarded:
             guarded.watchdog.inhibited = inhibited
-            self._listen(guarded, dt, duty, modes)
+            self._listen(guarded, dt, authority, modes)
 
     def stand_by(self) -> None:
         """In place of `writes`, while the outputs are not ours."""
-        for link in self._field.links.values():
-            link.forget_writes()
+        for connection in self._devices.connections.values():
+            connection.forget_writes()
         for guarded in self._guarded:
             guarded.watchdog.stand_by()
             if guarded.frame:
                 guarded.frame.forget()
 
-    def measurements(self, controller: Controller, on_duty: bool) -> Measurements:
-        field, image = self._field, self._field.image
-        unwritable = field.refused | image.absent | image.late
+    def measurements(self, controller: Controller, is_owner: bool) -> Measurements:
+        devices, image = self._devices, self._devices.image
+        unwritable = devices.refused | image.absent | image.late
         late = image.late[self.readback] | (image.late[self.pv] & controller.modes.wants_auto)
-        reachable, engaged = ~(unwritable[self.mv] | late), np.full(len(self.mv), on_duty)
-        if field.overridden is not None:
-            engaged &= ~field.overridden[self.mv]
+        reachable, engaged = ~(unwritable[self.mv] | late), np.full(len(self.mv), is_owner)
+        if devices.overridden is not None:
+            engaged &= ~devices.overridden[self.mv]
         readback, mv = self._usable(self.readback), None
         if self._any_own_readback:
             mv = np.where(self._own_readback, image.good[self.mv], np.nan)
@@ -143,7 +150,7 @@ class Wiring:
             track=track,
             mv=mv,
             reachable=reachable,
-            reconnected=None if field.reconnected is None else field.reconnected[self.mv],
+            reconnected=None if devices.reconnected is None else devices.reconnected[self.mv],
         )
 
     def writes(self, outputs: Values, controller: Controller) -> Values:
@@ -155,7 +162,7 @@ class Wiring:
         if self.output_stage or self._policy:
             unled = modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
             ours = ~(modes.are(Mode.WAITING) | unled)
-            self.output_stage.write(values, ours, self._field.refused)
+            self.output_stage.write(values, ours, self._devices.refused)
             if self._policy:
                 offering = np.zeros_like(ours)
                 for guarded in self._guarded:
@@ -163,8 +170,8 @@ class Wiring:
                 self._policy.apply(values, controller, ours & ~modes.paused, offering)
         for guarded in self._guarded:
             watchdog, heartbeat = guarded.watchdog, guarded.tags["heartbeat"]
-            modulus = _BEAT_MODULUS.get(self._field.types[heartbeat], _DEFAULT_BEAT_MODULUS)
-            succeeded = watchdog.heard and self._field.links[guarded.device].take_write_success()
+            modulus = _BEAT_MODULUS.get(self._devices.types[heartbeat], _DEFAULT_BEAT_MODULUS)
+            succeeded = watchdog.heard and self._devices.connections[guarded.device].take_write_success()
             values[heartbeat] = watchdog.beat(succeeded, modulus)
             values[guarded.tags["ready"]] = watchdog.ready
             if guarded.frame:
@@ -176,9 +183,9 @@ class Wiring:
 
     def unconfirmed(self, controller: Controller) -> Mask:
         """By loop: no write has reached its valve for longer than a loop rides through."""
-        field, settings = self._field, controller.settings
+        devices, settings = self._devices, controller.settings
         patience = (np.maximum(settings.ride_through, _WRITE_LAG) + _WRITE_LAG) * settings.period
-        overdue: Mask = field.confirmed_at[self.mv] < field.now - field.clock.real(1.0) * (
+        overdue: Mask = devices.confirmed_at[self.mv] < devices.now - devices.clock.real(1.0) * (
             patience + self._slack
         )
         if self._policy:
@@ -187,7 +194,7 @@ class Wiring:
 
     def one_write(self, tag: str, value: float) -> Values:
         """What an operator's output writes between two scans."""
-        values, image = self._nothing(), self._field.image
+        values, image = self._nothing(), self._devices.image
         values[image.position[tag]] = value
         self.output_stage.write_now(values)
         self._policy.note(values)
@@ -197,7 +204,7 @@ class Wiring:
         """An operator's output that the device did not confirm is never sent later."""
         self.output_stage.withdraw(tag)
         for frame in (guarded.frame for guarded in self._guarded if guarded.frame):
-            frame.forget(self._field.image.position[tag])
+            frame.forget(self._devices.image.position[tag])
 
     def contacts_off(self) -> Values:
         """What is written when another scanner takes over, which may not know these contacts."""
@@ -222,13 +229,13 @@ class Wiring:
             in_force = self._nothing()
             in_force[self.mv] = self._commands if guarded.watchdog.engaged else self._fresh_readback
             if (tags := frame.complete(values, in_force)) is not None:
-                values[frame.seal_tag] = seal(self._field.as_held(values)[tags])
+                values[frame.seal_tag] = seal(self._devices.as_held(values)[tags])
         return values
 
     def _offers(self, controller: Controller) -> Values:
         """The value in force, for each mv that the field does not take from us now, but may at any moment."""
         offering = self._left_to_plc & controller.modes.are(Mode.TRACK)
-        retrying = self._field.refused[self.mv] & self._engaged
+        retrying = self._devices.refused[self.mv] & self._engaged
         for guarded in self._guarded:
             watchdog, loops = guarded.watchdog, guarded.loops
             if watchdog.stage is not Stage.ACTIVE:
@@ -242,17 +249,17 @@ class Wiring:
 
     @property
     def _fresh_readback(self) -> Values:
-        return np.where(self._field.image.late[self.readback], np.nan, self._usable(self.readback))
+        return np.where(self._devices.image.late[self.readback], np.nan, self._usable(self.readback))
 
-    def _listen(self, guarded: _Guarded, dt: float, duty: Duty, modes: Modes) -> None:
-        image, watchdog, tags = self._field.image, guarded.watchdog, guarded.tags
+    def _listen(self, guarded: _Guarded, dt: float, authority: WriteAuthority, modes: Modes) -> None:
+        image, watchdog, tags = self._devices.image, guarded.watchdog, guarded.tags
         plc = FromPlc(**{role: float(image.good[tags[role]]) for role in FromPlc._fields if role in tags})
         bad = np.isnan(self._usable(self.readback))
         readbacks_good = (
             not bad[guarded.loops].any() or not (bad & ~modes.can_ride_through)[guarded.loops].any()
         )
         if plc.accepted_epoch is not None and isfinite(plc.accepted_epoch):
-            watchdog.epoch = duty.epoch(guarded.device, int(plc.accepted_epoch))
+            watchdog.epoch = authority.epoch(guarded.device, int(plc.accepted_epoch))
         before = watchdog.stage
         if (stage := watchdog.listen(plc, readbacks_good, dt)) is not before:
             self._log.info("handshake", device=guarded.device, stage=stage.name.lower(), because=stage.value)
@@ -260,11 +267,11 @@ class Wiring:
             image.spoil(guarded.device, watchdog.reason)
 
     def _usable(self, tags: Index) -> Values:
-        image = self._field.image
+        image = self._devices.image
         return np.where(self._use_uncertain, image.values[tags], image.good[tags])
 
     def _nothing(self) -> Values:
-        return np.full(len(self._field.image.values), np.nan)
+        return np.full(len(self._devices.image.values), np.nan)
 
 
 def _start_from_command(readback: Values, mv: Values, loops: Index, controller: Controller) -> None:

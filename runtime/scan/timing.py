@@ -62,7 +62,7 @@ class Histogram:
 
 
 @dataclass
-class Pace:
+class ScanStatistics:
     """Times are in real seconds. An overrun is a scan that was missed, or went without a device's answer."""
 
     scans: int = 0

@@ -29,7 +29,7 @@ class Login(NamedTuple):
     password: SecretStr
 
 
-class Credentials:
+class EtcdCredentials:
     """Raises InputError for a file or a secret that cannot be used, which gRPC would not explain."""
 
     def __init__(self, settings: Standby) -> None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from loopwright.config import InputError, Refusal
-from loopwright.runtime.standby.credentials import Credentials
+from loopwright.runtime.standby.credentials import EtcdCredentials
 
 # gRPC reads these as it loads. Its own log would bypass ours, and our child processes do not use it.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -50,7 +50,7 @@ _ERRORS = {
 }
 
 
-class Entry(NamedTuple):
+class KeyValue(NamedTuple):
     value: bytes
     revision: int  # of its last change
     lease: int
@@ -65,7 +65,9 @@ class Put(NamedTuple):
 class Etcd:
     """One connection. `token` comes from `log_in`, on this member or another."""
 
-    def __init__(self, endpoint: str, credentials: Credentials, timeout: float, token: str | None) -> None:
+    def __init__(
+        self, endpoint: str, credentials: EtcdCredentials, timeout: float, token: str | None
+    ) -> None:
         self.endpoint, self.token = endpoint, token
         self._credentials, self._timeout = credentials, timeout
         target, options = f"dns:///{endpoint}", list(_OPTIONS.items())
@@ -99,12 +101,12 @@ class Etcd:
     async def revoke(self, lease: int) -> None:
         await self._call(self._leases.LeaseRevoke, rpc.LeaseRevokeRequest(ID=lease))
 
-    async def snapshot(self, prefix: str) -> tuple[dict[str, Entry], int]:
+    async def snapshot(self, prefix: str) -> tuple[dict[str, KeyValue], int]:
         """Every key under a prefix, and the revision at which that held."""
         answer = await self._call(self._keys.Range, rpc.RangeRequest(**_under(prefix)))
         return {_key(found): _entry(found) for found in answer.kvs}, answer.header.revision
 
-    async def changes(self, prefix: str, after: int) -> AsyncIterator[tuple[dict[str, Entry | None], int]]:
+    async def changes(self, prefix: str, after: int) -> AsyncIterator[tuple[dict[str, KeyValue | None], int]]:
         """What changes under a prefix after a revision: whole transactions, in their order."""
         watch = rpc.WatchCreateRequest(**_under(prefix), start_revision=after + 1)
         with self._failures():
@@ -163,8 +165,8 @@ def _key(found: Any) -> str:
     return str(found.key.decode(errors="replace"))
 
 
-def _entry(found: Any) -> Entry:
-    return Entry(found.value, found.mod_revision, found.lease)
+def _entry(found: Any) -> KeyValue:
+    return KeyValue(found.value, found.mod_revision, found.lease)
 
 
 def _operation(put: Put) -> Any:

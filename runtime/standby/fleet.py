@@ -9,26 +9,28 @@ from typing import TYPE_CHECKING
 from loopwright.config import Unit
 from loopwright.config.site.standby import Standby
 from loopwright.runtime.scan.scanner import RunOptions
-from loopwright.runtime.state.resume import Vet
-from loopwright.runtime.unit import Station
+from loopwright.runtime.state.resume import Preflight
+from loopwright.runtime.unit import UnitRuntime
 
 if TYPE_CHECKING:
-    from loopwright.runtime.standby.member import Member
+    from loopwright.runtime.standby.member import FleetMember
 
 
 class Fleet:
-    def __init__(self, options: RunOptions, vet: Vet) -> None:
-        self._options, self._vet, self._name = options, vet, options.instance
-        self._members: dict[object, Member] = {}
+    def __init__(self, options: RunOptions, preflight: Preflight) -> None:
+        self._options, self._preflight, self._name = options, preflight, options.instance
+        self._members: dict[object, FleetMember] = {}
 
-    async def open(self, unit: Unit) -> Station:
+    async def open(self, unit: Unit) -> UnitRuntime:
         """A shadow run writes nothing, so it takes no part."""
         if unit.site.standby is None or self._options.shadow:
-            return await Station.open(unit, self._options, self._vet)
+            return await UnitRuntime.open(unit, self._options, self._preflight)
         member = self._member(unit, unit.site.standby)
-        tenure = member.tenure(unit, self._options.clock)
-        member.seat(station := await Station.open(unit, self._options, self._vet, tenure), tenure)
-        return station
+        authority = member.authority(unit, self._options.clock)
+        member.election(
+            runtime := await UnitRuntime.open(unit, self._options, self._preflight, authority), authority
+        )
+        return runtime
 
     @asynccontextmanager
     async def joined(self) -> AsyncIterator[None]:
@@ -43,13 +45,13 @@ class Fleet:
     async def leave(self) -> None:
         await asyncio.gather(*(member.leave() for member in self._members.values()))
 
-    def _member(self, unit: Unit, settings: Standby) -> "Member":
-        from loopwright.runtime.standby.member import Member
+    def _member(self, unit: Unit, settings: Standby) -> "FleetMember":
+        from loopwright.runtime.standby.member import FleetMember
         from loopwright.runtime.standby.presence import Presence
-        from loopwright.runtime.standby.session import Session
+        from loopwright.runtime.standby.session import EtcdSession
 
         key = frozenset(settings.etcd), settings.prefix, settings.lease
         if key not in self._members:
             self._name = self._name or f"{socket.gethostname()}:{unit.site.api.address[1]}"
-            self._members[key] = Member(Presence(self._name, unit.site.api.url, Session(settings)))
+            self._members[key] = FleetMember(Presence(self._name, unit.site.api.url, EtcdSession(settings)))
         return self._members[key]

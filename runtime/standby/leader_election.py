@@ -8,13 +8,13 @@ from loopwright.config import InputError, Refusal
 from loopwright.config.errors import suggest
 from loopwright.runtime.standby.alarms import StandbyAlarms
 from loopwright.runtime.standby.etcd import EtcdError, Put
-from loopwright.runtime.standby.lease_authority import Tenure
+from loopwright.runtime.standby.lease_authority import LeaseAuthority
 from loopwright.runtime.standby.presence import instance_key
 from loopwright.runtime.standby.records import Claim, Epoch, Offer, Unreadable
-from loopwright.runtime.standby.replica import Understudy
+from loopwright.runtime.standby.replica import StandbyReplica
 from loopwright.runtime.standby.session import now
 from loopwright.runtime.state.store import AuditEntry, InDoubt, StorageError
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 TICK = 0.25  # seconds between looks at what changes with time alone
 
@@ -26,29 +26,29 @@ _NEXT_SCAN_WITHIN = 1.0  # seconds
 _TRIES = 5
 
 
-class Seat:
-    def __init__(self, station: Station, tenure: Tenure) -> None:
-        self.station, self.tenure, self.presence = station, tenure, tenure.presence
-        self._session, self._unit = tenure.presence.session, station.name
-        self._understudy = Understudy(station, tenure)
+class LeaderElection:
+    def __init__(self, runtime: UnitRuntime, authority: LeaseAuthority) -> None:
+        self.runtime, self.authority, self.presence = runtime, authority, authority.presence
+        self._session, self._unit = authority.presence.session, runtime.name
+        self._replica = StandbyReplica(runtime, authority)
         self._acting = asyncio.Lock()
         self._renounced = 0  # the revision of a claim that we have tried to pass on
         self._raised_over: set[str] = set()  # devices whose epoch was ahead of ours
         self._unreadable: str | None = None
         self._standing, self._since = "", 0.0
-        self._alarms = StandbyAlarms(station.alarms, tenure)
+        self._alarms = StandbyAlarms(runtime.alarms, authority)
 
     @property
     def offer(self) -> Offer | None:
         """None if we cannot own the unit at all."""
-        if self._unreadable or not self.station.pace.scans:
+        if self._unreadable or not self.runtime.statistics.scans:
             return None
-        return Offer(self.station.filed.site.api.url, self._unreachable_devices)
+        return Offer(self.runtime.filed.site.api.url, self._unreachable_devices)
 
     async def run(self) -> None:
         """Until cancelled."""
         with suppress(StorageError):
-            await self._understudy.prepare()
+            await self._replica.prepare()
         while True:
             revision = self._session.revision
             async with self._acting:
@@ -67,17 +67,17 @@ class Seat:
     async def hand_over(self, to: str | None, who: str) -> str:
         """At a person's wish. Returns the new owner's name."""
         async with self._acting:
-            self.tenure.check()
+            self.authority.check()
             if to is not None and to not in self.presence.names:
                 raise InputError(f'there is no instance "{to}"; {suggest(to, self.presence.names)}')
-            roster = self.presence.roster
-            if (heir := roster.heir(self._unit, to)) is None:
+            membership = self.presence.membership
+            if (heir := membership.heir(self._unit, to)) is None:
                 nobody = f'"{to}" is not' if to else "no other instance is"
                 raise Refusal(f'{nobody} a standby of "{self._unit}"')
-            name = roster.instances[heir].name
-            if name in roster.drained:
+            name = membership.instances[heir].name
+            if name in membership.drained:
                 raise Refusal(f'"{name}" is drained, and would hand "{self._unit}" back')
-            if roster.instances[heir].units[self._unit].unreachable_devices > self._unreachable_devices:
+            if membership.instances[heir].units[self._unit].unreachable_devices > self._unreachable_devices:
                 raise Refusal(f'"{name}" cannot reach all the devices of "{self._unit}"')
             try:
                 await self._hand_over(heir, who, pinned=True)
@@ -94,18 +94,18 @@ class Seat:
         async with self._acting:
             with suppress(Refusal):
                 await self._step()
-            heir = self.presence.roster.plan.get(self._unit)
-            if self.tenure.term and heir and heir != self._session.lease:
+            heir = self.presence.membership.plan.get(self._unit)
+            if self.authority.term and heir and heir != self._session.lease:
                 await self._hand_over(heir, "service (stopping)", urgent=True)
 
     async def _step(self) -> None:
-        if self.tenure.term is None:
-            self.tenure.end()
-        await self._understudy.follow()
+        if self.authority.term is None:
+            self.authority.end()
+        await self._replica.follow()
         if not self._session.live:
             return
-        us, roster = self._session.lease, self.presence.roster
-        owner, planned = roster.owners.get(self._unit), roster.plan.get(self._unit)
+        us, membership = self._session.lease, self.presence.membership
+        owner, planned = membership.owners.get(self._unit), membership.plan.get(self._unit)
         waited = self._time_in(f"{owner} {planned == us}") / self._session.seconds
         if owner is None:
             if planned == us or waited > _CLAIM_OUT_OF_TURN:
@@ -114,47 +114,51 @@ class Seat:
             self._raised_over.clear()
         elif self._revision == self._renounced:
             await self._claim_for(us)  # whichever lands first, the other cannot
-        elif self.tenure.term is None:
+        elif self.authority.term is None:
             await self._take_over()
-        elif ahead := self.tenure.devices_ahead - self._raised_over:
+        elif ahead := self.authority.devices_ahead - self._raised_over:
             # etcd has lost its data, or the unit ran alone before. Twice would be a fight with another etcd.
             if await self._claim_for(us, handed_by="service (the PLC has a later epoch)"):
                 self._raised_over |= ahead
-        elif planned and planned != us and (self.presence.name in roster.drained or waited > _STEADY):
+        elif planned and planned != us and (self.presence.name in membership.drained or waited > _STEADY):
             await self._hand_over(planned, "service (a better owner)")
 
     async def _take_over(self) -> None:
         revision, claim = self._revision, self.presence.read(Claim, self._unit)
         if claim:
-            await self._understudy.take_over(claim)
-            if claim.epoch != self.tenure.last_epoch:
+            await self._replica.take_over(claim)
+            if claim.epoch != self.authority.last_epoch:
                 self._note(claim.handed_by or "service", "owner", f"{claim.instance}, epoch {claim.epoch}")
-            self.tenure.begin(claim, revision)
+            self.authority.begin(claim, revision)
 
     async def _let_go(self) -> None:
         """A claim that we cannot act on would keep out an instance that can."""
-        if self.tenure.term is None and self.presence.roster.owners.get(self._unit) == self._session.lease:
+        if (
+            self.authority.term is None
+            and self.presence.membership.owners.get(self._unit) == self._session.lease
+        ):
             key = Claim.key(self._unit)
             with suppress(EtcdError):
                 await self._session.commit({key: self._revision}, [Put(key, None)])
 
     async def _hand_over(self, heir: int, who: str, *, pinned: bool = False, urgent: bool = False) -> None:
         """Just after a scan, so that the heir has a whole period before one is missed."""
-        station, journal = self.station, self.station.journal
+        runtime, state_writer = self.runtime, self.runtime.state_writer
         for _ in range(_TRIES):
-            async with journal.lock:  # every command waits for it, except one that takes a loop in hand
+            async with state_writer.lock:  # every command waits for it, except one that takes a loop in hand
                 if not urgent:
                     self._require_calm()
                 before = self._unstored_changes
-                self.tenure.ledger.forget()  # an etcd that takes no writes must show before we stop for it
-                await journal.save(station.desk.loops())
-                await asyncio.wait([station.scanner.next_scan()], timeout=_NEXT_SCAN_WITHIN)
+                # An etcd that takes no writes must show before we stop for it.
+                self.authority.shared_state.forget()
+                await state_writer.save(runtime.commands.loops())
+                await asyncio.wait([runtime.scanner.next_scan()], timeout=_NEXT_SCAN_WITHIN)
                 if self._unstored_changes != before:
                     continue
                 self._renounced = self._revision
-                self.tenure.end()
-                self.tenure.passing_on = True
-                await station.scanner.field.settle()
+                self.authority.end()
+                self.authority.passing_on = True
+                await runtime.scanner.devices.settle()
                 if not await self._claim_for(heir, handed_by=who, pinned=pinned):
                     raise Refusal("the standby has gone, or the unit has another owner already")
                 return
@@ -162,13 +166,13 @@ class Seat:
 
     async def _claim_for(self, lease: int, *, handed_by: str | None = None, pinned: bool = False) -> bool:
         """Move the claim to a lease, with a new epoch, unless something has changed meanwhile."""
-        session, roster = self._session, self.presence.roster
-        instance, latest = roster.instances.get(lease), self.presence.read(Epoch, self._unit)
+        session, membership = self._session, self.presence.membership
+        instance, latest = membership.instances.get(lease), self.presence.read(Epoch, self._unit)
         if instance is None or self._unit not in instance.units:
             return False
-        if roster.owners.get(self._unit) not in (None, session.lease):
+        if membership.owners.get(self._unit) not in (None, session.lease):
             return False
-        epoch = max(latest.epoch if latest else 0, self.tenure.highest_epoch) + 1
+        epoch = max(latest.epoch if latest else 0, self.authority.highest_epoch) + 1
         claim = Claim(
             instance=instance.name,
             url=instance.units[self._unit].url,
@@ -184,12 +188,14 @@ class Seat:
 
     @property
     def _unreachable_devices(self) -> int:
-        return sum(link.fault is not None for link in self.station.scanner.field.links.values())
+        return sum(
+            connection.fault is not None for connection in self.runtime.scanner.devices.connections.values()
+        )
 
     @property
     def _unstored_changes(self) -> object:
         """Differs after a change that applies before it is stored: by an operator, a tag or a trip."""
-        return self.station.journal.noted, self.station.scanner.controller.modes.tripped.tobytes()
+        return self.runtime.state_writer.noted, self.runtime.scanner.controller.modes.tripped.tobytes()
 
     @property
     def _revision(self) -> int:
@@ -201,10 +207,10 @@ class Seat:
         return now() - self._since
 
     def _require_calm(self) -> None:
-        if self.station.scanner.testing:
+        if self.runtime.scanner.testing:
             raise Refusal("a step test is running")
-        if self.station.scanner.controller.moving_by_hand:
+        if self.runtime.scanner.controller.moving_by_hand:
             raise Refusal("an output is still on its way to a manual value")
 
     def _note(self, who: str, what: str, new: str) -> None:
-        self.station.journal.note(AuditEntry(time.time(), who, self._unit, what, None, new))
+        self.runtime.state_writer.note(AuditEntry(time.time(), who, self._unit, what, None, new))

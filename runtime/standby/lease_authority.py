@@ -7,16 +7,16 @@ from typing import Any
 from loopwright.runtime.standby.presence import Presence
 from loopwright.runtime.standby.records import Claim
 from loopwright.runtime.standby.session import now
-from loopwright.runtime.standby.shared_state import Ledger
+from loopwright.runtime.standby.shared_state import SharedState
 from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateLoss
-from loopwright.runtime.state.write_authority import Duty, NotOwner
+from loopwright.runtime.state.write_authority import NotOwner, WriteAuthority
 
 
-class Tenure(Duty):
+class LeaseAuthority(WriteAuthority):
     """A `Seat` begins and ends the terms. One also ends by itself, the moment that the lease runs out."""
 
-    def __init__(self, unit: str, presence: Presence, ledger: Ledger) -> None:
-        self.unit, self.presence, self.ledger = unit, presence, ledger
+    def __init__(self, unit: str, presence: Presence, shared_state: SharedState) -> None:
+        self.unit, self.presence, self.shared_state = unit, presence, shared_state
         self.passing_on = False  # another instance may have been given the unit
         self.last_epoch: int | None = None  # that of our latest term
         self._session = presence.session
@@ -28,7 +28,7 @@ class Tenure(Duty):
     def begin(self, claim: Claim, revision: int) -> None:
         self.last_epoch, self._claim, self.passing_on = claim.epoch, revision, False
         self._lease, self._terms = self._session.lease, self._terms + 1
-        self.ledger.inherit()
+        self.shared_state.inherit()
 
     def end(self) -> None:
         self._claim = 0
@@ -55,7 +55,7 @@ class Tenure(Duty):
         """Not if we were the last to own the unit, as our state may then be newer than etcd's."""
         if self.term:
             return False
-        return self.last_epoch is None or self._owned_elsewhere or self.ledger.overtaken
+        return self.last_epoch is None or self._owned_elsewhere or self.shared_state.overtaken
 
     @property
     def why_idle(self) -> str:
@@ -93,11 +93,13 @@ class Tenure(Duty):
         if self.following:
             return False
         term = self.term
-        await self.ledger.store(self._claim, lambda: self.until(term) > -inf, loops, retune, entries, loss)
+        await self.shared_state.store(
+            self._claim, lambda: self.until(term) > -inf, loops, retune, entries, loss
+        )
         return True
 
     def describe(self) -> dict[str, Any]:
-        claim = self.presence.roster.claims.get(self.unit) if self.term else self._other_owner
+        claim = self.presence.membership.claims.get(self.unit) if self.term else self._other_owner
         return {
             "role": "owner" if self.term else "standby",
             "instance": self.presence.name,
@@ -109,8 +111,8 @@ class Tenure(Duty):
     @property
     def _owned_elsewhere(self) -> bool:
         """As far as we know."""
-        return self.presence.roster.owners.get(self.unit) not in (None, self._session.lease, self._lease)
+        return self.presence.membership.owners.get(self.unit) not in (None, self._session.lease, self._lease)
 
     @property
     def _other_owner(self) -> Claim | None:
-        return self.presence.roster.claims.get(self.unit) if self._owned_elsewhere else None
+        return self.presence.membership.claims.get(self.unit) if self._owned_elsewhere else None

@@ -6,38 +6,38 @@ from contextlib import suppress
 from loopwright.config import Refusal, Unit
 from loopwright.runtime.scan.timing import Clock
 from loopwright.runtime.standby.etcd import EtcdError
-from loopwright.runtime.standby.leader_election import TICK, Seat
-from loopwright.runtime.standby.lease_authority import Tenure
+from loopwright.runtime.standby.leader_election import TICK, LeaderElection
+from loopwright.runtime.standby.lease_authority import LeaseAuthority
 from loopwright.runtime.standby.presence import Presence
-from loopwright.runtime.standby.shared_state import Ledger
-from loopwright.runtime.unit import CHECKPOINT, Station
+from loopwright.runtime.standby.shared_state import SharedState
+from loopwright.runtime.unit import CHECKPOINT, UnitRuntime
 
 _LEAVE_WITHIN = 5.0  # seconds
 
 
-class Member:
+class FleetMember:
     def __init__(self, presence: Presence) -> None:
         self._presence = presence
-        self._seats: list[Seat] = []
+        self._elections: list[LeaderElection] = []
         self._offering = asyncio.Lock()
         self._leaving = False
 
-    def tenure(self, unit: Unit, clock: Clock) -> Tenure:
+    def authority(self, unit: Unit, clock: Clock) -> LeaseAuthority:
         # The time of an outage may be overrated by a tenth, and etcd's history grows that much slower.
         alive_every = max(clock.real(unit.site.resume_within) / 10, CHECKPOINT)
-        ledger = Ledger(self._presence.session, unit.site.name, alive_every)
-        return Tenure(unit.site.name, self._presence, ledger)
+        shared_state = SharedState(self._presence.session, unit.site.name, alive_every)
+        return LeaseAuthority(unit.site.name, self._presence, shared_state)
 
-    def seat(self, station: Station, tenure: Tenure) -> None:
-        station.seat = Seat(station, tenure)
-        self._seats.append(station.seat)
+    def election(self, runtime: UnitRuntime, authority: LeaseAuthority) -> None:
+        runtime.election = LeaderElection(runtime, authority)
+        self._elections.append(runtime.election)
 
     async def run(self) -> None:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._presence.session.run())
-            for seat in self._seats:
-                tasks.create_task(seat.run())
+            for election in self._elections:
+                tasks.create_task(election.run())
             while True:
                 if self._presence.session.live:
                     with suppress(EtcdError):
@@ -50,17 +50,19 @@ class Member:
         with suppress(Refusal, TimeoutError):
             async with asyncio.timeout(_LEAVE_WITHIN):
                 await self._offer()
-                await asyncio.gather(*map(_leave, self._seats))
+                await asyncio.gather(*map(_leave, self._elections))
 
     async def resign(self) -> None:
         await self._presence.session.resign()
 
     async def _offer(self) -> None:
         async with self._offering:
-            offers = {seat.station.name: offer for seat in self._seats if (offer := seat.offer)}
+            offers = {
+                election.runtime.name: offer for election in self._elections if (offer := election.offer)
+            }
             await self._presence.offer({} if self._leaving else offers)
 
 
-async def _leave(seat: Seat) -> None:
+async def _leave(election: LeaderElection) -> None:
     with suppress(Refusal):
-        await seat.leave()
+        await election.leave()

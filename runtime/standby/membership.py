@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import inf
 
-from loopwright.runtime.standby.etcd import Entry
-from loopwright.runtime.standby.records import Claim, Drained, Instance, Record, Unreadable
+from loopwright.runtime.standby.etcd import KeyValue
+from loopwright.runtime.standby.records import Claim, Drained, EtcdRecord, Instance, Unreadable
 
 FOLDERS = (Instance.folder, Drained.folder, Claim.folder)
 
 
 @dataclass(frozen=True)
-class Roster:
+class Membership:
     """An instance goes by its lease, as a restarted one is another for a while."""
 
     instances: Mapping[int, Instance]
@@ -23,7 +23,7 @@ class Roster:
     claims: Mapping[str, Claim]
 
     @classmethod
-    def read(cls, keys: Mapping[str, Entry]) -> "Roster":
+    def read(cls, keys: Mapping[str, KeyValue]) -> "Membership":
         """What a later release has written is skipped. A unit that it owns still counts as owned."""
         instances, claims = {}, {}
         for _, entry in _folder(keys, Instance):
@@ -67,7 +67,7 @@ class Roster:
             for lease, each in self.instances.items()
             if lease != self.owners.get(unit) and named in (None, each.name)
         }
-        return Roster(others, self.drained, {}, {})._best(unit, Counter(self.owners.values()))
+        return Membership(others, self.drained, {}, {})._best(unit, Counter(self.owners.values()))
 
     def _best(self, unit: str, loads: Counter[int]) -> int | None:
         able = (lease for lease, each in self.instances.items() if unit in each.units)
@@ -81,6 +81,6 @@ class Roster:
         return instance.units[unit].unreachable_devices, instance.name in self.drained
 
 
-def _folder(keys: Mapping[str, Entry], kind: type[Record]) -> Iterator[tuple[str, Entry]]:
+def _folder(keys: Mapping[str, KeyValue], kind: type[EtcdRecord]) -> Iterator[tuple[str, KeyValue]]:
     prefix = kind.key("")
     return ((key.removeprefix(prefix), entry) for key, entry in keys.items() if key.startswith(prefix))

@@ -3,7 +3,7 @@
 import asyncio
 
 from loopwright.config.site.standby import Standby
-from loopwright.runtime.standby.credentials import Credentials
+from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Etcd, EtcdError
 from loopwright.runtime.standby.records import Instance
 
@@ -12,7 +12,7 @@ _PATIENCE = 5.0  # seconds
 
 async def probe(settings: Standby) -> dict[str, str | None]:
     """By member: why our keys cannot be read there, or None if they can."""
-    credentials = Credentials(settings)
+    credentials = EtcdCredentials(settings)
 
     async def fault(endpoint: str) -> str | None:
         etcd = Etcd(endpoint, credentials, _PATIENCE, None)

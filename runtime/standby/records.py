@@ -18,7 +18,7 @@ class Unreadable(Refusal):
     """A record is damaged, or of a later format."""
 
 
-class Record(BaseModel):
+class EtcdRecord(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     folder: ClassVar[str]
@@ -47,7 +47,7 @@ class Offer(NamedTuple):
     unreachable_devices: int
 
 
-class Instance(Record):
+class Instance(EtcdRecord):
     """By lease, and gone with it."""
 
     folder = "instance"
@@ -56,13 +56,13 @@ class Instance(Record):
     units: dict[str, Offer]  # those that it could own
 
 
-class Drained(Record):
+class Drained(EtcdRecord):
     """By instance name. It outlasts the instance, so that a machine stays drained through its upgrade."""
 
     folder = "drained"
 
 
-class Claim(Record):
+class Claim(EtcdRecord):
     """By unit, and gone with its owner's lease."""
 
     folder = "owner"
@@ -73,14 +73,14 @@ class Claim(Record):
     pinned: bool = False  # a person chose the owner, so it is not moved to even out the shares
 
 
-class Epoch(Record):
+class Epoch(EtcdRecord):
     """By unit: that of its latest claim."""
 
     folder = "epoch"
     epoch: int
 
 
-class Loops(Record):
+class Loops(EtcdRecord):
     """By unit."""
 
     folder = "loops"
@@ -90,7 +90,7 @@ class Loops(Record):
     lost: str | None = None  # why the state was lost, until an operator acknowledges that
 
 
-class Tuned(Record):
+class Tuned(EtcdRecord):
     """By unit."""
 
     folder = "tuning"
@@ -98,7 +98,7 @@ class Tuned(Record):
     change: AuditEntry | None  # the last one, which an undo reverses
 
 
-class Alive(Record):
+class Alive(EtcdRecord):
     """By unit: the wall-clock time at which it was last known to have an owner. Part of every write."""
 
     folder = "alive"

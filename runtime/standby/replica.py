@@ -5,92 +5,97 @@ from math import inf
 
 from loopwright.config import Unit
 from loopwright.runtime.standby.digest import files_digest
-from loopwright.runtime.standby.lease_authority import Tenure
+from loopwright.runtime.standby.lease_authority import LeaseAuthority
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
 from loopwright.runtime.standby.session import now
 from loopwright.runtime.standby.shared_state import AUDIT_KNOWN
 from loopwright.runtime.state.resume import outage_objection
 from loopwright.runtime.state.store import StateLoss
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 
-class Understudy:
+class StandbyReplica:
     """Raises Unreadable for a state that this release cannot take up."""
 
-    def __init__(self, station: Station, tenure: Tenure) -> None:
-        self._station, self._tenure, self._presence = station, tenure, tenure.presence
+    def __init__(self, runtime: UnitRuntime, authority: LeaseAuthority) -> None:
+        self._runtime, self._authority, self._presence = runtime, authority, authority.presence
         self._digested: Unit | None = None
         self._copied: object = None
         self._copied_retune: object = None
         self._owned_at = -inf  # when we last saw that the unit had an owner
 
     async def prepare(self) -> None:
-        journal = self._station.journal
-        change = await journal.last("tuning")
-        self._tenure.ledger.unseen([*await journal.audit(AUDIT_KNOWN), *([change] if change else [])])
+        state_writer = self._runtime.state_writer
+        change = await state_writer.last("tuning")
+        self._authority.shared_state.unseen(
+            [*await state_writer.audit(AUDIT_KNOWN), *([change] if change else [])]
+        )
 
     async def follow(self) -> None:
-        station, tenure, session = self._station, self._tenure, self._presence.session
-        if self._digested is not (filed := station.filed):
-            tenure.ledger.files, self._digested = await in_background(lambda: files_digest(filed)), filed
-        owner = self._presence.roster.owners.get(station.name)
-        stirred = any(session.witnessed(kind.key(station.name)) for kind in (Claim, Alive))
-        if tenure.term or (session.live and owner not in (None, session.lease) and stirred):
+        runtime, authority, session = self._runtime, self._authority, self._presence.session
+        if self._digested is not (filed := runtime.filed):
+            authority.shared_state.files, self._digested = (
+                await in_background(lambda: files_digest(filed)),
+                filed,
+            )
+        owner = self._presence.membership.owners.get(runtime.name)
+        stirred = any(session.witnessed(kind.key(runtime.name)) for kind in (Claim, Alive))
+        if authority.term or (session.live and owner not in (None, session.lease) and stirred):
             self._owned_at = now()
-        while tenure.following and self._copied != (latest := self._latest):
+        while authority.following and self._copied != (latest := self._latest):
             await self._copy()
             self._copied = latest
 
     async def take_over(self, claim: Claim) -> None:
         """After this, the loops are as they must be for the first write."""
         await self.follow()
-        shared = self._presence.read(Loops, self._station.name) if self._tenure.following else None
-        loops = shared.loops if shared else self._station.desk.loops()
+        shared = self._presence.read(Loops, self._runtime.name) if self._authority.following else None
+        loops = shared.loops if shared else self._runtime.commands.loops()
         if shared and shared.lost:  # a change of owner must not raise `ready`
-            self._station.journal.report_loss(StateLoss(shared.lost))
+            self._runtime.state_writer.report_loss(StateLoss(shared.lost))
         objection = None if self._just_handed(claim) else self._objection()
-        self._station.take_over(loops, objection, first=not (shared or self._tenure.last_epoch))
-        self._station.alarms.clear({"files"})  # ours are the ones that count now
+        self._runtime.take_over(loops, objection, first=not (shared or self._authority.last_epoch))
+        self._runtime.alarms.clear({"files"})  # ours are the ones that count now
         self._copied = self._copied_retune = None
 
     @property
     def _latest(self) -> object:
-        keys, unit = self._presence.session.keys, self._station.name
-        return keys.get(Loops.key(unit)), keys.get(Tuned.key(unit)), self._tenure.ledger.files
+        keys, unit = self._presence.session.keys, self._runtime.name
+        return keys.get(Loops.key(unit)), keys.get(Tuned.key(unit)), self._authority.shared_state.files
 
     async def _copy(self) -> None:
-        station, ledger = self._station, self._tenure.ledger
-        state, tuned = self._presence.read(Loops, station.name), self._presence.read(Tuned, station.name)
+        runtime, shared_state = self._runtime, self._authority.shared_state
+        state, tuned = self._presence.read(Loops, runtime.name), self._presence.read(Tuned, runtime.name)
         if state is None or tuned is None:
             return
-        alike = state.files == ledger.files
-        if self._copied_retune != (latest := (tuned.retune, ledger.files)):
-            await station.imitate_retune(tuned.retune, vetted=alike)
+        alike = state.files == shared_state.files
+        if self._copied_retune != (latest := (tuned.retune, shared_state.files)):
+            await runtime.imitate_retune(tuned.retune, verified=alike)
             self._copied_retune = latest
-        station.imitate(state.loops)
-        if (loss := station.journal.loss) and not state.lost:
-            station.journal.report_loss(loss._replace(recovered=True))
-        entries = ledger.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
-        station.journal.note(*sorted(entries, key=lambda entry: entry.time))
+        runtime.imitate(state.loops)
+        if (loss := runtime.state_writer.loss) and not state.lost:
+            runtime.state_writer.report_loss(loss._replace(recovered=True))
+        entries = shared_state.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
+        runtime.state_writer.note(*sorted(entries, key=lambda entry: entry.time))
         differ = "this instance's files differ from those of the last owner; bring them in line, and reload"
-        station.alarms.set("files", station.name, None if alike else differ)
+        runtime.alarms.set("files", runtime.name, None if alike else differ)
 
     def _just_handed(self, claim: Claim) -> bool:
         """Not by a hand-over from before an outage, whose claim etcd has kept."""
-        new = claim.epoch != self._tenure.last_epoch
+        new = claim.epoch != self._authority.last_epoch
         return (
-            bool(claim.handed_by) and new and self._presence.session.witnessed(Claim.key(self._station.name))
+            bool(claim.handed_by) and new and self._presence.session.witnessed(Claim.key(self._runtime.name))
         )
 
     def _objection(self) -> str | None:
         """By our own clock where we have seen the last owner, and otherwise by the wall clock."""
-        limit, speed = self._station.filed.site.resume_within, self._station.options.clock.speed
+        limit, speed = self._runtime.filed.site.resume_within, self._runtime.options.clock.speed
         unseen = now() - self._owned_at + self._presence.session.seconds
         if unseen * speed < limit:
             return None
         try:
-            alive = self._presence.read(Alive, self._station.name)
+            alive = self._presence.read(Alive, self._runtime.name)
         except Unreadable as error:
             return f"the length of the outage is unknown, as {error}"
         if alive is None and unseen == inf:

@@ -9,8 +9,8 @@ from itertools import cycle
 import structlog
 
 from loopwright.config.site.standby import Standby
-from loopwright.runtime.standby.credentials import Credentials
-from loopwright.runtime.standby.etcd import Entry, Etcd, EtcdError, LoginError, NoRoom, Put
+from loopwright.runtime.standby.credentials import EtcdCredentials
+from loopwright.runtime.standby.etcd import Etcd, EtcdError, KeyValue, LoginError, NoRoom, Put
 
 # Shares of the lease's time.
 _RENEW_EVERY = 1 / 6
@@ -22,18 +22,18 @@ _NEXT_MEMBER_AFTER, _NEXT_LOGIN_AFTER = 0.1, 1.0  # seconds
 log = structlog.get_logger()
 
 
-class Session:
+class EtcdSession:
     """`keys` lack the prefix. They change only by whole transactions, in etcd's order."""
 
     def __init__(self, settings: Standby) -> None:
         self.seconds = math.ceil(settings.lease)
         self.lease = 0  # its id; 0 while there is none
         self.valid_until = -math.inf  # by the event loop's clock
-        self.keys: dict[str, Entry] = {}
+        self.keys: dict[str, KeyValue] = {}
         self.revision = 0
         self.fault: str | None = "not connected yet"
         self._watching_since = 0  # the revision of our snapshot
-        self._settings, self._credentials = settings, Credentials(settings)
+        self._settings, self._credentials = settings, EtcdCredentials(settings)
         self._prefix = f"{settings.prefix}/"
         self._etcd: Etcd | None = None
         self._token: str | None = None
@@ -160,7 +160,7 @@ class Session:
         async for changed, later in etcd.changes(self._prefix, revision):
             self._take(changed, later)
 
-    def _take(self, changed: Mapping[str, Entry | None], revision: int) -> None:
+    def _take(self, changed: Mapping[str, KeyValue | None], revision: int) -> None:
         for key, entry in changed.items():
             if entry:
                 self.keys[key.removeprefix(self._prefix)] = entry

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 
-from loopwright.runtime.standby.etcd import Entry, EtcdError, NoRoom, Put
+from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom, Put
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
-from loopwright.runtime.standby.session import Session, now
+from loopwright.runtime.standby.session import EtcdSession, now
 from loopwright.runtime.state.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
 from loopwright.runtime.state.writer import PATIENCE
 
@@ -19,8 +19,8 @@ _LARGEST = 1_400_000  # bytes; etcd's default limit for a request is 1.5 MiB
 _RETRY_AFTER = 0.1
 
 
-class Ledger:
-    def __init__(self, session: Session, unit: str, alive_every: float) -> None:
+class SharedState:
+    def __init__(self, session: EtcdSession, unit: str, alive_every: float) -> None:
         self.files = ""  # a digest of what this instance runs on
         self._session, self._unit, self._alive_every = session, unit, alive_every
         self._audit: deque[AuditEntry] = deque(maxlen=AUDIT_KNOWN)
@@ -28,7 +28,7 @@ class Ledger:
         self._stored: tuple[Loops, Tuned] | None = None  # None: not known
         self._alive_at = -inf
         self._writer = secrets.token_hex(8)
-        self._inherited: Entry | None = None
+        self._inherited: KeyValue | None = None
 
     @property
     def overtaken(self) -> bool:

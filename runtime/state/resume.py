@@ -11,7 +11,7 @@ from loopwright.runtime.control import Controller, Intent
 from loopwright.runtime.state.store import Retune, SavedLoop
 from loopwright.runtime.threads import in_background
 
-Vet = Callable[[Unit], Awaitable[None]]  # raises Refusal for a tuning that must not run
+Preflight = Callable[[Unit], Awaitable[None]]  # raises Refusal for a tuning that must not run
 
 _CLOCK_SLACK = 5.0  # seconds by which the wall clock may have been set back
 
@@ -26,9 +26,9 @@ class ChosenTuning(NamedTuple):
     remark: str | None = None
 
 
-async def choose_tuning(filed: Unit, retune: Retune | None, vet: Vet) -> ChosenTuning:
+async def choose_tuning(filed: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
     """A saved retune holds until the tuning file is changed, or until it no longer fits the site."""
-    await vet(filed)
+    await preflight(filed)
     if retune is None:
         return ChosenTuning(filed, None)
     dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
@@ -40,7 +40,7 @@ async def choose_tuning(filed: Unit, retune: Retune | None, vet: Vet) -> ChosenT
             return ChosenTuning(filed, None)
         if instead_of != filed.tuning:
             return ChosenTuning(filed, None, f"{dropped}{filed.site.tuning} has been changed since")
-        await vet(unit := replace(filed, tuning=tuning))
+        await preflight(unit := replace(filed, tuning=tuning))
     except VerificationFailed:
         raise
     except (InputError, Refusal) as error:

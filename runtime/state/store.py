@@ -102,7 +102,7 @@ def state_path(state_dir: Path, unit: str, *, shadow: bool) -> Path:
     return state_dir / f"{name}{'.shadow' if shadow else ''}.db"
 
 
-class Store:
+class StateStore:
     """Holds a lock from opening to closing, which the system frees however the process ends.
 
     A damaged file is set aside. Its replacement has the loops of `pairing` in manual, and records the loss.

@@ -16,7 +16,7 @@ class NotOwner(Refusal):
         self.owner = owner
 
 
-class Duty:
+class WriteAuthority:
     """That of an instance that runs alone."""
 
     def __init__(self) -> None:

@@ -17,10 +17,10 @@ from loopwright.runtime.state.store import (
     SavedLoop,
     State,
     StateLoss,
+    StateStore,
     StorageError,
-    Store,
 )
-from loopwright.runtime.state.write_authority import Duty
+from loopwright.runtime.state.write_authority import WriteAuthority
 from loopwright.runtime.threads import in_background
 
 PATIENCE = 3.0  # seconds that a write may take
@@ -35,14 +35,14 @@ _RECOVERED = "the set points, modes and any retune were taken from etcd. Check t
 _Result = TypeVar("_Result")
 
 
-class Journal:
+class StateWriter:
     """Whoever calls `save` holds `lock`, so that the disk sees changes in the order they apply."""
 
-    def __init__(self, store: Store, unit: str, alarms: AlarmBoard, duty: Duty) -> None:
+    def __init__(self, store: StateStore, unit: str, alarms: AlarmBoard, authority: WriteAuthority) -> None:
         self.lock = asyncio.Lock()
         self.retune = store.state.retune  # the one in force
         self.noted = 0  # changes that applied before they were stored
-        self._store, self._unit, self._alarms, self._duty = store, unit, alarms, duty
+        self._store, self._unit, self._alarms, self._authority = store, unit, alarms, authority
         self._log = structlog.get_logger(unit=unit)
         self._saved: dict[str, SavedLoop | None] = dict(store.state.loops)  # None: not known
         self._saved_retune: Retune | Literal["not known"] | None = store.state.retune
@@ -91,7 +91,7 @@ class Journal:
     ) -> None:
         """With a standby, etcd has the state that counts, and the disk only a copy."""
         try:
-            shared = await self._duty.share(loops, retune, [*self._backlog, *entries], self.loss)
+            shared = await self._authority.share(loops, retune, [*self._backlog, *entries], self.loss)
         except StorageError as error:
             with suppress(StorageError):
                 if not entries:  # all of it has applied already

@@ -8,7 +8,7 @@ from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import Response
 
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access.guard import Guard
 from loopwright.runtime.web.access.keyring import Keyring
 from loopwright.runtime.web.access.origins import Origins
@@ -36,15 +36,15 @@ _ROUTES = (
 )
 
 
-def make_app(stations: Sequence[Station], tokens: Sequence[str]) -> Starlette:
+def make_app(runtimes: Sequence[UnitRuntime], tokens: Sequence[str]) -> Starlette:
     """The routes of the units that share one address. `tokens` has each one's admin token, or one for all."""
-    by_name = {station.name: station for station in stations}
-    admins = list(tokens) * len(stations) if len(tokens) == 1 else tokens
+    by_name = {runtime.name: runtime for runtime in runtimes}
+    admins = list(tokens) * len(runtimes) if len(tokens) == 1 else tokens
     keyrings = {
-        station.name: Keyring(station.filed.site, admin, station.alarms)
-        for station, admin in zip(stations, admins, strict=True)
+        runtime.name: Keyring(runtime.filed.site, admin, runtime.alarms)
+        for runtime, admin in zip(runtimes, admins, strict=True)
     }
-    origins = Origins(station.filed.site.api for station in stations)
+    origins = Origins(runtime.filed.site.api for runtime in runtimes)
     routes = [route for group in _ROUTES for route in group(by_name).routes]
     return Starlette(
         routes=[*routes, *by_view(lambda view: PageRoutes(view).routes, by_name)],

@@ -15,7 +15,7 @@ _SLICE = 4096  # bytes parsed at once; the usual 256 KiB can hold 40,000 chunks
 _STRANGERS_BYTES, _CALLERS_BYTES, _MOST_CHUNKS = 2**15, 2 * MAX_FILE_BYTES, 2048
 
 
-class Connection(H11Protocol, asyncio.BufferedProtocol):
+class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
     """Reads in slices, and reads no body until the request has had its turn."""
 
     def __init__(self, server: Server, address: str) -> None:
@@ -57,9 +57,9 @@ class Connection(H11Protocol, asyncio.BufferedProtocol):
             self.transport.abort()
 
 
-def connection_of(scope: Scope) -> Connection | None:
+def connection_of(scope: Scope) -> HttpConnection | None:
     """None where the app is called without a listener."""
-    connection: Connection | None = scope.get("state", {}).get("connection")
+    connection: HttpConnection | None = scope.get("state", {}).get("connection")
     return connection
 
 

@@ -15,7 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
-from loopwright.runtime.web.connections import Connection, connection_of
+from loopwright.runtime.web.connections import HttpConnection, connection_of
 from loopwright.runtime.web.errors import error_response
 
 MOST_CONNECTIONS = 256  # the devices and the state need file descriptors too, of the usual 1024
@@ -53,7 +53,7 @@ def _stoppable(app: ASGIApp) -> ASGIApp:
     return answer
 
 
-class Listener(uvicorn.Server):
+class HttpListener(uvicorn.Server):
     """It accepts connections itself: asyncio takes them by the thousand, and uvicorn refuses the newest."""
 
     def __init__(self, app: ASGIApp, tls: SSLContext | None = None) -> None:
@@ -71,7 +71,7 @@ class Listener(uvicorn.Server):
         super().__init__(config)
         self._tls = tls
         self._sockets: list[socket.socket] = []
-        self._held: dict[Connection, asyncio.Task[None]] = {}  # the oldest first
+        self._held: dict[HttpConnection, asyncio.Task[None]] = {}  # the oldest first
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup([])
@@ -106,7 +106,7 @@ class Listener(uvicorn.Server):
                 continue
             if len(self._held) >= MOST_CONNECTIONS:
                 self._make_room()
-            connection = Connection(self, address)
+            connection = HttpConnection(self, address)
             self._held[connection] = asyncio.create_task(self._hold(connection, accepted))
             await asyncio.sleep(_ACCEPT_PAUSE)
 
@@ -115,7 +115,7 @@ class Listener(uvicorn.Server):
         held = Counter(connection.holder for connection in self._held)
         self._held.pop(max(self._held, key=lambda connection: held[connection.holder])).cancel()
 
-    async def _hold(self, connection: Connection, accepted: socket.socket) -> None:
+    async def _hold(self, connection: HttpConnection, accepted: socket.socket) -> None:
         try:
             with suppress(OSError):  # no TLS was spoken, or the caller does not trust our certificate
                 # Otherwise the body of an answer waits 40 ms for the acknowledgement of its headers.

@@ -18,7 +18,7 @@ from starlette.routing import BaseRoute, Route
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Name, Table
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access.callers import caller_of
 
 _LONGEST_COMMAND = 4096  # bytes
@@ -36,21 +36,21 @@ class Signed(Table):
         return f"{caller_of(request).grant.name} at {address}{signature}"
 
 
-def visible(request: Request, stations: Mapping[str, Station]) -> dict[str, Station]:
+def visible(request: Request, runtimes: Mapping[str, UnitRuntime]) -> dict[str, UnitRuntime]:
     """The units that the caller's token holds for."""
-    return {unit: station for unit, station in stations.items() if unit in caller_of(request).grants}
+    return {unit: runtime for unit, runtime in runtimes.items() if unit in caller_of(request).grants}
 
 
-def station_of(request: Request, stations: Mapping[str, Station]) -> Station:
+def runtime_of(request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
     """The unit that the path names, if the caller may make this request of it."""
-    return unit_named(request.path_params["unit"], request, stations)
+    return unit_named(request.path_params["unit"], request, runtimes)
 
 
-def unit_named(name: str, request: Request, stations: Mapping[str, Station]) -> Station:
-    if name not in stations:
-        raise HTTPException(404, f'there is no unit "{name}"; {suggest(name, visible(request, stations))}')
+def unit_named(name: str, request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
+    if name not in runtimes:
+        raise HTTPException(404, f'there is no unit "{name}"; {suggest(name, visible(request, runtimes))}')
     caller_of(request).enter(name)
-    return stations[name]
+    return runtimes[name]
 
 
 def whole_number(request: Request, key: str, default: int, allowed: range) -> int:
@@ -89,19 +89,19 @@ async def _body(request: Request, limit: int) -> bytearray:
     return body
 
 
-MakeRoutes = Callable[[Mapping[str, Station]], Sequence[BaseRoute]]
+MakeRoutes = Callable[[Mapping[str, UnitRuntime]], Sequence[BaseRoute]]
 
 
-def by_view(make: MakeRoutes, stations: Mapping[str, Station]) -> list[BaseRoute]:
+def by_view(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
     """`make` is called once for each set of units that some token holds for."""
 
     @cache
     def routes_of(*units: str) -> Sequence[BaseRoute]:
-        return make({unit: stations[unit] for unit in units})
+        return make({unit: runtimes[unit] for unit in units})
 
     def endpoint(n: int) -> Callable[[Request], Awaitable[Response]]:
         async def answer(request: Request) -> Response:
-            route = routes_of(*visible(request, stations))[n]
+            route = routes_of(*visible(request, runtimes))[n]
             assert isinstance(route, Route)
             response: Response = await route.endpoint(request)
             return response
@@ -112,5 +112,5 @@ def by_view(make: MakeRoutes, stations: Mapping[str, Station]) -> list[BaseRoute
         Route(route.path, endpoint(n), methods=route.methods)
         if isinstance(route, Route) and route.path.startswith("/api/")
         else route
-        for n, route in enumerate(routes_of(*stations))
+        for n, route in enumerate(routes_of(*runtimes))
     ]

@@ -9,31 +9,31 @@ import structlog
 from loopwright.adapters.certificates import load_certificate
 from loopwright.config import InputError, Unit
 from loopwright.config.site.api import Api
-from loopwright.config.site.site import Contact
+from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import load_tokens
 from loopwright.runtime.tokens import ensure_token, token_file
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access.tls import server_context, tls_warnings
 from loopwright.runtime.web.app import make_app
-from loopwright.runtime.web.listener import Listener, bind
+from loopwright.runtime.web.listener import HttpListener, bind
 
 
-def open_listeners(stations: Sequence[Station], cleanup: ExitStack) -> dict[Listener, socket]:
+def open_listeners(runtimes: Sequence[UnitRuntime], cleanup: ExitStack) -> dict[HttpListener, socket]:
     """Units that name the same address share its listener."""
-    by_address: dict[tuple[str, int], list[Station]] = {}
-    for station in stations:
-        by_address.setdefault(station.filed.site.api.address, []).append(station)
-    listeners: dict[Listener, socket] = {}
+    by_address: dict[tuple[str, int], list[UnitRuntime]] = {}
+    for runtime in runtimes:
+        by_address.setdefault(runtime.filed.site.api.address, []).append(runtime)
+    listeners: dict[HttpListener, socket] = {}
     for address, sharing in by_address.items():
         tls = server_context(_common_settings(sharing))
         _require_own_port(sharing[0].filed, listeners.values())
         bound = cleanup.enter_context(bind(*address))
-        app = make_app(sharing, [ensure_token(station.filed.site) for station in sharing])
-        listeners[Listener(app, tls)] = bound
+        app = make_app(sharing, [ensure_token(runtime.filed.site) for runtime in sharing])
+        listeners[HttpListener(app, tls)] = bound
     return listeners
 
 
-def check_access(site: Contact) -> list[str]:
+def check_access(site: SiteAccess) -> list[str]:
     """Raise the InputError that the files under [api] would cause at a start. Returns warnings."""
     load_tokens(token_file(site))
     server_context(site.api)
@@ -56,8 +56,8 @@ def _require_own_port(unit: Unit, bound: Iterable[socket]) -> None:
                 )
 
 
-def _common_settings(sharing: Sequence[Station]) -> Api:
-    first, *others = (station.filed for station in sharing)
+def _common_settings(sharing: Sequence[UnitRuntime]) -> Api:
+    first, *others = (runtime.filed for runtime in sharing)
     api = first.site.api
     for other in others:
         if _certificate(other.site.api) != _certificate(api):

@@ -18,7 +18,7 @@ MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Experiment:
+class SimulationSetup:
     """What is simulated, whatever the step of time. `delay` is from a scan's reading to its writing."""
 
     plant: Plant
@@ -29,7 +29,7 @@ class Experiment:
     delay: float
 
 
-class Rows(NamedTuple):
+class SimulatedRows(NamedTuple):
     """A row for each step of time: the outputs as it began, and what was held during it."""
 
     outputs: Array
@@ -41,7 +41,7 @@ class ClosedLoop:
     """At rest until time 0. The controller scans every `period`, which the plant takes in `substeps`."""
 
     def __init__(
-        self, experiment: Experiment, period: float, substeps: int = 1, noise_seed: int | None = None
+        self, experiment: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None
     ) -> None:
         plant, tuning = experiment.plant, experiment.tuning
         self.period, self.step = period, period / substeps
@@ -86,9 +86,11 @@ class ClosedLoop:
             Measurements(self._outputs[self._pvs], self._inputs[self._mvs], self._disturbances.copy()), period
         )
 
-    def run(self, count: int) -> Rows:
+    def run(self, count: int) -> SimulatedRows:
         """Take `count` more steps of time."""
-        rows = Rows(*(np.empty((count, len(each))) for each in (self._outputs, self._pvs, self._inputs)))
+        rows = SimulatedRows(
+            *(np.empty((count, len(each))) for each in (self._outputs, self._pvs, self._inputs))
+        )
         with np.errstate(over="ignore", invalid="ignore"):  # the caller judges a loop that runs away
             for row in range(count):
                 if self._count % self._substeps == 0:
@@ -127,7 +129,7 @@ class ClosedLoop:
                 raise InputError(f'the step of "{step.signal}" is refused: {error}') from None
 
 
-def _at_rest(experiment: Experiment) -> dict[str, Loop]:
+def _at_rest(experiment: SimulationSetup) -> dict[str, Loop]:
     """Every loop in auto at its nominal pv. Limits default to the input's range."""
     plant, loops = experiment.plant, {}
     for gains in experiment.tuning.loops:

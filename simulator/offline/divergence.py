@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.config import Loop
-from loopwright.simulator.offline.closed_loop import ClosedLoop, Experiment, Rows
+from loopwright.simulator.offline.closed_loop import ClosedLoop, SimulatedRows, SimulationSetup
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.process.timescales import plant_times
 
@@ -18,7 +18,7 @@ _STILL = 1e-6
 
 
 @dataclass(frozen=True)
-class Fate:
+class DivergenceCheck:
     """`divergence` says how a loop fails to come to rest; `unreachable` says why one rests elsewhere.
 
     A loop that is too slow to tell has neither `settled` nor a divergence.
@@ -29,7 +29,7 @@ class Fate:
     settled: bool = False
 
 
-def foresee(experiment: Experiment, period: float) -> Fate:
+def foresee(experiment: SimulationSetup, period: float) -> DivergenceCheck:
     """Run without noise until the errors have died down, stand still, or have plainly failed to."""
     plant, names = experiment.plant, list(experiment.tuning.pairing)
     loop = ClosedLoop(experiment, period)
@@ -48,7 +48,7 @@ def foresee(experiment: Experiment, period: float) -> Fate:
         error = (error - error.clip(-deadband, deadband)) / scale
         if not (np.abs(error) < ceiling).all():
             worst = names[np.abs(np.nan_to_num(error, nan=np.inf)).max(axis=0).argmax()]
-            return Fate(f'"{worst}" grows without bound')
+            return DivergenceCheck(f'"{worst}" grows without bound')
         errors.append(np.array([error.min(axis=0), error.max(axis=0)]))
         if window < windows_before + 1 or window * _WINDOW * period < answered:
             continue
@@ -58,9 +58,9 @@ def foresee(experiment: Experiment, period: float) -> Fate:
         peak, swing = _peak_and_swing(errors[-stretch:])
         earlier_peak, earlier_swing = _peak_and_swing(errors[-2 * stretch : -stretch])
         if peak.max() <= _SMALL * largest and swing.max() <= earlier_swing.max():
-            return Fate(settled=True)
+            return DivergenceCheck(settled=True)
         if swing.max() <= _STILL * largest:
-            return Fate(
+            return DivergenceCheck(
                 unreachable=_unreachable(experiment, loop, rows, peak > _SMALL * largest), settled=True
             )
         if window == windows_before + _MOST_WINDOWS - 1:
@@ -68,10 +68,12 @@ def foresee(experiment: Experiment, period: float) -> Fate:
                 (swing > _SMALL * largest) & (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
             )
             if lasting.any():
-                return Fate(f'"{names[np.argmax(swing * lasting)]}" keeps swinging or drifting, and no less')
+                return DivergenceCheck(
+                    f'"{names[np.argmax(swing * lasting)]}" keeps swinging or drifting, and no less'
+                )
             stuck = (peak > _SMALL * largest) & loop.controller.saturated & (swing < _SMALL * peak)
-            return Fate(unreachable=_unreachable(experiment, loop, rows, stuck))
-    return Fate()
+            return DivergenceCheck(unreachable=_unreachable(experiment, loop, rows, stuck))
+    return DivergenceCheck()
 
 
 def _peak_and_swing(errors: list[Array]) -> tuple[Array, Array]:
@@ -79,7 +81,7 @@ def _peak_and_swing(errors: list[Array]) -> tuple[Array, Array]:
 
 
 def _unreachable(
-    experiment: Experiment, loop: ClosedLoop, rows: Rows, off: NDArray[np.bool_]
+    experiment: SimulationSetup, loop: ClosedLoop, rows: SimulatedRows, off: NDArray[np.bool_]
 ) -> dict[str, str]:
     """An offset is no fault in a loop that has no integral action and no limit in its way."""
     plant, reasons = experiment.plant, {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.config import Loop, Plant, Tuning
-from loopwright.simulator.offline.closed_loop import ClosedLoop, Experiment
+from loopwright.simulator.offline.closed_loop import ClosedLoop, SimulationSetup
 from loopwright.simulator.offline.steps import Step
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
@@ -64,7 +64,10 @@ def forecast(
     plant = plant.model_copy(update={"inputs": free})
     loops = {name: Loop.parse(loop.model_dump(include=_DYNAMICS)) for name, loop in loops.items()}
     runs = [
-        [_Run(Experiment(plant, tuning, [step], np.inf, loops, 0.0), period, substeps) for tuning in tunings]
+        [
+            _Run(SimulationSetup(plant, tuning, [step], np.inf, loops, 0.0), period, substeps)
+            for tuning in tunings
+        ]
         for step in steps
     ]
     every = [run for row in runs for run in row]
@@ -87,7 +90,7 @@ def _follow(runs: "Sequence[_Run]", still: float, fewest: int, most: int) -> tup
 
 
 class _Run:
-    def __init__(self, experiment: Experiment, period: float, substeps: int) -> None:
+    def __init__(self, experiment: SimulationSetup, period: float, substeps: int) -> None:
         plant, tuning, (step,) = experiment.plant, experiment.tuning, experiment.steps
         self._loop = ClosedLoop(experiment, period, substeps)
         names = list(tuning.pairing)

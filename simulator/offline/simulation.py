@@ -8,8 +8,8 @@ import numpy as np
 
 from loopwright.config import InputError, Loop, Plant, Tuning, format_duration
 from loopwright.config.errors import suggest
-from loopwright.simulator.offline.closed_loop import MAX_STEPS, ClosedLoop, Experiment
-from loopwright.simulator.offline.divergence import Fate, foresee
+from loopwright.simulator.offline.closed_loop import MAX_STEPS, ClosedLoop, SimulationSetup
+from loopwright.simulator.offline.divergence import DivergenceCheck, foresee
 from loopwright.simulator.offline.steps import Step, check_steps
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
 from loopwright.simulator.trace import Integrals, Trace
@@ -65,7 +65,7 @@ def simulate(
     >>> round(result.iae["y1"], 1)
     4.1
     """
-    experiment = Experiment(plant, tuning, tuple(steps), until, loops or {}, delay)
+    experiment = SimulationSetup(plant, tuning, tuple(steps), until, loops or {}, delay)
     _check(experiment, period, seed)
     coarse = coarsest_step(plant, tuning)
     scan = period or until / _FEWEST_STEPS / math.ceil(until / _FEWEST_STEPS / coarse)
@@ -73,7 +73,7 @@ def simulate(
     fate = _fate(experiment, coarse, period or 0.0)
     noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
     warnings = list(fate.unreachable.values())
-    if fate == Fate():
+    if fate == DivergenceCheck():
         warnings.append("the loop is too slow to tell whether it settles; `loopwright verify` can")
 
     trace = None
@@ -95,7 +95,7 @@ def simulate(
     return Simulation(*integrals, trace, scan, fate.divergence, tuple(fate.unreachable), tuple(warnings))
 
 
-def _check(experiment: Experiment, period: float | None, seed: int) -> None:
+def _check(experiment: SimulationSetup, period: float | None, seed: int) -> None:
     experiment.tuning.check_against(experiment.plant)
     for name, time in (("until", experiment.until), ("the period", period)):
         if time is not None and not 1e-9 <= time <= 1e12:
@@ -117,13 +117,13 @@ def _beyond_range(trace: Trace) -> Iterable[str]:
             yield f'the set point of "{name}" leaves its range; a step is a change, not a new value'
 
 
-def _most_steps(experiment: Experiment) -> int:
+def _most_steps(experiment: SimulationSetup) -> int:
     plant = experiment.plant
     signals = 2 * len(plant.outputs) + len(plant.inputs) + len(plant.disturbances) + len(experiment.steps)
     return min(MAX_STEPS, MAX_SAMPLES // signals)
 
 
-def _check_size(experiment: Experiment, step: float, *, continuous: bool) -> None:
+def _check_size(experiment: SimulationSetup, step: float, *, continuous: bool) -> None:
     if experiment.until / step > _most_steps(experiment):
         remedy = "a period" if continuous else "a longer period"
         raise InputError(
@@ -132,12 +132,14 @@ def _check_size(experiment: Experiment, step: float, *, continuous: bool) -> Non
         )
 
 
-def _fate(experiment: Experiment, coarse: float, period: float) -> Fate:
+def _fate(experiment: SimulationSetup, coarse: float, period: float) -> DivergenceCheck:
     """A loop is not condemned on a step that is coarser than its own."""
     if not any(step.size for step in experiment.steps):  # even an unstable loop rests until it is nudged
         inputs = experiment.plant.inputs
         nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
-        return Fate(_fate(replace(experiment, steps=nudges), coarse, period).divergence, settled=True)
+        return DivergenceCheck(
+            _fate(replace(experiment, steps=nudges), coarse, period).divergence, settled=True
+        )
     fate = foresee(experiment, max(coarse, period))
     finer = max(coarse / 8, period, experiment.until / _MOST_STEPS_UNASKED)
     if fate.divergence and finer < coarse:
@@ -146,7 +148,7 @@ def _fate(experiment: Experiment, coarse: float, period: float) -> Fate:
     return fate
 
 
-def _refine(experiment: Experiment, step: float) -> tuple[float, Trace, float]:
+def _refine(experiment: SimulationSetup, step: float) -> tuple[float, Trace, float]:
     """The last step tried, its trace, and how much the last halving changed its integrals."""
     most = min(_MOST_STEPS_UNASKED, _most_steps(experiment))
     scale = np.array([signal.effective_scale for signal in experiment.plant.outputs.values()])
@@ -165,21 +167,23 @@ def _refine(experiment: Experiment, step: float) -> tuple[float, Trace, float]:
         previous, step = found, step / ratio
 
 
-def _on_grid(experiment: Experiment, step: float) -> Experiment:
+def _on_grid(experiment: SimulationSetup, step: float) -> SimulationSetup:
     """Continuous control does not wait for a scan. A wait can survive a halving, and pass for convergence."""
     last = experiment.until - step
     moved = [replace(each, at=min(round(each.at / step) * step, last)) for each in experiment.steps]
     return replace(experiment, steps=moved)
 
 
-def _substeps(experiment: Experiment, period: float) -> int:
+def _substeps(experiment: SimulationSetup, period: float) -> int:
     """Enough steps between scans that straight lines follow the outputs."""
     fine = max(plant_times(experiment.plant)[0] / 10, period / _MOST_SUBSTEPS)
     wanted = math.ceil(period / min(fine, experiment.until / _FEWEST_STEPS) - 1e-9)
     return max(1, min(wanted, int(_most_steps(experiment) * period / experiment.until)))
 
 
-def _run(experiment: Experiment, period: float, substeps: int = 1, noise_seed: int | None = None) -> Trace:
+def _run(
+    experiment: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None
+) -> Trace:
     plant, steps = experiment.plant, experiment.steps
     loop = ClosedLoop(experiment, period, substeps, noise_seed)
     rows = loop.run(math.ceil(experiment.until / loop.step - 1e-9) + 1)

@@ -23,7 +23,7 @@ class Check:
     finding: str
 
 
-def judge(expectation: Expectation, trace: Trace, writes: Iterable[Write] = ()) -> Check:
+def check_expectation(expectation: Expectation, trace: Trace, writes: Iterable[Write] = ()) -> Check:
     """The times of `writes` are on the trace's clock."""
     if expectation.that == "written":
         return _written(expectation, trace, writes)

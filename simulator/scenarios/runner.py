@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 from loopwright.config import ConfigError, InputError, Refusal, format_duration, load_unit
 from loopwright.config.files import PathLike, write_whole
 from loopwright.config.scenario import SERVICE_ACTIONS, Scenario, known_names, load_scenario
-from loopwright.simulator.scenarios.expectations import Check, judge
+from loopwright.simulator.scenarios.expectations import Check, check_expectation
 from loopwright.simulator.scenarios.rig import Rig
 from loopwright.simulator.trace import Trace
 
@@ -94,7 +94,7 @@ def run_scenario(
         trace = rig.trace(zero, zero + scenario.duration)
         counted = any(expectation.that == "written" for expectation in scenario.expect)
         writes = [write._replace(time=write.time - zero) for write in rig.writes()] if counted else []
-    checks = (*refused, *(judge(expectation, trace, writes) for expectation in scenario.expect))
+    checks = (*refused, *(check_expectation(expectation, trace, writes) for expectation in scenario.expect))
     return Report(scenario.name, checks, trace, tuple(warnings), rig.logs())
 
 

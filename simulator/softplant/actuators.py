@@ -5,7 +5,7 @@ import numpy as np
 from loopwright.simulator.process.continuous import nominals
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.faults import Faults
-from loopwright.simulator.softplant.signal_map import Wiring
+from loopwright.simulator.softplant.signal_map import TagRoles
 
 _STEPS_A_LAG, _STEPS_A_STROKE = 10, 200
 _ARRIVED = 1e-9  # of an input's scale
@@ -14,15 +14,15 @@ _ARRIVED = 1e-9  # of an input's scale
 class Actuators:
     """Each input moves to its target at a limited rate, and then through a lag. Most have neither."""
 
-    def __init__(self, wiring: Wiring, faults: Faults) -> None:
-        inputs, self._faults = wiring.plant.inputs, faults
+    def __init__(self, roles: TagRoles, faults: Faults) -> None:
+        inputs, self._faults = roles.plant.inputs, faults
         self.positions = nominals(inputs.values())
         self._driven = self._targets = self.positions  # where the rate limit has got to, and is going
         self._scales = np.array([each.effective_scale for each in inputs.values()])
         self._motor_rates = np.full(len(inputs), np.inf)
         self._spans = self._scales.copy()
         for n, name in enumerate(inputs):
-            tag = wiring.site.tags.get(name)
+            tag = roles.site.tags.get(name)
             if span := (tag and tag.range) or inputs[name].range:
                 self._spans[n] = span[1] - span[0]
             if tag and tag.travel_time:

@@ -15,8 +15,8 @@ from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.actuators import Actuators
 from loopwright.simulator.softplant.faults import Fault, Faults
 from loopwright.simulator.softplant.plc.program import Plc
-from loopwright.simulator.softplant.recorder import Recorder, Write
-from loopwright.simulator.softplant.signal_map import Wiring
+from loopwright.simulator.softplant.recorder import TruthRecorder, Write
+from loopwright.simulator.softplant.signal_map import TagRoles
 
 _MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
 _SHORTEST_STEP = 0.002  # real seconds, for a valve on the move
@@ -36,14 +36,14 @@ class SoftPlant:
         record: bool = False,
     ) -> None:
         self.site, self.speed = site, speed
-        self.wiring = Wiring(plant, site)
+        self.roles = TagRoles(plant, site)
         self.faults = Faults(list(plant.inputs), seed)
         # The PLC does the saturating, so that a changed gain can reach beyond an input's range.
         unlimited = {name: signal.model_copy(update={"range": None}) for name, signal in plant.inputs.items()}
         self._process = Process(plant.model_copy(update={"inputs": unlimited}))
-        self.plc = Plc(self.wiring, self.faults, permit, default_timeout=max(10 * site.period, 2 * speed))
-        self._actuators = Actuators(self.wiring, self.faults)
-        self.recorder = Recorder(max(site.period / 20, speed / 200)) if record else None
+        self.plc = Plc(self.roles, self.faults, permit, default_timeout=max(10 * site.period, 2 * speed))
+        self._actuators = Actuators(self.roles, self.faults)
+        self.recorder = TruthRecorder(max(site.period / 20, speed / 200)) if record else None
 
         self._seed = seed
         self._noise = np.array([each.noise for each in (plant.outputs | plant.disturbances).values()])
@@ -139,7 +139,7 @@ class SoftPlant:
                 self._take(subject, value)
             case "move":
                 self.plc.move(subject, value)
-                self._actuators.place(list(self.wiring.plant.inputs).index(subject), value)
+                self._actuators.place(list(self.roles.plant.inputs).index(subject), value)
             case "override":
                 self.plc.hold_duty(subject, self.time)
             case "permit" | "forbid":

@@ -21,7 +21,7 @@ class Write(NamedTuple):
     value: float
 
 
-class Recorder:
+class TruthRecorder:
     """A row is the time, the outputs, the inputs, the disturbances, and each watchdog's `active`."""
 
     def __init__(self, interval: float) -> None:

@@ -7,7 +7,7 @@ from loopwright.config import InputError, Plant, Site, Tag, load_tuning
 from loopwright.config.errors import suggest
 
 
-class Wiring:
+class TagRoles:
     """A tag named like a signal of the plant is that signal. The tuning is used only if it is there."""
 
     def __init__(self, plant: Plant, site: Site) -> None:

@@ -10,7 +10,7 @@ from structlog.testing import capture_logs
 from loopwright.cli.display.status import print_unit
 from loopwright.config import load_tuning
 from loopwright.design.verification.retune_preview import preview
-from loopwright.runtime.design_services import Advisers
+from loopwright.runtime.design_services import DesignServices
 from support.fake_unit import FakeUnit
 from support.peers import free_port
 from support.web import listening
@@ -46,7 +46,7 @@ def while_served(unit, session):
         return preview(*arguments)
 
     async def main():
-        async with listening(unit, {"advisers": Advisers(preview_here)}) as (api, _):
+        async with listening(unit, {"advisers": DesignServices(preview_here)}) as (api, _):
             await asyncio.to_thread(session, api)
 
     with capture_logs():  # the service's lines would mix with what ctl prints

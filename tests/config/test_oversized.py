@@ -8,7 +8,7 @@ import pytest
 from loopwright.config import ConfigError, files, load_plant, load_site, load_tuning, load_unit, schema
 from loopwright.config.limits import MAX_FILE_BYTES
 from loopwright.config.scenario import load_scenario
-from loopwright.config.site.site import load_contact
+from loopwright.config.site.site import load_site_access
 from loopwright.config.site.tokens import load_tokens
 
 
@@ -27,7 +27,7 @@ def refusal(load, tmp_path, text):
 def test_a_million_keys_are_refused_unparsed_in_every_kind_of_file(tmp_path, monkeypatch):
     monkeypatch.delattr(tomllib, "loads")
     text = lines(1_000_000, "k#=1\n")
-    for load in (load_plant, load_tuning, load_site, load_unit, load_contact, load_tokens, load_scenario):
+    for load in (load_plant, load_tuning, load_site, load_unit, load_site_access, load_tokens, load_scenario):
         assert "more than the limit of 950,000 keys" in refusal(load, tmp_path, text)
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from loopwright.config import InputError, ModbusLocation, load_unit
-from loopwright.config.site.unit import require_apart
+from loopwright.config.site.unit import require_no_overlap
 
 
 def change(column, path, value):
@@ -130,7 +130,7 @@ def test_a_bit_may_be_written_unless_its_whole_register_is_too(column):
     del column.site["loops"]["top"]["controlling_tag"]
     column.site["name"] = "second"
     with pytest.raises(InputError, match=r'"reflux" is also written by .* as "flag"'):
-        require_apart([first, load_unit(column.save())])
+        require_no_overlap([first, load_unit(column.save())])
 
     column.site["tags"]["same"] = bit | {"bit": 11, "order": "BADC"}
     with pytest.raises(InputError, match='overlaps the tag "flag"'):

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from loopwright.cli.demo.experiment import Experiment, column, commissioned
+from loopwright.cli.demo.experiment import DemoSteps, column, commissioned
 from loopwright.config import Refusal
 from loopwright.design import design
 from loopwright.simulator import Rig
@@ -20,7 +20,7 @@ def test_live_iae_is_within_five_percent_of_the_prediction(how):
     assert bool(tuning.cross) == ("structure" in how)
     with commissioned(tuning) as unit, Rig(unit.path, speed=300) as rig:
         rig.wait_for_auto()
-        experiment, until = Experiment(rig, unit), 100 * 60
+        experiment, until = DemoSteps(rig, unit), 100 * 60
         experiment.advance_to(until)
         live = experiment.live_iae(until)
     assert live == pytest.approx(experiment.predicted_iae(until), rel=0.05)

@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 
 from loopwright.config import Refusal, Tuning, load_unit
-from loopwright.config.site.site import load_contact
+from loopwright.config.site.site import load_site_access
 from loopwright.design.verification import preflight
 from loopwright.runtime.state.resume import choose_tuning
-from loopwright.runtime.state.store import Retune, Store
+from loopwright.runtime.state.store import Retune, StateStore
 from loopwright.runtime.subprocesses import ChildFailed
 from loopwright.runtime.tokens import ensure_token, token_path
 from loopwright.runtime.web import listener
@@ -62,9 +62,9 @@ def test_each_trouble_gives_exit_1_and_the_start_after_it_is_a_normal_first_star
     full = subprocess.run([*LOOPWRIGHT, "run", site], capture_output=True, text=True, preexec_fn=no_room)
     assert (full.returncode, "cannot be written" in full.stderr, state.exists()) == (1, True, False)
     troubles = {
-        "already in use": lambda: socket.create_server(load_contact(site).api.address),
+        "already in use": lambda: socket.create_server(load_site_access(site).api.address),
         "database is locked": lambda: locked(state),
-        "another instance": lambda: closing(Store(state)),
+        "another instance": lambda: closing(StateStore(state)),
     }
     for reason, trouble in troubles.items():
         with trouble():
@@ -107,7 +107,7 @@ def test_a_file_that_cannot_be_opened(alone, cli, monkeypatch, name, number, cod
 
 
 def test_no_room_for_the_admin_token_or_for_tls_gives_exit_1(alone, cli, monkeypatch):
-    Store(alone.folder / "state" / "column.db").close()
+    StateStore(alone.folder / "state" / "column.db").close()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", failure(errno.ENOSPC))
         outcome = cli("run", alone.save())
@@ -140,7 +140,7 @@ def test_mistakes_in_the_files_give_exit_2(alone, cli, tmp_path_factory):
 
 @pytest.mark.parametrize("content", [bytes(46), b"\x81\x8d\x90"])
 def test_a_damaged_admin_token_is_set_aside_and_replaced(alone, content):
-    site = load_contact(alone.save())
+    site = load_site_access(alone.save())
     site.state_dir.mkdir()
     token_path(site).write_bytes(content)
     assert ensure_token(site) == token_path(site).read_text().strip() != ""
@@ -156,6 +156,6 @@ def test_a_saved_retune_is_not_dropped_because_its_verification_could_not_start(
         if units[0] is not filed:
             raise ChildFailed("Cannot allocate memory")
 
-    monkeypatch.setattr(preflight, "apart", out_of_memory)
+    monkeypatch.setattr(preflight, "call_in_subprocess", out_of_memory)
     with pytest.raises(Refusal, match="could not be verified"):
-        asyncio.run(choose_tuning(filed, retune, preflight.vet_apart))
+        asyncio.run(choose_tuning(filed, retune, preflight.preflight_in_subprocess))

@@ -135,14 +135,14 @@ async def test_secure_connections(secure_server, identity, security, policy):
 
 @in_event_loop
 async def test_a_secure_channel_outlives_its_first_token(secure_server, identity, monkeypatch):
-    open_channel, renewals = connection.Connection.open_secure_channel, []
+    open_channel, renewals = connection.OpcUaConnection.open_secure_channel, []
 
     async def short_lived(self, renew=False):
         await open_channel(self, renew)
         self.secure_channel_timeout = 3_600_000 if renew else 400
         renewals.append(renew)
 
-    monkeypatch.setattr(connection.Connection, "open_secure_channel", short_lived)
+    monkeypatch.setattr(connection.OpcUaConnection, "open_secure_channel", short_lived)
     async with connected(secure(secure_server, identity), nodes(secure_server, "ReadOnly")) as device:
         await eventually(lambda: any(renewals))
         assert (await device.read()).values[0] == 4.5

@@ -58,8 +58,8 @@ async def test_an_alarm_is_acknowledged_audited_and_returns(unit):
         assert (await device_becomes("absent"))[0]["acknowledged_by"] is None
         assert (await acknowledge(since=first["since"])).status_code == 409
         assert (await acknowledge(all=True)).status_code == 422
-    async with unit.running() as station:
-        (entry,) = await station.journal.audit(10)
+    async with unit.running() as runtime:
+        (entry,) = await runtime.state_writer.audit(10)
     assert entry[1:4] == ("admin at 127.0.0.1", "dcs", "acknowledged")
 
 
@@ -79,8 +79,8 @@ async def test_a_flood_of_alarms_is_bounded_in_the_list_and_in_the_audit_trail(u
     async with serving(unit) as client:
         for n in range(MOST_CLEARED + 5):
             for message in ("high", None):
-                unit.station.alarms.set("pv_high", str(n), message)
+                unit.runtime.alarms.set("pv_high", str(n), message)
         answer = await client.post(f"{ALARMS}/acknowledge", json={"all": True})
         assert [each["subject"] for each in answer.json()["acknowledged"]] == list(map(str, range(5, 205)))
-        entries = await unit.station.journal.audit(1000)
-        assert (len(entries), entries[-1].new, unit.station.alarms.listed) == (51, "150 more alarms", [])
+        entries = await unit.runtime.state_writer.audit(1000)
+        assert (len(entries), entries[-1].new, unit.runtime.alarms.listed) == (51, "150 more alarms", [])

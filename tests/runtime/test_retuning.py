@@ -20,7 +20,7 @@ async def retune(client, unit, kp, **more):
 
 
 def kp_of(unit):
-    return unit.station.scanner.unit.tuning.loops[0].kp
+    return unit.runtime.scanner.unit.tuning.loops[0].kp
 
 
 @simulated

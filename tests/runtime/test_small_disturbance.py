@@ -77,7 +77,7 @@ async def run(folder, unit, guarded, scans, fault):
     folder.mkdir()
     fake, process = build(folder, unit, guarded), Process(unit)
     show(process, fake.memory)
-    async with fake.running() as station:
+    async with fake.running() as runtime:
         while process.time < scans:
             for loop, value in process.step(np.array([fake.memory[mv] for mv in MVS])):
                 await fake.command(loop, setpoint=value)
@@ -86,7 +86,7 @@ async def run(folder, unit, guarded, scans, fault):
             kind = fault.kind if process.time in fault.scans else None
             set_fault(fake, kind, fault.victim)
             if kind == "retune":
-                await station.retune(Tuning.parse(unit.retuned()), "tester")
+                await runtime.retune(Tuning.parse(unit.retuned()), "tester")
             if kind == "late scan" and process.time == fault.scans[0]:
                 freeze_process(1.2)
             await sleep(process.time + 0.5 - now())

@@ -13,7 +13,7 @@ import pytest
 
 from loopwright.adapters import Quality
 from loopwright.config import InputError, Refusal
-from loopwright.runtime import unit as station_module
+from loopwright.runtime import unit as unit_module
 from loopwright.runtime.logs import logging_to
 from support.fake_unit import simulated
 from support.simulated_time import freeze_process
@@ -55,7 +55,7 @@ def resident_megabytes():
 @pytest.mark.parametrize("scans", [6000, pytest.param(1_000_000, marks=pytest.mark.soak)])
 @simulated
 async def test_memory_is_flat_under_random_faults(unit, monkeypatch, scans):
-    monkeypatch.setattr(station_module, "CHECKPOINT", 60.0)  # the disk's time is real
+    monkeypatch.setattr(unit_module, "CHECKPOINT", 60.0)  # the disk's time is real
     unit.use_watchdog(echo="echo")
     unit.add_tags("feed")
     unit.memory.update(permit=1, active=1)
@@ -65,9 +65,9 @@ async def test_memory_is_flat_under_random_faults(unit, monkeypatch, scans):
     unit.site["loops"]["a"] |= {"rate": 2.0, "alarms": {"high": 55, "deviation": 20}}
     chance, marks, moves = random.Random(4), [], 0
 
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         for share in (0.25, 1.0):
-            while station.pace.scans < share * scans:
+            while runtime.statistics.scans < share * scans:
                 await upset(unit, chance)
                 await sleep(chance.uniform(2, 20))  # a frozen process shows nothing until it has scanned
                 unit.assert_auto_means_outputs_arrive(within=6)
@@ -77,8 +77,8 @@ async def test_memory_is_flat_under_random_faults(unit, monkeypatch, scans):
                 unit.plc.writes, unit.dcs.writes = [], []
             gc.collect()
             marks.append((sys.getallocatedblocks(), resident_megabytes()))
-    print(f"{station.pace.scans} scans, {moves} outputs; (blocks, MB) at a quarter and at the end: {marks}")
+    print(f"{runtime.statistics.scans} scans, {moves} outputs; (blocks, MB) at 25 and 100 %: {marks}")
     assert moves > scans / 4
-    assert not [alarm for alarm in station.alarms.listed if alarm.kind == "history"]
-    assert station.historian.path.stat().st_size > 10 * scans
+    assert not [alarm for alarm in runtime.alarms.listed if alarm.kind == "history"]
+    assert runtime.historian.path.stat().st_size > 10 * scans
     assert marks[1][0] - marks[0][0] < 2000  # one object kept a scan would be 4,500 at the least

@@ -3,7 +3,7 @@
 import asyncio
 from itertools import count
 
-from loopwright.runtime.standby.etcd import Entry, EtcdError, NoRoom
+from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom
 from support.fake_unit import now
 
 
@@ -33,12 +33,12 @@ class FakeCluster:
         self.expire()
         if self.full:
             raise NoRoom("database space exceeded")
-        if any(self.keys.get(key, Entry(b"", 0, 0)).revision != each for key, each in expected.items()):
+        if any(self.keys.get(key, KeyValue(b"", 0, 0)).revision != each for key, each in expected.items()):
             return None
         if any(put.lease and put.lease not in self.leases for put in puts):
             raise EtcdError("requested lease not found")
         revision = len(self.log) + 1
-        return self.change({key: value and Entry(value, revision, lease) for key, value, lease in puts})
+        return self.change({key: value and KeyValue(value, revision, lease) for key, value, lease in puts})
 
     def change(self, changed):
         self.log.append(changed)

@@ -14,7 +14,7 @@ from loopwright.config import load_unit
 from loopwright.runtime.control import Command
 from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.status import loop_status
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from support.simulated_time import run_simulated
 
 WATCHDOG = {"kind": "watchdog", "heartbeat": "beat", "ready": "ready", "permit": "permit", "active": "active"}
@@ -144,35 +144,37 @@ class FakeUnit:
         def open_device(settings, tags, timeout):
             return FakeDevice(getattr(self, settings.endpoint.rpartition("/")[2]), tags, timeout)
 
-        async def vet(unit):
+        async def preflight(unit):
             if objection := self.objection(unit):
                 raise objection
 
         self.save()
-        return await Station.open(load_unit(self.path), RunOptions(open_device=open_device, **options), vet)
+        return await UnitRuntime.open(
+            load_unit(self.path), RunOptions(open_device=open_device, **options), preflight
+        )
 
     @asynccontextmanager
     async def running(self, *, killed=False, **options):
         """Starts halfway between two scans, after the first. With `killed`, it ends with no farewell."""
-        self.station = await self.open(**options)
+        self.runtime = await self.open(**options)
         try:
             async with asyncio.TaskGroup() as tasks:
-                task = tasks.create_task(self.station.run())
-                await asyncio.sleep(self.station.filed.site.period / 2)
-                yield self.station
-                task.cancel() if killed else self.station.stop()
+                task = tasks.create_task(self.runtime.run())
+                await asyncio.sleep(self.runtime.filed.site.period / 2)
+                yield self.runtime
+                task.cancel() if killed else self.runtime.stop()
         finally:
-            self.station.close()
+            self.runtime.close()
 
     async def command(self, loop, **changes):
-        return await self.station.desk.command(loop, Command(**changes), "tester")
+        return await self.runtime.commands.command(loop, Command(**changes), "tester")
 
     def loop(self, name):
-        return loop_status(self.station.scanner)[name]
+        return loop_status(self.runtime.scanner)[name]
 
     def assert_auto_means_outputs_arrive(self, within=5.0):
         """By the devices' own records of writes. Loops here never skip a write on purpose."""
-        loops = loop_status(self.station.scanner)
+        loops = loop_status(self.runtime.scanner)
         for gains in self.tuning["loops"]:
             if loops[gains["pv"]]["mode"] == "auto" and not gains.get("cascade"):
                 plc = getattr(self, self.site["tags"][gains["mv"]]["device"])
@@ -180,8 +182,8 @@ class FakeUnit:
 
     @property
     def modes(self):
-        return [loop["mode"] for loop in loop_status(self.station.scanner).values()]
+        return [loop["mode"] for loop in loop_status(self.runtime.scanner).values()]
 
     @property
     def alarms(self):
-        return {(alarm.kind, alarm.subject): alarm.message for alarm in self.station.alarms.standing}
+        return {(alarm.kind, alarm.subject): alarm.message for alarm in self.runtime.alarms.standing}

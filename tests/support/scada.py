@@ -28,10 +28,10 @@ def with_server(unit, **keys):
 
 @asynccontextmanager
 async def published(unit):
-    async with unit.running() as station:
-        task = asyncio.create_task(publish([station]))
+    async with unit.running() as runtime:
+        task = asyncio.create_task(publish([runtime]))
         try:
-            yield station
+            yield runtime
         finally:
             task.cancel()
             await asyncio.wait([task])

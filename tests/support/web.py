@@ -10,14 +10,14 @@ from loopwright.runtime.web import make_app, open_listeners
 from support.peers import free_port
 
 
-def client_of(*stations, tokens=("secret",)):
-    transport = httpx.ASGITransport(make_app(stations, tokens))
+def client_of(*runtimes, tokens=("secret",)):
+    transport = httpx.ASGITransport(make_app(runtimes, tokens))
     return httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1", headers=bearer(tokens[0]))
 
 
 @asynccontextmanager
 async def serving(unit, **options):
-    async with unit.running(**options) as station, client_of(station) as client:
+    async with unit.running(**options) as runtime, client_of(runtime) as client:
         yield client
 
 
@@ -26,10 +26,10 @@ async def listening(unit, options=None, **api):
     """On a real loopback socket, in real time. Yields the unit's [api] and its listener."""
     unit.site |= {"period": "100ms", "api": {"listen": f"127.0.0.1:{free_port()}", **api}}
     with ExitStack() as cleanup:
-        async with unit.running(**options or {}) as station, asyncio.TaskGroup() as tasks:
-            ((listener, bound),) = open_listeners([station], cleanup).items()
+        async with unit.running(**options or {}) as runtime, asyncio.TaskGroup() as tasks:
+            ((listener, bound),) = open_listeners([runtime], cleanup).items()
             tasks.create_task(listener.serve([bound]))
-            yield station.filed.site.api, listener
+            yield runtime.filed.site.api, listener
             listener.should_exit = True
 
 

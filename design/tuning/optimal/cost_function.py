@@ -11,9 +11,9 @@ from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.tuning.optimal.closed import KS, MS, MT, Closed
 from loopwright.design.tuning.optimal.gridwise import stacked
-from loopwright.design.tuning.optimal.law import Law
+from loopwright.design.tuning.optimal.law import GainBasis
 from loopwright.design.tuning.optimal.objective import Cost
-from loopwright.design.tuning.optimal.problem import Case, Problem
+from loopwright.design.tuning.optimal.problem import Case, TuningProblem
 
 _LOWEST_S = 0.3  # at the grid's lowest frequency, so that no pole can creep to the origin
 _HIGHEST_T = 0.4  # at its highest, so that the gain of a loop with no lag still falls below 1
@@ -34,7 +34,7 @@ class Bank:
         return Closed(self.plants, part, noise, len(self.limits))
 
 
-class Landscape:
+class CostFunction:
     """`margins` are factors on the limits. The first bank begins with the operating points.
 
     `subsets` are cases to take in place of the problem's own with loops in manual.
@@ -42,8 +42,8 @@ class Landscape:
 
     def __init__(
         self,
-        problem: Problem,
-        law: Law,
+        problem: TuningProblem,
+        law: GainBasis,
         omega: Real,
         margins: Real | float = 1.0,
         subsets: Sequence[Case] = (),

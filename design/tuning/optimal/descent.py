@@ -13,7 +13,7 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Real
 from loopwright.design.tuning.optimal.law import KI
-from loopwright.design.tuning.optimal.point import Point, Watches
+from loopwright.design.tuning.optimal.point import Evaluation, Watches
 
 _REACH = 30.0  # how far one grid is trusted, in changes of S
 OUTGROWN = 0.6  # the strain at which a grid is too coarse for the peaks
@@ -25,13 +25,15 @@ _MOST_STEPS, _MOST_CUTS, _MOST_IDLE, _MOST_CORNERS = 40, 8, 4, 6
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    point: Point
+    point: Evaluation
     pull: Real  # the gradient of the cost along the limits, over every gain
     finished: bool
     curvature: Real | None  # over the free gains, where what was learnt still holds
 
 
-def descend(start: Point, price: float, tolerance: float, floor: Real, learnt: Real | None = None) -> Descent:
+def descend(
+    start: Evaluation, price: float, tolerance: float, floor: Real, learnt: Real | None = None
+) -> Descent:
     """Lower the cost plus `price` times the excess, until a step promises less than `tolerance`.
 
     `floor` is the least size of each paired gain, and `learnt` the curvature from a descent that ended here.
@@ -71,7 +73,7 @@ def descend(start: Point, price: float, tolerance: float, floor: Real, learnt: R
     return Descent(point, pull, finished, None if far else curvature / units)
 
 
-def _restored(space: "_Space", point: Point, price: float) -> Point:
+def _restored(space: "_Space", point: Evaluation, price: float) -> Evaluation:
     """The shortest way back from just outside the limits, where the IAE's corners can stall a search."""
     for _ in range(3):
         if not 1e-5 < point.excess < 0.01:
@@ -90,8 +92,8 @@ def _merit(cost: float, excess: float, weight: float) -> float:
 
 
 def _stepped(
-    space: "_Space", point: Point, model: "_Quadratic", step: Real, excess: float, weight: float
-) -> Point | None:
+    space: "_Space", point: Evaluation, model: "_Quadratic", step: Real, excess: float, weight: float
+) -> Evaluation | None:
     """A better point that is still stable, if there is one along the step.
 
     Where a step breaks a limit that the model thought safe, the limit's tangent there joins the model. That
@@ -124,7 +126,7 @@ def _stepped(
 class _Space:
     """The free gains as a vector, in units that each change S by about 1."""
 
-    def __init__(self, start: Point, floor: Real) -> None:
+    def __init__(self, start: Evaluation, floor: Real) -> None:
         law, metric = start.land.law, start.metric()
         self.free, self.unit = law.free, 1 / np.sqrt(np.diag(metric))
         self.curvature = metric * np.outer(self.unit, self.unit) + 1e-4 * np.eye(len(metric))
@@ -132,16 +134,16 @@ class _Space:
         self.is_integral = law.indices[0] == KI
         self.signs, self.floor = law.signs[self.free], floor[self.free] / self.unit
 
-    def position(self, point: Point) -> Real:
+    def position(self, point: Evaluation) -> Real:
         return np.asarray(point.gains[self.free] / self.unit)
 
     def slope(self, gradient: Real) -> Real:
         return np.asarray(gradient[self.free] * self.unit)
 
-    def constraints(self, point: Point, watches: Watches) -> tuple[Real, Real]:
+    def constraints(self, point: Evaluation, watches: Watches) -> tuple[Real, Real]:
         return watches.excesses, point.slopes(watches) * self.unit
 
-    def walls(self, point: Point) -> tuple[Real, Real]:
+    def walls(self, point: Evaluation) -> tuple[Real, Real]:
         """What keeps the paired gains' signs, and the room left to each.
 
         From outside the limits, a tangent points at no gain at all, and a loop that got there would stay.
@@ -150,11 +152,11 @@ class _Space:
         kept = np.where(self.is_integral | (point.excess > _SLACK), _LEAST_KEPT * sizes, 0.0)
         return -np.diag(self.signs)[paired], (sizes - np.maximum(kept, self.floor))[paired]
 
-    def moved(self, point: Point, step: Real) -> Point:
+    def moved(self, point: Evaluation, step: Real) -> Evaluation:
         gains, position = point.gains.copy(), self.position(point) + step
         at_wall = (self.signs != 0) & (self.signs * position < self.floor + 1e-9)
         gains[self.free] = np.where(at_wall, self.signs * self.floor, position) * self.unit
-        return Point(point.land, gains)
+        return Evaluation(point.land, gains)
 
 
 class _Quadratic:

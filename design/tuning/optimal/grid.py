@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Complex, Real
-from loopwright.design.tuning.optimal.cost_function import Landscape
+from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.gridwise import heights, unstacked
-from loopwright.design.tuning.optimal.law import Law, response
-from loopwright.design.tuning.optimal.point import Point
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.law import GainBasis, response
+from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.problem import TuningProblem
 
 _PER_DECADE = 22
 _TURN = 0.6  # radians of a dead time that matters, between neighbours
@@ -17,10 +17,10 @@ _SETTLED = 2e-3  # S at the lowest frequency
 _SPLIT = 6
 
 
-def frequencies(problem: Problem, law: Law, gains: Real) -> Real:
+def frequencies(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
     """Dense where S is high in any case, where a dead time that matters turns, and at resonances."""
     omega = _band(problem, law, gains)
-    probe = Point(Landscape(problem, law, omega), gains)
+    probe = Evaluation(CostFunction(problem, law, omega), gains)
     base = _PER_DECADE / np.log(10)
     share = np.abs(probe.whole.plant) * np.abs(probe.whole.controller).sum(axis=1)
     delays = np.stack([case.model.delays[1] for case in problem.cases if case.is_whole], axis=-1)
@@ -49,7 +49,7 @@ def _distinct(omega: Real) -> Real:
     return np.asarray(omega[np.append(True, np.diff(np.log(omega)) > 1e-4)])
 
 
-def _band(problem: Problem, law: Law, gains: Real) -> Real:
+def _band(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
     """From where S has died away on every plant, to where the loop has, or to the Nyquist frequency."""
     period = problem.paired.period
     times = np.concatenate([model.time_constants for model in problem.models])
@@ -80,7 +80,7 @@ def _sensitivity(plant: Complex, controller: Complex) -> Complex:
     return np.asarray(np.linalg.inv(np.eye(plant.shape[-1]) + plant @ controller))
 
 
-def _resonances(problem: Problem) -> Real:
+def _resonances(problem: TuningProblem) -> Real:
     poles = np.unique(np.concatenate([case.model.plant.poles for case in problem.cases]))
     poles = poles[poles.imag > 5 * np.abs(poles.real)]
     centres = poles.imag

@@ -17,7 +17,7 @@ KP, KI, KD = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class GainBasis:
     """Which gains may be used, and what each does."""
 
     paired: Paired

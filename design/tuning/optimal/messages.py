@@ -10,7 +10,7 @@ from loopwright.design.pairing.cautions import listed
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.law import KI, KP
 from loopwright.design.tuning.optimal.objective import load_names
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution
 from loopwright.design.tuning.optimal.starts import lacks_integrity, unsure_signs
 from loopwright.design.tuning.task import Task
@@ -23,7 +23,7 @@ _RETEST = (
 )
 
 
-def notes(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
+def notes(task: Task, problem: TuningProblem, solution: Solution) -> Iterator[str]:
     loads = f"load IAE (steps in {listed(load_names(problem.paired))})"
     aim = {
         "balanced": f"product of set-point IAE and {loads}",
@@ -48,7 +48,7 @@ def notes(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
         yield "--ignore-uncertainty designs without the file's [uncertainty]"
 
 
-def warnings(task: Task, problem: Problem, solution: Solution) -> Iterator[str]:
+def warnings(task: Task, problem: TuningProblem, solution: Solution) -> Iterator[str]:
     peaks, limits = solution.peaks, {"ms": problem.ms, "mt": problem.mt}
     broken = [
         f"{name} is {peaks[name]:.3g}, above {limit:g}"
@@ -97,7 +97,7 @@ def pairings(sketches: Sequence[Solution], best: Solution) -> str:
     return f"{len(sketches)} pairings were tuned with decentralized {form}: {others}"
 
 
-def out_of_reach(task: Task, problem: Problem, nearest: Solution) -> str:
+def out_of_reach(task: Task, problem: TuningProblem, nearest: Solution) -> str:
     stated = {name: limit for name, limit in vars(task.limits).items() if limit and limit < math.inf}
     peaks = {name: nearest.peaks[name] * (limit if name == "ks" else 1) for name, limit in stated.items()}
     flags = _flags({name: max(peak, stated[name] / 1.001) for name, peak in peaks.items()}, tuple(stated))
@@ -107,7 +107,7 @@ def out_of_reach(task: Task, problem: Problem, nearest: Solution) -> str:
     )
 
 
-def no_start(task: Task, problem: Problem) -> str:
+def no_start(task: Task, problem: TuningProblem) -> str:
     if unsure := unsure_signs(problem, paired_only=True):
         return f"{_unknown(unsure)}, so its loop might push the wrong way. {_RETEST}"
     kept = ", with any loops in manual" if problem.keeps_integrity and len(problem.paired) > 1 else ""
@@ -132,7 +132,7 @@ def no_start(task: Task, problem: Problem) -> str:
     return f"{failure}; try {', or '.join(advice or ['another --method'])}"
 
 
-def passed_over(leader: Problem, *, was_tuned: bool) -> str:
+def passed_over(leader: TuningProblem, *, was_tuned: bool) -> str:
     fared = "did worse in closed loop" if was_tuned else "gave no stable tuning"
     if unsure := unsure_signs(leader, paired_only=True):
         fared = f"is unsafe: {_unknown(unsure)}"
@@ -146,11 +146,11 @@ def _unknown(unsure: Mapping[tuple[str, str], float]) -> str:
     return f"the plant file's [uncertainty] leaves the sign of the gain {gains} unknown"
 
 
-def _turns_singular(problem: Problem) -> bool:
+def _turns_singular(problem: TuningProblem) -> bool:
     return len({np.linalg.slogdet(steady_gain(case.model.plant)).sign for case in problem.cases}) > 1
 
 
-def _reversal(problem: Problem) -> str | None:
+def _reversal(problem: TuningProblem) -> str | None:
     first, *others = (np.sign(np.diag(point.matrix.gain)) for point in problem.points)
     for number, signs in enumerate(others, 2):
         for n in np.flatnonzero(signs != first):
@@ -169,12 +169,12 @@ def _flags(peaks: Mapping[str, float], names: Sequence[str] = ("ms", "mt")) -> s
     return " ".join(f"--max-{name} {rounded_up(peaks[name]):g}" for name in names)
 
 
-def _uses_file(task: Task, problem: Problem) -> bool:
+def _uses_file(task: Task, problem: TuningProblem) -> bool:
     stated = any(point.plant.uncertainty for point in problem.points)
     return stated and bool(problem.errors) and not task.ignore_uncertainty
 
 
-def _scope(task: Task, problem: Problem) -> str:
+def _scope(task: Task, problem: TuningProblem) -> str:
     sizes = {"gain": task.gain_error, "lag": task.lag_error, "delay": task.delay_error}
     parts = [f"{name} ±{100 * size:g}%" for name, size in sizes.items() if size]
     parts += ["the plant file's [uncertainty]"] * _uses_file(task, problem)
@@ -182,7 +182,7 @@ def _scope(task: Task, problem: Problem) -> str:
     return f" over {listed(parts)}" if parts else ""
 
 
-def _remedies(task: Task, problem: Problem, solution: Solution) -> str:
+def _remedies(task: Task, problem: TuningProblem, solution: Solution) -> str:
     paired, advice = problem.paired, []
     if not solution.law.terms.all():
         advice.append("--structure full")
@@ -194,7 +194,7 @@ def _remedies(task: Task, problem: Problem, solution: Solution) -> str:
     return ", or ".join(advice or ["another --pairing"])
 
 
-def _response_times(problem: Problem, solution: Solution) -> Real:
+def _response_times(problem: TuningProblem, solution: Solution) -> Real:
     """For each loop, 1/ω where it first leaves half of an error."""
     paired = problem.paired
     controller, plant = paired.closed(solution.law.written(solution.gains))(1j * paired.omega)
@@ -202,7 +202,7 @@ def _response_times(problem: Problem, solution: Solution) -> Real:
     return np.asarray(1 / paired.omega[np.where((left > 0.5).any(axis=0), (left > 0.5).argmax(axis=0), -1)])
 
 
-def _sluggish(problem: Problem, responses: Real) -> list[str]:
+def _sluggish(problem: TuningProblem, responses: Real) -> list[str]:
     """The loops whose error takes far longer to go than their own lags and dead time explain."""
     paired = problem.paired
     elements = [paired.element(n, n) for n in range(len(paired))]
@@ -210,7 +210,7 @@ def _sluggish(problem: Problem, responses: Real) -> list[str]:
     return [f'"{pv}"' for pv, slow in zip(paired.pvs, responses > _SLUGGISH * own, strict=True) if slow]
 
 
-def _lingering(problem: Problem, solution: Solution, responses: Real) -> list[str]:
+def _lingering(problem: TuningProblem, solution: Solution, responses: Real) -> list[str]:
     """With cross terms, all that acts on a pv counts."""
     kp, ki = np.linalg.norm(solution.gains[[KP, KI]], axis=1)
     return [

@@ -17,8 +17,8 @@ from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.linear.sampling import SampledMatrix
 from loopwright.design.tuning.optimal.gridwise import product, stacked
-from loopwright.design.tuning.optimal.law import KD, KI, Law
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.law import KD, KI, GainBasis
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import Paired
 
 _TIMES_PER_DECADE = 28
@@ -37,7 +37,7 @@ class Appraisal(NamedTuple):
 class Cost:
     """The objective at one operating point."""
 
-    def __init__(self, problem: Problem, point: Paired, law: Law, omega: Real) -> None:
+    def __init__(self, problem: TuningProblem, point: Paired, law: GainBasis, omega: Real) -> None:
         self.basis, self.step = law.basis(omega), 1 / law.rate(omega)
         scaling = problem.paired.mv_scales / problem.paired.pv_scales[:, None]
         self.steady = point.matrix.gain * (point.matrix.integrators == 0) * scaling

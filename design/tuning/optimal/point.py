@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Complex, Mask, Real, batches
 from loopwright.design.tuning.optimal.closed import Closed
-from loopwright.design.tuning.optimal.cost_function import Landscape
+from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.gridwise import heights, product, unstacked
 from loopwright.design.tuning.optimal.law import response
 from loopwright.design.tuning.optimal.objective import Appraisal
@@ -33,8 +33,8 @@ class Watches(NamedTuple):
         return Watches(self.places[chosen], self.excesses[chosen], self.before[chosen], self.after[chosen])
 
 
-class Point:
-    def __init__(self, land: Landscape, gains: Real) -> None:
+class Evaluation:
+    def __init__(self, land: CostFunction, gains: Real) -> None:
         self.land, self.gains = land, gains
         self.controller = response(land.basis, gains)
         self.whole = land.banks[0].closed(self.controller, land.problem.noise)
@@ -44,7 +44,7 @@ class Point:
         others = (bank.closed(self.controller, self.land.problem.noise) for bank in self.land.banks[1:])
         return [self.whole, *others]
 
-    def strain(self, stable: "Point") -> float:
+    def strain(self, stable: "Evaluation") -> float:
         """Below 1 only if each det(I + GC) winds as at a stable point. Near 1, the grid is outgrown."""
         ratio = self.directions * stable.directions.conj()
         start, turns = np.angle(ratio[:, 0]), np.angle(ratio[:, 1:] * ratio[:, :-1].conj())

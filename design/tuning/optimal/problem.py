@@ -34,7 +34,7 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class TuningProblem:
     """`cases` begins with the operating points, and grows as the search finds more that need watching."""
 
     points: Sequence[Paired]  # one pairing, on each plant

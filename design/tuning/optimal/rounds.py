@@ -6,13 +6,13 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Real
 from loopwright.design.tuning.optimal.closed import MS
-from loopwright.design.tuning.optimal.cost_function import Landscape
+from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.descent import OUTGROWN, Descent, descend
 from loopwright.design.tuning.optimal.grid import frequencies, sharpened
 from loopwright.design.tuning.optimal.gridwise import heights
-from loopwright.design.tuning.optimal.law import KI, Law
-from loopwright.design.tuning.optimal.point import Point
-from loopwright.design.tuning.optimal.problem import Case, Problem
+from loopwright.design.tuning.optimal.law import KI, GainBasis
+from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.problem import Case, TuningProblem
 from loopwright.design.tuning.optimal.starts import response_times
 
 ROUGH = 1e-3
@@ -25,8 +25,8 @@ _RETREATS = (0.6, 0.3, 0.1)  # the share of a failed round's way that is kept
 class Search:
     """A `guarded` one asks the verifier after each round, so from stable gains it ends at stable gains."""
 
-    problem: Problem
-    law: Law
+    problem: TuningProblem
+    law: GainBasis
     price: float
     tolerance: float
     guarded: bool
@@ -48,20 +48,20 @@ class Search:
             gains, learnt = found.point.gains, found.curvature
         return found
 
-    def _start(self, gains: Real) -> Point:
+    def _start(self, gains: Real) -> Evaluation:
         start = self._on(frequencies(self.problem, self.law, gains), gains)
         if self.tolerance < ROUGH and len(summits := start.summits()):
             return self._on(sharpened(start.land.omega, summits), gains)
         return start
 
-    def _on(self, omega: Real, gains: Real) -> Point:
+    def _on(self, omega: Real, gains: Real) -> Evaluation:
         """A subset that is already too slow may be so by nature, and only must not get slower."""
-        point = Point(Landscape(self.problem, self.law, omega, self.margins), gains)
+        point = Evaluation(CostFunction(self.problem, self.law, omega, self.margins), gains)
         for bank, closed in zip(point.land.banks[1:], point.closed[1:], strict=True):
             bank.limits[MS, :, 0] = np.maximum(bank.limits[MS, :, 0], heights(closed.sensitivity[..., 0]))
         return point
 
-    def _is_over(self, start: Point, found: Descent) -> bool:
+    def _is_over(self, start: Evaluation, found: Descent) -> bool:
         gained = start.cost - found.point.cost + self.price * (start.excess - found.point.excess)
         if not found.finished:
             return gained < min(0.01, 100 * self.tolerance) and found.point.strain(start) <= OUTGROWN
@@ -69,7 +69,7 @@ class Search:
             return gained < 0.01
         return gained < 0.3 or not (self.law.cross_count or found.point.excess > ROUGH)
 
-    def _holds(self, point: Point) -> bool:
+    def _holds(self, point: Evaluation) -> bool:
         """A subset of the loops that proves unstable, or nearly so, is watched from then on."""
         cases = self.problem.cases
         unstable = self.problem.unstable_case(self.law.written(point.gains))
@@ -77,19 +77,21 @@ class Search:
         cases.extend(case for case in dict.fromkeys([unstable, *fragile]) if case and case not in cases)
         return not (unstable or fragile)
 
-    def _fragile(self, point: Point) -> list[Case]:
+    def _fragile(self, point: Evaluation) -> list[Case]:
         if not (unwatched := self.problem.unwatched_subsets()):
             return []
-        probe = Point(Landscape(self.problem, self.law, point.land.omega, subsets=unwatched), point.gains)
+        probe = Evaluation(
+            CostFunction(self.problem, self.law, point.land.omega, subsets=unwatched), point.gains
+        )
         cases = [case for bank in probe.land.banks[1:] for case in bank.cases]
         excesses = np.concatenate([each[MS].max(axis=1) for each in probe.excesses[1:]])
         return [cases[n] for n in np.argsort(-excesses)[:_MOST_ADDED] if excesses[n] > _FRAGILE]
 
-    def _retreat(self, start: Point, failed: Point) -> Point:
+    def _retreat(self, start: Evaluation, failed: Evaluation) -> Evaluation:
         """Part of the way from stable gains to unstable ones, well short of the boundary."""
         start = self._on(start.land.omega, start.gains)
         for share in _RETREATS:
-            between = Point(start.land, start.gains + share * (failed.gains - start.gains))
+            between = Evaluation(start.land, start.gains + share * (failed.gains - start.gains))
             calm = between.strain(start) < OUTGROWN and between.excess < start.excess + 0.5
             if calm and self._holds(between):
                 return between

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from loopwright.design.tuning.optimal.objective import load_names
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution
 from loopwright.design.tuning.paired import drafted
 from loopwright.design.tuning.task import TradeOff
 from loopwright.design.verification.step_responses import stable_responses
 
 
-def trade_off(problem: Problem, curve: Sequence[Solution], chosen: Solution) -> tuple[TradeOff, ...]:
+def trade_off(problem: TuningProblem, curve: Sequence[Solution], chosen: Solution) -> tuple[TradeOff, ...]:
     paired, rows = problem.paired, []
     before = np.eye(len(paired), dtype=bool)
     for each in curve:

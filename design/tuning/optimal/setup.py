@@ -14,7 +14,7 @@ from loopwright.design.linear.frequencies import phase_crossover
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.errors import Errors
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import Paired
 from loopwright.design.tuning.task import Task
 
@@ -49,7 +49,7 @@ class Voice:
             self._progress(f"optimal, {self._stage}, round {self._rounds + 1}")
 
 
-def posed(task: Task, paired: Paired, voice: Voice) -> Problem:
+def posed(task: Task, paired: Paired, voice: Voice) -> TuningProblem:
     if task.derivative_filter == 0 and not paired.period and not task.limits.ks:
         raise Refusal(
             "--filter 0 lets noise through without limit; give a filter, a --period, or --max-ks inf"
@@ -62,7 +62,7 @@ def posed(task: Task, paired: Paired, voice: Voice) -> Problem:
     stated = task.gain_error or 0.0, task.lag_error or 0.0, task.delay_error or 0.0
     errors = [Errors.of(point, stated, not task.ignore_uncertainty, bool(task.alike)) for point in points]
     limits = task.limits
-    return Problem(
+    return TuningProblem(
         points,
         task.objective or "balanced",
         limits.ms or DEFAULT_MS,

@@ -10,9 +10,9 @@ from loopwright.design.linear.matrices import Real
 from loopwright.design.tuning.optimal.closed import Closed
 from loopwright.design.tuning.optimal.descent import Descent
 from loopwright.design.tuning.optimal.gridwise import heights, stacked, unstacked
-from loopwright.design.tuning.optimal.law import Law
-from loopwright.design.tuning.optimal.point import Point
-from loopwright.design.tuning.optimal.problem import Case, Problem
+from loopwright.design.tuning.optimal.law import GainBasis
+from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.problem import Case, TuningProblem
 from loopwright.design.tuning.optimal.rounds import ROUGH, Search
 from loopwright.design.tuning.optimal.starts import first_stable, starts
 from loopwright.design.tuning.paired import drafted
@@ -31,7 +31,7 @@ _MOST_SPARE = 2e-3
 class Solution:
     """`peaks` are the verifier's, at their worst over the plants; ks is over the noise allowed."""
 
-    law: Law
+    law: GainBasis
     gains: Real
     cost: float  # its logarithm
     excess: float
@@ -48,13 +48,13 @@ class Solution:
         return self.excess > 0, self.merit
 
 
-def sketched(problem: Problem, law: Law, gains: Real, price: float = HIGH_PRICE) -> Solution:
+def sketched(problem: TuningProblem, law: GainBasis, gains: Real, price: float = HIGH_PRICE) -> Solution:
     """A quick look at where a start leads. With no cross terms, only the grid vouches for its stability."""
     found = Search(problem, law, price, ROUGH, guarded=law.cross_count > 0)(gains)
     return _solution(found, found.point.excess, {})
 
 
-def cornered(problem: Problem, law: Law, gains: Real, price: float = HIGH_PRICE) -> Solution:
+def cornered(problem: TuningProblem, law: GainBasis, gains: Real, price: float = HIGH_PRICE) -> Solution:
     """Quick searches, each with the corners of the errors that broke the last."""
     search, learnt = Search(problem, law, price, 3 * ROUGH, guarded=True), None
     for _ in range(_MOST_CHECKS):
@@ -65,7 +65,7 @@ def cornered(problem: Problem, law: Law, gains: Real, price: float = HIGH_PRICE)
     return _solution(found, found.point.excess, {})
 
 
-def solved(problem: Problem, law: Law, gains: Real, price: float = HIGH_PRICE) -> Solution:
+def solved(problem: TuningProblem, law: GainBasis, gains: Real, price: float = HIGH_PRICE) -> Solution:
     """Stable in every case, by the verifier. `excess` is 0 only if it finds the limits to hold."""
     tolerance = float(np.clip(_FINEST * (law.free.sum() / _FEW_GAINS) ** 2, _FINEST, _COARSEST))
     spare = 4 * tolerance  # for the grid, and for rounding the gains
@@ -102,7 +102,7 @@ def _solution(found: Descent, excess: float, peaks: dict[str, float]) -> Solutio
     return Solution(point.land.law, point.gains, point.cost, excess, promise, peaks)
 
 
-def _stable_near(problem: Problem, law: Law, gains: Real) -> Real:
+def _stable_near(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
     """These gains if they are stable in every case; or else gentler ones."""
     gentler = [*(share * gains for share in (1, 0.7, 0.4, 0.15)), 0.2 * gains * np.eye(len(problem.paired))]
     for found in first_stable(problem, law, gentler):
@@ -116,7 +116,7 @@ class NoStableStart(Refusal):
     """No gains were found that are stable in every case."""
 
 
-def _watch_more(problem: Problem, point: Point) -> bool:
+def _watch_more(problem: TuningProblem, point: Evaluation) -> bool:
     """Add the corners of the errors that break these gains."""
     land, paired, before = point.land, problem.paired, len(problem.cases)
     terms = drafted(paired, land.law.written(point.gains)).terms
@@ -135,7 +135,7 @@ def _watch_more(problem: Problem, point: Point) -> bool:
     return len(problem.cases) > before
 
 
-def _verified_peaks(problem: Problem, law: Law, gains: Real) -> dict[str, float]:
+def _verified_peaks(problem: TuningProblem, law: GainBasis, gains: Real) -> dict[str, float]:
     paired = problem.paired
     terms = drafted(paired, law.written(gains)).terms
     peaks = np.zeros(3)

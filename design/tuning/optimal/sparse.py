@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.config import Refusal
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution, sketched, solved
 from loopwright.design.tuning.optimal.starts import decoupled_start
 
@@ -15,13 +15,13 @@ _WORTH = 0.1  # a term must save this share of one loop's part of the cost
 _MOST_LOOPS_TRIED = 4
 
 
-def full(problem: Problem, start: Solution) -> Solution:
+def full(problem: TuningProblem, start: Solution) -> Solution:
     law = replace(start.law, terms=np.ones_like(start.law.terms))
     sketches = [sketched(problem, law, gains) for gains in (start.gains, *decoupled_start(problem, law))]
     return _no_worse(problem, min(sketches, key=lambda each: each.merit), start)
 
 
-def growth(problem: Problem, solution: Solution, most: int | None) -> Iterator[Solution]:
+def growth(problem: TuningProblem, solution: Solution, most: int | None) -> Iterator[Solution]:
     """From decentralized to full; for many loops, only to `most` cross terms, or two for each loop."""
     size = len(problem.paired)
     every = size * (size - 1)
@@ -41,7 +41,7 @@ def best_buy(curve: list[Solution], most: int | None) -> Solution:
     return min(allowed, key=lambda each: (each.excess > 0, each.merit + price * each.law.cross_count))
 
 
-def _grown(problem: Problem, solution: Solution, count: int) -> Solution:
+def _grown(problem: TuningProblem, solution: Solution, count: int) -> Solution:
     """The gradient names the likeliest terms. On a small plant, the leading ones are each tried."""
     law = solution.law
     unused = np.flatnonzero(~law.terms)
@@ -62,7 +62,7 @@ def _grown(problem: Problem, solution: Solution, count: int) -> Solution:
     return _no_worse(problem, min(sketches, key=lambda each: each.merit), solution)
 
 
-def _no_worse(problem: Problem, sketch: Solution, before: Solution) -> Solution:
+def _no_worse(problem: TuningProblem, sketch: Solution, before: Solution) -> Solution:
     """More terms can always do what fewer did."""
     kept = replace(before, law=sketch.law)
     try:

@@ -7,15 +7,15 @@ import numpy as np
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.pairing.ranking import Pairings
-from loopwright.design.tuning.optimal.law import KI, KP, Law
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.law import KI, KP, GainBasis
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import Paired
 
 _SLOWINGS = 3 * 4.0 ** np.arange(5)
 _MOST_LOOPS_STAGGERED = 6
 
 
-def starts(problem: Problem, law: Law) -> Iterator[Real]:
+def starts(problem: TuningProblem, law: GainBasis) -> Iterator[Real]:
     """Optima differ in which loops are fast, so the starts do."""
     paired = problem.paired
     if unsure_signs(problem, paired_only=True) or (problem.keeps_integrity and lacks_integrity(paired)):
@@ -32,7 +32,7 @@ def starts(problem: Problem, law: Law) -> Iterator[Real]:
         yield from first_stable(problem, law, (_simc(paired, times * slowing) for slowing in _SLOWINGS))
 
 
-def decoupled_start(problem: Problem, law: Law) -> Iterator[Real]:
+def decoupled_start(problem: TuningProblem, law: GainBasis) -> Iterator[Real]:
     """The same loops behind the inverse of the steady gain."""
     paired = problem.paired
     gain = steady_gain(paired.matrix) * paired.mv_scales / paired.pv_scales[:, None]
@@ -42,7 +42,7 @@ def decoupled_start(problem: Problem, law: Law) -> Iterator[Real]:
         yield from first_stable(problem, law, slowed)
 
 
-def first_stable(problem: Problem, law: Law, candidates: Iterable[Real]) -> Iterator[Real]:
+def first_stable(problem: TuningProblem, law: GainBasis, candidates: Iterable[Real]) -> Iterator[Real]:
     for gains in candidates:
         if problem.is_stable(law.written(gains)):
             yield gains
@@ -60,7 +60,7 @@ def response_times(paired: Paired) -> Real:
     )
 
 
-def unsure_signs(problem: Problem, *, paired_only: bool) -> dict[tuple[str, str], float]:
+def unsure_signs(problem: TuningProblem, *, paired_only: bool) -> dict[tuple[str, str], float]:
     """The mv and the pv of each element whose gain may be out by all of itself, with that error."""
     paired = problem.paired
     errors = np.max([np.zeros((len(paired),) * 2), *(each.sizes[0] for each in problem.errors)], axis=0)

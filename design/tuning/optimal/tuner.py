@@ -12,8 +12,8 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.tuning.optimal import messages, sparse
-from loopwright.design.tuning.optimal.law import KI, KP, Law
-from loopwright.design.tuning.optimal.problem import Problem
+from loopwright.design.tuning.optimal.law import KI, KP, GainBasis
+from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.scoring import trade_off
 from loopwright.design.tuning.optimal.setup import Voice, posed
 from loopwright.design.tuning.optimal.solving import (
@@ -63,7 +63,7 @@ def tune(task: Task) -> Proposal:
 
 
 class _Choice(NamedTuple):
-    problem: Problem
+    problem: TuningProblem
     sketch: Solution
     notes: list[str]
     warnings: list[str]
@@ -71,7 +71,7 @@ class _Choice(NamedTuple):
 
 def _best_pairing(task: Task, voice: Voice) -> _Choice:
     """Close rivals are always tuned; the others only while nothing meets the limits."""
-    found: list[tuple[Problem, Solution]] = []
+    found: list[tuple[TuningProblem, Solution]] = []
     first, to_beat = posed(task, task.paired, voice), np.inf
     for number, (paired, close) in enumerate(((task.paired, True), *task.rivals), 1):
         if found and not (_comparable(paired, found[0][0].paired) and (close or found[0][1].excess > 0.01)):
@@ -94,7 +94,7 @@ def _best_pairing(task: Task, voice: Voice) -> _Choice:
     return _Choice(problem, best, notes, warnings)
 
 
-def _as_asked(task: Task, problem: Problem, sketch: Solution) -> Solution:
+def _as_asked(task: Task, problem: TuningProblem, sketch: Solution) -> Solution:
     """Derivatives and errors can each favour another pairing."""
     if task.form == "pid":
         sketch = sketched(problem, _with_derivatives(task, sketch), sketch.gains)
@@ -105,9 +105,9 @@ def _comparable(first: Paired, second: Paired) -> bool:
     return set(first.pvs) == set(second.pvs)
 
 
-def _sketches(problem: Problem, to_beat: float) -> Iterator[Solution]:
+def _sketches(problem: TuningProblem, to_beat: float) -> Iterator[Solution]:
     """From one start after another, until two meet within the limits."""
-    law = Law(problem.paired, np.eye(len(problem.paired), dtype=bool))
+    law = GainBasis(problem.paired, np.eye(len(problem.paired), dtype=bool))
     least = np.inf
     for gains in starts(problem, law):
         yield (sketch := sketched(problem, law, gains))
@@ -118,7 +118,7 @@ def _sketches(problem: Problem, to_beat: float) -> Iterator[Solution]:
         least = min(least, sketch.cost if sketch.excess < 2e-3 else np.inf)
 
 
-def _with_derivatives(task: Task, sketch: Solution) -> Law:
+def _with_derivatives(task: Task, sketch: Solution) -> GainBasis:
     """A derivative's filter is a tenth of the time in which its loop responds under PI."""
     paired = sketch.law.paired
     if task.derivative_filter is not None:
@@ -130,7 +130,7 @@ def _with_derivatives(task: Task, sketch: Solution) -> Law:
     return replace(sketch.law, filters=0.1 * np.minimum(1 / crossover, 3 * response_times(paired)))
 
 
-def _within_limits(task: Task, problem: Problem, solution: Solution) -> Solution:
+def _within_limits(task: Task, problem: TuningProblem, solution: Solution) -> Solution:
     """Try harder. Then a default limit gives way, with a warning; a stated one never does."""
     problem.tell("the limits are hard to meet")
     nearest = solved(problem, solution.law, solution.gains, ANY_PRICE)
@@ -154,7 +154,7 @@ def _within_limits(task: Task, problem: Problem, solution: Solution) -> Solution
     raise Refusal(messages.out_of_reach(task, problem, nearest))
 
 
-def _refuse_runaway(problem: Problem, solution: Solution) -> None:
+def _refuse_runaway(problem: TuningProblem, solution: Solution) -> None:
     paired = problem.paired
     if np.isfinite(problem.noise).any() or paired.period:
         return

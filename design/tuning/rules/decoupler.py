@@ -12,7 +12,7 @@ import numpy as np
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.cautions import listed
-from loopwright.design.tuning.compensator import Shape, shape_of_ratio, steady_moves
+from loopwright.design.tuning.compensator import Compensator, shape_of_ratio, steady_moves
 from loopwright.design.tuning.paired import Paired
 from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
 from loopwright.design.tuning.task import Method, Proposal, Task
@@ -27,7 +27,7 @@ def tune(task: Task) -> Proposal:
     shapes, given_up = _shapes(paired, static) if kind == "dynamic" else ({}, [_ONLY_STEADY])
     terms = []
     for pv in range(len(paired)):
-        column = {mv: shapes.get((mv, pv), Shape()) for mv in range(len(paired)) if static[mv, pv]}
+        column = {mv: shapes.get((mv, pv), Compensator()) for mv in range(len(paired)) if static[mv, pv]}
         moves = np.transpose([static[mv, pv] * shape(1j * paired.omega) for mv, shape in column.items()])
         seen = (paired.response[:, pv, list(column)] * moves).sum(axis=1)
         sign = np.sign(paired.matrix.gain[pv, pv])
@@ -51,7 +51,7 @@ def _static(paired: Paired) -> Real:
     return static
 
 
-def _shapes(paired: Paired, static: Real) -> tuple[dict[tuple[int, int], Shape], list[str]]:
+def _shapes(paired: Paired, static: Real) -> tuple[dict[tuple[int, int], Compensator], list[str]]:
     shapes, losses = {}, defaultdict(list)
     for mv, pv in permutations(range(len(paired)), 2):
         if not paired.matrix.gain[mv, pv]:

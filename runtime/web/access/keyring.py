@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
-from loopwright.config.site.site import Contact
+from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import ADMIN, ROLES, Role, digest, load_tokens
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.threads import in_background
@@ -29,7 +29,7 @@ class Grant(NamedTuple):
 class Keyring:
     """Follows the token file while the unit runs. If that becomes unreadable, the last good one holds."""
 
-    def __init__(self, site: Contact, admin: str, alarms: AlarmBoard) -> None:
+    def __init__(self, site: SiteAccess, admin: str, alarms: AlarmBoard) -> None:
         self._unit, self._path, self._alarms = site.name, token_file(site), alarms
         self._admin = digest(admin.encode()), Grant(ADMIN, "engineer")
         self._version: object = None

@@ -13,7 +13,7 @@ from operator import is_not
 
 from loopwright.config import Unit
 from loopwright.runtime.status import Json, unit_status
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.page.facts import unit_facts
 
 SHELF_LIFE = 0.25  # seconds for which a snapshot is served again
@@ -36,12 +36,12 @@ class _Part:
         self.version, self.encoded = secrets.token_hex(6), _encode(content)
 
 
-class Feed:
-    def __init__(self, stations: Mapping[str, Station], page: str) -> None:
+class PageFeed:
+    def __init__(self, runtimes: Mapping[str, UnitRuntime], page: str) -> None:
         """`page` is the version of the page's files."""
-        self._stations, self._page = list(stations.values()), page
+        self._runtimes, self._page = list(runtimes.values()), page
         self._facts, self._alarms = _Part(), _Part()
-        self._described: list[Unit | None] = [None] * len(stations)
+        self._described: list[Unit | None] = [None] * len(runtimes)
         self._live, self._built_at = b"", -inf
         self._next_scan: asyncio.Future[None] | None = None
 
@@ -60,7 +60,7 @@ class Feed:
 
     async def _lull(self) -> None:
         """Where scans are frequent, answer just after one: the values are newest, and the next is far off."""
-        fastest = min(self._stations, key=lambda station: station.scanner.unit.site.period)
+        fastest = min(self._runtimes, key=lambda runtime: runtime.scanner.unit.site.period)
         period = fastest.options.clock.real(fastest.scanner.unit.site.period)
         if period > _SHORT_PERIOD or not fastest.scanner.healthy:
             return
@@ -71,23 +71,23 @@ class Feed:
         awaited.cancel()  # if it is not done, a reload has replaced its scanner
 
     def _build(self) -> None:
-        units = [station.scanner.unit for station in self._stations]
+        units = [runtime.scanner.unit for runtime in self._runtimes]
         if any(map(is_not, units, self._described)):
             self._facts.renew([unit_facts(unit) for unit in units])  # even if equal: the gains may differ
             self._described = list(units)
-        self._alarms.set([station.alarms.listed for station in self._stations])
+        self._alarms.set([runtime.alarms.listed for runtime in self._runtimes])
         versions = {"facts": self._facts.version, "alarms": self._alarms.version}
-        live = [_live(station) for station in self._stations]
+        live = [_live(runtime) for runtime in self._runtimes]
         self._live = _encode({"time": time.time(), "page": self._page, "versions": versions, "units": live})
 
 
-def _live(station: Station) -> Json:
+def _live(runtime: UnitRuntime) -> Json:
     """The unit's status, with its loops as one list a field."""
-    status = unit_status(station)
+    status = unit_status(runtime)
     del status["alarms"]
     loops = list(status["loops"].values())
     columns = {key: [loop[key] for loop in loops] for key in loops[0]}
-    return status | {"loops": columns, "speed": station.options.clock.speed}
+    return status | {"loops": columns, "speed": runtime.options.clock.speed}
 
 
 def _encode(content: object) -> bytes:

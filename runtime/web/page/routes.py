@@ -8,9 +8,9 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.page.assets import Assets
-from loopwright.runtime.web.page.feed import Feed
+from loopwright.runtime.web.page.feed import PageFeed
 from loopwright.runtime.web.page.upload import LONGEST_UPLOAD, Upload
 from loopwright.runtime.web.requests import json_body
 
@@ -18,9 +18,9 @@ _assets = cache(Assets)  # one for all addresses and tokens
 
 
 class PageRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
         assets = _assets()
-        self._feed = Feed(stations, assets.version)
+        self._feed = PageFeed(runtimes, assets.version)
         self.routes = [
             Route("/api/page/feed", self.feed),
             Route("/api/page/read-tuning", self.read_tuning, methods=["POST"]),

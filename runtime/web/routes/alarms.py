@@ -12,8 +12,8 @@ from loopwright.config.errors import Problem
 from loopwright.config.schema import Flag, Name, Number, Raw
 from loopwright.runtime.alarms import Alarm
 from loopwright.runtime.state.store import AuditEntry
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.requests import Signed, json_body, station_of
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.requests import Signed, json_body, runtime_of
 
 _MOST_ENTRIES = 50  # for one request; a flood of alarms is audited as a count
 
@@ -43,27 +43,27 @@ class _Acknowledgement(Signed):
 
 
 class AlarmRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
         self.routes = [
             Route("/api/units/{unit:path}/alarms", self.alarms),
             Route("/api/units/{unit:path}/alarms/acknowledge", self.acknowledge, methods=["POST"]),
         ]
 
     async def alarms(self, request: Request) -> Response:
-        return JSONResponse({"alarms": list(map(vars, station_of(request, self._stations).alarms.listed))})
+        return JSONResponse({"alarms": list(map(vars, runtime_of(request, self._runtimes).alarms.listed))})
 
     async def acknowledge(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
+        runtime = runtime_of(request, self._runtimes)
         asked = _Acknowledgement.parse(await json_body(request), "request")
-        board, who = station.alarms, asked.sender(request)
+        board, who = runtime.alarms, asked.sender(request)
         chosen = asked.choose(board.listed)
         done = [alarm for each in chosen if (alarm := board.acknowledge(each.kind, each.subject, who))]
         notes = [(alarm.subject, f"{alarm.kind}: {alarm.message}") for alarm in done[:_MOST_ENTRIES]]
         if len(done) > _MOST_ENTRIES:
-            notes.append((station.name, f"{len(done) - _MOST_ENTRIES} more alarms"))
-        station.journal.note(
+            notes.append((runtime.name, f"{len(done) - _MOST_ENTRIES} more alarms"))
+        runtime.state_writer.note(
             *(AuditEntry(time.time(), who, subject, "acknowledged", None, text) for subject, text in notes)
         )
-        durable = not done or await station.desk.checkpoint()
+        durable = not done or await runtime.commands.checkpoint()
         return JSONResponse({"acknowledged": list(map(vars, done)), "durable": durable})

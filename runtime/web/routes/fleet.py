@@ -11,11 +11,11 @@ from starlette.routing import Route
 from loopwright.config import InputError, Refusal
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Flag, Name
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.requests import Signed, json_body, station_of, visible
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.requests import Signed, json_body, runtime_of, visible
 
 if TYPE_CHECKING:
-    from loopwright.runtime.standby.leader_election import Seat
+    from loopwright.runtime.standby.leader_election import LeaderElection
 
 
 class _HandoverRequest(Signed):
@@ -28,8 +28,8 @@ class _DrainRequest(Signed):
 
 
 class FleetRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
         self.routes = [
             Route("/api/fleet", self.fleet),
             Route("/api/fleet/drain", self.drain, methods=["POST"]),
@@ -40,7 +40,7 @@ class FleetRoutes:
         """One view, where this instance's units are spread over several etcd clusters or prefixes."""
         instances: dict[str, dict[str, Any]] = {}
         units: dict[str, Any] = {}
-        for presence in {seat.presence: None for seat in self._seats(request)}:
+        for presence in {election.presence: None for election in self._elections(request)}:
             view = presence.describe()
             units |= view["units"]
             for name, instance in view["instances"].items():
@@ -50,23 +50,25 @@ class FleetRoutes:
 
     async def drain(self, request: Request) -> Response:
         asked = _DrainRequest.parse(await json_body(request), "request")
-        seats = self._seats(request)
-        names = {name for seat in seats for name in seat.presence.names}
+        elections = self._elections(request)
+        names = {name for election in elections for name in election.presence.names}
         if asked.instance not in names:
             raise InputError(f'there is no instance "{asked.instance}"; {suggest(asked.instance, names)}')
-        for seat in seats:
-            if asked.instance in seat.presence.names:
-                await seat.drain(asked.instance, asked.drain, asked.sender(request))
+        for election in elections:
+            if asked.instance in election.presence.names:
+                await election.drain(asked.instance, asked.drain, asked.sender(request))
         return await self.fleet(request)
 
     async def hand_over(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
+        runtime = runtime_of(request, self._runtimes)
         asked = _HandoverRequest.parse(await json_body(request), "request")
-        if station.seat is None:
-            raise Refusal(f'"{station.name}" runs with no [standby]')
-        return JSONResponse({"owner": await station.seat.hand_over(asked.to, asked.sender(request))})
+        if runtime.election is None:
+            raise Refusal(f'"{runtime.name}" runs with no [standby]')
+        return JSONResponse({"owner": await runtime.election.hand_over(asked.to, asked.sender(request))})
 
-    def _seats(self, request: Request) -> "list[Seat]":
-        if seats := [station.seat for station in visible(request, self._stations).values() if station.seat]:
-            return seats
+    def _elections(self, request: Request) -> "list[LeaderElection]":
+        if elections := [
+            runtime.election for runtime in visible(request, self._runtimes).values() if runtime.election
+        ]:
+            return elections
         raise Refusal("no unit here runs with a [standby]")

@@ -13,19 +13,19 @@ from starlette.routing import BaseRoute, Route
 from loopwright.config import InputError
 from loopwright.runtime.history import HistoryError
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.reader import Reader
+from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.trend import as_json, trend
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.requests import station_of, whole_number
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.requests import runtime_of, whole_number
 
 _LATEST = 1e11  # Unix time: beyond any clock, and short of today in milliseconds
 _HOUR = 3600.0
 
 
 class HistoryRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
         self.routes: list[BaseRoute] = [
             Route("/api/units/{unit:path}/trend", self.trend),
             Route("/api/units/{unit:path}/history.csv", self.export),
@@ -33,7 +33,7 @@ class HistoryRoutes:
         ]
 
     async def trend(self, request: Request) -> Response:
-        historian = station_of(request, self._stations).historian
+        historian = runtime_of(request, self._runtimes).historian
         if (loop := request.query_params.get("loop")) is None:
             raise InputError("loop is missing; give the name of a loop")
         start, end = _span(request, _HOUR)
@@ -50,12 +50,12 @@ class HistoryRoutes:
         return Response(text, media_type="application/json")
 
     async def export(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
-        historian, loops = station.historian, request.query_params.getlist("loop")
+        runtime = runtime_of(request, self._runtimes)
+        historian, loops = runtime.historian, request.query_params.getlist("loop")
         (start, end), every = _span(request, None), _number(request, "every") or 0.0
         unstored = historian.unstored()
         reader = await historian.read(
-            lambda: Reader(historian.path, start, end, lambda each: each.level_for(every), unstored)
+            lambda: HistoryReader(historian.path, start, end, lambda each: each.level_for(every), unstored)
         )
         reader.require(loops, list(historian.unit.loops))
         pieces = export(reader, loops)
@@ -66,13 +66,13 @@ class HistoryRoutes:
                 yield piece
             await historian.read(reader.close)
 
-        saved_as = f"attachment; filename*=UTF-8''{quote(station.name, safe='')}.csv"
+        saved_as = f"attachment; filename*=UTF-8''{quote(runtime.name, safe='')}.csv"
         return StreamingResponse(stream(), media_type="text/csv", headers={"Content-Disposition": saved_as})
 
     async def health(self, request: Request) -> Response:
-        historian = station_of(request, self._stations).historian
+        historian = runtime_of(request, self._runtimes).historian
         historian.unstored()  # refuses if there is no history
-        return JSONResponse(await historian.appraiser.appraise(*_span(request, _HOUR)))
+        return JSONResponse(await historian.health_monitor.assess_health(*_span(request, _HOUR)))
 
 
 def _span(request: Request, usual: float | None) -> tuple[float, float]:

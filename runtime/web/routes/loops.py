@@ -17,7 +17,7 @@ from loopwright.config.schema import Number, keyword
 from loopwright.config.site.loops import TargetMode
 from loopwright.runtime.control import Command, Mode
 from loopwright.runtime.status import Json, loop_status
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access.callers import caller_of
 from loopwright.runtime.web.requests import Signed, json_body, unit_named, visible, whole_number
 
@@ -31,23 +31,23 @@ class _LoopRequest(Signed):
 
 
 class LoopRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
-        self._setpoints = {unit: asyncio.Lock() for unit in stations}
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
+        self._setpoints = {unit: asyncio.Lock() for unit in runtimes}
         self.routes = [
             Route("/api/loops", self.loops),
             Route("/api/loops/{loop:path}", self.loop, methods=["GET", "POST"]),
         ]
 
     async def loops(self, request: Request) -> Response:
-        stations = visible(request, self._stations)
-        by_unit = {unit: loop_status(station.scanner) for unit, station in stations.items()}
-        return JSONResponse({key: by_unit[unit][loop] for key, (unit, loop) in _keys(stations).items()})
+        runtimes = visible(request, self._runtimes)
+        by_unit = {unit: loop_status(runtime.scanner) for unit, runtime in runtimes.items()}
+        return JSONResponse({key: by_unit[unit][loop] for key, (unit, loop) in _keys(runtimes).items()})
 
     async def loop(self, request: Request) -> Response:
-        station, loop = self._find(request)
+        runtime, loop = self._find(request)
         if request.method != "POST":
-            return JSONResponse(_status(station, loop))
+            return JSONResponse(_status(runtime, loop))
         asked = _LoopRequest.parse(await json_body(request), "request")
         command = Command(asked.setpoint, asked.mode, asked.output)
         if command == Command():
@@ -57,65 +57,65 @@ class LoopRoutes:
             caller_of(request).require_calm()
         # Set points queue here and not for the disk, where a crowd of them would hold up a change of mode.
         only_setpoint = command == Command(setpoint=command.setpoint)
-        async with self._setpoints[station.name] if only_setpoint else nullcontext():
-            durable = await station.desk.command(loop, command, asked.sender(request))
-        return JSONResponse({**await _outcome(station, loop, command, wait), "durable": durable})
+        async with self._setpoints[runtime.name] if only_setpoint else nullcontext():
+            durable = await runtime.commands.command(loop, command, asked.sender(request))
+        return JSONResponse({**await _outcome(runtime, loop, command, wait), "durable": durable})
 
-    def _find(self, request: Request) -> tuple[Station, str]:
+    def _find(self, request: Request) -> tuple[UnitRuntime, str]:
         """The loop's own name comes before unit/name, and the caller's own units before the others."""
-        key, own = request.path_params["loop"], visible(request, self._stations)
+        key, own = request.path_params["loop"], visible(request, self._runtimes)
         if (named := request.query_params.get("unit")) is not None:
-            station = unit_named(named, request, self._stations)
-            if key not in (loops := station.scanner.unit.loops):
+            runtime = unit_named(named, request, self._runtimes)
+            if key not in (loops := runtime.scanner.unit.loops):
                 raise HTTPException(404, f'"{named}" has no loop "{key}"; {suggest(key, loops)}')
-            return station, key
-        for stations in (own, self._stations):
-            plain = [(unit, key) for unit in stations]
-            qualified = [(unit, key[len(unit) + 1 :]) for unit in stations if key.startswith(f"{unit}/")]
+            return runtime, key
+        for runtimes in (own, self._runtimes):
+            plain = [(unit, key) for unit in runtimes]
+            qualified = [(unit, key[len(unit) + 1 :]) for unit in runtimes if key.startswith(f"{unit}/")]
             for readings in (plain, qualified):
-                found = [(unit, loop) for unit, loop in readings if loop in stations[unit].scanner.unit.loops]
+                found = [(unit, loop) for unit, loop in readings if loop in runtimes[unit].scanner.unit.loops]
                 if len(found) == 1:
                     unit, loop = found[0]
                     caller_of(request).enter(unit)
-                    return stations[unit], loop
+                    return runtimes[unit], loop
         raise HTTPException(404, f'there is no loop "{key}"; {suggest(key, _keys(own))}')
 
 
-def _status(station: Station, loop: str) -> Json:
+def _status(runtime: UnitRuntime, loop: str) -> Json:
     """Empty, if a reload has taken the loop away meanwhile."""
-    return loop_status(station.scanner, only=loop)[loop] if loop in station.scanner.unit.loops else {}
+    return loop_status(runtime.scanner, only=loop)[loop] if loop in runtime.scanner.unit.loops else {}
 
 
-async def _outcome(station: Station, loop: str, command: Command, wait: float) -> Json:
+async def _outcome(runtime: UnitRuntime, loop: str, command: Command, wait: float) -> Json:
     """The loop after a command, with nothing left in it from the scan before that the command has ended.
 
     Only a scan can tell whether a loop controls, so a change to auto waits for one. Other commands do not,
     or a client that sends many would get one through in each period.
     """
     scanned = True
-    if command.mode == "auto" and _mode(station, loop) not in (Mode.AUTO, None):
-        scan = station.scanner.next_scan()
+    if command.mode == "auto" and _mode(runtime, loop) not in (Mode.AUTO, None):
+        scan = runtime.scanner.next_scan()
         await asyncio.wait([scan], timeout=wait)
         scanned = not scan.cancel()
-    if not (status := _status(station, loop)):
+    if not (status := _status(runtime, loop)):
         return status
     if status["mode"] == status["target_mode"] == "manual":
         status["saturated"] = False
     elif not scanned and status["mode"] in ("manual", "hold", "safe"):
         status |= {"mode": "waiting", "why": "the change to auto takes effect at the next scan"}
-    if not station.scanner.unit.loops[loop].setpoint_rate:
+    if not runtime.scanner.unit.loops[loop].setpoint_rate:
         status["working_setpoint"] = status["setpoint"]
     return status
 
 
-def _mode(station: Station, loop: str) -> Mode | None:
-    controller = station.scanner.controller
+def _mode(runtime: UnitRuntime, loop: str) -> Mode | None:
+    controller = runtime.scanner.controller
     n = controller.settings.position.get(loop)
     return None if n is None else Mode(controller.modes.actual[n])
 
 
-def _keys(stations: Mapping[str, Station]) -> dict[str, tuple[str, str]]:
+def _keys(runtimes: Mapping[str, UnitRuntime]) -> dict[str, tuple[str, str]]:
     """A loop goes by its name, or by unit/name where several units have that name."""
-    loops = [(unit, loop) for unit, station in stations.items() for loop in station.scanner.unit.loops]
+    loops = [(unit, loop) for unit, runtime in runtimes.items() for loop in runtime.scanner.unit.loops]
     count = Counter(loop for _, loop in loops)
     return {loop if count[loop] == 1 else f"{unit}/{loop}": (unit, loop) for unit, loop in loops}

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from loopwright.runtime.control.handshake import Stage
 from loopwright.runtime.scan.timing import BUCKETS, Histogram
 from loopwright.runtime.status import Snapshot, mode_names
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 
 _Sample = tuple[Sequence[str], float]  # the labels' values, and the number
 _Loops = Sequence[tuple[str, Sequence[str], Snapshot]]  # each unit's name, its loops' names, and their state
@@ -39,7 +39,7 @@ class Gauge(NamedTuple):
         return family
 
 
-def pace_families(stations: Sequence[Station]) -> list[Metric]:
+def scan_families(runtimes: Sequence[UnitRuntime]) -> list[Metric]:
     unit = ["unit"]
     scans = CounterMetricFamily("loopwright_scans", "Scans completed", labels=unit)
     overruns = CounterMetricFamily("loopwright_overruns", "Scans missed or incomplete", labels=unit)
@@ -49,26 +49,26 @@ def pace_families(stations: Sequence[Station]) -> list[Metric]:
     connections = CounterMetricFamily(
         "loopwright_device_connections", "Connections made", labels=[*unit, "device"]
     )
-    for station in stations:
-        name, pace = station.name, station.pace
-        scans.add_metric([name], pace.scans)
-        overruns.add_metric([name], pace.overruns)
-        late_scans.add_metric([name], pace.late_scans)
-        duration.add_metric([name], _buckets(pace.duration), pace.duration.total)
-        late.add_metric([name], _buckets(pace.lateness), pace.lateness.total)
-        for device, link in station.scanner.field.links.items():
-            connections.add_metric([name, device], link.connections)
+    for runtime in runtimes:
+        name, statistics = runtime.name, runtime.statistics
+        scans.add_metric([name], statistics.scans)
+        overruns.add_metric([name], statistics.overruns)
+        late_scans.add_metric([name], statistics.late_scans)
+        duration.add_metric([name], _buckets(statistics.duration), statistics.duration.total)
+        late.add_metric([name], _buckets(statistics.lateness), statistics.lateness.total)
+        for device, connection in runtime.scanner.devices.connections.items():
+            connections.add_metric([name, device], connection.connections)
     return [scans, overruns, late_scans, duration, late, connections]
 
 
-def unit_gauges(stations: Sequence[Station]) -> list[Gauge]:
-    def gauge(name: str, meaning: str, read: Callable[[Station], float]) -> Gauge:
-        return Gauge(name, meaning, (), [((each.name,), read(each)) for each in stations])
+def unit_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
+    def gauge(name: str, meaning: str, read: Callable[[UnitRuntime], float]) -> Gauge:
+        return Gauge(name, meaning, (), [((each.name,), read(each)) for each in runtimes])
 
     def labelled(
-        name: str, meaning: str, read: Callable[[Station], Iterable[_Sample]], *labels: str
+        name: str, meaning: str, read: Callable[[UnitRuntime], Iterable[_Sample]], *labels: str
     ) -> Gauge:
-        samples = [((each.name, *keys), value) for each in stations for keys, value in read(each)]
+        samples = [((each.name, *keys), value) for each in runtimes for keys, value in read(each)]
         return Gauge(name, meaning, labels, samples)
 
     return [
@@ -81,16 +81,22 @@ def unit_gauges(stations: Sequence[Station]) -> list[Gauge]:
         labelled("loops", "Loops by actual mode", _mode_counts, "mode"),
         labelled("device_up", "The device answers", _devices, "device"),
         labelled("handshake_stage", "1 for the stage that the handshake is at", _stages, "device", "stage"),
-        labelled("standby_owner", "This instance owns the unit", _duty(lambda duty: duty["role"] == "owner")),
-        labelled("standby_etcd_up", "etcd answers", _duty(lambda duty: duty["etcd"] is None)),
-        labelled("standby_epoch", "The epoch, where it is known", _duty(lambda duty: duty["epoch"])),
+        labelled(
+            "standby_owner",
+            "This instance owns the unit",
+            _authority(lambda authority: authority["role"] == "owner"),
+        ),
+        labelled("standby_etcd_up", "etcd answers", _authority(lambda authority: authority["etcd"] is None)),
+        labelled(
+            "standby_epoch", "The epoch, where it is known", _authority(lambda authority: authority["epoch"])
+        ),
     ]
 
 
-def loop_gauges(stations: Sequence[Station]) -> list[Gauge]:
+def loop_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
     """The state is copied now. The samples are made as they are read."""
     loops = [
-        (each.name, each.scanner.controller.settings.names, Snapshot.of(each.scanner)) for each in stations
+        (each.name, each.scanner.controller.settings.names, Snapshot.of(each.scanner)) for each in runtimes
     ]
     return [
         *(
@@ -101,35 +107,38 @@ def loop_gauges(stations: Sequence[Station]) -> list[Gauge]:
     ]
 
 
-def _unacknowledged(station: Station) -> int:
-    return sum(alarm.acknowledged_by is None for alarm in station.alarms.listed)
+def _unacknowledged(runtime: UnitRuntime) -> int:
+    return sum(alarm.acknowledged_by is None for alarm in runtime.alarms.listed)
 
 
-def _alarm_kinds(station: Station) -> Iterable[_Sample]:
-    return Counter((alarm.kind,) for alarm in station.alarms.standing).items()
+def _alarm_kinds(runtime: UnitRuntime) -> Iterable[_Sample]:
+    return Counter((alarm.kind,) for alarm in runtime.alarms.standing).items()
 
 
-def _mode_counts(station: Station) -> Iterable[_Sample]:
-    names, totals = mode_names(station.scanner), Counter[tuple[str]]()
-    counts = np.bincount(station.scanner.modes, minlength=len(names))
+def _mode_counts(runtime: UnitRuntime) -> Iterable[_Sample]:
+    names, totals = mode_names(runtime.scanner), Counter[tuple[str]]()
+    counts = np.bincount(runtime.scanner.modes, minlength=len(names))
     for name, count in zip(names, counts.tolist(), strict=True):
         totals[name,] += count
     return totals.items()
 
 
-def _devices(station: Station) -> Iterable[_Sample]:
-    return (((device,), link.fault is None) for device, link in station.scanner.field.links.items())
+def _devices(runtime: UnitRuntime) -> Iterable[_Sample]:
+    return (
+        ((device,), connection.fault is None)
+        for device, connection in runtime.scanner.devices.connections.items()
+    )
 
 
-def _stages(station: Station) -> Iterator[_Sample]:
-    watchdogs = {} if station.scanner.standing_by else station.scanner.watchdogs
+def _stages(runtime: UnitRuntime) -> Iterator[_Sample]:
+    watchdogs = {} if runtime.scanner.standing_by else runtime.scanner.watchdogs
     for device, watchdog in watchdogs.items():
         yield from (((device, stage.name.lower()), watchdog.stage is stage) for stage in Stage)
 
 
-def _duty(read: Callable[[dict[str, Any]], float | None]) -> Callable[[Station], Iterator[_Sample]]:
-    def samples(station: Station) -> Iterator[_Sample]:
-        if (duty := station.duty.describe()) and (value := read(duty)) is not None:
+def _authority(read: Callable[[dict[str, Any]], float | None]) -> Callable[[UnitRuntime], Iterator[_Sample]]:
+    def samples(runtime: UnitRuntime) -> Iterator[_Sample]:
+        if (authority := runtime.authority.describe()) and (value := read(authority)) is not None:
             yield (), value
 
     return samples

@@ -11,8 +11,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.routes.metric_families import Gauge, loop_gauges, pace_families, unit_gauges
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.routes.metric_families import Gauge, loop_gauges, scan_families, unit_gauges
 
 _SLICE = 40  # samples formatted between two turns of the event loop
 
@@ -26,17 +26,17 @@ class _Families(Collector):
 
 
 class Metrics(Collector):
-    def __init__(self, stations: Sequence[Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Sequence[UnitRuntime]) -> None:
+        self._runtimes = runtimes
 
     def collect(self) -> Iterator[Metric]:
-        yield from pace_families(self._stations)
+        yield from scan_families(self._runtimes)
         yield from (gauge.family(gauge.samples) for gauge in self._gauges())
 
     async def text(self) -> bytes:
         """The state at the call, formatted in slices: a thread would hold the GIL for longer than a slice."""
-        pace, gauges, parts = pace_families(self._stations), self._gauges(), []
-        for family in pace:
+        statistics, gauges, parts = scan_families(self._runtimes), self._gauges(), []
+        for family in statistics:
             await asyncio.sleep(0)
             parts.append(generate_latest(_Families(family)))
         for gauge in gauges:
@@ -48,12 +48,12 @@ class Metrics(Collector):
         return b"".join(parts)
 
     def _gauges(self) -> list[Gauge]:
-        return [*unit_gauges(self._stations), *loop_gauges(self._stations)]
+        return [*unit_gauges(self._runtimes), *loop_gauges(self._runtimes)]
 
 
 class MetricsRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._metrics = Metrics(list(stations.values()))
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._metrics = Metrics(list(runtimes.values()))
         self._scraping = asyncio.Lock()  # so that a scan waits for one slice, however many scrape
         self.routes = [Route("/metrics", self.metrics)]
 

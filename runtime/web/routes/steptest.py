@@ -12,8 +12,8 @@ from loopwright.config.schema import Flag
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.control.arrays import finite_or_none
 from loopwright.runtime.scan.steptest import StepTest
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.requests import Signed, json_body, station_of, whole_number
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.requests import Signed, json_body, runtime_of, whole_number
 
 _LONGEST_PLAN = 2**20  # bytes
 
@@ -24,8 +24,8 @@ class _PlanRequest(Signed):
 
 
 class StepTestRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
         self.routes = [
             Route("/api/units/{unit:path}/steptest", self.plan, methods=["POST"]),
             Route("/api/units/{unit:path}/steptest", self.progress),
@@ -33,12 +33,12 @@ class StepTestRoutes:
         ]
 
     async def plan(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
+        runtime = runtime_of(request, self._runtimes)
         asked = _PlanRequest.parse(await json_body(request, _LONGEST_PLAN), "request")
-        test = station.scanner.plan_steptest(asked.plan)
+        test = runtime.scanner.plan_steptest(asked.plan)
         if asked.start:
-            station.desk.start_steptest(test, asked.sender(request))
-        controller = station.scanner.controller
+            runtime.commands.start_steptest(test, asked.sender(request))
+        controller = runtime.scanner.controller
         in_auto = [name for name, intent in controller.intents().items() if intent.auto]
         bands = {name: finite_or_none(band) for name, band in test.bands.items()}
         plan = {"origins": test.origins, "bands": bands, "duration": test.duration, "columns": test.columns}
@@ -57,6 +57,6 @@ class StepTestRoutes:
         return JSONResponse({"stage": test.stage})
 
     def _test(self, request: Request) -> StepTest:
-        if test := station_of(request, self._stations).scanner.steptest:
+        if test := runtime_of(request, self._runtimes).scanner.steptest:
             return test
         raise HTTPException(404, "no step test has been started")

@@ -18,8 +18,8 @@ from loopwright.config.limits import MAX_FILE_BYTES
 from loopwright.config.schema import Name
 from loopwright.runtime.state.store import AuditEntry, StorageError
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.unit import Station
-from loopwright.runtime.web.requests import Signed, json_body, station_of
+from loopwright.runtime.unit import UnitRuntime
+from loopwright.runtime.web.requests import Signed, json_body, runtime_of
 
 
 class _Change(Signed):
@@ -36,9 +36,9 @@ class _Undo(NamedTuple):
 
 
 class TuningRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
-        self._changing = {unit: asyncio.Lock() for unit in stations}
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
+        self._changing = {unit: asyncio.Lock() for unit in runtimes}
         self.routes = [
             Route("/api/units/{unit:path}/tuning", self.tuning),
             Route("/api/units/{unit:path}/tuning", self.retune, methods=["POST"]),
@@ -48,78 +48,78 @@ class TuningRoutes:
         ]
 
     async def tuning(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
-        running, undo = station.scanner.unit.tuning, None
+        runtime = runtime_of(request, self._runtimes)
+        running, undo = runtime.scanner.unit.tuning, None
         with suppress(StorageError):  # the tuning can be shown without the disk
-            if last := await _last_change(station, running):
+            if last := await _last_change(runtime, running):
                 undo = {"time": last.entry.time, "who": last.entry.who}
         return JSONResponse({"tuning": running.to_dict(), "revision": _revision(running), "undo": undo})
 
     async def preview(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
-        asked = await _proposal(request, station)
-        preview, unit = station.options.advisers.preview, station.scanner.unit
+        runtime = runtime_of(request, self._runtimes)
+        asked = await _proposal(request, runtime)
+        preview, unit = runtime.options.design_services.preview, runtime.scanner.unit
         if preview is None:
             raise Refusal("this service was started without the means to preview a tuning")
         return JSONResponse({**await preview(unit, asked.tuning), "revision": _revision(unit.tuning)})
 
     async def retune(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
-        asked = await _proposal(request, station)
-        async with self._changing[station.name]:
-            await _require_as_seen(station, asked)
-            return await _apply(station, asked.tuning, asked.sender(request))
+        runtime = runtime_of(request, self._runtimes)
+        asked = await _proposal(request, runtime)
+        async with self._changing[runtime.name]:
+            await _require_as_seen(runtime, asked)
+            return await _apply(runtime, asked.tuning, asked.sender(request))
 
     async def undo(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
+        runtime = runtime_of(request, self._runtimes)
         asked = _Change.parse(await json_body(request), "request")
-        async with self._changing[station.name]:
-            await _require_as_seen(station, asked)
-            last = await _last_change(station, station.scanner.unit.tuning)
+        async with self._changing[runtime.name]:
+            await _require_as_seen(runtime, asked)
+            last = await _last_change(runtime, runtime.scanner.unit.tuning)
             if last is None:
                 raise Refusal("there is no retune to undo: the tuning in force did not come by one")
-            return await _apply(station, last.tuning, asked.sender(request))
+            return await _apply(runtime, last.tuning, asked.sender(request))
 
     async def reload(self, request: Request) -> Response:
-        station = station_of(request, self._stations)
+        runtime = runtime_of(request, self._runtimes)
         asked = Signed.parse(await json_body(request), "request")
-        async with self._changing[station.name]:
-            await station.reload(asked.sender(request))
-        return JSONResponse({"warnings": station.filed.warnings})
+        async with self._changing[runtime.name]:
+            await runtime.reload(asked.sender(request))
+        return JSONResponse({"warnings": runtime.filed.warnings})
 
 
 def _revision(tuning: Tuning) -> str:
     return hashlib.sha256(tuning.model_dump_json().encode()).hexdigest()[:16]
 
 
-async def _proposal(request: Request, station: Station) -> _Proposal:
+async def _proposal(request: Request, runtime: UnitRuntime) -> _Proposal:
     """Parsing JSON holds up the scans even from a thread, so the limit is what this unit can need."""
-    limit = min(2**18 + 2**10 * len(station.scanner.unit.loops) ** 2, MAX_FILE_BYTES)
+    limit = min(2**18 + 2**10 * len(runtime.scanner.unit.loops) ** 2, MAX_FILE_BYTES)
     body = await json_body(request, limit)
     return await in_background(lambda: _Proposal.parse(body, "request"))
 
 
-async def _require_as_seen(station: Station, asked: _Change) -> None:
-    station.duty.check()
-    running = station.scanner.unit.tuning
+async def _require_as_seen(runtime: UnitRuntime, asked: _Change) -> None:
+    runtime.authority.check()
+    running = runtime.scanner.unit.tuning
     if asked.replaces not in (None, _revision(running)):
-        last = await _last_change(station, running)
+        last = await _last_change(runtime, running)
         by = f" by {last.entry.who}" if last else ""
         raise Refusal(f"the tuning has been changed{by} since you looked at it; look again")
 
 
-async def _apply(station: Station, tuning: Tuning, who: str) -> Response:
+async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
     """The same tuning again is no change, so that a request sent twice does not use up the undo."""
-    changed = tuning != station.scanner.unit.tuning
+    changed = tuning != runtime.scanner.unit.tuning
     if changed:
-        await station.retune(tuning, who)
-    outcome = {"changed": changed, "revision": _revision(station.scanner.unit.tuning)}
-    return JSONResponse({"durable": True, "warning": station.filed.unverified, **outcome})
+        await runtime.retune(tuning, who)
+    outcome = {"changed": changed, "revision": _revision(runtime.scanner.unit.tuning)}
+    return JSONResponse({"durable": True, "warning": runtime.filed.unverified, **outcome})
 
 
-async def _last_change(station: Station, running: Tuning) -> _Undo | None:
+async def _last_change(runtime: UnitRuntime, running: Tuning) -> _Undo | None:
     """None if the files have brought another tuning, or other loops, since."""
-    entry = await station.journal.last("tuning")
+    entry = await runtime.state_writer.last("tuning")
     if entry is None:
         return None
     try:

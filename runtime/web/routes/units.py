@@ -7,16 +7,16 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from loopwright.runtime.status import unit_status
-from loopwright.runtime.unit import Station
+from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access.callers import caller_of
-from loopwright.runtime.web.requests import station_of, visible, whole_number
+from loopwright.runtime.web.requests import runtime_of, visible, whole_number
 
 _MOST_AUDIT_ENTRIES = 10_000
 
 
 class UnitRoutes:
-    def __init__(self, stations: Mapping[str, Station]) -> None:
-        self._stations = stations
+    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
+        self._runtimes = runtimes
         self.routes = [
             Route("/healthz", self.health),
             Route("/api/me", self.me),
@@ -25,7 +25,7 @@ class UnitRoutes:
         ]
 
     async def health(self, _: Request) -> Response:
-        healthy = all(station.scanner.healthy for station in self._stations.values())
+        healthy = all(runtime.scanner.healthy for runtime in self._runtimes.values())
         return JSONResponse({"healthy": healthy}, 200 if healthy else 503)
 
     async def me(self, request: Request) -> Response:
@@ -34,10 +34,10 @@ class UnitRoutes:
         return JSONResponse({**caller.grant._asdict(), "units": roles})
 
     async def units(self, request: Request) -> Response:
-        stations = visible(request, self._stations)
-        return JSONResponse({unit: unit_status(station) for unit, station in stations.items()})
+        runtimes = visible(request, self._runtimes)
+        return JSONResponse({unit: unit_status(runtime) for unit, runtime in runtimes.items()})
 
     async def audit(self, request: Request) -> Response:
-        journal = station_of(request, self._stations).journal
+        state_writer = runtime_of(request, self._runtimes).state_writer
         count = whole_number(request, "count", 100, range(1, _MOST_AUDIT_ENTRIES + 1))
-        return JSONResponse({"entries": [entry._asdict() for entry in await journal.audit(count)]})
+        return JSONResponse({"entries": [entry._asdict() for entry in await state_writer.audit(count)]})

@@ -23,7 +23,7 @@ class Registers:
     def __init__(self, plant: SoftPlant, devices: Sequence[str], strict: bool) -> None:
         self.devices = devices
         self._plant, self._strict = plant, strict
-        self._read_only = plant.wiring.read_only
+        self._read_only = plant.roles.read_only
         self._places = {name: tag.modbus for name, tag in plant.site.tags.items() if tag.device in devices}
         self._spare: dict[tuple[str, int], int] = {}
         self._tags_at: dict[tuple[str, int], list[str]] = defaultdict(list)

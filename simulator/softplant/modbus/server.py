@@ -36,7 +36,7 @@ _TICK = 0.01  # real seconds between looks for connections to close
 
 
 @dataclass
-class Connection:
+class ClientConnection:
     """Times are real. While a request is being answered, the connection is not idle."""
 
     disconnects: int  # the count of `disconnect` events when it opened
@@ -66,7 +66,7 @@ class Slaves:
     def disconnects(self) -> int:
         return sum(self._plant.faults.disconnects[device] for device in self.devices)
 
-    def must_close(self, connection: Connection) -> bool:
+    def must_close(self, connection: ClientConnection) -> bool:
         idle = self.port_fault("idle-timeout")
         timed_out = idle is not None and time.monotonic() - connection.idle_since > (idle.delay or 0.0)
         return timed_out or connection.disconnects != self.disconnects()
@@ -75,7 +75,7 @@ class Slaves:
         self,
         receive: Callable[[], Awaitable[bytes]],
         send: Callable[[bytes], Awaitable[None]],
-        connection: Connection | None = None,
+        connection: ClientConnection | None = None,
     ) -> None:
         """Answer one client, a request at a time, until it goes. A serial line has no `connection`."""
         backlog = b""
@@ -173,7 +173,7 @@ class TcpListener:
         self.is_down = slaves.are_down
         self._slaves, self._host, self._port = slaves, host, port
         self._server: asyncio.Server | None = None
-        self._clients: dict[asyncio.Task[None], Connection] = {}  # the oldest first
+        self._clients: dict[asyncio.Task[None], ClientConnection] = {}  # the oldest first
         self._watcher: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -199,7 +199,7 @@ class TcpListener:
         if self._clients and self._slaves.port_fault("one-connection"):
             writer.close()
             return
-        connection = Connection(self._slaves.disconnects())
+        connection = ClientConnection(self._slaves.disconnects())
 
         async def send(data: bytes) -> None:
             writer.write(data)

@@ -22,7 +22,7 @@ from loopwright.config.site.opcua import steps_of
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.opcua import shapes
 from loopwright.simulator.softplant.opcua.shapes import Array, Number, Path, Shape
-from loopwright.simulator.softplant.signal_map import Wiring
+from loopwright.simulator.softplant.signal_map import TagRoles
 
 STRICT_BATCH = 100  # nodes in one read or write
 
@@ -56,17 +56,17 @@ def place_nodes(tags: Mapping[str, Tag], namespaces: list[str]) -> dict[str, ua.
     return nodes
 
 
-def node_types(wiring: Wiring, strict: bool) -> dict[str, ua.VariantType]:
+def node_types(roles: TagRoles, strict: bool) -> dict[str, ua.VariantType]:
     """A site file gives no types for OPC UA, so they follow from roles. A PLC's are narrow."""
     whole, real = (_Type.Int16, _Type.Float) if strict else (_Type.Int32, _Type.Double)
-    counters = {name for each in wiring.site.watchdogs.values() for name in (each.heartbeat, each.echo)}
-    flags, types = wiring.flags, {}
-    for name, tag in wiring.site.tags.items():
+    counters = {name for each in roles.site.watchdogs.values() for name in (each.heartbeat, each.echo)}
+    flags, types = roles.flags, {}
+    for name, tag in roles.site.tags.items():
         low, high = _COUNTS[whole]
         counted = tag.raw and all(low <= end <= high and end % 1 == 0 for end in tag.raw)
         counted = counted and tag.raw and abs(tag.raw[1] - tag.raw[0]) >= 255  # not 4 to 20 mA
         types[name] = _Type.Boolean if name in flags else whole if counted or name in counters else real
-    for each in wiring.site.watchdogs.values():  # a seal has 23 bits
+    for each in roles.site.watchdogs.values():  # a seal has 23 bits
         types |= {name: _Type.Int32 for name in (each.epoch, each.seal, each.accepted_epoch) if name}
     return types
 
@@ -109,7 +109,7 @@ class TagService(AttributeService):
         super().__init__(space)
         self.variables: dict[ua.NodeId, Variable] = {}
         self._plant, self._strict = plant, strict
-        self._read_only = plant.wiring.read_only
+        self._read_only = plant.roles.read_only
         self._devices: dict[ua.NodeId, set[str]] = {}
         self._writable: set[ua.NodeId] = set()
 

@@ -78,7 +78,7 @@ class OpcUaListener:
         self._tags = {name: tag for name, tag in plant.site.tags.items() if tag.device in devices}
         self._namespaces = ["http://opcfoundation.org/UA/", SERVER_URI]
         nodes = place_nodes(self._tags, self._namespaces)
-        self._variables = variables(self._tags, nodes, node_types(plant.wiring, strict))
+        self._variables = variables(self._tags, nodes, node_types(plant.roles, strict))
         self._service = TagService(server.iserver.aspace, plant, strict)
         self._own_ids = (ua.NodeId.from_string(f"ns=1;s=loopwright.node.{n}") for n in count())
         self._sockets: list[BinaryServer] = []

@@ -40,7 +40,7 @@ class FaultyServer(InternalServer):
         self.redundant_peers: Callable[[], Collection[object]] = tuple
 
     def create_session(self, name: str, user: User | None = None, external: bool = False) -> InternalSession:
-        return _Session(self, self.aspace, self.subscription_service, name, user or User(), external)
+        return _FaultySession(self, self.aspace, self.subscription_service, name, user or User(), external)
 
     def status(self, node: ua.NodeId, _attribute: object = None) -> ua.DataValue:
         """ServerState or ServiceLevel."""
@@ -66,7 +66,7 @@ def withhold_unanswered(processor: Any) -> None:
     processor.send_response = send_unless_withheld
 
 
-class _Session(InternalSession):
+class _FaultySession(InternalSession):
     iserver: FaultyServer
 
     def activate_session(

@@ -10,7 +10,7 @@ from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.softplant.faults import Faults
 from loopwright.simulator.softplant.plc.contacts import Contacts
 from loopwright.simulator.softplant.plc.watchdog import Mailbox, PlcFence, PlcWatchdog
-from loopwright.simulator.softplant.signal_map import Wiring
+from loopwright.simulator.softplant.signal_map import TagRoles
 
 NEAR = 0.02  # of an input's span: how close an offered output must be for the PLC to take it
 
@@ -21,8 +21,8 @@ class Plc:
     A motor valve's output is the end that it is driven towards, or NaN while it stands.
     """
 
-    def __init__(self, wiring: Wiring, faults: Faults, permit: bool, default_timeout: float) -> None:
-        site, inputs = wiring.site, wiring.plant.inputs
+    def __init__(self, roles: TagRoles, faults: Faults, permit: bool, default_timeout: float) -> None:
+        site, inputs = roles.site, roles.plant.inputs
         self.index = {name: n for n, name in enumerate(site.tags)}
         self.scaling = Scaling(list(site.tags.values()))
         self._contacts = {
@@ -32,7 +32,7 @@ class Plc:
         }
         self._input_of = {name: name for name in inputs}  # by the tags that move each
         self._input_of |= {tag: name for name, each in self._contacts.items() for tag in each.tags}
-        first_values = wiring.first_values()
+        first_values = roles.first_values()
         for contacts in self._contacts.values():
             first_values |= contacts.shown()
         self._scaled = [self.index[name] for name, tag in site.tags.items() if tag.scale_tag]
@@ -51,7 +51,7 @@ class Plc:
         self._input_device = np.array(
             [site.tags[name].device if name in site.tags else "" for name in inputs]
         )
-        self._has_readback = np.array([name in wiring.readbacks.values() for name in inputs])
+        self._has_readback = np.array([name in roles.readbacks.values() for name in inputs])
 
         spans = [site.tags[name].range if name in site.tags else None for name in inputs]
         spans = [signal.range or span for signal, span in zip(inputs.values(), spans, strict=True)]
@@ -69,16 +69,16 @@ class Plc:
                 self._near[self._input[name]] += count[self.index[name]]
 
         self._fences = {device: PlcFence() for device, each in site.watchdogs.items() if each.epoch}
-        self._sealed = {device: wiring.sealed_outputs(device) for device in self._fences}
+        self._sealed = {device: roles.sealed_outputs(device) for device in self._fences}
         self._in_a_mailbox = {name for names in self._sealed.values() for name in names}
 
         # Places in `memory`, and where each takes its value from.
         self._sensors = self._links(
-            {name: name for name in wiring.signals}, [*wiring.plant.outputs, *wiring.plant.disturbances]
+            {name: name for name in roles.signals}, [*roles.plant.outputs, *roles.plant.disturbances]
         )
         analog = inputs.keys() - self._in_a_mailbox - self._contacts.keys()
         self._mv_tags = self._links({name: name for name in analog}, inputs)
-        self._readbacks = self._links(wiring.readbacks, inputs)
+        self._readbacks = self._links(roles.readbacks, inputs)
         self._handshakes = {
             device: {role: self.index[name] for role, name in handshake.tags.items()}
             for device, handshake in site.watchdogs.items()

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from loopwright.adapters import DeviceError, open_device
 from loopwright.adapters.modbus import device as modbus_device
-from loopwright.adapters.modbus.transport import LineHistory, Wire
+from loopwright.adapters.modbus.transport import LineHistory, Transport
 from support.devices import (
     PATIENT,
     SHORT,
@@ -282,7 +282,7 @@ async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, m
 @given(noise=st.lists(st.binary(min_size=1, max_size=300), max_size=5))
 def test_noise_on_the_wire_raises_nothing_and_is_not_hoarded(protocol, noise):
     async def listen():
-        wire = Wire(modbus(502, protocol), LineHistory())
+        wire = Transport(modbus(502, protocol), LineHistory())
         for burst in noise:
             wire.data_received(burst)
         return wire._received

@@ -5,13 +5,13 @@ import struct
 import pytest
 from asyncua import ua
 
-from loopwright.adapters.opcua.structures import Field, Layout, Members, Unusable
+from loopwright.adapters.opcua.structures import Layout, Members, StructureField, Unusable
 
 TYPE, KIND = ua.VariantType, ua.StructureType
 
 
 def layout(*fields, kind=KIND.Structure):
-    return Layout(kind, ua.NodeId(), [Field(name, type, rank, False) for name, type, rank in fields])
+    return Layout(kind, ua.NodeId(), [StructureField(name, type, rank, False) for name, type, rank in fields])
 
 
 def test_a_write_changes_only_its_own_bytes():

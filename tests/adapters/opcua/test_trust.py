@@ -3,7 +3,7 @@
 import pytest
 
 from loopwright.adapters import DeviceError, certificates, open_device
-from loopwright.adapters.opcua.credentials import Credentials
+from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.trust import Trust
 from loopwright.config import InputError
 from support.authorities import Party
@@ -106,7 +106,7 @@ def test_pem_as_windows_saves_it(tmp_path, encoding):
 
 
 def test_warnings_of_expiry_and_of_a_key_that_all_can_read(tmp_path, ours):
-    credentials = Credentials(secure(tmp_path, ours))
+    credentials = OpcUaCredentials(secure(tmp_path, ours))
     [warning] = credentials.warnings()
     assert f"client.der expires on {ours[0].not_valid_after_utc:%Y-%m-%d}" in warning
     (tmp_path / "client.key").chmod(0o644)
@@ -132,5 +132,5 @@ def test_files_that_cannot_be_used_are_bad_input(tmp_path, ours):
 
 def test_a_password_file_loses_its_line_end_and_nothing_else(tmp_path):
     (tmp_path / "secret").write_bytes(b"\xef\xbb\xbf p\xc3\xa4ss \r\n")
-    credentials = Credentials(opcua(ENDPOINT, user="op", password_file=tmp_path / "secret"))
+    credentials = OpcUaCredentials(opcua(ENDPOINT, user="op", password_file=tmp_path / "secret"))
     assert credentials.password.get_secret_value() == " päss "

@@ -5,11 +5,11 @@ import pytest
 
 from loopwright.config import load_plant
 from loopwright.design import step_responses
-from loopwright.design.tuning.optimal.cost_function import Landscape
+from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.grid import frequencies
 from loopwright.design.tuning.optimal.gridwise import heights, inverted, product, stacked, unstacked
-from loopwright.design.tuning.optimal.law import Law
-from loopwright.design.tuning.optimal.point import Point
+from loopwright.design.tuning.optimal.law import GainBasis
+from loopwright.design.tuning.optimal.point import Evaluation
 from loopwright.design.tuning.optimal.setup import Voice, posed
 from loopwright.design.tuning.paired import Paired, drafted
 from loopwright.design.tuning.task import Task
@@ -21,8 +21,8 @@ def point_on(plant, objective, period=None):
     paired = Paired(plant, {"y1": "u1", "y2": "u2"}, period)
     problem = posed(Task(paired, objective=objective), paired, Voice(None))
     problem = replace(problem, noise=np.array([1.0, 0.3]))
-    law = Law(paired, np.ones((2, 2), bool), np.array([10.0, 20.0]))
-    return Point(Landscape(problem, law, frequencies(problem, law, GAINS)), GAINS)
+    law = GainBasis(paired, np.ones((2, 2), bool), np.array([10.0, 20.0]))
+    return Evaluation(CostFunction(problem, law, frequencies(problem, law, GAINS)), GAINS)
 
 
 @pytest.mark.parametrize("period", [None, 10.0])
@@ -40,7 +40,7 @@ def test_the_gradients_match_differences(objective, fed_column):
     watches = point.watches(near=2.5)
     assert {(bank, function) for bank, function in watches.places[:, :2]} == {(0, 0), (0, 1), (0, 2), (1, 0)}
     change = 1e-7 * GAINS * np.random.default_rng(0).normal(size=GAINS.shape)
-    ahead, behind = Point(point.land, GAINS + change), Point(point.land, GAINS - change)
+    ahead, behind = Evaluation(point.land, GAINS + change), Evaluation(point.land, GAINS - change)
     assert ahead.cost - behind.cost == pytest.approx(2 * (point.gradient * change).sum(), 1e-3)
     moved = ahead.rewatched(watches.places).excesses - behind.rewatched(watches.places).excesses
     assert moved == pytest.approx(2 * point.slopes(watches) @ change.ravel(), rel=1e-3, abs=1e-11)
@@ -49,10 +49,10 @@ def test_the_gradients_match_differences(objective, fed_column):
 def test_no_step_reaches_the_unstable_controller_with_low_peaks():
     stable = point_on(load_plant("wood-berry"), "setpoint")
     ki = np.array([[-0.11843, -0.121529], [-0.082048, -0.039538]]) / 60
-    trap = Point(stable.land, np.array([[[0.05, -0.05], [0.05, 0.05]], ki, 0 * ki]))
+    trap = Evaluation(stable.land, np.array([[[0.05, -0.05], [0.05, 0.05]], ki, 0 * ki]))
     assert heights(trap.whole.sensitivity).max() < 1.35
     assert trap.strain(stable) >= 1
-    assert Point(stable.land, 0.8 * GAINS).strain(stable) < 0.2
+    assert Evaluation(stable.land, 0.8 * GAINS).strain(stable) < 0.2
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5, 9])

@@ -8,7 +8,7 @@ import pytest
 
 from loopwright.config import InputError, Plant, Refusal, Tuning, load_unit
 from loopwright.design.verification import retune_preview
-from loopwright.design.verification.preflight import vet
+from loopwright.design.verification.preflight import preflight
 from loopwright.design.verification.retune_preview import preview
 from loopwright.simulator import Step, simulate
 from support.fake_unit import FakeUnit, simulated
@@ -71,7 +71,7 @@ def test_it_refuses_what_the_service_would_in_the_same_words(fake, gains, reason
     fake.site["loops"]["a"]["filter"] = "4s"
     unit, tuning = unit_of(fake), with_gains(fake, **gains)
     with pytest.raises(Refusal, match=reason) as refusal:
-        vet(replace(unit, tuning=tuning))
+        preflight(replace(unit, tuning=tuning))
     answer = preview(unit, tuning)
     assert (answer["acceptable"], answer["refusal"], answer["responses"]) == (False, str(refusal.value), None)
     assert answer["current"]["stable"]
@@ -115,10 +115,10 @@ async def test_one_child_runs_at_a_time(monkeypatch):
         await asyncio.sleep(40)
         return asyncio.get_running_loop().time()
 
-    monkeypatch.setattr(retune_preview, "apart", child)
+    monkeypatch.setattr(retune_preview, "call_in_subprocess", child)
     monkeypatch.setattr(retune_preview, "_one_child", asyncio.Lock())
     *done, late = await asyncio.gather(
-        *(retune_preview.preview_apart(None, None) for _ in range(3)), return_exceptions=True
+        *(retune_preview.preview_in_subprocess(None, None) for _ in range(3)), return_exceptions=True
     )
     assert (done, type(late)) == ([40, 80], Refusal)
 

@@ -14,8 +14,8 @@ from loopwright.config.site.site import History
 from loopwright.runtime.history import HistoryError
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.reader import Reader
-from loopwright.runtime.history.rows import PV, SCANS, TIME, Stretch, join
+from loopwright.runtime.history.reader import HistoryReader
+from loopwright.runtime.history.rows import PV, SCANS, TIME, Segment, join
 from loopwright.runtime.history.statistics import totals
 from loopwright.runtime.history.trend import trend
 from support.history import EPOCH, scans_of, store
@@ -29,16 +29,16 @@ def path(tmp_path):
 
 
 def one_loop(period=1.0, name="a", **more):
-    return Stretch([name], [f"v{name}"], [], period, **more)
+    return Segment([name], [f"v{name}"], [], period, **more)
 
 
 def read(path, names=("a",), level=0, unstored=()):
-    with Reader(path, *EVER, lambda _: level, unstored) as reader:
+    with HistoryReader(path, *EVER, lambda _: level, unstored) as reader:
         return join([rows for _, rows in reader.read(names)])
 
 
 def table(path, *loops):
-    with Reader(path, *EVER) as reader:
+    with HistoryReader(path, *EVER) as reader:
         return list(csv.DictReader(io.StringIO("".join(export(reader, loops)))))
 
 
@@ -46,7 +46,7 @@ def test_scans_come_back_to_the_last_bit_whichever_chunk_they_are_in(path):
     names = [f"y{n}" for n in range(19)]
     pv = 1e9 + np.random.default_rng(0).normal(0, 1e-3, (19, 1200))
     pv[3, 7] = np.nan
-    store(path, scans_of(Stretch(names, [None] * 19, [], 0.1), pv), History())
+    store(path, scans_of(Segment(names, [None] * 19, [], 0.1), pv), History())
     assert np.array_equal(read(path, ["y18", "y3", "y8"]).values[:, PV], pv[[18, 3, 8]], equal_nan=True)
     assert float(table(path, "y0")[5]["y0"]) == pytest.approx(pv[0, 5], abs=1e-3, rel=0)
 
@@ -112,8 +112,8 @@ def test_when_the_wall_clock_goes_back_a_trend_shows_the_later_pass_and_an_expor
 
 
 def test_an_export_joins_stretches_with_other_loops_and_pairings(path):
-    first = Stretch(["a", "=b"], ["u", "-v"], ["a.auto"], 1.0)
-    second = Stretch(["a"], ["-v"], [], 2.0)
+    first = Segment(["a", "=b"], ["u", "-v"], ["a.auto"], 1.0)
+    second = Segment(["a"], ["-v"], [], 2.0)
     blocks = scans_of(first, [[1], [2], [3]], 4.0, [[5], [6], [np.nan]], 1.0)
     store(path, blocks + scans_of(second, [7.0], 8.0, 9.0, start=EPOCH + 60), History())
     one, two = table(path)

@@ -15,14 +15,14 @@ import pytest
 
 from loopwright.config.site.site import History
 from loopwright.config.steptest import StepPlan
-from loopwright.runtime import unit as station_module
+from loopwright.runtime import unit as unit_module
 from loopwright.runtime.alarms import AlarmBoard
-from loopwright.runtime.design_services import Advisers
+from loopwright.runtime.design_services import DesignServices
 from loopwright.runtime.history import health_monitor, historian
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.export import export
-from loopwright.runtime.history.reader import Reader
-from loopwright.runtime.history.recorder import Recorder
+from loopwright.runtime.history.reader import HistoryReader
+from loopwright.runtime.history.recorder import ScanRecorder
 from loopwright.runtime.history.statistics import totals
 from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.web import make_app
@@ -38,13 +38,13 @@ def simulated_wall_clock(monkeypatch):
     clock = SimpleNamespace(time=lambda: EPOCH + now(), monotonic=now)
     for module in ("history.recorder", "history.health_monitor", "web.routes.history"):
         monkeypatch.setattr(f"loopwright.runtime.{module}.time", clock)
-    monkeypatch.setattr(station_module, "CHECKPOINT", 1e4)
+    monkeypatch.setattr(unit_module, "CHECKPOINT", 1e4)
 
 
 @asynccontextmanager
 async def serving(unit, **options):
-    async with unit.running(**options) as station:
-        transport = httpx.ASGITransport(make_app([station], ["secret"]))
+    async with unit.running(**options) as runtime:
+        transport = httpx.ASGITransport(make_app([runtime], ["secret"]))
         headers = {"Authorization": "Bearer secret"}
         address = "http://127.0.0.1/api/units/unit"
         async with httpx.AsyncClient(transport=transport, base_url=address, headers=headers) as client:
@@ -52,7 +52,7 @@ async def serving(unit, **options):
 
 
 def stored(unit, *headings):
-    with Reader(unit.station.historian.path, 0, np.inf) as reader:
+    with HistoryReader(unit.runtime.historian.path, 0, np.inf) as reader:
         rows = list(csv.DictReader(io.StringIO("".join(export(reader)))))
     return [[float(row[heading]) if row[heading] else None for row in rows] for heading in headings]
 
@@ -62,10 +62,10 @@ async def test_a_stop_stores_every_scan_with_the_outputs_that_were_written_and_t
     unit.add_tags("feed")
     unit.use_watchdog()
     unit.memory.update(feed=7.0, permit=1, active=1)
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(24)
     pv, output, feed = stored(unit, "a", "va", "feed")
-    assert (pv, feed) == ([49.0] * station.pace.scans, [7.0] * station.pace.scans)
+    assert (pv, feed) == ([49.0] * runtime.statistics.scans, [7.0] * runtime.statistics.scans)
     assert output[-15:] == pytest.approx(unit.plc.written("va")[-15:])
     with pytest.raises(KeyError):
         stored(unit, "beat")
@@ -74,12 +74,12 @@ async def test_a_stop_stores_every_scan_with_the_outputs_that_were_written_and_t
 @simulated
 async def test_a_step_in_manual_is_recorded_in_the_scan_that_wrote_it_and_then_as_the_field_has_it(unit):
     unit.site["loops"]["a"] = {}
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.plc.program = lambda: unit.memory.update(a=49 + (unit.memory["va"] - 63))
-        test = station.scanner.plan_steptest(
+        test = runtime.scanner.plan_steptest(
             StepPlan.parse({"moves": {"va": [-5, 5]}, "settle": "10s", "bands": {"a": [40, 60]}})
         )
-        station.desk.start_steptest(test, "tester")
+        runtime.commands.start_steptest(test, "tester")
         while test.running:
             await sleep(1)
             test.collect(test.first_row)
@@ -95,13 +95,13 @@ async def test_a_failure_on_the_scans_path_is_an_alarm_and_a_reload_starts_again
     def no_memory(*_):
         raise MemoryError
 
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         with monkeypatch.context() as patch:
-            patch.setattr(Recorder, "_begin", no_memory)
+            patch.setattr(ScanRecorder, "_begin", no_memory)
             await sleep(25)
         assert "not being recorded" in unit.alarms[ALARM]
-        assert station.pace.scans == 26
-        await station.reload("tester")
+        assert runtime.statistics.scans == 26
+        await runtime.reload("tester")
         await sleep(12)
         assert ALARM not in unit.alarms
 
@@ -123,33 +123,33 @@ async def test_a_stuck_valve_is_recorded_where_it_is(unit, keys, noticed_within)
 
 @simulated
 async def test_a_shadow_run_has_its_own_file_and_records_the_field_not_its_own_outputs(unit):
-    async with unit.running(shadow=True) as station:
+    async with unit.running(shadow=True) as runtime:
         await sleep(9)
-    assert station.historian.path.name == "unit.shadow.history.db"
+    assert runtime.historian.path.name == "unit.shadow.history.db"
     assert stored(unit, "va") == [[63.0] * 10]
 
 
 @simulated
 async def test_time_on_standby_is_neither_auto_nor_manual(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(9)
-        scanner = station.scanner
+        scanner = runtime.scanner
         standing_by = SimpleNamespace(**{**vars(scanner), "standing_by": True, "modes": scanner.modes})
-        scanner._after_scan = lambda _: station.historian.record(standing_by)
+        scanner._after_scan = lambda _: runtime.historian.record(standing_by)
         await sleep(10)
-    found = totals(station.historian.path, ["a"], EPOCH, EPOCH + 30)
+    found = totals(runtime.historian.path, ["a"], EPOCH, EPOCH + 30)
     assert (found.seconds[0], found.in_auto[0]) == pytest.approx((10, 10))
     assert stored(unit, "a") == [[49.0] * 20]
 
 
 @simulated
 async def test_reloads_and_restarts_carry_on_one_time_axis(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(4)
         unit.site["period"] = "2s"
         del unit.tuning["loops"][1], unit.site["loops"]["b"], unit.site["tags"]["b"]
         unit.save()
-        await station.reload("tester")
+        await runtime.reload("tester")
         await sleep(5)
     await sleep(100)
     async with unit.running():
@@ -198,20 +198,20 @@ async def test_history_can_be_switched_off(unit):
     async with serving(unit) as client:
         await sleep(15)
         assert "record = false" in (await client.get("/trend?loop=a")).json()["error"]
-    assert not unit.station.historian.path.exists()
+    assert not unit.runtime.historian.path.exists()
 
 
 @simulated
 async def test_a_full_disk_is_an_alarm_and_the_backlog_is_stored_when_there_is_room(unit, monkeypatch):
     disk = SimpleNamespace(free=1e6)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(35)
         assert "nearly full" in unit.alarms[ALARM]
         disk.free = 1e9
         await sleep(10)
         assert ALARM not in unit.alarms
-    assert len(stored(unit, "a")[0]) == station.pace.scans == 46
+    assert len(stored(unit, "a")[0]) == runtime.statistics.scans == 46
 
 
 @simulated
@@ -229,9 +229,9 @@ async def test_a_hung_disk_costs_no_scan_bounded_memory_and_no_long_stop(unit, m
         async with serving(unit) as client:
             await sleep(200)
             assert "does not answer" in unit.alarms[ALARM]
-            assert sum(scans.values.nbytes for scans in unit.station.historian.unstored()[:-1]) <= 5000
+            assert sum(scans.values.nbytes for scans in unit.runtime.historian.unstored()[:-1]) <= 5000
             assert len((await client.get("/trend?loop=a&last=30")).json()["pv"]) == 30
-        assert (unit.station.pace.scans, unit.station.pace.overruns, len(calls)) == (201, 0, 1)
+        assert (unit.runtime.statistics.scans, unit.runtime.statistics.overruns, len(calls)) == (201, 0, 1)
         assert now() < 205
     finally:
         released.set()
@@ -260,14 +260,14 @@ async def test_appraisals_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch
     unit.site["period"] = "10s"
     verdict, running = {"model": "differs", "alarms": {"model": "off", "oscillation": "swings"}}, []
 
-    async def appraise(*_):
+    async def assess_health(*_):
         assert not running
         running.append(True)
         await sleep(1)
         running.clear()
         return {"loops": {"a": verdict}}
 
-    async with serving(unit, advisers=Advisers(appraise=appraise)) as client:
+    async with serving(unit, design_services=DesignServices(assess_health=assess_health)) as client:
         answers = await asyncio.gather(*(client.get("/health") for _ in range(3)))
         assert [answer.json()["loops"]["a"]["model"] for answer in answers] == ["differs"] * 3
         await sleep(60)
@@ -286,20 +286,20 @@ async def test_appraisals_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch
 async def test_many_units_appraise_in_turn_and_keep_no_one_waiting():
     spans, unit = [], SimpleNamespace(site=SimpleNamespace(history=History()))
 
-    async def appraise(_, path, *span):
+    async def assess_health(_, path, *span):
         spans.append((path, now()))
         await sleep(3)
         return {"loops": {}}
 
-    options = RunOptions(advisers=Advisers(appraise=appraise))
-    appraisers = [
-        health_monitor.Appraiser(n, options, AlarmBoard("unit"), lambda: sleep(0)) for n in range(60)
+    options = RunOptions(design_services=DesignServices(assess_health=assess_health))
+    health_monitors = [
+        health_monitor.HealthMonitor(n, options, AlarmBoard("unit"), lambda: sleep(0)) for n in range(60)
     ]
-    for each in appraisers:
+    for each in health_monitors:
         each.follow(SimpleNamespace(unit=unit, standing_by=False))
-    watching = [asyncio.create_task(each.watch()) for each in appraisers]
+    watching = [asyncio.create_task(each.watch()) for each in health_monitors]
     await sleep(601)
-    await appraisers[0].appraise(0, 1)
+    await health_monitors[0].assess_health(0, 1)
     assert now() == pytest.approx(606)
     await sleep(1790)
     for task in watching:

@@ -18,8 +18,8 @@ from loopwright.config import ConfigError, InputError
 from loopwright.config.site.opcua_server import OpcuaServer
 from loopwright.runtime.opcua_server import publishing, server_link
 from loopwright.runtime.opcua_server.logins import Logins, certificate_warnings, identity
-from loopwright.runtime.opcua_server.messages import Frame, UnitState, packed
-from loopwright.runtime.opcua_server.variables import OF_A_LOOP, Point, View
+from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState, packed
+from loopwright.runtime.opcua_server.variables import OF_A_LOOP, PublishedVariable, View
 from support.fake_unit import FakeUnit, simulated
 from support.scada import PASSWORD, Scada, listening, published, until, with_server
 
@@ -73,9 +73,12 @@ def test_logins_need_their_secrets_and_an_encrypted_channel(tmp_path, monkeypatc
 
 @simulated
 async def test_values_turn_bad_when_the_service_falls_silent(unit):
-    view, pv, output = View(0.5), *(Point(OF_A_LOOP[name], "unit", "a") for name in ("PV", "Output"))
-    async with unit.running(shadow=True) as station:
-        frame = Frame({"unit": UnitState.of(station)})
+    view, pv, output = (
+        View(0.5),
+        *(PublishedVariable(OF_A_LOOP[name], "unit", "a") for name in ("PV", "Output")),
+    )
+    async with unit.running(shadow=True) as runtime:
+        frame = StateUpdate({"unit": UnitState.of(runtime)})
     view.take(replace(frame, sent=time.monotonic()))
     assert [view.value(each).StatusCode.name for each in (pv, output)] == ["Good", "UncertainSubstituteValue"]
     view.take(replace(frame, sent=time.monotonic() - 3.6))
@@ -84,17 +87,17 @@ async def test_values_turn_bad_when_the_service_falls_silent(unit):
 
 @simulated
 async def test_units_share_a_server_only_if_they_agree_and_fit(tmp_path, monkeypatch):
-    stations = []
+    runtimes = []
     for n, keys in enumerate([{}, {}, {"interval": "2s"}, {}, None]):
         (folder := tmp_path / str(n)).mkdir()
         unit = FakeUnit(folder)
         unit.site |= {"name": f"u{n}"} | ({} if keys is None else {"opcua_server": keys})
-        stations.append(await unit.open())
+        runtimes.append(await unit.open())
     monkeypatch.setattr(publishing, "MOST_LOOPS", 5)
-    (plan,) = publishing.make_plans(stations).values()
-    alarms = ["".join(alarm.message for alarm in station.alarms.standing) for station in stations]
-    for station in stations:
-        station.close()
+    (plan,) = publishing.make_plans(runtimes).values()
+    alarms = ["".join(alarm.message for alarm in runtime.alarms.standing) for runtime in runtimes]
+    for runtime in runtimes:
+        runtime.close()
     assert list(plan.units) == ["u0", "u1"] and alarms[0] == alarms[1] == alarms[4] == ""
     assert '"u0" has the same listen' in alarms[2] and "at most 5 loops" in alarms[3]
 
@@ -114,7 +117,7 @@ def test_an_encrypted_server_admits_trusted_clients_and_follows_a_reload(unit, t
         return client
 
     async def scenario():
-        async with published(unit) as station:
+        async with published(unit) as runtime:
             await until(lambda: listening(unit))
             endpoints = await Scada(unit).connect_and_get_server_endpoints()
             assert {each.SecurityMode for each in endpoints} == {ua.MessageSecurityMode.SignAndEncrypt}
@@ -131,7 +134,7 @@ def test_an_encrypted_server_admits_trusted_clients_and_follows_a_reload(unit, t
             unit.site["opcua_server"] = with_server(unit, users={}).site["opcua_server"]
             unit.tuning["loops"].reverse()
             unit.save()
-            await station.reload("tester")
+            await runtime.reload("tester")
             await until(lambda: listening(unit))
             async with Scada(unit) as scada:
                 await scada.sees("unit/b/Setpoint", 52)
@@ -197,8 +200,8 @@ def test_a_command_that_waited_too_long_is_dropped(unit, stand_in):
 
 def test_the_server_ends_with_its_pipe_as_when_the_service_is_killed(unit):
     async def plan():
-        async with with_server(unit).running() as station:
-            return publishing.make_plans([station]).popitem()[1]
+        async with with_server(unit).running() as runtime:
+            return publishing.make_plans([runtime]).popitem()[1]
 
     ended = subprocess.run(
         [sys.executable, *server_link._CHILD], input=packed(asyncio.run(plan())), timeout=120

@@ -13,7 +13,7 @@ from loopwright.adapters import Quality
 from loopwright.runtime.opcua_server.address_space import NAMESPACE
 from loopwright.runtime.scan.scanner import Scanner
 from loopwright.runtime.state.store import StorageError
-from loopwright.runtime.state.write_authority import Duty, NotOwner
+from loopwright.runtime.state.write_authority import NotOwner, WriteAuthority
 from support.fake_unit import FakeUnit
 from support.peers import node_opcua_client
 from support.scada import Scada, listening, published, until, with_server
@@ -112,8 +112,8 @@ async def test_nothing_is_good_on_a_standby_or_once_scans_stop(unit, scada, monk
 
     level = scada.get_node(ua.ObjectIds.Server_ServiceLevel)
     assert await level.read_value() == 255
-    monkeypatch.setattr(Duty, "term", None)
-    monkeypatch.setattr(Duty, "check", refuse)
+    monkeypatch.setattr(WriteAuthority, "term", None)
+    monkeypatch.setattr(WriteAuthority, "check", refuse)
     await scada.sees("unit/a/PV", None, "BadOutOfService")
     assert (await scada.look("unit#Standby"), await level.read_value()) == ((True, "Good"), 1)
     assert await scada.put({"unit/a/Setpoint": 51.0}) == ["BadOutOfService"]
@@ -132,8 +132,8 @@ async def test_a_write_is_applied_audited_and_read_back_at_once(unit, scada, _):
     assert await scada.look("unit/a/Setpoint") == (55, "Good")
     await until(taken_in_hand)
     assert (unit.memory["va"], unit.loop("a")["target_mode"]) == (20, "manual")
-    async with unit.station.journal.lock:
-        entries = await unit.station.journal.audit(3)
+    async with unit.runtime.state_writer.lock:
+        entries = await unit.runtime.state_writer.audit(3)
     assert {(entry.what, entry.new) for entry in entries} == {
         ("setpoint", 55),
         ("mode", "manual"),
@@ -166,7 +166,7 @@ async def test_a_refused_write_says_why_and_changes_nothing(unit, scada, monkeyp
     async def full(*_):
         raise StorageError("the disk is full")
 
-    monkeypatch.setattr(unit.station.journal, "save", full)
+    monkeypatch.setattr(unit.runtime.state_writer, "save", full)
     assert await scada.put({"unit/a/Setpoint": 51.0}) == ["BadResourceUnavailable"]
     assert (unit.loop("a")["setpoint"], unit.loop("a")["target_mode"]) == (50, "auto")
     assert await scada.put({"unit/a/Auto": False}) == ["GoodCompletesAsynchronously"]

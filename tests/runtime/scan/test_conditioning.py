@@ -14,7 +14,7 @@ from support.fake_unit import now, simulated
 
 async def seen(unit, raws, tag="a"):
     """The value that each scan gives a tag whose register holds these in turn; None where it is bad."""
-    values, image = [], unit.station.scanner.field.image
+    values, image = [], unit.runtime.scanner.devices.image
     for raw in raws:
         unit.memory[tag] = raw
         await sleep(1)
@@ -24,7 +24,7 @@ async def seen(unit, raws, tag="a"):
 
 
 def fault(unit, tag="a"):
-    return unit.station.scanner.field.image.fault(tag)
+    return unit.runtime.scanner.devices.image.fault(tag)
 
 
 @simulated

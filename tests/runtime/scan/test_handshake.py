@@ -50,9 +50,9 @@ async def test_we_track_then_offer_then_control(guarded):
 async def test_proving_the_echo_at_the_start_raises_no_alarm(guarded):
     guarded.site["handshake"]["echo"] = "echo"
     guarded.plc.program = lambda: guarded.memory.update(echo=guarded.memory["beat"])
-    async with guarded.running() as station:
+    async with guarded.running() as runtime:
         await sleep(20)
-        assert (guarded.modes[0], station.alarms.listed) == ("auto", [])
+        assert (guarded.modes[0], runtime.alarms.listed) == ("auto", [])
 
 
 @simulated
@@ -151,7 +151,7 @@ async def test_a_setpoint_tag_owns_the_setpoint_and_a_wrong_value_is_ignored(uni
     unit.add_tags("sp")
     unit.site["loops"]["a"] = {"start": "auto", "setpoint_tag": "sp"}
     unit.memory["sp"] = 55.0
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         with pytest.raises(Refusal, match='from the tag "sp"'):
             await unit.command("a", setpoint=40.0)
         for value in (np.nan, 500.0):
@@ -162,7 +162,7 @@ async def test_a_setpoint_tag_owns_the_setpoint_and_a_wrong_value_is_ignored(uni
         unit.memory["sp"] = 56.0
         await sleep(3)
         assert (unit.loop("a")["setpoint"], unit.alarms) == (56.0, {})
-        assert (await station.journal.audit(1))[0][1:] == ('tag "sp"', "a", "setpoint", 55.0, 56.0)
+        assert (await runtime.state_writer.audit(1))[0][1:] == ('tag "sp"', "a", "setpoint", 55.0, 56.0)
 
 
 @simulated

@@ -175,7 +175,7 @@ async def test_only_the_plcs_watchdog_ends_a_pulse_after_a_kill_and_a_restart_ne
 @pytest.mark.parametrize("upset", ["reconnect", "reload"])
 @simulated
 async def test_a_manual_duty_outlasts_a_reconnect_and_a_reload(oven, upset):
-    async with oven.running() as station:
+    async with oven.running() as runtime:
         await sleep(5)
         await oven.command("pv", mode="manual", output=30.0)
         await sleep(30)
@@ -188,7 +188,7 @@ async def test_a_manual_duty_outlasts_a_reconnect_and_a_reload(oven, upset):
             oven.add_tags("another")
             oven.plant.plc.index["another"] = oven.plant.plc.index["pv"]
             oven.save()
-            await station.reload("tester")
+            await runtime.reload("tester")
         await sleep(130)
         assert oven.loop("pv")["output"] == pytest.approx(30)
         assert oven.truth("mv", 100).mean() == pytest.approx(30, abs=2)
@@ -197,12 +197,12 @@ async def test_a_manual_duty_outlasts_a_reconnect_and_a_reload(oven, upset):
 @simulated
 async def test_a_reload_that_drops_a_relay_leaves_it_off(oven):
     oven.add_tags("other", range=[0, 100])
-    async with oven.running() as station:
+    async with oven.running() as runtime:
         await until_on(oven)
         oven.tuning["loops"][0]["mv"] = "other"
         oven.add_tags("mv")
         oven.save()
-        await station.reload("tester")
+        await runtime.reload("tester")
         await sleep(1)
         assert oven.plc.memory["mv"] == 0
 

@@ -122,15 +122,15 @@ async def test_a_loop_whose_writes_go_unanswered_is_not_in_auto(unit, timeout, f
 @simulated
 async def test_a_device_that_is_busy_at_every_third_write_is_controlled_with_one_alarm(unit):
     unit.plc.program = lambda: vars(unit.plc).update(refusing={"va"} if int(now()) % 3 == 1 else set())
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(2)
-        raised = station.alarms.standing
+        raised = runtime.alarms.standing
         for _ in range(98):
             await sleep(1)
             assert unit.modes[0] == "auto"
     assert unit.memory["va"] == pytest.approx(unit.memory["vb"] + 33, abs=0.11)
     assert [alarm.kind for alarm in raised] == ["write"]
-    assert [alarm.since for alarm in station.alarms.standing] == [raised[0].since]
+    assert [alarm.since for alarm in runtime.alarms.standing] == [raised[0].since]
 
 
 @simulated
@@ -315,13 +315,13 @@ async def test_in_manual_a_spike_in_the_position_does_not_become_the_command(pos
 @simulated
 async def test_a_reload_that_adds_a_tag_does_not_send_a_closing_valve_its_position(positioned):
     unit = positioned
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await unit.command("a", mode="manual", output=0.0)
         unit.memory["position"], since = 55.0, now()
         await sleep(2)
         unit.add_tags("spare")
         unit.save()
-        await station.reload("tester")
+        await runtime.reload("tester")
         await sleep(5)
         assert (set(unit.plc.written("va", since)) - {0}, unit.loop("a")["output"]) == (set(), 0)
 

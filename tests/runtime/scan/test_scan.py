@@ -21,11 +21,11 @@ def times(plc, tag):
 @simulated
 async def test_deadlines_do_not_drift_with_the_time_that_a_scan_takes(unit):
     unit.plc.latency = 0.2
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(100)
     assert np.diff(times(unit.plc, "va")) == pytest.approx(1.0)
     assert unit.plc.written("va")[:3] == pytest.approx([63.0, 63.1, 63.2])
-    assert station.pace.overruns == 0
+    assert runtime.statistics.overruns == 0
 
 
 @simulated
@@ -69,11 +69,11 @@ async def test_the_wall_clock_plays_no_part(unit, monkeypatch):
 @simulated
 async def test_a_device_that_is_away_is_waited_for_and_resumed_from_its_readback(unit, state):
     unit.plc.state = state
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         for valve in (63.0, 20.0):
             unit.plc.state = state
             await sleep(300)
-            assert station.scanner.healthy
+            assert runtime.scanner.healthy
             assert unit.modes == ["waiting", "auto"]
             assert 'device "plc"' in unit.loop("a")["why"]
             assert (unit.loop("a")["pv"], unit.loop("a")["quality"]) == (None, "bad")
@@ -235,10 +235,10 @@ async def test_shadow_computes_and_never_writes(unit):
 @simulated
 async def test_compressed_time_needs_the_soft_plant(unit, state, reason):
     unit.plc.state = unit.dcs.state = state
-    station = await unit.open(clock=Clock(10.0))
+    runtime = await unit.open(clock=Clock(10.0))
     with pytest.raises(ExceptionGroup) as caught:
-        await station.run()
-    station.close()
+        await runtime.run()
+    runtime.close()
     assert caught.group_contains(InputError, match=reason)
     assert unit.plc.writes == unit.dcs.writes == []
 

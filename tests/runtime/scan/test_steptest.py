@@ -22,8 +22,8 @@ def unit(unit):
 
 
 def start(unit, **changes):
-    test = unit.station.scanner.plan_steptest(StepPlan.parse(PLAN | changes))
-    unit.station.desk.start_steptest(test, "tester")
+    test = unit.runtime.scanner.plan_steptest(StepPlan.parse(PLAN | changes))
+    unit.runtime.commands.start_steptest(test, "tester")
     return test
 
 
@@ -37,11 +37,11 @@ async def follow(test, seconds=1000):
 
 @simulated
 async def test_steps_go_up_down_and_back_and_the_record_shows_what_was_in_force(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.plc.program = lambda: unit.memory.update(a=49 + (unit.memory["va"] - 63))
         test = start(unit)
         time, va, vb, a, _ = (await follow(test)).T
-        entries = await station.journal.audit(2)
+        entries = await runtime.state_writer.audit(2)
     assert (unit.plc.written("va"), unit.dcs.written("vb")) == ([63, 68, 58, 63], [30, 32, 30])
     assert (test.aborted, test.columns, test.duration) == (None, ["va", "vb", "a", "b"], 54)
     assert time[np.flatnonzero(np.diff(va)) + 1] == pytest.approx([4.5, 14.5, 24.5], abs=0.01)
@@ -112,9 +112,9 @@ async def test_an_output_counts_as_restored_only_once_it_has_been_read_back(unit
 
 @simulated
 async def test_stopping_the_service_restores_first(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await follow(start(unit), 10)
-        await station.end_steptest()
+        await runtime.end_steptest()
     assert unit.memory["va"] == 63
 
 
@@ -148,7 +148,7 @@ async def test_an_operators_move_ends_the_test_and_stands(unit, through):
 
 @simulated
 async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         for changes, error, reason in [
             ({"moves": {"va": [-5, 40]}}, InputError, "stands at 63, so the output 103 is outside"),
             ({"moves": {"av": [0, 1]}}, InputError, "not the mv"),
@@ -167,7 +167,7 @@ async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
         with pytest.raises(Refusal, match="running already"):
             start(unit, moves={"va": [0, 1]})
         with pytest.raises(Refusal, match="step test is running"):
-            await station.reload("tester")
+            await runtime.reload("tester")
     assert unit.plc.written("va") == [63]
 
 

@@ -23,11 +23,11 @@ class Instance(FakeUnit):
         self.plc.program, self.name, self.endpoint = model.plc.program, folder.name, f"127.0.0.1:{port}"
         self.tuning, self.site = copy.deepcopy((model.tuning, model.site))
         self.site |= {"standby": {"etcd": [self.endpoint]}, "api": {"listen": f"127.0.0.1:{port + 1}"}}
-        self.vetted = []
+        self.verified = []
 
     async def start(self):
-        async def vet(unit):
-            self.vetted.append(unit)
+        async def preflight(unit):
+            self.verified.append(unit)
 
         def open_device(settings, tags, timeout):
             return FakeDevice(getattr(self, settings.endpoint.rpartition("/")[2]), tags, timeout)
@@ -35,13 +35,13 @@ class Instance(FakeUnit):
         async def run():
             try:
                 async with self.fleet.joined():
-                    await self.station.run()
+                    await self.runtime.run()
             finally:
-                self.station.close()
+                self.runtime.close()
 
         self.save()
-        self.fleet = Fleet(RunOptions(open_device=open_device, instance=self.name), vet)
-        self.station = await self.fleet.open(load_unit(self.path))
+        self.fleet = Fleet(RunOptions(open_device=open_device, instance=self.name), preflight)
+        self.runtime = await self.fleet.open(load_unit(self.path))
         self.task = asyncio.create_task(run())
         await asyncio.sleep(2.5)
         return self
@@ -53,7 +53,7 @@ class Instance(FakeUnit):
 
     async def stop(self):
         await self.fleet.leave()
-        self.station.stop()
+        self.runtime.stop()
         await self.task
 
     def retuned(self, kp):
@@ -61,7 +61,7 @@ class Instance(FakeUnit):
 
     @property
     def role(self):
-        return self.station.duty.describe()["role"]
+        return self.runtime.authority.describe()["role"]
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ async def kill_and_damage(instance):
 @simulated
 async def test_the_state_comes_from_etcd_and_ready_is_not_held_down(instance):
     one = await instance("one").start()
-    await one.station.retune(one.retuned(3.0), "engineer")
+    await one.runtime.retune(one.retuned(3.0), "engineer")
     await one.command("a", setpoint=44.0)
     await one.command("b", mode="manual")
     await kill_and_damage(one)
@@ -33,7 +33,7 @@ async def test_the_state_comes_from_etcd_and_ready_is_not_held_down(instance):
         await one.start()
         await sleep(8)
         assert (one.role, one.modes, one.loop("a")["setpoint"]) == ("owner", ["auto", "manual"], 44.0)
-        assert (one.station.scanner.unit.tuning.loops[0].kp, set(one.plc.written("ready"))) == (3.0, {1})
+        assert (one.runtime.scanner.unit.tuning.loops[0].kp, set(one.plc.written("ready"))) == (3.0, {1})
         assert "unit.damaged" in one.alarms[ALARM] and "taken from etcd" in one.alarms[ALARM]
         await one.kill()
 
@@ -55,7 +55,7 @@ async def test_with_no_state_in_etcd_ready_stays_down_through_a_restart_and_a_ta
     await sleep(8)
     assert (two.role, set(two.plc.written("ready"))) == ("owner", {0})
     await one.start()
-    two.station.alarms.acknowledge(*ALARM, "operator")
+    two.runtime.alarms.acknowledge(*ALARM, "operator")
     await sleep(8)
     assert (two.memory["ready"], two.modes) == (1, ["manual", "manual"])
 

@@ -9,7 +9,7 @@ import pytest
 from loopwright.config import Refusal
 from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.etcd import Put
-from loopwright.runtime.standby.session import Session
+from loopwright.runtime.standby.session import EtcdSession
 from loopwright.runtime.state.write_authority import NotOwner
 from support.fake_unit import now, simulated
 from support.simulated_time import freeze_process
@@ -47,7 +47,7 @@ async def test_a_dead_owners_lease_that_etcd_revives_does_not_hide_a_power_cut(
 async def test_an_earlier_hand_over_does_not_excuse_a_long_outage(instance, etcd, outages):
     outages()
     one, two = await instance.pair()
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     await sleep(2)
     await etcd.restart(40)
     await sleep(4)
@@ -85,18 +85,18 @@ async def test_the_same_epoch_from_a_wiped_etcd_is_not_taken_for_our_own(instanc
 @simulated
 async def test_a_deleted_key_loses_nothing(instance, etcd, folder):
     one, two = await instance.pair()
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     etcd.cut.add(one.endpoint)
     await sleep(1)
     await two.command("a", setpoint=45.0)
-    await two.station.retune(two.retuned(3.0), "engineer")
+    await two.runtime.retune(two.retuned(3.0), "engineer")
     etcd.commit({}, [Put(f"loopwright/{folder}/unit", None)])
     await sleep(3)
     await two.kill()
     etcd.cut.clear()
     await sleep(6)
     assert (one.modes[0], one.loop("a")["setpoint"]) == ("auto", 45.0)
-    assert one.station.scanner.unit.tuning == two.retuned(3.0)
+    assert one.runtime.scanner.unit.tuning == two.retuned(3.0)
 
 
 @simulated
@@ -105,7 +105,7 @@ async def test_a_full_etcd_refuses_commands_and_hand_overs_and_control_goes_on(i
     await sleep(3)
     etcd.full, connections = True, etcd.connections
     with pytest.raises(Refusal, match="space exceeded"):
-        await one.station.seat.hand_over(None, "tester")
+        await one.runtime.election.hand_over(None, "tester")
     with pytest.raises(Refusal, match="space exceeded"):
         await one.command("a", setpoint=45.0)
     await sleep(5)
@@ -133,8 +133,8 @@ async def test_a_damaged_time_of_life_leaves_loops_in_manual_but_not_without_an_
 async def test_a_ramp_that_starts_during_a_hand_over_holds_it_up(unit, instance):
     unit.site["loops"]["a"]["rate"] = 2.0
     one, _ = await instance.pair()
-    await one.station.scanner.next_scan()
-    handing = asyncio.create_task(one.station.seat.hand_over(None, "engineer"))
+    await one.runtime.scanner.next_scan()
+    handing = asyncio.create_task(one.runtime.election.hand_over(None, "engineer"))
     await sleep(0.1)
     await one.command("a", mode="manual", output=50.0)
     with pytest.raises(Refusal, match="on its way"):
@@ -150,7 +150,7 @@ async def test_a_drained_owner_that_is_stopped_during_a_ramp_still_hands_over(un
     unit.site["loops"]["a"]["rate"] = 1.0
     one, two = await instance.pair()
     await one.command("a", mode="manual", output=10.0)
-    await two.station.seat.drain("one", True, "tester")
+    await two.runtime.election.drain("one", True, "tester")
     await sleep(1)
     await one.stop()
     assert set(one.plc.written("ready")) == {1}
@@ -160,10 +160,10 @@ async def test_a_drained_owner_that_is_stopped_during_a_ramp_still_hands_over(un
 async def test_a_trip_in_the_last_scan_reaches_the_heir(unit, instance):
     unit.site["loops"]["a"] |= {"safe_output": 10.0}
     one, two = await instance.pair()
-    await one.station.scanner.next_scan()
+    await one.runtime.scanner.next_scan()
     await sleep(0.3)
     unit.memory["a"] = float("nan")
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     await sleep(4)
     assert two.modes[0] == "safe"
 
@@ -172,7 +172,7 @@ async def test_a_trip_in_the_last_scan_reaches_the_heir(unit, instance):
 async def test_the_heir_does_not_write_what_it_read_before_it_took_over(unit, instance):
     one, two = await instance.pair()
     await one.command("a", mode="manual")
-    await two.station.scanner.next_scan()
+    await two.runtime.scanner.next_scan()
     two.plc.latency = 1.2
 
     def recover():
@@ -181,7 +181,7 @@ async def test_the_heir_does_not_write_what_it_read_before_it_took_over(unit, in
     two.plc.program = recover
     await sleep(0.1)
     await one.command("a", output=12.0)
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     await sleep(6)
     assert (two.modes[0], unit.memory["va"]) == ("manual", 12.0)
 
@@ -192,14 +192,14 @@ async def test_a_hand_over_waits_for_a_slow_write(unit, instance):
     for each in (one, two):
         each.site["standby"]["lease"] = "10s"
         await each.start()
-    await one.station.scanner.next_scan()
+    await one.runtime.scanner.next_scan()
 
     def slow_down():
         one.plc.latency = 6.0
 
     one.plc.program = slow_down
     await sleep(1.5)
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     await sleep(8)
     assert one.plc.writes[-1][0] < two.plc.writes[0][0] < now()
 
@@ -218,11 +218,11 @@ async def test_a_standby_that_cannot_use_the_retune_verifies_nothing_again(insta
     one, two = await instance("one").start(), instance("two")
     two.tuning["loops"][0]["kp"] = 1.0
     await two.start()
-    await one.station.retune(one.retuned(3.0), "engineer")
+    await one.runtime.retune(one.retuned(3.0), "engineer")
     for setpoint in (45.0, 46.0):
         await one.command("a", setpoint=setpoint)
         await sleep(1)
-    assert (two.loop("a")["setpoint"], len(two.vetted)) == (46.0, 1)
+    assert (two.loop("a")["setpoint"], len(two.verified)) == (46.0, 1)
 
 
 @simulated
@@ -251,12 +251,12 @@ async def test_an_outer_loops_manual_output_is_not_left_behind(unit, instance):
     del unit.site["tags"]["vb"]
     one, two = await instance.pair()
     await sleep(3)
-    await one.station.scanner.next_scan()
+    await one.runtime.scanner.next_scan()
     await one.command("b", mode="manual", output=40.0)
     with pytest.raises(Refusal, match="on its way"):
-        await one.station.seat.hand_over(None, "tester")
+        await one.runtime.election.hand_over(None, "tester")
     await sleep(1)
-    await one.station.seat.hand_over(None, "tester")
+    await one.runtime.election.hand_over(None, "tester")
     await sleep(4)
     assert (two.modes, two.loop("a")["setpoint"]) == (["auto", "manual"], 40.0)
 
@@ -264,7 +264,7 @@ async def test_an_outer_loops_manual_output_is_not_left_behind(unit, instance):
 @pytest.mark.parametrize("turns", range(4))
 @simulated
 async def test_a_session_that_is_cancelled_as_it_fails_does_end(etcd, turns):
-    session = Session(Standby.parse({"etcd": ["127.0.0.1:2379"]}))
+    session = EtcdSession(Standby.parse({"etcd": ["127.0.0.1:2379"]}))
     running = asyncio.create_task(session.run())
     await sleep(1)
     with pytest.raises(Refusal, match="lease not found"):

@@ -32,7 +32,7 @@ async def test_a_standby_follows_writes_nothing_and_names_the_owner(instance):
     assert (two.plc.writes, two.dcs.writes, two.alarms, one.alarms) == ([], [], {}, {})
     assert (two.loop("a")["setpoint"], two.loop("b")["target_mode"]) == (52.0, "manual")
     assert two.loop("b")["output"] == 12.0
-    for refused in (two.command("a", mode="manual"), two.station.retune(two.retuned(3.0), "tester")):
+    for refused in (two.command("a", mode="manual"), two.runtime.retune(two.retuned(3.0), "tester")):
         with pytest.raises(NotOwner, match=r'"one" at http://127\.0\.0\.1:2001') as refusal:
             await refused
         assert refusal.value.owner == "http://127.0.0.1:2001"
@@ -41,16 +41,16 @@ async def test_a_standby_follows_writes_nothing_and_names_the_owner(instance):
 @simulated
 async def test_the_heir_of_a_killed_owner_has_its_commands_and_does_not_bump(instance):
     one, two = await instance.pair()
-    await one.station.retune(one.retuned(3.0), "engineer")
+    await one.runtime.retune(one.retuned(3.0), "engineer")
     await one.command("b", setpoint=40.0, mode="manual")
     await one.kill()
     await sleep(6)
     assert (two.modes, two.loop("b")["setpoint"]) == (["auto", "manual"], 40.0)
-    assert two.station.scanner.unit.tuning == one.retuned(3.0)
-    assert len(two.vetted) == 1  # at its start: the owner's verdict on the retune holds for equal files
+    assert two.runtime.scanner.unit.tuning == one.retuned(3.0)
+    assert len(two.verified) == 1  # at its start: the owner's verdict on the retune holds for equal files
     assert two.plc.written("va")[0] == one.plc.written("va")[-1]
     assert np.abs(steps_of("va", one, two)).max() < INTEGRAL_STEP * 1.01
-    trail = [(entry.who, entry.what) for entry in await two.station.journal.audit(100)]
+    trail = [(entry.who, entry.what) for entry in await two.runtime.state_writer.audit(100)]
     assert trail.count(("engineer", "tuning")) == trail.count(("tester", "setpoint")) == 1
     await sleep(4)
     assert two.alarms["standby", "unit"] == "no other instance stands by"
@@ -139,8 +139,8 @@ async def test_a_write_that_was_given_up_cannot_undo_a_later_command(instance, e
 @simulated
 async def test_a_hand_over_that_may_still_land_is_never_written_through(instance, etcd):
     one, two = await instance.pair()
-    await one.station.scanner.next_scan()
-    handing = asyncio.create_task(one.station.seat.hand_over(None, "tester"))
+    await one.runtime.scanner.next_scan()
+    handing = asyncio.create_task(one.runtime.election.hand_over(None, "tester"))
     await sleep(0.1)
     etcd.delaying.add(one.endpoint)
     with pytest.raises(Refusal):
@@ -161,8 +161,8 @@ async def test_a_planned_hand_over_misses_at_most_one_scan_and_stays(unit, insta
     unit.site |= {"period": "100ms", "resume_within": "0s"}
     one, two = await instance.pair()
     with pytest.raises(InputError, match='did you mean "two"'):
-        await one.station.seat.hand_over("twp", "tester")
-    assert await one.station.seat.hand_over("two", "tester") == "two"
+        await one.runtime.election.hand_over("twp", "tester")
+    assert await one.runtime.election.hand_over("two", "tester") == "two"
     await sleep(10)
     assert (one.role, two.modes) == ("standby", ["auto", "auto"])
     assert 0 < two.plc.writes[0][0] - one.plc.writes[-1][0] < 0.25
@@ -172,15 +172,15 @@ async def test_a_planned_hand_over_misses_at_most_one_scan_and_stays(unit, insta
 @simulated
 async def test_going_to_manual_during_a_hand_over_reaches_the_heir(instance):
     one, two = await instance.pair()
-    await one.station.scanner.next_scan()
-    handing = asyncio.create_task(one.station.seat.hand_over(None, "engineer"))
+    await one.runtime.scanner.next_scan()
+    handing = asyncio.create_task(one.runtime.election.hand_over(None, "engineer"))
     await sleep(0.1)
     assert await one.command("a", mode="manual") is True
     await handing
     await sleep(3)
     assert two.modes == ["manual", "auto"]
     for each in (one, two):
-        assert (await each.station.journal.last("owner"))[1:] == (
+        assert (await each.runtime.state_writer.last("owner"))[1:] == (
             "engineer",
             "unit",
             "owner",
@@ -214,13 +214,13 @@ async def test_two_that_stop_together_still_drop_ready(unit, instance, etcd):
 @simulated
 async def test_a_drained_instance_stays_so_and_owns_only_as_a_last_resort(instance):
     one, two = await instance.pair()
-    await two.station.seat.drain("one", True, "tester")
+    await two.runtime.election.drain("one", True, "tester")
     await sleep(2)
     assert (one.role, two.role) == ("standby", "owner")
     await one.stop()
     await one.start()
     with pytest.raises(Refusal, match="is drained"):
-        await two.station.seat.hand_over("one", "tester")
+        await two.runtime.election.hand_over("one", "tester")
     await two.kill()
     await sleep(5)
     assert one.modes == ["auto", "auto"]
@@ -257,14 +257,14 @@ async def test_a_standby_with_other_files_says_so_and_verifies_a_retune_itself(i
     one, two = await instance("one").start(), instance("two")
     two.site["loops"]["a"]["limits"] = [0, 90]
     await two.start()
-    await one.station.retune(one.retuned(3.0), "engineer")
+    await one.runtime.retune(one.retuned(3.0), "engineer")
     await sleep(1)
     assert "files differ" in two.alarms["files", "unit"]
-    assert two.vetted[-1].tuning == one.retuned(3.0)
+    assert two.verified[-1].tuning == one.retuned(3.0)
 
     one.site["loops"]["a"]["limits"] = [0, 90]
     one.save()
-    await one.station.reload("tester")
+    await one.runtime.reload("tester")
     await sleep(3)
     assert ("files", "unit") not in two.alarms
 
@@ -294,8 +294,8 @@ async def test_the_first_stored_format_is_taken_up(instance, etcd):
     )
     one = await instance("one").start()
     assert (one.modes, one.loop("a")["setpoint"]) == (["auto", "manual"], 44.0)
-    assert one.station.duty.describe()["epoch"] == 8
-    assert (await one.station.journal.last("setpoint")).who == "admin"
+    assert one.runtime.authority.describe()["epoch"] == 8
+    assert (await one.runtime.state_writer.last("setpoint")).who == "admin"
 
 
 @simulated

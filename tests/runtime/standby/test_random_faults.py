@@ -46,7 +46,7 @@ class Trial:
 
     async def retune(self, each):
         self.gains.add(kp := self.random.uniform(1, 3))
-        await each.station.retune(each.retuned(kp), "tester")
+        await each.runtime.retune(each.retuned(kp), "tester")
         self.gains = {kp}
 
     async def cut(self, each):
@@ -74,10 +74,10 @@ class Trial:
         await each.start()
 
     async def hand_over(self, each):
-        await each.station.seat.hand_over(None, "tester")
+        await each.runtime.election.hand_over(None, "tester")
 
     async def drain(self, each):
-        await each.station.seat.drain(each.name, self.random.random() < 0.6, "tester")
+        await each.runtime.election.drain(each.name, self.random.random() < 0.6, "tester")
 
     async def restart_etcd(self, _):
         await self.etcd.restart(5 * self.random.random())
@@ -103,7 +103,7 @@ async def test_nothing_acknowledged_is_lost_no_output_jumps_and_one_owner_stays(
     for each in instances:
         assert each.loop("b")["setpoint"] in trial.setpoints, trial.told
         assert each.loop("b")["target_mode"] in trial.modes, trial.told
-        assert each.station.scanner.unit.tuning.loops[0].kp in trial.gains, trial.told
+        assert each.runtime.scanner.unit.tuning.loops[0].kp in trial.gains, trial.told
     writes = sorted(
         (time, each.name, value) for each in instances for time, tag, value in each.plc.writes if tag == "va"
     )

@@ -10,10 +10,10 @@ import pytest
 from loopwright.cli.design_services import site_files
 from loopwright.config import InputError
 from loopwright.config.site.standby import Standby
-from loopwright.runtime.standby.credentials import Credentials
+from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Put
 from loopwright.runtime.standby.probe import probe
-from loopwright.runtime.standby.session import Session
+from loopwright.runtime.standby.session import EtcdSession
 from support.etcd import PASSWORD, USER, Certificates, etcd_cluster
 from support.peers import free_port
 from support.service import LOOPWRIGHT, TOKEN
@@ -53,14 +53,16 @@ def test_only_the_right_ca_certificate_password_and_prefix_are_let_in(keys, tmp_
 
 def test_files_that_cannot_serve_are_named(keys, cluster):
     with pytest.raises(InputError, match="is not the key of"):
-        Credentials(Standby.parse(keys | {"private_key": str(cluster.certificates.server_key)}))
+        EtcdCredentials(Standby.parse(keys | {"private_key": str(cluster.certificates.server_key)}))
     with pytest.raises(InputError, match="is not a certificate"):
-        Credentials(Standby.parse(keys | {"ca": keys["private_key"]}))
+        EtcdCredentials(Standby.parse(keys | {"ca": keys["private_key"]}))
 
 
 def test_a_session_passes_a_dead_member_and_logs_in_again_after_a_restart(keys, cluster):
     async def attend():
-        session = Session(Standby.parse(keys | {"etcd": [f"127.0.0.1:{free_port()}", *cluster.endpoints]}))
+        session = EtcdSession(
+            Standby.parse(keys | {"etcd": [f"127.0.0.1:{free_port()}", *cluster.endpoints]})
+        )
         running = asyncio.create_task(session.run())
         for value in (b"before", b"after"):
             assert await session.until(lambda: session.live, 60), session.fault
@@ -79,7 +81,7 @@ def test_a_session_gives_up_a_token_from_before_etcd_was_wiped(keys, cluster):
     """A token ends in the cluster's count of changes, and etcd waits for that count before it answers."""
 
     async def attend():
-        session = Session(Standby.parse(keys))
+        session = EtcdSession(Standby.parse(keys))
         session._token = f"{'x' * 16}.{10**9}"
         running = asyncio.create_task(session.run())
         assert await session.until(lambda: session.live, 60), session.fault

@@ -13,14 +13,16 @@ async def until(condition):
 
 
 def session_of(instance):
-    return instance.station.duty.presence.session
+    return instance.runtime.authority.presence.session
 
 
 async def owner_among(instances):
     """Once all of them have a lease, and know of each other."""
 
     def settled(each):
-        return session_of(each).live and len(each.station.duty.presence.roster.instances) == len(instances)
+        return session_of(each).live and len(each.runtime.authority.presence.membership.instances) == len(
+            instances
+        )
 
     await until(lambda: all(map(settled, instances)) and any(each.modes[0] == "auto" for each in instances))
     return next(each for each in instances if each.role == "owner")

@@ -13,7 +13,7 @@ import pytest
 
 from loopwright.config import InputError, Tuning
 from loopwright.runtime.control import Intent
-from loopwright.runtime.state.store import AuditEntry, SavedLoop, State, Store
+from loopwright.runtime.state.store import AuditEntry, SavedLoop, State, StateStore
 from support.fake_unit import simulated
 from support.web import client_of, serving
 
@@ -71,9 +71,9 @@ DAMAGE = {
 
 async def damaged(unit, damage=DAMAGE["empty"]):
     """Runs the unit once, and damages what that stored."""
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         loops = [gains | {"kp": 3.0} for gains in unit.tuning["loops"]]
-        await station.retune(Tuning.parse(unit.tuning | {"loops": loops}), "engineer")
+        await runtime.retune(Tuning.parse(unit.tuning | {"loops": loops}), "engineer")
         await unit.command("a", setpoint=44.0)
     damage(path := unit.path.with_name("state") / "unit.db")
     unit.plc.writes.clear()
@@ -86,11 +86,11 @@ async def test_the_file_is_kept_an_alarm_says_why_and_no_valve_moves(unit, damag
     path = await damaged(unit, DAMAGE[damage])
     found = {file.name: file.read_bytes() for file in path.parent.glob("unit.db*")}
     valve = unit.memory["va"]
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await sleep(5)
         assert (unit.modes, unit.loop("a")["setpoint"]) == (["manual", "manual"], 50.0)
         assert "was damaged (" in unit.alarms[ALARM] and "unit.damaged" in unit.alarms[ALARM]
-        assert [entry.what for entry in await station.journal.audit(9)] == ["state lost"]
+        assert [entry.what for entry in await runtime.state_writer.audit(9)] == ["state lost"]
         assert await unit.command("a", setpoint=45.0)
     assert set(unit.plc.written("va")) <= {valve}
     assert {name: path.with_name(name.replace(".db", ".damaged")).read_bytes() for name in found} == found
@@ -107,18 +107,18 @@ async def test_ready_stays_down_through_restarts_and_reloads_until_the_alarm_is_
     await damaged(unit)
     unit.memory["ready"] = 1  # as a crash leaves it
     for period in ("500ms", "1s"):
-        async with unit.running(killed=True) as station:
+        async with unit.running(killed=True) as runtime:
             assert unit.memory["ready"] == 0
             unit.site["period"] = period
             unit.save()
-            await station.reload("tester")
+            await runtime.reload("tester")
             await sleep(20)
             assert "acknowledged" in unit.loop("a")["why"]
     assert set(unit.plc.written("ready")) == {0}
 
-    async with unit.running(killed=True) as station, client_of(station) as client:
+    async with unit.running(killed=True) as runtime, client_of(runtime) as client:
         answer = await client.post(ACKNOWLEDGE, json={"kind": "state", "subject": "unit"})
-        assert (answer.json()["durable"], station.alarms.listed) == (True, [])
+        assert (answer.json()["durable"], runtime.alarms.listed) == (True, [])
     async with unit.running():
         await sleep(8)
         assert (unit.memory["ready"], unit.modes, unit.alarms) == (1, ["manual", "manual"], {})
@@ -158,7 +158,7 @@ async def test_a_first_start_that_got_no_further_than_the_state_is_not_damage(un
 
 
 def sound_file(path):
-    store = Store(path)
+    store = StateStore(path)
     loops = {"a": SavedLoop("va", Intent(44.0, True, False))}
     store.save(State(1e9, loops), (), [AuditEntry(1e9, "ann", "a", "setpoint", 50.0, 44.0)], retuned=False)
     return store
@@ -167,7 +167,7 @@ def sound_file(path):
 def test_an_earlier_damaged_file_is_not_overwritten(tmp_path):
     for content in (b"first", b"second"):
         (tmp_path / "unit.db").write_bytes(content)
-        Store(tmp_path / "unit.db", PAIRING).close()
+        StateStore(tmp_path / "unit.db", PAIRING).close()
     kept = [(tmp_path / name).read_bytes() for name in ("unit.damaged", "unit.damaged.2")]
     assert kept == [b"first", b"second"]
 
@@ -180,9 +180,9 @@ def test_the_log_of_an_emptied_file_is_kept_and_that_of_a_deleted_file_is_not_re
     log = (tmp_path / "emptied" / "unit.db-wal").read_bytes()
     (tmp_path / "emptied" / "unit.db").write_bytes(b"")
     (tmp_path / "deleted" / "unit.db").unlink()
-    Store(tmp_path / "emptied" / "unit.db", PAIRING).close()
+    StateStore(tmp_path / "emptied" / "unit.db", PAIRING).close()
     assert log and (tmp_path / "emptied" / "unit.damaged-wal").read_bytes() == log
-    with closing(Store(tmp_path / "deleted" / "unit.db", PAIRING)) as store:
+    with closing(StateStore(tmp_path / "deleted" / "unit.db", PAIRING)) as store:
         assert store.state == State()
 
 
@@ -197,7 +197,7 @@ def test_a_damaged_log_never_brings_back_an_older_mode_but_a_torn_last_save_is_n
         shutil.rmtree(copy := tmp_path / "copy", ignore_errors=True)
         shutil.copytree(live.parent, copy)  # as a kill leaves it
         (copy / "unit.db-wal").write_bytes(log)
-        with closing(Store(copy / "unit.db", PAIRING)) as other:
+        with closing(StateStore(copy / "unit.db", PAIRING)) as other:
             return other.state.loops["a"].intent.auto, other.state.loss is not None
 
     with closing(sound_file(live := tmp_path / "live" / "unit.db")) as store:
@@ -231,8 +231,8 @@ def test_a_failure_at_any_step_of_setting_aside_still_ends_in_manual(tmp_path, m
 
     monkeypatch.setattr(Path, "replace", replace_or_fail)
     with pytest.raises(InputError, match="No space"):
-        Store(path, PAIRING)
-    with closing(Store(path, PAIRING)) as store:
+        StateStore(path, PAIRING)
+    with closing(StateStore(path, PAIRING)) as store:
         assert store.state.loops == {"a": ("va", (None, False, False))}
         assert store.state.loss.cause.endswith("unit.damaged")
     kept = {file.name: file.read_bytes() for file in tmp_path.glob("unit.damaged*")}
@@ -249,7 +249,7 @@ def test_no_single_changed_byte_keeps_the_unit_from_starting_and_saving(tmp_path
             (path := tmp_path / f"{n}-{flip}" / "unit.db").parent.mkdir()
             path.write_bytes(sound[:n] + bytes([sound[n] ^ flip]) + sound[n + 1 :])
             try:
-                store = Store(path, PAIRING)
+                store = StateStore(path, PAIRING)
             except InputError as error:
                 assert (n, "upgrade" in str(error)) == (63, True)  # the version's last byte
                 continue
@@ -259,5 +259,5 @@ def test_no_single_changed_byte_keeps_the_unit_from_starting_and_saving(tmp_path
                 loops = {"a": SavedLoop("va", Intent(1.0, False, False))}
                 store.save(State(2e9, loops), (), [entry], retuned=True)
                 assert store.audit(5)[-1] == entry
-            with closing(Store(path, PAIRING)) as store:
+            with closing(StateStore(path, PAIRING)) as store:
                 assert store.state.loops["a"].intent.auto is False, (n, flip)

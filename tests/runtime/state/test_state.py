@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from loopwright.config import InputError, Refusal, Tuning
-from loopwright.runtime.state.store import Store, state_path
+from loopwright.runtime.state.store import StateStore, state_path
 from support.fake_unit import now, simulated
 from support.web import serving
 
@@ -25,8 +25,8 @@ def tripled(unit):
     return Tuning.parse({**unit.tuning, "loops": gains})
 
 
-def kp(station):
-    return station.scanner.controller.tuning.loops[0].kp
+def kp(runtime):
+    return runtime.scanner.controller.tuning.loops[0].kp
 
 
 def later(monkeypatch, seconds):
@@ -36,14 +36,14 @@ def later(monkeypatch, seconds):
 
 @simulated
 async def test_what_was_acknowledged_survives_a_kill_and_is_audited(unit):
-    async with unit.running(killed=True) as station:
-        await station.retune(tripled(unit), "engineer")
+    async with unit.running(killed=True) as runtime:
+        await runtime.retune(tripled(unit), "engineer")
         assert await unit.command("b", mode="manual")
         assert await unit.command("a", setpoint=44.0)
-    async with unit.running() as station:
-        assert (unit.modes, unit.loop("a")["setpoint"], kp(station)) == (["auto", "manual"], 44.0, 6.0)
+    async with unit.running() as runtime:
+        assert (unit.modes, unit.loop("a")["setpoint"], kp(runtime)) == (["auto", "manual"], 44.0, 6.0)
         assert "differs from" in unit.alarms["retune", "unit"]
-        retune, *commands = await station.journal.audit(10)
+        retune, *commands = await runtime.state_writer.audit(10)
     assert [entry[1:] for entry in commands] == [
         ("tester", "b", "mode", "auto", "manual"),
         ("tester", "a", "setpoint", 50.0, 44.0),
@@ -102,23 +102,23 @@ async def test_saved_state_that_no_longer_fits_leaves_the_loop_in_manual(unit):
 
 @simulated
 async def test_a_tuning_file_changed_after_a_retune_wins_and_the_conflict_is_reported(unit):
-    async with unit.running() as station:
-        await station.retune(tripled(unit), "engineer")
+    async with unit.running() as runtime:
+        await runtime.retune(tripled(unit), "engineer")
     unit.tuning["loops"][0]["kp"] = 1.0
-    async with unit.running() as station:
-        assert kp(station) == 1.0
+    async with unit.running() as runtime:
+        assert kp(runtime) == 1.0
         assert "conflicts" in unit.alarms["retune", "unit"]
 
 
 @simulated
 async def test_a_retune_is_bumpless_and_one_that_fails_its_verdict_changes_nothing(unit):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.objection = lambda _: Refusal("unstable")
         with pytest.raises(Refusal, match="unstable"):
-            await station.retune(tripled(unit), "engineer")
+            await runtime.retune(tripled(unit), "engineer")
         await sleep(1)
         unit.objection = lambda _: None
-        await station.retune(tripled(unit), "engineer")
+        await runtime.retune(tripled(unit), "engineer")
         await sleep(2)
     assert unit.plc.written("va") == pytest.approx([63.0, 63.1, 63.4, 63.7])
 
@@ -132,8 +132,8 @@ async def test_a_second_instance_on_the_same_state_is_refused(unit):
 
 @simulated
 async def test_on_a_full_disk_control_goes_on_and_manual_still_applies(unit):
-    async with unit.running() as station:
-        database = station.journal._store._db
+    async with unit.running() as runtime:
+        database = runtime.state_writer._store._db
         database.execute("PRAGMA max_page_count = 1")  # SQLite's own "database or disk is full"
         with pytest.raises(Refusal, match="disk is full"):
             for _ in range(500):
@@ -149,15 +149,15 @@ async def test_on_a_full_disk_control_goes_on_and_manual_still_applies(unit):
         await sleep(3)
         assert not unit.alarms
     assert np.diff(unit.plc.written("va")) == pytest.approx(0.1)
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         assert (unit.modes, unit.loop("a")["setpoint"]) == (["auto", "manual"], 50.0)
-        assert (await station.journal.audit(1))[0].new == 35.0
+        assert (await runtime.state_writer.audit(1))[0].new == 35.0
 
 
 @pytest.fixture
 def disk(monkeypatch):
     """An event. While it is clear, writes to the state hang."""
-    answers, save = threading.Event(), Store.save
+    answers, save = threading.Event(), StateStore.save
 
     def slow_save(*arguments, **keywords):
         threading.current_thread().stuck = not answers.is_set()
@@ -171,21 +171,21 @@ def disk(monkeypatch):
 
     answers.set()
     answers.revive = revive
-    monkeypatch.setattr(Store, "save", slow_save)
+    monkeypatch.setattr(StateStore, "save", slow_save)
     yield answers
     answers.set()
 
 
 @simulated
 async def test_a_command_refused_by_a_hung_disk_does_not_come_true_later(unit, disk):
-    async with unit.running(killed=True) as station:
+    async with unit.running(killed=True) as runtime:
         disk.clear()
         with pytest.raises(Refusal, match="does not answer"):
             await unit.command("a", setpoint=44.0)
         assert await unit.command("b", mode="manual") is False
         disk.revive()
         await sleep(5)
-        assert station.pace.overruns == 0
+        assert runtime.statistics.overruns == 0
     async with unit.running():
         assert (unit.modes, unit.loop("a")["setpoint"]) == (["auto", "manual"], 50.0)
 
@@ -237,12 +237,12 @@ async def test_manual_overtakes_an_auto_that_is_still_being_stored(unit, disk):
 )
 @simulated
 async def test_a_bad_reload_is_refused_and_the_old_files_keep_running(unit, spoil, reason):
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.tuning["loops"][0]["ki"] = 1.0
         spoil(unit)
         unit.save()
         with pytest.raises((InputError, Refusal), match=reason):
-            await station.reload("tester")
+            await runtime.reload("tester")
         await sleep(2)
         assert reason in unit.alarms["reload", "unit"]
     assert unit.plc.written("va") == pytest.approx([63.0, 63.1, 63.2])
@@ -253,15 +253,15 @@ async def test_a_bad_reload_is_refused_and_the_old_files_keep_running(unit, spoi
 async def test_a_reload_is_bumpless_keeps_commands_and_never_drops_ready(unit, period, connections):
     unit.use_watchdog()
     unit.memory.update(permit=1, active=1)
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await unit.command("b", setpoint=44.0, mode="manual")
         unit.tuning["loops"][0] |= {"kp": 9.0, "ki": 0.2}
         unit.site["period"] = period
         unit.save()
-        await station.reload("tester")
+        await runtime.reload("tester")
         reloaded = now()
         await sleep(5)
-        assert (unit.modes, unit.loop("b")["setpoint"], kp(station)) == (["auto", "manual"], 44.0, 9.0)
+        assert (unit.modes, unit.loop("b")["setpoint"], kp(runtime)) == (["auto", "manual"], 44.0, 9.0)
         assert (unit.plc.connections, set(unit.plc.written("ready"))) == (connections, {1.0})
     assert np.abs(np.diff(unit.plc.written("va"))).max() < 0.201
     assert unit.plc.written("va", reloaded)[-1] == pytest.approx(64.0, abs=0.11)
@@ -269,27 +269,27 @@ async def test_a_reload_is_bumpless_keeps_commands_and_never_drops_ready(unit, p
 
 @simulated
 async def test_a_reload_keeps_a_retune_while_the_tuning_file_is_unchanged(unit):
-    async with unit.running() as station:
-        await station.retune(tripled(unit), "engineer")
-        await station.reload("tester")
-        assert kp(station) == 6.0
+    async with unit.running() as runtime:
+        await runtime.retune(tripled(unit), "engineer")
+        await runtime.reload("tester")
+        assert kp(runtime) == 6.0
 
 
 @simulated
 async def test_a_reload_cannot_take_a_neighbours_valve(unit):
-    async with unit.running() as station:
-        neighbour = copy.copy(station.filed)
-        object.__setattr__(neighbour, "site", station.filed.site.model_copy(update={"name": "other"}))
-        station.neighbours = [SimpleNamespace(filed=neighbour)]
+    async with unit.running() as runtime:
+        neighbour = copy.copy(runtime.filed)
+        object.__setattr__(neighbour, "site", runtime.filed.site.model_copy(update={"name": "other"}))
+        runtime.neighbours = [SimpleNamespace(filed=neighbour)]
         with pytest.raises(InputError, match="also written"):
-            await station.reload("tester")
+            await runtime.reload("tester")
 
 
 def test_state_of_version_1_opens(tmp_path):
     with sqlite3.connect(tmp_path / "unit.db") as database:
         database.executescript(Path(__file__).with_name("state-1.sql").read_text())
     database.close()
-    store = Store(tmp_path / "unit.db")
+    store = StateStore(tmp_path / "unit.db")
     assert store.state.loops == {
         "top": ("reflux", (96.5, True, False)),
         "bottom": ("steam", (None, False, False)),
@@ -303,7 +303,7 @@ def test_newer_state_is_refused_and_left_as_it_is(tmp_path):
     sqlite3.connect(newer := tmp_path / "newer.db").execute("PRAGMA user_version = 2").connection.close()
     before = newer.read_bytes()
     with pytest.raises(InputError, match="upgrade"):
-        Store(newer)
+        StateStore(newer)
     assert newer.read_bytes() == before
 
 
@@ -316,10 +316,10 @@ def test_any_unit_name_gets_a_file_of_its_own_inside_the_folder(tmp_path):
 @simulated
 async def test_a_reload_does_not_keep_a_healthy_plc_waiting_for_a_hung_device(unit):
     unit.site["period"], unit.site["devices"]["dcs"]["timeout"] = "100ms", "5s"
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.dcs.state, unit.site["tags"]["a"]["unit"] = "hung", "%"
         unit.save()
-        await station.reload("tester")
+        await runtime.reload("tester")
         await sleep(5)
     assert np.diff([time for time, *_ in unit.plc.writes]).max() < 0.5
 
@@ -327,21 +327,21 @@ async def test_a_reload_does_not_keep_a_healthy_plc_waiting_for_a_hung_device(un
 @simulated
 async def test_a_reload_that_reconnects_does_not_cut_a_manual_move_short(unit):
     unit.site["loops"]["a"]["rate"] = 1.0
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await unit.command("a", mode="manual", output=50.0)
         unit.site["tags"]["a"]["unit"] = "%"
         unit.save()
         with pytest.raises(Refusal, match="still on its way"):
-            await station.reload("tester")
+            await runtime.reload("tester")
         await sleep(20)
-        await station.reload("tester")
+        await runtime.reload("tester")
     assert unit.memory["va"] == 50.0
 
 
 @simulated
 async def test_a_command_is_not_called_durable_once_the_state_has_been_deleted(unit):
-    async with unit.running() as station:
-        shutil.rmtree(station.filed.site.state_dir)
+    async with unit.running() as runtime:
+        shutil.rmtree(runtime.filed.site.state_dir)
         assert await unit.command("a", mode="manual") is False
 
 

@@ -114,7 +114,7 @@ async def test_the_token_file_is_followed_while_the_loops_run(unit, file):
         await sleep(1.1)
         assert (await status(anna), "not valid TOML" in unit.alarms["tokens", "unit"]) == (200, True)
         with pytest.raises(InputError, match="not valid TOML"):
-            make_app([unit.station], ["secret"])
+            make_app([unit.runtime], ["secret"])
         file.unlink()
         await sleep(1.1)
         assert (await status(anna), await status(bearer("secret")), unit.alarms) == (401, 200, {})
@@ -141,14 +141,14 @@ async def test_a_token_file_on_a_disk_that_hangs_locks_no_one_out(unit, file, mo
 
 @simulated
 async def test_a_disk_that_hangs_under_many_units_delays_going_to_manual_by_a_second(unit, monkeypatch):
-    async with unit.running() as station:
-        sites = (station.filed.site.model_copy(update={"name": f"u{n}"}) for n in range(30))
+    async with unit.running() as runtime:
+        sites = (runtime.filed.site.model_copy(update={"name": f"u{n}"}) for n in range(30))
         others = [
             SimpleNamespace(name=each.name, filed=SimpleNamespace(site=each), alarms=None) for each in sites
         ]
         monkeypatch.setattr("loopwright.runtime.web.app._ROUTES", [LoopRoutes])
         monkeypatch.setattr("loopwright.runtime.web.access.keyring.in_background", lambda _: asyncio.Future())
-        async with client_of(station, *others) as client:
+        async with client_of(runtime, *others) as client:
             started = now()
             assert (await client.post("/api/loops/a?unit=unit", json={"mode": "manual"})).is_success
             assert now() - started < 1.1
@@ -242,7 +242,7 @@ async def test_a_lane_keeps_to_its_share_of_the_time():
 async def test_a_crowd_of_set_points_does_not_hold_up_going_to_manual(unit):
     async with serving(unit) as client:
         crowd = [asyncio.create_task(client.post("/api/loops/b", json={"setpoint": n})) for n in range(20)]
-        async with unit.station.journal.lock:
+        async with unit.runtime.state_writer.lock:
             await sleep(0.1)
             manual = asyncio.create_task(client.post("/api/loops/a", json={"mode": "manual"}))
             await sleep(0.1)

@@ -73,10 +73,10 @@ def test_units_at_one_address_must_agree_on_tls(unit, cli, tmp_path, tmp_path_fa
 
     async def main():
         with ExitStack() as cleanup, pytest.raises(InputError, match="needs the same certificate"):
-            stations = [await other.open(), await unit.open()]
-            for station in stations:
-                cleanup.callback(station.close)
-            open_listeners(stations, cleanup)
+            runtimes = [await other.open(), await unit.open()]
+            for runtime in runtimes:
+                cleanup.callback(runtime.close)
+            open_listeners(runtimes, cleanup)
 
     asyncio.run(main())
 
@@ -96,7 +96,7 @@ def test_idle_connections_make_room_and_cost_a_page_nothing(unit, monkeypatch):
             asking.write(b'"manual"}')
             assert await page.readline() == b"HTTP/1.1 200 OK\r\n"
             assert len(listener.server_state.connections) <= 8
-            await asyncio.wait_for(unit.station.scanner.next_scan(), 30)
+            await asyncio.wait_for(unit.runtime.scanner.next_scan(), 30)
             assert unit.modes == ["manual", "manual"]
 
     asyncio.run(main())

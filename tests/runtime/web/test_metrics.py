@@ -28,8 +28,8 @@ def promtool(*arguments, text=None):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-async def scrape(station):
-    transport = httpx.ASGITransport(Starlette(routes=MetricsRoutes({station.name: station}).routes))
+async def scrape(runtime):
+    transport = httpx.ASGITransport(Starlette(routes=MetricsRoutes({runtime.name: runtime}).routes))
     async with httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1") as client:
         return (await client.get("/metrics")).text
 
@@ -48,15 +48,15 @@ def values_in(text):
 @simulated
 async def test_loops_devices_and_alarms_show_as_they_are(unit):
     unit.site["loops"]["a"]["limits"] = [0, 63.1]
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         unit.dcs.state = "absent"
         await unit.command("b", mode="manual")
         await asyncio.sleep(5)
-        station.alarms.acknowledge("device", "dcs", "tester")
-        values = values_in(await scrape(station))
+        runtime.alarms.acknowledge("device", "dcs", "tester")
+        values = values_in(await scrape(runtime))
         unit.plc.qualities["a"] = Quality.UNCERTAIN
         await asyncio.sleep(30)  # longer than the loop rides through
-        later = values_in(await scrape(station))
+        later = values_in(await scrape(runtime))
     keys = ("pv", "setpoint", "output", "quality", "saturated", "wants_auto")
     assert [values[f"loop_{key}", "a"] for key in keys] == [49, 50, 63.1, 0, 1, 1]
     assert math.isnan(values["loop_pv", "b"])
@@ -74,11 +74,11 @@ async def test_loops_devices_and_alarms_show_as_they_are(unit):
 async def test_promtool_takes_the_text_and_every_metric_of_the_rules_and_the_manual_is_in_it(unit):
     unit.site["name"] = 'a "unit"\n\\ ü'
     unit.use_watchdog()
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         await asyncio.sleep(2)
-        station.duty.describe = lambda: OWNER
-        station.alarms.set("storage", "unit", "the disk is full")
-        text = await scrape(station)
+        runtime.authority.describe = lambda: OWNER
+        runtime.alarms.set("storage", "unit", "the disk is full")
+        text = await scrape(runtime)
     promtool("check", "metrics", text=text)
     values = values_in(text)
     assert [key for key, value in values.items() if key[0] == "handshake_stage" and value] == [
@@ -95,12 +95,12 @@ async def test_a_long_scrape_lets_others_run_and_still_shows_one_instant(unit):
     for n in range(200):
         unit.add_tags(f"y{n}", f"u{n}", range=[0, 100])
         unit.tuning["loops"].append({"pv": f"y{n}", "mv": f"u{n}", "kp": 1.0})
-    async with unit.running() as station:
-        at_once, turns = generate_latest(Metrics([station])), 0
-        sliced = asyncio.create_task(Metrics([station]).text())
+    async with unit.running() as runtime:
+        at_once, turns = generate_latest(Metrics([runtime])), 0
+        sliced = asyncio.create_task(Metrics([runtime]).text())
         while not sliced.done():
             await asyncio.sleep(0)
-            station.scanner.controller.setpoints[-1] += 1
+            runtime.scanner.controller.setpoints[-1] += 1
             turns += 1
     assert sliced.result() == at_once
     assert turns > at_once.count(b"\n") / 50
@@ -199,10 +199,10 @@ def test_the_rules_that_count_fire_at_every_period_and_not_on_one_bad_scan(perio
 @simulated
 async def test_a_scan_counts_as_late_from_half_a_period_on(unit, period):
     unit.site["period"] = f"{period}s"
-    async with unit.running() as station:
+    async with unit.running() as runtime:
         freeze_process(0.9 * period)  # from halfway between two scans
         await asyncio.sleep(3.1 * period)
-        before = values_in(await scrape(station))["late_scans_total",]
+        before = values_in(await scrape(runtime))["late_scans_total",]
         freeze_process(1.1 * period)
         await asyncio.sleep(3 * period)
-        assert (before, values_in(await scrape(station))["late_scans_total",]) == (0, 1)
+        assert (before, values_in(await scrape(runtime))["late_scans_total",]) == (0, 1)

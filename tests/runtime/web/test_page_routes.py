@@ -49,7 +49,7 @@ async def test_facts_and_alarms_are_sent_only_when_they_change(unit):
         )
 
         unit.tuning["loops"][0]["kp"] = 3.0
-        await unit.station.retune(Tuning.parse(unit.tuning), "tester")
+        await unit.runtime.retune(Tuning.parse(unit.tuning), "tester")
         await asyncio.sleep(1)
         assert "facts" in await news(client, **third["live"]["versions"])
 
@@ -64,7 +64,7 @@ async def test_many_pages_cost_a_few_snapshots_a_second(unit, monkeypatch, perio
             await asyncio.sleep(0.5)
 
     built, status = [], feed.unit_status
-    monkeypatch.setattr(feed, "unit_status", lambda station: built.append(now()) or status(station))
+    monkeypatch.setattr(feed, "unit_status", lambda runtime: built.append(now()) or status(runtime))
     unit.site["period"] = period
     async with serving(unit) as client:
         end = now() + 5
@@ -76,9 +76,9 @@ async def test_many_pages_cost_a_few_snapshots_a_second(unit, monkeypatch, perio
 async def test_with_frequent_scans_the_answer_follows_one_and_still_comes_if_they_stop(unit):
     unit.site["period"] = "100ms"
     async with serving(unit) as client:
-        scans = unit.station.pace.scans
+        scans = unit.runtime.statistics.scans
         assert (await news(client))["live"]["units"][0]["scans"] == scans + 1
-        unit.station.scanner.stop(leaving=False)
+        unit.runtime.scanner.stop(leaving=False)
         async with asyncio.timeout(1):
             assert (await news(client))["live"]["units"][0]["healthy"]
         await asyncio.sleep(3)

@@ -129,7 +129,7 @@ async def test_metrics_are_prometheus_text(unit):
 @simulated
 async def test_one_loop_is_answered_without_describing_the_others(unit, monkeypatch):
     explained = []
-    monkeypatch.setattr("loopwright.runtime.status.why", lambda _, n: explained.append(n))
+    monkeypatch.setattr("loopwright.runtime.status.mode_reason", lambda _, n: explained.append(n))
     unit.plc.state = unit.dcs.state = "absent"
     async with serving(unit) as client:
         assert (await client.get("/api/loops/b")).json()["mode"] == "waiting"
@@ -142,7 +142,7 @@ async def test_a_standby_names_the_owner(unit):
         raise NotOwner("this instance stands by", "https://b:8750")
 
     async with serving(unit) as client:
-        unit.station.duty.check = refuse
+        unit.runtime.authority.check = refuse
         for path, body in (
             ("/api/loops/a", {"setpoint": 1}),
             ("/api/units/unit/tuning", {"tuning": unit.tuning}),
@@ -198,7 +198,7 @@ async def test_at_a_long_period_the_answer_says_that_the_scan_is_still_to_come(u
         refused = await client.post("/api/loops/a?wait=soon", json={"mode": "auto"})
         assert (refused.status_code, unit.loop("a")["target_mode"]) == (422, "manual")
         answer = await answer_to(client, {"mode": "auto"}, query)
-        assert (answer["mode"], answer["target_mode"], unit.station.pace.scans) == (mode, "auto", scans)
+        assert (answer["mode"], answer["target_mode"], unit.runtime.statistics.scans) == (mode, "auto", scans)
         assert ("next scan" in (answer["why"] or "")) == (mode == "waiting")
         await sleep(60)
         assert unit.loop("a")["mode"] == "auto"
@@ -210,10 +210,10 @@ async def test_other_commands_are_answered_at_once_with_nothing_of_the_scan_befo
     unit.site["loops"]["a"] |= {"limits": [0, 63.1], **rate}
     async with serving(unit) as client:
         await sleep(10)
-        scans = unit.station.pace.scans
+        scans = unit.runtime.statistics.scans
         assert (await answer_to(client, {"mode": "auto"}))["saturated"]
         assert (await answer_to(client, {"setpoint": 70}))["working_setpoint"] == working
         answer = await answer_to(client, {"mode": "manual"})
         assert (answer["mode"], answer["saturated"]) == ("manual", False)
         assert (await answer_to(client, {"output": 20}))["output"] == 20
-        assert unit.station.pace.scans == scans
+        assert unit.runtime.statistics.scans == scans

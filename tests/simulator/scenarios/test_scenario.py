@@ -6,7 +6,7 @@ import pytest
 from loopwright.config import ConfigError, load_plant, load_unit
 from loopwright.config.scenario import Expectation, Scenario, known_names, load_scenario, parse_fault
 from loopwright.simulator import Trace
-from loopwright.simulator.scenarios.expectations import judge
+from loopwright.simulator.scenarios.expectations import check_expectation
 from loopwright.simulator.softplant.recorder import Write
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "hil" / "outage.toml"
@@ -50,7 +50,7 @@ WRITES = [Write(time, "u1", 0.5) for time in (-1, 0, 10, 20, 41)] + [Write(5, "b
     ],
 )
 def test_expectations(wish, passed, finding):
-    check = judge(Expectation.parse(wish), TRACE, WRITES)
+    check = check_expectation(Expectation.parse(wish), TRACE, WRITES)
     assert check.passed is passed
     assert finding in check.finding
 

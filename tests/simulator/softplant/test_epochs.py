@@ -132,17 +132,17 @@ def test_counts_are_sealed_raw_and_scaled_after(fenced):
 
 
 def test_the_seal_covers_what_the_service_writes_with_or_without_a_tuning(fenced):
-    wiring = fenced().wiring
-    unit = Unit(wiring.site.tuning, wiring.site, load_tuning(wiring.site.tuning))
-    assert wiring.sealed_outputs("plc") == unit.sealed_outputs("plc") == ["valve", "controlling"]
-    assert fenced(tuning=None).wiring.sealed_outputs("plc") == ["valve", "controlling"]
+    roles = fenced().roles
+    unit = Unit(roles.site.tuning, roles.site, load_tuning(roles.site.tuning))
+    assert roles.sealed_outputs("plc") == unit.sealed_outputs("plc") == ["valve", "controlling"]
+    assert fenced(tuning=None).roles.sealed_outputs("plc") == ["valve", "controlling"]
 
 
 def test_a_strict_server_has_room_for_a_seal_and_guards_the_accepted_epoch(fenced):
-    wiring = fenced().wiring
-    types = node_types(wiring, strict=True)
+    roles = fenced().roles
+    types = node_types(roles, strict=True)
     assert {types[tag] for tag in ("epoch", "seal", "accepted_epoch")} == {ua.VariantType.Int32}
-    assert "accepted_epoch" in wiring.read_only
+    assert "accepted_epoch" in roles.read_only
 
 
 def test_the_record_has_every_write_that_arrived_and_the_instant_of_every_change(owned):
@@ -151,6 +151,6 @@ def test_the_record_has_every_write_that_arrived_and_the_instant_of_every_change
         owned.write(values)
     valve = [(write.time, write.value) for write in owned.recorder.writes() if write.tag == "valve"]
     assert valve == [(0, 63), (1, 70), (1.2345, 20), (1.2346, 71)]
-    trace = trace_from(owned.recorder.numbers(), owned.wiring.plant, ["plc"])
+    trace = trace_from(owned.recorder.numbers(), owned.roles.plant, ["plc"])
     changes = np.flatnonzero(np.diff(trace.inputs["valve"])) + 1
     assert (trace.time[changes].tolist(), trace.inputs["valve"][changes].tolist()) == ([1, 1.2346], [70, 71])

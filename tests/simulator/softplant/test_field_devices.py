@@ -35,7 +35,7 @@ def soft(saved, tank):
 
 
 def inject(plant, fault):
-    plant.schedule(parse_fault(fault, known_names(plant.wiring.plant, plant.site)))
+    plant.schedule(parse_fault(fault, known_names(plant.roles.plant, plant.site)))
 
 
 def at(plant, time, tag):

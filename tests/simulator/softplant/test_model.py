@@ -86,7 +86,7 @@ def test_a_readback_belongs_to_the_mv_of_the_tuning_or_is_a_stated_guess(tank, s
     site["loops"] = {"y1": {"readback": "back"}}
     crossed = 'format = 1\ntime_unit = "s"\nloops = [{pv = "y1", mv = "u2", kp = 1.0}]'
     known, guessed = (
-        SoftPlant(load_plant("wood-berry"), load_site(saved(site, tuning=tuning))).wiring
+        SoftPlant(load_plant("wood-berry"), load_site(saved(site, tuning=tuning))).roles
         for tuning in (crossed, None)
     )
     assert (known.readbacks, known.warnings) == ({"back": "u2"}, [])
@@ -164,7 +164,7 @@ def test_the_handshake_from_invitation_to_shed_and_back(soft, tank):
     assert beat(0, 63.5) == (1, 63.5)
     assert beat(1, 70) == (1, 70)
     plant.advance(100)
-    trace = recorder.trace_from(plant.recorder.numbers(), plant.wiring.plant, ["plc"])
+    trace = recorder.trace_from(plant.recorder.numbers(), plant.roles.plant, ["plc"])
     assert trace.time[trace.time > 10][trace.active["plc"][trace.time > 10].argmin()] == 20
     assert plant.read("permit") == 0
     assert beat(2, 70) == (0, 70)

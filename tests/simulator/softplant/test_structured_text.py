@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from loopwright.config.scenario import Event
-from loopwright.runtime.scan.epoch_frames import Frame, seal
+from loopwright.runtime.scan.epoch_frames import EpochFrame, seal
 from loopwright.simulator.softplant.plc.watchdog import PlcWatchdog, seal_of
 from support.structured_text import Block, as_real, call_function, compile_source
 
@@ -153,7 +153,7 @@ def test_minus_zero_is_sealed_as_zero_by_the_block_and_by_the_soft_plant(blocks)
 @pytest.mark.parametrize("output", [-0.0, -1e-60, -1e-40, 1e-45, -1e-19, 0.0, -63.0])
 def test_the_service_writes_no_output_that_two_plcs_would_seal_differently(blocks, output):
     values = np.array([5.0, 2.0, 1.0, output, np.nan])
-    tags = Frame(np.arange(3), np.array([3]), seal_tag=4).complete(values, np.full(5, np.nan))
+    tags = EpochFrame(np.arange(3), np.array([3]), seal_tag=4).complete(values, np.full(5, np.nan))
     written, its_seal = values[tags].tolist(), seal(values[tags])
     assert written[3] == pytest.approx(output, abs=1e-20)
     without_subnormals = [0.0 if abs(value) < 2**-126 else value for value in written]
