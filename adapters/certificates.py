@@ -1,11 +1,9 @@
-"""Application certificates (OPC 10000-6, 6.2.2): reading, describing and making them.
-
-A self-signed certificate for the HTTP routes.
-"""
+"""X.509 certificates for OPC UA (OPC 10000-6, 6.2.2) and HTTPS: reading, describing and making them."""
 
 import ipaddress
+import secrets
 import socket
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -20,35 +18,7 @@ from loopwright.config import InputError
 from loopwright.config.errors import read_error
 from loopwright.config.files import read_text
 
-
-def make_https_certificate(hosts: Sequence[str], days: float) -> tuple[x509.Certificate, bytes]:
-    """The certificate, and its key in PEM. It can sign no other, so trusting it trusts these hosts alone.
-
-    The key is on the curve P-256, whose handshakes take the least time from the scans.
-    """
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    serial = x509.random_serial_number()
-    # Verifiers look trusted certificates up by name, so two for one host must not share it.
-    name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"Loopwright {serial % 2**32:08x}")])
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), serial)
-        .not_valid_before(now - timedelta(days=1))
-        .not_valid_after(now + timedelta(days=days))
-        .add_extension(x509.SubjectAlternativeName(map(_general_name, hosts)), critical=False)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-    return certificate, key.private_bytes(pem, pkcs8, serialization.NoEncryption())
-
-
-def _general_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        return x509.DNSName(host)
-
+PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
 
 EXPIRY_NOTICE = timedelta(days=30)
 _LARGEST_FILE = 2**20
@@ -125,7 +95,7 @@ def der(certificate: x509.Certificate) -> bytes:
     return certificate.public_bytes(serialization.Encoding.DER)
 
 
-def key_bytes(key: rsa.RSAPrivateKey) -> bytes:
+def key_bytes(key: PrivateKey) -> bytes:
     pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
     return key.private_bytes(pem, pkcs8, serialization.NoEncryption())
 
@@ -177,10 +147,9 @@ def expiry_notice(certificate: x509.Certificate) -> str | None:
 def make_certificate(
     days: float, uri: str | None = None, other_hosts: Iterable[str] = ()
 ) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
-    """A self-signed certificate for this machine. It is valid from yesterday, because PLC clocks lag."""
+    """Return a self-signed OPC UA application certificate for this machine, and its key."""
     host = socket.gethostname().encode("ascii", "ignore").decode() or "localhost"
     key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
-    name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"Loopwright@{host}"[:64])])
     names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(uri or f"urn:{host}:loopwright")]
     names += dict.fromkeys(map(_host_name, (host, *other_hosts)))
     usage = x509.KeyUsage(
@@ -195,19 +164,37 @@ def make_certificate(
         decipher_only=False,
     )
     roles = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH])
-    now = datetime.now(UTC)
     builder = (
-        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=1))
-        .not_valid_after(now + timedelta(days=days))
-        .add_extension(x509.SubjectAlternativeName(names), critical=False)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        _self_issued(f"Loopwright@{host}"[:64], key, names, days)
         .add_extension(usage, critical=True)
         .add_extension(roles, critical=False)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
         .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
     )
     return builder.sign(key, hashes.SHA256()), key
+
+
+def make_https_certificate(hosts: Iterable[str], days: float) -> tuple[x509.Certificate, PrivateKey]:
+    """Return a self-signed certificate, and its key. P-256 handshakes take the least time from the scans."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    # Verifiers look trusted certificates up by name, so two for one host must not share it.
+    builder = _self_issued(f"Loopwright {secrets.token_hex(4)}", key, map(_host_name, hosts), days)
+    role = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
+    return builder.add_extension(role, critical=False).sign(key, hashes.SHA256()), key
+
+
+def _self_issued(
+    subject: str, key: PrivateKey, names: Iterable[x509.GeneralName], days: float
+) -> x509.CertificateBuilder:
+    """Valid from yesterday, as PLC clocks lag. It is no authority, so trusting it trusts `names` alone."""
+    name, now = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, subject)]), datetime.now(UTC)
+    return (
+        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=1))
+        .not_valid_after(now + timedelta(days=days))
+        .add_extension(x509.SubjectAlternativeName(names), critical=False)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+    )
 
 
 def names_host(certificate: x509.Certificate, host: str) -> bool:

@@ -11,10 +11,10 @@ import numpy as np
 from figures import peak_megabytes, report
 from sites import modbus_site
 
+from loopwright.cli.design_services import preflight_in_subprocess
 from loopwright.config import load_unit
 from loopwright.config.site.site import History
 from loopwright.design.health.assessment import assess_health
-from loopwright.design.verification.preflight import preflight_in_subprocess
 from loopwright.runtime.history.export import export
 from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.rows import Segment

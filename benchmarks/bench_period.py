@@ -9,8 +9,8 @@ import numpy as np
 from figures import peak_megabytes, report, share_of_a_core
 from sites import modbus_site, opcua_site
 
+from loopwright.cli.design_services import preflight_in_subprocess
 from loopwright.config import load_unit
-from loopwright.design.verification.preflight import preflight_in_subprocess
 from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.unit import UnitRuntime
 from support.service import running_service

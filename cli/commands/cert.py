@@ -61,13 +61,13 @@ def https(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a self-signed certificate and key for the page and ctl. It holds for this machine's name too."""
-    from loopwright.adapters.certificates import certificate_bytes, make_https_certificate
+    from loopwright.adapters.certificates import certificate_bytes, key_bytes, make_https_certificate
 
     hosts = [*_checked_hosts(host), host_of(socket.gethostname()), "localhost", "127.0.0.1", "::1"]
     files = {"certificate": folder / "https.pem", "private_key": folder / "https.key"}
     _make_room(folder, files, force)
     certificate, key = make_https_certificate(list(dict.fromkeys(filter(None, hosts))), days)
-    write_whole(files["private_key"], key, private=True)
+    write_whole(files["private_key"], key_bytes(key), private=True)
     write_whole(files["certificate"], certificate_bytes(certificate, files["certificate"]))
     _report(certificate, as_json, files)
 

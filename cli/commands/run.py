@@ -34,8 +34,12 @@ def command(
     with _calm_signals(), _restartable():
         import asyncio
 
-        from loopwright.cli.design_services import assess_health_in_subprocess, preflight_together, site_files
-        from loopwright.design.verification.retune_preview import preview_in_subprocess
+        from loopwright.cli.design_services import (
+            assess_health_in_subprocess,
+            preflight_together,
+            preview_in_subprocess,
+            site_files,
+        )
         from loopwright.runtime.design_services import DesignServices
         from loopwright.runtime.logs import logging_to
         from loopwright.runtime.scan.scanner import RunOptions

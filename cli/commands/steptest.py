@@ -1,14 +1,10 @@
-"""The terminal's side of a step test: its flags, its plan, and the file that it records."""
+"""The terminal's side of a step test: its flags, and the plan that it shows."""
 
-import csv
 import math
-import signal
 import sys
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any
 
 import typer
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
@@ -17,11 +13,10 @@ from rich.table import Table
 from loopwright.cli.display.output import console, errors, print_error, print_json
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
 from loopwright.config import InputError, Refusal, format_duration
-from loopwright.config.files import as_cell
 from loopwright.config.steptest import StepPlan
+from loopwright.runtime.client.steptest import new_record, run_test
 from loopwright.runtime.client.unit import RemoteUnit
 
-_POLL = 0.25  # seconds
 _WAYS = {"steps": "one at a time, by steps", "binary": "all at once, by uncorrelated binary sequences"}
 
 
@@ -67,91 +62,6 @@ def print_plan(plan: StepPlan, preview: Mapping[str, Any]) -> None:
 def confirm() -> bool:
     errors.print("Start? [y/N] ", end="")
     return sys.stdin.readline().strip().casefold() in ("y", "yes")
-
-
-@contextmanager
-def new_record(path: Path) -> Iterator[TextIO]:
-    """Rows go to the disk as they come, since a test cannot be had again. An empty file is removed."""
-    try:
-        file = path.open("x", encoding="utf-8", newline="")
-    except FileExistsError:
-        raise InputError(f"{path}: exists already, and a record is never overwritten") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    try:
-        with file:
-            yield file
-    except OSError as error:
-        raise Refusal(f"{path}: cannot be written, so the test ends: {error.strerror}") from None
-    finally:
-        if path.exists() and not path.stat().st_size:
-            path.unlink()
-
-
-def run_test(unit: RemoteUnit, plan: StepPlan, shown: Mapping[str, float], file: TextIO) -> dict[str, Any]:
-    """Start the test and record it to its end. Ctrl-C ends it early, and waits for the outputs' return.
-
-    `shown` is where the mvs stood in the plan that was agreed to.
-    """
-    writer, count = csv.writer(file, lineterminator="\n"), 0
-    bar = Progress(
-        "testing", BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), console=errors, transient=True
-    )
-    with _interruptions() as interrupted, bar:
-        started = unit.plan_steptest(plan, start=True)
-        for mv, (down, up) in plan.moves.items():
-            if abs(started["origins"][mv] - shown[mv]) > (up - down) / 10:
-                unit.abort_steptest()  # in time, since a test begins at rest
-                raise Refusal(f'"{mv}" has moved since the plan was shown, so the test was called off')
-        task = bar.add_task("", total=started["duration"])
-        writer.writerow(["time (s)", *map(as_cell, started["columns"])])
-        while True:
-            with _outputs_in_doubt(started["origins"]):
-                if interrupted:
-                    unit.abort_steptest()
-                progress = unit.steptest_progress(after=count)
-            rows = progress.pop("rows")
-            writer.writerows(["" if value is None else f"{value:.10g}" for value in row] for row in rows)
-            file.flush()
-            count += len(rows)
-            bar.update(task, completed=progress["elapsed"])
-            if progress.pop("stage") == "over":
-                return {**progress, "rows": count}
-            time.sleep(_POLL)
-
-
-@contextmanager
-def _outputs_in_doubt(origins: Mapping[str, float]) -> Iterator[None]:
-    try:
-        yield
-    except (Refusal, InputError) as error:
-        places = ", ".join(f"{mv} = {origin:.6g}" for mv, origin in origins.items())
-        raise Refusal(
-            f"{error}\nA service that still runs puts the outputs back. One that has died does not: "
-            f"check them. They stood at {places}"
-        ) from None
-
-
-@contextmanager
-def _interruptions() -> Iterator[list[int]]:
-    """Notes the first Ctrl-C or SIGTERM. A second acts as usual, and the service then ends the test."""
-    received: list[int] = []
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def act_as_usual() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def note(number: int, _frame: object) -> None:
-        received.append(number)
-        act_as_usual()
-
-    for number in usual:
-        signal.signal(number, note)
-    try:
-        yield received
-    finally:
-        act_as_usual()
 
 
 def _named(flags: Sequence[str], option: str, example: str) -> Iterator[tuple[str, str]]:
@@ -201,9 +111,6 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Have the running service move outputs that are in manual, and record a file for `identify`."""
-    from loopwright.config.steptest import StepPlan
-    from loopwright.runtime.client.unit import RemoteUnit
-
     wishes = {
         "moves": parse_moves(move),
         "bands": parse_bands(band or []),
@@ -216,7 +123,12 @@ def command(
         print_plan(plan, preview)
         if not (yes or confirm()):
             raise Refusal("nothing was moved; answer y, or give --yes")
-        outcome = run_test(unit, plan, preview["origins"], file)
+        columns = "testing", BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=errors, transient=True) as bar:
+            task = bar.add_task("", total=preview["duration"])
+            outcome = run_test(
+                unit, plan, preview["origins"], file, lambda done: bar.update(task, completed=done)
+            )
 
     if as_json:
         print_json(outcome)

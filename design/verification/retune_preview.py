@@ -1,43 +1,26 @@
-"""What a retune would do, told before it is applied. docs/retuning.md describes the answer."""
+"""The preview of a retune: the verdict on the new tuning, and the step responses before and after."""
 
-import asyncio
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Tuning, Unit, format_duration
 from loopwright.design.verification.preflight import verify_unit, warnings_of
-from loopwright.runtime.subprocesses import ChildFailed, call_in_subprocess
-
-if TYPE_CHECKING:
-    from loopwright.design import Verdict
-    from loopwright.simulator.offline.forecast import Response
-    from loopwright.simulator.offline.steps import Step
+from loopwright.design.verification.verdict import Verdict
+from loopwright.simulator.offline.forecast import Response, forecast
+from loopwright.simulator.offline.steps import Step
 
 Json = dict[str, Any]
 
 MOST_STEPS, MOST_TRACES, MOST_POINTS = 4, 6, 400
 
 _STEP = 0.02  # of the pv's range
-_PATIENCE = 100.0  # seconds, which is less than `ctl` waits
-_one_child = asyncio.Lock()
-
-
-async def preview_in_subprocess(unit: Unit, tuning: Tuning) -> Json:
-    """`preview`, in a process of its own."""
-    try:
-        async with asyncio.timeout(_PATIENCE), _one_child:
-            return await call_in_subprocess(preview, unit, tuning)
-    except ChildFailed as error:
-        raise Refusal(f"the tuning could not be previewed: {error}") from None
-    except TimeoutError:
-        raise Refusal(f"the preview was not done within {format_duration(_PATIENCE)}") from None
 
 
 def preview(unit: Unit, tuning: Tuning) -> Json:
-    """Plain data only. It raises the InputError that a retune would, and reports its Refusal."""
+    """Return the preview as JSON data. Raises the InputError that a retune would, and reports its Refusal."""
     proposed = unit.retuned(tuning)
-    (verdict, refusal), (current, _) = _judged(proposed), _judged(unit)
+    (verdict, refusal), (current, _) = _verified(proposed), _verified(unit)
     warnings = [] if refusal else [*warnings_of(verdict), *filter(None, [unit.unverified])]
     stable = {
         which: each.tuning
@@ -48,7 +31,7 @@ def preview(unit: Unit, tuning: Tuning) -> Json:
     if len(changed) > MOST_STEPS and stable:
         warnings.append(f"the gains of {len(changed)} loops change; the first {MOST_STEPS} are stepped")
     if set(unit.tuning.feedforward_terms) != set(tuning.feedforward_terms):
-        warnings.append("the feedforward changes, which no step of a set point shows")
+        warnings.append("the feed-forward changes too, and set-point steps do not show its effect")
     responses = None
     if unit.plant and stable and changed:
         try:
@@ -65,14 +48,14 @@ def preview(unit: Unit, tuning: Tuning) -> Json:
     }
 
 
-def _judged(unit: Unit) -> "tuple[Verdict | None, str | None]":
+def _verified(unit: Unit) -> tuple[Verdict | None, str | None]:
     try:
         return verify_unit(unit)
     except Refusal as error:
         return None, str(error)
 
 
-def _figures(verdict: "Verdict | None") -> Json | None:
+def _figures(verdict: Verdict | None) -> Json | None:
     if verdict is None:
         return None
     peaks = {"ms": verdict.ms, "mt": verdict.mt}
@@ -83,7 +66,7 @@ def _figures(verdict: "Verdict | None") -> Json | None:
 
 
 def _loops_to_step(old: Tuning, new: Tuning) -> list[str]:
-    """Those whose error is answered differently. A cascade is stepped at its outermost set point."""
+    """Return the loops whose gains change. A cascade is stepped at its outermost set point."""
     changed = {term.pv for term in set(old.terms) ^ set(new.terms)}
     outer = {gains.mv: gains.pv for gains in new.loops if gains.cascade}
     while inner := changed & outer.keys():
@@ -94,9 +77,6 @@ def _loops_to_step(old: Tuning, new: Tuning) -> list[str]:
 def _responses(
     unit: Unit, plant: Plant, tunings: dict[str, Tuning], stepped: list[str], warnings: list[str]
 ) -> Json:
-    from loopwright.simulator.offline.forecast import forecast
-    from loopwright.simulator.offline.steps import Step
-
     names = list(unit.loops)
     spans = np.array([_span(unit, plant, name) for name in names])
     sizes = np.maximum(_STEP * spans, [10 * loop.deadband for loop in unit.loops.values()])
@@ -108,7 +88,7 @@ def _responses(
         )
     rows = np.unique(np.linspace(0, found.shown - 1, MOST_POINTS).round().astype(int))
 
-    def describe(step: "Step", responses: "list[Response]") -> Json:
+    def describe(step: Step, responses: list[Response]) -> Json:
         own = names.index(step.signal)
         moved = np.max([np.abs(each.pv).max(axis=0) for each in responses], axis=0) / spans
         others = [n for n in np.argsort(-moved, kind="stable").tolist() if n != own and moved[n]]
@@ -137,7 +117,7 @@ def _span(unit: Unit, plant: Plant, pv: str) -> float:
 
 
 def _measures(time: Any, pv: Any, output: Any, size: float, plant: Plant) -> Json:
-    """Of the stepped loop, from every instant and not only those that are sent."""
+    """Score the stepped loop's response, at full resolution."""
     error = np.abs(size - pv)
     outside = np.flatnonzero(error > 0.05 * size)[-1]
     return {

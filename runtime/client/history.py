@@ -1,16 +1,14 @@
-"""A unit's history for the command line: from the service if it answers, else straight from the file."""
+"""A unit's history: from the service if it answers, else straight from the file."""
 
 import os
-import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from loopwright.cli.display.output import print_warning
-from loopwright.config import InputError, Refusal, load_unit
+from loopwright.config import Refusal, Unit, load_unit
 from loopwright.config.files import replacing
 from loopwright.config.site.site import load_site_access
 from loopwright.runtime.client.unit import RemoteUnit
@@ -22,23 +20,25 @@ from loopwright.runtime.state.store import state_path
 Span = Mapping[str, float]  # any of start, end and last
 
 
-class Recall:
+class HistorySource:
     def __init__(self, site: Path, *, shadow: bool) -> None:
         contact = load_site_access(site)
         self._site, self._path = site, history_path(contact, shadow=shadow)
         self.state_files = self._path, state_path(contact.state_dir, contact.name, shadow=shadow)
+        self.warning: str | None = None
         try:
             remote = RemoteUnit(site)
             if remote.status()["shadow"] != shadow:
                 raise Refusal(
-                    "the unit runs for real" if shadow else "the unit runs in shadow (see --shadow)"
+                    "the unit is not running in shadow"
+                    if shadow
+                    else "the unit runs in shadow (see --shadow)"
                 )
             self._remote: RemoteUnit | None = remote
         except Refusal as reason:
             if not os.path.isfile(self._path):  # noqa: PTH113 (Path's raises where the folder is forbidden)
                 raise Refusal(f"{reason}; and there is no history to be read in {self._path}") from None
-            print_warning(f"{reason}; reading {self._path}")
-            self._remote = None
+            self._remote, self.warning = None, f"{reason}; reading {self._path}"
         self.source = "service" if self._remote else "file"
 
     def table(self, span: Span, loops: Sequence[str], every: float | None) -> Iterator[str]:
@@ -54,12 +54,11 @@ class Recall:
                 return chain([beginning], pieces)
         raise Refusal("nothing is recorded in this span")
 
-    def health(self, span: Span) -> dict[str, Any]:
+    def health(self, span: Span, assess: Callable[[Unit, Path, float, float], Any]) -> dict[str, Any]:
+        """`assess` is `design.health.assessment.assess_health`, for when the service does not answer."""
         if self._remote:
             return dict(self._remote.client.get(f"{self._remote.route}/health?{urlencode(span)}"))
-        from loopwright.design.health.assessment import assess_health
-
-        return assess_health(load_unit(self._site), self._path, *_ends(span, time.time()))
+        return dict(assess(load_unit(self._site), self._path, *_ends(span, time.time())))
 
     def _from_file(self, span: Span, loops: Sequence[str], every: float) -> Iterator[str]:
         ends = _ends(span, time.time() if "last" in span else float("inf"))
@@ -69,18 +68,8 @@ class Recall:
             yield from export(reader, loops)
 
 
-def print_pieces(pieces: Iterator[str]) -> None:
-    try:
-        sys.stdout.writelines(pieces)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        raise  # the reader has had enough, which ends the command quietly
-    except OSError as error:
-        raise InputError(f"standard output cannot be written: {error.strerror}") from None
-
-
 def write_pieces(path: Path, pieces: Iterator[str]) -> int:
-    """Whole or not at all. Gives the number of rows."""
+    """Write the file whole or not at all. Return the number of rows."""
     rows = -1
     with replacing(path) as file:
         for piece in pieces:

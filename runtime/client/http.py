@@ -1,36 +1,44 @@
-"""The HTTP routes of a running service, from Python. It needs only the standard library."""
+"""An HTTP client for the routes of a running service."""
 
-import codecs
 import json
 import ssl
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from http.client import HTTPException, IncompleteRead
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, Self
-from urllib.error import HTTPError
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
-from urllib.request import HTTPRedirectHandler, HTTPSHandler, ProxyHandler, Request, build_opener
+
+import lazy_loader
 
 from loopwright.config import InputError, Refusal
-from loopwright.config.files import read_text
 from loopwright.config.site.api import Api
 
+if TYPE_CHECKING:
+    import httpx
+else:
+    httpx = lazy_loader.load("httpx")
+
 _BAD_INPUT = (400, 404, 413, 422)
-_TOO_FAST, _PAUSE = 429, 0.5  # the status, and the seconds before the next try
-
-
-class _NoRedirects(HTTPRedirectHandler):
-    def redirect_request(self, *_: Any) -> None:
-        return None
+_TOO_MANY_REQUESTS, _RETRY_AFTER = 429, 0.5  # the status, and the seconds before the next try
 
 
 class ServiceClient:
-    """`address` is a URL, "host:port" or (host, port). A failure raises InputError or Refusal.
+    """A client of a running service. A failed request raises ``InputError`` or ``Refusal``.
 
-    The token goes to that address alone: proxies are ignored, and redirects are not followed. Over https, the
-    certificate must be in the file `trust` or issued by one that is; without `trust`, the system decides.
+    The token goes to the given address alone: proxies are ignored, and redirects are not followed.
+
+    Parameters
+    ----------
+    address
+        A URL, "host:port" or (host, port).
+    token
+        An access token of the service.
+    timeout
+        How long to wait for an answer, in seconds.
+    trust
+        For https, a file with the service's certificate or its issuer's. By default the system's
+        certificate authorities are trusted.
     """
 
     def __init__(
@@ -45,121 +53,128 @@ class ServiceClient:
         scheme, _, self.address = self.url.partition("://")
         if scheme not in ("http", "https"):
             raise InputError(f'"{address}" must begin with http:// or https://')
-        self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self._timeout = timeout
-        tls = [HTTPSHandler(context=_verifying(trust))] if scheme == "https" else []
-        self._opener = build_opener(ProxyHandler({}), _NoRedirects, *tls)
+        self._http = httpx.Client(
+            headers={"Authorization": f"Bearer {token}".strip(), "Content-Type": "application/json"},
+            timeout=timeout,
+            verify=scheme == "https" and _tls_context(trust),
+            trust_env=False,
+            limits=httpx.Limits(max_keepalive_connections=0),  # so that there is nothing to close
+        )
 
     @classmethod
     def of(cls, api: Api, token: str, timeout: float = 10.0, *, at: str | None = None) -> Self:
-        """For a site file's [api]. `at` is the address or the URL of another instance."""
+        """Return a client for the service that a site file describes.
+
+        Parameters
+        ----------
+        api
+            The site file's ``[api]`` table.
+        token, timeout
+            As for the class.
+        at
+            The address or URL of another instance of that service.
+        """
         url = api.local_url if at is None else api.url_at(at)
         return cls(url, token, timeout, trust=api.ca or api.certificate)
 
     def get(self, path: str) -> Any:
-        """The answer's JSON, or its text if it is something else."""
-        return self._ask(path, None)
+        """GET ``path``. Return the answer's JSON, or its text if it is not JSON."""
+        with self._request(path, None) as answer:
+            return _content(answer)
 
     def stream(self, path: str) -> Iterator[str]:
-        """The answer's text in pieces, for one that is too large to hold."""
-        with self._answer(path, None) as answer:
-            yield from codecs.iterdecode(iter(lambda: answer.read(2**16), b""), "utf-8")
+        """GET ``path``, and yield the answer's text in pieces. For an answer too large to hold."""
+        with self._request(path, None) as answer:
+            yield from answer.iter_text()
 
     def post(self, path: str, body: object) -> Any:
+        """POST ``body`` to ``path`` as JSON. Return the answer, as ``get`` does."""
         try:
             data = json.dumps(body, allow_nan=False).encode()
         except ValueError:
             raise InputError("every number sent to the service must be finite") from None
-        return self._ask(path, data)
+        with self._request(path, data) as answer:
+            return _content(answer)
 
     def loops(self) -> dict[str, dict[str, Any]]:
-        """Each loop's pv, setpoint, output, mode, target_mode and quality."""
+        """Return each loop's pv, setpoint, output, mode, target_mode and quality, by the loop's name."""
         loops = self.get("/api/loops")
         if not isinstance(loops, dict):
-            raise Refusal(f"what answers at {self.address} is not a Loopwright service")
+            raise Refusal(f"the server at {self.address} is not a Loopwright service")
         return loops
 
     def command(self, loop: str, **changes: float | str) -> Any:
-        """Change any of a loop's `setpoint`, `mode` and `output`. Returns once that is applied."""
-        return self.post(f"/api/loops/{quote(loop, safe='')}", changes)
+        """Change a loop, and return its status once the change is applied.
 
-    def _ask(self, path: str, data: bytes | None) -> Any:
-        with self._answer(path, data) as answer:
-            return _content(answer.read())
+        Parameters
+        ----------
+        loop
+            The loop's name, which is that of its pv.
+        **changes
+            Any of ``setpoint`` and ``output``, in engineering units, and ``mode``: "auto" or "manual".
+        """
+        return self.post(f"/api/loops/{url_segment(loop)}", changes)
 
     @contextmanager
-    def _answer(self, path: str, data: bytes | None) -> Iterator[Any]:
-        """A command that came too fast has changed nothing, so it is sent again."""
-        request = Request(f"{self.url}/{path.removeprefix('/')}", data, self._headers)
-        deadline = time.monotonic() + self._timeout
+    def _request(self, path: str, data: bytes | None) -> "Iterator[httpx.Response]":
+        """A rate-limited request has changed nothing, so it is sent again."""
+        deadline, url = time.monotonic() + self._timeout, f"{self.url}/{path.removeprefix('/')}"
         try:
-            answer = self._open(request)
-            while answer.status == _TOO_FAST and time.monotonic() + _PAUSE < deadline:
+            request = self._http.build_request("GET" if data is None else "POST", url, content=data)
+            answer = self._http.send(request, stream=True)
+            while answer.status_code == _TOO_MANY_REQUESTS and time.monotonic() + _RETRY_AFTER < deadline:
                 answer.close()
-                time.sleep(_PAUSE)
-                answer = self._open(request)
-            with answer:
-                if answer.status >= 300:
+                time.sleep(_RETRY_AFTER)
+                answer = self._http.send(request, stream=True)
+            with closing(answer):
+                if not answer.is_success:
                     raise self._refusal(answer)
                 yield answer
-        except (OSError, HTTPException) as error:
-            raise self._unreachable(getattr(error, "reason", error)) from None
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise self._unreachable(error) from None
 
-    def _open(self, request: Request) -> Any:
-        try:
-            return self._opener.open(request, timeout=self._timeout)
-        except HTTPError as answer:
-            return answer
-
-    def _refusal(self, answer: Any) -> Exception:
-        content = _content(answer.read())
+    def _refusal(self, answer: "httpx.Response") -> Exception:
+        content = _content(answer)
         reason = content.get("error") if isinstance(content, dict) else None
-        kind = InputError if reason and answer.status in _BAD_INPUT else Refusal
-        return kind(reason or f"{self.address} answered {answer.status} {answer.reason}")
+        kind = InputError if reason and answer.status_code in _BAD_INPUT else Refusal
+        return kind(reason or f"{self.address} answered {answer.status_code} {answer.reason_phrase}")
 
-    def _unreachable(self, cause: object) -> Refusal:
-        if isinstance(cause, ssl.SSLCertVerificationError):
+    def _unreachable(self, error: BaseException) -> Refusal:
+        while not isinstance(error, OSError) and (cause := error.__cause__ or error.__context__):
+            error = cause
+        if isinstance(error, ssl.SSLCertVerificationError):
             return Refusal(
                 f"the certificate at {self.address} is not trusted, so nothing was sent: "
-                f"{cause.verify_message.rstrip('.')}; see ca under [api]"
+                f"{error.verify_message.rstrip('.')}; set ca under [api] to the certificate or its issuer's"
             )
-        reason = getattr(cause, "strerror", None) or cause
-        if isinstance(cause, IncompleteRead):
-            reason = "it broke off its answer; see its log"
-        if isinstance(cause, ssl.SSLError | ConnectionResetError):
-            reason = f"{reason} (asked as {self.url})"
-        return Refusal(f"the service at {self.address} cannot be reached: {reason}")
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        return Refusal(f"the service at {self.url} cannot be reached: {reason}; check that it is running")
 
 
-def _verifying(trust: Path | None) -> ssl.SSLContext:
+def url_segment(name: str) -> str:
+    """Return a name as part of a URL. Dots are escaped too, or ".." would be taken for a parent path."""
+    return quote(name, safe="", errors="replace").replace(".", "%2E")
+
+
+def _tls_context(trust: Path | None) -> ssl.SSLContext:
     if trust is None:
         return ssl.create_default_context()
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    from loopwright.adapters.certificates import read_der_or_pem
+
+    context, data = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), read_der_or_pem(trust)
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the service's own certificate will do
-    certificates = _certificates(trust)
     try:
-        context.load_verify_locations(cadata=certificates)
+        context.load_verify_locations(
+            cadata=data.decode("ascii", "ignore") if b"-----BEGIN" in data else data
+        )
     except (ssl.SSLError, ValueError):
         raise InputError(f"{trust}: is not a certificate in DER or PEM form") from None
     return context
 
 
-def _certificates(path: Path) -> str | bytes:
-    """PEM as clean text, however it was saved; DER as it is."""
+def _content(answer: "httpx.Response") -> Any:
     try:
-        with path.open("rb") as file:
-            data = file.read(2**20)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if b"-----BEGIN" not in data.replace(b"\0", b""):
-        return data
-    return "".join(
-        f"{word}\n" for line in read_text(path).split("\n") if (word := line.strip()) and word.isascii()
-    )
-
-
-def _content(data: bytes) -> Any:
-    try:
-        return json.loads(data)
+        return json.loads(answer.read())
     except ValueError:
-        return data.decode(errors="replace")
+        return answer.text

@@ -1,26 +1,28 @@
-"""A running unit, reached through what its site file says."""
+"""One unit of a running service, found through its site file. `ctl` and `steptest` are built on this."""
 
 import getpass
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
-from loopwright.config import Refusal, Tuning
+from loopwright.config import Refusal, Tuning, format_duration
 from loopwright.config.site.site import load_site_access
 from loopwright.config.steptest import StepPlan
+from loopwright.runtime.client.http import ServiceClient, url_segment
 from loopwright.runtime.tokens import VARIABLE, find_token, token_path
 
-_PATIENCE = 120.0  # seconds: verifying a large retune takes a while
+_TIMEOUT = 120.0  # seconds: verifying a large retune takes a while
+_POLL = 0.1  # seconds
 
 _place: ContextVar[str | None] = ContextVar("place", default=None)
 
 
 @contextmanager
-def reaching(place: str | None) -> Iterator[None]:
-    """Inside, a RemoteUnit asks at this address or URL, and not where its site file says."""
+def using_address(place: str | None) -> Iterator[None]:
+    """Inside this block, a RemoteUnit uses this address or URL in place of its site file's."""
     before = _place.set(place)
     try:
         yield
@@ -30,8 +32,6 @@ def reaching(place: str | None) -> Iterator[None]:
 
 class RemoteUnit:
     def __init__(self, path: Path) -> None:
-        from loopwright.simulator import ServiceClient
-
         site = load_site_access(path)
         token = find_token(site)
         if token is None:
@@ -39,8 +39,8 @@ class RemoteUnit:
                 f"there is no token: set {VARIABLE}, or start the unit, which makes {token_path(site)}"
             )
         self.name = site.name
-        self.client = ServiceClient.of(site.api, token, _PATIENCE, at=_place.get())
-        self.route = f"/api/units/{quote(site.name, safe='')}"
+        self.client = ServiceClient.of(site.api, token, _TIMEOUT, at=_place.get())
+        self.route = f"/api/units/{url_segment(site.name)}"
 
     def status(self) -> dict[str, Any]:
         units = self.client.get("/api/units")
@@ -49,7 +49,7 @@ class RemoteUnit:
         return dict(units[self.name])
 
     def command(self, loop: str, **changes: float | str) -> dict[str, Any]:
-        path = f"/api/loops/{quote(loop, safe='', errors='replace')}?unit={quote(self.name, safe='')}"
+        path = f"/api/loops/{url_segment(loop)}?unit={url_segment(self.name)}"
         return dict(self.client.post(path, {**changes, "by": user_name()}))
 
     def alarms(self) -> list[dict[str, Any]]:
@@ -87,6 +87,26 @@ class RemoteUnit:
 
     def _post(self, path: str, **body: object) -> dict[str, Any]:
         return dict(self.client.post(f"{self.route}/{path}", {**body, "by": user_name()}))
+
+
+def wait_until_controlling(site: Path, timeout: float) -> None:
+    """Wait until the unit answers, and each loop whose target mode is auto controls. Else raise Refusal."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            loops = RemoteUnit(site).status()["loops"]
+            reasons = [
+                f'loop "{name}" is in {loop["mode"]}'
+                for name, loop in loops.items()
+                if loop["target_mode"] == "auto" and loop["mode"] not in ("auto", "shadow")
+            ]
+        except Refusal as error:
+            reasons = [str(error)]
+        if not reasons:
+            return
+        if time.monotonic() >= deadline:
+            raise Refusal(f"the unit is not controlling after {format_duration(timeout)}: {reasons[0]}")
+        time.sleep(_POLL)
 
 
 def user_name() -> str:

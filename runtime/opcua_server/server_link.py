@@ -3,10 +3,10 @@
 import asyncio
 import json
 import os
-import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from subprocess import STDOUT
 from typing import Any
 
 import structlog
@@ -16,13 +16,14 @@ from loopwright.runtime.control import Command
 from loopwright.runtime.opcua_server.messages import Outcome, Plan, StateUpdate, UnitState, layout_of, packed
 from loopwright.runtime.state.store import InDoubt, StorageError
 from loopwright.runtime.state.write_authority import NotOwner
+from loopwright.runtime.subprocesses import python_subprocess
 from loopwright.runtime.unit import UnitRuntime
 
 ALARM = "opcua_server"
 SLOW_START, SLOW = 60.0, 5.0  # seconds without an answer that raise the alarm
 HUNG = 60.0  # further seconds, after which the server is replaced
 
-_CHILD = ("-P", "-m", "loopwright.runtime.opcua_server.server_process")
+_CHILD = "loopwright.runtime.opcua_server.server_process"
 _LONGEST_LINE = 2**22
 _OUTCOMES: dict[type[Exception], Outcome] = {
     InputError: "invalid",
@@ -53,32 +54,16 @@ class ServerProcess:
 
     async def run(self) -> None:
         """Until cancelled, or ServerFailed."""
-        pipe = asyncio.subprocess.PIPE
-        child = await asyncio.create_subprocess_exec(
-            sys.executable,
-            *_CHILD,
-            stdin=pipe,
-            stdout=pipe,
-            stderr=asyncio.subprocess.STDOUT,
-            limit=_LONGEST_LINE,
-            env={name: value for name, value in os.environ.items() if name != "LOOPWRIGHT_TOKEN"},
-            start_new_session=True,
-        )
-        assert child.stdin and child.stdout
-        halves = [
-            asyncio.create_task(self._speak(child.stdin)),
-            asyncio.create_task(self._hear(child.stdout)),
-        ]
-        try:
-            done, _ = await asyncio.wait(halves, return_when=asyncio.FIRST_COMPLETED)
-            await done.pop()
-        finally:
-            for half in halves:
-                half.cancel()
-            child.stdin.close()
-            with suppress(ProcessLookupError):
-                child.kill()  # it keeps nothing that could be lost
-            await child.wait()
+        environment = {name: value for name, value in os.environ.items() if name != "LOOPWRIGHT_TOKEN"}
+        async with python_subprocess(_CHILD, stderr=STDOUT, limit=_LONGEST_LINE, env=environment) as child:
+            assert child.stdin and child.stdout
+            halves = list(map(asyncio.create_task, (self._speak(child.stdin), self._hear(child.stdout))))
+            try:
+                done, _ = await asyncio.wait(halves, return_when=asyncio.FIRST_COMPLETED)
+                await done.pop()
+            finally:
+                for half in halves:
+                    half.cancel()
         raise ServerFailed(self._last_words or f"its process ended with code {child.returncode}")
 
     def alarm(self, trouble: str | None) -> None:

@@ -20,8 +20,8 @@ from loopwright.config.errors import suggest
 from loopwright.config.files import PathLike
 from loopwright.config.scenario import SERVICE_ACTIONS, Event, known_names
 from loopwright.runtime.client.http import ServiceClient
+from loopwright.runtime.subprocesses import ProcessGroup
 from loopwright.simulator.scenarios.channel import Channel
-from loopwright.simulator.scenarios.children import Children
 from loopwright.simulator.scenarios.sandbox import copy_site, move_api
 from loopwright.simulator.softplant.recorder import Write, trace_from
 from loopwright.simulator.trace import Trace
@@ -83,11 +83,11 @@ class Rig:
             self._flags += [f"--serial={device}={port}" for device, port in (serial or {}).items()]
         self.token = secrets.token_urlsafe()
         self._setpoints: list[tuple[float, str, float]] = []
-        self._children: Children | None = None
+        self._children: ProcessGroup | None = None
         self._logs: dict[str, str] = {}
 
     def __enter__(self) -> Self:
-        self._children = Children()
+        self._children = ProcessGroup()
         try:
             self._retrying(_PLANT, self._start_plant, lambda: None)
             if self._with_service:
@@ -99,7 +99,7 @@ class Rig:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
         if isinstance(error, Exception) and self._children:
-            for words in map(self._children.last_words, (_PLANT, _SERVICE)):
+            for words in map(self._children.log_tail, (_PLANT, _SERVICE)):
                 if words not in str(error):
                     error.add_note(words)
         self.close()
@@ -275,7 +275,7 @@ class Rig:
         )
 
     @property
-    def _family(self) -> Children:
+    def _family(self) -> ProcessGroup:
         if self._children is None:
             raise Refusal("the rig is not running; use it in a with statement")
         return self._children
@@ -333,4 +333,4 @@ class Rig:
                 raise self._failure(name, f"ended with exit code {code}")
 
     def _failure(self, name: str, what: str) -> Refusal:
-        return Refusal(f"the {name} {what}\n{self._family.last_words(name)}".rstrip())
+        return Refusal(f"the {name} {what}\n{self._family.log_tail(name)}".rstrip())

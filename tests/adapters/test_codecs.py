@@ -5,8 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from loopwright.adapters.codecs import INTEGER_TYPES, Scaling, decode, encode, limits
 from loopwright.config import Tag

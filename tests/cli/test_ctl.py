@@ -46,7 +46,7 @@ def while_served(unit, session):
         return preview(*arguments)
 
     async def main():
-        async with listening(unit, {"advisers": DesignServices(preview_here)}) as (api, _):
+        async with listening(unit, {"design_services": DesignServices(preview_here)}) as (api, _):
             await asyncio.to_thread(session, api)
 
     with capture_logs():  # the service's lines would mix with what ctl prints
@@ -61,7 +61,7 @@ def test_a_retune_is_shown_asked_for_applied_and_undone(unit, cli, monkeypatch):
         file.write_text(tomlkit.dumps(unit.tuning | {"loops": [first | {"kp": kp}, second]}))
         monkeypatch.setattr("sys.stdin", Terminal(reply) if reply else io.StringIO())
         outcome = cli("ctl", "retune", site, file, *flags)
-        return outcome, (outcome.code, unit.station.scanner.unit.tuning.loops[0].kp)
+        return outcome, (outcome.code, unit.runtime.scanner.unit.tuning.loops[0].kp)
 
     def session(_):
         shown, result = retune(1.5, "--dry-run")
@@ -120,3 +120,18 @@ def test_a_change_of_mode_is_answered_with_the_new_mode(unit, cli):
             assert cli("ctl", mode, unit.path, "a").out.splitlines()[1].split()[4:6] == [mode, mode]
 
     while_served(unit, session)
+
+
+def test_status_can_wait_until_the_loops_are_controlling(unit, cli):
+    unit.use_watchdog()
+
+    def session(_):
+        early = cli("ctl", "status", unit.path, "--wait", "200ms")
+        assert (early.code, 'after 200ms: loop "a" is in waiting' in early.err) == (1, True)
+        unit.plc.program = lambda: unit.memory.update(permit=1, active=unit.memory["ready"])
+        loops = cli("ctl", "status", unit.path, "--wait", "1min", "--json").json["loops"]
+        assert [loop["mode"] for loop in loops.values()] == ["auto", "auto"]
+
+    while_served(unit, session)
+    stopped = cli("ctl", "status", unit.path, "--wait", "200ms")
+    assert (stopped.code, "cannot be reached" in stopped.err) == (1, True)

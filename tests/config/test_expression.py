@@ -2,8 +2,7 @@ import cmath
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from loopwright.config import InputError, Transfer, parse_transfer
 

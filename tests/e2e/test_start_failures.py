@@ -13,12 +13,12 @@ from pathlib import Path
 
 import pytest
 
+from loopwright.cli import design_services
 from loopwright.config import Refusal, Tuning, load_unit
 from loopwright.config.site.site import load_site_access
-from loopwright.design.verification import preflight
 from loopwright.runtime.state.resume import choose_tuning
 from loopwright.runtime.state.store import Retune, StateStore
-from loopwright.runtime.subprocesses import ChildFailed
+from loopwright.runtime.subprocesses import SubprocessFailed
 from loopwright.runtime.tokens import ensure_token, token_path
 from loopwright.runtime.web import listener
 from support.column import Column
@@ -152,10 +152,10 @@ def test_a_saved_retune_is_not_dropped_because_its_verification_could_not_start(
     column.tuning["loops"][0]["kp"] = 0.2
     retune = Retune(Tuning.parse(column.tuning).to_toml(), filed.tuning.to_toml())
 
-    async def out_of_memory(_, units):
-        if units[0] is not filed:
-            raise ChildFailed("Cannot allocate memory")
+    async def out_of_memory(_, unit):
+        if unit is not filed:
+            raise SubprocessFailed("Cannot allocate memory")
 
-    monkeypatch.setattr(preflight, "call_in_subprocess", out_of_memory)
+    monkeypatch.setattr(design_services, "call_in_subprocess", out_of_memory)
     with pytest.raises(Refusal, match="could not be verified"):
-        asyncio.run(choose_tuning(filed, retune, preflight.preflight_in_subprocess))
+        asyncio.run(choose_tuning(filed, retune, design_services.preflight_in_subprocess))

@@ -6,8 +6,8 @@ import os
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
+from loopwright.runtime.subprocesses import ProcessGroup
 from loopwright.simulator import Rig
-from loopwright.simulator.scenarios.children import Children
 from standby import layout
 from support.peers import free_port
 from support.waiting import wait_until
@@ -32,7 +32,7 @@ class Owner(NamedTuple):
 def running_fleet(units, period, checking=True):
     """Yields a Fleet with no instance yet. Without `checking`, the PLC takes whatever is written."""
     with ExitStack() as stack:
-        children = stack.enter_context(closing(Children()))
+        children = stack.enter_context(closing(ProcessGroup()))
         port = free_port()
         files = layout.write_plant(children.folder / "plant", units, port, period, checking)
         fleet = Fleet(children, stack.enter_context(Rig(*files, external=True)), port, units, period)
@@ -40,7 +40,7 @@ def running_fleet(units, period, checking=True):
             yield fleet
         except Exception as error:
             for name in fleet.ports:
-                error.add_note(children.last_words(name))
+                error.add_note(children.log_tail(name))
             raise
         finally:
             for name in fleet.running:

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from loopwright.cli.commands.ctl import alarms, fleet, history, loops, tuning
-from loopwright.runtime.client.unit import reaching
+from loopwright.runtime.client.unit import using_address
 
 app = typer.Typer(no_args_is_help=True)
 for topic in (loops, alarms, tuning, history, fleet):
@@ -18,4 +18,4 @@ def _choose_instance(
     ] = None,
 ) -> None:
     """Operate a running unit. Its site file says where it listens."""
-    context.with_resource(reaching(at))
+    context.with_resource(using_address(at))

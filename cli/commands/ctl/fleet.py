@@ -9,7 +9,7 @@ from rich.table import Column, Table
 from loopwright.cli.display.output import console, print_json
 from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import Refusal
-from loopwright.runtime.client.unit import RemoteUnit, reaching, user_name
+from loopwright.runtime.client.unit import RemoteUnit, user_name, using_address
 
 app = typer.Typer()
 
@@ -34,7 +34,7 @@ def handover(
     unit = RemoteUnit(site)
     standby = unit.status()["standby"]
     if standby and standby["role"] == "standby" and standby["owner"]:
-        with reaching(standby["owner"]["url"]):
+        with using_address(standby["owner"]["url"]):
             unit = RemoteUnit(site)
     answer = unit.client.post(f"{unit.route}/handover", {"by": user_name(), **({"to": to} if to else {})})
     if as_json:

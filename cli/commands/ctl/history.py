@@ -1,12 +1,13 @@
 """The past: exports and loop health."""
 
 import re
+import sys
 import time
 from collections.abc import Iterator
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.table import Column, Table
@@ -16,6 +17,9 @@ from loopwright.cli.display.status import moment
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
 from loopwright.config import InputError, format_duration
 from loopwright.config.files import require_own_files
+
+if TYPE_CHECKING:
+    from loopwright.runtime.client.history import HistorySource
 
 app = typer.Typer()
 
@@ -60,19 +64,19 @@ def history(
     as_json: JsonFlag = False,
 ) -> None:
     """Export the history as a CSV file that `identify` reads. The unit need not be running."""
-    from loopwright.runtime.client.history import Recall, print_pieces, write_pieces
+    from loopwright.runtime.client.history import write_pieces
 
     if as_json and not output:
         raise InputError("--json needs -o, since the table would share standard output with it")
-    recall = Recall(site, shadow=shadow)
-    require_own_files([output], [site, *recall.state_files])
-    pieces = _with_caution(recall.table(_span(last, start, end), loops or [], every))
+    source = _open_history(site, shadow)
+    require_own_files([output], [site, *source.state_files])
+    pieces = _with_caution(source.table(_span(last, start, end), loops or [], every))
     if not output:
-        print_pieces(pieces)
+        _print_pieces(pieces)
         return
     rows = write_pieces(output, pieces)
     if as_json:
-        print_json({"path": str(output), "rows": rows, "source": recall.source})
+        print_json({"path": str(output), "rows": rows, "source": source.source})
     else:
         console.print(f"wrote {rows:,} rows to {output}")
 
@@ -87,10 +91,10 @@ def health(
     as_json: JsonFlag = False,
 ) -> None:
     """Show how well each loop has done, by default in the last 24 hours. The unit need not be running."""
-    from loopwright.runtime.client.history import Recall
+    from loopwright.design.health.assessment import assess_health
 
     span = _span(86_400.0 if last is None and start is None else last, start, end)
-    found = Recall(site, shadow=shadow).health(span)
+    found = _open_history(site, shadow).health(span, assess_health)
     if as_json:
         print_json(found)
         return
@@ -99,6 +103,25 @@ def health(
     for name, loop in found["loops"].items():
         for remark in loop["remarks"]:
             console.print(f"{name}: {remark}", style="yellow" if remark in loop["alarms"].values() else None)
+
+
+def _open_history(site: Path, shadow: bool) -> "HistorySource":
+    from loopwright.runtime.client.history import HistorySource
+
+    source = HistorySource(site, shadow=shadow)
+    if source.warning:
+        print_warning(source.warning)
+    return source
+
+
+def _print_pieces(pieces: Iterator[str]) -> None:
+    try:
+        sys.stdout.writelines(pieces)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise  # the reader has had enough, which ends the command quietly
+    except OSError as error:
+        raise InputError(f"standard output cannot be written: {error.strerror}") from None
 
 
 def _span(last: float | None, start: float | None, end: float | None) -> dict[str, float]:

@@ -1,26 +1,20 @@
 """Who the soft plant's OPC UA servers are, and whom they let in."""
 
-import ipaddress
 import os
 import secrets
-import socket
 from collections.abc import Iterable, Mapping
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
-from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
-from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from loopwright.adapters import certificates
+from loopwright.adapters.certificates import load_certificate
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.files import read_text, write_whole
 
 SERVER_URI = "urn:loopwright:softplant:server"
-_LARGEST_CERTIFICATE = 2**20  # bytes
 
 
 class Identity(NamedTuple):
@@ -36,21 +30,16 @@ class Identity(NamedTuple):
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
-            key = cert_gen.generate_private_key()
-            own = dict.fromkeys((socket.gethostname(), "localhost", "127.0.0.1", *hosts))
-            names = [x509.UniformResourceIdentifier(uri), *map(_host_name, own)]
-            uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-            certificate = cert_gen.generate_self_signed_app_certificate(key, uri, {}, names, uses, days=3650)
-            write_whole(identity.private_key, cert_gen.dump_private_key_as_pem(key), private=True)
-            write_whole(identity.certificate, certificate.public_bytes(Encoding.DER))
+            certificate, key = certificates.make_certificate(3650, uri, ("localhost", "127.0.0.1", *hosts))
+            write_whole(identity.private_key, certificates.key_bytes(key), private=True)
+            write_whole(identity.certificate, certificates.der(certificate))
         return identity
 
     def _is_usable(self) -> bool:
         try:
-            certificate = x509.load_der_x509_certificate(self.certificate.read_bytes())
-        except (OSError, ValueError):
+            return self.private_key.is_file() and certificates.in_date(load_certificate(self.certificate))
+        except InputError:
             return False
-        return self.private_key.is_file() and certificate.not_valid_after_utc > datetime.now(UTC)
 
 
 class Users(UserManager):
@@ -63,7 +52,7 @@ class Users(UserManager):
             if not each.user_certificate
         ]
         self._certificates = [
-            (_der(each.user_certificate), each.security != "none")
+            (certificates.der(load_certificate(each.user_certificate)), each.security != "none")
             for each in devices.values()
             if each.user_certificate
         ]
@@ -85,25 +74,6 @@ class Users(UserManager):
             if known and (certificate or not needs_security):
                 return User(UserRole.User, username)
         return None
-
-
-def _host_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        return x509.DNSName(host.encode("idna").decode())
-
-
-def _der(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_LARGEST_CERTIFICATE)
-        load = x509.load_pem_x509_certificate if b"-----BEGIN" in data else x509.load_der_x509_certificate
-        return load(data).public_bytes(Encoding.DER)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except ValueError:
-        raise InputError(f"{path}: is not a certificate in DER or PEM form") from None
 
 
 def _password(device: str, settings: OpcUaSettings) -> bytes:

@@ -9,8 +9,7 @@ from itertools import pairwise
 
 import pytest
 import serial
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from loopwright.adapters import DeviceError, open_device
 from loopwright.adapters.modbus import device as modbus_device

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from loopwright.cli import design_services
 from loopwright.config import InputError, Plant, Refusal, Tuning, load_unit
 from loopwright.design.verification import retune_preview
 from loopwright.design.verification.preflight import preflight
@@ -113,14 +114,14 @@ def test_a_slow_plant_on_a_fast_scan_is_predicted_to_its_end(fake, monkeypatch):
 async def test_one_child_runs_at_a_time(monkeypatch):
     async def child(*_):
         await asyncio.sleep(40)
-        return asyncio.get_running_loop().time()
+        return {"at": asyncio.get_running_loop().time()}
 
-    monkeypatch.setattr(retune_preview, "call_in_subprocess", child)
-    monkeypatch.setattr(retune_preview, "_one_child", asyncio.Lock())
+    monkeypatch.setattr(design_services, "call_in_subprocess", child)
+    monkeypatch.setattr(design_services, "_one_preview", asyncio.Lock())
     *done, late = await asyncio.gather(
-        *(retune_preview.preview_in_subprocess(None, None) for _ in range(3)), return_exceptions=True
+        *(design_services.preview_in_subprocess(None, None) for _ in range(3)), return_exceptions=True
     )
-    assert (done, type(late)) == ([40, 80], Refusal)
+    assert (done, type(late)) == ([{"at": 40}, {"at": 80}], Refusal)
 
 
 def test_the_iae_counts_a_tail_that_is_too_slight_to_plot(column):

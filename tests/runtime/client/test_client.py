@@ -36,6 +36,7 @@ def test_requests_and_refusals(monkeypatch):
         client = ServiceClient(server.server_address, "secret")
         heard = client.command("a/ü ?", mode="auto")
         assert heard == {"path": "/api/loops/a%2F%C3%BC%20%3F", "token": "Bearer secret", "mode": "auto"}
+        assert client.command("..", mode="auto")["path"] == "/api/loops/%2E%2E"
         assert client.get("/metrics") == "plain text"
         for request, reason in (
             (lambda: client.command("a", output=1.0), "^not now$"),

@@ -159,7 +159,8 @@ def test_a_taken_port_is_an_alarm_and_the_loops_run_on(unit):
 def stand_in(monkeypatch):
     """Puts a few lines of Python in the server's place."""
     monkeypatch.setattr(publishing, "_FIRST_PAUSE", 0.01)
-    return lambda source: monkeypatch.setattr(server_link, "_CHILD", ("-Sc", source))
+    monkeypatch.setattr("loopwright.runtime.subprocesses._PYTHON", (sys.executable, "-Sc"))
+    return lambda source: monkeypatch.setattr(server_link, "_CHILD", source)
 
 
 SHOWING = """
@@ -204,7 +205,7 @@ def test_the_server_ends_with_its_pipe_as_when_the_service_is_killed(unit):
             return publishing.make_plans([runtime]).popitem()[1]
 
     ended = subprocess.run(
-        [sys.executable, *server_link._CHILD], input=packed(asyncio.run(plan())), timeout=120
+        [sys.executable, "-P", "-m", server_link._CHILD], input=packed(asyncio.run(plan())), timeout=120
     )
     assert ended.returncode == 0
 
