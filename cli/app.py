@@ -28,7 +28,7 @@ def _root(
 ) -> None:
     """Pair, tune and run PID loops that interact.
 
-    Exit codes: 0 done, 1 the answer is no, 2 bad input.
+    Exit codes: 0 done, 1 refused or failed (an unstable tuning, say), 2 bad input.
     """
 
 

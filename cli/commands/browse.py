@@ -28,7 +28,8 @@ def command(
     import asyncio
 
     from loopwright.adapters.opcua.browse import browse
-    from loopwright.cli.display.connection_check import ACCESS, number_text, print_columns
+    from loopwright.cli.display.connection_check import ACCESS, number_text
+    from loopwright.cli.display.tables import print_columns
 
     try:
         start = None if node is None else checked_node_id(node)

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from cryptography.x509 import Certificate
 
 app = typer.Typer(
-    help="Make our certificates, for OPC UA and HTTPS; show and trust a server's.", no_args_is_help=True
+    help="Make certificates for OPC UA and HTTPS; show and trust a server's.", no_args_is_help=True
 )
 
-ForceFlag = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
+ForceFlag = Annotated[bool, typer.Option("--force", help="Replace existing files.")]
 HostOption = Annotated[
     list[str] | None, typer.Option(help="A name or an address that callers use. Repeatable.")
 ]
@@ -30,7 +30,7 @@ HostOption = Annotated[
 @app.command()
 def make(
     folder: Annotated[Path, typer.Argument(help="Where client.der and client.key go.")] = Path("pki"),
-    days: Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")] = 1826,
+    days: Annotated[int, typer.Option(min=1, max=36_500, help="Days of validity.")] = 1826,
     uri: Annotated[
         str | None, typer.Option(help="The application URI. Default: urn:HOST:loopwright.")
     ] = None,
@@ -56,11 +56,11 @@ def make(
 def https(
     folder: Annotated[Path, typer.Argument(help="Where https.pem and https.key go.")] = Path("pki"),
     host: HostOption = None,
-    days: Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")] = 820,
+    days: Annotated[int, typer.Option(min=1, max=36_500, help="Days of validity.")] = 820,
     force: ForceFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a self-signed certificate and key for the page and ctl. It holds for this machine's name too."""
+    """Make a self-signed certificate and key for the page and ctl. It also covers this machine's name."""
     from loopwright.adapters.certificates import certificate_bytes, key_bytes, make_https_certificate
 
     hosts = [*_checked_hosts(host), host_of(socket.gethostname()), "localhost", "127.0.0.1", "::1"]
@@ -98,7 +98,10 @@ def trust(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", metavar="FILE", help="Default: the device's server_certificate or trust_dir."
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Where to save it. Default: the device's server_certificate or trust_dir.",
         ),
     ] = None,
     force: ForceFlag = False,
@@ -167,7 +170,7 @@ def _make_folder(folder: Path) -> None:
 
 def _report(certificate: "Certificate", as_json: bool, files: dict[str, Path] | None = None) -> None:
     from loopwright.adapters.certificates import describe, expiry_notice
-    from loopwright.cli.display.connection_check import print_columns
+    from loopwright.cli.display.tables import print_columns
 
     facts = describe(certificate) | {role: str(path) for role, path in (files or {}).items()}
     notice = expiry_notice(certificate)

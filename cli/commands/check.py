@@ -13,7 +13,7 @@ def command(
         bool,
         typer.Option(
             "--connect",
-            help="Also try the keys and passwords, read every tag, and ask etcd. Nothing is written.",
+            help="Also read every tag, and check certificates, passwords and etcd. Nothing is written.",
         ),
     ] = False,
     as_json: JsonFlag = False,
@@ -26,14 +26,14 @@ def command(
     unit = load_unit(site)
     verdict = preflight(unit)
     warnings = [*unit.warnings, *warnings_of(verdict)]
-    field, members = None, {}
+    devices, members = None, {}
     if connect:
-        from loopwright.cli.display.connection_check import survey
+        from loopwright.cli.display.connection_check import check_connections
         from loopwright.runtime.secrets_check import ask_etcd, check_secrets
 
         warnings += check_secrets(unit.site)
-        members, field = ask_etcd(unit.site), survey(unit)
-    ok = (field is None or field.ok) and not any(members.values())
+        members, devices = ask_etcd(unit.site), check_connections(unit)
+    ok = (devices is None or devices.ok) and not any(members.values())
     sealed = {
         device: [each.tags["epoch"], each.tags["heartbeat"], each.tags["ready"], *unit.sealed_outputs(device)]
         for device, each in unit.site.watchdogs.items()
@@ -44,7 +44,7 @@ def command(
         print_json(
             {
                 "verdict": verdict and asdict(verdict),
-                **(field.as_json() if field else {}),
+                **(devices.as_json() if devices else {}),
                 "etcd": members,
                 "sealed": sealed,
                 "ok": ok,
@@ -53,16 +53,16 @@ def command(
         )
     else:
         sizes = f"loops {len(unit.loops)}, tags {len(unit.site.tags)}, devices {len(unit.site.devices)}"
-        console.print(f'The files of "{unit.site.name}" agree: {sizes}.')
+        console.print(f'The files of "{unit.site.name}" are valid: {sizes}.')
         if verdict:
             period = format_duration(unit.site.period)
             console.print(
-                f"The tuning is stable at {period}, with ms {verdict.ms:.2f} and mt {verdict.mt:.2f}."
+                f"The tuning is stable at {period}, with Ms {verdict.ms:.2f} and Mt {verdict.mt:.2f}."
             )
         for device, tags in sealed.items():
             console.print(f'The seal of "{device}" covers, in this order: {", ".join(tags)}.')
-        if field:
-            field.print()
+        if devices:
+            devices.print()
         for member, fault in members.items():
             console.print(f"etcd {member}: {fault or 'answers'}", style="red" if fault else None)
         for warning in warnings:

@@ -16,7 +16,7 @@ def command(
     plant_source: PlantArgument,
     flags: TuningFlags,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write the table as one page, with plots.")
+        Path | None, typer.Option(metavar="FILE.html", help="Also write an HTML report, with plots.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:

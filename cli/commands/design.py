@@ -29,11 +29,11 @@ def command(
     ] = None,
     method: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="One that `compare` lists. Default: optimal."),
+        typer.Option(metavar="NAME", help="The tuning method, as `compare` lists. Default: optimal."),
     ] = None,
     structure: Annotated[
         Literal["decentralized", "sparse", "full"] | None,
-        typer.Option(case_sensitive=False, help="No cross terms (the default), those that matter, or all."),
+        typer.Option(case_sensitive=False, help="Cross terms: none (the default), the useful ones, or all."),
     ] = None,
     *,
     flags: TuningFlags,
@@ -57,12 +57,13 @@ def command(
     lag_error: ErrorOption = None,
     delay_error: ErrorOption = None,
     alike: Annotated[
-        bool, typer.Option("--alike", help="All elements share the same errors.", rich_help_panel=_OPTIMAL)
+        bool,
+        typer.Option("--alike", help="Apply the same errors to every element.", rich_help_panel=_OPTIMAL),
     ] = False,
     ignore_uncertainty: Annotated[
         bool,
         typer.Option(
-            "--ignore-uncertainty", help="Leave out the plant file's uncertainty.", rich_help_panel=_OPTIMAL
+            "--ignore-uncertainty", help="Ignore the plant file's uncertainty.", rich_help_panel=_OPTIMAL
         ),
     ] = False,
     feedforward: Annotated[
@@ -70,19 +71,24 @@ def command(
     ] = False,
     detune: Annotated[
         float | None,
-        typer.Option(metavar="X", help="Sets the method's knob; higher is gentler.", rich_help_panel=_SOME),
+        typer.Option(metavar="X", help="Detuning factor; higher is more robust.", rich_help_panel=_SOME),
     ] = None,
     gain_margin: Annotated[
         float | None,
-        typer.Option(metavar="X", help="etf's knob (default 3), or for gershgorin.", rich_help_panel=_SOME),
+        typer.Option(
+            metavar="X", help="Gain margin for etf (default 3) or gershgorin.", rich_help_panel=_SOME
+        ),
     ] = None,
     phase_margin: Annotated[
-        float | None, typer.Option(metavar="DEGREES", help="For gershgorin.", rich_help_panel=_SOME)
+        float | None,
+        typer.Option(metavar="DEGREES", help="Phase margin for gershgorin.", rich_help_panel=_SOME),
     ] = None,
     epsilon: Annotated[
         float | None,
         typer.Option(
-            metavar="X", help="The least interaction of a sparse term (0.15).", rich_help_panel=_SOME
+            metavar="X",
+            help="Minimum interaction index of a cross term, if sparse. Default: 0.15.",
+            rich_help_panel=_SOME,
         ),
     ] = None,
     lag_dominant: Annotated[
@@ -91,14 +97,18 @@ def command(
     ] = False,
     weights: Annotated[
         str | None,
-        typer.Option(metavar="y1=1,y2=2", help="For blt: times each loop's F.", rich_help_panel=_SOME),
+        typer.Option(
+            metavar="y1=1,y2=2",
+            help="For blt: each loop's weight on the detuning factor.",
+            rich_help_panel=_SOME,
+        ),
     ] = None,
     decoupling: Annotated[
         Literal["dynamic", "static"] | None,
         typer.Option(case_sensitive=False, help="For decoupler. Default: dynamic.", rich_help_panel=_SOME),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write the design as one page, with plots.")
+        Path | None, typer.Option(metavar="FILE.html", help="Also write an HTML report, with plots.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:

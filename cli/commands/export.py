@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from loopwright.cli.display.output import console, print_error, print_json, print_warning
+from loopwright.cli.display.output import console, print_error, print_json, print_warning, working
 from loopwright.cli.options.common import JsonFlag, PeriodOption
 from loopwright.config import InputError, Plant, Site, Tuning, load_plant, load_tuning, load_unit
 from loopwright.config.files import printable, require_own_files
@@ -14,10 +14,12 @@ from loopwright.config.schema import load_document
 def command(
     source: Annotated[Path, typer.Argument(metavar="FILE", help="A tuning file, or a site file.")],
     plant_source: Annotated[
-        str | None, typer.Option("--plant", metavar="PLANT", help="For a verdict, and for spans.")
+        str | None,
+        typer.Option("--plant", metavar="PLANT", help="A plant file, to verify the settings and give spans."),
     ] = None,
     site_path: Annotated[
-        Path | None, typer.Option("--site", metavar="SITE", help="For spans, counts and the period.")
+        Path | None,
+        typer.Option("--site", metavar="SITE", help="A site file, for spans, raw counts and the period."),
     ] = None,
     forms: Annotated[
         list[str] | None,
@@ -26,11 +28,15 @@ def command(
     units: Annotated[
         str | None, typer.Option(metavar="NAME", help="engineering (the default), percent (of span) or raw.")
     ] = None,
-    band: Annotated[bool, typer.Option("--band", help="Proportional band for gain; in percent.")] = False,
+    band: Annotated[
+        bool, typer.Option("--band", help="Give proportional band (%) in place of gain.")
+    ] = False,
     time_unit: Annotated[
         str | None, typer.Option("--time", metavar="UNIT", help="s, min or h. Default: the tuning's.")
     ] = None,
-    repeats: Annotated[bool, typer.Option("--repeats", help="Repeats a minute for ti.")] = False,
+    repeats: Annotated[
+        bool, typer.Option("--repeats", help="Give repeats per minute in place of ti.")
+    ] = False,
     spans: Annotated[
         list[str] | None, typer.Option("--span", metavar="NAME=LOW:HIGH", help="A signal's span in the PLC.")
     ] = None,
@@ -38,13 +44,12 @@ def command(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also write a .csv or an .xlsx.")
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Write the file even if the answer is no.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Write the file even if it is not usable.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Give settings for a PLC's PID blocks. Exits with 1 if they are unstable, or a chosen form fails."""
+    """Convert a tuning for a PLC's PID blocks. Exits with 1 if it is unstable, or a --form cannot hold it."""
     from dataclasses import asdict
 
-    from loopwright.cli.display.output import working
     from loopwright.cli.display.settings_sheet import print_sheet
     from loopwright.design.export import save_sheet, settings_sheet
     from loopwright.design.export.saving import writer_for
@@ -73,7 +78,7 @@ def command(
         if written:
             console.print(f"wrote {written}", soft_wrap=True)
         elif output:
-            print_error(f"{output} is not written; --force writes it all the same")
+            print_error(f"{output} was not written; give --force to write it anyway")
     raise typer.Exit(0 if usable else 1)
 
 

@@ -4,10 +4,11 @@ from typing import Annotated
 
 import typer
 
-from loopwright.cli.display.identification import identification_fields, print_identification, signal_names
+from loopwright.cli.display.identification import identification_fields, print_identification
 from loopwright.cli.display.output import console, print_json, working
 from loopwright.cli.options import records as reading
 from loopwright.cli.options.common import JsonFlag
+from loopwright.cli.options.records import signal_names
 from loopwright.config import InputError, load_site, save_plant
 from loopwright.config.files import require_own_files, same_file, write_whole
 
@@ -16,8 +17,8 @@ def command(
     data: Annotated[
         list[Path], typer.Argument(metavar="DATA...", help="Records, each a separate experiment.")
     ],
-    inputs: Annotated[str, typer.Option(metavar="A,B", help="The signals that were moved.")],
-    outputs: Annotated[str, typer.Option(metavar="C,D", help="The signals that answered.")],
+    inputs: Annotated[str, typer.Option(metavar="A,B", help="The inputs (mvs) that were moved in the test.")],
+    outputs: Annotated[str, typer.Option(metavar="C,D", help="The outputs (pvs) that responded.")],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="PLANT", help="The plant file to write.")
     ] = None,
@@ -25,22 +26,25 @@ def command(
         str | None, typer.Option(metavar="E,F", help="Measured signals that also act on the outputs.")
     ] = None,
     integrating: Annotated[
-        str | None, typer.Option(metavar="C,D", help="Outputs known not to settle, such as levels.")
+        str | None, typer.Option(metavar="C,D", help="Integrating outputs, such as levels.")
     ] = None,
     start: Annotated[
         str | None,
-        typer.Option("--from", metavar="TIME", help="Skip what is earlier: 10min, or a date and time."),
+        typer.Option("--from", metavar="TIME", help="Ignore data before this: 10min, or a date and time."),
     ] = None,
-    end: Annotated[str | None, typer.Option("--until", metavar="TIME", help="Skip what is later.")] = None,
+    end: Annotated[
+        str | None, typer.Option("--until", metavar="TIME", help="Ignore data after this.")
+    ] = None,
     validate: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="Judge the model on this record too. Repeatable."),
+        typer.Option(metavar="FILE", help="Also validate the model on this record. Repeatable."),
     ] = None,
     site: Annotated[
         Path | None, typer.Option("--site", metavar="SITE", help="Take units and ranges from this site file.")
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a page with data against model.")
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Write an HTML report that plots the data against the model."),
     ] = None,
     time_column: reading.TimeColumnOption = None,
     time_unit: reading.TimeUnitOption = None,
@@ -55,7 +59,7 @@ def command(
     good_quality: reading.GoodQualityOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fit a plant to recorded tests, and say how far to trust it."""
+    """Fit a plant model to recorded tests, and report its uncertainty."""
     from loopwright.design.identification import identify
     from loopwright.design.identification.tables import file_heading
     from loopwright.design.records import ReadOptions, read_record
@@ -64,7 +68,7 @@ def command(
     require_own_files([output, report], [*records, site])
     for first, second in combinations(records, 2):
         if same_file(first, second):
-            raise InputError(f"{second}: is named twice, and one record cannot count as two")
+            raise InputError(f"{second}: is given twice; give each record once")
     options = ReadOptions(
         time_column=time_column,
         time_unit=time_unit,

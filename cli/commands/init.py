@@ -33,15 +33,21 @@ def command(
     io_list: Annotated[Path | None, _list_flag("A CSV or xlsx list of the tags.", metavar="FILE")] = None,
     device: Annotated[
         list[str] | None,
-        _list_flag("HOST:PORT#UNIT, opc.tcp://HOST:PORT or a serial port.", metavar="[NAME=]ADDRESS"),
+        _list_flag(
+            "A device: HOST:PORT#UNIT, opc.tcp://HOST:PORT or a serial port.", metavar="[NAME=]ADDRESS"
+        ),
     ] = None,
     address_base: Annotated[
         int | None, _list_flag("Whether plain addresses count from 0 or 1.", min=0, max=1, metavar="N")
     ] = None,
     table: Annotated[
-        RegisterTable | None, _list_flag("Of read registers that name none.", case_sensitive=False)
+        RegisterTable | None,
+        _list_flag("The Modbus table of read-only rows that give none.", case_sensitive=False),
     ] = None,
-    order: Annotated[Order | None, _list_flag("Of wide values that name none.", case_sensitive=False)] = None,
+    order: Annotated[
+        Order | None,
+        _list_flag("The byte order of 32- and 64-bit rows that give none.", case_sensitive=False),
+    ] = None,
     period: PeriodOption = None,
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,

@@ -1,6 +1,5 @@
-from rich.table import Table
-
 from loopwright.cli.display.output import console, print_json
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag
 from loopwright.config import bundled_plants, load_plant
 
@@ -10,8 +9,6 @@ def command(as_json: JsonFlag = False) -> None:
     if as_json:
         print_json(bundled_plants())
         return
-    table = Table("name", "size", "description", box=None)
-    for name, description in bundled_plants().items():
-        plant = load_plant(name)
-        table.add_row(name, f"{len(plant.outputs)}x{len(plant.inputs)}", description)
-    console.print(table)
+    plants = [(name, load_plant(name), description) for name, description in bundled_plants().items()]
+    rows = [(name, f"{len(plant.outputs)}x{len(plant.inputs)}", text) for name, plant, text in plants]
+    console.print(make_table(("name", "size", "description"), rows))

@@ -20,18 +20,18 @@ def command(
     shadow: Annotated[bool, typer.Option("--shadow", help="Compute everything, and write nothing.")] = False,
     speed: SpeedOption = 1.0,
     listen: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Serve HTTP here, whatever the site files say.")
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve HTTP here. Overrides the site files.")
     ] = None,
     state_dir: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Keep the state here, whatever the site files say.")
+        Path | None, typer.Option(metavar="FOLDER", help="Keep the state here. Overrides the site files.")
     ] = None,
     instance: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Our name among standbys. Default: the machine's, and the port."),
+        typer.Option(metavar="NAME", help="The name among standbys. Default: host name and port."),
     ] = None,
 ) -> None:
     """Run the loops until SIGTERM or Ctrl-C. SIGHUP reloads the files."""
-    with _calm_signals(), _restartable():
+    with _startup_signals(), _restartable():
         import asyncio
 
         from loopwright.cli.design_services import (
@@ -62,7 +62,7 @@ def command(
 
 @contextmanager
 def _restartable() -> Iterator[None]:
-    """Exit 2 tells the service manager not to restart us, so it is kept for mistakes in the files."""
+    """Exit 2 tells the service manager not to restart, so it is kept for mistakes in the files."""
     try:
         yield
     except ResourceError as error:
@@ -70,7 +70,7 @@ def _restartable() -> Iterator[None]:
 
 
 @contextmanager
-def _calm_signals() -> Iterator[None]:
+def _startup_signals() -> Iterator[None]:
     """Until the service takes the signals over, a stop is clean and there is nothing to reload."""
     early = {signal.SIGTERM: lambda *_: sys.exit(0), signal.SIGINT: lambda *_: sys.exit(0)}
     usual = {number: signal.signal(number, handler) for number, handler in early.items()}

@@ -16,9 +16,11 @@ def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A scenario file.")],
     junit: Annotated[Path | None, typer.Option(metavar="FILE.xml", help="Write JUnit XML.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a plot.")] = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every true value.")] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the plant's true values.")
+    ] = None,
     speed: Annotated[
-        float | None, typer.Option(min=0.01, max=10_000, metavar="N", help="In place of the file's speed.")
+        float | None, typer.Option(min=0.01, max=10_000, metavar="N", help="Overrides the file's speed.")
     ] = None,
     serial: SerialOption = None,
     allow_remote: AllowRemoteFlag = False,

@@ -2,9 +2,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich.table import Table
 
 from loopwright.cli.display.output import console, print_error, print_json, print_warning
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, PeriodOption, PlantArgument, TuningArgument, duration
 from loopwright.config import InputError, Plant, Unit, format_duration, load_plant, load_site, load_tuning
 from loopwright.config.files import require_own_files
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def command(
     plant_file: PlantArgument,
     tuning_file: TuningArgument,
-    until: Annotated[float, typer.Option(metavar="T", help="The end, in the plant's time unit.")],
+    until: Annotated[float, typer.Option(metavar="T", help="When to stop, in the plant's time unit.")],
     step: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,7 +38,7 @@ def command(
     plot: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a plot.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Close the loop offline, and give IAE, ISE and ITAE. Exits with 1 if the loop diverges."""
+    """Simulate the closed loop, and report IAE, ISE and ITAE. Exits with 1 if the loop diverges."""
     from loopwright.simulator import Step, simulate
 
     plant, tuning = load_plant(plant_file), load_tuning(tuning_file)
@@ -77,13 +77,13 @@ def command(
 
 
 def _print_integrals(plant: Plant, result: "Simulation", *, continuous: bool) -> None:
-    table = Table("output", "IAE", "ISE", "ITAE", "error at the end", box=None)
+    rows = []
     for name, values in result.trace.outputs.items():
         target = result.trace.setpoints.get(name, [plant.outputs[name].nominal])[-1]
         figures = [f"{each[name]:.4g}" for each in (result.iae, result.ise, result.itae)]
         if name in result.unreachable:
             figures = ["unreachable", "", ""]
-        table.add_row(name, *figures, f"{target - values[-1]:.3g}")
-    console.print(table)
+        rows.append((name, *figures, f"{target - values[-1]:.3g}"))
+    console.print(make_table(("output", "IAE", "ISE", "ITAE", "final error"), rows))
     timing = "Continuous control, in steps of" if continuous else "A scan every"
     console.print(f"{timing} {format_duration(result.period)}. Integrals are over time in {plant.time_unit}.")

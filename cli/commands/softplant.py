@@ -26,8 +26,10 @@ def command(
         Path, typer.Option("--site", metavar="SITE", help="The site file whose devices to serve.")
     ],
     speed: SpeedOption = 1.0,
-    permit: Annotated[bool, typer.Option(help="Whether the operator gives the permit at the start.")] = True,
-    strict: Annotated[bool, typer.Option("--strict", help="Refuse what PLCs refuse.")] = False,
+    permit: Annotated[bool, typer.Option(help="Start with the handshake's permit given.")] = True,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Reject the requests that real PLCs reject.")
+    ] = False,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The seed of the noise.")] = 0,
     serial: SerialOption = None,
     allow_remote: AllowRemoteFlag = False,

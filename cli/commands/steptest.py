@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
-from rich.table import Table
 
 from loopwright.cli.display.output import console, errors, print_error, print_json
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
 from loopwright.config import InputError, Refusal, format_duration
 from loopwright.config.steptest import StepPlan
@@ -43,15 +43,17 @@ def parse_bands(flags: Sequence[str]) -> dict[str, tuple[float, float]]:
 
 def print_plan(plan: StepPlan, preview: Mapping[str, Any]) -> None:
     errors.print(f"For {format_duration(preview['duration'])}, these outputs move {_WAYS[plan.signal]}:")
-    moves = Table("mv", "now", "down to", "up to", box=None)
-    for mv, origin in preview["origins"].items():
-        moves.add_row(mv, *(f"{origin + offset:.6g}" for offset in (0, *plan.moves[mv])))
-    errors.print(moves)
-    errors.print("The test ends early, and puts them back, if one of these turns bad or leaves its band:")
-    bands = Table("signal", "low", "high", box=None)
-    for name, band in preview["bands"].items():
-        bands.add_row(name, *("none" if end is None else f"{end:.6g}" for end in band))
-    errors.print(bands)
+    moves = [
+        (mv, *(f"{origin + offset:.6g}" for offset in (0, *plan.moves[mv])))
+        for mv, origin in preview["origins"].items()
+    ]
+    errors.print(make_table(("mv", "now", "down to", "up to"), moves))
+    errors.print("If one of these turns bad or leaves its band, the test aborts and restores the outputs:")
+    bands = [
+        (name, *("none" if end is None else f"{end:.6g}" for end in band))
+        for name, band in preview["bands"].items()
+    ]
+    errors.print(make_table(("signal", "low", "high"), bands))
     if preview["in_auto"]:
         loops = ", ".join(preview["in_auto"])
         errors.print(
@@ -104,20 +106,20 @@ def command(
         ),
     ] = None,
     signal: Annotated[
-        str, typer.Option(metavar="steps|binary", help="One mv at a time, or all at once.")
+        str, typer.Option(metavar="steps|binary", help="steps: one mv at a time. binary: all at once.")
     ] = "steps",
     repeat: Annotated[int, typer.Option(min=1, max=100, help="Run the sequence this many times.")] = 1,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Start without asking.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Have the running service move outputs that are in manual, and record a file for `identify`."""
-    wishes = {
+    keys = {
         "moves": parse_moves(move),
         "bands": parse_bands(band or []),
         "signal": signal,
         "repeat": repeat,
     }
-    plan, unit = StepPlan.parse({**wishes, "settle": f"{settle!r}s"}, "steptest"), RemoteUnit(site)
+    plan, unit = StepPlan.parse({**keys, "settle": f"{settle!r}s"}, "steptest"), RemoteUnit(site)
     with new_record(output) as file:
         preview = unit.plan_steptest(plan, start=False)
         print_plan(plan, preview)
@@ -137,5 +139,5 @@ def command(
     if outcome["aborted"]:
         print_error(f"The test ended early: {outcome['aborted']}")
     for mv, origin in outcome["unrestored"].items():
-        print_error(f'"{mv}" was no longer ours to move, and is NOT back at {origin:.6g}')
+        print_error(f'"{mv}" was no longer controlled by the service, and is NOT back at {origin:.6g}')
     raise typer.Exit(1 if outcome["aborted"] or outcome["unrestored"] else 0)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.table import Column, Table
 
 from loopwright.cli.display.output import console, errors, print_json
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
@@ -18,7 +18,7 @@ from loopwright.runtime.tokens import new_token, token_file
 
 app = typer.Typer(no_args_is_help=True, help="Add, list and revoke named tokens. No restart is needed.")
 
-NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="As the audit trail will show it.")]
+NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The holder's name, for the audit trail.")]
 
 
 @app.command()
@@ -32,17 +32,17 @@ def add(
     as_json: JsonFlag = False,
 ) -> None:
     """Make a token and print it. This is the only time that it is shown."""
-    contact, token = load_site_access(site), new_token()
+    access, token = load_site_access(site), new_token()
     entry = {"name": name, "role": role, "sha256": digest(token.encode())}
-    added = NamedToken.parse(entry | ({} if all_units else {"units": [contact.name]}), "token")
-    with _editing(path := token_file(contact)) as tokens:
+    added = NamedToken.parse(entry | ({} if all_units else {"units": [access.name]}), "token")
+    with _editing(path := token_file(access)) as tokens:
         if any(each.name.casefold() == name.casefold() for each in tokens):
             raise InputError(f'{path}: has a token "{name}" already; revoke it, or choose another name')
         tokens.append(added)
     if as_json:
         print_json({**_facts(added), "token": token})
     else:
-        errors.print(f"The {added.role} token of {name}. Keep it now, since {path} has only its hash:")
+        errors.print(f"The {added.role} token of {name}. Save it now, since {path} stores only its hash:")
         print(token)
 
 
@@ -53,10 +53,10 @@ def show(site: SiteArgument, as_json: JsonFlag = False) -> None:
     if as_json:
         print_json({"file": str(path), "tokens": [_facts(each) for each in tokens]})
         return
-    table = Table(*(Column(heading, overflow="fold") for heading in ("name", "role", "units")), box=None)
-    for each in tokens:
-        table.add_row(each.name, each.role, "(all)" if each.units is None else ", ".join(each.units))
-    console.print(table if tokens else f"{path} has no tokens.")
+    rows = [
+        (each.name, each.role, "(all)" if each.units is None else ", ".join(each.units)) for each in tokens
+    ]
+    console.print(make_table(("name", "role", "units"), rows) if tokens else f"{path} has no tokens.")
 
 
 @app.command()

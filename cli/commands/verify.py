@@ -1,10 +1,11 @@
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from loopwright.cli.display.output import print_json, print_warning
-from loopwright.cli.display.verdict import print_verdict, verdict_fields
+from loopwright.cli.display.output import print_json, print_warning, working
+from loopwright.cli.display.verdict import print_verdict
 from loopwright.cli.options.common import JsonFlag, PeriodOption, PlantArgument, TuningArgument
 from loopwright.cli.options.tuning import parse_fraction
 from loopwright.config import load_plant, load_tuning
@@ -19,7 +20,11 @@ def _ms_limit(limit: float | None) -> float | None:
 
 ErrorOption = Annotated[
     float | None,
-    typer.Option(parser=parse_fraction, metavar="P%", help="Seek the worst case within ± this much."),
+    typer.Option(
+        parser=parse_fraction,
+        metavar="P%",
+        help="Find the worst case with this much error either way, such as 20%.",
+    ),
 ]
 
 
@@ -30,23 +35,31 @@ def command(
     gain_error: ErrorOption = None,
     lag_error: ErrorOption = None,
     delay_error: ErrorOption = None,
-    alike: Annotated[bool, typer.Option("--alike", help="All elements share the same errors.")] = False,
+    alike: Annotated[
+        bool, typer.Option("--alike", help="Apply the same errors to every element of the model.")
+    ] = False,
     safe_ms: Annotated[
         float | None,
-        typer.Option(callback=_ms_limit, metavar="X", help="The ms of a safe period. Default: 20% more."),
+        typer.Option(
+            callback=_ms_limit,
+            metavar="X",
+            help="The highest Ms at a safe scan period. Default: 20% more than now.",
+        ),
     ] = None,
     with_margins: Annotated[
         bool | None,
-        typer.Option("--margins/--no-margins", help="Margins and period limits; by default, where quick."),
+        typer.Option(
+            "--margins/--no-margins",
+            help="Find the margins and the longest period. Default: unless too slow.",
+        ),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write the verdict as one page, with plots.")
+        Path | None, typer.Option(metavar="FILE.html", help="Also write an HTML report, with plots.")
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Judge a tuning: stability, integrity, margins. Exits with 1 if it or its worst case is unstable."""
-    from loopwright.cli.display.output import working
-    from loopwright.cli.display.robustness import Extras
+    """Verify stability, integrity and margins. Exits with 1 if it or its worst case is unstable."""
+    from loopwright.cli.display.robustness import RobustnessResults
     from loopwright.design import save_report, verify, wrong_signs
 
     stated = any(error is not None for error in (gain_error, lag_error, delay_error))
@@ -63,12 +76,12 @@ def command(
         for loop, reason in signs.items():
             print_warning(f"{loop}: {reason}")
 
-    extras = Extras(plant, tuning, verdict, quiet=as_json)
+    results = RobustnessResults(plant, tuning, verdict, quiet=as_json)
     if with_margins is not False:
-        extras.add_margins(safe_ms, at_any_size=bool(with_margins))
+        results.add_margins(safe_ms, at_any_size=bool(with_margins))
     holds = verdict.stable
     if holds and stated:
-        holds = extras.add_worst_case(gain_error or 0, lag_error or 0, delay_error or 0, alike)
+        holds = results.add_worst_case(gain_error or 0, lag_error or 0, delay_error or 0, alike)
     if report:
         with working("Writing the report"):
             save_report(
@@ -76,12 +89,12 @@ def command(
                 plant,
                 tuning,
                 period=period,
-                worst=extras.worst,
-                margins=extras.margins or extras.why_no("margins"),
-                period_limits=extras.period_limits or extras.why_no("period_limits"),
+                worst=results.worst,
+                margins=results.margins or results.reason_omitted("margins"),
+                period_limits=results.period_limits or results.reason_omitted("period_limits"),
                 sources=(plant_path(plant_source), tuning_path),
             )
     if as_json:
-        print_json({**verdict_fields(verdict), "wrong_signs": signs, **extras.fields})
+        print_json({**asdict(verdict), "wrong_signs": signs, **results.fields})
     if not holds:
         raise typer.Exit(1)

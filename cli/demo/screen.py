@@ -4,8 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from rich.console import Group
-from rich.table import Column, Table
+from rich.table import Table
 
+from loopwright.cli.display.tables import make_table
 from loopwright.config import Unit
 from loopwright.simulator import Step
 
@@ -26,12 +27,13 @@ def live_view(
     history: Mapping[str, Sequence[float]],
     made: Sequence[Step],
 ) -> Group:
-    numbers = [Column(heading, justify="right") for heading in ("pv", "set point", "output")]
-    table = Table("loop", "over", "mv", *numbers, "mode", "quality", box=None)
+    rows = []
     for name, loop in loops.items():
         protocol = _PROTOCOLS[unit.site.devices[unit.site.tags[name].device].protocol]
         values = ["-" if loop[key] is None else f"{loop[key]:.3f}" for key in ("pv", "setpoint", "output")]
-        table.add_row(name, protocol, unit.tuning.pairing[name], *values, loop["mode"], loop["quality"])
+        rows.append((name, protocol, unit.tuning.pairing[name], *values, loop["mode"], loop["quality"]))
+    headings = ("loop", "protocol", "mv", "pv", "set point", "output", "mode", "quality")
+    table = make_table(headings, rows, numbers=(3, 4, 5))
     trends = [f" {name:8}{_sparkline(values)}" for name, values in history.items()]
     steps = [f" {describe(step, unit)}" for step in made]
     return Group(f" plant time {elapsed / 60:.0f} min", table, "", *trends, "", *steps)
@@ -40,12 +42,11 @@ def live_view(
 def comparison(
     live: Mapping[str, float], predicted: Mapping[str, float], comparable: Collection[str]
 ) -> Table:
-    numbers = [Column(heading, justify="right") for heading in ("live IAE", "predicted IAE", "difference")]
-    table = Table("loop", *numbers, box=None)
+    rows = []
     for name, expected in predicted.items():
         difference = f"{live[name] / expected - 1:+.1%}" if name in comparable else "too early to say"
-        table.add_row(name, f"{live[name]:.3f}", f"{expected:.3f}", difference)
-    return table
+        rows.append((name, f"{live[name]:.3f}", f"{expected:.3f}", difference))
+    return make_table(("loop", "live IAE", "predicted IAE", "difference"), rows, numbers=(1, 2, 3))
 
 
 def _sparkline(values: Sequence[float]) -> str:

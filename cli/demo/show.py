@@ -1,7 +1,4 @@
-"""The demo, from design to the comparison of IAE.
-
-Opens a link, where there is someone to see it.
-"""
+"""The demo, from design to the comparison of IAE."""
 
 import math
 import os
@@ -19,6 +16,8 @@ from loopwright.config import Unit
 from loopwright.design import design
 from loopwright.simulator import Rig
 
+_FRAMES_A_BAR = 3
+
 
 def open_in_browser(link: str) -> None:
     """Not from a script, and not without a display, where a text browser would take over the terminal."""
@@ -27,13 +26,10 @@ def open_in_browser(link: str) -> None:
         threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()  # some browsers block
 
 
-_FRAMES_A_BAR = 3
-
-
 def run_demo(seconds: float | None, *, stay: bool, browser: bool) -> None:
     plant, period = column()
     made = design(plant, period=period)
-    console.print(f"{plant.name}: tuned and verified stable, with ms {made.verdict.ms:.2f}", style="bold")
+    console.print(f"{plant.name}: tuned and verified stable, with Ms {made.verdict.ms:.2f}", style="bold")
     for gains in made.tuning.loops:
         console.print(
             f" {gains.pv} by {gains.mv}: kp {gains.kp:.4g}, ki {gains.ki:.4g} per {plant.time_unit}"
@@ -53,7 +49,7 @@ def run_demo(seconds: float | None, *, stay: bool, browser: bool) -> None:
         if stay:
             _stay(rig, link)
         else:
-            console.print("\nTo keep it running, and work the loops from the page: loopwright demo --stay")
+            console.print("\nTo keep it running, and operate the loops from the page: loopwright demo --stay")
 
 
 def _compare(experiment: DemoSteps, until: float) -> None:
@@ -67,7 +63,7 @@ def _compare(experiment: DemoSteps, until: float) -> None:
 
 def _stay(rig: Rig, link: str) -> None:
     with suppress(KeyboardInterrupt):
-        console.print(f"\nThe column is yours until Ctrl-C: {link}", soft_wrap=True)
+        console.print(f"\nThe column keeps running until Ctrl-C: {link}", soft_wrap=True)
         rig.wait(math.inf)
 
 

@@ -1,11 +1,9 @@
 """An analysis on a terminal: the measures that decide, the ranking, and what to do."""
 
-from rich.table import Table
-
-from loopwright.cli.display.analysis_detail import print_detail
+from loopwright.cli.display.analysis_detail import WIDEST_MATRIX, print_detail, print_matrices
 from loopwright.cli.display.analysis_json import gain_in_unit
 from loopwright.cli.display.output import console, print_warning
-from loopwright.cli.display.tables import WIDEST_MATRIX, print_matrices, print_rows
+from loopwright.cli.display.tables import make_table, print_rows
 from loopwright.design import Analysis, Pairing, Recommendation
 
 
@@ -39,14 +37,14 @@ def _print_pairs(analysis: Analysis) -> None:
     for best in analysis.ranked[:1]:
         gains = (f"{gain:.3g}" for gain in best.relative_gains)
         print_rows(
-            ("Pair", "with", "relative gain"), zip(best.pairs, best.pairs.values(), gains, strict=True)
+            ("Output", "input", "relative gain"), zip(best.pairs, best.pairs.values(), gains, strict=True)
         )
 
 
 def _print_ranking(analysis: Analysis) -> None:
     integrity = {True: "yes", False: "no", None: "not known"}
     print_rows(
-        (f"Admissible pairings, by {analysis.rule}", "score", "NI", "zeta", "integrity"),
+        (f"Admissible pairings, by {analysis.rule}", "score", "Niederlinski", "zeta", "integrity"),
         (
             (
                 _pairs(each, analysis),
@@ -60,13 +58,9 @@ def _print_ranking(analysis: Analysis) -> None:
 
 def _print_recommendation(recommendation: Recommendation) -> None:
     console.print(recommendation.summary, style="bold")
-    table = Table.grid(padding=(0, 1))
-    table.add_column(no_wrap=True)
-    table.add_column(overflow="fold")
-    for heading, lines in (("Why:", recommendation.reasons), ("But:", recommendation.disagreements)):
-        for n, line in enumerate(lines):
-            table.add_row("" if n else heading, line)
-    console.print(table)
+    sections = (("Reasons:", recommendation.reasons), ("Cautions:", recommendation.disagreements))
+    rows = [("" if n else heading, line) for heading, lines in sections for n, line in enumerate(lines)]
+    console.print(make_table(("", ""), rows))
 
 
 def _pairs(pairing: Pairing, analysis: Analysis) -> str:

@@ -1,10 +1,15 @@
-"""The measures that `analyze --detail` adds."""
+"""The matrices of an analysis, and the measures that `analyze --detail` adds."""
+
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from rich.columns import Columns
+from rich.table import Table
+from rich.text import Text
 
 from loopwright.cli.display.analysis_json import equivalent_in_unit, not_applicable
 from loopwright.cli.display.output import console
-from loopwright.cli.display.tables import WIDEST_MATRIX, print_matrices, print_rows
+from loopwright.cli.display.tables import make_table, print_rows
 from loopwright.config import Plant
 from loopwright.design import Analysis, Coupling, Equivalent, FrequencyAnalysis, Selection
 from loopwright.design.linear.matrices import Real
@@ -35,7 +40,7 @@ def print_detail(analysis: Analysis) -> None:
     if coupling:
         _print_coupling(coupling, plant)
     if reasons := dict.fromkeys(not_applicable(analysis).values()):
-        print_rows(("Not given",), ((reason,) for reason in reasons))
+        print_rows(("Not applicable",), ((reason,) for reason in reasons))
 
 
 def _index_in_plant_order(analysis: Analysis, coupling: Coupling) -> Real:
@@ -48,7 +53,7 @@ def _index_in_plant_order(analysis: Analysis, coupling: Coupling) -> Real:
 def _print_selection(selection: Selection, plant: Plant) -> None:
     tall = len(plant.outputs) > len(plant.inputs)
     print_rows(
-        (f"Best {'outputs' if tall else 'inputs'}", "least singular value", "RGA score"),
+        (f"Best {'outputs' if tall else 'inputs'}", "smallest singular value", "RGA score"),
         (
             (
                 ", ".join(each.outputs if tall else each.inputs),
@@ -74,14 +79,14 @@ def _print_coupling(coupling: Coupling, plant: Plant) -> None:
         _print_curves(coupling.curves, plant)
     rows, columns = ("yes" if held else "no" for held in (coupling.dominant_rows, coupling.dominant_columns))
     where = "at every frequency" if coupling.curves else "in the steady state"
-    console.print(f"Dominant {where}, scaled: by rows {rows}, by columns {columns}\n")
+    console.print(f"Diagonally dominant {where}, after scaling: by rows {rows}, by columns {columns}\n")
 
 
 def _print_curves(curves: FrequencyAnalysis, plant: Plant) -> None:
     columns = {
         f"rad/{plant.time_unit}": curves.omega * plant.unit_seconds,
         "largest σ": curves.singular_values[:, 0],
-        "least σ": curves.singular_values[:, -1],
+        "smallest σ": curves.singular_values[:, -1],
         "RGA number": curves.rga_number,
         "row ratio": curves.row_dominance.max(axis=1),
         "column ratio": curves.column_dominance.max(axis=1),
@@ -108,3 +113,36 @@ def _formula(element: Equivalent) -> str:
     lags = f" / ({' + '.join(powers)} + 1)" if powers else ""
     delay = f" exp(-{element.delay:.4g}s)" if element.delay else ""
     return f"{gain}{delay}{lags}{' / s' * element.integrates}{', reduced' * element.reduced}"
+
+
+WIDEST_MATRIX = 8
+
+
+def print_matrices(matrices: Mapping[str, Real | None], analysis: Analysis) -> None:
+    """Side by side where they fit, with the recommended pairs in bold."""
+    tables = [
+        _matrix_table(title, matrix, analysis)
+        for title, matrix in matrices.items()
+        if matrix is not None and np.nan_to_num(matrix).any()
+    ]
+    if tables:
+        console.print(Columns(tables, padding=(1, 4)), "", sep="\n")
+
+
+def _matrix_table(title: str, matrix: Real, analysis: Analysis) -> Table:
+    paired = analysis.pairing or {}
+    rows, columns = (_shown(analysis.outputs, paired), _shown(analysis.inputs, paired.values()))
+    body = []
+    for i, output in rows.items():
+        cells = (
+            Text("-" if np.isnan(value) else f"{value:.4g}", "bold" if paired.get(output) == name else "")
+            for name, value in zip(columns.values(), matrix[i, list(columns)], strict=True)
+        )
+        body.append([Text(output), *cells])
+    return make_table([title, *columns.values()], body, numbers=range(1, len(columns) + 1))
+
+
+def _shown(names: tuple[str, ...], used: Iterable[str]) -> dict[int, str]:
+    """Of many signals, only those that the pairing uses."""
+    kept = set(used if len(names) > WIDEST_MATRIX else names) or set(names[:WIDEST_MATRIX])
+    return {n: name for n, name in enumerate(names) if name in kept}

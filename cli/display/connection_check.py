@@ -2,13 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-
-from rich.cells import cell_len
 
 from loopwright.adapters.connection_check import Findings, TagReport, examine
 from loopwright.cli.display.output import console, print_error, print_warning
+from loopwright.cli.display.tables import print_columns
 from loopwright.config import Unit
 from loopwright.config.files import printable
 
@@ -16,7 +14,7 @@ ACCESS = {True: "read/write", False: "read", None: "-"}
 
 
 @dataclass(frozen=True)
-class Survey:
+class ConnectionReport:
     unit: Unit
     findings: Findings
 
@@ -60,18 +58,9 @@ class Survey:
         )
 
 
-def survey(unit: Unit) -> Survey:
+def check_connections(unit: Unit) -> ConnectionReport:
     """Connect to all of a unit's devices at once, and read every tag. Nothing is written."""
-    return Survey(unit, asyncio.run(examine(unit)))
-
-
-def print_columns(rows: Iterable[Sequence[str]]) -> None:
-    """Aligned columns that are never folded or cut, so that a node id can be copied whole."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
-        print("  ".join(padded).rstrip())
+    return ConnectionReport(unit, asyncio.run(examine(unit)))
 
 
 def number_text(value: float) -> str:

@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING
 from rich.table import Table
 
 from loopwright.cli.display.output import console
-from loopwright.cli.display.verdict import verdict_fields
+from loopwright.cli.display.tables import make_table
+from loopwright.cli.display.verdict import MOST_ROWS, figures
 from loopwright.config import Plant, Tuning
 
 if TYPE_CHECKING:
     from loopwright.design.tuning.comparison import Comparison, Contender, Scores
     from loopwright.design.tuning.design import Design
 
-_MOST_ROWS = 150
-
 
 def design_fields(made: "Design") -> dict[str, object]:
     unit = made.tuning.unit_seconds
-    return verdict_fields(made.verdict) | {
+    return asdict(made.verdict) | {
         "method": made.method,
         "structure": made.structure,
         "pairing": made.tuning.pairing,
@@ -38,16 +37,17 @@ def print_trade_off(made: "Design") -> None:
 
     if not made.trade_off:
         return
-    table = Table(box=None, pad_edge=False)
-    for heading in ("cross terms", "sp IAE", "load IAE", "cost", "ms"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("adds")
-    for row in made.trade_off:
-        iae = (_short(each / made.tuning.unit_seconds) for each in (row.setpoint_iae, row.load_iae))
-        added = listed([f"{pv}→{mv}" for pv, mv in row.added]) if row.added else ""
-        count = f"{'chosen: ' * row.chosen}{row.cross_terms}"
-        table.add_row(count, *iae, f"{row.cost:.2f}", f"{row.ms:.3g}", added)
-    console.print("", table, sep="\n")
+    rows = [
+        (
+            f"{'chosen: ' * row.chosen}{row.cross_terms}",
+            *(_short(each / made.tuning.unit_seconds) for each in (row.setpoint_iae, row.load_iae)),
+            *(f"{row.cost:.2f}", f"{row.ms:.3g}"),
+            listed([f"{pv}→{mv}" for pv, mv in row.added]) if row.added else "",
+        )
+        for row in made.trade_off
+    ]
+    headings = ("cross terms", "set-point IAE", "load IAE", "cost", "Ms", "terms added")
+    console.print("", make_table(headings, rows, numbers=range(5)), sep="\n")
 
 
 def print_shaping(tuning: Tuning) -> None:
@@ -58,16 +58,10 @@ def print_shaping(tuning: Tuning) -> None:
         ("feed-forward", each.disturbance, each.mv, each.gain, each.lead, each.lag, each.delay)
         for each in tuning.feedforward
     ]
-    if not rows and not ahead:
-        return
-    table = Table("", "from", "mv", box=None, pad_edge=False)
-    for heading in ("gain", *(f"{name} ({tuning.time_unit})" for name in ("lead", "lag", "delay"))):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for row in [*ahead, *rows][:_MOST_ROWS]:
-        table.add_row(*row[:3], *("" if each is None else f"{each:.5g}" for each in row[3:]))
-    if (more := len(ahead) + len(rows) - _MOST_ROWS) > 0:
-        table.caption = f"and {more} more"
-    console.print(table, "", sep="\n")
+    if shown := [(*row[:3], *figures(row[3:])) for row in (*ahead, *rows)]:
+        times = (f"{name} ({tuning.time_unit})" for name in ("lead", "lag", "delay"))
+        table = make_table(("", "from", "mv", "gain", *times), shown, numbers=range(3, 7), most=MOST_ROWS)
+        console.print(table, "", sep="\n")
 
 
 def comparison_fields(plant: Plant, comparison: "Comparison") -> dict[str, object]:
@@ -96,38 +90,33 @@ def print_comparison(plant: Plant, comparison: "Comparison") -> None:
         console.print("", _scores_table(plant, comparison), "", sep="\n")
         first = next(iter(contenders.values()))
         console.print(
-            f"Each set point, and each load ({listed(_loads(first))}), steps alone by its scale, and is "
-            f"followed until it settles. Sums are of scaled signals, with time in {plant.time_unit}. "
-            "Travel is that of the mvs after the set-point steps. int: integrity."
+            f"sp: a step in each set point. load: a step in each of {listed(_loads(first))}. Each is one "
+            "scale unit, and is simulated until it settles. Errors are scaled, with time in "
+            f"{plant.time_unit}. travel: the mvs' movement after the set-point steps. int: integrity."
         )
-        if turned := [
-            f"{name} {value:.3g}"
+        if detuned := [
+            f"{name} {'by a factor' if argument == 'detune' else 'to a gain margin'} of {value:.3g}"
             for name, each in contenders.items()
-            for value in each.design.turned_to.values()
+            for argument, value in each.design.turned_to.items()
         ]:
-            console.print(f"* Detuned beyond its own rule, with its knob at: {', '.join(turned)}.")
+            console.print(f"* Detuned from the published rule: {', '.join(detuned)}.")
         if not all(each.responses.settled for each in contenders.values()):
-            console.print("> Not settled where the simulation ended: the true figures are higher.")
+            console.print("> Not settled when the simulation ended: the true figures are higher.")
     if comparison.refused:
-        reasons = Table("does not apply", "why", box=None, pad_edge=False)
-        reasons.columns[0].no_wrap = True
-        for name, reason in comparison.refused.items():
-            reasons.add_row(name, reason)
-        console.print("", reasons, sep="\n")
+        console.print("", make_table(("no tuning by", "reason"), comparison.refused.items()), sep="\n")
 
 
 def _scores_table(plant: Plant, comparison: "Comparison") -> Table:
-    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0))
-    table.add_column("\nmethod", no_wrap=True)
     integrals = [f"{kind}\n{name}" for kind in ("sp", "load") for name in ("IAE", "ISE", "ITAE")]
-    for heading in (*integrals, "travel", "ms", "mt", "int"):
-        table.add_column(heading, justify="right", no_wrap=True)
+    rows = []
     for name, each in comparison.contenders.items():
         verdict = each.design.verdict
         setpoint, load = (list(_in_unit(s, plant.unit_seconds).values()) for s in (each.setpoint, each.load))
-        figures = (*setpoint[:3], *load[:3], setpoint[3], verdict.ms or 0.0, verdict.mt or 0.0)
+        scores = (*setpoint[:3], *load[:3], setpoint[3], verdict.ms or 0.0, verdict.mt or 0.0)
         marks = "*" * bool(each.design.turned_to) + ">" * (not each.responses.settled)
-        table.add_row(name + marks, *map(_short, figures), "yes" if verdict.integrity else "NO")
+        rows.append((name + marks, *map(_short, scores), "yes" if verdict.integrity else "NO"))
+    table = make_table(("method", *integrals, "travel", "Ms", "Mt", "int"), rows, numbers=range(1, 11))
+    table.padding = (0, 1, 0, 0)  # to fit 80 columns
     return table
 
 

@@ -1,24 +1,12 @@
-"""How `identify` reads lists of names, and shows what it found."""
+"""How `identify` shows what it found."""
 
-import csv
 from typing import TYPE_CHECKING
 
-from rich.table import Table
-
 from loopwright.cli.display.output import console, print_warning
-from loopwright.config import InputError
+from loopwright.cli.display.tables import make_table
 
 if TYPE_CHECKING:
     from loopwright.design.identification import Element, Identification
-
-
-def signal_names(text: str | None, flag: str) -> list[str]:
-    """Names between commas. One that holds a comma goes in double quotes."""
-    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) if text else []
-    names = [cell.strip() for cell in cells]
-    if not all(names):
-        raise InputError(f'{flag} has an empty name in "{text}"')
-    return names
 
 
 def identification_fields(found: "Identification") -> dict[str, object]:
@@ -50,13 +38,8 @@ def print_identification(found: "Identification") -> None:
     for note in found.notes:
         console.print(note, style="dim", soft_wrap=True)
     for title, (headings, *rows) in tables(found).items():
-        table = Table(box=None, pad_edge=False)
-        for heading in headings:
-            table.add_column(heading, overflow="fold")
-        for row in rows:
-            table.add_row(*row)
         console.print(f"\n{title}", style="bold", soft_wrap=True)
-        console.print(table)
+        console.print(make_table(headings, rows))
     console.print(f"\n{verdict(found)}", style="bold", soft_wrap=True)
     for warning in found.warnings:
         print_warning(warning)

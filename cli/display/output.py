@@ -1,7 +1,4 @@
-"""What commands print. Markup is off, so that names from users' files stay text.
-
-Shows on standard error that long work goes on. Quick work shows nothing.
-"""
+"""What commands print: results, warnings and progress. Markup is off, so that users' names stay text."""
 
 import json
 import math
@@ -44,7 +41,7 @@ _SECONDS_BETWEEN_LINES = 3.0
 
 @contextmanager
 def working(task: str) -> Iterator[Callable[[str], None]]:
-    """Gives a function to tell how far the task is: a spinner on a terminal, else a line now and then."""
+    """Yield a function that reports progress: by a spinner on a terminal, else by a line now and then."""
     if errors.is_terminal:
         with errors.status(Text(task)) as status:
             yield lambda state: status.update(Text(f"{task}: {state}"))

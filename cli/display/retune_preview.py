@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from loopwright.cli.display.output import console, print_warning
+from loopwright.cli.display.tables import make_table
 from loopwright.config import Tuning, format_duration
 
 Json = Mapping[str, Any]
@@ -26,12 +27,8 @@ def print_changes(old: Tuning, new: Tuning) -> None:
         for key in before | after
     ]
     changes = [row for row in shown if row[-2] != row[-1] and set(row[-2:]) != {"-", "0"}]
-    names = (Column(heading, overflow="fold") for heading in ("from", "to", f"(time in {new.time_unit})"))
-    table = Table(*names, *(Column(heading, justify="right") for heading in ("now", "proposed")), box=None)
-    for row in changes[:_MOST_CHANGES]:
-        table.add_row(*row)
-    if len(changes) > _MOST_CHANGES:
-        table.caption = f"and {len(changes) - _MOST_CHANGES} more"
+    headings = ("from", "to", f"setting (time in {new.time_unit})", "now", "proposed")
+    table = make_table(headings, changes, numbers=(3, 4), most=_MOST_CHANGES)
     console.print(table if changes else "No gain changes.", "", sep="\n")
 
 
@@ -48,18 +45,25 @@ def _settings(tuning: Tuning, seconds: float) -> dict[tuple[str, str, str], floa
 
 def print_preview(preview: Json) -> None:
     if preview["current"] or preview["proposed"]:
-        rows = {"stable": _yes, "integrity": _yes, "ms": _number, "mt": _number}
-        console.print(_side_by_side("verdict", preview, {key: (key, show) for key, show in rows.items()}))
+        rows: dict[str, Callable[[Any], str]] = {
+            "stable": _yes,
+            "integrity": _yes,
+            "Ms": _number,
+            "Mt": _number,
+        }
+        console.print(
+            _side_by_side("verdict", preview, {key.lower(): (key, show) for key, show in rows.items()})
+        )
     responses = preview["responses"]
     for step in responses["steps"] if responses else ():
         console.print(
-            f"\nThe model's answer to a step of {step['size']:g} in the set point of {step['loop']}:"
+            f"\nPredicted response to a step of {step['size']:g} in the set point of {step['loop']}:"
         )
         measures: dict[str, tuple[str, Callable[[Any], str]]] = {
             "iae": (f"IAE (× {responses['time_unit']})", _number),
             "overshoot": ("overshoot", "{:.0%}".format),
-            "settling_time": ("within 5 % after", format_duration),
-            "largest_move": ("largest move of its output", _number),
+            "settling_time": ("settling time (5 %)", format_duration),
+            "largest_move": ("largest output move", _number),
         }
         console.print(_side_by_side("", step, measures))
         for line in _plot(step, responses["time"]):
@@ -69,11 +73,11 @@ def print_preview(preview: Json) -> None:
 
 
 def _side_by_side(title: str, both: Json, rows: Mapping[str, tuple[str, Callable[[Any], str]]]) -> Table:
-    table = Table(title, *(Column(heading, justify="right") for heading in ("now", "proposed")), box=None)
+    body = []
     for key, (label, show) in rows.items():
         values = [both[which] and both[which][key] for which in _MARKS]
-        table.add_row(label, *("-" if value is None else show(value) for value in values))
-    return table
+        body.append((label, *("-" if value is None else show(value) for value in values)))
+    return make_table((title, "now", "proposed"), body, numbers=(1, 2))
 
 
 def _plot(step: Json, time: Sequence[float]) -> Iterator[Text]:

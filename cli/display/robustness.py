@@ -13,8 +13,8 @@ _MOST_LOOPS_UNASKED = {"margins": 100, "period_limits": 30}  # a few seconds eac
 _MOST_ERRORS_SHOWN = 16
 
 
-class Extras:
-    """Prints each as soon as it is known, unless `quiet`, and keeps it for --json and --report."""
+class RobustnessResults:
+    """Prints each result as soon as it is known, unless `quiet`, and keeps it for --json and --report."""
 
     def __init__(self, plant: Plant, tuning: Tuning, verdict: Verdict, quiet: bool) -> None:
         self.plant, self.tuning, self.verdict, self.quiet = plant, tuning, verdict, quiet
@@ -32,7 +32,7 @@ class Extras:
             "left_out": self.left_out,
         }
 
-    def why_no(self, name: str) -> str:
+    def reason_omitted(self, name: str) -> str:
         return self.left_out.get(name, "left out by --no-margins")
 
     def add_margins(self, safe_ms: float | None, at_any_size: bool) -> None:
@@ -46,8 +46,8 @@ class Extras:
                 self._leave_out("period_limits", str(reason))
 
     def add_worst_case(self, gain: float, lag: float, delay: float, alike: bool) -> bool:
-        """Whether it is stable."""
-        with working("Seeking the worst case") as tell:
+        """Return whether the worst case is stable."""
+        with working("Finding the worst case") as tell:
             self.worst = worst = worst_case(
                 self.plant,
                 self.tuning,
@@ -70,7 +70,7 @@ class Extras:
             _print_margins(found)
 
     def _add_period_limits(self, safe_ms: float | None) -> None:
-        with working("Seeking the longest period") as tell:
+        with working("Finding the longest period") as tell:
             limits = period_limits(
                 self.plant, self.tuning, max_ms=safe_ms, progress=lambda tried: tell(f"trying {_time(tried)}")
             )
@@ -101,7 +101,7 @@ def _worst_case_fields(worst: WorstCase) -> dict[str, object]:
 def _print_margins(found: Margins) -> None:
     console.print()
     print_rows(
-        ("Margins, with the others closed", "gain", "phase", "delay"),
+        ("Loop, with the others closed", "gain margin", "phase margin", "delay margin"),
         (
             (
                 name,
@@ -120,14 +120,14 @@ def _print_margins(found: Margins) -> None:
 
 
 def _print_period_limits(limits: PeriodLimits) -> None:
-    kept = f"ms within {limits.max_ms:.3g}{', integrity kept' * limits.keeps_integrity}"
+    kept = f"Ms within {limits.max_ms:.3g}{', integrity kept' * limits.keeps_integrity}"
     console.print(
         f"Longest scan period: {_time(limits.safe)} to be safe ({kept}), {_time(limits.stable)} to be stable"
     )
 
 
 def _print_worst_case(worst: WorstCase) -> None:
-    outcome = f"stable, with ms {worst.ms:.3g}" if worst.stable else "UNSTABLE"
+    outcome = f"stable, with Ms {worst.ms:.3g}" if worst.stable else "UNSTABLE"
     console.print(f"\nWorst case found: {outcome}", style="" if worst.stable else "red")
     rows = [
         (each.output, each.input, *(f"{factor - 1:+.1%}" for factor in (each.gain, each.lag, each.delay)))

@@ -25,9 +25,9 @@ def print_sheet(sheet: Sheet) -> None:
     if sheet.repeats:
         _say(f"{'':14}ti = 1/repeats, in minutes")
     for lost in sheet.lost[:_MOST_LOST]:
-        _say(f"lost: {lost_text(lost)}")
+        _say(f"not exported: {lost_text(lost)}")
     if len(sheet.lost) > _MOST_LOST:
-        _say(f"lost: {len(sheet.lost) - _MOST_LOST} more, which --json and -o list")
+        _say(f"not exported: {len(sheet.lost) - _MOST_LOST} more, which --json and -o list")
     for note in sheet.notes:
         _say(f"note: {note}")
 

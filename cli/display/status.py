@@ -4,28 +4,31 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from rich.table import Column, Table
+from rich.table import Table
 
 from loopwright.cli.display.output import console
+from loopwright.cli.display.tables import make_table
 from loopwright.config import format_duration
 
 Json = Mapping[str, Any]
 
 
 def loop_table(loops: Mapping[str, Json]) -> Table:
-    numbers = [Column(heading, justify="right") for heading in ("pv", "set point", "output")]
-    table = Table(Column("loop", overflow="fold"), *numbers, "mode", "target", "quality", "", box=None)
-    for name, loop in loops.items():
-        remark = loop["why"] or ("at a limit" if loop["saturated"] else "")
-        cells = [_value(loop[key]) for key in ("pv", "setpoint", "output", "mode", "target_mode", "quality")]
-        table.add_row(name, *cells, remark, style="yellow" if remark else None)
-    return table
+    keys = ("pv", "setpoint", "output", "mode", "target_mode", "quality")
+    rows = [
+        (name, *(_value(loop[key]) for key in keys), loop["why"] or "at a limit" * bool(loop["saturated"]))
+        for name, loop in loops.items()
+    ]
+    headings = ("loop", "pv", "set point", "output", "mode", "target", "quality", "")
+    return make_table(
+        headings, rows, numbers=(1, 2, 3), styles=("yellow" if row[-1] else None for row in rows)
+    )
 
 
 def print_unit(name: str, unit: Json) -> None:
-    pace = f"period {format_duration(unit['period'])}, {unit['scans']} scans, {unit['overruns']} overruns"
+    timing = f"period {format_duration(unit['period'])}, {unit['scans']} scans, {unit['overruns']} overruns"
     console.print(
-        f"{name}: {pace}" + ", in shadow" * unit["shadow"] + ", in a step test" * unit["steptest"],
+        f"{name}: {timing}" + ", in shadow" * unit["shadow"] + ", in a step test" * unit["steptest"],
         style="bold",
     )
     if standby := unit["standby"]:
@@ -39,25 +42,24 @@ def print_unit(name: str, unit: Json) -> None:
 
 def print_alarms(alarms: Sequence[Json]) -> None:
     for alarm in alarms:
-        state = "alarm since" if alarm["standing"] else "cleared alarm of"
-        heading = f"{state} {moment(alarm['since'])}, {alarm['kind']} of {alarm['subject']}"
+        state = "since" if alarm["standing"] else "(cleared), raised"
+        heading = f"{alarm['kind']} alarm on {alarm['subject']} {state} {moment(alarm['since'])}"
         seen = f" (acknowledged by {alarm['acknowledged_by']})" if alarm["acknowledged_by"] else ""
         urgent = alarm["standing"] and not seen
         console.print(f"{heading}: {alarm['message']}{seen}", style="red" if urgent else "yellow")
 
 
 def audit_table(entries: Sequence[Json]) -> Table:
-    table = Table(
-        *(Column(h, overflow="fold") for h in ("when", "who", "of", "what", "from", "to")), box=None
-    )
-    for entry in entries:
-        values = (
+    rows = [
+        (moment(entry["time"]), entry["who"], entry["subject"], entry["what"])
+        + (
             ("", "(see --json)")
             if entry["what"] == "tuning"
             else (_value(entry["old"]), _value(entry["new"]))
         )
-        table.add_row(moment(entry["time"]), entry["who"], entry["subject"], entry["what"], *values)
-    return table
+        for entry in entries
+    ]
+    return make_table(("when", "who", "subject", "what", "from", "to"), rows)
 
 
 def _standby_line(standby: Json) -> str:
@@ -65,7 +67,7 @@ def _standby_line(standby: Json) -> str:
     if standby["role"] == "owner":
         line = f"owns the unit, in epoch {standby['epoch']}"
     else:
-        line = "stands by; " + (
+        line = "is on standby; " + (
             f"the owner is {owner['instance']} at {owner['url']}" if owner else "no owner is known"
         )
     return f"instance {standby['instance']} {line}" + (

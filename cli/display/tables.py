@@ -1,56 +1,45 @@
-"""Matrices and lists as terminal tables."""
+"""Tables on a terminal."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Sequence
+from itertools import zip_longest
 
-import numpy as np
-from rich.columns import Columns
+from rich.cells import cell_len
 from rich.table import Table
 from rich.text import Text
 
 from loopwright.cli.display.output import console
-from loopwright.design import Analysis
-from loopwright.design.linear.matrices import Real
-
-WIDEST_MATRIX = 8
+from loopwright.config.files import printable
 
 
-def print_rows(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for heading in headings:
-        table.add_column(Text(heading), overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    console.print(table, "", sep="\n")
-
-
-def print_matrices(matrices: Mapping[str, Real | None], analysis: Analysis) -> None:
-    """Side by side where they fit, with the recommended pairs in bold."""
-    tables = [
-        _matrix_table(title, matrix, analysis)
-        for title, matrix in matrices.items()
-        if matrix is not None and np.nan_to_num(matrix).any()
-    ]
-    if tables:
-        console.print(Columns(tables, padding=(1, 4)), "", sep="\n")
-
-
-def _matrix_table(title: str, matrix: Real, analysis: Analysis) -> Table:
-    paired = analysis.pairing or {}
-    rows, columns = (_shown(analysis.outputs, paired), _shown(analysis.inputs, paired.values()))
-    table = Table(box=None, pad_edge=False)
-    table.add_column(title, overflow="fold")
-    for name in columns.values():
-        table.add_column(Text(name), justify="right", overflow="fold")
-    for i, output in rows.items():
-        cells = [
-            Text("-" if np.isnan(value) else f"{value:.4g}", "bold" if paired.get(output) == name else "")
-            for name, value in zip(columns.values(), matrix[i, list(columns)], strict=True)
-        ]
-        table.add_row(Text(output), *cells)
+def make_table(
+    headings: Iterable[str],
+    rows: Iterable[Iterable[str | Text]],
+    *,
+    numbers: Container[int] = (),
+    styles: Iterable[str | None] = (),
+    most: int | None = None,
+) -> Table:
+    """Text is folded to fit, and the columns in `numbers` are right-aligned. Rows past `most` are counted."""
+    headings, rows = list(headings), list(rows)
+    table = Table(box=None, pad_edge=False, show_header=any(headings))
+    for n, heading in enumerate(headings):
+        number = n in numbers
+        table.add_column(heading, justify="right" if number else "left", no_wrap=number, overflow="fold")
+    for row, style in list(zip_longest(rows, styles))[:most]:
+        table.add_row(*row, style=style)
+    if most and len(rows) > most:
+        table.caption = f"and {len(rows) - most} more"
     return table
 
 
-def _shown(names: tuple[str, ...], used: Iterable[str]) -> dict[int, str]:
-    """Of many signals, only those that the pairing uses."""
-    kept = set(used if len(names) > WIDEST_MATRIX else names) or set(names[:WIDEST_MATRIX])
-    return {n: name for n, name in enumerate(names) if name in kept}
+def print_rows(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    console.print(make_table(headings, rows), "", sep="\n")
+
+
+def print_columns(rows: Iterable[Sequence[str]]) -> None:
+    """Aligned columns that are never folded or cut, so that a node id can be copied whole."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        print("  ".join(padded).rstrip())

@@ -1,66 +1,61 @@
 """How a tuning and its verdict are shown, by `verify` and by `design`."""
 
-from dataclasses import asdict
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from rich.table import Table
-
 from loopwright.cli.display.output import console
+from loopwright.cli.display.tables import make_table
 from loopwright.config import Tuning, format_duration
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
 
-_MOST_ROWS = 150
-
-
-def verdict_fields(verdict: "Verdict") -> dict[str, object]:
-    return asdict(verdict)
+MOST_ROWS = 150
 
 
 def print_verdict(verdict: "Verdict") -> None:
-    table = Table.grid(padding=(0, 2))
-    scan = _scan(verdict)
     if verdict.stable:
-        table.add_row("stable", "yes", scan)
-        if verdict.integrity:
-            which = "the sampled" if verdict.integrity_sampled else "any"
-            table.add_row("integrity", "yes", f"stable with {which} loops in manual")
-        else:
-            manual = ", ".join(verdict.fails_in_manual)
-            table.add_row("integrity", "NO", f"unstable with {manual} in manual", style="yellow")
-        table.add_row("ms", f"{verdict.ms:.3g}", "peak sensitivity; below 2 is robust")
-        table.add_row("mt", f"{verdict.mt:.3g}", "peak of the closed loop's response")
-        table.add_row("ks", f"{verdict.ks:.3g}", "peak gain from noise to the mvs, scaled")
+        manual = ", ".join(verdict.fails_in_manual)
+        which = "each sampled set of" if verdict.integrity_sampled else "any"
+        integrity = ("yes", f"stable with {which} loops in manual")
+        rows = [
+            ("stable", "yes", _scan(verdict)),
+            ("integrity", *(integrity if verdict.integrity else ("NO", f"unstable with {manual} in manual"))),
+            ("Ms", f"{verdict.ms:.3g}", "peak sensitivity; below 2 is robust"),
+            ("Mt", f"{verdict.mt:.3g}", "peak complementary sensitivity; near 1 is well damped"),
+            ("KS", f"{verdict.ks:.3g}", "peak gain from measurement noise to the mvs, scaled"),
+        ]
+        styles = [None, None if verdict.integrity else "yellow"]
     else:
-        table.add_row("stable", "NO", f"{scan}, {verdict.reason}", style="red")
-        table.add_row("look at", "", ", ".join(verdict.suspects))
-    console.print(table)
+        suspects = ("check loops", "", ", ".join(verdict.suspects))
+        rows, styles = [("stable", "NO", f"{_scan(verdict)}, {verdict.reason}"), suspects], ["red"]
+    console.print(make_table(("", "", ""), rows, styles=styles))
     for note in verdict.notes:
         console.print(f"note: {note}")
 
 
 def verdict_line(verdict: "Verdict") -> str:
     """A stable verdict, for the head of a tuning file."""
-    return f"Verified stable {_scan(verdict)}: ms {verdict.ms:.3g}, mt {verdict.mt:.3g}, ks {verdict.ks:.3g}"
+    return f"Verified stable {_scan(verdict)}: Ms {verdict.ms:.3g}, Mt {verdict.mt:.3g}, KS {verdict.ks:.3g}"
 
 
 def print_gains(tuning: Tuning) -> None:
     entries = [("loop", loop) for loop in tuning.loops] + [("cross", cross) for cross in tuning.cross]
     unit = tuning.time_unit
-    table = Table("", "pv", "mv", box=None, pad_edge=False)
-    derivative = any(entry.kd for _, entry in entries)
-    for heading in ("kp", f"ki (1/{unit})", f"ti ({unit})", f"kd ({unit})", f"tf ({unit})")[
-        : 3 + 2 * derivative
-    ]:
-        table.add_column(heading, justify="right", no_wrap=True)
-    for kind, entry in entries[:_MOST_ROWS]:
-        reset = entry.kp / entry.ki if entry.kp and entry.ki else None
-        numbers = (entry.kp, entry.ki, reset, entry.kd, entry.tf)[: 3 + 2 * derivative]
-        table.add_row(kind, entry.pv, entry.mv, *("" if each is None else f"{each:.5g}" for each in numbers))
-    if len(entries) > _MOST_ROWS:
-        table.caption = f"and {len(entries) - _MOST_ROWS} more"
+    shown = 5 if any(entry.kd for _, entry in entries) else 3
+    headings = ("kp", f"ki (1/{unit})", f"ti ({unit})", f"kd ({unit})", f"tf ({unit})")[:shown]
+    rows = []
+    for kind, entry in entries:
+        ti = entry.kp / entry.ki if entry.kp and entry.ki else None
+        rows.append(
+            (kind, entry.pv, entry.mv, *figures((entry.kp, entry.ki, ti, entry.kd, entry.tf)[:shown]))
+        )
+    table = make_table(("", "pv", "mv", *headings), rows, numbers=range(3, 8), most=MOST_ROWS)
     console.print("", table, "", sep="\n")
+
+
+def figures(values: Iterable[float | None]) -> list[str]:
+    return ["" if value is None else f"{value:.5g}" for value in values]
 
 
 def _scan(verdict: "Verdict") -> str:

@@ -9,7 +9,7 @@ from loopwright.config import InputError, parse_duration
 
 
 def duration(text: str) -> float:
-    """The `parser` of a flag that takes a duration above zero. Gives seconds."""
+    """The `parser` of a flag that takes a duration above zero. Returns seconds."""
     try:
         seconds = parse_duration(text)
     except InputError as error:
@@ -35,5 +35,6 @@ PeriodOption = Annotated[
     float | None, typer.Option(parser=duration, metavar="D", help="The scan period, such as 500ms or 2s.")
 ]
 SpeedOption = Annotated[
-    float, typer.Option(callback=_speed, metavar="N", help="Compress time N-fold. Soft plant only.")
+    float,
+    typer.Option(callback=_speed, metavar="N", help="Run N times faster than real time. Soft plant only."),
 ]

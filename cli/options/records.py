@@ -1,10 +1,12 @@
-"""The flags that settle what a table leaves open. Each fills one field of ReadOptions."""
+"""Flags for reading a data file. Most fill one field of ReadOptions."""
 
+import csv
 from typing import Annotated, Any
 
 import typer
 
 from loopwright.cli.options.common import duration
+from loopwright.config import InputError
 
 
 def _flag(name: str, metavar: str, help: str, **more: Any) -> Any:
@@ -21,19 +23,25 @@ TimeColumnOption = Annotated[
 ]
 TimeUnitOption = Annotated[
     str | None,
-    _flag("--time-unit", "UNIT", "Of numeric times: ms, s, min, h, 100ms, unix, excel and so on."),
+    _flag("--time-unit", "UNIT", "The unit of numeric times: ms, s, min, h, 100ms, unix, excel..."),
 ]
-DateOrderOption = Annotated[str | None, _flag("--date-order", "ORDER", "dmy (day first), mdy or ymd.")]
+DateOrderOption = Annotated[
+    str | None, _flag("--date-order", "ORDER", "The order in dates: dmy (day first), mdy or ymd.")
+]
 TimeZoneOption = Annotated[
-    str | None, _flag("--time-zone", "ZONE", "Of times that name none, such as Europe/Berlin or UTC.")
+    str | None, _flag("--time-zone", "ZONE", "For times without a zone, such as Europe/Berlin or UTC.")
 ]
 SamplePeriodOption = Annotated[
     float | None,
     _flag("--sample-period", "D", "The time between rows, if no column has it.", parser=duration),
 ]
 DecimalOption = Annotated[str | None, _flag("--decimal", "MARK", "The decimal mark: point or comma.")]
-EncodingOption = Annotated[str | None, _flag("--encoding", "NAME", "Such as cp1251 or shift-jis.")]
-SeparatorOption = Annotated[str | None, _flag("--separator", "MARK", "One character, tab or space.")]
+EncodingOption = Annotated[
+    str | None, _flag("--encoding", "NAME", "The text encoding, such as cp1251 or shift-jis.")
+]
+SeparatorOption = Annotated[
+    str | None, _flag("--separator", "MARK", "The column separator: one character, tab or space.")
+]
 SheetOption = Annotated[str | None, _flag("--sheet", "NAME", "The workbook's sheet.")]
 ColumnsOption = Annotated[
     str | None, _flag("--columns", "A,B,...", "Names for the columns in order, for a file with no header.")
@@ -41,3 +49,12 @@ ColumnsOption = Annotated[
 GoodQualityOption = Annotated[
     str | None, _flag("--good-quality", "CODE", "What a quality column holds for a good sample.")
 ]
+
+
+def signal_names(text: str | None, flag: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) if text else []
+    names = [cell.strip() for cell in cells]
+    if not all(names):
+        raise InputError(f'{flag} has an empty name in "{text}"')
+    return names

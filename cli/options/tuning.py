@@ -17,25 +17,29 @@ if TYPE_CHECKING:
 
 FormOption = Annotated[Literal["pi", "pid"], typer.Option(case_sensitive=False, help="PI or PID terms.")]
 PairingOption = Annotated[
-    str | None, typer.Option(metavar="y1=u2,y2=u1", help="Default: the best that `analyze` finds.")
+    str | None,
+    typer.Option(
+        metavar="y1=u2,y2=u1", help="Which input controls each output. Default: as `analyze` ranks."
+    ),
 ]
 FilterOption = Annotated[
     float | None, typer.Option("--filter", metavar="T", help="Derivative filter, in the plant's time unit.")
 ]
 MaxMsOption = Annotated[
-    float | None, typer.Option(metavar="X", help="The highest sensitivity peak (optimal: 1.7).")
+    float | None,
+    typer.Option(metavar="X", help="Limit on Ms, the peak sensitivity. Default for optimal: 1.7."),
 ]
 MaxMtOption = Annotated[
-    float | None, typer.Option(metavar="X", help="The highest closed-loop peak (optimal: 1.3).")
+    float | None, typer.Option(metavar="X", help="Limit on Mt, the peak of T. Default for optimal: 1.3.")
 ]
 MaxKsOption = Annotated[
-    float | None, typer.Option(metavar="X", help="The highest noise gain; inf for no limit.")
+    float | None, typer.Option(metavar="X", help="Limit on KS, the noise gain; inf for none.")
 ]
 
 
 @dataclass(frozen=True)
 class TuningFlags:
-    """The flags that every method honours."""
+    """The flags that every method accepts."""
 
     form: FormOption = "pi"
     pairing: PairingOption = None
@@ -88,7 +92,9 @@ def parse_fraction(text: str) -> float:
 
 ErrorOption = Annotated[
     float | None,
-    typer.Option(parser=parse_fraction, metavar="P%", help="The model may be out by ± this much."),
+    typer.Option(
+        parser=parse_fraction, metavar="P%", help="Keep the limits with this much model error, such as 20%."
+    ),
 ]
 
 

@@ -66,7 +66,7 @@ def test_the_detail_of_odd_plants(cli, tmp_path):
     (path := tmp_path / "plant.toml").write_text(wide)
     shown = cli("analyze", path, "--detail")
     assert shown.code == 0
-    assert all(words in shown.out for words in ("Best inputs", "Not given", "[bold]a, b"))
+    assert all(words in shown.out for words in ("Best inputs", "Not applicable", "[bold]a, b"))
     result = cli("analyze", path, "--json", "--time-limit", "5s").json
     assert result["selection"]["proven"]
     assert result["rarta"] is None and "residence time" in result["not_applicable"]["rarta"]

@@ -37,7 +37,7 @@ def test_json_is_in_the_plants_unit(cli, tank):
 def test_with_no_contender_the_answer_is_no(cli, tank):
     outcome = cli("compare", tank, "--max-mt", "0.5", "--form", "pid")
     assert outcome.code == 1
-    assert "level=[red]valve" in outcome.out and "does not apply" in outcome.out
+    assert "level=[red]valve" in outcome.out and "no tuning by" in outcome.out
 
 
 def test_feedforward_is_shown_and_written(cli, tank, tmp_path):

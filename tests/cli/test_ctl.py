@@ -81,7 +81,7 @@ def test_a_retune_is_shown_asked_for_applied_and_undone(unit, cli, monkeypatch):
         )
         assert retune(1.5, reply="y\n")[1] == (0, 1.5)
 
-        assert "retune of unit" in cli("ctl", "alarms", site).out
+        assert "retune alarm on unit" in cli("ctl", "alarms", site).out
         assert "acknowledged by admin" in cli("ctl", "acknowledge", site, "retune").out
         assert cli("ctl", "acknowledge", site).code == 2
         cli("ctl", "tuning", site, "-o", saved := site.with_name("saved.toml"))
@@ -111,7 +111,7 @@ def test_status_says_who_owns_the_unit(capsys):
     standby = {"role": "standby", "instance": "a", "epoch": None, "owner": owner, "etcd": None}
     unit = {"period": 1, "scans": 0, "overruns": 0, "shadow": False, "steptest": False}
     print_unit("unit", unit | {"standby": standby, "loops": {}, "devices": {}, "alarms": []})
-    assert "instance a stands by; the owner is b at https://b:8750" in capsys.readouterr().out
+    assert "instance a is on standby; the owner is b at https://b:8750" in capsys.readouterr().out
 
 
 def test_a_change_of_mode_is_answered_with_the_new_mode(unit, cli):

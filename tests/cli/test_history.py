@@ -105,7 +105,7 @@ def test_identify_finds_the_plant_in_an_export_of_a_run_in_compressed_time(cli, 
         for loop, setpoint in [("=top", 96.5), ("bottom", 1.5), ("=top", 96.0)]:
             rig.command(loop, setpoint=setpoint)
             rig.wait(2000)
-        monkeypatch.setenv("LOOPWRIGHT_TOKEN", rig.client._headers["Authorization"].split()[1])
+        monkeypatch.setenv("LOOPWRIGHT_TOKEN", rig.token)
         assert cli("ctl", "history", rig.site_path, "-o", table, "--json").json["source"] == "service"
         health = cli("ctl", "health", rig.site_path, "--json").json["loops"]["=top"]
         assert health["seconds"] > 6000 and health["travel"] > 0.1

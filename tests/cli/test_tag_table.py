@@ -6,7 +6,7 @@ import tomlkit
 
 from loopwright.adapters.codecs import encode
 from loopwright.adapters.modbus import diagnosis
-from loopwright.cli.display.connection_check import survey
+from loopwright.cli.display.connection_check import check_connections
 from loopwright.config import InputError, load_unit
 from support.modbus_mock import ModbusMock
 from support.opcua_mock import shared_server
@@ -35,7 +35,7 @@ def look(plc, tmp_path):
         site["loops"] = {"level": settings or {}}
         for name, document in (("tuning", tuning), ("site", site)):
             (tmp_path / f"{name}.toml").write_text(tomlkit.dumps(document))
-        return survey(load_unit(tmp_path / "site.toml"))
+        return check_connections(load_unit(tmp_path / "site.toml"))
 
     return survey_site
 

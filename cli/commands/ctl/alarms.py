@@ -15,7 +15,7 @@ app = typer.Typer()
 
 @app.command()
 def alarms(site: SiteArgument, as_json: JsonFlag = False) -> None:
-    """Show the alarms that stand, and those that cleared before anyone acknowledged them."""
+    """Show the active alarms, and those that cleared without being acknowledged."""
     listed = RemoteUnit(site).alarms()
     if as_json:
         print_json({"alarms": listed})
@@ -28,14 +28,16 @@ def alarms(site: SiteArgument, as_json: JsonFlag = False) -> None:
 @app.command()
 def acknowledge(
     site: SiteArgument,
-    kind: Annotated[str | None, typer.Argument(metavar="[KIND]", help="As `ctl alarms` shows it.")] = None,
+    kind: Annotated[
+        str | None, typer.Argument(metavar="[KIND]", help="The kind, as `ctl alarms` shows.")
+    ] = None,
     subject: Annotated[
         str | None, typer.Argument(metavar="[SUBJECT]", help="A loop or a device. Default: the unit.")
     ] = None,
-    every: Annotated[bool, typer.Option("--all", help="Every alarm that is listed.")] = False,
+    every: Annotated[bool, typer.Option("--all", help="Acknowledge every listed alarm.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Record that you have seen an alarm. It stays listed for as long as it stands."""
+    """Acknowledge an alarm. It stays listed while it is active."""
     if every == (kind is not None):
         raise InputError("give an alarm's KIND and SUBJECT, or else --all")
     unit = RemoteUnit(site)

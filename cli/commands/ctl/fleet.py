@@ -4,16 +4,16 @@ import time
 from typing import Annotated, Any
 
 import typer
-from rich.table import Column, Table
 
 from loopwright.cli.display.output import console, print_json
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, SiteArgument
 from loopwright.config import Refusal
 from loopwright.runtime.client.unit import RemoteUnit, user_name, using_address
 
 app = typer.Typer()
 
-_LOOK_EVERY = 0.2  # seconds
+_POLL = 0.2  # seconds
 
 
 @app.command()
@@ -26,7 +26,8 @@ def owners(site: SiteArgument, as_json: JsonFlag = False) -> None:
 def handover(
     site: SiteArgument,
     to: Annotated[
-        str | None, typer.Option(metavar="INSTANCE", help="Default: the standby with the fewest units.")
+        str | None,
+        typer.Option(metavar="INSTANCE", help="The new owner. Default: the standby with fewest units."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -48,10 +49,12 @@ def drain(
     site: SiteArgument,
     instance: Annotated[str, typer.Argument(metavar="INSTANCE", help="Its name, as `ctl owners` shows it.")],
     undo: Annotated[bool, typer.Option("--undo", help="Let it own units again.")] = False,
-    wait: Annotated[float, typer.Option(min=0, metavar="SECONDS", help="How long to wait.")] = 30.0,
+    wait: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the units to move.")
+    ] = 30.0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Move every unit off an instance, and keep it so through restarts. Exits with 1 if one stays."""
+    """Move every unit off an instance, and keep it drained through restarts. Exits with 1 if one remains."""
     client, deadline = RemoteUnit(site).client, time.monotonic() + wait
     fleet = client.post("/api/fleet/drain", {"instance": instance, "drain": not undo, "by": user_name()})
     while not undo and (left := fleet["instances"].get(instance, {}).get("owns")):
@@ -60,7 +63,7 @@ def drain(
                 f'"{instance}" is drained, but still owns {", ".join(left)}. A unit stays while it is in a '
                 "step test, or has no standby that reaches its devices and is not drained"
             )
-        time.sleep(_LOOK_EVERY)
+        time.sleep(_POLL)
         fleet = client.get("/api/fleet")
     _show(fleet, as_json)
 
@@ -69,18 +72,14 @@ def _show(fleet: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(fleet)
         return
-    instances, units = (
-        _table("instance", "address", "units", ""),
-        _table("unit", "owner", "epoch", "standbys"),
-    )
-    for name, each in fleet["instances"].items():
-        remark = "drained" if each["draining"] else ""
-        instances.add_row(name, each["url"] or "not running", str(len(each["owns"])), remark)
-    for name, each in fleet["units"].items():
-        cells = each["owner"] or "none", str(each["epoch"] or "-"), ", ".join(each["standbys"]) or "none"
-        units.add_row(name, *cells, style=None if each["owner"] and each["standbys"] else "yellow")
-    console.print(instances, "", units)
-
-
-def _table(*headings: str) -> Table:
-    return Table(*(Column(heading, overflow="fold") for heading in headings), box=None)
+    instances = [
+        (name, each["url"] or "not running", str(len(each["owns"])), "drained" if each["draining"] else "")
+        for name, each in fleet["instances"].items()
+    ]
+    units = [
+        (name, each["owner"] or "none", str(each["epoch"] or "-"), ", ".join(each["standbys"]) or "none")
+        for name, each in fleet["units"].items()
+    ]
+    styles = (None if each["owner"] and each["standbys"] else "yellow" for each in fleet["units"].values())
+    console.print(make_table(("instance", "address", "units", ""), instances), "", sep="\n")
+    console.print(make_table(("unit", "owner", "epoch", "standbys"), units, styles=styles))

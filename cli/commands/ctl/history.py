@@ -1,4 +1,4 @@
-"""The past: exports and loop health."""
+"""History exports and loop health."""
 
 import re
 import sys
@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from rich.table import Column, Table
+from rich.table import Table
 
 from loopwright.cli.display.output import console, print_json, print_warning
 from loopwright.cli.display.status import moment
+from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
 from loopwright.config import InputError, format_duration
 from loopwright.config.files import require_own_files
@@ -36,19 +37,22 @@ LastOption = Annotated[
 ]
 FromOption = Annotated[
     float | None,
-    typer.Option("--from", parser=_unix_time, metavar="TIME", help="Local time, or with an offset or a Z."),
+    typer.Option(
+        "--from", parser=_unix_time, metavar="TIME", help="The start: local time, or with an offset or Z."
+    ),
 ]
 UntilOption = Annotated[
-    float | None, typer.Option("--until", parser=_unix_time, metavar="TIME", help="Default: now.")
+    float | None, typer.Option("--until", parser=_unix_time, metavar="TIME", help="The end. Default: now.")
 ]
-ShadowFlag = Annotated[bool, typer.Option("--shadow", help="The history of shadow runs.")]
+ShadowFlag = Annotated[bool, typer.Option("--shadow", help="Use the history of shadow runs.")]
 
 
 @app.command()
 def history(
     site: SiteArgument,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="CSV", help="Default: standard output.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="CSV", help="The file to write. Default: standard output."),
     ] = None,
     loops: Annotated[
         list[str] | None, typer.Option("--loop", metavar="LOOP", help="Only this loop. Repeatable.")
@@ -58,7 +62,7 @@ def history(
     end: UntilOption = None,
     every: Annotated[
         float | None,
-        typer.Option(parser=duration, metavar="D", help="Means, with rows at most this far apart."),
+        typer.Option(parser=duration, metavar="D", help="Export means, with rows at most this far apart."),
     ] = None,
     shadow: ShadowFlag = False,
     as_json: JsonFlag = False,
@@ -90,7 +94,7 @@ def health(
     shadow: ShadowFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show how well each loop has done, by default in the last 24 hours. The unit need not be running."""
+    """Show each loop's performance, by default in the last 24 hours. The unit need not be running."""
     from loopwright.design.health.assessment import assess_health
 
     span = _span(86_400.0 if last is None and start is None else last, start, end)
@@ -139,22 +143,19 @@ def _with_caution(pieces: Iterator[str]) -> Iterator[str]:
     first = next(pieces)
     if (row := re.search(r"^[\d.]+,[\d.]+,(\d+),", first, re.MULTILINE)) and row[1] != "1":
         print_warning(
-            f"the table begins with means of {row[1]} scans, in which `identify` finds dead times "
-            'too short by up to half a row; for that, export a span where "scans" is 1'
+            f"the oldest rows are means of {row[1]} scans, so `identify` would underestimate dead times by "
+            'up to half a row; for identification, export a span where the "scans" column is 1'
         )
     return chain([first], pieces)
 
 
 def _health_table(loops: dict[str, Any]) -> Table:
-    numbers = (
-        Column(each, justify="right") for each in ("recorded", "in auto", "saturated", "IAE", "travel")
-    )
-    table = Table(Column("loop", overflow="fold"), *numbers, "oscillation", "model", box=None)
-    formats = {"in_auto": ".0%", "saturated": ".0%", "iae": ".4g", "travel": ".4g"}
+    formats, rows = {"in_auto": ".0%", "saturated": ".0%", "iae": ".4g", "travel": ".4g"}, []
     for name, loop in loops.items():
         cells = ["-" if loop[key] is None else format(loop[key], form) for key, form in formats.items()]
-        swing = loop["oscillation"]
-        swinging = f"±{swing['amplitude']:.2g}, {format_duration(swing['period'])}" if swing else "-"
-        style = "yellow" if loop["alarms"] else None
-        table.add_row(name, format_duration(loop["seconds"]), *cells, swinging, loop["model"], style=style)
-    return table
+        found = loop["oscillation"]
+        oscillation = f"±{found['amplitude']:.2g}, {format_duration(found['period'])}" if found else "-"
+        rows.append((name, format_duration(loop["seconds"]), *cells, oscillation, loop["model"]))
+    headings = ("loop", "recorded", "in auto", "saturated", "IAE", "travel", "oscillation", "model")
+    styles = ("yellow" if loop["alarms"] else None for loop in loops.values())
+    return make_table(headings, rows, numbers=range(1, 6), styles=styles)

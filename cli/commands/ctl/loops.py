@@ -13,7 +13,7 @@ from loopwright.runtime.client.unit import RemoteUnit, wait_until_controlling
 app = typer.Typer()
 
 LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="A loop, by the name of its pv.")]
-ValueArgument = Annotated[float, typer.Argument(metavar="VALUE", help="In engineering units.")]
+ValueArgument = Annotated[float, typer.Argument(metavar="VALUE", help="The value, in engineering units.")]
 _WAIT = "First wait, for at most this long, until the service answers and its loops in auto are controlling."
 WaitOption = Annotated[float | None, typer.Option(parser=duration, metavar="D", help=_WAIT)]
 

@@ -1,4 +1,4 @@
-"""Retuning a running unit, and taking that back."""
+"""Retuning a running unit, and undoing a retune."""
 
 import sys
 from pathlib import Path
@@ -25,7 +25,7 @@ def retune(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what it would do, and stop.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show what new gains would do, ask, and give them to the running loops without a bump."""
+    """Preview new gains, ask for confirmation, and apply them bumplessly to the running loops."""
     unit, proposed = RemoteUnit(site), load_tuning(tuning)
     in_force, preview = unit.tuning(), unit.preview(proposed)
     if not as_json:
@@ -39,14 +39,14 @@ def retune(
     answer: dict[str, Any] = {"changed": False}
     if not dry_run:
         if not yes:
-            _confirm(f"Give these gains to {unit.name}?", as_json)
+            _confirm(f"Apply these gains to {unit.name}?", as_json)
         answer = unit.retune(proposed, replaces=in_force["revision"])
     if as_json:
         print_json({**preview, **answer, "applied": not dry_run})
     elif dry_run:
         console.print(f"{tuning} would be accepted. Nothing was changed.")
     elif answer["changed"]:
-        console.print(f"{tuning} is in force. `loopwright ctl undo {site}` takes it back.")
+        console.print(f"{tuning} is in force. `loopwright ctl undo {site}` restores the old gains.")
     else:
         console.print(f"{tuning} was in force already.")
 
