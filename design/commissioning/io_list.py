@@ -10,9 +10,8 @@ from loopwright.design.commissioning.addresses import is_first_address
 from loopwright.design.commissioning.columns import header_of, recognise
 from loopwright.design.commissioning.points import Conventions, IoPoint
 from loopwright.design.commissioning.vocabulary import IO_TYPES, ROLES, TABLES, TYPES, squeezed
-from loopwright.design.records.cells import tidy
+from loopwright.design.records.cells import Numbers, tidy
 from loopwright.design.records.headings import words
-from loopwright.design.records.numbers import Numbers
 from loopwright.design.records.table import TextTable
 
 MAX_LIST_ROWS = 20_000

@@ -19,7 +19,7 @@ from loopwright.design.commissioning.vocabulary import (
     squeezed,
     table_of_function,
 )
-from loopwright.design.records.numbers import Numbers
+from loopwright.design.records.cells import Numbers
 
 _Result = TypeVar("_Result")
 

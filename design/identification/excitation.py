@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from scipy.special import betainc
 
 from loopwright.config import Refusal
-from loopwright.design.identification.experiments import FEWEST_SAMPLES, RecordSegment
 from loopwright.design.identification.fitting import beyond, orthonormal
+from loopwright.design.identification.segments import FEWEST_SAMPLES, RecordSegment
 from loopwright.design.records.record import Floats, Record
 
 _ALIKE, _INSEPARABLE = 0.95, 0.9995  # shares of one source's variance that the others explain

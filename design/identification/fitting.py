@@ -11,8 +11,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
+from loopwright.design.identification.element_forms import ElementForm
 from loopwright.design.identification.regression import Model, Regression
-from loopwright.design.identification.shapes import ElementForm
 from loopwright.design.records.record import Floats
 
 _RATIOS = (1e-3, 10.0)  # from a second lag a thousandth of the first, to a damping of 0.16

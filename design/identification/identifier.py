@@ -7,14 +7,14 @@ import numpy as np
 
 from loopwright.config import InputError, Refusal, Site, Transfer, format_duration
 from loopwright.config.errors import suggest
-from loopwright.design.identification import doubts
+from loopwright.design.identification import diagnostics
 from loopwright.design.identification.certainty import certainty
 from loopwright.design.identification.excitation import fed_back, quoted, require_apart
-from loopwright.design.identification.experiments import RecordSegment, experiments_of, spikes
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.intervals import rounding, spread_of
 from loopwright.design.identification.plant_file import fitting_unit, plant_of, signal_tables
 from loopwright.design.identification.results import Element, Estimate, Identification, Replay
+from loopwright.design.identification.segments import RecordSegment, experiments_of, spikes
 from loopwright.design.identification.selection import select
 from loopwright.design.identification.validation import held_out, score, simulate
 from loopwright.design.records import Record
@@ -78,7 +78,7 @@ def identify(
         for output in outputs
     }
     if not any(fit.model.shapes for fit in fits.values()):
-        closed = "".join(f"; {doubt}" for doubt in doubts.closed_loops(fed_back(experiments, inputs)))
+        closed = "".join(f"; {doubt}" for doubt in diagnostics.closed_loops(fed_back(experiments, inputs)))
         raise Refusal(
             f"no input had an effect that stands out of the noise; hold larger moves for longer{closed}"
         )
@@ -96,20 +96,20 @@ def identify(
     validation = _scores(unseen, checked) if unseen else {y: held_out(fits[y], len(moved)) for y in outputs}
     idle = [source for n, source in enumerate(sources) if n not in moved]
     fatal = [
-        *doubts.never_moved([source for source in idle if source in inputs]),
-        *doubts.closed_loops(fed_back(experiments, inputs)),
-        *doubts.moved_alike(experiments, fits, sources, moved),
-        *doubts.unrepeated(experiments, fits, inputs),
-        *doubts.too_short(experiments, fits, sources),
-        *doubts.unconfirmed_integrators(fits, integrating),
-        *doubts.poor_fits(fits, fit, validation),
+        *diagnostics.never_moved([source for source in idle if source in inputs]),
+        *diagnostics.closed_loops(fed_back(experiments, inputs)),
+        *diagnostics.moved_alike(experiments, fits, sources, moved),
+        *diagnostics.unrepeated(experiments, fits, inputs),
+        *diagnostics.too_short(experiments, fits, sources),
+        *diagnostics.unconfirmed_integrators(fits, integrating),
+        *diagnostics.poor_fits(fits, fit, validation),
         *filter(None, [pairing.doubt]),
     ]
     lesser = [
-        *doubts.never_moved([source for source in idle if source not in inputs]),
-        *doubts.passing_effects(fits),
-        *doubts.steady_drifts(fits),
-        *doubts.poor_logging(records, experiments, inputs),
+        *diagnostics.never_moved([source for source in idle if source not in inputs]),
+        *diagnostics.passing_effects(fits),
+        *diagnostics.steady_drifts(fits),
+        *diagnostics.poor_logging(records, experiments, inputs),
     ]
     read = [f"{record.source}: {note}" for record in (*records, *validate) for note in record.notes]
     return Identification(
@@ -126,7 +126,7 @@ def identify(
         pairing=pairing.pairing,
         pairing_support=pairing.support,
         pairing_certain=not fatal,
-        warnings=(*fatal, *lesser, *doubts.weak_points(elements, fits)),
+        warnings=(*fatal, *lesser, *diagnostics.weak_points(elements, fits)),
         notes=(*read, *_notes(experiments, fits)),
         replays=(*seen, *checked),
     )

@@ -14,11 +14,12 @@ from scipy.fft import dct
 from scipy.special import stdtrit
 
 from loopwright.config import Transfer
-from loopwright.design.identification.experiments import RecordSegment, resolution, white_noise
+from loopwright.design.identification.element_forms import ElementForm
 from loopwright.design.identification.fitting import Fit, beyond, coordinates, limits, orthonormal, placed
+from loopwright.design.identification.noise import spectrum_of
 from loopwright.design.identification.results import Element, Estimate
-from loopwright.design.identification.selection import spectrum_of, strongest
-from loopwright.design.identification.shapes import ElementForm
+from loopwright.design.identification.segments import RecordSegment, resolution, white_noise
+from loopwright.design.identification.selection import strongest
 from loopwright.design.records.record import Floats
 
 _NUMERICAL = 1e-3  # no gain is claimed closer than this, as the simulation is on a grid

@@ -8,7 +8,7 @@ Restricted maximum likelihood (Patterson and Thompson, 1971) allows for that.
 import numpy as np
 from scipy.fft import dct
 
-from loopwright.design.identification.fitting import orthonormal
+from loopwright.design.identification.fitting import Fit, orthonormal
 from loopwright.design.records.record import Floats
 
 _ROUNDS = 30
@@ -42,3 +42,9 @@ def _left_over(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats,
     mix = np.append(-inverse @ whole[:-1, -1], 1.0)
     used = np.einsum("bij,ij", grams[:, :-1, :-1], inverse) / spectrum
     return np.maximum(grams @ mix @ mix, 1e-12), np.maximum(counts - used, 1e-3)
+
+
+def spectrum_of(fit: Fit, jacobian: Floats | None = None) -> Floats:
+    """With a floor, since a smooth residual does not make a simple model exact at high frequency."""
+    least = max(0.15 * float(np.std(fit.residual)), 1e-4 * float(np.std(fit.data.values))) or 1e-12
+    return noise_spectrum(fit.residual, fit.jacobian() if jacobian is None else jacobian, least)

@@ -7,10 +7,10 @@ import numpy as np
 
 from loopwright.config import Plant, Site
 from loopwright.config.durations import SECONDS_IN
-from loopwright.design.identification.experiments import RecordSegment, spikes, white_noise
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.regression import Regression
 from loopwright.design.identification.results import Element
+from loopwright.design.identification.segments import RecordSegment, spikes, white_noise
 from loopwright.design.records import Series
 from loopwright.design.records.record import Floats
 

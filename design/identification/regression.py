@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.fft import dct
 from scipy.linalg import block_diag
 
-from loopwright.design.identification.experiments import RecordSegment, spikes
-from loopwright.design.identification.shapes import ElementForm
+from loopwright.design.identification.element_forms import ElementForm
+from loopwright.design.identification.segments import RecordSegment, spikes
 from loopwright.design.records.record import Floats
 
 # Before the first row the process was at rest; or at rest with every input at zero; or anywhere.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from loopwright.config import Plant, Transfer
-from loopwright.design.identification.shapes import Form
+from loopwright.design.identification.element_forms import Form
 from loopwright.design.records.record import Floats
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 
-from loopwright.design.identification.experiments import RecordSegment, resolution
+from loopwright.design.identification.element_forms import ElementForm, Form
 from loopwright.design.identification.fitting import Fit, beyond, descend, orthonormal, refined
-from loopwright.design.identification.noise import noise_spectrum
+from loopwright.design.identification.noise import spectrum_of
 from loopwright.design.identification.regression import Model, Regression, SegmentSamples, Start
-from loopwright.design.identification.shapes import ElementForm, Form
+from loopwright.design.identification.segments import RecordSegment, resolution
 from loopwright.design.records.record import Floats
 
 # Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
@@ -60,12 +60,6 @@ def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
         return False
     saved = (simple.cost - rich.cost) / _calm(rich.residual, difference)
     return saved > _WIDE_MARGIN * rich.cost or evidence(simple, rich) > needed
-
-
-def spectrum_of(fit: Fit, jacobian: Floats | None = None) -> Floats:
-    """With a floor, since a smooth residual does not make a simple model exact at high frequency."""
-    least = max(0.15 * float(np.std(fit.residual)), 1e-4 * float(np.std(fit.data.values))) or 1e-12
-    return noise_spectrum(fit.residual, fit.jacobian() if jacobian is None else jacobian, least)
 
 
 def evidence(simple: Fit, rich: Fit) -> float:

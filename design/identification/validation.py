@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopwright.design.identification.experiments import RecordSegment
 from loopwright.design.identification.fitting import Fit, orthonormal, refined
 from loopwright.design.identification.regression import Regression, SegmentSamples, Start
+from loopwright.design.identification.segments import RecordSegment
 from loopwright.design.records.record import Floats
 
 

@@ -1,10 +1,23 @@
-"""What one cell's text looks like."""
+"""Numbers with either decimal mark, and whatever else lands among them.
 
+What one cell's text looks like.
+"""
+
+import math
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+
+from loopwright.config import InputError
+from loopwright.design.records.record import Floats
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
+HEAD_ROWS = 1_000  # the separator and the header are sought in these
 UNIT = (
     r"(?:[%‰]|[°º] ?[CFK]?|deg ?[CF]?|[CFK]|[mk]?[AVW]|MW|m?bar[ag]?|[hkM]?Pa|psi[ag]?|rpm|pp[mb]|pH|Hz"
     r"|[cm]?m|kg|gpm|pct|percent|(?:wt|mol|vol) ?%|[A-Za-zµ]+[23²³]?/[A-Za-z]+[23²³]?)"
@@ -40,3 +53,102 @@ def tidy(cell: str) -> str:
 def folded(text: str) -> str:
     """A name as it is compared, once its exact spelling has not been found."""
     return re.sub(r"[\"'“”„‘’]", "", unicodedata.normalize("NFKC", tidy(text))).casefold()
+
+
+_STATES = {
+    **dict.fromkeys(("true", "on", "yes", "open", "running", "wahr", "ein"), 1.0),
+    **dict.fromkeys(("false", "off", "no", "closed", "stopped", "falsch", "aus"), 0.0),
+}
+_DRESSED = re.compile(
+    rf"'?(?P<before>[-+(]?)\s?(?P<digits>[\d.,'’\s]+?(?:[eE][-+]?\d+)?)(?P<after>[-)]?)\s?{UNIT}?"
+)
+_SPELLINGS = {
+    mark: re.compile(
+        rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}'’\s]\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in ((".", ","), (",", r"\."))
+}
+_HUNDREDS = re.compile(r"\s*-?[5-9]\d\d\s*")
+_MINUSES = str.maketrans("−–", "--")
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@lru_cache(maxsize=4096)
+def _reading(cell: str, mark: str) -> float:
+    """The cell's number if `mark` is the decimal mark, else NaN."""
+    text = unicodedata.normalize("NFKC", cell).strip().translate(_MINUSES)
+    parts = _DRESSED.fullmatch(text) if len(text) < 80 else None
+    if not parts or not _SPELLINGS[mark].fullmatch(parts["digits"]):
+        return _STATES.get(text.casefold(), math.nan)
+    sign = {"": 1, "+": 1, "-": -1, "()": -1}.get(parts["before"] + parts["after"], math.nan)
+    try:
+        return sign * float(re.sub(rf"[^\d{mark}eE+-]", "", parts["digits"]).replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _proof(cell: str) -> str | None:
+    """The decimal mark, if the cell is a number with only one of the two."""
+    if "." not in cell and "," not in cell:
+        return None
+    marks = [mark for mark in ".," if not math.isnan(_reading(cell, mark))]
+    return marks[0] if len(marks) == 1 else None
+
+
+class Numbers:
+    """Reads the numbers of one file. 1.234 and 1,234 follow their column, or else the rest of the file."""
+
+    def __init__(self, sample: Iterable[str], stated: str | None, separator: str | None) -> None:
+        self._stated = stated
+        self._proven = set(filter(None, map(_proof, sample)))
+        self._separator = separator
+        self.notes: list[str] = []
+
+    def read(self, cells: Sequence[str], name: str) -> Floats:
+        """NaN stands for a cell that holds no number."""
+        text = "\0".join(cells)
+        mark = self._stated or self._mark(cells, text, name)
+        other = "," if mark == "." else "."
+        if other not in text and "_" not in text:
+            with suppress(ValueError):  # most columns are clean, and this is several times quicker
+                plain = cells if mark == "." else text.replace(",", ".").split("\0")
+                return np.fromiter(map(float, plain), float, len(cells))
+
+        def number(cell: str) -> float:
+            if other not in cell and "_" not in cell:
+                try:
+                    return float(cell.replace(",", "."))
+                except ValueError:
+                    pass
+            if _proof(cell) != other:
+                return _reading(cell, mark)
+            if self._stated:
+                raise InputError(f'"{name}" holds {cell.strip()}, against --decimal {_MARK_NAMES[mark]}')
+            return _reading(cell, other)
+
+        return np.fromiter(map(number, cells), float, len(cells))
+
+    def _mark(self, cells: Sequence[str], text: str, name: str) -> str:
+        written = {mark for mark in ".," if mark in text}
+        if not written:
+            return "."
+        proofs = filter(None, map(_proof, cells))
+        proven = {next(proofs, "")} - {""}
+        if len(written) > 1 and proven:  # rare, so the whole column can be looked at
+            proven |= set(proofs)
+        proven = proven or self._proven
+        if len(proven) == 1:
+            return min(proven)
+        doubtful = next((cell for cell in cells if abs(_reading(cell, ".") - _reading(cell, ",")) > 0), None)
+        if doubtful is None:
+            return "."
+        # 987 beside 1.012 suggests thousands, and so do semicolons, which go with decimal commas.
+        if "," not in doubtful and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
+            if self._separator != ",":
+                self.notes.append(f'took the point in {doubtful.strip()} of "{name}" as decimal (--decimal)')
+            return "."
+        raise InputError(
+            f'"{name}" holds {doubtful.strip()}, where the mark could be decimal or set off thousands; '
+            "give --decimal point or --decimal comma"
+        )

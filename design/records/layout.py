@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.design.records.cells import is_clock, is_value, tidy
-from loopwright.design.records.grid import Grid
+from loopwright.design.records.columns import Grid
 from loopwright.design.records.headings import (
     QUALITY,
     TAG,

@@ -10,19 +10,15 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError, format_duration, parse_duration
 from loopwright.config.files import PathLike
-from loopwright.design.records.cells import is_clock, tidy
-from loopwright.design.records.clock import TimeColumn, runs_backwards
-from loopwright.design.records.grid import Grid
+from loopwright.design.records.cells import Numbers, is_clock, tidy
+from loopwright.design.records.cleaning import in_order, spread_evenly, vouched
+from loopwright.design.records.columns import Grid
 from loopwright.design.records.headings import time_unit_in
 from loopwright.design.records.layout import Place, mostly, places
-from loopwright.design.records.notes import count_of, rows_note
-from loopwright.design.records.numbers import Numbers
 from loopwright.design.records.options import ReadOptions
-from loopwright.design.records.ordering import in_order, spread_evenly
-from loopwright.design.records.quality import vouched
-from loopwright.design.records.record import Floats, Record, Series
+from loopwright.design.records.record import Floats, Record, Series, count_of, rows_note
 from loopwright.design.records.table import TextTable, open_table
-from loopwright.design.records.times import numeric_clock, written_clock
+from loopwright.design.records.time_column import TimeColumn, numeric_clock, runs_backwards, written_clock
 
 _COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
 _TIME_IN_DATE = re.compile(r" \d\d:\d\d:\d\d[.\d]*$")  # a workbook's dates all have one

@@ -1,6 +1,9 @@
-"""A recorded test: each signal with its own times."""
+"""A recorded test: each signal with its own times.
 
-from collections.abc import Callable
+Phrases for saying what was read and dropped.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,3 +39,11 @@ class Record:
     def seconds_at(self, text: str) -> float:
         """Seconds from the first instant to "90min", or to a date and time as the file or ISO spells it."""
         return self._locate(text)
+
+
+def count_of(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def rows_note(why: str, row_numbers: Sequence[int]) -> str:
+    return f"dropped {count_of(len(row_numbers), 'row')} {why}, first at row {row_numbers[0]}"

@@ -9,10 +9,12 @@ from loopwright.config import InputError
 from loopwright.config.files import PathLike
 from loopwright.design.records.cells import Row
 from loopwright.design.records.delimited import text_rows
-from loopwright.design.records.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.workbook import workbook_rows
 
+MAX_FILE_BYTES = 256 * 2**20
+MAX_ROWS = 3_000_000
+MAX_COLUMNS = 16_384
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 

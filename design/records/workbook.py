@@ -11,8 +11,9 @@ from typing import Any
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import Row, folded
-from loopwright.design.records.limits import HEAD_ROWS, MAX_UNPACKED_BYTES
+from loopwright.design.records.cells import HEAD_ROWS, Row, folded
+
+MAX_UNPACKED_BYTES = 512 * 2**20  # of a workbook
 
 
 def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tuple[Iterator[Row], str]:

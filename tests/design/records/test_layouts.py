@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from loopwright.config import InputError
 from loopwright.design.records import ReadOptions, read_record
-from loopwright.design.records.limits import MAX_FILE_BYTES, MAX_UNPACKED_BYTES
+from loopwright.design.records.table import MAX_FILE_BYTES
+from loopwright.design.records.workbook import MAX_UNPACKED_BYTES
 
 TIME = np.arange(40) * 30.0
 U = np.where(TIME < 300, 50.0, 60.0)

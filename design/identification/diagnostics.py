@@ -7,9 +7,9 @@ from scipy.ndimage import uniform_filter1d
 
 from loopwright.config import format_duration
 from loopwright.design.identification.excitation import APART, logged_slowly, moved_together, quoted
-from loopwright.design.identification.experiments import RecordSegment
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.results import Element
+from loopwright.design.identification.segments import RecordSegment
 from loopwright.design.identification.selection import strongest
 from loopwright.design.records import Record
 

@@ -1,18 +1,66 @@
-"""Reads a time column. Where it has several readings, they must agree or only one may run on unbroken."""
+"""Reads a time column. Where it has several readings, they must agree or only one may run on unbroken.
 
+A time column, read.
+"""
+
+import math
 from array import array
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopwright.config import InputError
-from loopwright.design.records.clock import TimeColumn, runs_backwards
-from loopwright.design.records.dates import DAY, ELAPSED_DAYS, midnight, split_stamp
+from loopwright.config import InputError, parse_duration
+from loopwright.design.records.dates import (
+    DAY,
+    ELAPSED_DAYS,
+    evident_offsets,
+    midnight,
+    offsets_in,
+    split_stamp,
+)
 from loopwright.design.records.headings import split_unit, words
 from loopwright.design.records.options import DATE_ORDERS, SECONDS_IN, ReadOptions
 from loopwright.design.records.record import Floats
-from loopwright.design.records.zones import evident_offsets, offsets_in
+
+
+@dataclass(frozen=True, eq=False)
+class TimeColumn:
+    seconds: Floats  # for each row, running evenly; NaN where it has no time
+    meaning: str  # in words
+    wall: Floats | None = None  # what a clock on the wall showed, from 1970 or from the first midnight
+    dated: bool = False
+    zoned: bool = False  # `seconds` is UTC
+    order: str = "ymd"
+    other_dates: tuple[float, ...] = ()  # added to `wall`, these give the readings that the file leaves open
+
+    def seconds_at(self, origin: float, text: str) -> float:
+        try:
+            return parse_duration(text)
+        except InputError:
+            pass
+        stamp = split_stamp(text)
+        day = midnight(stamp.date, self.order) if stamp.date else 0.0
+        if self.wall is None or math.isnan(day + stamp.seconds) or (stamp.date and not self.dated):
+            example = ', or a time like "2026-03-12 23:10"' if self.dated else ""
+            raise InputError(f'"{text}" must be a duration from the start, like "90min"{example}')
+        if self.zoned and stamp.date and not math.isnan(stamp.offset):
+            return day + stamp.seconds - stamp.offset - origin
+        first, last = np.nanmin(self.wall), np.nanmax(self.wall)
+        if stamp.date:
+            readings = [day + stamp.seconds - shift for shift in (0.0, *self.other_dates)]
+        else:
+            readings = [(first // DAY + days) * DAY + stamp.seconds for days in (0, 1)]
+        wall = min(readings, key=lambda each: max(first - each, each - last, 0))
+        row = np.nanargmin(np.abs(self.wall - wall))
+        return round(float(self.seconds[row] + (wall - self.wall[row]) - origin), 6)
+
+
+def runs_backwards(times: Floats) -> bool:
+    """Whether the newest row comes first."""
+    steps = np.diff(times)
+    return bool(np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0))
+
 
 _EXCEL_1970 = 25569
 _UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096

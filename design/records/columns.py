@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import UNIT, Row, is_clock, is_value, tidy
+from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, is_clock, is_value, tidy
 from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in, with_subheadings
-from loopwright.design.records.limits import HEAD_ROWS, MAX_CELLS
-from loopwright.design.records.notes import count_of, rows_note
+from loopwright.design.records.record import count_of, rows_note
 from loopwright.design.records.table import TextTable
 
+MAX_CELLS = 50_000_000
 _CELLS_AT_ONCE = 50_000
 _SAMPLE_ROWS = 60
 
