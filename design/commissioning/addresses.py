@@ -15,7 +15,7 @@ _BIT = re.compile(r"(.{3,}|\d+)[./](?:x)?(\d\d?)")
 _SERIAL = re.compile(r"(/dev/\S+?|COM\d+)(?::(\d{1,7}))?(?::(none|even|odd))?(?:#(\d{1,3}))?", re.IGNORECASE)
 
 
-def modbus_place(text: str, table: str | None, usual_table: str | None, base: int | None) -> Keys:
+def modbus_keys(text: str, table: str | None, default_table: str | None, base: int | None) -> Keys:
     """The keys of a tag at this address. `table` is what the row states, and `base` the first address.
 
     >>> modbus_place("40011", None, None, None), modbus_place("HR 11", None, None, 1)
@@ -30,10 +30,10 @@ def modbus_place(text: str, table: str | None, usual_table: str | None, base: in
             its_table, _ = from_manual(digits)
         except InputError as error:
             raise InputError(f'the address "{text}" {error}') from None
-        if table is None and base is not None and usual_table not in (None, its_table):
+        if table is None and base is not None and default_table not in (None, its_table):
             raise InputError(
                 f'the address "{text}" could be a manual\'s number in the {its_table} table, '
-                f"or a plain one in the {usual_table} table; say which in a Table column"
+                f"or a plain one in the {default_table} table; say which in a Table column"
             )
         if table in (None, its_table):
             return {"register": digits if digits[0] == "0" else int(digits), **keys}
@@ -43,17 +43,19 @@ def modbus_place(text: str, table: str | None, usual_table: str | None, base: in
         return {"table": "holding", "address": int(memory_word[1]), **keys}
     if prefixed := _PREFIXED.fullmatch(spelled):
         table, spelled = TABLES[prefixed[1]], prefixed[2]
-    table = table or usual_table
+    table = table or default_table
     in_hex = re.fullmatch(r"0x[0-9a-f]{1,4}", spelled) and table != "coil"  # 0x is also the coils' prefix
     if not in_hex and not re.fullmatch(r"\d{1,5}", spelled):
         raise InputError(f'the address "{text}" must be like 40001, 12 or ns=2;s=Level')
-    unsettled = []
+    ambiguities = []
     if table is None:
-        unsettled.append("the address could be in either table; add a Table column, or give --table")
+        ambiguities.append("the address could be in either table; add a Table column, or give --table")
     if base is None:
-        unsettled.append("addresses could count from 0 or from 1; give --address-base 0 or --address-base 1")
-    if unsettled:
-        raise InputError("\n".join(unsettled))
+        ambiguities.append(
+            "addresses could count from 0 or from 1; give --address-base 0 or --address-base 1"
+        )
+    if ambiguities:
+        raise InputError("\n".join(ambiguities))
     address = int(spelled, 16 if in_hex else 10) - (base or 0)
     if address < 0:
         raise InputError("the address is 0, so addresses cannot count from 1")

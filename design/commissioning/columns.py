@@ -68,7 +68,7 @@ def recognise(headings: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def header_of(rows: Sequence[Row]) -> int:
+def find_header(rows: Sequence[Row]) -> int:
     """The index of the header, under any titles."""
     best = max(range(min(len(rows), 50)), key=lambda n: len(recognise(rows[n][1])), default=None)
     found = recognise(rows[best][1]) if best is not None else {}

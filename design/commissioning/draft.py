@@ -12,7 +12,7 @@ from loopwright.design.commissioning.points import IoPoint
 
 _HANDSHAKE = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
 _SOFT_MODBUS_PORT, _SOFT_OPCUA_PORT = 5020, 4840
-_MOST_ROWS_LISTED = 10
+_MAX_ROWS_LISTED = 10
 
 
 @dataclass
@@ -23,12 +23,12 @@ class Draft:
     devices: dict[str, Keys] = field(default_factory=dict)
     unaddressed: list[str] = field(default_factory=list)  # devices left at a soft plant's address
 
-    def having(self, role: str) -> list[IoPoint]:
+    def with_role(self, role: str) -> list[IoPoint]:
         return [point for point in self.points if point.role == role]
 
     @property
     def pairs(self) -> list[tuple[IoPoint, IoPoint]]:
-        return list(zip(self.having("pv"), self.having("mv"), strict=False))
+        return list(zip(self.with_role("pv"), self.with_role("mv"), strict=False))
 
     @property
     def handshakes(self) -> list[Keys]:
@@ -47,13 +47,13 @@ class Draft:
                 name for name, keys in self.devices.items() if "security" in keys
             ],
             "mvs with no pv to pair with, so never written, and steptest cannot move them": [
-                point.name for point in self.having("mv")[loops:]
+                point.name for point in self.with_role("mv")[loops:]
             ],
             "pvs with no mv to pair with, so only read and recorded": [
-                p.name for p in self.having("pv")[loops:]
+                p.name for p in self.with_role("pv")[loops:]
             ],
             "without a range, so steptest does not record them": [
-                p.name for p in self.having("pv")[loops:] + self.having("dv") if "range" not in p.keys
+                p.name for p in self.with_role("pv")[loops:] + self.with_role("dv") if "range" not in p.keys
             ],
             "integers with no raw range, so one count is taken as one unit; if they are scaled, give it": [
                 point.name
@@ -73,7 +73,9 @@ class Draft:
         for flag in flags:
             name, _, address = flag.rpartition("=")
             settings = device_settings(address)
-            fitting = {each.station for each in first.values() if bool(each.node) == ("endpoint" in settings)}
+            fitting = {
+                each.listed_device for each in first.values() if bool(each.node) == ("endpoint" in settings)
+            }
             if name not in fitting and (name or len(fitting) != 1):
                 advice = suggest(name, sorted(fitting))
                 raise InputError(
@@ -87,8 +89,8 @@ class Draft:
                 if point.node
                 else f"127.0.0.1:{_SOFT_MODBUS_PORT + n}"
             )
-            self.devices[device] = dict(given.get(point.station) or device_settings(soft))
-            if point.station not in given:
+            self.devices[device] = dict(given.get(point.listed_device) or device_settings(soft))
+            if point.listed_device not in given:
                 self.unaddressed.append(device)
             if (unit := point.cells["unit_id"]) and not point.node:
                 self.devices[device]["unit"] = int(unit) if unit.isdecimal() and len(unit) < 9 else unit
@@ -105,11 +107,11 @@ class Draft:
         self._role_problems()
         if not self.pairs and not any(point.problems for point in self.points):
             general.append("needs at least one pv (PV or AI) and one mv (MV or AO)")
-        sufferers: dict[str, list[IoPoint]] = defaultdict(list)
+        by_problem: dict[str, list[IoPoint]] = defaultdict(list)
         for point in self.points:
             for problem in point.problems:
-                sufferers[problem].append(point)
-        if lines := [f"{_rows(points)}: {problem}" for problem, points in sufferers.items()] + general:
+                by_problem[problem].append(point)
+        if lines := [f"{_rows(points)}: {problem}" for problem, points in by_problem.items()] + general:
             raise InputError("\n".join(lines))
 
     def _site_problems(self, named: dict[str, IoPoint]) -> list[str]:
@@ -158,5 +160,5 @@ def _writable(point: IoPoint) -> bool:
 def _rows(points: list[IoPoint]) -> str:
     if len(points) == 1:
         return f"row {points[0].row}" + (f" ({points[0].name})" if points[0].name else "")
-    more = f" and {len(points) - _MOST_ROWS_LISTED} more" if len(points) > _MOST_ROWS_LISTED else ""
-    return "rows " + ", ".join(str(point.row) for point in points[:_MOST_ROWS_LISTED]) + more
+    more = f" and {len(points) - _MAX_ROWS_LISTED} more" if len(points) > _MAX_ROWS_LISTED else ""
+    return "rows " + ", ".join(str(point.row) for point in points[:_MAX_ROWS_LISTED]) + more

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from loopwright.config import InputError
-from loopwright.design.commissioning.addresses import Keys, modbus_place
+from loopwright.design.commissioning.addresses import Keys, modbus_keys
 from loopwright.design.commissioning.vocabulary import (
     IO_TYPES,
     ORDERS,
@@ -15,11 +15,11 @@ from loopwright.design.commissioning.vocabulary import (
     SWAPS,
     TABLES,
     TYPES,
-    meaning,
-    squeezed,
+    look_up,
+    normalize,
     table_of_function,
 )
-from loopwright.design.records.cells import Numbers
+from loopwright.design.records.cells import NumberParser
 
 _Result = TypeVar("_Result")
 
@@ -31,10 +31,10 @@ _TABLE_OF_ROLE = {"mv": "holding", "heartbeat": "holding"}
 
 
 @dataclass(frozen=True)
-class Conventions:
+class ListDefaults:
     """What holds for the rows that do not say."""
 
-    numbers: Numbers
+    numbers: NumberParser
     bases: Mapping[str, int | None]  # by device
     table: str | None
     order: str | None
@@ -60,29 +60,29 @@ class IoPoint:
         return address if _NODE.match(address) else self.cells["node"]
 
     @property
-    def station(self) -> str:
+    def listed_device(self) -> str:
         """The device as the list names it. Each unit id behind it is a device of the site."""
         return self.cells["device"] or ("server" if self.node else "plc")
 
     @property
     def device(self) -> str:
         unit = "" if self.node else self.cells["unit_id"]
-        return f"{self.station}-{unit}" if unit else self.station
+        return f"{self.listed_device}-{unit}" if unit else self.listed_device
 
-    def interpret(self, usual: Conventions) -> None:
+    def interpret(self, defaults: ListDefaults) -> None:
         """Fill in `role` and `keys`. Each step that fails adds a problem, and the others still run."""
-        io = IO_TYPES.get(squeezed(self.cells["io"]))
-        self.role = self._attempt(lambda: self._role(io, usual)) or "tag"
+        io = IO_TYPES.get(normalize(self.cells["io"]))
+        self.role = self._attempt(lambda: self._role(io, defaults)) or "tag"
         self.keys = {"device": self.device}
         if self.node and self.cells["address"] not in ("", self.node):
             self.problems.append("has both an address and a node id; leave one")
         if self.node:
             self.keys["node"] = self.node
         else:
-            self._attempt(lambda: self._locate(io, usual))
-            self._attempt(lambda: self._encode(usual))
-        self._attempt(lambda: self._span("raw", usual.numbers))
-        self._attempt(lambda: self._span("range", usual.numbers))
+            self._attempt(lambda: self._locate(io, defaults))
+            self._attempt(lambda: self._encode(defaults))
+        self._attempt(lambda: self._span("raw", defaults.numbers))
+        self._attempt(lambda: self._span("range", defaults.numbers))
         if self.cells["unit"]:
             self.keys["unit"] = self.cells["unit"]
         if self.cells["factor"] not in ("", "1", "1.0") and "raw" not in self.keys:
@@ -97,12 +97,12 @@ class IoPoint:
             self.problems += str(error).split("\n")
             return None
 
-    def _role(self, io: str | None, usual: Conventions) -> str:
-        role = meaning(self.cells["role"], ROLES, "role")
+    def _role(self, io: str | None, defaults: ListDefaults) -> str:
+        role = look_up(self.cells["role"], ROLES, "role")
         if role is None:
-            meaning(self.cells["io"], IO_TYPES, "I/O type")
-            role = "tag" if usual.has_roles else {"ai": "pv", "ao": "mv"}.get(io or "", "tag")
-        if role == "cv" and io is None and not usual.has_mvs:
+            look_up(self.cells["io"], IO_TYPES, "I/O type")
+            role = "tag" if defaults.has_roles else {"ai": "pv", "ao": "mv"}.get(io or "", "tag")
+        if role == "cv" and io is None and not defaults.has_mvs:
             raise InputError("CV could be what is controlled or what is moved; write PV or MV")
         if role == "cv":
             role = "mv" if io == "ao" else "pv"
@@ -110,24 +110,24 @@ class IoPoint:
             raise InputError(f"is an mv, which is written, but its I/O type is {self.cells['io']}")
         return role
 
-    def _locate(self, io: str | None, usual: Conventions) -> None:
+    def _locate(self, io: str | None, defaults: ListDefaults) -> None:
         if not self.cells["address"]:
             raise InputError("has no address and no node id")
-        table = meaning(self.cells["table"], TABLES, "table") or table_of_function(
+        table = look_up(self.cells["table"], TABLES, "table") or table_of_function(
             self.cells["function_code"]
         )
-        likely = _TABLE_OF_IO.get(io or "") or _TABLE_OF_ROLE.get(self.role) or usual.table
-        self.keys |= modbus_place(self.cells["address"], table, likely, usual.bases[self.device])
+        likely = _TABLE_OF_IO.get(io or "") or _TABLE_OF_ROLE.get(self.role) or defaults.table
+        self.keys |= modbus_keys(self.cells["address"], table, likely, defaults.bases[self.device])
         if bit := self.cells["bit"]:
             self.keys["bit"] = int(bit) if re.fullmatch(r"\d\d?", bit) else bit
 
-    def _encode(self, usual: Conventions) -> None:
-        if kind := meaning(self.cells["type"], TYPES, "data type"):
+    def _encode(self, defaults: ListDefaults) -> None:
+        if kind := look_up(self.cells["type"], TYPES, "data type"):
             self.keys["type"] = kind
-        order = meaning(self.cells["order"], ORDERS, "order") or meaning(
+        order = look_up(self.cells["order"], ORDERS, "order") or look_up(
             self.cells["word_swap"], SWAPS, "swap"
         )
-        if order := order or (usual.order if self.is_wide else None):
+        if order := order or (defaults.order if self.is_wide else None):
             self.keys["order"] = order
 
     @property
@@ -135,7 +135,7 @@ class IoPoint:
         """Whether the value takes several registers."""
         return str(self.keys.get("type")).endswith(("32", "64"))
 
-    def _span(self, key: str, numbers: Numbers) -> None:
+    def _span(self, key: str, numbers: NumberParser) -> None:
         ends, unit = [self.cells[f"{key}_low"], self.cells[f"{key}_high"]], ""
         if not any(ends) and self.cells[key]:
             span = _SPAN.fullmatch(self.cells[key])

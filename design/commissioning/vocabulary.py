@@ -5,13 +5,11 @@ from collections.abc import Mapping
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import folded
+from loopwright.design.records.cells import fold_name
 
 
 def _spellings(**meanings: str) -> dict[str, str]:
-    return {
-        word: meaning for meaning, others in meanings.items() for word in (meaning.lower(), *others.split())
-    }
+    return {word: term for term, others in meanings.items() for word in (term.lower(), *others.split())}
 
 
 ROLES = _spellings(
@@ -58,8 +56,8 @@ _FUNCTION_CODES |= {16: "holding", 23: "holding"}
 SWAPS = _spellings(CDAB="yes y true 1 x", ABCD="no n false 0")
 
 
-def squeezed(text: str) -> str:
-    return re.sub(r"[\W_]", "", folded(text))
+def normalize(text: str) -> str:
+    return re.sub(r"[\W_]", "", fold_name(text))
 
 
 def table_of_function(text: str) -> str | None:
@@ -71,8 +69,8 @@ def table_of_function(text: str) -> str | None:
     return tables.pop() if tables else None
 
 
-def meaning(text: str, known: Mapping[str, str], what: str) -> str | None:
+def look_up(text: str, known: Mapping[str, str], what: str) -> str | None:
     """None for an empty cell."""
-    if text and squeezed(text) not in known:
+    if text and normalize(text) not in known:
         raise InputError(f'the {what} "{text}" is not known; {suggest("", dict.fromkeys(known.values()))}')
-    return known.get(squeezed(text))
+    return known.get(normalize(text))

@@ -1,7 +1,7 @@
 """How well loops have been doing, judged from evenly spaced samples of their past."""
 
 from loopwright.design.health.mismatch import (
-    LoopPast,
+    LoopSamples,
     ModelCheck,
     check_model,
     residuals,
@@ -11,7 +11,7 @@ from loopwright.design.health.mismatch import (
 from loopwright.design.health.oscillation import Oscillation, find_oscillation
 
 __all__ = [
-    "LoopPast",
+    "LoopSamples",
     "ModelCheck",
     "Oscillation",
     "check_model",

@@ -16,14 +16,14 @@ from loopwright.runtime.history import statistics
 from loopwright.runtime.history.rows import TOP
 from loopwright.runtime.history.statistics import Extent, Samples, Totals
 
-_AT_ONCE = 64  # loops in memory
+_BATCH_SIZE = 64  # loops in memory
 _MODEL_SAMPLES = 8192
-_NOTICEABLE = 0.002  # of the pv's range: a smaller oscillation is reported, but is no alarm
-_OFTEN = 0.1  # of the time
+_ALARM_AMPLITUDE = 0.002  # of the pv's range: a smaller oscillation is reported, but is no alarm
+_SATURATED_SHARE = 0.1  # of the time
 
 
 @dataclass(frozen=True)
-class _Past:
+class _HistoryReader:
     path: Path
     extent: Extent
 
@@ -33,50 +33,54 @@ class _Past:
 
 
 @dataclass(frozen=True)
-class _Swing:
+class _LoopOscillation:
     oscillation: Oscillation
     in_auto: bool
-    commanded: bool  # the set point swings with it
+    in_setpoint: bool  # the set point swings with it
 
 
 def assess_health(unit: Unit, history: Path, start: float, end: float) -> dict[str, Any]:
     """Plain data, as the health route gives it."""
     names, extent = list(unit.loops), statistics.extent(history, start, end)
     totals = {name: [0.0] * len(Totals._fields) for name in names}
-    swings: dict[str, _Swing] = {}
+    oscillations: dict[str, _LoopOscillation] = {}
     checks: dict[str, ModelCheck] = {}
     if extent and extent.end > extent.start:
-        past = _Past(history, extent)
-        for some in _batches(names):
-            sums = np.transpose(statistics.totals(history, some, extent.start, extent.end))
-            totals |= zip(some, sums.tolist(), strict=True)
-            swings |= _swings(past, some)
-        checks = _model_checks(past, unit, unit.plant) if unit.plant else {}
-    loops = {name: _report(unit, name, totals[name], swings.get(name), checks.get(name)) for name in names}
+        reader = _HistoryReader(history, extent)
+        for batch in _batches(names):
+            sums = np.transpose(statistics.totals(history, batch, extent.start, extent.end))
+            totals |= zip(batch, sums.tolist(), strict=True)
+            oscillations |= _oscillations(reader, batch)
+        checks = _model_checks(reader, unit, unit.plant) if unit.plant else {}
+    loops = {
+        name: _report(unit, name, totals[name], oscillations.get(name), checks.get(name)) for name in names
+    }
     return {"start": start, "end": end, "loops": loops}
 
 
-def _swings(past: _Past, loops: list[str]) -> dict[str, _Swing]:
+def _oscillations(reader: _HistoryReader, loops: list[str]) -> dict[str, _LoopOscillation]:
     """Each loop's largest oscillation, sought at every level of detail."""
-    found: dict[str, _Swing] = {}
+    found: dict[str, _LoopOscillation] = {}
     for level in range(TOP + 1):
-        step, samples = past.extent.stretch.step(level), past.samples(loops, level, WINDOW)
+        step, samples = reader.extent.stretch.step(level), reader.samples(loops, level, WINDOW)
         for loop, pv, setpoint, _, auto in zip(loops, *samples, strict=True):
-            swing = health.find_oscillation(pv, step)
+            cycling = health.find_oscillation(pv, step)
             # A set point's steps and ramps can hide it in the pv, and not in the error.
-            if not swing and (np.abs(np.diff(setpoint)) > 1e-9 * np.abs(setpoint[1:])).any():
-                swing = health.find_oscillation(np.where(auto > 0.5, pv - setpoint, np.nan), step)
+            if not cycling and (np.abs(np.diff(setpoint)) > 1e-9 * np.abs(setpoint[1:])).any():
+                cycling = health.find_oscillation(np.where(auto > 0.5, pv - setpoint, np.nan), step)
             # Of much the same size, it is the same one seen less sharply; smaller, it may be an alias.
-            if swing and (loop not in found or swing.amplitude > 1.5 * found[loop].oscillation.amplitude):
-                in_auto = bool((auto[-round(3 * swing.period / step) :] > 0.01).any())  # it may hold at times
+            if cycling and (loop not in found or cycling.amplitude > 1.5 * found[loop].oscillation.amplitude):
+                in_auto = bool(
+                    (auto[-round(3 * cycling.period / step) :] > 0.01).any()
+                )  # it may hold at times
                 asked = health.find_oscillation(setpoint, step) if in_auto else None
-                commanded = asked is not None and abs(asked.period / swing.period - 1) < 0.1
-                found[loop] = _Swing(swing, in_auto, commanded)
+                in_setpoint = asked is not None and abs(asked.period / cycling.period - 1) < 0.1
+                found[loop] = _LoopOscillation(cycling, in_auto, in_setpoint)
     return found
 
 
-def _model_checks(past: _Past, unit: Unit, plant: Plant) -> dict[str, ModelCheck]:
-    stretch = past.extent.stretch
+def _model_checks(reader: _HistoryReader, unit: Unit, plant: Plant) -> dict[str, ModelCheck]:
+    stretch = reader.extent.stretch
     by_level = defaultdict[int, dict[str, float]](dict)
     for loop in unit.loops:
         if seconds := health.response_time(plant, unit.tuning, loop):
@@ -86,59 +90,59 @@ def _model_checks(past: _Past, unit: Unit, plant: Plant) -> dict[str, ModelCheck
     checks: dict[str, ModelCheck] = {}
     for level, responses in by_level.items():
         checks |= dict.fromkeys(responses, ModelCheck("unknown"))
-        if stepped := _stepped(past, level, responses):  # most appraisals find none, and simulate nothing
-            checks |= _check_stepped(past, plant, level, stepped)
+        if stepped := _stepped(reader, level, responses):  # most appraisals find none, and simulate nothing
+            checks |= _check_stepped(reader, plant, level, stepped)
     return checks
 
 
-def _stepped(past: _Past, level: int, responses: dict[str, float]) -> dict[str, float]:
+def _stepped(reader: _HistoryReader, level: int, responses: dict[str, float]) -> dict[str, float]:
     stepped = {}
-    for some in _batches([loop for loop in responses if loop in past.extent.stretch.loops]):
-        samples = past.samples(some, level, _MODEL_SAMPLES)
-        for loop, _, setpoint, output, auto in zip(some, *samples, strict=True):
+    for batch in _batches([loop for loop in responses if loop in reader.extent.stretch.loops]):
+        samples = reader.samples(batch, level, _MODEL_SAMPLES)
+        for loop, _, setpoint, output, auto in zip(batch, *samples, strict=True):
             if health.steps_in(setpoint, output, auto, responses[loop]):
                 stepped[loop] = responses[loop]
     return stepped
 
 
 def _check_stepped(
-    past: _Past, plant: Plant, level: int, responses: dict[str, float]
+    reader: _HistoryReader, plant: Plant, level: int, responses: dict[str, float]
 ) -> dict[str, ModelCheck]:
-    stretch = past.extent.stretch
+    stretch = reader.extent.stretch
     sources = {source for loop in responses for source in plant.model[loop]}
-    movers = {loop: mv for loop, mv in zip(stretch.loops, stretch.mvs, strict=True) if mv and mv in sources}
-    names = [name for name in stretch.position if name in responses or name in movers or name in sources]
-    if not (movers or sources & {*names}):
+    mvs = {loop: mv for loop, mv in zip(stretch.loops, stretch.mvs, strict=True) if mv and mv in sources}
+    names = [name for name in stretch.position if name in responses or name in mvs or name in sources]
+    if not (mvs or sources & {*names}):
         return {}
-    samples = dict(zip(names, zip(*past.samples(names, level, _MODEL_SAMPLES), strict=True), strict=True))
+    samples = dict(zip(names, zip(*reader.samples(names, level, _MODEL_SAMPLES), strict=True), strict=True))
     signals = {name: pv for name, (pv, *_) in samples.items()}
-    signals |= {mv: samples[loop][2] for loop, mv in movers.items()}
+    signals |= {mv: samples[loop][2] for loop, mv in mvs.items()}
     residuals = health.residuals(plant, signals, stretch.step(level), averaged=level > 0)
     checks = {}
     for loop, response in responses.items():
         pv, setpoint, output, auto = samples[loop]
         integrating = any(path.den[-1] == 0 for path in plant.model[loop].values())
-        loop_past = health.LoopPast(pv, residuals[loop], setpoint, output, auto)
-        checks[loop] = health.check_model(loop_past, response, integrating=integrating)
+        loop_samples = health.LoopSamples(pv, residuals[loop], setpoint, output, auto)
+        checks[loop] = health.check_model(loop_samples, response, integrating=integrating)
     return checks
 
 
 def _batches(loops: list[str]) -> list[list[str]]:
-    return [loops[first : first + _AT_ONCE] for first in range(0, len(loops), _AT_ONCE)]
+    return [loops[first : first + _BATCH_SIZE] for first in range(0, len(loops), _BATCH_SIZE)]
 
 
 def _report(
-    unit: Unit, loop: str, totals: list[float], swing: _Swing | None, check: ModelCheck | None
+    unit: Unit, loop: str, totals: list[float], cycling: _LoopOscillation | None, check: ModelCheck | None
 ) -> dict[str, Any]:
     seconds, in_auto, saturated, iae, travel = totals
     remarks, alarms = [] if seconds else ["nothing is recorded in this span"], {}
-    if saturated > _OFTEN * seconds:
+    if saturated > _SATURATED_SHARE * seconds:
         remarks.append(f"the output was held at a limit for {saturated / seconds:.0%} of the time")
-    if swing:
-        remarks.append(_swing_text(swing))
+    if cycling:
+        remarks.append(_oscillation_text(cycling))
         low, high = unit.site.tags[loop].range or (0.0, 0.0)
-        noticeable = max(_NOTICEABLE * (high - low), unit.loops[loop].deadband)
-        if swing.oscillation.amplitude > noticeable and not swing.commanded:
+        threshold = max(_ALARM_AMPLITUDE * (high - low), unit.loops[loop].deadband)
+        if cycling.oscillation.amplitude > threshold and not cycling.in_setpoint:
             alarms["oscillation"] = remarks[-1]
     if check and check.verdict == "differs":
         remarks.append(_mismatch_text(check))
@@ -155,19 +159,19 @@ def _report(
         "saturated": min(saturated / seconds, 1.0) if seconds else None,
         "iae": iae if in_auto else None,
         "travel": travel if seconds else None,
-        "oscillation": swing.oscillation._asdict() if swing else None,
+        "oscillation": cycling.oscillation._asdict() if cycling else None,
         "model": check.verdict if check else "unknown",
         "remarks": remarks,
         "alarms": alarms,
     }
 
 
-def _swing_text(swing: _Swing) -> str:
-    period, amplitude = swing.oscillation
+def _oscillation_text(cycling: _LoopOscillation) -> str:
+    period, amplitude = cycling.oscillation
     text = f"it oscillates by ±{amplitude:.2g} with a period of {format_duration(float(f'{period:.3g}'))}"
-    if swing.commanded:
+    if cycling.in_setpoint:
         return f"{text}, and so does its set point"
-    return text if swing.in_auto else f"{text}, though it is not in auto: the cause lies elsewhere"
+    return text if cycling.in_auto else f"{text}, though it is not in auto: the cause lies elsewhere"
 
 
 def _mismatch_text(check: ModelCheck) -> str:

@@ -20,14 +20,14 @@ DIFFERS, FITS = 0.25, 0.2  # the largest residual after a step, as a share of th
 SAMPLES_IN_RESPONSE = 24  # the fewest that should be given
 
 _BEFORE, _AFTER = 6, 12  # means over equal parts of a window; those after the step span the response time
-_NEWEST = 5  # steps that are heard
-_CLEAR = 4.0  # times the residual's usual wander, for a step to tell anything
+_STEPS_USED = 5  # steps that are heard
+_SIGNAL_TO_NOISE = 4.0  # times the residual's usual wander, for a step to tell anything
 _AT_REST = 0.05  # of the step: the most that the stepped signal may move just before it
 _STILL = 0.15  # of the step: the most that the residual may move just before it
 
 
 @dataclass(frozen=True)
-class LoopPast:
+class LoopSamples:
     """One loop's samples. `residual` is from `residuals`."""
 
     pv: Array
@@ -80,14 +80,14 @@ def residuals(
     model = SampledPlant(plant, step, [(name, 0.0) for name in sources], count)
     with np.errstate(over="ignore", invalid="ignore"):  # another row of the plant may be unstable
         rest = np.median(held[: max(count // 50, 1)], axis=0)
-        answer = np.array([np.zeros(len(plant.outputs)), *map(model.step, held - rest)])
-        answer = (answer[:-1] + answer[1:]) / 2 if averaged else answer[:-1]
+        predicted = np.array([np.zeros(len(plant.outputs)), *map(model.step, held - rest)])
+        predicted = (predicted[:-1] + predicted[1:]) / 2 if averaged else predicted[:-1]
     found = {}
     for n, name in enumerate(plant.outputs):
         if name in signals:
             needed = [bool(plant.model.get(name, {}).get(source)) for source in sources]
-            blind = (~known[:, needed] & known[:, needed].any(axis=0)).any(axis=1)
-            found[name] = np.where(blind, np.nan, signals[name] - answer[:, n])
+            missing = (~known[:, needed] & known[:, needed].any(axis=0)).any(axis=1)
+            found[name] = np.where(missing, np.nan, signals[name] - predicted[:, n])
     return found
 
 
@@ -111,30 +111,30 @@ def steps_in(setpoint: Array, output: Array, auto: Array, response: float) -> li
     return sorted(found[1:])
 
 
-def check_model(past: LoopPast, response: float, *, integrating: bool = False) -> ModelCheck:
+def check_model(samples: LoopSamples, response: float, *, integrating: bool = False) -> ModelCheck:
     """Judge by the newest steps that stand clear of noise and loads. `response` is in samples.
 
     An `integrating` process drifts from its model whatever it does, so the drift before a step is taken out.
     """
     part = _part(response)
-    steps = steps_in(past.setpoint, past.output, past.auto, response)
+    steps = steps_in(samples.setpoint, samples.output, samples.auto, response)
     if not steps:
         return ModelCheck("unknown")
-    wander = _wander(past.residual, steps, part, integrating)
-    heard = list(_evidence(past, steps, part, integrating, wander))[-_NEWEST:]
-    if len(heard) < 2:
-        return ModelCheck("unknown", len(heard))
-    errors, doubts = np.array(heard).swapaxes(0, 1)  # [step, part]
+    noise = _noise_level(samples.residual, steps, part, integrating)
+    usable = list(_evidence(samples, steps, part, integrating, noise))[-_STEPS_USED:]
+    if len(usable) < 2:
+        return ModelCheck("unknown", len(usable))
+    errors, noise_shares = np.array(usable).swapaxes(0, 1)  # [step, part]
     typical = np.median(errors, axis=0)
     worst = float(typical[np.abs(typical).argmax()])
     # Two steps must be beyond all doubt; of more, three must agree and none say the opposite.
-    bar = np.maximum(DIFFERS, doubts * (4.0 if len(heard) == 2 else 2.0))
-    above, below = (errors > bar).sum(axis=0), (errors < -bar).sum(axis=0)
-    agreed = (np.maximum(above, below) >= min(len(heard), 3)) & (np.minimum(above, below) == 0)
+    threshold = np.maximum(DIFFERS, noise_shares * (4.0 if len(usable) == 2 else 2.0))
+    above, below = (errors > threshold).sum(axis=0), (errors < -threshold).sum(axis=0)
+    agreed = (np.maximum(above, below) >= min(len(usable), 3)) & (np.minimum(above, below) == 0)
     if agreed[np.abs(typical).argmax()] or agreed.sum() > 1:
-        return ModelCheck("differs", len(heard), worst)
+        return ModelCheck("differs", len(usable), worst)
     fits = abs(worst) < FITS and np.abs(errors[-2:]).max(axis=1).min() < DIFFERS
-    return ModelCheck("fits" if fits else "unknown", len(heard), worst)
+    return ModelCheck("fits" if fits else "unknown", len(usable), worst)
 
 
 def _part(response: float) -> int:
@@ -157,7 +157,7 @@ def _change(windows: Array, integrating: bool) -> Array:
     return change
 
 
-def _wander(residual: Array, steps: list[int], part: int, integrating: bool) -> Array:
+def _noise_level(residual: Array, steps: list[int], part: int, integrating: bool) -> Array:
     """By part after a step: how far the residual goes when there has been no step."""
     starts = np.arange(_BEFORE * part, len(residual) - _AFTER * part + 1, part)
     since = starts[:, None] - np.array(steps)
@@ -165,25 +165,27 @@ def _wander(residual: Array, steps: list[int], part: int, integrating: bool) -> 
     changes = _change(_windows(residual, calm, part), integrating)[:, _BEFORE:]
     changes = changes[np.isfinite(changes).all(axis=1)]
     if len(changes) < 2 * _AFTER:  # steps all the time: only the moments before them are left to go by
-        unrest = _change(_windows(residual, steps, part), integrating)[:, :_BEFORE]
-        return np.full(_AFTER, 2 * np.sqrt(np.mean(np.nan_to_num(unrest) ** 2)))
+        before_steps = _change(_windows(residual, steps, part), integrating)[:, :_BEFORE]
+        return np.full(_AFTER, 2 * np.sqrt(np.mean(np.nan_to_num(before_steps) ** 2)))
     # Two in three: the standard deviation of noise, and one large upset does not drown all the steps.
     return np.asarray(np.quantile(np.abs(changes), 0.68, axis=0))
 
 
 def _evidence(
-    past: LoopPast, steps: list[int], part: int, integrating: bool, wander: Array
+    samples: LoopSamples, steps: list[int], part: int, integrating: bool, noise: Array
 ) -> Iterator[tuple[Array, Array]]:
     """For each telling step: the residual and its usual wander, as shares of the answer's peak."""
-    pvs, errors = (_change(_windows(each, steps, part), integrating) for each in (past.pv, past.residual))
+    pvs, errors = (
+        _change(_windows(each, steps, part), integrating) for each in (samples.pv, samples.residual)
+    )
     for n, pv, error in zip(steps, pvs, errors, strict=True):
         expected = (pv - error)[_BEFORE:]
         peak = expected[np.abs(expected).argmax()]
         size = abs(peak)
-        if past.auto[n] > 0.5:  # a load that the loop fights must not make a tiny step look telling
-            size = abs(past.setpoint[n + _BEFORE * part - 1] - past.setpoint[n - 2])
+        if samples.auto[n] > 0.5:  # a load that the loop fights must not make a tiny step look telling
+            size = abs(samples.setpoint[n + _BEFORE * part - 1] - samples.setpoint[n - 2])
         still = np.ptp(error[:_BEFORE]) < _STILL * size
-        answered = abs(peak) > size / 5  # not so in shadow, or with the output at a limit
-        if np.isfinite(error).all() and answered and still and size > _CLEAR * wander.max():
+        responded = abs(peak) > size / 5  # not so in shadow, or with the output at a limit
+        if np.isfinite(error).all() and responded and still and size > _SIGNAL_TO_NOISE * noise.max():
             scale = np.copysign(max(abs(peak), size / 2), peak)
-            yield error[_BEFORE:] / scale, wander / abs(scale)
+            yield error[_BEFORE:] / scale, noise / abs(scale)

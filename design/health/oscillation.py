@@ -10,11 +10,11 @@ from loopwright.simulator.process.state_space import Array
 WINDOW = 2048  # samples: the most that are looked at
 _WINDOWS = (WINDOW, 1024, 512, 256, 128, 64)  # a short one sees what began lately, or rides on a slow wander
 _CYCLES = 3  # of the autocorrelation, within the first half of the window
-_LEAST_KNOWN = 0.25  # of a window
+_MIN_KNOWN = 0.25  # of a window
 _SMOOTHING = 4  # samples in a mean, for a second look through the noise
-_LEAST_CORRELATION = 0.3  # the mean size of trough and peak, in each of those cycles
+_MIN_CORRELATION = 0.3  # the mean size of trough and peak, in each of those cycles
 _CHANCE = 4.0  # times 1/sqrt(samples), which is what white noise gives
-_LASTING = 0.5  # the amplitude of the last cycles, and of most, as a share of the whole's
+_SUSTAINED = 0.5  # the amplitude of the last cycles, and of most, as a share of the whole's
 
 
 class Oscillation(NamedTuple):
@@ -43,7 +43,7 @@ def find_oscillation(samples: ArrayLike, step: float) -> Oscillation | None:
     for fold in (1, _SMOOTHING):
         means = signal[len(signal) % fold :].reshape(-1, fold).mean(axis=1)
         for size in sorted({min(size, len(means)) for size in _WINDOWS}, reverse=True):
-            enough = size >= _WINDOWS[-1] and known[-size * fold :].mean() >= _LEAST_KNOWN
+            enough = size >= _WINDOWS[-1] and known[-size * fold :].mean() >= _MIN_KNOWN
             if enough and (found := _in_window(means[-size:])):
                 return Oscillation(found.period * fold * step, found.amplitude)
     return None
@@ -52,12 +52,12 @@ def find_oscillation(samples: ArrayLike, step: float) -> Oscillation | None:
 def _in_window(signal: Array) -> Oscillation | None:
     size = len(signal)
     ramp = np.arange(size) - (size - 1) / 2
-    swing = signal - signal.mean()
-    swing -= ramp * (ramp @ swing) / (ramp @ ramp)
-    if swing.std() <= 1e-11 * np.abs(signal).max():  # rounding
+    detrended = signal - signal.mean()
+    detrended -= ramp * (ramp @ detrended) / (ramp @ ramp)
+    if detrended.std() <= 1e-11 * np.abs(signal).max():  # rounding
         return None
-    covariance = np.fft.irfft(np.abs(np.fft.rfft(swing, 2 * size)) ** 2)[: size // 2]
-    correlation = covariance / np.arange(size, size - size // 2, -1) / swing.var()
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(detrended, 2 * size)) ** 2)[: size // 2]
+    correlation = covariance / np.arange(size, size - size // 2, -1) / detrended.var()
 
     before = np.flatnonzero(np.diff(correlation > 0))[:11]
     if len(before) <= 2 * _CYCLES:
@@ -67,19 +67,19 @@ def _in_window(signal: Array) -> Oscillation | None:
     if periods.mean() < 3 * periods.std():
         return None
     lobes = np.maximum.reduceat(np.abs(correlation), before + 1)[: 2 * _CYCLES]
-    if lobes.reshape(-1, 2).mean(axis=1).min() < _LEAST_CORRELATION + _CHANCE / np.sqrt(size):
+    if lobes.reshape(-1, 2).mean(axis=1).min() < _MIN_CORRELATION + _CHANCE / np.sqrt(size):
         return None
-    return _if_lasting(swing, float(periods.mean()))
+    return _if_sustained(detrended, float(periods.mean()))
 
 
-def _if_lasting(swing: Array, period: float) -> Oscillation | None:
+def _if_sustained(detrended: Array, period: float) -> Oscillation | None:
     """Ringing after an upset is regular too, but dies away. Each two cycles get an amplitude of their own."""
     length = max(round(2 * period), 16)
     phase = 2 * np.pi * np.arange(length) / period
     basis = np.column_stack([np.sin(phase), np.cos(phase), np.ones(length), np.linspace(-1, 1, length)])
-    pieces = swing[len(swing) % length :].reshape(-1, length)
+    pieces = detrended[len(detrended) % length :].reshape(-1, length)
     amplitudes = np.hypot(*np.linalg.lstsq(basis, pieces.T, rcond=0.1)[0][:2])
     whole = np.sqrt(np.mean(amplitudes**2))
-    if min(amplitudes[-3:].min(), np.median(amplitudes)) < _LASTING * whole:
+    if min(amplitudes[-3:].min(), np.median(amplitudes)) < _SUSTAINED * whole:
         return None
     return Oscillation(period, float(amplitudes[-3:].mean()))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from loopwright.config import Plant, Refusal, Transfer
-from loopwright.design.identification.intervals import Spread
+from loopwright.design.identification.intervals import ParameterCovariance
 from loopwright.design.identification.results import Estimate
 from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.pairing.interaction import niederlinski, rga
@@ -19,45 +19,49 @@ _CERTAIN = 0.985
 
 
 @dataclass(frozen=True)
-class Certainty:
+class PairingCertainty:
     pairing: dict[str, str] | None
     support: float
     rga: dict[str, dict[str, Estimate]]
-    doubt: str | None
+    warning: str | None
 
 
-def certainty(plant: Plant, spreads: Mapping[str, Spread], tell: Callable[[str], None]) -> Certainty:
+def certainty(
+    plant: Plant, covariances: Mapping[str, ParameterCovariance], progress: Callable[[str], None]
+) -> PairingCertainty:
     """`plant` is in seconds. The draws are seeded, so the same data get the same verdict."""
     try:
         nominal = analyze(plant, count=1, time_limit=1.0)
     except Refusal as reason:
-        return Certainty(None, 0.0, {}, f"there is no pairing: {reason}")
+        return PairingCertainty(None, 0.0, {}, f"there is no pairing: {reason}")
     random, sources = np.random.default_rng(0), [*plant.inputs, *plant.disturbances]
     drawn = []
     for count in range(_DRAWS):
-        tell(f"the pairing of plant {count + 1} of {_DRAWS} within the uncertainty")
+        progress(f"the pairing of plant {count + 1} of {_DRAWS} within the uncertainty")
         model = {
-            output: {sources[n]: element for n, element in spread.draw(random).items()}
-            for output, spread in spreads.items()
+            output: {sources[n]: element for n, element in covariance.draw(random).items()}
+            for output, covariance in covariances.items()
         }
         try:
-            drawn.append(_judged(plant.model_copy(update={"model": model})))
+            drawn.append(_pairing_and_rga(plant.model_copy(update={"model": model})))
         except Refusal:
             continue
-    votes = Counter(_spelled(pairing) for pairing, _ in drawn if pairing)
-    support = votes.pop(_spelled(nominal.pairing), 0) / _DRAWS if nominal.pairing else 0.0
-    doubt = None if nominal.pairing else "the fitted plant has no admissible pairing"
+    votes = Counter(_pairing_text(pairing) for pairing, _ in drawn if pairing)
+    support = votes.pop(_pairing_text(nominal.pairing), 0) / _DRAWS if nominal.pairing else 0.0
+    warning = None if nominal.pairing else "the fitted plant has no admissible pairing"
     if nominal.pairing and support < _CERTAIN:
-        rival = "".join(f", and {n / _DRAWS:.0%} get {pairs}" for pairs, n in votes.most_common(1))
-        doubt = (
+        alternative = "".join(f", and {n / _DRAWS:.0%} get {pairs}" for pairs, n in votes.most_common(1))
+        warning = (
             f"the record cannot decide the pairing: {support:.0%} of the plants that it allows get "
-            f"{_spelled(nominal.pairing)}{rival}. Test with larger moves, or for longer: "
+            f"{_pairing_text(nominal.pairing)}{alternative}. Test with larger moves, or for longer: "
             "four times the length halves the intervals"
         )
-    return Certainty(nominal.pairing, support, _relative_gains(nominal, [each for _, each in drawn]), doubt)
+    return PairingCertainty(
+        nominal.pairing, support, _relative_gains(nominal, [each for _, each in drawn]), warning
+    )
 
 
-def _judged(plant: Plant) -> tuple[dict[str, str] | None, Floats]:
+def _pairing_and_rga(plant: Plant) -> tuple[dict[str, str] | None, Floats]:
     """The pairing and the RGA that `analyze` gives.
 
     Most plants are square and settle, and their cheapest pairing is admissible. Those are spared its cost.
@@ -81,7 +85,7 @@ def _residence_time(element: Transfer) -> float:
     return element.delay + (0.0, *element.den)[-2] - (0.0, *element.num)[-2] / element.num[-1]
 
 
-def _spelled(pairing: Mapping[str, str]) -> str:
+def _pairing_text(pairing: Mapping[str, str]) -> str:
     return ", ".join(f"{output}={source}" for output, source in pairing.items())
 
 

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from loopwright.config import format_duration
-from loopwright.design.identification.excitation import APART, logged_slowly, moved_together, quoted
+from loopwright.design.identification.excitation import MOVE_SEPARATELY, logged_slowly, moved_together, quoted
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.results import Element
 from loopwright.design.identification.segments import RecordSegment
 from loopwright.design.identification.selection import strongest
 from loopwright.design.records import Record
 
-_POOR = 50.0  # per cent
-_DROP = 15.0
+_POOR_FIT = 50.0  # per cent
+_VALIDATION_DROP = 15.0
 _UPSET = 0.15  # of the output's answer to a lone move
 
 
@@ -34,25 +34,23 @@ def closed_loops(names: Sequence[str]) -> Iterator[str]:
         )
 
 
-def moved_alike(
-    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], moved: list[int]
+def correlated_inputs(
+    segments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], moved: list[int]
 ) -> Iterator[str]:
     shapes = [strongest(fit) for fit in fits.values() if fit.model.shapes]
-    lag = min(
-        float(np.median([shape.lag for shape in shapes])), max(each.duration for each in experiments) / 20
-    )
-    if alike := [sources[n] for n in moved_together(experiments, moved, lag)]:
+    lag = min(float(np.median([shape.lag for shape in shapes])), max(each.duration for each in segments) / 20)
+    if alike := [sources[n] for n in moved_together(segments, moved, lag)]:
         yield (
             f"{quoted(alike)} mostly moved together with others, so one's effect may be taken for another's, "
-            f"by more than the intervals say. {APART}"
+            f"by more than the intervals say. {MOVE_SEPARATELY}"
         )
 
 
-def unrepeated(
-    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], inputs: Sequence[str]
+def single_moves(
+    segments: Sequence[RecordSegment], fits: Mapping[str, Fit], inputs: Sequence[str]
 ) -> Iterator[str]:
     """Only a repeat tells the effect of a move from an upset that came at about the same time."""
-    once = [n for n in range(len(inputs)) if sum(len(each.sources[n].time) - 1 for each in experiments) == 1]
+    once = [n for n in range(len(inputs)) if sum(len(each.sources[n].time) - 1 for each in segments) == 1]
     for output, fit in fits.items():
         upset = np.ptp(uniform_filter1d(fit.residual, len(fit.residual) // 50 + 1))
         if (
@@ -67,7 +65,7 @@ def unrepeated(
             return
 
 
-def passing_effects(fits: Mapping[str, Fit]) -> Iterator[str]:
+def transient_only(fits: Mapping[str, Fit]) -> Iterator[str]:
     for output, fit in fits.items():
         if fit.model.shapes and strongest(fit).form == "transient":
             yield (
@@ -86,29 +84,29 @@ def steady_drifts(fits: Mapping[str, Fit]) -> Iterator[str]:
 
 
 def poor_logging(
-    records: Sequence[Record], experiments: Sequence[RecordSegment], inputs: Sequence[str]
+    records: Sequence[Record], segments: Sequence[RecordSegment], inputs: Sequence[str]
 ) -> Iterator[str]:
     for name in inputs:
         if interval := max(logged_slowly(record, name) for record in records):
             yield (
-                f'"{name}" was logged only every {_roughly(interval)}, so its moves are seen late and its '
+                f'"{name}" was logged only every {_duration(interval)}, so its moves are seen late and its '
                 "dead times may be too short by as much. Log it as often as the outputs"
             )
-    for name in experiments[0].outputs:
-        if stuck := sum(len(experiment.outputs[name].lost) for experiment in experiments):
+    for name in segments[0].outputs:
+        if frozen := sum(len(segment.outputs[name].lost) for segment in segments):
             yield (
-                f'"{name}" was frozen or at the end of its range for {stuck:,} samples, which were left out; '
+                f'"{name}" was frozen or at the end of its range for {frozen:,} samples, which were left out; '
                 "check the instrument"
             )
 
 
 def too_short(
-    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str]
+    segments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str]
 ) -> Iterator[str]:
     """One warning, for the element that was furthest from settling."""
-    watched = [max(experiment.watched(n) for experiment in experiments) for n in range(len(sources))]
+    observed_time = [max(segment.observed_time(n) for segment in segments) for n in range(len(sources))]
     paths = [
-        (shape.settling / watched[n], shape.settling, n, output)
+        (shape.settling / observed_time[n], shape.settling, n, output)
         for output, fit in fits.items()
         for n, shape in fit.model.shapes.items()
         if not shape.integrates
@@ -116,10 +114,10 @@ def too_short(
     if paths and max(paths)[0] > 1:
         _, settling, n, output = max(paths)
         yield (
-            f'the test was too short: "{output}" needs about {_roughly(settling)} to settle after a move of '
-            f'"{sources[n]}", and was watched for {_roughly(watched[n])}, so that gain is an extrapolation, '
+            f'the test was too short: "{output}" needs about {_duration(settling)} to settle after a move of '
+            f'"{sources[n]}", and was watched for {_duration(observed_time[n])}, so that gain is an extrapolation, '
             "and the intervals may not hold. "
-            f"Start at rest, and hold each move that long: `steptest --settle {_roughly(settling)}`"
+            f"Start at rest, and hold each move that long: `steptest --settle {_duration(settling)}`"
         )
 
 
@@ -137,12 +135,12 @@ def poor_fits(
     fits: Mapping[str, Fit], scores: Mapping[str, float], validation: Mapping[str, float]
 ) -> Iterator[str]:
     for output, percent in scores.items():
-        if percent < _POOR and not _only_drifts(fits[output]):
+        if percent < _POOR_FIT and not _only_drifts(fits[output]):
             yield (
                 f'little of "{output}" is explained (fit {percent:.0f} %). See --report. Move '
                 "the inputs further, name what else moved with --disturbances, or choose a calmer window"
             )
-        elif validation[output] < percent - _DROP:
+        elif validation[output] < percent - _VALIDATION_DROP:
             yield (
                 f'"{output}" fits {percent:.0f} % of its own data but {validation[output]:.0f} % '
                 "of other data. Repeat the test, with moves both ways, and give both files"
@@ -155,20 +153,22 @@ def _only_drifts(fit: Fit) -> bool:
     return fit.model.trend and bool(np.std(fit.residual) < 0.25 * np.std(effects))
 
 
-def weak_points(elements: Mapping[str, Mapping[str, Element]], fits: Mapping[str, Fit]) -> Iterator[str]:
+def imprecise_elements(
+    elements: Mapping[str, Mapping[str, Element]], fits: Mapping[str, Fit]
+) -> Iterator[str]:
     """Worth a warning, though the intervals already carry them into the pairing."""
     for output, row in elements.items():
-        vague = [name for name, each in row.items() if 0 < abs(each.gain.value) < each.gain.half_width]
-        if vague:
-            yield f'the gain from {quoted(vague)} to "{output}" may have either sign; hold larger moves'
+        unsigned = [name for name, each in row.items() if 0 < abs(each.gain.value) < each.gain.half_width]
+        if unsigned:
+            yield f'the gain from {quoted(unsigned)} to "{output}" may have either sign; hold larger moves'
         interval = fits[output].data.interval
         if fast := [name for name, each in row.items() if each.lag and each.lag.value < interval / 2]:
             yield (
-                f'"{output}" answers {quoted(fast)} within the {_roughly(interval)} between samples, so '
+                f'"{output}" answers {quoted(fast)} within the {_duration(interval)} between samples, so '
                 "that lag is not resolved; record faster, or choose a shorter window of a long record"
             )
 
 
-def _roughly(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     unit = 3600 if seconds >= 7200 else 60 if seconds >= 120 else 1
     return format_duration(unit * float(np.format_float_positional(seconds / unit, 2, fractional=False)))

@@ -7,44 +7,44 @@ from scipy.signal import lfilter
 from scipy.special import betainc
 
 from loopwright.config import Refusal
-from loopwright.design.identification.fitting import beyond, orthonormal
-from loopwright.design.identification.segments import FEWEST_SAMPLES, RecordSegment
+from loopwright.design.identification.fitting import orthonormal, project_out
+from loopwright.design.identification.segments import MIN_SAMPLES, RecordSegment
 from loopwright.design.records.record import Floats, Record
 
-_ALIKE, _INSEPARABLE = 0.95, 0.9995  # shares of one source's variance that the others explain
-_FED_BACK = 0.15  # the share of an input's moves that the outputs foretell
-_BY_CHANCE = 1e-5
+_CORRELATED, _COLLINEAR = 0.95, 0.9995  # shares of one source's variance that the others explain
+_FEEDBACK_SHARE = 0.15  # the share of an input's moves that the outputs foretell
+_P_VALUE = 1e-5
 _MEMORY = 4  # samples
 _HISTORY = np.geomspace(3, 729, 6)  # lags, in samples
 
-APART = "Test again, moving one at a time or with `steptest --signal binary`"
+MOVE_SEPARATELY = "Test again, moving one at a time or with `steptest --signal binary`"
 
 
 def quoted(names: Sequence[str]) -> str:
     return " and ".join(f'"{name}"' for name in names)
 
 
-def require_apart(experiments: Sequence[RecordSegment], names: Sequence[str], moved: list[int]) -> None:
+def require_independent(segments: Sequence[RecordSegment], names: Sequence[str], moved: list[int]) -> None:
     """Refuses sources that cannot be told apart at all."""
-    shares = _explained(experiments, moved, [0.0], [0.0])
-    if twins := [names[n] for n, share in shares.items() if share > _INSEPARABLE]:
+    shares = _explained(segments, moved, [0.0], [0.0])
+    if collinear := [names[n] for n, share in shares.items() if share > _COLLINEAR]:
         raise Refusal(
-            f"{quoted(twins)} always moved together, so no fit can tell their effects apart. {APART}"
+            f"{quoted(collinear)} always moved together, so no fit can tell their effects apart. {MOVE_SEPARATELY}"
         )
 
 
-def moved_together(experiments: Sequence[RecordSegment], moved: list[int], lag: float) -> list[int]:
+def moved_together(segments: Sequence[RecordSegment], moved: list[int], lag: float) -> list[int]:
     """The sources whose moves, seen through such a lag, look like those of the others."""
-    shares = _explained(experiments, moved, [lag], [lag / 2, lag, 2 * lag])
-    return [n for n, share in shares.items() if share > _ALIKE]
+    shares = _explained(segments, moved, [lag], [lag / 2, lag, 2 * lag])
+    return [n for n, share in shares.items() if share > _CORRELATED]
 
 
 def _explained(
-    experiments: Sequence[RecordSegment], moved: list[int], own: list[float], lags: list[float]
+    segments: Sequence[RecordSegment], moved: list[int], own: list[float], lags: list[float]
 ) -> dict[int, float]:
     """The share of each source's variance, through its own lag, that the others explain through theirs."""
-    step = max(experiment.duration for experiment in experiments) / 20_000
-    parts = [_lagged(each.moves(step)[moved], np.array([*own, *lags]) / step) for each in experiments]
+    step = max(segment.duration for segment in segments) / 20_000
+    parts = [_lagged(each.moves(step)[moved], np.array([*own, *lags]) / step) for each in segments]
     moves = np.concatenate([part - part.mean(axis=2, keepdims=True) for part in parts], axis=2)
     return {
         source: 1 - _unexplained(moves[0, n], np.delete(moves[1:], n, axis=1).reshape(-1, moves.shape[2]))
@@ -55,7 +55,7 @@ def _explained(
 def logged_slowly(record: Record, source: str) -> float:
     """The interval of a source that was polled more rarely than other signals, or else 0."""
     series = record.series[source]
-    if len(series.time) < FEWEST_SAMPLES or np.mean(np.diff(series.values) == 0) < 0.1:
+    if len(series.time) < MIN_SAMPLES or np.mean(np.diff(series.values) == 0) < 0.1:
         return 0.0  # logged on change
     gaps = np.diff(series.time)
     usual = float(np.median(gaps))
@@ -64,16 +64,16 @@ def logged_slowly(record: Record, source: str) -> float:
     return usual if usual > 3 * fastest and np.allclose(before_moves, usual, rtol=0.2) else 0.0
 
 
-def fed_back(experiments: Sequence[RecordSegment], inputs: Sequence[str]) -> list[str]:
+def closed_loop_inputs(segments: Sequence[RecordSegment], inputs: Sequence[str]) -> list[str]:
     """The inputs whose moves follow from the outputs better than from their own past (Granger, 1969)."""
-    found = {n for experiment in experiments for n in _followers(experiment, len(inputs))}
+    found = {n for segment in segments for n in _inputs_under_feedback(segment, len(inputs))}
     return [inputs[n] for n in sorted(found)]
 
 
-def _followers(experiment: RecordSegment, inputs: int) -> Iterator[int]:
-    time = max((series.time for series in experiment.outputs.values()), key=len)
-    held = experiment.held(time)
-    measured = np.array([np.interp(time, each.time, each.values) for each in experiment.outputs.values()])
+def _inputs_under_feedback(segment: RecordSegment, inputs: int) -> Iterator[int]:
+    time = max((series.time for series in segment.outputs.values()), key=len)
+    held = segment.held(time)
+    measured = np.array([np.interp(time, each.time, each.values) for each in segment.outputs.values()])
     # The outputs remember the inputs' distant past. That must not pass for foresight.
     history = _lagged(held - held[:, :1], _HISTORY).reshape(-1, len(time))
     for n in range(inputs):
@@ -87,20 +87,20 @@ def _followers(experiment: RecordSegment, inputs: int) -> Iterator[int]:
             rows, earlier = rows[1:], [rows[1:] - 1, rows[:-1]]
         own = np.vstack([history[:, rows - 1], *(held[:, each] for each in earlier)])
         seen = np.vstack([measured[:, each] for each in (rows, *earlier)])
-        if _foretells(seen, moves[rows], own):
+        if _predicts(seen, moves[rows], own):
             yield n
 
 
-def _foretells(seen: Floats, moves: Floats, own: Floats) -> bool:
+def _predicts(seen: Floats, moves: Floats, own: Floats) -> bool:
     """Whether `seen` explains much of what `own` leaves of the moves, and not by chance (an F test)."""
     freedom = len(moves) - len(own) - len(seen) - 1
     if freedom < 5:
         return False
     moves, own, seen = (each - each.mean(axis=-1, keepdims=True) for each in (moves, own, seen))
     alone, helped = _unexplained(moves, own), _unexplained(moves, np.vstack([own, seen]))
-    if alone < 1e-4 or helped > (1 - _FED_BACK) * alone:
+    if alone < 1e-4 or helped > (1 - _FEEDBACK_SHARE) * alone:
         return False
-    return bool(betainc(freedom / 2, len(seen) / 2, helped / alone) < _BY_CHANCE)
+    return bool(betainc(freedom / 2, len(seen) / 2, helped / alone) < _P_VALUE)
 
 
 def _lagged(signals: Floats, lags: Floats) -> Floats:
@@ -110,5 +110,5 @@ def _lagged(signals: Floats, lags: Floats) -> Floats:
 
 
 def _unexplained(target: Floats, columns: Floats) -> float:
-    rest = beyond(target, orthonormal(columns))
+    rest = project_out(target, orthonormal(columns))
     return float(rest @ rest / (target @ target or 1.0))

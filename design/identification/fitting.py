@@ -16,7 +16,7 @@ from loopwright.design.identification.regression import Model, Regression
 from loopwright.design.records.record import Floats
 
 _RATIOS = (1e-3, 10.0)  # from a second lag a thousandth of the first, to a damping of 0.16
-_NUDGE = 1e-5
+_DIFF_STEP = 1e-5
 
 
 def whitener(columns: Floats) -> Floats:
@@ -32,7 +32,7 @@ def orthonormal(columns: Floats) -> Floats:
     return whitener(columns) @ columns
 
 
-def beyond(columns: Floats, basis: Floats) -> Floats:
+def project_out(columns: Floats, basis: Floats) -> Floats:
     """What an orthonormal basis cannot explain of each column."""
     return columns - (columns @ basis.T) @ basis
 
@@ -54,10 +54,13 @@ class Fit:
 
     @cached_property
     def solution(self) -> Floats:
-        levels = self.data.weighed(self.data.levels(self.model))
-        columns, values = self.data.weighed(self.columns[: -len(levels)]), self.data.weighed(self.data.values)
-        mixer = whitener(apart := beyond(columns, orthonormal(levels)))
-        elements = mixer.T @ (mixer @ (apart @ beyond(values, orthonormal(levels))))
+        levels = self.data.weighted(self.data.levels(self.model))
+        columns, values = (
+            self.data.weighted(self.columns[: -len(levels)]),
+            self.data.weighted(self.data.values),
+        )
+        mixer = whitener(apart := project_out(columns, orthonormal(levels)))
+        elements = mixer.T @ (mixer @ (apart @ project_out(values, orthonormal(levels))))
         mixer = whitener(levels)
         return np.append(elements, mixer.T @ (mixer @ (levels @ (values - elements @ columns))))
 
@@ -73,7 +76,7 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        return float(np.sum(self.data.weighed(self.residual) ** 2))
+        return float(np.sum(self.data.weighted(self.residual) ** 2))
 
     def effect(self, source: int) -> Floats:
         """What a source's moves did to the output."""
@@ -92,17 +95,17 @@ class Fit:
         return np.vstack([*parts, self.data.levels(self.model)])
 
 
-def refined(data: Regression, model: Model, trials: int = 40) -> Fit:
+def refit(data: Regression, model: Model, trials: int = 40) -> Fit:
     """The nearest minimum, moving every element."""
-    rest = orthonormal(data.weighed(data.levels(model)))
-    return Fit(data, descend(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
+    rest = orthonormal(data.weighted(data.levels(model)))
+    return Fit(data, minimize(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
 
 
-def descend(
+def minimize(
     data: Regression, model: Model, sources: Sequence[int], rest: Floats, trials: int
 ) -> tuple[Model, float]:
     """Move some elements to the least cost, while the orthonormal `rest` explains what it can."""
-    target = beyond(data.weighed(data.values), rest)
+    target = project_out(data.weighted(data.values), rest)
     size = float(np.linalg.norm(target)) or 1.0
     shapes = [model.shapes[n] for n in sources]
     splits = np.cumsum([len(shape.free) for shape in shapes])[:-1]
@@ -111,22 +114,22 @@ def descend(
     def solve(point: tuple[float, ...]) -> tuple[Model, list[Floats], Floats, Floats]:
         moved = model
         for n, shape, place in zip(sources, shapes, np.split(np.array(point), splits), strict=True):
-            moved = moved.having(n, placed(data, shape, place))
+            moved = moved.with_element(n, shape_at(data, shape, place))
         blocks = [data.columns(n, moved.shapes[n], model.start) for n in sources]
-        mixer = whitener(columns := beyond(data.weighed(np.vstack(blocks)), rest))
+        mixer = whitener(columns := project_out(data.weighted(np.vstack(blocks)), rest))
         basis = mixer @ columns
         return moved, blocks, basis, mixer.T @ (basis @ target)
 
     def residual(point: Floats) -> Floats:
-        return beyond(target, solve(tuple(point))[2]) / size
+        return project_out(target, solve(tuple(point))[2]) / size
 
     def jacobian(point: Floats) -> Floats:
         moved, blocks, basis, solution = solve(tuple(point))
         parts = np.split(solution, np.cumsum([len(block) for block in blocks])[:-1])
         slopes = [_slopes(data, moved, *each) for each in zip(sources, parts, blocks, strict=True)]
-        return -beyond(beyond(data.weighed(np.vstack(slopes)), rest), basis).T / size
+        return -project_out(project_out(data.weighted(np.vstack(slopes)), rest), basis).T / size
 
-    low, high = np.concatenate([limits(data, shape) for shape in shapes], axis=1)
+    low, high = np.concatenate([bounds(data, shape) for shape in shapes], axis=1)
     begin = np.clip(np.concatenate([coordinates(data, shape) for shape in shapes]), low + 1e-3, high - 1e-3)
     best = least_squares(
         residual, begin, jacobian, (low, high), ftol=1e-5, xtol=1e-5, gtol=1e-11, max_nfev=trials
@@ -139,7 +142,7 @@ def coordinates(data: Regression, shape: ElementForm) -> Floats:
     return np.log([getattr(shape, name) + _shift(data, name) for name in shape.free])
 
 
-def placed(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
+def shape_at(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
     """The shape at those coordinates."""
     values = {
         name: max(float(value) - _shift(data, name), 0.0)
@@ -149,7 +152,7 @@ def placed(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
     return ElementForm(shape.form, **values)
 
 
-def limits(data: Regression, shape: ElementForm) -> Floats:
+def bounds(data: Regression, shape: ElementForm) -> Floats:
     """The least and the greatest coordinates that the record could tell of."""
     least = ElementForm(shape.form, 0.0, data.interval / 5, _RATIOS[0])
     most = ElementForm(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
@@ -171,7 +174,7 @@ def _slopes(
     shape, rows = model.shapes[source], []
     for name in shape.free:
         value = getattr(shape, name)
-        nudged = replace(shape, **{name: value + _NUDGE * (value + _shift(data, name))})
+        perturbed = replace(shape, **{name: value + _DIFF_STEP * (value + _shift(data, name))})
         mix = for_delay if name == "delay" and for_delay is not None else coefficients
-        rows.append(mix @ (data.columns(source, nudged, model.start) - block) / _NUDGE)
+        rows.append(mix @ (data.columns(source, perturbed, model.start) - block) / _DIFF_STEP)
     return np.array(rows)

@@ -9,18 +9,18 @@ from loopwright.config import InputError, Refusal, Site, Transfer, format_durati
 from loopwright.config.errors import suggest
 from loopwright.design.identification import diagnostics
 from loopwright.design.identification.certainty import certainty
-from loopwright.design.identification.excitation import fed_back, quoted, require_apart
+from loopwright.design.identification.excitation import closed_loop_inputs, quoted, require_independent
 from loopwright.design.identification.fitting import Fit
-from loopwright.design.identification.intervals import rounding, spread_of
-from loopwright.design.identification.plant_file import fitting_unit, plant_of, signal_tables
+from loopwright.design.identification.intervals import parameter_covariance, rounding
+from loopwright.design.identification.plant_file import best_time_unit, build_plant, signal_tables
 from loopwright.design.identification.results import Element, Estimate, Identification, Replay
-from loopwright.design.identification.segments import RecordSegment, experiments_of, spikes
-from loopwright.design.identification.selection import select
+from loopwright.design.identification.segments import RecordSegment, spikes, split_record
+from loopwright.design.identification.selection import select_model
 from loopwright.design.identification.validation import held_out, score, simulate
 from loopwright.design.records import Record
 
-MOST_SIGNALS = 12  # outputs, and inputs with disturbances
-MOST_EXPERIMENTS = 30
+MAX_SIGNALS = 12  # outputs, and inputs with disturbances
+MAX_SEGMENTS = 30
 
 _UNKNOWN = Element("unknown", Transfer(), Estimate(0.0, -np.inf, np.inf))
 _STARTS = {
@@ -58,81 +58,82 @@ def identify(
     [2.0, 40.0, 7.5]
     """
     records, sources = [records] if isinstance(records, Record) else records, [*inputs, *disturbances]
-    tell = progress or (lambda _: None)
-    _check(inputs, outputs, disturbances, integrating, site)
-    experiments = [
-        each for record in records for each in experiments_of(record, sources, outputs, start, end)
-    ]
-    unseen = [each for record in validate for each in experiments_of(record, sources, outputs, None, None)]
-    if not 1 <= len(experiments) <= MOST_EXPERIMENTS:
-        raise InputError(
-            f"give from 1 to {MOST_EXPERIMENTS} unbroken stretches of data, not {len(experiments)}"
-        )
-    moved = [n for n in range(len(sources)) if any(each.watched(n) for each in experiments)]
+    progress = progress or (lambda _: None)
+    _check_names(inputs, outputs, disturbances, integrating, site)
+    segments = [each for record in records for each in split_record(record, sources, outputs, start, end)]
+    unseen = [each for record in validate for each in split_record(record, sources, outputs, None, None)]
+    if not 1 <= len(segments) <= MAX_SEGMENTS:
+        raise InputError(f"give from 1 to {MAX_SEGMENTS} unbroken stretches of data, not {len(segments)}")
+    moved = [n for n in range(len(sources)) if any(each.observed_time(n) for each in segments)]
     if not moved or moved[0] >= len(inputs):
         raise Refusal(f"{quoted(inputs)} never moved, so there is nothing to fit; `steptest` records a test")
-    require_apart(experiments, sources, moved)
+    require_independent(segments, sources, moved)
 
     fits = {
-        output: select(experiments, output, moved, output in integrating, _about(output, tell))
+        output: select_model(segments, output, moved, output in integrating, _prefixed(output, progress))
         for output in outputs
     }
     if not any(fit.model.shapes for fit in fits.values()):
-        closed = "".join(f"; {doubt}" for doubt in diagnostics.closed_loops(fed_back(experiments, inputs)))
+        closed = "".join(
+            f"; {warning}" for warning in diagnostics.closed_loops(closed_loop_inputs(segments, inputs))
+        )
         raise Refusal(
             f"no input had an effect that stands out of the noise; hold larger moves for longer{closed}"
         )
-    spreads = {output: spread_of(fit, moved, rounding(experiments, output)) for output, fit in fits.items()}
-    elements = {
-        output: {source: spread.element(n) if n in moved else _UNKNOWN for n, source in enumerate(sources)}
-        for output, spread in spreads.items()
+    covariances = {
+        output: parameter_covariance(fit, moved, rounding(segments, output)) for output, fit in fits.items()
     }
-    signals = signal_tables(experiments, fits, sources, site)
-    pairing = certainty(plant_of(name, signals, elements, inputs, disturbances, "s"), spreads, tell)
+    elements = {
+        output: {
+            source: covariance.element(n) if n in moved else _UNKNOWN for n, source in enumerate(sources)
+        }
+        for output, covariance in covariances.items()
+    }
+    signals = signal_tables(segments, fits, sources, site)
+    pairing = certainty(
+        build_plant(name, signals, elements, inputs, disturbances, "s"), covariances, progress
+    )
 
-    tell("validating")
-    seen, checked = _replays(experiments, fits, sources, False), _replays(unseen, fits, sources, True)
-    fit = _scores(experiments, seen)
+    progress("validating")
+    seen, checked = _replays(segments, fits, sources, False), _replays(unseen, fits, sources, True)
+    fit = _scores(segments, seen)
     validation = _scores(unseen, checked) if unseen else {y: held_out(fits[y], len(moved)) for y in outputs}
     idle = [source for n, source in enumerate(sources) if n not in moved]
-    fatal = [
+    serious = [
         *diagnostics.never_moved([source for source in idle if source in inputs]),
-        *diagnostics.closed_loops(fed_back(experiments, inputs)),
-        *diagnostics.moved_alike(experiments, fits, sources, moved),
-        *diagnostics.unrepeated(experiments, fits, inputs),
-        *diagnostics.too_short(experiments, fits, sources),
+        *diagnostics.closed_loops(closed_loop_inputs(segments, inputs)),
+        *diagnostics.correlated_inputs(segments, fits, sources, moved),
+        *diagnostics.single_moves(segments, fits, inputs),
+        *diagnostics.too_short(segments, fits, sources),
         *diagnostics.unconfirmed_integrators(fits, integrating),
         *diagnostics.poor_fits(fits, fit, validation),
-        *filter(None, [pairing.doubt]),
+        *filter(None, [pairing.warning]),
     ]
-    lesser = [
+    minor = [
         *diagnostics.never_moved([source for source in idle if source not in inputs]),
-        *diagnostics.passing_effects(fits),
+        *diagnostics.transient_only(fits),
         *diagnostics.steady_drifts(fits),
-        *diagnostics.poor_logging(records, experiments, inputs),
+        *diagnostics.poor_logging(records, segments, inputs),
     ]
     read = [f"{record.source}: {note}" for record in (*records, *validate) for note in record.notes]
     return Identification(
-        plant_of(name, signals, elements, inputs, disturbances, fitting_unit(elements)),
+        build_plant(name, signals, elements, inputs, disturbances, best_time_unit(elements)),
         elements,
         fit,
-        {
-            y: score(experiments, y, [simulate(fits[y], each, y, "at rest") for each in experiments])
-            for y in fits
-        },
+        {y: score(segments, y, [simulate(fits[y], each, y, "at rest") for each in segments]) for y in fits},
         validation,
         validated_on=", ".join(record.source for record in validate) or "a quarter of the data, held out",
         rga=pairing.rga,
         pairing=pairing.pairing,
         pairing_support=pairing.support,
-        pairing_certain=not fatal,
-        warnings=(*fatal, *lesser, *diagnostics.weak_points(elements, fits)),
-        notes=(*read, *_notes(experiments, fits)),
+        pairing_certain=not serious,
+        warnings=(*serious, *minor, *diagnostics.imprecise_elements(elements, fits)),
+        notes=(*read, *_notes(segments, fits)),
         replays=(*seen, *checked),
     )
 
 
-def _check(
+def _check_names(
     inputs: Sequence[str],
     outputs: Sequence[str],
     disturbances: Sequence[str],
@@ -141,8 +142,8 @@ def _check(
 ) -> None:
     if not inputs or not outputs:
         raise InputError("name at least one input and one output")
-    if max(len(inputs) + len(disturbances), len(outputs)) > MOST_SIGNALS:
-        raise InputError(f"the limit is {MOST_SIGNALS} outputs, and {MOST_SIGNALS} inputs and disturbances")
+    if max(len(inputs) + len(disturbances), len(outputs)) > MAX_SIGNALS:
+        raise InputError(f"the limit is {MAX_SIGNALS} outputs, and {MAX_SIGNALS} inputs and disturbances")
     for name, count in Counter([*inputs, *outputs, *disturbances]).items():
         if count > 1:
             raise InputError(f'"{name}" is named twice; a signal is an input, an output or a disturbance')
@@ -153,38 +154,38 @@ def _check(
             raise InputError(f'"{name}" cannot integrate, as it is not an output; {suggest(name, outputs)}')
 
 
-def _about(output: str, tell: Callable[[str], None]) -> Callable[[str], None]:
-    return lambda state: tell(f"{output}, {state}")
+def _prefixed(output: str, progress: Callable[[str], None]) -> Callable[[str], None]:
+    return lambda state: progress(f"{output}, {state}")
 
 
 def _replays(
-    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], validation: bool
+    segments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], validation: bool
 ) -> list[Replay]:
     replays = []
-    for experiment in experiments:
+    for segment in segments:
         held, outputs = {}, {}
-        for name, series in zip(sources, experiment.sources, strict=True):
-            time = np.append(series.time, experiment.duration) + experiment.begins
+        for name, series in zip(sources, segment.sources, strict=True):
+            time = np.append(series.time, segment.duration) + segment.begins
             held[name] = time, np.append(series.values, series.values[-1])
-        for name, series in experiment.outputs.items():
+        for name, series in segment.outputs.items():
             simulated = simulate(
-                fits[name], experiment, name, "moving" if validation else fits[name].model.start
+                fits[name], segment, name, "moving" if validation else fits[name].model.start
             )
-            outputs[name] = series.time + experiment.begins, series.values, simulated
-        replays.append(Replay(experiment.source, validation, held, outputs))
+            outputs[name] = series.time + segment.begins, series.values, simulated
+        replays.append(Replay(segment.source, validation, held, outputs))
     return replays
 
 
-def _scores(experiments: Sequence[RecordSegment], replays: Sequence[Replay]) -> dict[str, float]:
-    return {y: score(experiments, y, [each.outputs[y][2] for each in replays]) for y in replays[0].outputs}
+def _scores(segments: Sequence[RecordSegment], replays: Sequence[Replay]) -> dict[str, float]:
+    return {y: score(segments, y, [each.outputs[y][2] for each in replays]) for y in replays[0].outputs}
 
 
-def _notes(experiments: Sequence[RecordSegment], fits: Mapping[str, Fit]) -> Iterator[str]:
-    for source, count in Counter(experiment.source for experiment in experiments).items():
+def _notes(segments: Sequence[RecordSegment], fits: Mapping[str, Fit]) -> Iterator[str]:
+    for source, count in Counter(segment.source for segment in segments).items():
         if count > 1:
             yield f"{source}: fitted as {count} separate stretches, around gaps or bad inputs"
     for output, fit in fits.items():
-        samples = [experiment.outputs[output].values for experiment in experiments]
+        samples = [segment.outputs[output].values for segment in segments]
         dropped = sum(int(spikes(values).sum()) for values in samples)
         if dropped:
             yield f'"{output}": left out {dropped} spike{"s" * (dropped > 1)}'

@@ -15,18 +15,25 @@ from scipy.special import stdtrit
 
 from loopwright.config import Transfer
 from loopwright.design.identification.element_forms import ElementForm
-from loopwright.design.identification.fitting import Fit, beyond, coordinates, limits, orthonormal, placed
+from loopwright.design.identification.fitting import (
+    Fit,
+    bounds,
+    coordinates,
+    orthonormal,
+    project_out,
+    shape_at,
+)
 from loopwright.design.identification.noise import spectrum_of
 from loopwright.design.identification.results import Element, Estimate
 from loopwright.design.identification.segments import RecordSegment, resolution, white_noise
 from loopwright.design.identification.selection import strongest
 from loopwright.design.records.record import Floats
 
-_NUMERICAL = 1e-3  # no gain is claimed closer than this, as the simulation is on a grid
+_MIN_GAIN_ERROR = 1e-3  # no gain is claimed closer than this, as the simulation is on a grid
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class ParameterCovariance:
     """An output's parameters: for each source, its numerator's coefficients and then its coordinates."""
 
     fit: Fit
@@ -49,19 +56,19 @@ class Spread:
         for source, shape in self.shapes.items():
             numerator, place = np.split(point[self.places[source]], [shape.terms])
             if source in self.fit.model.shapes:
-                shape = placed(self.fit.data, shape, np.clip(place, *limits(self.fit.data, shape)))
+                shape = shape_at(self.fit.data, shape, np.clip(place, *bounds(self.fit.data, shape)))
             row[source] = shape.transfer(numerator.tolist())
         return row
 
     def element(self, source: int) -> Element:
         shape, place, data = self.shapes[source], self.places[source], self.fit.data
         centre, half = self.centre[place], 1.96 * np.sqrt(np.diag(self.covariance)[place])
-        reach = max(half[0], _NUMERICAL * abs(centre[0]))
-        gain = _around(centre[0], reach)
+        reach = max(half[0], _MIN_GAIN_ERROR * abs(centre[0]))
+        gain = _symmetric(centre[0], reach)
         if source not in self.fit.model.shapes:
             return Element("zero", Transfer(), gain)
         low, high = (
-            placed(data, shape, np.clip((centre + sign * half)[shape.terms :], limits(data, shape)[0], 50))
+            shape_at(data, shape, np.clip((centre + sign * half)[shape.terms :], bounds(data, shape)[0], 50))
             for sign in (-1, 1)
         )
         # A dead time's error is even about it, and what happens between two samples is not seen.
@@ -84,7 +91,7 @@ class Spread:
 
     @cached_property
     def _tangent(self) -> Floats:
-        return orthonormal(self.fit.data.weighed(self.fit.jacobian()))
+        return orthonormal(self.fit.data.weighted(self.fit.jacobian()))
 
     def _hidden_lag(self, source: int) -> float:
         """How much of a first-order element's dead time could be a second lag, for all the noise shows.
@@ -95,14 +102,14 @@ class Spread:
         if shape.form != "first order" or not shape.delay:
             return 0.0
         squares = 1.0 if data.weights is None else data.weights**2
-        residual, allowed = beyond(data.weighed(fit.residual), self._tangent), 0.0
+        residual, allowed = project_out(data.weighted(fit.residual), self._tangent), 0.0
         for lag in min(shape.delay, shape.lag) * np.linspace(0.1, 1, 10):
             total = shape.lag + lag
-            rival = ElementForm("second order", shape.delay - lag, total, shape.lag * lag / total**2)
-            change = fit.coefficients[source][0] * data.forced(source, rival, fit.model.start)[
+            alternative = ElementForm("second order", shape.delay - lag, total, shape.lag * lag / total**2)
+            change = fit.coefficients[source][0] * data.forced(source, alternative, fit.model.start)[
                 0
             ] - fit.effect(source)
-            change = beyond(data.weighed(change), self._tangent)
+            change = project_out(data.weighted(change), self._tangent)
             energy = (dct(change, norm="ortho") if data.weights is None else change) ** 2
             power = energy @ (squares * self.spectrum) / (energy.sum() or 1.0)
             if change @ change - 2 * change @ residual > 1.96**2 * power:
@@ -117,21 +124,21 @@ class Spread:
         lead = term * self.shapes[source].lag / gain
         slopes = lead * np.array([-1 / gain, 1 / term, 0, 1, 0])
         half = 1.96 * np.sqrt(slopes @ self.covariance[place, place] @ slopes)
-        return _around(lead, half)
+        return _symmetric(lead, half)
 
 
-def rounding(experiments: Sequence[RecordSegment], output: str) -> float:
+def rounding(segments: Sequence[RecordSegment], output: str) -> float:
     """The step to which an output is rounded, unless its noise is large enough to average that out."""
-    values = max((experiment.outputs[output].values for experiment in experiments), key=len)
+    values = max((segment.outputs[output].values for segment in segments), key=len)
     step = resolution(values)
     return step if white_noise(values) < step / 4 else 0.0
 
 
-def spread_of(fit: Fit, sources: list[int], rounded_to: float) -> Spread:
+def parameter_covariance(fit: Fit, sources: list[int], rounded_to: float) -> ParameterCovariance:
     data, model = fit.data, fit.model
     shapes, places, centre, columns = {}, {}, list[float](), []
     for source in sources:
-        shape = model.shapes.get(source) or _stand_in(fit)
+        shape = model.shapes.get(source) or _assumed_shape(fit)
         shapes[source] = replace(shape, form="lead") if shape.form == "transient" else shape
         columns.append(data.forced(source, shapes[source], model.start))
         values = [0.0]
@@ -149,14 +156,14 @@ def spread_of(fit: Fit, sources: list[int], rounded_to: float) -> Spread:
         # Two levels, each wrong by up to half a step however long they are held.
         reach = np.ptp(data.forced(source, shapes[source], model.start)[0])
         covariance[place.start, place.start] += (rounded_to / (reach or 1.0)) ** 2 / 6
-    return Spread(fit, shapes, places, np.array(centre), covariance, spectrum)
+    return ParameterCovariance(fit, shapes, places, np.array(centre), covariance, spectrum)
 
 
-def _around(value: float, half_width: float) -> Estimate:
+def _symmetric(value: float, half_width: float) -> Estimate:
     return Estimate(float(value), float(value - half_width), float(value + half_width))
 
 
-def _stand_in(fit: Fit) -> ElementForm:
+def _assumed_shape(fit: Fit) -> ElementForm:
     """What an unseen effect is taken to look like: twice as slow as the output's strongest."""
     if not fit.model.shapes:
         return ElementForm("first order", 0.0, fit.data.duration / 10)
@@ -170,7 +177,7 @@ def _covariance(fit: Fit, columns: Floats, nuisance: Floats) -> tuple[Floats, Fl
     weights = np.ones(len(spectrum)) if fit.data.weights is None else fit.data.weights
     whole, rest, residual = (weights * dct(each, norm="ortho") for each in (columns, nuisance, fit.residual))
     norms = np.linalg.norm(whole, axis=1)[:, None] + 1e-150
-    left, sizes, right = np.linalg.svd(beyond(whole, orthonormal(rest)) / norms, full_matrices=False)
+    left, sizes, right = np.linalg.svd(project_out(whole, orthonormal(rest)) / norms, full_matrices=False)
     # A direction that the data cannot see gets a vast variance, where a pseudo-inverse would give it none.
     influence = (left / np.maximum(sizes, 1e-9)) @ right / np.maximum(norms, 1e-12 * norms.max())
     noisy = influence * weights * np.sqrt(spectrum)

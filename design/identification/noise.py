@@ -11,7 +11,7 @@ from scipy.fft import dct
 from loopwright.design.identification.fitting import Fit, orthonormal
 from loopwright.design.records.record import Floats
 
-_ROUNDS = 30
+_ITERATIONS = 30
 
 
 def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
@@ -24,9 +24,9 @@ def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
     corners = 2.0 ** np.arange(1, np.log2(size) + 3)
     shapes = 1 / (1 + (centres[:, None] / corners) ** 4)
     powers = (grams[:, -1, -1] @ shapes) / (counts @ shapes) / len(corners) + 1e-6
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         spectrum = shapes @ powers + 1
-        energy, freedom = _left_over(grams, counts, spectrum)
+        energy, freedom = _band_residuals(grams, counts, spectrum)
         powers *= ((energy / spectrum**2) @ shapes) / ((freedom / spectrum) @ shapes)
     spectrum = shapes @ powers + 1
     # A cycling disturbance stands out of any falling spectrum.
@@ -35,7 +35,7 @@ def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
     return np.repeat(spectrum * least**2, counts)
 
 
-def _left_over(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats, Floats]:
+def _band_residuals(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Floats, Floats]:
     """Each band's energy and degrees of freedom after a fit weighted by that spectrum."""
     whole = np.einsum("b,bij", 1 / spectrum, grams)
     inverse = np.linalg.inv(whole[:-1, :-1])

@@ -18,23 +18,23 @@ Elements = Mapping[str, Mapping[str, Element]]
 
 
 def signal_tables(
-    experiments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], site: Site | None
+    segments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], site: Site | None
 ) -> dict[str, dict[str, Any]]:
     """Each signal's keys. Its scale is how far it moved in the test, which balances rows and columns."""
-    first, point = experiments[0], _operating_point(experiments[0], fits)
+    first, point = segments[0], _operating_point(segments[0], fits)
     tables = {}
     for n, name in enumerate(sources):
-        span = max(np.ptp(experiment.sources[n].values) for experiment in experiments)
+        span = max(np.ptp(segment.sources[n].values) for segment in segments)
         tables[name] = _signal(name, first.sources[n], point[n], span, site)
     for name, fit in fits.items():
-        span = max(np.ptp(stretch.values) for stretch in fit.data.stretches)
+        span = max(np.ptp(segment.values) for segment in fit.data.segments)
         values = first.outputs[name].values
         tables[name] = _signal(name, first.outputs[name], _steady_output(fit, point), span, site)
         tables[name]["noise"] = _rounded(min(white_noise(values[~spikes(values)]), float(np.std(values))), 2)
     return tables
 
 
-def plant_of(
+def build_plant(
     name: str,
     signals: Mapping[str, Mapping[str, Any]],
     elements: Elements,
@@ -66,7 +66,7 @@ def plant_of(
     return Plant.parse(document, "the fitted plant")
 
 
-def fitting_unit(elements: Elements) -> str:
+def best_time_unit(elements: Elements) -> str:
     """The time unit in which the typical lag reads best."""
     lags = [each.lag.value for row in elements.values() for each in row.values() if each.lag]
     return "min" if lags and np.median(lags) >= 1000 else "s"
@@ -82,16 +82,16 @@ def _uncertainty(element: Element, seconds: float) -> dict[str, float]:
     }
 
 
-def _operating_point(experiment: RecordSegment, fits: Mapping[str, Fit]) -> Floats:
+def _operating_point(segment: RecordSegment, fits: Mapping[str, Fit]) -> Floats:
     """Where the sources stood at first if the process was at rest; else their means, where no level moves."""
-    first = experiment.held(np.zeros(1))[:, 0]
+    first = segment.held(np.zeros(1))[:, 0]
     if all(fit.model.start == "at rest" for fit in fits.values()):
         return first
-    point: Floats = first + experiment.moves(experiment.duration / 1000).mean(axis=1)
+    point: Floats = first + segment.moves(segment.duration / 1000).mean(axis=1)
     levels = [fit for fit in fits.values() if any(shape.integrates for shape in fit.model.shapes.values())]
     if not levels:
         return point
-    spans = np.array([np.ptp(series.values) for series in experiment.sources])
+    spans = np.array([np.ptp(series.values) for series in segment.sources])
     slopes = np.array([_gains(fit, len(point), integrating=True) for fit in levels])
     rates = [
         row @ (point - _origin(fit)) + _first_levels(fit)[1:].sum()
@@ -102,20 +102,20 @@ def _operating_point(experiment: RecordSegment, fits: Mapping[str, Fit]) -> Floa
 
 def _steady_output(fit: Fit, point: Floats) -> float:
     if any(shape.integrates for shape in fit.model.shapes.values()):
-        return float(np.median(fit.data.stretches[0].values[:5]))
+        return float(np.median(fit.data.segments[0].values[:5]))
     return float(_first_levels(fit)[0] + _gains(fit, len(point), integrating=False) @ (point - _origin(fit)))
 
 
 def _origin(fit: Fit) -> Floats:
     """The sources' values from which the fit counts their moves."""
-    first = fit.data.stretches[0].first
+    first = fit.data.segments[0].first
     return np.zeros_like(first) if fit.model.start == "switched on" else first
 
 
 def _first_levels(fit: Fit) -> Floats:
     """The first stretch's offset, and its slope if it has one."""
-    count = len(Regression(fit.data.stretches[:1]).levels(fit.model))
-    return fit.solution[-count * len(fit.data.stretches) :][:count]
+    count = len(Regression(fit.data.segments[:1]).levels(fit.model))
+    return fit.solution[-count * len(fit.data.segments) :][:count]
 
 
 def _gains(fit: Fit, sources: int, *, integrating: bool) -> Floats:

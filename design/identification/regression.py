@@ -26,7 +26,7 @@ class Model:
     start: Start
     trend: bool = False  # the output also drifts at a steady rate
 
-    def having(self, source: int, shape: ElementForm) -> Self:
+    def with_element(self, source: int, shape: ElementForm) -> Self:
         return replace(self, shapes=dict(sorted({**self.shapes, source: shape}.items())))
 
     def without(self, source: int) -> Self:
@@ -48,10 +48,10 @@ class SegmentSamples:
         return self.step * np.arange(self.moves.shape[1] + 1.0)
 
     @classmethod
-    def of(cls, experiment: RecordSegment, output: str, block: int = 1, *, raw: bool = False) -> Self:
+    def of(cls, segment: RecordSegment, output: str, block: int = 1, *, raw: bool = False) -> Self:
         """Without spikes, unless `raw`, and averaged over `block` sampling intervals."""
-        time, values = experiment.outputs[output].time, experiment.outputs[output].values
-        interval = max(float(np.median(np.diff(time))), experiment.duration / (8 * len(time)))
+        time, values = segment.outputs[output].time, segment.outputs[output].values
+        interval = max(float(np.median(np.diff(time))), segment.duration / (8 * len(time)))
         if not raw:
             kept = ~spikes(values)
             time, values = time[kept], values[kept]
@@ -61,58 +61,58 @@ class SegmentSamples:
             )
             time, values = np.bincount(bins, time) / counts, np.bincount(bins, values) / counts
         step = interval * block / int(np.clip(2400 // len(time), 1, 4))
-        return cls(time, values, step, experiment.moves(step), experiment.held(np.zeros(1))[:, 0])
+        return cls(time, values, step, segment.moves(step), segment.held(np.zeros(1))[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
     """Arrays are [column][sample], with the stretches end to end."""
 
-    stretches: Sequence[SegmentSamples]
+    segments: Sequence[SegmentSamples]
     weights: Floats | None = None  # on the terms of a cosine transform
 
     @cached_property
     def values(self) -> Floats:
-        return np.concatenate([stretch.values for stretch in self.stretches])
+        return np.concatenate([segment.values for segment in self.segments])
 
     @cached_property
     def duration(self) -> float:
-        return max(float(stretch.time[-1]) for stretch in self.stretches)
+        return max(float(segment.time[-1]) for segment in self.segments)
 
     @cached_property
     def interval(self) -> float:
-        return min(float(np.median(np.diff(stretch.time))) for stretch in self.stretches)
+        return min(float(np.median(np.diff(segment.time))) for segment in self.segments)
 
-    def weighed(self, columns: Floats) -> Floats:
+    def weighted(self, columns: Floats) -> Floats:
         """Columns as the fit compares them."""
         return columns if self.weights is None else self.weights * dct(columns, norm="ortho")
 
-    def keeping(self, kept: Sequence[NDArray[np.bool_]]) -> "Regression":
+    def subset(self, kept: Sequence[NDArray[np.bool_]]) -> "Regression":
         """Only some samples of each stretch."""
         fewer = [
-            replace(stretch, time=stretch.time[mask], values=stretch.values[mask])
-            for stretch, mask in zip(self.stretches, kept, strict=True)
+            replace(segment, time=segment.time[mask], values=segment.values[mask])
+            for segment, mask in zip(self.segments, kept, strict=True)
         ]
         if self.weights is None:
             return Regression(fewer)
-        places = np.linspace(0, len(self.weights) - 1, sum(len(stretch.time) for stretch in fewer))
+        places = np.linspace(0, len(self.weights) - 1, sum(len(segment.time) for segment in fewer))
         return Regression(fewer, self.weights[places.astype(int)])
 
     def levels(self, model: Model) -> Floats:
         """An offset for each stretch, and a slope for a drift or an integrator out of balance."""
         ramps = model.start == "moving" and any(shape.integrates for shape in model.shapes.values())
         powers = np.arange(1 + (ramps or model.trend))[:, None]
-        return _apart([stretch.time**powers for stretch in self.stretches])
+        return _block_diagonal([segment.time**powers for segment in self.segments])
 
     def forced(self, source: int, shape: ElementForm, start: Start, delays: Sequence[float] = ()) -> Floats:
         """The response of each term of an element, at its own dead time or at each of `delays`."""
         parts = []
-        for stretch in self.stretches:
-            moves = stretch.moves[source] + (stretch.first[source] if start == "switched on" else 0.0)
+        for segment in self.segments:
+            moves = segment.moves[source] + (segment.first[source] if start == "switched on" else 0.0)
             parts.append(
                 [
-                    np.interp(stretch.time - delay, stretch.edges, response)
-                    for response in shape.forced(moves, stretch.step)
+                    np.interp(segment.time - delay, segment.edges, response)
+                    for response in shape.forced(moves, segment.step)
                     for delay in delays or (shape.delay,)
                 ]
             )
@@ -120,7 +120,7 @@ class Regression:
 
     def unforced(self, shape: ElementForm) -> Floats:
         """An element's decays, for each stretch apart."""
-        return _apart([np.array(shape.unforced(each.time)) for each in self.stretches])
+        return _block_diagonal([np.array(shape.unforced(each.time)) for each in self.segments])
 
     def columns(self, source: int, shape: ElementForm, start: Start) -> Floats:
         """All that an element brings, its forced terms first."""
@@ -128,6 +128,6 @@ class Regression:
         return np.vstack([forced, self.unforced(shape)]) if start == "moving" else forced
 
 
-def _apart(parts: Sequence[Floats]) -> Floats:
+def _block_diagonal(parts: Sequence[Floats]) -> Floats:
     """Each stretch's columns, zero in the other stretches."""
     return parts[0] if len(parts) == 1 else np.asarray(block_diag(*parts), float)

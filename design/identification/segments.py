@@ -11,10 +11,10 @@ from loopwright.config import InputError, format_duration
 from loopwright.design.records import Record, Series
 from loopwright.design.records.record import Floats
 
-FEWEST_SAMPLES = 20
+MIN_SAMPLES = 20
 _GAP = 20  # sampling intervals
 _OUTAGE = 5  # sampling intervals for which a source may be bad while it moves
-_STUCK = 8  # equal readings in a row
+_FROZEN_RUN = 8  # equal readings in a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +44,14 @@ class RecordSegment:
             rows.append(np.diff(np.interp(edges, knots, np.append(0.0, area))) / step)
         return np.array(rows)
 
-    def watched(self, source: int) -> float:
+    def observed_time(self, source: int) -> float:
         """Seconds from a source's first move to the end."""
         series = self.sources[source]
         moved = series.time[series.values != series.values[0]]
         return self.duration - float(moved[0]) if len(moved) else 0.0
 
 
-def experiments_of(
+def split_record(
     record: Record, sources: Sequence[str], outputs: Sequence[str], start: str | None, end: str | None
 ) -> list[RecordSegment]:
     """A record within its window, split at each gap that hides when an input moved."""
@@ -64,21 +64,22 @@ def experiments_of(
     time = np.unique(np.concatenate([series.time for series in measured]))
     first = max(float(series.time[0]) for series in moved)
     low, high = (
-        _instant(record, "start", start) if start else first,
-        _instant(record, "end", end) if end else np.inf,
+        _window_edge(record, "start", start) if start else first,
+        _window_edge(record, "end", end) if end else np.inf,
     )
     inside = time[(time >= max(low, first)) & (time <= high)]
     found = []
-    for begins, ends in _unbroken(inside, moved):
+    for begins, ends in _unbroken_spans(inside, moved):
         kept = {
-            name: _unstuck(_cut(series, begins, ends)) for name, series in zip(outputs, measured, strict=True)
+            name: _without_frozen(_cut(series, begins, ends))
+            for name, series in zip(outputs, measured, strict=True)
         }
-        if all(len(series.time) >= FEWEST_SAMPLES for series in kept.values()):
+        if all(len(series.time) >= MIN_SAMPLES for series in kept.values()):
             held = tuple(_cut_held(series, begins, ends) for series in moved)
             found.append(RecordSegment(record.source, begins, held, kept))
     if not found:
         where = f" in that window; the record lasts {format_duration(time[-1])}" if start or end else ""
-        raise InputError(f"{record.source}: has fewer than {FEWEST_SAMPLES} samples of an output{where}")
+        raise InputError(f"{record.source}: has fewer than {MIN_SAMPLES} samples of an output{where}")
     return found
 
 
@@ -101,15 +102,15 @@ def white_noise(values: Floats) -> float:
     return float(np.quantile(np.abs(np.diff(values, 2)), 0.8) / (1.2816 * np.sqrt(6)))
 
 
-def _instant(record: Record, which: str, text: str) -> float:
+def _window_edge(record: Record, which: str, text: str) -> float:
     try:
         return record.seconds_at(text)
     except InputError as error:
         raise InputError(f'the window\'s {which}, "{text}": {error}') from None
 
 
-def _unbroken(time: Floats, sources: Sequence[Series]) -> Iterator[tuple[float, float]]:
-    if len(time) < FEWEST_SAMPLES:
+def _unbroken_spans(time: Floats, sources: Sequence[Series]) -> Iterator[tuple[float, float]]:
+    if len(time) < MIN_SAMPLES:
         return
     gaps = np.diff(time)
     wide = np.flatnonzero(gaps > _GAP * np.median(gaps))
@@ -138,19 +139,19 @@ def _hidden_moves(source: Series, longest: float) -> Iterator[tuple[float, float
     yield from zip(source.lost[firsts][hidden], ends[hidden], strict=True)
 
 
-def _unstuck(series: Series) -> Series:
+def _without_frozen(series: Series) -> Series:
     """A noisy reading that stays the same is frozen, or at the end of its range. It says nothing then."""
     values, steps = series.values, np.diff(series.values)
     runs = np.diff(np.flatnonzero(steps), prepend=-1, append=len(steps))
-    stuck = np.repeat(runs >= _STUCK, runs)
-    live = np.diff(values[~stuck])
+    frozen = np.repeat(runs >= _FROZEN_RUN, runs)
+    live = np.diff(values[~frozen])
     # A compressed signal rests too, but seldom turns about; and a rounded one flickers by a single count.
-    if len(live) < FEWEST_SAMPLES or np.mean(live[1:] * live[:-1] < 0) < 0.3:
+    if len(live) < MIN_SAMPLES or np.mean(live[1:] * live[:-1] < 0) < 0.3:
         return series
     jitter = percentile_filter(np.abs(np.diff(live)), 25, size=21, mode="mirror")
-    stuck &= jitter[np.clip(np.cumsum(~stuck) - 1, 0, len(jitter) - 1)] > 1.5 * resolution(values)
-    stuck |= np.isin(values, np.intersect1d(values[stuck], [values.min(), values.max()]))
-    return Series(series.time[~stuck], values[~stuck], series.unit, series.time[stuck])
+    frozen &= jitter[np.clip(np.cumsum(~frozen) - 1, 0, len(jitter) - 1)] > 1.5 * resolution(values)
+    frozen |= np.isin(values, np.intersect1d(values[frozen], [values.min(), values.max()]))
+    return Series(series.time[~frozen], values[~frozen], series.unit, series.time[frozen])
 
 
 def _held(series: Series, time: Floats) -> Floats:

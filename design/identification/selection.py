@@ -8,49 +8,50 @@ from scipy.fft import dct
 from scipy.ndimage import uniform_filter1d
 
 from loopwright.design.identification.element_forms import ElementForm, Form
-from loopwright.design.identification.fitting import Fit, beyond, descend, orthonormal, refined
+from loopwright.design.identification.fitting import Fit, minimize, orthonormal, project_out, refit
 from loopwright.design.identification.noise import spectrum_of
 from loopwright.design.identification.regression import Model, Regression, SegmentSamples, Start
 from loopwright.design.identification.segments import RecordSegment, resolution
 from loopwright.design.records.record import Floats
 
 # Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
-_AN_EFFECT = 18.0
-_A_PARAMETER = 10.0
+_EFFECT_THRESHOLD = 18.0
+_PARAMETER_THRESHOLD = 10.0
 
 _WIDE_MARGIN = 0.3  # of the cost that remains
 _NEGLIGIBLE = 2e-3  # of the output's variation: no evidence makes so small a difference matter
-_FIRST_POINTS, _MOST_POINTS = 2_500, 40_000
+_FIRST_POINTS, _MAX_POINTS = 2_500, 40_000
 _DRIFT = 30.0  # how much stronger the slowest noise must be to be weighed down
 
 
-def select(
-    experiments: Sequence[RecordSegment],
+def select_model(
+    segments: Sequence[RecordSegment],
     output: str,
     sources: Sequence[int],
     integrating: bool,
-    tell: Callable[[str], None],
+    progress: Callable[[str], None],
 ) -> Fit:
     """The simplest model of one output that the data do not speak against."""
-    tell("lags and dead times")
-    plain = _rescanned(_resolved(experiments, output, sources))
-    fit = _with_forms(_simplest_start(plain), tell)
-    if (steadied := _against_drift(fit)) is not fit:
-        tell("allowing for drift")
-        fit = _rescanned(refined(steadied.data, plain.model))
-        fit = _with_forms(_simplest_start(_against_drift(fit)), tell)
+    progress("lags and dead times")
+    plain = _rescanned(_initial_fit(segments, output, sources))
+    fit = _with_forms(_simplest_start(plain), progress)
+    if (reweighted := _drift_weighted(fit)) is not fit:
+        progress("allowing for drift")
+        fit = _rescanned(refit(reweighted.data, plain.model))
+        fit = _with_forms(_simplest_start(_drift_weighted(fit)), progress)
     if not integrating:
-        fit = _with_trend(fit, plain, tell)
-    tell("which effects are real")
+        fit = _with_trend(fit, plain, progress)
+    progress("which effects are real")
     fit = _simplest_start(_pruned(_with_integrators(fit, integrating)))
     settles = not any(shape.integrates for shape in fit.model.shapes.values())
-    if fit.model.start == "moving" and settles and _lay_still(fit):
+    if fit.model.start == "moving" and settles and _began_at_rest(fit):
         resting = _with_forms(
-            _rescanned(refined(fit.data, replace(plain.model, start="at rest", trend=fit.model.trend))), tell
+            _rescanned(refit(fit.data, replace(plain.model, start="at rest", trend=fit.model.trend))),
+            progress,
         )
         resting = _pruned(resting)
         fit = resting if resting.cost < 2 * fit.cost else fit
-    return refined(fit.data, fit.model)
+    return refit(fit.data, fit.model)
 
 
 def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
@@ -58,7 +59,7 @@ def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
     difference = simple.residual - rich.residual
     if np.std(difference) <= _NEGLIGIBLE * np.std(rich.data.values):
         return False
-    saved = (simple.cost - rich.cost) / _calm(rich.residual, difference)
+    saved = (simple.cost - rich.cost) / _local_noise_ratio(rich.residual, difference)
     return saved > _WIDE_MARGIN * rich.cost or evidence(simple, rich) > needed
 
 
@@ -73,10 +74,10 @@ def evidence(simple: Fit, rich: Fit) -> float:
     squares = 1.0 if rich.data.weights is None else rich.data.weights**2
     energy = squares * dct(difference, norm="ortho") ** 2
     power = energy @ (squares * spectrum_of(rich)) / energy.sum()
-    return float((simple.cost - rich.cost) / (power * _calm(rich.residual, difference)))
+    return float((simple.cost - rich.cost) / (power * _local_noise_ratio(rich.residual, difference)))
 
 
-def _calm(residual: Floats, difference: Floats) -> float:
+def _local_noise_ratio(residual: Floats, difference: Floats) -> float:
     """Below 1 if the responses differ only where the residual is far smaller than elsewhere.
 
     A large move that no linear model follows must not hide a small, clean effect at another time.
@@ -94,13 +95,13 @@ def strongest(fit: Fit) -> ElementForm:
     return fit.model.shapes[_strongest_first(fit)[0]]
 
 
-def _resolved(experiments: Sequence[RecordSegment], output: str, sources: Sequence[int]) -> Fit:
+def _initial_fit(segments: Sequence[RecordSegment], output: str, sources: Sequence[int]) -> Fit:
     """A first-order fit, to samples averaged as far as the fastest strong element allows."""
-    rows = sum(len(experiment.outputs[output].time) for experiment in experiments)
-    shortest = min(len(experiment.outputs[output].time) for experiment in experiments)
-    block, finest = (max(1, min(-(-rows // most), shortest // 20)) for most in (_FIRST_POINTS, _MOST_POINTS))
+    rows = sum(len(segment.outputs[output].time) for segment in segments)
+    shortest = min(len(segment.outputs[output].time) for segment in segments)
+    block, finest = (max(1, min(-(-rows // most), shortest // 20)) for most in (_FIRST_POINTS, _MAX_POINTS))
     while True:
-        data = Regression([SegmentSamples.of(experiment, output, block) for experiment in experiments])
+        data = Regression([SegmentSamples.of(segment, output, block) for segment in segments])
         fit = _first_order(data, sources)
         strong = 0.2 * max(share(fit, n) for n in sources)
         fastest = min(shape.lag for n, shape in fit.model.shapes.items() if share(fit, n) >= strong)
@@ -115,24 +116,26 @@ def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
     spread = [
         ElementForm("first order", 0.0, lag) for lag in np.geomspace(2 * data.interval, data.duration / 2, 5)
     ]
-    stand_ins = {n: np.vstack([data.forced(n, shape, "at rest") for shape in spread]) for n in sources}
+    proxies = {n: np.vstack([data.forced(n, shape, "at rest") for shape in spread]) for n in sources}
     common = [data.levels(model), *map(data.unforced, spread[1:])]
     for source in sources:
-        rest = np.vstack([*common, *(columns for n, columns in stand_ins.items() if n != source)])
-        model = model.having(source, _scan(data, source, "at rest", orthonormal(data.weighed(rest))))
-    return refined(data, model)
+        rest = np.vstack([*common, *(columns for n, columns in proxies.items() if n != source)])
+        model = model.with_element(source, _scan(data, source, "at rest", orthonormal(data.weighted(rest))))
+    return refit(data, model)
 
 
 def _scan(
     data: Regression, source: int, start: Start, rest: Floats, form: Form = "first order"
 ) -> ElementForm:
     """The best shape on a grid, since dead times have many local minima."""
-    target, ratio = beyond(data.weighed(data.values), rest), 0.2 * (form == "lead")
+    target, ratio = project_out(data.weighted(data.values), rest), 0.2 * (form == "lead")
     delays = [0.0, *np.geomspace(data.interval, data.duration / 4, 11 if ratio else 27).tolist()]
     found = []
     for lag in np.geomspace(data.interval, data.duration, 9).tolist():
-        whole = data.weighed(data.forced(source, ElementForm(form, 0.0, lag, ratio), start, delays))
-        columns = beyond(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)  # [delay][term]
+        whole = data.weighted(data.forced(source, ElementForm(form, 0.0, lag, ratio), start, delays))
+        columns = (
+            project_out(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)
+        )  # [delay][term]
         ridge = np.eye(columns.shape[1]) * (1e-10 * (whole**2).sum() + 1e-200)
         pulls = (columns @ target)[..., None]
         scores = (pulls * np.linalg.solve(columns @ columns.swapaxes(1, 2) + ridge, pulls)).sum(axis=(1, 2))
@@ -141,14 +144,14 @@ def _scan(
     return ElementForm(form, delay, lag, ratio)
 
 
-def _others(fit: Fit, source: int) -> Floats:
+def _basis_of_others(fit: Fit, source: int) -> Floats:
     """What the other elements could explain by small changes."""
-    return orthonormal(fit.data.weighed(fit.jacobian(but=source)))
+    return orthonormal(fit.data.weighted(fit.jacobian(but=source)))
 
 
 def _rescanned(fit: Fit) -> Fit:
     for source in fit.model.shapes:
-        shape = _scan(fit.data, source, fit.model.start, _others(fit, source))
+        shape = _scan(fit.data, source, fit.model.start, _basis_of_others(fit, source))
         trial = _best_of(fit, source, [shape], gain=1e-3)
         fit = trial if trial and trial.cost < fit.cost else fit
     return fit
@@ -156,16 +159,18 @@ def _rescanned(fit: Fit) -> Fit:
 
 def _best_of(fit: Fit, source: int, shapes: Sequence[ElementForm], gain: float) -> Fit | None:
     """Refit from the best of some shapes for one element, if it promises to save that share of the cost."""
-    rest = _others(fit, source)
+    rest = _basis_of_others(fit, source)
     if shapes[0].integrates:  # it may bring a slope with it
-        levels = fit.data.levels(fit.model.having(source, shapes[0]))
-        rest = orthonormal(np.vstack([rest, fit.data.weighed(levels)]))
-    trials = [descend(fit.data, fit.model.having(source, shape), [source], rest, 15) for shape in shapes]
+        levels = fit.data.levels(fit.model.with_element(source, shapes[0]))
+        rest = orthonormal(np.vstack([rest, fit.data.weighted(levels)]))
+    trials = [
+        minimize(fit.data, fit.model.with_element(source, shape), [source], rest, 15) for shape in shapes
+    ]
     model, cost = min(trials, key=lambda trial: trial[1])
-    return refined(fit.data, model, 20) if cost < fit.cost * (1 - gain) else None
+    return refit(fit.data, model, 20) if cost < fit.cost * (1 - gain) else None
 
 
-def _against_drift(fit: Fit) -> Fit:
+def _drift_weighted(fit: Fit) -> Fit:
     """Weigh down the frequencies below the process's own, where noise there is far stronger than at them.
 
     Higher frequencies are never favoured: a simple model is at its worst there.
@@ -177,47 +182,47 @@ def _against_drift(fit: Fit) -> Fit:
     # A drift grows on towards the lowest frequency, where a model's own error levels off.
     drifts = spectrum[1] > max(_DRIFT * level, 5 * spectrum[8])
     if not drifts or np.std(fit.residual) < 0.04 * np.std(data.values):
-        return fit if data.weights is None else refined(replace(data, weights=None), fit.model)
-    return refined(replace(data, weights=np.sqrt(level / np.maximum(spectrum, level))), fit.model)
+        return fit if data.weights is None else refit(replace(data, weights=None), fit.model)
+    return refit(replace(data, weights=np.sqrt(level / np.maximum(spectrum, level))), fit.model)
 
 
-def _with_trend(fit: Fit, plain: Fit, tell: Callable[[str], None]) -> Fit:
+def _with_trend(fit: Fit, plain: Fit, progress: Callable[[str], None]) -> Fit:
     """A steady drift passes for slow noise, or for a tail that outlasts the record."""
-    if fit.data.weights is not None and not _outlasts(fit):
-        trial = refined(replace(fit.data, weights=None), replace(fit.model, trend=True))
-        steady = np.std(trial.residual) < 0.3 * np.std(fit.residual) and _against_drift(trial) is trial
-        return _with_forms(trial, tell) if steady else fit
-    if not _outlasts(fit):
+    if fit.data.weights is not None and not _outlasts_record(fit):
+        trial = refit(replace(fit.data, weights=None), replace(fit.model, trend=True))
+        steady = np.std(trial.residual) < 0.3 * np.std(fit.residual) and _drift_weighted(trial) is trial
+        return _with_forms(trial, progress) if steady else fit
+    if not _outlasts_record(fit):
         return fit
-    tell("allowing for a steady drift")
-    trial = _rescanned(refined(fit.data, replace(plain.model, start="at rest", trend=True)))
-    trial = _pruned(_with_forms(_simplest_start(trial), tell))
-    serves = trial.cost < 1.1 * fit.cost and not is_better(fit, trial, _A_PARAMETER)
-    return trial if serves and trial.model.shapes and not _outlasts(trial) else fit
+    progress("allowing for a steady drift")
+    trial = _rescanned(refit(fit.data, replace(plain.model, start="at rest", trend=True)))
+    trial = _pruned(_with_forms(_simplest_start(trial), progress))
+    adequate = trial.cost < 1.1 * fit.cost and not is_better(fit, trial, _PARAMETER_THRESHOLD)
+    return trial if adequate and trial.model.shapes and not _outlasts_record(trial) else fit
 
 
-def _outlasts(fit: Fit) -> bool:
+def _outlasts_record(fit: Fit) -> bool:
     return any(shape.settling > fit.data.duration / 2 for shape in fit.model.shapes.values())
 
 
 def _simplest_start(fit: Fit) -> Fit:
-    moving = fit if fit.model.start == "moving" else refined(fit.data, replace(fit.model, start="moving"))
+    moving = fit if fit.model.start == "moving" else refit(fit.data, replace(fit.model, start="moving"))
     unknowns = len(moving.columns) - len(Fit(fit.data, replace(fit.model, start="at rest")).columns)
     starts: tuple[Start, ...] = ("at rest", "switched on")
     for start in starts:
-        known = refined(fit.data, replace(fit.model, start=start), 20)
-        if not is_better(moving, known, _A_PARAMETER + 2 * unknowns):
+        known = refit(fit.data, replace(fit.model, start=start), 20)
+        if not is_better(moving, known, _PARAMETER_THRESHOLD + 2 * unknowns):
             return known
     return moving
 
 
-def _lay_still(moving: Fit) -> bool:
+def _began_at_rest(moving: Fit) -> bool:
     """Whether the rows before the first move belie the fitted start, which may hide another error."""
-    ends = np.cumsum([len(stretch.time) for stretch in moving.data.stretches])[:-1]
-    for stretch, residual in zip(moving.data.stretches, np.split(moving.residual, ends), strict=True):
-        early = stretch.time <= stretch.step * np.argmax(np.abs(stretch.moves).any(axis=0))
-        least = resolution(stretch.values) or np.inf
-        if early.sum() < 10 or np.std(residual[early]) <= max(2 * np.std(stretch.values[early]), least):
+    ends = np.cumsum([len(segment.time) for segment in moving.data.segments])[:-1]
+    for segment, residual in zip(moving.data.segments, np.split(moving.residual, ends), strict=True):
+        early = segment.time <= segment.step * np.argmax(np.abs(segment.moves).any(axis=0))
+        least = resolution(segment.values) or np.inf
+        if early.sum() < 10 or np.std(residual[early]) <= max(2 * np.std(segment.values[early]), least):
             return False
     return True
 
@@ -227,20 +232,20 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
     order = _strongest_first(fit)
     if not integrating and fit.model.shapes[order[0]].lag < fit.data.duration / 4:
         return fit
-    trial = refined(fit.data, replace(fit.model, start="moving"), 10)
+    trial = refit(fit.data, replace(fit.model, start="moving"), 10)
     for source in order:
         shape = trial.model.shapes[source]
         ramps = [ElementForm("integrator", shape.delay + lag) for lag in {0.0, shape.ratio * shape.lag}]
         ramp = _best_of(trial, source, ramps, -np.inf)
-        ramp = _enriched(ramp or trial, source)
-        if (integrating and source == order[0]) or not is_better(trial, ramp, _A_PARAMETER):
+        ramp = _with_richer_form(ramp or trial, source)
+        if (integrating and source == order[0]) or not is_better(trial, ramp, _PARAMETER_THRESHOLD):
             fit = trial = ramp
         elif source == order[0]:
             break
     return fit
 
 
-def _richer(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
+def _richer_forms(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
     """Where to begin the search for each richer form, the simplest first."""
     shape, interval = fit.model.shapes[source], fit.data.interval
     delay, lag = shape.delay, shape.lag
@@ -250,16 +255,16 @@ def _richer(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
         yield [ElementForm("second order", 0.6 * delay, lag + 0.4 * delay, 0.15)]
     if shape.form in ("first order", "second order"):
         with_tail = ElementForm("lead", delay, 5 * (lag + interval), 0.03)
-        yield [with_tail, _scan(fit.data, source, fit.model.start, _others(fit, source), "lead")]
+        yield [with_tail, _scan(fit.data, source, fit.model.start, _basis_of_others(fit, source), "lead")]
 
 
-def _with_forms(fit: Fit, tell: Callable[[str], None]) -> Fit:
+def _with_forms(fit: Fit, progress: Callable[[str], None]) -> Fit:
     """Twice round, since one element's error can hide another's."""
     for _ in range(2):
         before = fit
         for source in _strongest_first(fit):
-            tell(f"the form of element {source + 1}")
-            fit = _enriched(fit, source)
+            progress(f"the form of element {source + 1}")
+            fit = _with_richer_form(fit, source)
         if fit is before:
             break
     return fit
@@ -269,11 +274,11 @@ def _strongest_first(fit: Fit) -> list[int]:
     return sorted(fit.model.shapes, key=lambda n: -share(fit, n))
 
 
-def _enriched(fit: Fit, source: int) -> Fit:
-    for shapes in _richer(fit, source):
+def _with_richer_form(fit: Fit, source: int) -> Fit:
+    for shapes in _richer_forms(fit, source):
         now = fit.model.shapes[source]
-        needed = _A_PARAMETER * (len(shapes[0].free) + shapes[0].terms - len(now.free) - now.terms)
-        needed += 2 * len(fit.data.stretches) * (fit.model.start == "moving")
+        needed = _PARAMETER_THRESHOLD * (len(shapes[0].free) + shapes[0].terms - len(now.free) - now.terms)
+        needed += 2 * len(fit.data.segments) * (fit.model.start == "moving")
         trial = _best_of(fit, source, shapes, gain=max(needed / len(fit.residual), 2e-3))
         if trial is None:
             continue
@@ -288,13 +293,13 @@ def _pruned(fit: Fit) -> Fit:
     """Drop, weakest first, each element, lead and lasting gain that the noise could have made."""
     for source in reversed(_strongest_first(fit)):
         shape = fit.model.shapes[source]
-        trial = refined(fit.data, fit.model.without(source), 10)
-        if not is_better(fit, trial, _AN_EFFECT):
+        trial = refit(fit.data, fit.model.without(source), 10)
+        if not is_better(fit, trial, _EFFECT_THRESHOLD):
             fit = trial
         elif shape.form == "lead":
             gain, lead = np.abs(fit.coefficients[source][:2])
             if min(gain, lead) < 0.1 * max(gain, lead):
                 simpler = replace(shape, form="transient" if gain < lead else "second order")
-                trial = refined(fit.data, fit.model.having(source, simpler), 10)
+                trial = refit(fit.data, fit.model.with_element(source, simpler), 10)
                 fit = fit if is_better(fit, trial, 4.0) else trial
     return fit

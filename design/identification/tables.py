@@ -20,7 +20,7 @@ def tables(found: Identification) -> dict[str, Rows]:
     if found.rga:
         shown["RGA, with 95 % intervals"] = [
             ["", *next(iter(found.rga.values()))],
-            *([output, *map(_ranged, row.values())] for output, row in found.rga.items()),
+            *([output, *map(_with_interval, row.values())] for output, row in found.rga.items()),
         ]
     return shown
 
@@ -39,7 +39,7 @@ def file_heading(found: Identification) -> str:
     records = ", ".join(dict.fromkeys(each.source for each in found.replays if not each.validation))
     fits = ", ".join(f"{output} {fit:.1f} %" for output, fit in found.fit.items())
     zeros = [
-        f'"{output}" from "{source}" showed no effect: its gain is {_around(each.gain)}.'
+        f'"{output}" from "{source}" showed no effect: its gain is {_plus_minus(each.gain)}.'
         for output, row in found.elements.items()
         for source, each in row.items()
         if each.form == "zero"
@@ -50,24 +50,24 @@ def file_heading(found: Identification) -> str:
 
 
 def _cells(element: Element, unit: str, seconds: float) -> list[str]:
-    form, gain = str(element.form), _around(element.gain)
+    form, gain = str(element.form), _plus_minus(element.gain)
     if "integrator" in form:
-        gain = f"{_around(element.gain, 1 / seconds)} per {unit}"
+        gain = f"{_plus_minus(element.gain, 1 / seconds)} per {unit}"
     if element.damping:
         form += f"\nζ {_figures(element.damping.value, 2)}"
     if element.lead:
         form += f"\nlead {_figures(element.lead.value / seconds, 3)} {unit}"
-    times = (_ranged(each, seconds, "\n") if each else "" for each in (element.lag, element.delay))
+    times = (_with_interval(each, seconds, "\n") if each else "" for each in (element.lag, element.delay))
     return [form, gain, *times]
 
 
-def _around(estimate: Estimate, per: float = 1.0) -> str:
+def _plus_minus(estimate: Estimate, per: float = 1.0) -> str:
     if not math.isfinite(estimate.half_width):
         return "?"
     return f"{_figures(estimate.value / per, 4)} ± {_figures(estimate.half_width / per, 2)}"
 
 
-def _ranged(estimate: Estimate, per: float = 1.0, gap: str = " ") -> str:
+def _with_interval(estimate: Estimate, per: float = 1.0, gap: str = " ") -> str:
     value, low, high = (_figures(round(each / per, 6), 3) for each in estimate)
     return f"{value}{gap}({low} to {high})"
 

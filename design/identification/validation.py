@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopwright.design.identification.fitting import Fit, orthonormal, refined
+from loopwright.design.identification.fitting import Fit, orthonormal, refit
 from loopwright.design.identification.regression import Regression, SegmentSamples, Start
 from loopwright.design.identification.segments import RecordSegment
 from loopwright.design.records.record import Floats
@@ -17,9 +17,9 @@ def fit_percent(measured: Floats, simulated: Floats) -> float:
     return float(100 * (1 - np.linalg.norm(measured - simulated) / spread)) if spread else 0.0
 
 
-def simulate(fit: Fit, experiment: RecordSegment, output: str, start: Start) -> Floats:
+def simulate(fit: Fit, segment: RecordSegment, output: str, start: Start) -> Floats:
     """The output at each of its samples. Only its level and its starting state are taken from the data."""
-    data = Regression([SegmentSamples.of(experiment, output, raw=True)])
+    data = Regression([SegmentSamples.of(segment, output, raw=True)])
     model = replace(fit.model, start=start, trend=False)
     response, free = np.zeros(len(data.values)), [data.levels(model)]
     for source, shape in model.shapes.items():
@@ -36,8 +36,8 @@ def held_out(fit: Fit, sources: int) -> float:
     variation of the whole record, so that a quiet stretch is not judged on its noise alone.
     """
     pieces = 4 * max(2, sources)
-    hidden = [np.arange(len(each.time)) * pieces // len(each.time) % 4 == 3 for each in fit.data.stretches]
-    trained = refined(fit.data.keeping([~mask for mask in hidden]), fit.model)
+    hidden = [np.arange(len(each.time)) * pieces // len(each.time) % 4 == 3 for each in fit.data.segments]
+    trained = refit(fit.data.subset([~mask for mask in hidden]), fit.model)
     missed = (fit.data.values - trained.solution @ Fit(fit.data, trained.model).columns)[
         np.concatenate(hidden)
     ]
@@ -45,9 +45,9 @@ def held_out(fit: Fit, sources: int) -> float:
     return float(100 * (1 - np.sqrt(np.mean(missed**2)) / spread)) if spread else 0.0
 
 
-def score(experiments: Sequence[RecordSegment], output: str, simulations: Sequence[Floats]) -> float:
+def score(segments: Sequence[RecordSegment], output: str, simulations: Sequence[Floats]) -> float:
     """Over several experiments, each about its own mean: a difference in level is not the model's doing."""
-    measured = [experiment.outputs[output].values for experiment in experiments]
+    measured = [segment.outputs[output].values for segment in segments]
     return fit_percent(
         np.concatenate([values - values.mean() for values in measured]),
         np.concatenate([model - values.mean() for model, values in zip(simulations, measured, strict=True)]),

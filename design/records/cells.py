@@ -26,7 +26,7 @@ UNIT = (
 _NUMBER = re.compile(
     rf"'?[-+−–(]?(?:\d|[.,]\d)(?:[.,'’]?\d|\s\d{{3}}(?!\d))*[.]?(?:[eE][-+−]?\d+)?[-)]?\s?{UNIT}?"
 )
-_CLOCK = re.compile(
+_TIMESTAMP = re.compile(
     r"""'?(?:[^\W\d]{2,9}\.?,?\s){0,2}
     (?: \d{1,4}([-/.])\s?\w{1,9}\1\s?\d{1,4}(?![\d.]\d) | \d+:\d[\d:] | \d{8}[T\s_]\d{6} | \d{4}年
       | \d{1,2}\.?[\s-]?[^\W\deE][^\W\d]{2,8}\.?,?[\s-]?\d{2,4} | (?<=\s)\d{1,2},?\s\d | \d+\sdays?,?\s )
@@ -35,13 +35,13 @@ _CLOCK = re.compile(
 )
 
 
-def is_clock(cell: str) -> bool:
+def is_timestamp(cell: str) -> bool:
     """Whether it looks like a date or a time of day."""
-    return len(cell) < 80 and _CLOCK.fullmatch(cell.strip()) is not None
+    return len(cell) < 80 and _TIMESTAMP.fullmatch(cell.strip()) is not None
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) < 80 and (_NUMBER.fullmatch(cell.strip()) is not None or is_clock(cell))
+    return len(cell) < 80 and (_NUMBER.fullmatch(cell.strip()) is not None or is_timestamp(cell))
 
 
 def tidy(cell: str) -> str:
@@ -50,7 +50,7 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", re.sub(r"^'(?=\s*[=+@-])", "", text).strip())
 
 
-def folded(text: str) -> str:
+def fold_name(text: str) -> str:
     """A name as it is compared, once its exact spelling has not been found."""
     return re.sub(r"[\"'“”„‘’]", "", unicodedata.normalize("NFKC", tidy(text))).casefold()
 
@@ -59,10 +59,10 @@ _STATES = {
     **dict.fromkeys(("true", "on", "yes", "open", "running", "wahr", "ein"), 1.0),
     **dict.fromkeys(("false", "off", "no", "closed", "stopped", "falsch", "aus"), 0.0),
 }
-_DRESSED = re.compile(
+_DECORATED_NUMBER = re.compile(
     rf"'?(?P<before>[-+(]?)\s?(?P<digits>[\d.,'’\s]+?(?:[eE][-+]?\d+)?)(?P<after>[-)]?)\s?{UNIT}?"
 )
-_SPELLINGS = {
+_DIGIT_GROUPING = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}'’\s]\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
         rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
@@ -75,11 +75,11 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 @lru_cache(maxsize=4096)
-def _reading(cell: str, mark: str) -> float:
+def _parse_number(cell: str, mark: str) -> float:
     """The cell's number if `mark` is the decimal mark, else NaN."""
     text = unicodedata.normalize("NFKC", cell).strip().translate(_MINUSES)
-    parts = _DRESSED.fullmatch(text) if len(text) < 80 else None
-    if not parts or not _SPELLINGS[mark].fullmatch(parts["digits"]):
+    parts = _DECORATED_NUMBER.fullmatch(text) if len(text) < 80 else None
+    if not parts or not _DIGIT_GROUPING[mark].fullmatch(parts["digits"]):
         return _STATES.get(text.casefold(), math.nan)
     sign = {"": 1, "+": 1, "-": -1, "()": -1}.get(parts["before"] + parts["after"], math.nan)
     try:
@@ -88,20 +88,20 @@ def _reading(cell: str, mark: str) -> float:
         return math.nan
 
 
-def _proof(cell: str) -> str | None:
+def _certain_mark(cell: str) -> str | None:
     """The decimal mark, if the cell is a number with only one of the two."""
     if "." not in cell and "," not in cell:
         return None
-    marks = [mark for mark in ".," if not math.isnan(_reading(cell, mark))]
+    marks = [mark for mark in ".," if not math.isnan(_parse_number(cell, mark))]
     return marks[0] if len(marks) == 1 else None
 
 
-class Numbers:
+class NumberParser:
     """Reads the numbers of one file. 1.234 and 1,234 follow their column, or else the rest of the file."""
 
     def __init__(self, sample: Iterable[str], stated: str | None, separator: str | None) -> None:
         self._stated = stated
-        self._proven = set(filter(None, map(_proof, sample)))
+        self._proven = set(filter(None, map(_certain_mark, sample)))
         self._separator = separator
         self.notes: list[str] = []
 
@@ -121,11 +121,11 @@ class Numbers:
                     return float(cell.replace(",", "."))
                 except ValueError:
                     pass
-            if _proof(cell) != other:
-                return _reading(cell, mark)
+            if _certain_mark(cell) != other:
+                return _parse_number(cell, mark)
             if self._stated:
                 raise InputError(f'"{name}" holds {cell.strip()}, against --decimal {_MARK_NAMES[mark]}')
-            return _reading(cell, other)
+            return _parse_number(cell, other)
 
         return np.fromiter(map(number, cells), float, len(cells))
 
@@ -133,22 +133,24 @@ class Numbers:
         written = {mark for mark in ".," if mark in text}
         if not written:
             return "."
-        proofs = filter(None, map(_proof, cells))
-        proven = {next(proofs, "")} - {""}
+        marks = filter(None, map(_certain_mark, cells))
+        proven = {next(marks, "")} - {""}
         if len(written) > 1 and proven:  # rare, so the whole column can be looked at
-            proven |= set(proofs)
+            proven |= set(marks)
         proven = proven or self._proven
         if len(proven) == 1:
             return min(proven)
-        doubtful = next((cell for cell in cells if abs(_reading(cell, ".") - _reading(cell, ",")) > 0), None)
-        if doubtful is None:
+        ambiguous = next(
+            (cell for cell in cells if abs(_parse_number(cell, ".") - _parse_number(cell, ",")) > 0), None
+        )
+        if ambiguous is None:
             return "."
         # 987 beside 1.012 suggests thousands, and so do semicolons, which go with decimal commas.
-        if "," not in doubtful and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
+        if "," not in ambiguous and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
             if self._separator != ",":
-                self.notes.append(f'took the point in {doubtful.strip()} of "{name}" as decimal (--decimal)')
+                self.notes.append(f'took the point in {ambiguous.strip()} of "{name}" as decimal (--decimal)')
             return "."
         raise InputError(
-            f'"{name}" holds {doubtful.strip()}, where the mark could be decimal or set off thousands; '
+            f'"{name}" holds {ambiguous.strip()}, where the mark could be decimal or set off thousands; '
             "give --decimal point or --decimal comma"
         )

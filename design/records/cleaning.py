@@ -17,10 +17,12 @@ _GOOD = re.compile(r"(good|gut|bon).*|ok|valid|normal|g")
 _NOT_GOOD = re.compile(r"(bad|uncertain|invalid|questionable|err|fail|fault|stale|schlecht|suspect).*|b|u")
 _OPC_DA_GOOD = range(192, 256)
 _OPC_UA_NOT_GOOD = 0x4000_0000
-_EVIDENT_SHARE = 0.8
+_MAJORITY_SHARE = 0.8
 
 
-def vouched(cells: Sequence[str], heading: str, stated: str | None, notes: list[str]) -> NDArray[np.bool_]:
+def good_quality_mask(
+    cells: Sequence[str], heading: str, stated: str | None, notes: list[str]
+) -> NDArray[np.bool_]:
     """An empty cell is no objection."""
     spelled = {cell: cell.strip().casefold() for cell in set(cells)}
     counts = Counter(filter(None, map(spelled.__getitem__, cells)))
@@ -53,25 +55,25 @@ def _good_codes(counts: Counter[str], heading: str, notes: list[str]) -> set[str
     if len(unknown) < 2 or not numbers:  # words like "auto" and "manual" say nothing of quality
         return unknown
     usual, count = counts.most_common(1)[0]
-    if count < _EVIDENT_SHARE * counts.total():
+    if count < _MAJORITY_SHARE * counts.total():
         codes = ", ".join(sorted(unknown)[:6])
         raise InputError(f'"{heading}" holds the codes {codes}; say which means good with --good-quality')
     notes.append(f'took {usual}, the usual code in "{heading}", to mean good (--good-quality)')
     return {usual}
 
 
-def in_order(
+def sort_by_time(
     time: Floats, values: Floats, rows: Floats, name: str, notes: list[str]
 ) -> tuple[Floats, Floats]:
     """Takes samples in the order they were logged. Of several at one time, the last holds."""
     back = np.diff(time) < 0
     if back.any():
         order = np.argsort(time, kind="stable")
-        stretch = np.concatenate(([0], np.cumsum(back)))[order]
+        run_number = np.concatenate(([0], np.cumsum(back)))[order]
         time, values = time[order], values[order]
         # A stray row or a repeated page sorts into place. Two tests would be shuffled together.
-        fresh = np.concatenate(([True], (np.diff(time) != 0) | (np.diff(values) != 0)))
-        if np.count_nonzero(np.diff(stretch[fresh])) > 4 * (np.count_nonzero(back) + 1):
+        differs = np.concatenate(([True], (np.diff(time) != 0) | (np.diff(values) != 0)))
+        if np.count_nonzero(np.diff(run_number[differs])) > 4 * (np.count_nonzero(back) + 1):
             raise InputError(
                 f"the time runs back at row {rows[1:][back][0]:.0f}, over samples that differ; if clocks "
                 "were changed give --time-zone, and if a second test begins give it a file of its own"

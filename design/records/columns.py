@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, is_clock, is_value, tidy
+from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, is_timestamp, is_value, tidy
 from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in, with_subheadings
 from loopwright.design.records.record import count_of, rows_note
 from loopwright.design.records.table import TextTable
@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 50_000
 _SAMPLE_ROWS = 60
 
 
-class Grid:
+class ColumnStore:
     """Columns of text, packed into a few long strings: millions of short ones would take gigabytes."""
 
     def __init__(self, table: TextTable, names: Sequence[str], columns: Sequence[str] | None) -> None:
@@ -53,7 +53,7 @@ class Grid:
     def cells(self, column: int) -> list[str]:
         return "\0".join(self._packed[column]).split("\0")
 
-    def some_cells(self, column: int) -> list[str]:
+    def sample_cells(self, column: int) -> list[str]:
         """A few filled cells from the top, to judge the column by."""
         cells = filter(str.strip, self._packed[column][0].split("\0"))
         return list(islice(cells, _SAMPLE_ROWS))
@@ -61,7 +61,7 @@ class Grid:
     def _aligned(self, rows: Iterable[Row], separator: str | None) -> Iterator[Row]:
         """A row with cells too many, or one too few between spaces, has them under the wrong headings."""
         width, total = len(self.headings), 0
-        misfits: list[int] = []
+        misaligned: list[int] = []
         short: Row | None = None
         all_full = separator is not None
         for number, cells in rows:
@@ -72,22 +72,22 @@ class Grid:
             if len(cells) == width:
                 yield number, cells
             elif _width(cells) > width or (separator in (" ", "  ") and len(cells) < width):
-                misfits.append(number)
+                misaligned.append(number)
             elif len(cells) > width:
                 yield number, cells[:width]
             else:
                 short = number, cells + [""] * (width - len(cells))
         if short and all_full and total > 1:  # the file was cut off, perhaps in the middle of a number
-            misfits.append(short[0])
+            misaligned.append(short[0])
         elif short:
             yield short
-        if len(misfits) > max(total / 5, 2) or len(misfits) == total:
+        if len(misaligned) > max(total / 5, 2) or len(misaligned) == total:
             raise InputError(
-                f"row {misfits[0]} and {len(misfits) - 1} more do not have the header's {width} cells; "
+                f"row {misaligned[0]} and {len(misaligned) - 1} more do not have the header's {width} cells; "
                 "give --separator or --columns, and quote cells that hold the separator"
             )
-        if misfits:
-            self.notes.append(rows_note(f"without the header's {width} cells", misfits))
+        if misaligned:
+            self.notes.append(rows_note(f"without the header's {width} cells", misaligned))
 
     def _pack(self, rows: Iterator[Row]) -> None:
         while batch := list(islice(rows, max(_CELLS_AT_ONCE // len(self.headings), _SAMPLE_ROWS))):
@@ -108,7 +108,7 @@ def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int
     """Its index, and the key column: the first with times in it, or else with numbers."""
     sample = [cells for _, cells in head[len(head) // 3 :]]
     sample = sample[:: max(1, len(sample) // _SAMPLE_ROWS)]
-    for test in (is_clock, is_value):
+    for test in (is_timestamp, is_value):
         counts = Counter(n for cells in sample for n, cell in enumerate(cells[:50]) if test(cell))
         if keys := [n for n, count in counts.items() if count > len(sample) / 3]:
             key = min(keys)
@@ -124,26 +124,26 @@ def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int
 
 
 def _header(above: list[list[str]], names: Sequence[str], width: int) -> int | None:
-    def merit(n: int) -> tuple[int, bool, bool, int]:
+    def score(n: int) -> tuple[int, bool, bool, int]:
         cells = above[n]
         found = sum(bool(matches(name, cells)) for name in names)
         full = sum(map(bool, cells)) >= max(width - 1, 2)
         return found if full or found > 1 else 0, full, any(map(names_time, cells)), n if found else -n
 
-    best = max(range(len(above)), key=merit, default=None)
-    return best if best is not None and any(merit(best)[:2]) else None
+    best = max(range(len(above)), key=score, default=None)
+    return best if best is not None and any(score(best)[:2]) else None
 
 
 def _units(headings: list[str], below: list[list[str]]) -> list[str]:
     """From the headings, or from the row under them that looks most like units."""
 
-    def merit(cells: list[str]) -> int:
+    def score(cells: list[str]) -> int:
         return sum(
             bool(re.fullmatch(UNIT, cell)) or (len(cell) < 8 and bool(time_unit_in(cell))) for cell in cells
         )
 
     rows = [[cell.strip("()[]") for cell in cells] for cells in below]
-    row = max(filter(merit, rows), key=merit, default=[]) + [""] * len(headings)
+    row = max(filter(score, rows), key=score, default=[]) + [""] * len(headings)
     return [split_unit(heading)[1] or unit for heading, unit in zip(headings, row, strict=False)]
 
 

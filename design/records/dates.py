@@ -24,7 +24,7 @@ _TIME = re.compile(
 )
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)")
 _DOTTED = re.compile(r"(?<=\d[ T_-])(\d\d?)([.-])(\d\d)\2(\d\d)(?!\d|[.-]\d\d[.-])")
-_HALF_FIRST = re.compile(r"(?i)(?<!\S)(?:(am|上午|午前|오전)|pm|下午|午後|오후)\s?(\d+:[\d:.]+)")
+_AM_PM_FIRST = re.compile(r"(?i)(?<!\S)(?:(am|上午|午前|오전)|pm|下午|午後|오후)\s?(\d+:[\d:.]+)")
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s?([-+])(\d\d?):?(\d\d)?(?:\s?[\[(]?[A-Z].*)?")
 _ZONE_HOURS = {
     "Z": 0,
@@ -65,39 +65,39 @@ class _Months(parser.parserinfo):
     ]
 
 
-class Stamp(NamedTuple):
+class Timestamp(NamedTuple):
     date: str  # as written, or empty
     seconds: float  # into the day; NaN where the text is no time
     offset: float = math.nan  # seconds ahead of UTC
     form: str = ""  # "12h", "m:s", "?:?" for two fields that could be either, or empty
 
 
-def split_stamp(cell: str) -> Stamp:
+def split_stamp(cell: str) -> Timestamp:
     """
     >>> split_stamp("03/12/2026 11:10:00 PM -05:00")
     Stamp(date='03/12/2026', seconds=83400.0, offset=-18000.0, form='12h')
     """
     text = cell.strip().lstrip("'")[:80]
     if "M " in text or not text.isascii():
-        text = _HALF_FIRST.sub(lambda found: f"{found[2]} {'AM' if found[1] else 'PM'}", text)
+        text = _AM_PM_FIRST.sub(lambda found: f"{found[2]} {'AM' if found[1] else 'PM'}", text)
     time = _TIME.search(text)
     if time is None:
         text = _DOTTED.sub(r"\1:\3:\4", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text))
         time = _TIME.search(text)
     if time is None:
-        return Stamp(text, 0.0 if text else math.nan)
+        return Timestamp(text, 0.0 if text else math.nan)
     hours, minutes, seconds, fraction, half = time.groups()
     date = text[: time.start()].rstrip(" T,_-\xa0")
     offset, rest = _zone(text[time.end() :])
     part = float("." + fraction) if fraction else 0.0
     if fraction and seconds is None and not date:
-        return Stamp(date, int(hours) * 60 + int(minutes) + part, form="m:s")
+        return Timestamp(date, int(hours) * 60 + int(minutes) + part, form="m:s")
     hour = int(hours)
     if half and hour <= 12:
         hour = hour % 12 + (12 if half in "pP" else 0)
     total = hour * 3600 + int(minutes) * 60 + int(seconds or 0) + part
     form = "12h" if half else "?:?" if seconds is None else ""
-    return Stamp(f"{date} {rest}".strip() if rest else date, total, offset, form)
+    return Timestamp(f"{date} {rest}".strip() if rest else date, total, offset, form)
 
 
 @lru_cache(maxsize=256)
@@ -134,7 +134,7 @@ def _date(text: str, order: str) -> dt.date:
 
 
 # One zone for each widespread rule about the day and hour of the change.
-_RULES = (
+_DST_RULE_ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki"),
     *("America/New_York", "Australia/Sydney", "Pacific/Auckland"),
 )
@@ -162,7 +162,7 @@ def offsets_in(zone: ZoneInfo, wall: Floats) -> Floats:
     return np.asarray(before)
 
 
-def evident_offsets(wall: Floats) -> Floats | None:
+def infer_dst(wall: Floats) -> Floats | None:
     """Offsets that mend a jump of one hour, if it falls just where clocks are changed."""
     steps = np.diff(wall)
     suspects = np.flatnonzero(((steps >= 3600) & (steps < 5400)) | ((steps >= -3600) & (steps < -1800)))
@@ -170,12 +170,12 @@ def evident_offsets(wall: Floats) -> Floats | None:
     suspects = suspects[sundays]
     if not suspects.size or np.median(np.abs(steps)) >= 1800:
         return None
-    for rule in _RULES:
+    for rule in _DST_RULE_ZONES:
         try:
             offsets = offsets_in(ZoneInfo(rule), wall)
         except InputError:
             continue
-        mended = np.diff(wall - offsets)[suspects]
-        if ((mended >= 0) & (mended < 1800)).any():
+        corrected = np.diff(wall - offsets)[suspects]
+        if ((corrected >= 0) & (corrected < 1800)).any():
             return np.asarray(offsets - offsets[0])
     return None

@@ -17,7 +17,14 @@ from loopwright.config import InputError
 from loopwright.design.records.cells import HEAD_ROWS, Row, is_value
 from loopwright.design.records.options import ReadOptions
 
-_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "runs of spaces", " ": "spaces"}
+_NAMES = {
+    "\t": "tabs",
+    ";": "semicolons",
+    "|": "bars",
+    ",": "commas",
+    "  ": "runs of spaces",
+    " ": "spaces",
+}
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first line
 _LONGEST_LINE = 2**20
 # Between spaces, a date stays with its time, and a name with its unit.
@@ -38,10 +45,12 @@ def text_rows(data: bytes, options: ReadOptions, expected: Sequence[str]) -> tup
     declared = _DECLARED.fullmatch(head[0]) if head else None
     if declared:
         head[0] = "\n"
-    separator = options.delimiter or (declared[1] if declared else max(_NAMES, key=lambda s: _fit(head, s)))
-    doubt = " (a guess; if letters look wrong, give --encoding)" if guessed else ""
-    form = f"{encoding} text{doubt}, separated by {_NAMES.get(separator, separator)}"
-    return _checked(_split(chain(head, lines), separator), separator), separator, form
+    separator = options.delimiter or (
+        declared[1] if declared else max(_NAMES, key=lambda s: _separator_score(head, s))
+    )
+    caveat = " (a guess; if letters look wrong, give --encoding)" if guessed else ""
+    form = f"{encoding} text{caveat}, separated by {_NAMES.get(separator, separator)}"
+    return _reject_open_quotes(_split(chain(head, lines), separator), separator), separator, form
 
 
 def _lines(data: bytes, encoding: str, errors: str) -> Iterator[str]:
@@ -74,25 +83,25 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
                 yield number, cells
                 number = reader.line_num + 1
         except csv.Error:
-            raise _open_quote(number) from None
+            raise _open_quote_error(number) from None
 
 
-def _checked(rows: Iterator[Row], separator: str) -> Iterator[Row]:
+def _reject_open_quotes(rows: Iterator[Row], separator: str) -> Iterator[Row]:
     """A quote left open would swallow the rows after it, unseen."""
     for number, cells in rows:
         text = "".join(cells)
         if "\n" in text:
             lines = [line for cell in cells for line in cell.split("\n")[1:]]
             if any(sum(map(is_value, line.split(separator))) > 1 for line in lines):
-                raise _open_quote(number)
+                raise _open_quote_error(number)
         yield number, cells
 
 
-def _open_quote(number: int) -> InputError:
+def _open_quote_error(number: int) -> InputError:
     return InputError(f"row {number} opens a quote that is not closed, or has a huge cell")
 
 
-def _fit(lines: list[str], separator: str) -> float:
+def _separator_score(lines: list[str], separator: str) -> float:
     """The share of rows that agree on a width, plus the share of their cells that are numbers or times."""
     try:
         rows = [cells for _, cells in _split(lines, separator) if any(cells)]
@@ -109,7 +118,7 @@ def _fit(lines: list[str], separator: str) -> float:
 
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -127,7 +136,7 @@ _BLOCK = 2**20
 
 def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
     """The encoding, and whether it is a guess. Words `expected` in the text tell code pages apart."""
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding, False
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
@@ -140,10 +149,10 @@ def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
     blocks = (block for block in _blocks(data) if not block.isascii())
     phrases = (found[0] for block in blocks for found in _PHRASE.finditer(block))
     sample = b"\n".join(dict.fromkeys(islice(phrases, 2000)))
-    if telling := [word for word in expected if not word.isascii()]:
+    if non_ascii := [word for word in expected if not word.isascii()]:
         for encoding in ("utf-8", *_CODE_PAGES):
             text = (data[:_BLOCK] + sample).decode(encoding, "replace")
-            if all(word in text for word in telling):
+            if all(word in text for word in non_ascii):
                 return encoding, False
     as_utf8 = sample.decode("utf-8", "replace")
     if sum(not letter.isascii() for letter in as_utf8) >= 2 * as_utf8.count("\ufffd"):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate, groupby
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import UNIT, folded
+from loopwright.design.records.cells import UNIT, fold_name
 
 _TIME_UNITS = {
     "ns": "ns|nsecs?|nanos|nanoseconds?",
@@ -39,7 +39,7 @@ _WITH_UNIT = re.compile(rf"(.*?\S)(?:\s*[(\[]([^()\[\]\"]*)[)\]]|(?:\s*,\s*|\s+/
 
 def words(heading: str) -> str:
     """The heading in lower case, with single spaces for its punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))))
+    return " ".join(re.findall(r"[^\W_]+", fold_name(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))))
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -73,7 +73,7 @@ def time_unit_in(heading: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def beside(heading: str, name: str) -> str | None:
+def heading_suffix(heading: str, name: str) -> str | None:
     """What a heading adds to a name: "quality" for "TT101.Quality". None if it lacks the name."""
     rest, count = re.subn(
         rf"^{re.escape(words(name))} | {re.escape(words(name))}$", "", words(heading), count=1
@@ -83,12 +83,16 @@ def beside(heading: str, name: str) -> str | None:
 
 def matches(name: str, headings: Sequence[str]) -> list[int]:
     """The headings that spell the name best: exactly, in another case, with a unit, or as "NAME Value"."""
-    wanted = folded(name)
+    wanted = fold_name(name)
     return (
         [n for n, each in enumerate(headings) if each == name]
-        or [n for n, each in enumerate(headings) if folded(each) == wanted]
-        or [n for n, each in enumerate(headings) if folded(split_unit(each)[0]) == wanted]
-        or [n for n, each in enumerate(headings) if VALUE.fullmatch(beside(split_unit(each)[0], name) or "-")]
+        or [n for n, each in enumerate(headings) if fold_name(each) == wanted]
+        or [n for n, each in enumerate(headings) if fold_name(split_unit(each)[0]) == wanted]
+        or [
+            n
+            for n, each in enumerate(headings)
+            if VALUE.fullmatch(heading_suffix(split_unit(each)[0], name) or "-")
+        ]
     )
 
 

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import is_clock, is_value, tidy
-from loopwright.design.records.columns import Grid
+from loopwright.design.records.cells import is_timestamp, is_value, tidy
+from loopwright.design.records.columns import ColumnStore
 from loopwright.design.records.headings import (
     QUALITY,
     TAG,
     UNITS,
     VALUE,
-    beside,
+    heading_suffix,
     matches,
     names_time,
     only_match,
@@ -27,11 +27,11 @@ from loopwright.design.records.headings import (
 )
 from loopwright.design.records.options import ReadOptions
 
-_MOST_TAGS = 20_000
+_MAX_TAGS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class SignalColumns:
     label: str  # the file's own name for the signal
     unit: str
     values: int
@@ -40,20 +40,22 @@ class Place:
     rows: NDArray[np.intp] | None = None  # in a long table
 
 
-def places(grid: Grid, names: Sequence[str], options: ReadOptions) -> dict[str, Place]:
-    columns = {name: only_match(name, grid.headings) for name in names}
+def locate_signals(
+    store: ColumnStore, names: Sequence[str], options: ReadOptions
+) -> dict[str, SignalColumns]:
+    columns = {name: only_match(name, store.headings) for name in names}
     wide = {name: column for name, column in columns.items() if column is not None}
-    if not wide and (tags := _tag_column(grid, names)) is not None:
-        return _long(grid, names, tags, options)
-    _require(columns, grid.headings, "column")
-    times = _time_columns(grid, names, options, set(wide.values()))
+    if not wide and (tags := _tag_column(store, names)) is not None:
+        return _long_layout(store, names, tags, options)
+    _require(columns, store.headings, "column")
+    times = _time_columns(store, names, options, set(wide.values()))
     return {
-        name: Place(
-            grid.headings[column],
-            grid.units[column],
+        name: SignalColumns(
+            store.headings[column],
+            store.units[column],
             column,
-            _own_time(grid, name, column, times) if not options.time_column else times[0],
-            _own_quality(grid, name, column, set(wide.values())),
+            _own_time(store, name, column, times) if not options.time_column else times[0],
+            _own_quality(store, name, column, set(wide.values())),
         )
         for name, column in wide.items()
     }
@@ -65,96 +67,101 @@ def _require(found: dict[str, int | None], known: Sequence[str], kind: str) -> N
         raise InputError("\n".join(f'has no {kind} "{name}"; {suggest(name, choices)}' for name in missing))
 
 
-def mostly(test: Callable[[str], object], grid: Grid, column: int) -> bool:
-    cells = grid.some_cells(column)
+def mostly(test: Callable[[str], object], store: ColumnStore, column: int) -> bool:
+    cells = store.sample_cells(column)
     return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
 
 
-def _headed(grid: Grid, pattern: re.Pattern[str]) -> list[int]:
+def _columns_headed(store: ColumnStore, pattern: re.Pattern[str]) -> list[int]:
     return [
-        n for n, each in enumerate(grid.headings) if each and pattern.fullmatch(words(split_unit(each)[0]))
+        n for n, each in enumerate(store.headings) if each and pattern.fullmatch(words(split_unit(each)[0]))
     ]
 
 
 def _time_columns(
-    grid: Grid, names: Sequence[str], options: ReadOptions, signals: set[int]
+    store: ColumnStore, names: Sequence[str], options: ReadOptions, signals: set[int]
 ) -> list[tuple[int, ...]]:
     """The likeliest comes first."""
     if options.sample_period:
         return [()]
     if wanted := options.time_column:
-        parts = [wanted] if matches(wanted, grid.headings) else wanted.split(",", 1)
-        stated = {part.strip(): only_match(part.strip(), grid.headings) for part in parts}
-        _require(stated, grid.headings, "column")
+        parts = [wanted] if matches(wanted, store.headings) else wanted.split(",", 1)
+        stated = {part.strip(): only_match(part.strip(), store.headings) for part in parts}
+        _require(stated, store.headings, "column")
         return [tuple(column for column in stated.values() if column is not None)]
 
-    free = [n for n in range(len(grid.headings)) if n not in signals]
-    written = [n for n in free if mostly(is_clock, grid, n)]
-    named = [n for n in free if n not in written and names_time(grid.headings[n]) and grid.some_cells(n)]
+    free = [n for n in range(len(store.headings)) if n not in signals]
+    written = [n for n in free if mostly(is_timestamp, store, n)]
+    named = [n for n in free if n not in written and names_time(store.headings[n]) and store.sample_cells(n)]
     found: list[tuple[int, ...]] = []
     for column in written:
         last = found[-1] if found else ()
-        if last == (column - 1,) and _is_time_alone(grid, column) != _is_time_alone(grid, column - 1):
-            found[-1] = (column - 1, column) if _is_time_alone(grid, column) else (column, column - 1)
+        if last == (column - 1,) and _is_time_alone(store, column) != _is_time_alone(store, column - 1):
+            found[-1] = (column - 1, column) if _is_time_alone(store, column) else (column, column - 1)
         else:
             found.append((column,))
-    if len(found) == 1 and len(found[0]) == 1 and _is_time_alone(grid, written[0]):
-        found[0] = (*(n for n in named if words(grid.headings[n]) == "date"), *found[0])
+    if len(found) == 1 and len(found[0]) == 1 and _is_time_alone(store, written[0]):
+        found[0] = (*(n for n in named if words(store.headings[n]) == "date"), *found[0])
     if (
         not written
-        and [words(grid.headings[n]) for n in named] == ["date", "time"]
-        and _is_fraction(grid, named[1])
+        and [words(store.headings[n]) for n in named] == ["date", "time"]
+        and _is_fraction(store, named[1])
     ):
         return [tuple(named)]
-    named.sort(key=lambda n: not time_unit_in(f"{grid.headings[n]} {grid.units[n]}"))
+    named.sort(key=lambda n: not time_unit_in(f"{store.headings[n]} {store.units[n]}"))
     found += [(n,) for n in named]
-    found += [(n,) for n in free if any(names_time(beside(grid.headings[n], name) or "") for name in names)]
+    found += [
+        (n,) for n in free if any(names_time(heading_suffix(store.headings[n], name) or "") for name in names)
+    ]
     if not found:
         raise InputError("has no time column that is known by name; give --time-column, or --sample-period")
     # A bare date, a cycle time or a count of running hours gives way to a column that tells the rows apart.
-    finest = max(_fineness(grid, time) for time in found)
-    return sorted(found, key=lambda time: _fineness(grid, time) < finest / 2)
+    finest = max(_distinct_share(store, time) for time in found)
+    return sorted(found, key=lambda time: _distinct_share(store, time) < finest / 2)
 
 
-def _fineness(grid: Grid, time: tuple[int, ...]) -> float:
+def _distinct_share(store: ColumnStore, time: tuple[int, ...]) -> float:
     """The share of the first rows that have a time of their own; none for a column that goes up and down."""
-    cells = grid.some_cells(time[-1])
+    cells = store.sample_cells(time[-1])
     runs = [cell for cell, _ in groupby(cells)]
     return len(runs) / len(cells) if cells and len(set(runs)) > len(runs) / 2 else 0.0
 
 
-def _is_fraction(grid: Grid, column: int) -> bool:
-    return mostly(re.compile(r"\s*0?[.,]\d.*").fullmatch, grid, column)
+def _is_fraction(store: ColumnStore, column: int) -> bool:
+    return mostly(re.compile(r"\s*0?[.,]\d.*").fullmatch, store, column)
 
 
-def _is_time_alone(grid: Grid, column: int) -> bool:
-    return mostly(re.compile(r"\s*\d+:\d[^/]*").fullmatch, grid, column)
+def _is_time_alone(store: ColumnStore, column: int) -> bool:
+    return mostly(re.compile(r"\s*\d+:\d[^/]*").fullmatch, store, column)
 
 
-def _own_time(grid: Grid, name: str, column: int, times: list[tuple[int, ...]]) -> tuple[int, ...]:
+def _own_time(store: ColumnStore, name: str, column: int, times: list[tuple[int, ...]]) -> tuple[int, ...]:
     """A time column that bears the signal's name, or the one beside it among several with one heading."""
     if not times[0]:
         return ()
     for time in times:
-        if names_time(beside(grid.headings[time[-1]], split_unit(name)[0]) or ""):
+        if names_time(heading_suffix(store.headings[time[-1]], split_unit(name)[0]) or ""):
             return time
 
     def kind(time: tuple[int, ...]) -> str:
-        return re.sub(r"[\d ]", "", words(grid.headings[time[-1]]))
+        return re.sub(r"[\d ]", "", words(store.headings[time[-1]]))
 
-    twins = sorted(time for time in times if kind(time) == kind(times[0]))
-    left, right = [each for each in twins if each[0] < column], [each for each in twins if each[0] > column]
-    times_follow = not any(grid.headings[max(twins[-1]) + 1 :])
+    same_heading = sorted(time for time in times if kind(time) == kind(times[0]))
+    left, right = (
+        [each for each in same_heading if each[0] < column],
+        [each for each in same_heading if each[0] > column],
+    )
+    times_follow = not any(store.headings[max(same_heading[-1]) + 1 :])
     return right[0] if right and (times_follow or not left) else left[-1]
 
 
-def _own_quality(grid: Grid, name: str, column: int, signals: set[int]) -> int | None:
-    for n, heading in enumerate(grid.headings):
-        if n not in signals and QUALITY.fullmatch(beside(heading, split_unit(name)[0]) or "-"):
+def _own_quality(store: ColumnStore, name: str, column: int, signals: set[int]) -> int | None:
+    for n, heading in enumerate(store.headings):
+        if n not in signals and QUALITY.fullmatch(heading_suffix(heading, split_unit(name)[0]) or "-"):
             return n
     bare = [
         n
-        for n, heading in enumerate(grid.headings)
+        for n, heading in enumerate(store.headings)
         if n not in signals and len(heading) > 2 and QUALITY.fullmatch(words(heading).rstrip("0123456789 "))
     ]
     # One such column speaks for the whole row, unless it stands among the signals.
@@ -162,38 +169,40 @@ def _own_quality(grid: Grid, name: str, column: int, signals: set[int]) -> int |
     return column + 1 if column + 1 in bare else bare[0] if whole_row else None
 
 
-def _tag_column(grid: Grid, names: Sequence[str]) -> int | None:
-    text = [n for n in range(len(grid.headings)) if grid.some_cells(n) and not mostly(is_value, grid, n)]
-    headed = _headed(grid, TAG)
+def _tag_column(store: ColumnStore, names: Sequence[str]) -> int | None:
+    text = [n for n in range(len(store.headings)) if store.sample_cells(n) and not mostly(is_value, store, n)]
+    headed = _columns_headed(store, TAG)
     for column in dict.fromkeys(headed + text):
-        tags = [tidy(cell) for cell in list(set(grid.cells(column)))[:_MOST_TAGS]]
+        tags = [tidy(cell) for cell in list(set(store.cells(column)))[:_MAX_TAGS]]
         if any(matches(name, tags) for name in names):
             return column
-    return headed[0] if headed and _headed(grid, VALUE) else None
+    return headed[0] if headed and _columns_headed(store, VALUE) else None
 
 
-def _long(grid: Grid, names: Sequence[str], tag_column: int, options: ReadOptions) -> dict[str, Place]:
-    cells = grid.cells(tag_column)
+def _long_layout(
+    store: ColumnStore, names: Sequence[str], tag_column: int, options: ReadOptions
+) -> dict[str, SignalColumns]:
+    cells = store.cells(tag_column)
     tidied = {cell: tidy(cell) for cell in dict.fromkeys(cells)}
     codes = {tag: n for n, tag in enumerate(dict.fromkeys(tidied.values()))}
     tags, of_row = list(codes), np.array([codes[tidied[cell]] for cell in cells])
     found = {name: only_match(name, tags) for name in names}
     _require(found, tags, "tag")
 
-    time = _time_columns(grid, names, options, {tag_column})[0]
+    time = _time_columns(store, names, options, {tag_column})[0]
     if not time:
         raise InputError("has a row for each tag and time, so --sample-period cannot stand for its times")
-    values = _headed(grid, VALUE)
-    quality = next((n for n in _headed(grid, QUALITY) if n not in values), None)
-    others = (n for n in range(len(grid.headings)) if n not in (tag_column, quality, *time))
-    values = values or [n for n in others if mostly(is_value, grid, n)]
+    values = _columns_headed(store, VALUE)
+    quality = next((n for n in _columns_headed(store, QUALITY) if n not in values), None)
+    others = (n for n in range(len(store.headings)) if n not in (tag_column, quality, *time))
+    values = values or [n for n in others if mostly(is_value, store, n)]
     if len(values) != 1:
         raise InputError('has a row for each tag; head one column "Value", in the file or with --columns')
-    units = next((grid.cells(n) for n in _headed(grid, UNITS)), None)
+    units = next((store.cells(n) for n in _columns_headed(store, UNITS)), None)
     result = {}
     for name, code in found.items():
         rows = np.flatnonzero(of_row == code)
         label = tags[code or 0]
         unit = tidy(units[rows[0]]) if units else split_unit(label)[1]
-        result[name] = Place(label, unit, values[0], time, quality, rows)
+        result[name] = SignalColumns(label, unit, values[0], time, quality, rows)
     return result

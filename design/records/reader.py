@@ -10,15 +10,20 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError, format_duration, parse_duration
 from loopwright.config.files import PathLike
-from loopwright.design.records.cells import Numbers, is_clock, tidy
-from loopwright.design.records.cleaning import in_order, spread_evenly, vouched
-from loopwright.design.records.columns import Grid
+from loopwright.design.records.cells import NumberParser, is_timestamp, tidy
+from loopwright.design.records.cleaning import good_quality_mask, sort_by_time, spread_evenly
+from loopwright.design.records.columns import ColumnStore
 from loopwright.design.records.headings import time_unit_in
-from loopwright.design.records.layout import Place, mostly, places
+from loopwright.design.records.layout import SignalColumns, locate_signals, mostly
 from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.record import Floats, Record, Series, count_of, rows_note
 from loopwright.design.records.table import TextTable, open_table
-from loopwright.design.records.time_column import TimeColumn, numeric_clock, runs_backwards, written_clock
+from loopwright.design.records.time_column import (
+    TimeColumn,
+    read_numeric_times,
+    read_timestamps,
+    runs_backwards,
+)
 
 _COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
 _TIME_IN_DATE = re.compile(r" \d\d:\d\d:\d\d[.\d]*$")  # a workbook's dates all have one
@@ -36,69 +41,73 @@ def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = _DE
     if not names:
         raise InputError("name at least one signal to read")
     with open_table(path, options, names) as table:
-        return _Reading(table, names, options).record(str(path))
+        return _RecordReader(table, names, options).record(str(path))
 
 
-class _Reading:
+class _RecordReader:
     def __init__(self, table: TextTable, names: Sequence[str], options: ReadOptions) -> None:
         self.options = options
-        self.grid = Grid(table, names, options.columns)
-        self.places = places(self.grid, names, options)
-        self.row_numbers = np.asarray(self.grid.row_numbers)
-        sample = (cell for cells in self.grid.sample for cell in cells if not is_clock(cell))
-        self.numbers = Numbers(sample, options.mark, table.separator)
-        self.notes = [f"read {count_of(self.row_numbers.size, 'row')} from {table.form}", *self.grid.notes]
+        self.store = ColumnStore(table, names, options.columns)
+        self.layout = locate_signals(self.store, names, options)
+        self.row_numbers = np.asarray(self.store.row_numbers)
+        sample = (cell for cells in self.store.sample for cell in cells if not is_timestamp(cell))
+        self.numbers = NumberParser(sample, options.mark, table.separator)
+        self.notes = [f"read {count_of(self.row_numbers.size, 'row')} from {table.form}", *self.store.notes]
 
     def record(self, source: str) -> Record:
-        clocks = {time: self._clock(time) for time in dict.fromkeys(p.time for p in self.places.values())}
+        clocks = {
+            time: self._time_column(time) for time in dict.fromkeys(p.time for p in self.layout.values())
+        }
         first = min(clocks.values(), key=lambda clock: float(np.nanmin(clock.seconds)))
         if len({(clock.dated, clock.zoned) for clock in clocks.values()}) > 1:
             raise InputError("has time columns of different kinds; choose one with --time-column")
         origin = float(np.nanmin(first.seconds))
-        series = {name: self._series(name, at, clocks[at.time], origin) for name, at in self.places.items()}
+        series = {name: self._series(name, at, clocks[at.time], origin) for name, at in self.layout.items()}
         notes = tuple(dict.fromkeys([*self.notes, *self.numbers.notes]))
         return Record(source, series, notes, partial(first.seconds_at, origin))
 
-    def _clock(self, columns: tuple[int, ...]) -> TimeColumn:
-        grid, options = self.grid, self.options
+    def _time_column(self, columns: tuple[int, ...]) -> TimeColumn:
+        store, options = self.store, self.options
         if not columns:
             period = options.sample_period or 0.0
             self.notes.append(f"took the rows as {format_duration(period)} apart, oldest first")
             return TimeColumn(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
-        heading = " and ".join(grid.headings[n] or f"column {n + 1}" for n in columns)
-        if mostly(lambda cell: is_clock(cell) or _COMPACT_DATE.fullmatch(cell), grid, columns[-1]):
-            clock = written_clock(self._stamps(columns), heading, options)
+        heading = " and ".join(store.headings[n] or f"column {n + 1}" for n in columns)
+        if mostly(lambda cell: is_timestamp(cell) or _COMPACT_DATE.fullmatch(cell), store, columns[-1]):
+            clock = read_timestamps(self._stamps(columns), heading, options)
         else:
-            clock = self._numeric_clock(columns, heading)
-        timeless = np.isnan(clock.seconds)
-        if timeless.all():
+            clock = self._numeric_times(columns, heading)
+        no_time = np.isnan(clock.seconds)
+        if no_time.all():
             raise InputError(f'"{heading}" holds no times; give --time-column or --time-unit')
         self.notes.append(f'took the time from "{heading}": {clock.meaning}')
-        if timeless.any():
-            self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[timeless].tolist()))
+        if no_time.any():
+            self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[no_time].tolist()))
         return clock
 
-    def _numeric_clock(self, columns: tuple[int, ...], heading: str) -> TimeColumn:
-        grid, time = self.grid, columns[-1]
-        if mostly(_DURATION.fullmatch, grid, time):
+    def _numeric_times(self, columns: tuple[int, ...], heading: str) -> TimeColumn:
+        store, time = self.store, columns[-1]
+        if mostly(_DURATION.fullmatch, store, time):
             seconds = [
-                parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in grid.cells(time)
+                parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in store.cells(time)
             ]
             return TimeColumn(np.array(seconds), "durations")
-        values = np.sum([self.numbers.read(grid.cells(n), heading) for n in columns], axis=0)
-        return numeric_clock(values, heading, time_unit_in(f"{heading} {grid.units[time]}"), self.options)
+        values = np.sum([self.numbers.read(store.cells(n), heading) for n in columns], axis=0)
+        return read_numeric_times(
+            values, heading, time_unit_in(f"{heading} {store.units[time]}"), self.options
+        )
 
     def _stamps(self, columns: tuple[int, ...]) -> list[str]:
-        times = self.grid.cells(columns[-1])
+        times = self.store.cells(columns[-1])
         if len(columns) == 1:
             return times
         date = ""
-        for row, cell in enumerate(self.grid.cells(columns[0])):
+        for row, cell in enumerate(self.store.cells(columns[0])):
             date = _TIME_IN_DATE.sub("", cell.strip()) or date  # some reports give each date once
             times[row] = f"{date} {times[row]}" if ":" in times[row] else ""
         return times
 
-    def _series(self, name: str, place: Place, clock: TimeColumn, origin: float) -> Series:
+    def _series(self, name: str, place: SignalColumns, clock: TimeColumn, origin: float) -> Series:
         timed = ~np.isnan(clock.seconds)
         rows = np.flatnonzero(timed) if place.rows is None else place.rows[timed[place.rows]]
         if runs_backwards(clock.seconds[timed if rows.size < 3 else rows]):
@@ -117,12 +126,12 @@ class _Reading:
                 f'"{name}": dropped {count_of(int((~good).sum()), "cell")} with no value ({listed})'
             )
         if place.quality is not None:
-            heading = self.grid.headings[place.quality]
-            codes = self.grid.cells(place.quality)
-            sound = vouched(codes, heading, self.options.good_quality, self.notes)[rows]
-            if count := int((good & ~sound).sum()):
+            heading = self.store.headings[place.quality]
+            codes = self.store.cells(place.quality)
+            quality_ok = good_quality_mask(codes, heading, self.options.good_quality, self.notes)[rows]
+            if count := int((good & ~quality_ok).sum()):
                 self.notes.append(f'"{name}": dropped {count_of(count, "sample")} marked bad in "{heading}"')
-            good &= sound
+            good &= quality_ok
         if not good.any():
             raise InputError(f'"{name}" has no good value; {self.notes[-1]}')
         if place.label != name:
@@ -134,19 +143,19 @@ class _Reading:
         time, lost = np.round(time, 6), ~good
         if good.mean() < 0.5:  # logged on change, so that an empty cell is no failure
             lost &= np.array([bool(cell.strip()) for cell in cells])
-        kept = in_order(time[good], values[good], self.row_numbers[rows[good]], name, self.notes)
+        kept = sort_by_time(time[good], values[good], self.row_numbers[rows[good]], name, self.notes)
         return Series(*kept, place.unit, np.setdiff1d(time[lost], time[good]))
 
-    def _repeats_rows(self, place: Place, rows: NDArray[np.intp], time: Floats) -> bool:
+    def _repeats_rows(self, place: SignalColumns, rows: NDArray[np.intp], time: Floats) -> bool:
         """Whether the rows that share a time are mere copies, or each hold other signals."""
         again = np.flatnonzero(np.diff(time) == 0)[:1000]
-        for column in {each.values for each in self.places.values() if each.time == place.time}:
-            cells = self.grid.cells(column)
+        for column in {each.values for each in self.layout.values() if each.time == place.time}:
+            cells = self.store.cells(column)
             pairs = ((cells[rows[n]].strip(), cells[rows[n + 1]].strip()) for n in again)
             if sum(first != second and all((first, second)) for first, second in pairs) > len(again) / 10:
                 return False
         return True
 
     def _cells(self, column: int, rows: list[int]) -> list[str]:
-        cells = self.grid.cells(column)
+        cells = self.store.cells(column)
         return [cells[row] for row in rows]

@@ -53,12 +53,12 @@ def _table(data: bytes, options: ReadOptions, expected: Sequence[str]) -> TextTa
         raise InputError("is an xls or a password-protected workbook; save it as plain xlsx or CSV")
     if data.startswith(_ZIP):
         rows, sheet = workbook_rows(data, options.sheet, expected)
-        return TextTable(_filled(rows), f'the sheet "{sheet}"')
+        return TextTable(_non_empty(rows), f'the sheet "{sheet}"')
     rows, separator, form = text_rows(data, options, expected)
-    return TextTable(_filled(rows), form, separator)
+    return TextTable(_non_empty(rows), form, separator)
 
 
-def _filled(rows: Iterator[Row]) -> Iterator[Row]:
+def _non_empty(rows: Iterator[Row]) -> Iterator[Row]:
     for number, cells in rows:
         if number > MAX_ROWS or len(cells) > MAX_COLUMNS:
             raise InputError(f"is beyond the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns")

@@ -14,7 +14,7 @@ from loopwright.config import InputError, parse_duration
 from loopwright.design.records.dates import (
     DAY,
     ELAPSED_DAYS,
-    evident_offsets,
+    infer_dst,
     midnight,
     offsets_in,
     split_stamp,
@@ -70,7 +70,7 @@ _LAST_FIELDS = {"mm ss": "s", "m ss": "s", "min sec": "s", "min s": "s", "hh mm"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadOptions) -> TimeColumn:
+def read_numeric_times(values: Floats, heading: str, unit: str | None, options: ReadOptions) -> TimeColumn:
     values = np.where(np.abs(values) < 1e20, values, np.nan)
     known = values[~np.isnan(values)]
     if not known.size:
@@ -88,7 +88,7 @@ def numeric_clock(values: Floats, heading: str, unit: str | None, options: ReadO
         return TimeColumn(values * SECONDS_IN[unit], f"numbers in {unit}")
     if unit == "excel" or (unit is None and _looks_serial(known)):
         wall = np.where((values >= 0) & (values < 1e6), np.round((values - _EXCEL_1970) * DAY, 3), np.nan)
-        return _zoned(wall, np.full(wall.shape, np.nan), "Excel serial dates", options)
+        return _apply_zone(wall, np.full(wall.shape, np.nan), "Excel serial dates", options)
     scales = [each for each in (1.0, 1e3, 1e6, 1e9) if _UNIX_SECONDS[0] < middle / each < _UNIX_SECONDS[1]]
     if unit is None and not scales:
         raise InputError(
@@ -130,7 +130,7 @@ def _looks_serial(values: Floats) -> bool:
     return step < 0.05 and abs(step * 1000 - round(step * 1000)) > 1e-4
 
 
-def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> TimeColumn:
+def read_timestamps(cells: Sequence[str], heading: str, options: ReadOptions) -> TimeColumn:
     dates: dict[str, int] = {}
     fields, forms = array("d"), set()
     for date, seconds, offset, form in map(split_stamp, cells):
@@ -164,11 +164,13 @@ def written_clock(cells: Sequence[str], heading: str, options: ReadOptions) -> T
         if not any(
             np.array_equal(wall, each.wall, equal_nan=True) for each in clocks if each.wall is not None
         ):
-            clocks.append(replace(_zoned(wall, offsets, "dates", options), order=order))
-    return _settle(clocks, heading, next(date for date in dates if not np.isnan(midnight(date, best))))
+            clocks.append(replace(_apply_zone(wall, offsets, "dates", options), order=order))
+    return _choose_date_order(
+        clocks, heading, next(date for date in dates if not np.isnan(midnight(date, best)))
+    )
 
 
-def _settle(clocks: list[TimeColumn], heading: str, example: str) -> TimeColumn:
+def _choose_date_order(clocks: list[TimeColumn], heading: str, example: str) -> TimeColumn:
     def roughness(clock: TimeColumn) -> tuple[float, int]:
         times = clock.seconds[~np.isnan(clock.seconds)]
         gap = np.diff(np.sort(times)).max(initial=0)
@@ -189,7 +191,7 @@ def _settle(clocks: list[TimeColumn], heading: str, example: str) -> TimeColumn:
     return replace(best, meaning=best.meaning.replace("dates", f"dates, {_ORDER_NAMES[best.order]}", 1))
 
 
-def _zoned(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) -> TimeColumn:
+def _apply_zone(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) -> TimeColumn:
     offsets = offsets.copy()
     rows = np.flatnonzero(~np.isnan(wall) & np.isnan(offsets))
     if not rows.size:
@@ -202,8 +204,8 @@ def _zoned(wall: Floats, offsets: Floats, meaning: str, options: ReadOptions) ->
     if rows.size < np.count_nonzero(~np.isnan(wall)):
         raise InputError("has times with a zone and times without; give --time-zone for those")
     offsets[rows] = 0.0
-    if (evident := evident_offsets(wall[rows])) is not None:
-        offsets[rows] = evident
+    if (inferred := infer_dst(wall[rows])) is not None:
+        offsets[rows] = inferred
         meaning += ", taking a jump of one hour as a daylight-saving change (--time-zone UTC keeps it)"
     return TimeColumn(wall - offsets, meaning, wall, dated=True)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import HEAD_ROWS, Row, folded
+from loopwright.design.records.cells import HEAD_ROWS, Row, fold_name
 
 MAX_UNPACKED_BYTES = 512 * 2**20  # of a workbook
 
@@ -27,7 +27,7 @@ def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tu
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheets = {each.title: each for each in book.worksheets}
     if sheet is None:
-        sheet = _choose(
+        sheet = _choose_sheet(
             {name: each for name, each in sheets.items() if each.sheet_state == "visible"}, expected
         )
     if sheet not in sheets:
@@ -35,13 +35,13 @@ def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tu
     return _rows(sheets[sheet]), sheet
 
 
-def _choose(sheets: dict[str, Any], expected: Sequence[str]) -> str:
+def _choose_sheet(sheets: dict[str, Any], expected: Sequence[str]) -> str:
     scores = {}
     for name, sheet in sheets.items():
         head = [cells for _, cells in islice(_rows(sheet), HEAD_ROWS) if any(cells)]
-        text = folded(" ".join(cell for cells in head for cell in cells))
+        text = fold_name(" ".join(cell for cells in head for cell in cells))
         if head:
-            scores[name] = sum(folded(word) in text for word in expected), len(head) > 20
+            scores[name] = sum(fold_name(word) in text for word in expected), len(head) > 20
     if not scores:
         raise InputError("is empty")
     best = [name for name in scores if scores[name] == max(scores.values())]

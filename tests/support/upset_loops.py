@@ -21,7 +21,7 @@ class Case:
 
     def check(self):
         residual = health.residuals(self.plant, {"y": self.pv, "u": self.output}, 1.0)["y"]
-        past = health.LoopPast(self.pv, residual, self.setpoint, self.output, np.ones(len(self.pv)))
+        past = health.LoopSamples(self.pv, residual, self.setpoint, self.output, np.ones(len(self.pv)))
         integrating = self.plant.transfer("y", "u").den[-1] == 0
         response = health.response_time(self.plant, self.tuning, "y")
         return health.check_model(past, response, integrating=integrating)
