@@ -1,4 +1,4 @@
-"""Modbus addresses as lists write them, and device addresses as --device takes them."""
+"""Parse Modbus addresses as I/O lists write them, and device addresses as --device takes them."""
 
 import re
 from urllib.parse import urlsplit
@@ -12,6 +12,8 @@ Keys = dict[str, object]
 _MANUAL = re.compile(r"[134]\d{4,5}|0\d{4,5}|[134][x:]\d{1,5}")
 _PREFIXED = re.compile(r"(hr|ir|di|coil|holding|input|discrete):?(\d{1,5})")
 _BIT = re.compile(r"(.{3,}|\d+)[./](?:x)?(\d\d?)")
+_FUNCTION_CODES = {1: "coil", 2: "discrete", 3: "holding", 4: "input", 5: "coil", 6: "holding", 15: "coil"}
+_FUNCTION_CODES |= {16: "holding", 23: "holding"}
 _SERIAL = re.compile(r"(/dev/\S+?|COM\d+)(?::(\d{1,7}))?(?::(none|even|odd))?(?:#(\d{1,3}))?", re.IGNORECASE)
 
 
@@ -32,13 +34,13 @@ def modbus_keys(text: str, table: str | None, default_table: str | None, base: i
             raise InputError(f'the address "{text}" {error}') from None
         if table is None and base is not None and default_table not in (None, its_table):
             raise InputError(
-                f'the address "{text}" could be a manual\'s number in the {its_table} table, '
-                f"or a plain one in the {default_table} table; say which in a Table column"
+                f'the address "{text}" could be a register number in the {its_table} table, '
+                f"or a plain address in the {default_table} table; say which in a Table column"
             )
         if table in (None, its_table):
             return {"register": digits if digits[0] == "0" else int(digits), **keys}
         if base is None or not spelled.isdigit():
-            raise InputError(f'the address "{text}" is in the {its_table} table, and the row says {table}')
+            raise InputError(f'the address "{text}" is in the {its_table} table, but the row says {table}')
     if memory_word := re.fullmatch(r"%mw(\d{1,5})", spelled):
         return {"table": "holding", "address": int(memory_word[1]), **keys}
     if prefixed := _PREFIXED.fullmatch(spelled):
@@ -47,43 +49,45 @@ def modbus_keys(text: str, table: str | None, default_table: str | None, base: i
     in_hex = re.fullmatch(r"0x[0-9a-f]{1,4}", spelled) and table != "coil"  # 0x is also the coils' prefix
     if not in_hex and not re.fullmatch(r"\d{1,5}", spelled):
         raise InputError(f'the address "{text}" must be like 40001, 12 or ns=2;s=Level')
-    ambiguities = []
+    problems = []
     if table is None:
-        ambiguities.append("the address could be in either table; add a Table column, or give --table")
+        problems.append("the address could be in either register table; add a Table column, or give --table")
     if base is None:
-        ambiguities.append(
-            "addresses could count from 0 or from 1; give --address-base 0 or --address-base 1"
-        )
-    if ambiguities:
-        raise InputError("\n".join(ambiguities))
+        problems.append("addresses could count from 0 or from 1; give --address-base 0 or --address-base 1")
+    if problems:
+        raise InputError("\n".join(problems))
     address = int(spelled, 16 if in_hex else 10) - (base or 0)
     if address < 0:
         raise InputError("the address is 0, so addresses cannot count from 1")
     return {"table": table, "address": address, **keys}
 
 
+def table_of_function(text: str) -> str | None:
+    """The table that Modbus function codes like "FC04" or "3/16" address. None for an empty cell."""
+    codes = re.findall(r"0x[0-9a-f]{1,2}|\d{1,3}", text.casefold())
+    tables = {_FUNCTION_CODES.get(int(code, 16 if "x" in code else 10)) for code in codes}
+    if text and (len(tables) != 1 or None in tables):
+        raise InputError(f'the function code "{text}" must name one table, like 3, 4 or 3/16')
+    return tables.pop() if tables else None
+
+
 def is_first_address(text: str) -> bool:
-    """A plain 0 proves that a device's addresses count from 0."""
+    """Whether this is a plain 0, which proves that the device's addresses count from 0."""
     return re.fullmatch(r"(?i)(hr|ir|0x)?\s?0{1,4}", text) is not None
 
 
 def device_settings(address: str) -> Keys:
-    """From opc.tcp://HOST:PORT, HOST[:PORT][#UNIT] or SERIAL_PORT[:BAUD][:PARITY][#UNIT]."""
+    """Parse opc.tcp://HOST:PORT, HOST[:PORT][#UNIT] or SERIAL_PORT[:BAUD][:PARITY][#UNIT]."""
     if address.startswith("opc.tcp://"):
         return {"protocol": "opcua", "endpoint": address, "security": "none"}
-    keys: Keys
     if serial := _SERIAL.fullmatch(address):
-        keys = {"protocol": "modbus-rtu", "port": serial[1], "baud": int(serial[2] or 19200)}
+        keys: Keys = {"protocol": "modbus-rtu", "port": serial[1], "baud": int(serial[2] or 19200)}
         return keys | {"parity": (serial[3] or "none").lower(), "unit": int(serial[4] or 1)}
     try:
         url = urlsplit(f"//{address}")
         if url.hostname and not (url.path or url.query or url.username or " " in address):
-            keys = {
-                "protocol": "modbus-tcp",
-                "host": url.hostname,
-                "port": 502 if url.port is None else url.port,
-            }
-            return keys | {"unit": int(url.fragment or 1)}
+            port, unit = 502 if url.port is None else url.port, int(url.fragment or 1)
+            return {"protocol": "modbus-tcp", "host": url.hostname, "port": port, "unit": unit}
     except ValueError:
         pass
     raise InputError(

@@ -1,4 +1,4 @@
-"""The columns of an I/O list, by the headings that engineers give them."""
+"""Recognise the columns of an I/O list by their headings."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _RAW = "(raw|counts?|raw range|raw scale|raw value)"
 _SCALED = "(eu|egu|eng|engineering|scaled?|range|(eu|eng|engineering|measuring|calibrated) range|eng units?)"
 _BASE = "( ([01]|zero|one) ?based| base [01]| dec| decimal)?"
 
-# Where two headings fit one column, the earlier pattern has it.
+# Patterns for each kind of column. If several headings match, the earlier pattern wins.
 _HEADINGS = {
     "name": (
         "tag ?(name)?",
@@ -56,7 +56,7 @@ _HEADINGS = {
 
 
 def recognise(headings: Sequence[str]) -> dict[str, int]:
-    """The position of each kind of column that is there."""
+    """Return the position of each kind of column that is present."""
     spelled = [words(heading) for heading in headings]
     found: dict[str, int] = {}
     for kind, patterns in _HEADINGS.items():
@@ -69,7 +69,7 @@ def recognise(headings: Sequence[str]) -> dict[str, int]:
 
 
 def find_header(rows: Sequence[Row]) -> int:
-    """The index of the header, under any titles."""
+    """Return the index of the header row, below any titles."""
     best = max(range(min(len(rows), 50)), key=lambda n: len(recognise(rows[n][1])), default=None)
     found = recognise(rows[best][1]) if best is not None else {}
     needs = {
@@ -79,5 +79,5 @@ def find_header(rows: Sequence[Row]) -> int:
     }
     missing = [heading for heading, kinds in needs.items() if not kinds & found.keys()]
     if missing or best is None:
-        raise InputError("\n".join(f"has no column headed {heading}" for heading in missing))
+        raise InputError("\n".join(f"has no {heading} column; add one" for heading in missing))
     return best

@@ -1,4 +1,4 @@
-"""A site drafted from an I/O list, and judged by the rules that `check` applies."""
+"""`Draft`: a site drafted from an I/O list, validated by the same rules that `check` applies."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,21 +17,32 @@ _MAX_ROWS_LISTED = 10
 
 @dataclass
 class Draft:
+    """A site drafted from an I/O list. Pass it to ``drafted_texts`` for the files."""
+
     name: str
+    """The unit's name."""
     period: str
+    """The scan period as the site file gives it, such as ``"1s"``."""
     points: list[IoPoint]
+    """The list's tags, in order."""
+    notes: list[str] = field(default_factory=list)
+    """What was read, assumed and skipped."""
     devices: dict[str, Keys] = field(default_factory=dict)
-    unaddressed: list[str] = field(default_factory=list)  # devices left at a soft plant's address
+    """Each device's keys in the site file, by name."""
+    unaddressed: list[str] = field(default_factory=list)
+    """The devices that were given no address, and so have a loopback address for the soft plant."""
 
     def with_role(self, role: str) -> list[IoPoint]:
         return [point for point in self.points if point.role == role]
 
     @property
     def pairs(self) -> list[tuple[IoPoint, IoPoint]]:
+        """The loops, as (pv, mv), paired in the order of the list."""
         return list(zip(self.with_role("pv"), self.with_role("mv"), strict=False))
 
     @property
     def handshakes(self) -> list[Keys]:
+        """The keys of a watchdog for each device that has handshake rows, or else of the kind ``"none"``."""
         by_device: dict[str, Keys] = {}
         for point in self.points:
             if point.role in _HANDSHAKE:
@@ -40,55 +51,41 @@ class Draft:
 
     @property
     def warnings(self) -> list[str]:
+        """What to review before the site runs, each with the names of the tags or devices concerned."""
         loops = len(self.pairs)
+        spare_pvs, spare_mvs = self.with_role("pv")[loops:], self.with_role("mv")[loops:]
+        insecure = [name for name, keys in self.devices.items() if "security" in keys]
+        no_range = [point.name for point in spare_pvs + self.with_role("dv") if "range" not in point.keys]
+        unscaled = [point.name for point in self.points if point.is_unscaled_integer]
+        no_order = [point.name for point in self.points if point.is_wide and "order" not in point.keys]
         subjects = {
-            "at a soft plant's address until you edit it or give --device": self.unaddressed,
-            "set to connect without security; docs/opcua.md says how to secure it": [
-                name for name, keys in self.devices.items() if "security" in keys
-            ],
-            "mvs with no pv to pair with, so never written, and steptest cannot move them": [
-                point.name for point in self.with_role("mv")[loops:]
-            ],
-            "pvs with no mv to pair with, so only read and recorded": [
-                p.name for p in self.with_role("pv")[loops:]
-            ],
-            "without a range, so steptest does not record them": [
-                p.name for p in self.with_role("pv")[loops:] + self.with_role("dv") if "range" not in p.keys
-            ],
-            "integers with no raw range, so one count is taken as one unit; if they are scaled, give it": [
-                point.name
-                for point in self.points
-                if "int" in str(point.keys.get("type")) and "range" in point.keys and "raw" not in point.keys
-            ],
-            "taken as big-endian (ABCD); `check --connect` hints at another order": [
-                point.name for point in self.points if point.is_wide and "order" not in point.keys
-            ],
+            "no address given, so it points at the soft plant; edit it or give --device": self.unaddressed,
+            "connects without security; see docs/how-to/connect-opcua.md to secure it": insecure,
+            "mv with no pv to pair with; no loop or steptest can move it": [p.name for p in spare_mvs],
+            "pv with no mv to pair with; it is only read and recorded": [p.name for p in spare_pvs],
+            "no range, so steptest does not record it; add a range": no_range,
+            "integer with no raw range, so one count is one unit; if it is scaled, add a raw range": unscaled,
+            "byte order assumed to be big-endian (ABCD); confirm it with `check --connect`": no_order,
         }
         return [f"{', '.join(names)}: {what}" for what, names in subjects.items() if names]
 
     def address_devices(self, flags: Sequence[str]) -> None:
-        """Each flag is NAME=ADDRESS, or a bare address where only one device speaks its protocol."""
+        """Fill in ``devices``. Each flag is NAME=ADDRESS, or ADDRESS if one device has that protocol."""
         first = {point.device: point for point in reversed(self.points)}
         given: dict[str, Keys] = {}
         for flag in flags:
             name, _, address = flag.rpartition("=")
             settings = device_settings(address)
-            fitting = {
-                each.listed_device for each in first.values() if bool(each.node) == ("endpoint" in settings)
-            }
+            is_opcua = "endpoint" in settings
+            fitting = {each.listed_device for each in first.values() if bool(each.node) == is_opcua}
             if name not in fitting and (name or len(fitting) != 1):
-                advice = suggest(name, sorted(fitting))
-                raise InputError(
-                    f"--device needs NAME=ADDRESS, with a {settings['protocol']} device of the list; {advice}"
-                )
+                wanted = f"NAME=ADDRESS, where NAME is a {settings['protocol']} device in the list"
+                raise InputError(f"--device needs {wanted}; {suggest(name, sorted(fitting))}")
             given[name or fitting.pop()] = settings
         for n, device in enumerate(dict.fromkeys(point.device for point in self.points)):
             point = first[device]
-            soft = (
-                f"opc.tcp://127.0.0.1:{_SOFT_OPCUA_PORT + n}"
-                if point.node
-                else f"127.0.0.1:{_SOFT_MODBUS_PORT + n}"
-            )
+            scheme, port = ("opc.tcp://", _SOFT_OPCUA_PORT) if point.node else ("", _SOFT_MODBUS_PORT)
+            soft = f"{scheme}127.0.0.1:{port + n}"
             self.devices[device] = dict(given.get(point.listed_device) or device_settings(soft))
             if point.listed_device not in given:
                 self.unaddressed.append(device)
@@ -96,13 +93,13 @@ class Draft:
                 self.devices[device]["unit"] = int(unit) if unit.isdecimal() and len(unit) < 9 else unit
 
     def require_sound(self) -> None:
-        """Raise every mistake at once, by row."""
+        """Raise one InputError that lists all of the list's errors, by row."""
         named: dict[str, IoPoint] = {}
         for point in self.points:
             if not point.name:
                 point.problems.append("has no tag name")
             elif (other := named.setdefault(point.name, point)) is not point:
-                point.problems.append(f"has the name of row {other.row}")
+                point.problems.append(f"has the same tag name as row {other.row}")
         general = self._site_problems(named)
         self._role_problems()
         if not self.pairs and not any(point.problems for point in self.points):
@@ -132,29 +129,25 @@ class Draft:
 
     def _role_problems(self) -> None:
         moved = {mv.row for _, mv in self.pairs}
-        handshake_rows: dict[tuple[str, str], int] = {}
+        first_rows: dict[tuple[str, str], int] = {}
         for point in self.points:
-            if point.row in moved and not any(
-                point.cells[each] for each in ("range", "range_low", "range_high")
-            ):
+            has_range = any(point.cells[each] for each in ("range", "range_low", "range_high"))
+            if point.row in moved and not has_range:
                 point.problems.append("is an mv, so it needs a range")
-            if (
-                point.role in _HANDSHAKE
-                and handshake_rows.setdefault((point.device, point.role), point.row) != point.row
-            ):
-                point.problems.append(f"is its device's second {point.role}")
+            first_row = first_rows.setdefault((point.device, point.role), point.row)
+            if point.role in _HANDSHAKE and first_row != point.row:
+                point.problems.append(f"is a second {point.role} tag for its device; keep only one")
             if (point.row in moved or point.role in HANDSHAKE_WRITES) and not _writable(point):
                 point.problems.append("is written, so it must be in a holding register or a coil")
 
 
 def _writable(point: IoPoint) -> bool:
-    place: Keys = {
-        key: point.keys[key] for key in ("device", "table", "address", "register", "bit") if key in point.keys
-    }
+    location_keys = ("device", "table", "address", "register", "bit")
+    place = {key: point.keys[key] for key in location_keys if key in point.keys}
     try:
         return Tag.parse(place).modbus.writable
     except InputError:
-        return True  # it is a node, or its place has been faulted already
+        return True  # it is an OPC UA node, or its address has been reported as an error already
 
 
 def _rows(points: list[IoPoint]) -> str:

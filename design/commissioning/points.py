@@ -1,4 +1,4 @@
-"""One row of an I/O list as a tag of a site file."""
+"""Convert one row of an I/O list to the keys of a tag in a site file."""
 
 import math
 import re
@@ -7,18 +7,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from loopwright.config import InputError
-from loopwright.design.commissioning.addresses import Keys, modbus_keys
-from loopwright.design.commissioning.vocabulary import (
-    IO_TYPES,
-    ORDERS,
-    ROLES,
-    SWAPS,
-    TABLES,
-    TYPES,
-    look_up,
-    normalize,
-    table_of_function,
-)
+from loopwright.design.commissioning.addresses import Keys, modbus_keys, table_of_function
+from loopwright.design.commissioning.vocabulary import IO_TYPES, ROLE_OF_IO, look_up, normalize
 from loopwright.design.records.cells import NumberParser
 
 _Result = TypeVar("_Result")
@@ -32,7 +22,7 @@ _TABLE_OF_ROLE = {"mv": "holding", "heartbeat": "holding"}
 
 @dataclass(frozen=True)
 class ListDefaults:
-    """What holds for the rows that do not say."""
+    """The settings that apply to rows that do not give their own."""
 
     numbers: NumberParser
     bases: Mapping[str, int | None]  # by device
@@ -75,7 +65,7 @@ class IoPoint:
         self.role = self._attempt(lambda: self._role(io, defaults)) or "tag"
         self.keys = {"device": self.device}
         if self.node and self.cells["address"] not in ("", self.node):
-            self.problems.append("has both an address and a node id; leave one")
+            self.problems.append("has both an address and a node id; remove one")
         if self.node:
             self.keys["node"] = self.node
         else:
@@ -85,10 +75,8 @@ class IoPoint:
         self._attempt(lambda: self._span("range", defaults.numbers))
         if self.cells["unit"]:
             self.keys["unit"] = self.cells["unit"]
-        if self.cells["factor"] not in ("", "1", "1.0") and "raw" not in self.keys:
-            self.problems.append(
-                f'has the scale "{self.cells["factor"]}"; state it as a raw range and a range'
-            )
+        if (factor := self.cells["factor"]) not in ("", "1", "1.0") and "raw" not in self.keys:
+            self.problems.append(f'has the scale factor "{factor}"; give a raw range and a range instead')
 
     def _attempt(self, step: Callable[[], _Result]) -> _Result | None:
         try:
@@ -98,12 +86,12 @@ class IoPoint:
             return None
 
     def _role(self, io: str | None, defaults: ListDefaults) -> str:
-        role = look_up(self.cells["role"], ROLES, "role")
+        role = look_up(self.cells["role"], "role")
         if role is None:
-            look_up(self.cells["io"], IO_TYPES, "I/O type")
-            role = "tag" if defaults.has_roles else {"ai": "pv", "ao": "mv"}.get(io or "", "tag")
+            look_up(self.cells["io"], "I/O type")
+            role = "tag" if defaults.has_roles else ROLE_OF_IO.get(io or "", "tag")
         if role == "cv" and io is None and not defaults.has_mvs:
-            raise InputError("CV could be what is controlled or what is moved; write PV or MV")
+            raise InputError("CV could mean the controlled variable or the controller output; write PV or MV")
         if role == "cv":
             role = "mv" if io == "ao" else "pv"
         if role == "mv" and io in ("ai", "di"):
@@ -113,20 +101,16 @@ class IoPoint:
     def _locate(self, io: str | None, defaults: ListDefaults) -> None:
         if not self.cells["address"]:
             raise InputError("has no address and no node id")
-        table = look_up(self.cells["table"], TABLES, "table") or table_of_function(
-            self.cells["function_code"]
-        )
+        table = look_up(self.cells["table"], "table") or table_of_function(self.cells["function_code"])
         likely = _TABLE_OF_IO.get(io or "") or _TABLE_OF_ROLE.get(self.role) or defaults.table
         self.keys |= modbus_keys(self.cells["address"], table, likely, defaults.bases[self.device])
         if bit := self.cells["bit"]:
             self.keys["bit"] = int(bit) if re.fullmatch(r"\d\d?", bit) else bit
 
     def _encode(self, defaults: ListDefaults) -> None:
-        if kind := look_up(self.cells["type"], TYPES, "data type"):
+        if kind := look_up(self.cells["type"], "data type"):
             self.keys["type"] = kind
-        order = look_up(self.cells["order"], ORDERS, "order") or look_up(
-            self.cells["word_swap"], SWAPS, "swap"
-        )
+        order = look_up(self.cells["order"], "byte order") or look_up(self.cells["word_swap"], "word swap")
         if order := order or (defaults.order if self.is_wide else None):
             self.keys["order"] = order
 
@@ -134,6 +118,10 @@ class IoPoint:
     def is_wide(self) -> bool:
         """Whether the value takes several registers."""
         return str(self.keys.get("type")).endswith(("32", "64"))
+
+    @property
+    def is_unscaled_integer(self) -> bool:
+        return "int" in str(self.keys.get("type")) and "range" in self.keys and "raw" not in self.keys
 
     def _span(self, key: str, numbers: NumberParser) -> None:
         ends, unit = [self.cells[f"{key}_low"], self.cells[f"{key}_high"]], ""
@@ -146,9 +134,7 @@ class IoPoint:
             return
         values = numbers.read(ends, key).tolist()
         if not all(map(math.isfinite, values)):
-            raise InputError(f'{key} needs a number at each end, and has "{ends[0]}" and "{ends[1]}"')
-        self.keys[key] = [
-            int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values
-        ]
+            raise InputError(f'{key} needs a number at each end, but has "{ends[0]}" and "{ends[1]}"')
+        self.keys[key] = [int(end) if end.is_integer() and abs(end) < 1e15 else end for end in values]
         if unit and key == "range":
             self.keys["unit"] = unit

@@ -1,7 +1,6 @@
 """The words that I/O lists use for roles, data types, byte orders and tables."""
 
 import re
-from collections.abc import Mapping
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
@@ -51,26 +50,20 @@ TABLES = _spellings(
     coil="coils 0x",
     discrete="di discreteinput discreteinputs inputstatus 1x",
 )
-_FUNCTION_CODES = {1: "coil", 2: "discrete", 3: "holding", 4: "input", 5: "coil", 6: "holding", 15: "coil"}
-_FUNCTION_CODES |= {16: "holding", 23: "holding"}
 SWAPS = _spellings(CDAB="yes y true 1 x", ABCD="no n false 0")
+ROLE_OF_IO = {"ai": "pv", "ao": "mv"}
+_VOCABULARIES = {"role": ROLES, "I/O type": IO_TYPES, "data type": TYPES, "table": TABLES}
+_VOCABULARIES |= {"byte order": ORDERS, "word swap": SWAPS}
 
 
 def normalize(text: str) -> str:
+    """Return a word without case, spaces or punctuation, as the tables here spell it."""
     return re.sub(r"[\W_]", "", fold_name(text))
 
 
-def table_of_function(text: str) -> str | None:
-    """The table that Modbus function codes like "FC04" or "3/16" address. None for an empty cell."""
-    codes = re.findall(r"0x[0-9a-f]{1,2}|\d{1,3}", text.casefold())
-    tables = {_FUNCTION_CODES.get(int(code, 16 if "x" in code else 10)) for code in codes}
-    if text and (len(tables) != 1 or None in tables):
-        raise InputError(f'the function code "{text}" must name one table, like 3, 4 or 3/16')
-    return tables.pop() if tables else None
-
-
-def look_up(text: str, known: Mapping[str, str], what: str) -> str | None:
-    """None for an empty cell."""
+def look_up(text: str, what: str) -> str | None:
+    """Return the standard term for a cell's text, or None for an empty cell. `what` names the vocabulary."""
+    known = _VOCABULARIES[what]
     if text and normalize(text) not in known:
         raise InputError(f'the {what} "{text}" is not known; {suggest("", dict.fromkeys(known.values()))}')
     return known.get(normalize(text))

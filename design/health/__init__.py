@@ -1,4 +1,7 @@
-"""How well loops have been doing, judged from evenly spaced samples of their past."""
+"""Loop health: detect oscillation and model mismatch in evenly spaced samples of a loop's history.
+
+`assessment.assess_health` applies both to a unit's history file. docs/explanation/history.md has the methods.
+"""
 
 from loopwright.design.health.mismatch import (
     LoopSamples,

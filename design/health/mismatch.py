@@ -1,8 +1,8 @@
-"""Whether the process still answers its inputs as the model says.
+"""Detect model mismatch: whether the process still responds to its inputs as the model predicts.
 
-The residual, pv minus the model's answer to the recorded inputs, holds model error and hidden loads alike.
-In closed loop the two cannot be told apart from ordinary data, since a load moves the inputs too. So only
-the moments after someone stepped a set point or a manual output count as evidence, and only if they agree.
+The residual, the pv minus the model's response to the recorded inputs, contains both model error and
+unmeasured loads. In closed loop, routine data cannot separate the two, since a load moves the inputs too. So
+only responses to steps in a set point or a manual output count as evidence, and only if they agree.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,12 +16,12 @@ from loopwright.config import Plant, Tuning
 from loopwright.simulator.process.sampled import SampledPlant
 from loopwright.simulator.process.state_space import Array
 
-DIFFERS, FITS = 0.25, 0.2  # the largest residual after a step, as a share of the answer's peak
-SAMPLES_IN_RESPONSE = 24  # the fewest that should be given
+DIFFERS, FITS = 0.25, 0.2  # the largest residual after a step, as a share of the predicted peak
+SAMPLES_IN_RESPONSE = 24  # the fewest samples that a response time should span
 
 _BEFORE, _AFTER = 6, 12  # means over equal parts of a window; those after the step span the response time
-_STEPS_USED = 5  # steps that are heard
-_SIGNAL_TO_NOISE = 4.0  # times the residual's usual wander, for a step to tell anything
+_STEPS_USED = 5  # only the newest count
+_SIGNAL_TO_NOISE = 4.0  # a usable step is this many times the residual's usual variation
 _AT_REST = 0.05  # of the step: the most that the stepped signal may move just before it
 _STILL = 0.15  # of the step: the most that the residual may move just before it
 
@@ -39,12 +39,12 @@ class LoopSamples:
 
 class ModelCheck(NamedTuple):
     verdict: Literal["fits", "differs", "unknown"]
-    steps: int = 0  # that the verdict rests on
-    error: float | None = None  # the typical residual at its largest; above zero, the pv went further
+    steps: int = 0  # how many steps the verdict is based on
+    error: float | None = None  # the median residual's peak, as a share; positive if the pv moved too far
 
 
 def response_time(plant: Plant, tuning: Tuning, loop: str) -> float | None:
-    """Seconds in which a step shows the model's quality: dead time plus four over the crossover frequency.
+    """Return the seconds to examine after a step: dead time plus four over the crossover frequency.
 
     None where the model has no dynamics for this loop, or is unstable by itself.
     """
@@ -59,7 +59,7 @@ def response_time(plant: Plant, tuning: Tuning, loop: str) -> float | None:
         s = 1j * np.geomspace(1e-7, 1e4, 441)
         gain = np.abs(np.polyval(own.num, s) / np.polyval(own.den, s) * (term.kp + term.ki / s))
         if (crossed := np.flatnonzero((gain[:-1] >= 1) & (gain[1:] < 1))).size:
-            # Under sluggish control the process has shown itself long before the loop has settled.
+            # Under sluggish control the process itself settles long before the loop does.
             settled = 4 * (lags.sum() + longest_delay) if len(lags) == len(poles) else np.inf
             return float(own.delay + min(4 / s[crossed[0]].imag, settled))
     return float(3 * longest_delay + 2 * lags.max(initial=0.0)) or None
@@ -68,7 +68,7 @@ def response_time(plant: Plant, tuning: Tuning, loop: str) -> float | None:
 def residuals(
     plant: Plant, signals: Mapping[str, Array], step: float, *, averaged: bool = False
 ) -> dict[str, Array]:
-    """For each output in `signals`: itself, less the model's answer to the inputs and disturbances there.
+    """Return each output in `signals` minus the model's response to the inputs and disturbances there.
 
     Inputs hold from one sample to the next. With `averaged`, each sample is a mean over its step.
     """
@@ -101,7 +101,7 @@ def steps_in(setpoint: Array, output: Array, auto: Array, response: float) -> li
         return []
     found, at = [-before], np.arange(before, len(auto) - after + 1)
     for moved, in_mode in ((setpoint, auto > 0.99), (output, auto < 0.01)):
-        # Averaging may have spread a step over the sample before, which is therefore not asked to be at rest.
+        # Averaging may have spread a step over the sample before, so that sample need not be at rest.
         size, jump = np.abs(moved[at + before - 1] - moved[at - 2]), np.abs(moved[at] - moved[at - 1])
         begins = (jump > 1e-10 * np.abs(moved[at])) & (jump * before > size / 2) & (size > jump / 2)
         for n in at[in_mode[at] & begins & (np.abs(moved[at - 2] - moved[at - before]) < _AT_REST * size)]:
@@ -112,7 +112,7 @@ def steps_in(setpoint: Array, output: Array, auto: Array, response: float) -> li
 
 
 def check_model(samples: LoopSamples, response: float, *, integrating: bool = False) -> ModelCheck:
-    """Judge by the newest steps that stand clear of noise and loads. `response` is in samples.
+    """Check the model on the newest steps that exceed noise and loads. `response` is in samples.
 
     An `integrating` process drifts from its model whatever it does, so the drift before a step is taken out.
     """
@@ -127,7 +127,7 @@ def check_model(samples: LoopSamples, response: float, *, integrating: bool = Fa
     errors, noise_shares = np.array(usable).swapaxes(0, 1)  # [step, part]
     typical = np.median(errors, axis=0)
     worst = float(typical[np.abs(typical).argmax()])
-    # Two steps must be beyond all doubt; of more, three must agree and none say the opposite.
+    # Two steps must both be far above the noise. Of more steps, three must agree and none may contradict.
     threshold = np.maximum(DIFFERS, noise_shares * (4.0 if len(usable) == 2 else 2.0))
     above, below = (errors > threshold).sum(axis=0), (errors < -threshold).sum(axis=0)
     agreed = (np.maximum(above, below) >= min(len(usable), 3)) & (np.minimum(above, below) == 0)
@@ -149,7 +149,7 @@ def _windows(signal: Array, steps: list[int] | Array, part: int) -> Array:
 
 
 def _change(windows: Array, integrating: bool) -> Array:
-    """From the level before the step, or from the straight line."""
+    """Return the change from the level before the step, or from the trend if `integrating`."""
     time = np.arange(_BEFORE + _AFTER) - (_BEFORE - 1) / 2
     change: Array = windows - windows[:, :_BEFORE].mean(axis=1, keepdims=True)
     if integrating:
@@ -158,31 +158,30 @@ def _change(windows: Array, integrating: bool) -> Array:
 
 
 def _noise_level(residual: Array, steps: list[int], part: int, integrating: bool) -> Array:
-    """By part after a step: how far the residual goes when there has been no step."""
+    """Return how far the residual varies without a step, for each part of the window after one."""
     starts = np.arange(_BEFORE * part, len(residual) - _AFTER * part + 1, part)
     since = starts[:, None] - np.array(steps)
     calm = starts[((since <= -_AFTER * part) | (since >= (_BEFORE + _AFTER) * part)).all(axis=1)]
     changes = _change(_windows(residual, calm, part), integrating)[:, _BEFORE:]
     changes = changes[np.isfinite(changes).all(axis=1)]
-    if len(changes) < 2 * _AFTER:  # steps all the time: only the moments before them are left to go by
+    if len(changes) < 2 * _AFTER:  # no quiet periods, so use the moments just before the steps
         before_steps = _change(_windows(residual, steps, part), integrating)[:, :_BEFORE]
         return np.full(_AFTER, 2 * np.sqrt(np.mean(np.nan_to_num(before_steps) ** 2)))
-    # Two in three: the standard deviation of noise, and one large upset does not drown all the steps.
+    # The 68 % quantile is the standard deviation for noise, but one large upset does not inflate it.
     return np.asarray(np.quantile(np.abs(changes), 0.68, axis=0))
 
 
 def _evidence(
     samples: LoopSamples, steps: list[int], part: int, integrating: bool, noise: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """For each telling step: the residual and its usual wander, as shares of the answer's peak."""
-    pvs, errors = (
-        _change(_windows(each, steps, part), integrating) for each in (samples.pv, samples.residual)
-    )
+    """Yield each usable step's residual and noise level, as shares of the predicted peak."""
+    pvs = _change(_windows(samples.pv, steps, part), integrating)
+    errors = _change(_windows(samples.residual, steps, part), integrating)
     for n, pv, error in zip(steps, pvs, errors, strict=True):
         expected = (pv - error)[_BEFORE:]
         peak = expected[np.abs(expected).argmax()]
         size = abs(peak)
-        if samples.auto[n] > 0.5:  # a load that the loop fights must not make a tiny step look telling
+        if samples.auto[n] > 0.5:  # the response to a load must not make a tiny step look usable
             size = abs(samples.setpoint[n + _BEFORE * part - 1] - samples.setpoint[n - 2])
         still = np.ptp(error[:_BEFORE]) < _STILL * size
         responded = abs(peak) > size / 5  # not so in shadow, or with the output at a limit

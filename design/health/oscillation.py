@@ -1,4 +1,4 @@
-"""Whether a signal is swinging regularly, from the zero crossings of its autocorrelation."""
+"""Detect a regular oscillation in a signal, from the zero crossings of its autocorrelation."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from loopwright.simulator.process.state_space import Array
 
 WINDOW = 2048  # samples: the most that are looked at
-_WINDOWS = (WINDOW, 1024, 512, 256, 128, 64)  # a short one sees what began lately, or rides on a slow wander
+_WINDOWS = (WINDOW, 1024, 512, 256, 128, 64)  # short ones find recent cycling, or cycling on a slow drift
 _CYCLES = 3  # of the autocorrelation, within the first half of the window
 _MIN_KNOWN = 0.25  # of a window
 _SMOOTHING = 4  # samples in a mean, for a second look through the noise
@@ -23,7 +23,9 @@ class Oscillation(NamedTuple):
 
 
 def find_oscillation(samples: ArrayLike, step: float) -> Oscillation | None:
-    """An oscillation that has lasted some seven cycles, and still goes on at the last sample.
+    """Find an oscillation of about seven cycles or more that continues at the last sample.
+
+    `step` is the sampling interval in seconds. Returns None if there is no such oscillation.
 
     The periods T between zero crossings of the autocorrelation are regular if mean(T) / (3 std(T)) > 1
     (Thornhill, Huang and Zhang, Detection of multiple oscillations in control loops, 2003). Noise passes
@@ -73,7 +75,7 @@ def _in_window(signal: Array) -> Oscillation | None:
 
 
 def _if_sustained(detrended: Array, period: float) -> Oscillation | None:
-    """Ringing after an upset is regular too, but dies away. Each two cycles get an amplitude of their own."""
+    """Reject ringing after an upset, which is regular but decays. Fits an amplitude to every two cycles."""
     length = max(round(2 * period), 16)
     phase = 2 * np.pi * np.arange(length) / period
     basis = np.column_stack([np.sin(phase), np.cos(phase), np.ones(length), np.linspace(-1, 1, length)])

@@ -1,7 +1,8 @@
-"""The uncertainty carried into the RGA and the pairing, by analysing plants drawn from it."""
+"""How certain the RGA and the pairing are, by Monte Carlo analysis of plants drawn from the uncertainty."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from loopwright.design.pairing.interaction import niederlinski, rga
 from loopwright.design.records.record import Floats
 
 _DRAWS = 200
-_CERTAIN = 0.985
+_CERTAIN = 0.985  # the share of the draws that must give the same pairing
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class PairingCertainty:
 def certainty(
     plant: Plant, covariances: Mapping[str, ParameterCovariance], progress: Callable[[str], None]
 ) -> PairingCertainty:
-    """`plant` is in seconds. The draws are seeded, so the same data get the same verdict."""
+    """Analyse random plants around `plant`, which is in seconds. The seed is fixed, so results repeat."""
     try:
         nominal = analyze(plant, count=1, time_limit=1.0)
     except Refusal as reason:
@@ -37,34 +38,29 @@ def certainty(
     random, sources = np.random.default_rng(0), [*plant.inputs, *plant.disturbances]
     drawn = []
     for count in range(_DRAWS):
-        progress(f"the pairing of plant {count + 1} of {_DRAWS} within the uncertainty")
-        model = {
-            output: {sources[n]: element for n, element in covariance.draw(random).items()}
-            for output, covariance in covariances.items()
-        }
-        try:
+        progress(f"checking the pairing against the uncertainty, {count + 1} of {_DRAWS}")
+        model = {y: {sources[n]: g for n, g in each.draw(random).items()} for y, each in covariances.items()}
+        with suppress(Refusal):
             drawn.append(_pairing_and_rga(plant.model_copy(update={"model": model})))
-        except Refusal:
-            continue
     votes = Counter(_pairing_text(pairing) for pairing, _ in drawn if pairing)
     support = votes.pop(_pairing_text(nominal.pairing), 0) / _DRAWS if nominal.pairing else 0.0
     warning = None if nominal.pairing else "the fitted plant has no admissible pairing"
     if nominal.pairing and support < _CERTAIN:
-        alternative = "".join(f", and {n / _DRAWS:.0%} get {pairs}" for pairs, n in votes.most_common(1))
+        alternative = "".join(f", and {n / _DRAWS:.0%} give {pairs}" for pairs, n in votes.most_common(1))
         warning = (
-            f"the record cannot decide the pairing: {support:.0%} of the plants that it allows get "
+            f"the data cannot decide the pairing: {support:.0%} of the models within the uncertainty give "
             f"{_pairing_text(nominal.pairing)}{alternative}. Test with larger moves, or for longer: "
-            "four times the length halves the intervals"
+            "a test four times as long halves the confidence intervals"
         )
-    return PairingCertainty(
-        nominal.pairing, support, _relative_gains(nominal, [each for _, each in drawn]), warning
-    )
+    relative_gains = _relative_gains(nominal, [each for _, each in drawn])
+    return PairingCertainty(nominal.pairing, support, relative_gains, warning)
 
 
 def _pairing_and_rga(plant: Plant) -> tuple[dict[str, str] | None, Floats]:
-    """The pairing and the RGA that `analyze` gives.
+    """Return the pairing and the RGA that `analyze` gives.
 
-    Most plants are square and settle, and their cheapest pairing is admissible. Those are spared its cost.
+    Most plants are square and self-regulating, and their lowest-cost pairing is admissible. Those take a
+    shortcut, because the full analysis is slow.
     """
     inputs = list(plant.inputs)
     rows = [[plant.transfer(output, source) for source in inputs] for output in plant.outputs]

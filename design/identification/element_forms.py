@@ -1,4 +1,4 @@
-"""The forms that an element may take, and their responses. Gains and leads enter linearly."""
+"""The model structures that an element may have, and their time responses. Gains and leads enter linearly."""
 
 import cmath
 import math
@@ -27,7 +27,10 @@ _FREE: dict[Form, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class ElementForm:
-    """An element without its numerator. `lag` is T, the sum of its lags; above a `ratio` q of ¼ it rings."""
+    """An element's shape: all but its numerator. `lag` is T, the sum of its lags, and `ratio` is q.
+
+    It is underdamped if q is above ¼.
+    """
 
     form: Form
     delay: float
@@ -36,6 +39,7 @@ class ElementForm:
 
     @property
     def free(self) -> tuple[str, ...]:
+        """The names of the parameters that the nonlinear search varies."""
         return _FREE[self.form]
 
     @property
@@ -49,7 +53,7 @@ class ElementForm:
 
     @property
     def settling(self) -> float:
-        """The dead time and four time constants."""
+        """The settling time in seconds: the dead time plus four time constants."""
         return self.delay + 4 * self.lag * max(1.0, 2 * self.ratio)
 
     def transfer(self, coefficients: Sequence[float]) -> Transfer:
@@ -75,7 +79,7 @@ class ElementForm:
         return states[1:] if self.form == "transient" else states[: self.terms]
 
     def unforced(self, time: Floats) -> list[Floats]:
-        """What a start away from rest leaves behind: earlier moves arrive for a dead time, then decay."""
+        """Return the free responses to an initial state: earlier moves arrive for a dead time, then decay."""
         since, arriving = np.maximum(time - self.delay, 0.0), np.maximum(self.delay - time, 0.0)
         if not self.lag:
             return [arriving]
@@ -83,7 +87,7 @@ class ElementForm:
         return [early, *self._states(lambda lag: np.exp(-since / lag))]
 
     def _states(self, mode: Callable[[complex], NDArray[Any]]) -> list[Floats]:
-        """1/den and Ts/den by partial fractions, from what each single lag does."""
+        """Return the responses of 1/den and Ts/den, by partial fractions from those of single lags."""
         if not self.ratio:
             return [mode(self.lag)]
         square = 1 - 4 * self.ratio

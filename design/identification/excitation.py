@@ -1,4 +1,4 @@
-"""What the way the inputs moved keeps a record from telling."""
+"""Check how the inputs were excited: correlated moves, closed-loop data, and slow logging."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,12 +12,12 @@ from loopwright.design.identification.segments import MIN_SAMPLES, RecordSegment
 from loopwright.design.records.record import Floats, Record
 
 _CORRELATED, _COLLINEAR = 0.95, 0.9995  # shares of one source's variance that the others explain
-_FEEDBACK_SHARE = 0.15  # the share of an input's moves that the outputs foretell
+_FEEDBACK_SHARE = 0.15  # the share of an input's moves that the outputs predict
 _P_VALUE = 1e-5
 _MEMORY = 4  # samples
 _HISTORY = np.geomspace(3, 729, 6)  # lags, in samples
 
-MOVE_SEPARATELY = "Test again, moving one at a time or with `steptest --signal binary`"
+MOVE_SEPARATELY = "Test again, moving one input at a time or using `steptest --signal binary`"
 
 
 def quoted(names: Sequence[str]) -> str:
@@ -25,16 +25,15 @@ def quoted(names: Sequence[str]) -> str:
 
 
 def require_independent(segments: Sequence[RecordSegment], names: Sequence[str], moved: list[int]) -> None:
-    """Refuses sources that cannot be told apart at all."""
+    """Raise Refusal if some sources are collinear, so that their effects cannot be separated."""
     shares = _explained(segments, moved, [0.0], [0.0])
     if collinear := [names[n] for n, share in shares.items() if share > _COLLINEAR]:
-        raise Refusal(
-            f"{quoted(collinear)} always moved together, so no fit can tell their effects apart. {MOVE_SEPARATELY}"
-        )
+        problem = f"{quoted(collinear)} always moved together, so their effects cannot be separated"
+        raise Refusal(f"{problem}. {MOVE_SEPARATELY}")
 
 
 def moved_together(segments: Sequence[RecordSegment], moved: list[int], lag: float) -> list[int]:
-    """The sources whose moves, seen through such a lag, look like those of the others."""
+    """Return the sources whose moves, filtered by this lag, are highly correlated with the others'."""
     shares = _explained(segments, moved, [lag], [lag / 2, lag, 2 * lag])
     return [n for n, share in shares.items() if share > _CORRELATED]
 
@@ -53,7 +52,7 @@ def _explained(
 
 
 def logged_slowly(record: Record, source: str) -> float:
-    """The interval of a source that was polled more rarely than other signals, or else 0."""
+    """Return the logging interval of a source that was polled less often than other signals, or else 0."""
     series = record.series[source]
     if len(series.time) < MIN_SAMPLES or np.mean(np.diff(series.values) == 0) < 0.1:
         return 0.0  # logged on change
@@ -65,7 +64,7 @@ def logged_slowly(record: Record, source: str) -> float:
 
 
 def closed_loop_inputs(segments: Sequence[RecordSegment], inputs: Sequence[str]) -> list[str]:
-    """The inputs whose moves follow from the outputs better than from their own past (Granger, 1969)."""
+    """Return the inputs that the outputs predict better than their own past does (Granger, 1969)."""
     found = {n for segment in segments for n in _inputs_under_feedback(segment, len(inputs))}
     return [inputs[n] for n in sorted(found)]
 
@@ -74,13 +73,13 @@ def _inputs_under_feedback(segment: RecordSegment, inputs: int) -> Iterator[int]
     time = max((series.time for series in segment.outputs.values()), key=len)
     held = segment.held(time)
     measured = np.array([np.interp(time, each.time, each.values) for each in segment.outputs.values()])
-    # The outputs remember the inputs' distant past. That must not pass for foresight.
+    # The outputs depend on the inputs' distant past. Include that past, or it would look like feedback.
     history = _lagged(held - held[:, :1], _HISTORY).reshape(-1, len(time))
     for n in range(inputs):
         moves = np.diff(held[n], prepend=held[n, 0])
         rows = np.flatnonzero(moves[_MEMORY:]) + _MEMORY
         if len(rows) > len(time) / 2:
-            # A set-point change or an operator's step is large and rare, and no output foretells it.
+            # A set-point change or an operator's step is large and rare, and no output predicts it.
             rows = rows[np.abs(moves[rows]) <= np.quantile(np.abs(moves[rows]), 0.95)][-20_000:]
             earlier = [rows - back for back in range(1, _MEMORY + 1)]
         else:  # a slow scan, a dead band or a person, who would look at what changed since the last move
@@ -92,7 +91,7 @@ def _inputs_under_feedback(segment: RecordSegment, inputs: int) -> Iterator[int]
 
 
 def _predicts(seen: Floats, moves: Floats, own: Floats) -> bool:
-    """Whether `seen` explains much of what `own` leaves of the moves, and not by chance (an F test)."""
+    """Whether `seen` explains a large and significant share of what `own` leaves of the moves (F test)."""
     freedom = len(moves) - len(own) - len(seen) - 1
     if freedom < 5:
         return False
@@ -104,7 +103,7 @@ def _predicts(seen: Floats, moves: Floats, own: Floats) -> bool:
 
 
 def _lagged(signals: Floats, lags: Floats) -> Floats:
-    """[lag][signal][sample], from rest. Lags are in samples."""
+    """Filter signals by first-order lags, given in samples, from rest. Returns [lag][signal][sample]."""
     poles = np.exp(-1 / np.maximum(lags, 1e-2))
     return np.array([lfilter([1 - pole], [1, -pole], signals) for pole in poles])
 

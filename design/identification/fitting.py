@@ -20,7 +20,7 @@ _DIFF_STEP = 1e-5
 
 
 def whitener(columns: Floats) -> Floats:
-    """W such that W @ columns is orthonormal. What the columns repeat is left out."""
+    """Return W such that W @ columns is orthonormal. Linearly dependent directions are dropped."""
     gram = columns @ columns.T
     norms = np.where(np.diag(gram) > 1e-200, np.sqrt(np.diag(gram)), np.inf)  # an empty column gets no weight
     powers, directions = np.linalg.eigh(gram / norms / norms[:, None])
@@ -33,7 +33,7 @@ def orthonormal(columns: Floats) -> Floats:
 
 
 def project_out(columns: Floats, basis: Floats) -> Floats:
-    """What an orthonormal basis cannot explain of each column."""
+    """Remove from each column its projection on an orthonormal basis."""
     return columns - (columns @ basis.T) @ basis
 
 
@@ -66,7 +66,7 @@ class Fit:
 
     @cached_property
     def coefficients(self) -> dict[int, Floats]:
-        """Each element's, in the order of its columns."""
+        """Each element's coefficients, in the order of its columns."""
         ends = np.cumsum([len(block) for block in self.blocks.values()], dtype=int)
         return dict(zip(self.blocks, np.split(self.solution, ends), strict=False))
 
@@ -79,24 +79,27 @@ class Fit:
         return float(np.sum(self.data.weighted(self.residual) ** 2))
 
     def effect(self, source: int) -> Floats:
-        """What a source's moves did to the output."""
+        """Return the part of the output that one source's moves caused."""
         terms = self.model.shapes[source].terms
         return self.coefficients[source][:terms] @ self.blocks[source][:terms]
 
     def slopes(self, source: int) -> Floats:
-        """The response's derivatives by an element's coordinates. Only recorded moves tell a dead time."""
+        """Return the response's derivatives by an element's coordinates.
+
+        That by the dead time uses only the forced response, since only recorded moves reveal a dead time.
+        """
         whole, block = self.coefficients[source], self.blocks[source]
         forced = whole * (np.arange(len(whole)) < self.model.shapes[source].terms)
         return _slopes(self.data, self.model, source, whole, block, forced)
 
     def jacobian(self, but: int | None = None) -> Floats:
-        """Every direction in which the response can move, with one element left out."""
+        """Return the response's derivatives by all parameters, except those of the element `but`."""
         parts = [part for n, block in self.blocks.items() if n != but for part in (block, self.slopes(n))]
         return np.vstack([*parts, self.data.levels(self.model)])
 
 
 def refit(data: Regression, model: Model, trials: int = 40) -> Fit:
-    """The nearest minimum, moving every element."""
+    """Optimise all elements together, to the nearest local minimum."""
     rest = orthonormal(data.weighted(data.levels(model)))
     return Fit(data, minimize(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
 
@@ -104,7 +107,7 @@ def refit(data: Regression, model: Model, trials: int = 40) -> Fit:
 def minimize(
     data: Regression, model: Model, sources: Sequence[int], rest: Floats, trials: int
 ) -> tuple[Model, float]:
-    """Move some elements to the least cost, while the orthonormal `rest` explains what it can."""
+    """Optimise the elements of `sources`, with the orthonormal basis `rest` projected out of the data."""
     target = project_out(data.weighted(data.values), rest)
     size = float(np.linalg.norm(target)) or 1.0
     shapes = [model.shapes[n] for n in sources]
@@ -138,22 +141,20 @@ def minimize(
 
 
 def coordinates(data: Regression, shape: ElementForm) -> Floats:
-    """Logarithms, so that a step means as much for each. A dead time is shifted, since it may be zero."""
+    """Return a shape's search coordinates: logarithms, with the dead time shifted since it may be zero."""
     return np.log([getattr(shape, name) + _shift(data, name) for name in shape.free])
 
 
 def shape_at(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
-    """The shape at those coordinates."""
-    values = {
-        name: max(float(value) - _shift(data, name), 0.0)
-        for name, value in zip(shape.free, np.exp(place), strict=True)
-    }
+    """Return the shape at these search coordinates."""
+    pairs = zip(shape.free, np.exp(place), strict=True)
+    values = {name: max(float(value) - _shift(data, name), 0.0) for name, value in pairs}
     values["delay"] *= values["delay"] > 1e-4 * data.interval
     return ElementForm(shape.form, **values)
 
 
 def bounds(data: Regression, shape: ElementForm) -> Floats:
-    """The least and the greatest coordinates that the record could tell of."""
+    """Return the lower and upper bounds of the coordinates that the record could resolve."""
     least = ElementForm(shape.form, 0.0, data.interval / 5, _RATIOS[0])
     most = ElementForm(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
     return np.array([coordinates(data, least), coordinates(data, most)])

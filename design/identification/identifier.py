@@ -1,19 +1,19 @@
-"""From records to a plant and a verdict on it."""
+"""``identify``: split the records, fit each output, estimate the uncertainty, validate, and warn."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from loopwright.config import InputError, Refusal, Site, Transfer, format_duration
+from loopwright.config import InputError, Refusal, Site, format_duration
 from loopwright.config.errors import suggest
 from loopwright.design.identification import diagnostics
 from loopwright.design.identification.certainty import certainty
-from loopwright.design.identification.excitation import closed_loop_inputs, quoted, require_independent
+from loopwright.design.identification.excitation import quoted, require_independent
 from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.intervals import parameter_covariance, rounding
 from loopwright.design.identification.plant_file import best_time_unit, build_plant, signal_tables
-from loopwright.design.identification.results import Element, Estimate, Identification, Replay
+from loopwright.design.identification.results import Identification, Replay
 from loopwright.design.identification.segments import RecordSegment, spikes, split_record
 from loopwright.design.identification.selection import select_model
 from loopwright.design.identification.validation import held_out, score, simulate
@@ -22,10 +22,10 @@ from loopwright.design.records import Record
 MAX_SIGNALS = 12  # outputs, and inputs with disturbances
 MAX_SEGMENTS = 30
 
-_UNKNOWN = Element("unknown", Transfer(), Estimate(0.0, -np.inf, np.inf))
+
 _STARTS = {
-    "switched on": "began as if every input had been zero before the first row",
-    "moving": "did not begin at rest, or drifted at first; its starting state was fitted too",
+    "switched on": "was fitted as if every input had been zero before the first row",
+    "moving": "did not start at steady state, or drifted at first; its initial state was fitted too",
 }
 
 
@@ -43,11 +43,46 @@ def identify(
     name: str = "",
     progress: Callable[[str], None] | None = None,
 ) -> Identification:
-    """Fit a plant to recorded tests, each a separate experiment, and judge how far to trust it.
+    """Fit a plant model to recorded tests, and report how far it can be trusted.
 
-    `start` and `end` cut each of `records`, as `Record.seconds_at` reads them. `integrating` names outputs
-    that are known not to settle. A `site` lends its tags' units and ranges. Raises Refusal if no input moved,
-    if inputs cannot be told apart, or if nothing had an effect. docs/identify.md gives the method.
+    Parameters
+    ----------
+    records
+        One record or several, as from ``read_record``. Each is a separate experiment, with its own levels.
+    inputs
+        The names of the signals that were moved. With the disturbances, there may be at most 12.
+    outputs
+        The names of the signals that responded, at most 12.
+    disturbances
+        The names of other measured signals that affect the outputs.
+    integrating
+        The names of outputs that are known not to settle, such as levels.
+    start, end
+        Use only this time window of each of ``records``. Give a duration from the first sample, such as
+        ``"10min"``, or a date and time.
+    validate
+        Records to validate the model on. By default, a quarter of the data is held out from a second fit.
+    site
+        A site whose tags give the units and ranges of the signals of the same names.
+    name
+        The name of the fitted plant.
+    progress
+        A function that is called with a short description of each stage of the work.
+
+    Returns
+    -------
+    Identification
+        The plant, its confidence intervals, the fits and the pairing. Read its ``warnings`` before using it.
+
+    Raises
+    ------
+    InputError
+        If a name is missing or repeated, or a record has too few samples or too many gaps.
+    Refusal
+        If no input moved, the inputs always moved together, or no input had a measurable effect.
+
+    Examples
+    --------
 
     >>> from loopwright.design.records import Series
     >>> time = np.arange(600.0)
@@ -63,36 +98,25 @@ def identify(
     segments = [each for record in records for each in split_record(record, sources, outputs, start, end)]
     unseen = [each for record in validate for each in split_record(record, sources, outputs, None, None)]
     if not 1 <= len(segments) <= MAX_SEGMENTS:
-        raise InputError(f"give from 1 to {MAX_SEGMENTS} unbroken stretches of data, not {len(segments)}")
+        raise InputError(f"the data have {len(segments)} continuous segments; give from 1 to {MAX_SEGMENTS}")
     moved = [n for n in range(len(sources)) if any(each.observed_time(n) for each in segments)]
     if not moved or moved[0] >= len(inputs):
-        raise Refusal(f"{quoted(inputs)} never moved, so there is nothing to fit; `steptest` records a test")
+        raise Refusal(f"{quoted(inputs)} never moved, so there is nothing to fit; record a `steptest`")
     require_independent(segments, sources, moved)
 
     fits = {
         output: select_model(segments, output, moved, output in integrating, _prefixed(output, progress))
         for output in outputs
     }
+    feedback = list(diagnostics.closed_loops(segments, inputs))
     if not any(fit.model.shapes for fit in fits.values()):
-        closed = "".join(
-            f"; {warning}" for warning in diagnostics.closed_loops(closed_loop_inputs(segments, inputs))
-        )
-        raise Refusal(
-            f"no input had an effect that stands out of the noise; hold larger moves for longer{closed}"
-        )
-    covariances = {
-        output: parameter_covariance(fit, moved, rounding(segments, output)) for output, fit in fits.items()
-    }
-    elements = {
-        output: {
-            source: covariance.element(n) if n in moved else _UNKNOWN for n, source in enumerate(sources)
-        }
-        for output, covariance in covariances.items()
-    }
+        no_effect = "no input had an effect larger than the noise; make larger moves and hold them for longer"
+        raise Refusal("; ".join([no_effect, *feedback]))
+    covariances = {y: parameter_covariance(fit, moved, rounding(segments, y)) for y, fit in fits.items()}
+    elements = {y: {name: covariances[y].element(n) for n, name in enumerate(sources)} for y in outputs}
     signals = signal_tables(segments, fits, sources, site)
-    pairing = certainty(
-        build_plant(name, signals, elements, inputs, disturbances, "s"), covariances, progress
-    )
+    in_seconds = build_plant(name, signals, elements, inputs, disturbances, "s")
+    pairing = certainty(in_seconds, covariances, progress)
 
     progress("validating")
     seen, checked = _replays(segments, fits, sources, False), _replays(unseen, fits, sources, True)
@@ -101,7 +125,7 @@ def identify(
     idle = [source for n, source in enumerate(sources) if n not in moved]
     serious = [
         *diagnostics.never_moved([source for source in idle if source in inputs]),
-        *diagnostics.closed_loops(closed_loop_inputs(segments, inputs)),
+        *feedback,
         *diagnostics.correlated_inputs(segments, fits, sources, moved),
         *diagnostics.single_moves(segments, fits, inputs),
         *diagnostics.too_short(segments, fits, sources),
@@ -146,12 +170,12 @@ def _check_names(
         raise InputError(f"the limit is {MAX_SIGNALS} outputs, and {MAX_SIGNALS} inputs and disturbances")
     for name, count in Counter([*inputs, *outputs, *disturbances]).items():
         if count > 1:
-            raise InputError(f'"{name}" is named twice; a signal is an input, an output or a disturbance')
+            raise InputError(f'"{name}" is named twice; list it as only one of input, output or disturbance')
         if site and name not in site.tags:
             raise InputError(f'the site has no tag "{name}"; {suggest(name, site.tags)}')
     for name in integrating:
         if name not in outputs:
-            raise InputError(f'"{name}" cannot integrate, as it is not an output; {suggest(name, outputs)}')
+            raise InputError(f'the integrating signal "{name}" is not an output; {suggest(name, outputs)}')
 
 
 def _prefixed(output: str, progress: Callable[[str], None]) -> Callable[[str], None]:
@@ -168,9 +192,8 @@ def _replays(
             time = np.append(series.time, segment.duration) + segment.begins
             held[name] = time, np.append(series.values, series.values[-1])
         for name, series in segment.outputs.items():
-            simulated = simulate(
-                fits[name], segment, name, "moving" if validation else fits[name].model.start
-            )
+            start = "moving" if validation else fits[name].model.start
+            simulated = simulate(fits[name], segment, name, start)
             outputs[name] = series.time + segment.begins, series.values, simulated
         replays.append(Replay(segment.source, validation, held, outputs))
     return replays
@@ -183,15 +206,14 @@ def _scores(segments: Sequence[RecordSegment], replays: Sequence[Replay]) -> dic
 def _notes(segments: Sequence[RecordSegment], fits: Mapping[str, Fit]) -> Iterator[str]:
     for source, count in Counter(segment.source for segment in segments).items():
         if count > 1:
-            yield f"{source}: fitted as {count} separate stretches, around gaps or bad inputs"
+            yield f"{source}: fitted as {count} separate segments, because of gaps or bad input values"
     for output, fit in fits.items():
         samples = [segment.outputs[output].values for segment in segments]
-        dropped = sum(int(spikes(values).sum()) for values in samples)
-        if dropped:
-            yield f'"{output}": left out {dropped} spike{"s" * (dropped > 1)}'
+        if dropped := sum(int(spikes(values).sum()) for values in samples):
+            yield f'"{output}": ignored {dropped} spike{"s" * (dropped > 1)}'
         if len(fit.data.values) < sum(map(len, samples)) - dropped:
-            yield f'"{output}": was averaged over {format_duration(fit.data.interval)} for the search'
+            yield f'"{output}": was averaged over {format_duration(fit.data.interval)} intervals for the fit'
         if fit.model.start in _STARTS:
             yield f'"{output}": {_STARTS[fit.model.start]}'
         if fit.data.weights is not None:
-            yield f'"{output}": drifts, so its slowest changes got less weight; the drift lowers its fit'
+            yield f'"{output}": drifts, which lowers its fit; its slowest changes were given less weight'

@@ -1,8 +1,8 @@
-"""How far one output's parameters may be from the truth.
+"""Confidence intervals for one output's parameters.
 
 The covariance is the sandwich (JᵀWJ)⁻¹ JᵀWΦWJ (JᵀWJ)⁻¹, with Φ the noise's spectrum and W the fit's weights
 (Ljung, System Identification, 1999, chapter 9). J also holds what the selection left out: the gains that were
-set to zero, and a start away from rest. They were not shown to be absent, so they widen every interval.
+set to zero, and the initial state. They were not shown to be absent, so they widen every interval.
 """
 
 from collections.abc import Sequence
@@ -29,15 +29,15 @@ from loopwright.design.identification.segments import RecordSegment, resolution,
 from loopwright.design.identification.selection import strongest
 from loopwright.design.records.record import Floats
 
-_MIN_GAIN_ERROR = 1e-3  # no gain is claimed closer than this, as the simulation is on a grid
+_MIN_GAIN_ERROR = 1e-3  # relative; no gain is more accurate than this, as the simulation is on a grid
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterCovariance:
-    """An output's parameters: for each source, its numerator's coefficients and then its coordinates."""
+    """One output's parameters and their covariance: for each source, numerator and then coordinates."""
 
     fit: Fit
-    shapes: dict[int, ElementForm]  # with a stand-in for each element that is zero
+    shapes: dict[int, ElementForm]  # with an assumed shape for each element that is zero
     places: dict[int, slice]
     centre: Floats
     covariance: Floats  # scaled so that 1.96 deviations hold 95 %
@@ -50,7 +50,7 @@ class ParameterCovariance:
         return np.asarray(deviations[:, None] * directions * np.sqrt(np.maximum(powers, 0)))
 
     def draw(self, random: np.random.Generator) -> dict[int, Transfer]:
-        """A row of elements that the data allow."""
+        """Draw a random row of elements from the parameters' distribution."""
         point = self.centre + self._root @ random.standard_normal(len(self.centre))
         row = {}
         for source, shape in self.shapes.items():
@@ -61,6 +61,8 @@ class ParameterCovariance:
         return row
 
     def element(self, source: int) -> Element:
+        if source not in self.shapes:  # it never moved
+            return Element("unknown", Transfer(), Estimate(0.0, -np.inf, np.inf))
         shape, place, data = self.shapes[source], self.places[source], self.fit.data
         centre, half = self.centre[place], 1.96 * np.sqrt(np.diag(self.covariance)[place])
         reach = max(half[0], _MIN_GAIN_ERROR * abs(centre[0]))
@@ -71,19 +73,18 @@ class ParameterCovariance:
             shape_at(data, shape, np.clip((centre + sign * half)[shape.terms :], bounds(data, shape)[0], 50))
             for sign in (-1, 1)
         )
-        # A dead time's error is even about it, and what happens between two samples is not seen.
+        # A dead time's error is symmetric, and includes a little for what happens between two samples.
         late = float(np.exp(centre[shape.terms]) * half[shape.terms]) + data.interval / 10
         hidden = self._hidden_lag(source)
         damping = (0.5 / each.ratio**0.5 for each in (shape, high, low))
         longest = max(high.lag, shape.lag + hidden) if high.lag < 1000 * data.duration else np.inf
         form = self.fit.model.shapes[source].form
+        shortest_delay = max(shape.delay - float(np.hypot(late, hidden)), 0.0)
         return Element(
             form,
             shape.transfer(centre.tolist()),
             gain,
-            delay=Estimate(
-                shape.delay, max(shape.delay - float(np.hypot(late, hidden)), 0.0), shape.delay + late
-            ),
+            delay=Estimate(shape.delay, shortest_delay, shape.delay + late),
             lag=Estimate(shape.lag, min(low.lag, shape.lag), longest) if shape.lag else None,
             damping=Estimate(*damping) if shape.ratio else None,
             lead=self._lead(source) if form == "lead" else None,
@@ -94,9 +95,9 @@ class ParameterCovariance:
         return orthonormal(self.fit.data.weighted(self.fit.jacobian()))
 
     def _hidden_lag(self, source: int) -> float:
-        """How much of a first-order element's dead time could be a second lag, for all the noise shows.
+        """Return how much of a first-order element's dead time could be a second lag hidden by the noise.
 
-        To first order the two are the same, so the covariance knows nothing of this.
+        To first order the two have the same effect, so the covariance does not include this.
         """
         fit, shape, data = self.fit, self.shapes[source], self.fit.data
         if shape.form != "first order" or not shape.delay:
@@ -106,10 +107,8 @@ class ParameterCovariance:
         for lag in min(shape.delay, shape.lag) * np.linspace(0.1, 1, 10):
             total = shape.lag + lag
             alternative = ElementForm("second order", shape.delay - lag, total, shape.lag * lag / total**2)
-            change = fit.coefficients[source][0] * data.forced(source, alternative, fit.model.start)[
-                0
-            ] - fit.effect(source)
-            change = project_out(data.weighted(change), self._tangent)
+            response = fit.coefficients[source][0] * data.forced(source, alternative, fit.model.start)[0]
+            change = project_out(data.weighted(response - fit.effect(source)), self._tangent)
             energy = (dct(change, norm="ortho") if data.weights is None else change) ** 2
             power = energy @ (squares * self.spectrum) / (energy.sum() or 1.0)
             if change @ change - 2 * change @ residual > 1.96**2 * power:
@@ -148,9 +147,8 @@ def parameter_covariance(fit: Fit, sources: list[int], rounded_to: float) -> Par
             values = [*numerator, *coordinates(data, shape)]
         places[source] = slice(len(centre), len(centre) + len(values))
         centre += values
-    nuisance = np.vstack(
-        [data.levels(replace(model, start="moving")), *map(data.unforced, model.shapes.values())]
-    )
+    levels = data.levels(replace(model, start="moving"))
+    nuisance = np.vstack([levels, *map(data.unforced, model.shapes.values())])
     covariance, spectrum = _covariance(fit, np.vstack(columns), nuisance)
     for source, place in places.items():
         # Two levels, each wrong by up to half a step however long they are held.
@@ -164,7 +162,7 @@ def _symmetric(value: float, half_width: float) -> Estimate:
 
 
 def _assumed_shape(fit: Fit) -> ElementForm:
-    """What an unseen effect is taken to look like: twice as slow as the output's strongest."""
+    """Return the shape assumed for an undetected effect: twice as slow as the output's strongest."""
     if not fit.model.shapes:
         return ElementForm("first order", 0.0, fit.data.duration / 10)
     shape = strongest(fit)
@@ -172,7 +170,7 @@ def _assumed_shape(fit: Fit) -> ElementForm:
 
 
 def _covariance(fit: Fit, columns: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
-    """With the noise's spectrum."""
+    """Return the covariance of the coefficients of `columns`, and the noise spectrum."""
     spectrum = spectrum_of(fit, np.vstack([columns, nuisance]))
     weights = np.ones(len(spectrum)) if fit.data.weights is None else fit.data.weights
     whole, rest, residual = (weights * dct(each, norm="ortho") for each in (columns, nuisance, fit.residual))
@@ -183,9 +181,8 @@ def _covariance(fit: Fit, columns: Floats, nuisance: Floats) -> tuple[Floats, Fl
     noisy = influence * weights * np.sqrt(spectrum)
     shares = (noisy / (np.linalg.norm(noisy, axis=1)[:, None] + 1e-150)) ** 2
     # A variance that rests on a few cosine terms is itself uncertain (Satterthwaite, 1946).
-    freedom = np.clip(
-        1 / ((shares**2).sum(axis=1) + 1e-12), 4, max(4, len(spectrum) - len(whole) - len(rest))
-    )
+    most = max(4, len(spectrum) - len(whole) - len(rest))
+    freedom = np.clip(1 / ((shares**2).sum(axis=1) + 1e-12), 4, most)
     noisy *= (stdtrit(freedom, 0.975) / 1.96)[:, None]
     shift = influence @ residual  # where the estimates would go with nothing left out
     return np.asarray(noisy @ noisy.T + np.outer(shift, shift) / 2), spectrum

@@ -1,8 +1,8 @@
-"""The spectrum of what a model leaves unexplained.
+"""Estimate the spectrum of the noise from a fit's residual.
 
 The terms of a cosine transform of correlated noise are nearly independent, each with the spectrum as its
-variance. A fit swallows part of the noise, above all its slow part, so the residual alone would flatter.
-Restricted maximum likelihood (Patterson and Thompson, 1971) allows for that.
+variance. A fit absorbs part of the noise, above all its slow part, so the residual alone underestimates it.
+Restricted maximum likelihood (Patterson and Thompson, 1971) corrects for that.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def noise_spectrum(residual: Floats, jacobian: Floats, least: float) -> Floats:
         energy, freedom = _band_residuals(grams, counts, spectrum)
         powers *= ((energy / spectrum**2) @ shapes) / ((freedom / spectrum) @ shapes)
     spectrum = shapes @ powers + 1
-    # A cycling disturbance stands out of any falling spectrum.
+    # Keep the peaks of periodic disturbances, which low-pass noise cannot represent.
     peaks = energy > spectrum * (freedom + 5 * np.sqrt(2 * freedom) + 5)
     spectrum = np.where(peaks, energy / np.maximum(freedom, 1), spectrum)
     return np.repeat(spectrum * least**2, counts)
@@ -45,6 +45,6 @@ def _band_residuals(grams: Floats, counts: Floats, spectrum: Floats) -> tuple[Fl
 
 
 def spectrum_of(fit: Fit, jacobian: Floats | None = None) -> Floats:
-    """With a floor, since a smooth residual does not make a simple model exact at high frequency."""
+    """Return a fit's noise spectrum, with a floor: a smooth residual does not prove an exact model."""
     least = max(0.15 * float(np.std(fit.residual)), 1e-4 * float(np.std(fit.data.values))) or 1e-12
     return noise_spectrum(fit.residual, fit.jacobian() if jacobian is None else jacobian, least)

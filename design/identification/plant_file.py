@@ -1,4 +1,4 @@
-"""The fitted elements as a plant, with an operating point, scales and uncertainties."""
+"""Build a `Plant` from the fitted elements, with its operating point, scales and uncertainties."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,8 +11,7 @@ from loopwright.design.identification.fitting import Fit
 from loopwright.design.identification.regression import Regression
 from loopwright.design.identification.results import Element
 from loopwright.design.identification.segments import RecordSegment, spikes, white_noise
-from loopwright.design.records import Series
-from loopwright.design.records.record import Floats
+from loopwright.design.records.record import Floats, Series
 
 Elements = Mapping[str, Mapping[str, Element]]
 
@@ -20,7 +19,10 @@ Elements = Mapping[str, Mapping[str, Element]]
 def signal_tables(
     segments: Sequence[RecordSegment], fits: Mapping[str, Fit], sources: Sequence[str], site: Site | None
 ) -> dict[str, dict[str, Any]]:
-    """Each signal's keys. Its scale is how far it moved in the test, which balances rows and columns."""
+    """Return each signal's keys in the plant file. Its scale is how far it moved in the test.
+
+    That choice of scale balances the rows and columns of the gain matrix.
+    """
     first, point = segments[0], _operating_point(segments[0], fits)
     tables = {}
     for n, name in enumerate(sources):
@@ -43,10 +45,7 @@ def build_plant(
     time_unit: str,
 ) -> Plant:
     seconds = SECONDS_IN[time_unit]
-    present = {
-        output: {source: element for source, element in row.items() if element.transfer}
-        for output, row in elements.items()
-    }
+    present = {y: {name: each for name, each in row.items() if each.transfer} for y, row in elements.items()}
     groups = {"inputs": inputs, "outputs": list(elements), "disturbances": disturbances}
     document = {
         "format": 1,
@@ -73,7 +72,7 @@ def best_time_unit(elements: Elements) -> str:
 
 
 def _uncertainty(element: Element, seconds: float) -> dict[str, float]:
-    """Half-widths. A lag's fraction stays below 1, where the lag would vanish."""
+    """Return the intervals' half-widths. The lag's is a fraction, kept below 1 so that a lag remains."""
     gain, lag, delay = element.gain, element.lag, element.delay
     return {
         "gain": _rounded(gain.half_width / abs(gain.value), 2) if gain.value else 0.0,
@@ -83,7 +82,10 @@ def _uncertainty(element: Element, seconds: float) -> dict[str, float]:
 
 
 def _operating_point(segment: RecordSegment, fits: Mapping[str, Fit]) -> Floats:
-    """Where the sources stood at first if the process was at rest; else their means, where no level moves."""
+    """Return the sources' first values if the test began at steady state, or else their means.
+
+    The means are adjusted so that no integrating output ramps.
+    """
     first = segment.held(np.zeros(1))[:, 0]
     if all(fit.model.start == "at rest" for fit in fits.values()):
         return first
@@ -113,7 +115,7 @@ def _origin(fit: Fit) -> Floats:
 
 
 def _first_levels(fit: Fit) -> Floats:
-    """The first stretch's offset, and its slope if it has one."""
+    """The first segment's offset, and its slope if it has one."""
     count = len(Regression(fit.data.segments[:1]).levels(fit.model))
     return fit.solution[-count * len(fit.data.segments) :][:count]
 

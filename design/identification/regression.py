@@ -1,4 +1,4 @@
-"""One output's samples, and the columns whose sum a model lays over them."""
+"""The linear regression for one output: its samples, and the regressor columns of a model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +14,13 @@ from loopwright.design.identification.element_forms import ElementForm
 from loopwright.design.identification.segments import RecordSegment, spikes
 from loopwright.design.records.record import Floats
 
-# Before the first row the process was at rest; or at rest with every input at zero; or anywhere.
+# The initial state: steady at the first row's inputs, steady with every input at zero, or unknown and fitted.
 Start = Literal["at rest", "switched on", "moving"]
 
 
 @dataclass(frozen=True)
 class Model:
-    """A shape for each source that has an effect, by the source's number."""
+    """One output's model structure: a shape for each source that has an effect, by the source's index."""
 
     shapes: dict[int, ElementForm]
     start: Start
@@ -35,7 +35,7 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class SegmentSamples:
-    """An experiment's samples of one output, and its sources on an even grid."""
+    """A segment's samples of one output, and its sources on an even grid of `step` seconds."""
 
     time: Floats
     values: Floats
@@ -56,9 +56,8 @@ class SegmentSamples:
             kept = ~spikes(values)
             time, values = time[kept], values[kept]
         if block > 1:
-            _, bins, counts = np.unique(
-                np.round(time / interval) // block, return_inverse=True, return_counts=True
-            )
+            blocks = np.round(time / interval) // block
+            _, bins, counts = np.unique(blocks, return_inverse=True, return_counts=True)
             time, values = np.bincount(bins, time) / counts, np.bincount(bins, values) / counts
         step = interval * block / int(np.clip(2400 // len(time), 1, 4))
         return cls(time, values, step, segment.moves(step), segment.held(np.zeros(1))[:, 0])
@@ -66,7 +65,7 @@ class SegmentSamples:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Arrays are [column][sample], with the stretches end to end."""
+    """One output's data, and regressors for it. Arrays are [column][sample], with segments end to end."""
 
     segments: Sequence[SegmentSamples]
     weights: Floats | None = None  # on the terms of a cosine transform
@@ -84,11 +83,11 @@ class Regression:
         return min(float(np.median(np.diff(segment.time))) for segment in self.segments)
 
     def weighted(self, columns: Floats) -> Floats:
-        """Columns as the fit compares them."""
+        """Apply the frequency weights, if there are any."""
         return columns if self.weights is None else self.weights * dct(columns, norm="ortho")
 
     def subset(self, kept: Sequence[NDArray[np.bool_]]) -> "Regression":
-        """Only some samples of each stretch."""
+        """Return the regression for only the marked samples of each segment."""
         fewer = [
             replace(segment, time=segment.time[mask], values=segment.values[mask])
             for segment, mask in zip(self.segments, kept, strict=True)
@@ -99,7 +98,7 @@ class Regression:
         return Regression(fewer, self.weights[places.astype(int)])
 
     def levels(self, model: Model) -> Floats:
-        """An offset for each stretch, and a slope for a drift or an integrator out of balance."""
+        """Return the columns for each segment's offset, and its slope for a drift or an integrator."""
         ramps = model.start == "moving" and any(shape.integrates for shape in model.shapes.values())
         powers = np.arange(1 + (ramps or model.trend))[:, None]
         return _block_diagonal([segment.time**powers for segment in self.segments])
@@ -109,25 +108,21 @@ class Regression:
         parts = []
         for segment in self.segments:
             moves = segment.moves[source] + (segment.first[source] if start == "switched on" else 0.0)
-            parts.append(
-                [
-                    np.interp(segment.time - delay, segment.edges, response)
-                    for response in shape.forced(moves, segment.step)
-                    for delay in delays or (shape.delay,)
-                ]
-            )
+            times = [segment.time - delay for delay in delays or (shape.delay,)]
+            responses = shape.forced(moves, segment.step)
+            parts.append([np.interp(time, segment.edges, each) for each in responses for time in times])
         return np.concatenate(parts, axis=1)
 
     def unforced(self, shape: ElementForm) -> Floats:
-        """An element's decays, for each stretch apart."""
+        """Return an element's free responses, with separate columns for each segment."""
         return _block_diagonal([np.array(shape.unforced(each.time)) for each in self.segments])
 
     def columns(self, source: int, shape: ElementForm, start: Start) -> Floats:
-        """All that an element brings, its forced terms first."""
+        """Return all of an element's columns, its forced terms first."""
         forced = self.forced(source, shape, start)
         return np.vstack([forced, self.unforced(shape)]) if start == "moving" else forced
 
 
 def _block_diagonal(parts: Sequence[Floats]) -> Floats:
-    """Each stretch's columns, zero in the other stretches."""
+    """Join the segments' columns so that each is zero in the other segments."""
     return parts[0] if len(parts) == 1 else np.asarray(block_diag(*parts), float)

@@ -1,4 +1,4 @@
-"""A result as one self-contained page: the verdict, the tables, and data against model."""
+"""The HTML report of an identification: the pairing, the warnings, the tables, and data against model."""
 
 from html import escape
 
@@ -52,7 +52,7 @@ def _figure(replay: Replay, plant: Plant) -> go.Figure:
         unit = signals[name].unit
         return plain_label(name if name.rstrip(")]").endswith(unit) else f"{name} ({unit})")
 
-    titles = [title for name in replay.outputs for title in (label(name), "measured less model")]
+    titles = [title for name in replay.outputs for title in (label(name), "measured minus model")]
     titles += map(label, replay.sources)
     heights = [240, 70] * len(replay.outputs) + [90] * len(replay.sources)
     height = sum(heights) + _TITLE_PIXELS * len(heights)
@@ -74,7 +74,7 @@ def _figure(replay: Replay, plant: Plant) -> go.Figure:
         draw(2 * n + 1, "model", time, simulated, color="#1f77b4", width=2)
         draw(2 * n + 2, "error", time, measured - simulated, color="#c77700", width=1)
     for row, (time, values) in enumerate(replay.sources.values(), 2 * len(replay.outputs) + 1):
-        draw(row, "held", time, values, color="#2ca02c", width=1.5, shape="hv")
+        draw(row, "input", time, values, color="#2ca02c", width=1.5, shape="hv")
     chart.update_annotations(x=0, xanchor="left", font_size=13)
     chart.update_xaxes(title_text=f"time ({plant.time_unit})", row=len(heights))
     return chart.update_layout(template="plotly_white", height=height + 80, margin={"t": 30})

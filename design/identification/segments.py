@@ -1,4 +1,4 @@
-"""Records cut to the stretches in which every input is known."""
+"""Split records into continuous segments in which every input is known; find spikes and frozen readings."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter, percentile_filter
 
 from loopwright.config import InputError, format_duration
-from loopwright.design.records import Record, Series
-from loopwright.design.records.record import Floats
+from loopwright.design.records.record import Floats, Record, Series
 
 MIN_SAMPLES = 20
 _GAP = 20  # sampling intervals
@@ -19,23 +18,26 @@ _FROZEN_RUN = 8  # equal readings in a row
 
 @dataclass(frozen=True, eq=False)
 class RecordSegment:
-    """One unbroken stretch. Times are seconds from its beginning, where each source has its first sample."""
+    """One continuous part of a record. Times are seconds from its start, where each source has a sample.
+
+    A source is an input or a disturbance.
+    """
 
     source: str
-    begins: float  # in its record
+    begins: float  # seconds from the start of its record
     sources: tuple[Series, ...]  # the inputs and then the disturbances, held from sample to sample
-    outputs: dict[str, Series]  # without their stuck samples, whose times are in `lost`
+    outputs: dict[str, Series]  # without their frozen samples, whose times are in `lost`
 
     @property
     def duration(self) -> float:
         return max(float(series.time[-1]) for series in self.outputs.values())
 
     def held(self, time: Floats) -> Floats:
-        """[source][time]"""
+        """Return each source's value at these times, with a zero-order hold, as [source][time]."""
         return np.array([_held(series, time) for series in self.sources])
 
     def moves(self, step: float) -> Floats:
-        """[source][cell]: the mean over each cell of that length, less the first value."""
+        """Return each source's change from its first value, averaged over cells of `step` seconds."""
         edges = step * np.arange(np.ceil(self.duration / step) + 1)
         rows = []
         for series in self.sources:
@@ -54,26 +56,21 @@ class RecordSegment:
 def split_record(
     record: Record, sources: Sequence[str], outputs: Sequence[str], start: str | None, end: str | None
 ) -> list[RecordSegment]:
-    """A record within its window, split at each gap that hides when an input moved."""
+    """Cut a record to the time window, and split it at each gap that hides when an input moved."""
     for name in (*sources, *outputs):
         if name not in record.series or not len(record.series[name].time):
             raise InputError(f'{record.source}: has no values of "{name}"')
         if not (np.abs(record.series[name].values) < 1e30).all():
-            raise InputError(f'{record.source}: "{name}" has values that no instrument gives; remove them')
+            raise InputError(f'{record.source}: "{name}" has NaN or values of 1e30 or more; remove them')
     moved, measured = ([record.series[name] for name in names] for names in (sources, outputs))
     time = np.unique(np.concatenate([series.time for series in measured]))
     first = max(float(series.time[0]) for series in moved)
-    low, high = (
-        _window_edge(record, "start", start) if start else first,
-        _window_edge(record, "end", end) if end else np.inf,
-    )
+    low = _window_edge(record, "start", start) if start else first
+    high = _window_edge(record, "end", end) if end else np.inf
     inside = time[(time >= max(low, first)) & (time <= high)]
     found = []
     for begins, ends in _unbroken_spans(inside, moved):
-        kept = {
-            name: _without_frozen(_cut(series, begins, ends))
-            for name, series in zip(outputs, measured, strict=True)
-        }
+        kept = {name: _without_frozen(_cut(record.series[name], begins, ends)) for name in outputs}
         if all(len(series.time) >= MIN_SAMPLES for series in kept.values()):
             held = tuple(_cut_held(series, begins, ends) for series in moved)
             found.append(RecordSegment(record.source, begins, held, kept))
@@ -84,7 +81,7 @@ def split_record(
 
 
 def spikes(values: Floats) -> NDArray[np.bool_]:
-    """Samples far from their neighbours' median, beside both the noise and the local slope (after Hampel)."""
+    """Mark samples far from their neighbours' median, relative to noise and local slope (Hampel filter)."""
     middle = median_filter(values, 7, mode="mirror")
     slope = median_filter(np.abs(np.diff(values, prepend=values[0])), 15, mode="mirror")
     least = max(5 * white_noise(values), 0.02 * float(np.ptp(middle)))
@@ -117,9 +114,8 @@ def _unbroken_spans(time: Floats, sources: Sequence[Series]) -> Iterator[tuple[f
     broken = gaps[wide] > (time[-1] - time[0]) / 3
     for series in sources:
         changes = series.time[1:][np.diff(series.values) != 0]
-        silent = np.searchsorted(series.time, time[wide + 1]) == np.searchsorted(
-            series.time, time[wide], "right"
-        )
+        before_gap = np.searchsorted(series.time, time[wide], "right")
+        silent = np.searchsorted(series.time, time[wide + 1]) == before_gap
         broken |= silent & np.isin(time[wide + 1], changes)
     unknown = [*zip(time[wide[broken]], time[wide[broken] + 1], strict=True)]
     unknown += [each for series in sources for each in _hidden_moves(series, _OUTAGE * np.median(gaps))]
@@ -131,7 +127,7 @@ def _unbroken_spans(time: Floats, sources: Sequence[Series]) -> Iterator[tuple[f
 
 
 def _hidden_moves(source: Series, longest: float) -> Iterator[tuple[float, float]]:
-    """The spans in which a source was bad, and after which it stood elsewhere or never came back."""
+    """Yield the spans in which a source was bad, and after which it had moved or never recovered."""
     following, firsts = np.unique(np.searchsorted(source.time, source.lost), return_index=True)
     ends, values = np.append(source.time, np.inf)[following], np.append(source.values, np.inf)
     moved = np.abs(values[following] - values[following - 1]) > 0.1 * np.ptp(source.values)
@@ -140,12 +136,12 @@ def _hidden_moves(source: Series, longest: float) -> Iterator[tuple[float, float
 
 
 def _without_frozen(series: Series) -> Series:
-    """A noisy reading that stays the same is frozen, or at the end of its range. It says nothing then."""
+    """Remove runs in which a noisy reading stays constant: it is frozen, or at the end of its range."""
     values, steps = series.values, np.diff(series.values)
     runs = np.diff(np.flatnonzero(steps), prepend=-1, append=len(steps))
     frozen = np.repeat(runs >= _FROZEN_RUN, runs)
     live = np.diff(values[~frozen])
-    # A compressed signal rests too, but seldom turns about; and a rounded one flickers by a single count.
+    # Compressed data also have constant runs, but seldom reverse; rounded data flicker by a single count.
     if len(live) < MIN_SAMPLES or np.mean(live[1:] * live[:-1] < 0) < 0.3:
         return series
     jitter = percentile_filter(np.abs(np.diff(live)), 25, size=21, mode="mirror")

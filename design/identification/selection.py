@@ -1,4 +1,7 @@
-"""Which elements an output has, and of what form. More is taken only on evidence."""
+"""Model structure selection for one output: which elements it has, and of what form.
+
+An element or a parameter is added only if it improves the fit significantly.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,14 +17,14 @@ from loopwright.design.identification.regression import Model, Regression, Segme
 from loopwright.design.identification.segments import RecordSegment, resolution
 from loopwright.design.records.record import Floats
 
-# Thresholds of `evidence`. They lie above χ²'s, since lags and dead times were searched to make it large.
+# Thresholds of `evidence`. They exceed the usual χ² values, because the search maximises the statistic.
 _EFFECT_THRESHOLD = 18.0
 _PARAMETER_THRESHOLD = 10.0
 
 _WIDE_MARGIN = 0.3  # of the cost that remains
-_NEGLIGIBLE = 2e-3  # of the output's variation: no evidence makes so small a difference matter
+_NEGLIGIBLE = 2e-3  # of the output's variation: a smaller difference never counts, however significant
 _FIRST_POINTS, _MAX_POINTS = 2_500, 40_000
-_DRIFT = 30.0  # how much stronger the slowest noise must be to be weighed down
+_DRIFT = 30.0  # how much stronger the slowest noise must be to be given less weight
 
 
 def select_model(
@@ -31,8 +34,8 @@ def select_model(
     integrating: bool,
     progress: Callable[[str], None],
 ) -> Fit:
-    """The simplest model of one output that the data do not speak against."""
-    progress("lags and dead times")
+    """Return the simplest model of one output that is consistent with the data."""
+    progress("fitting lags and dead times")
     plain = _rescanned(_initial_fit(segments, output, sources))
     fit = _with_forms(_simplest_start(plain), progress)
     if (reweighted := _drift_weighted(fit)) is not fit:
@@ -41,21 +44,21 @@ def select_model(
         fit = _with_forms(_simplest_start(_drift_weighted(fit)), progress)
     if not integrating:
         fit = _with_trend(fit, plain, progress)
-    progress("which effects are real")
+    progress("removing insignificant effects")
     fit = _simplest_start(_pruned(_with_integrators(fit, integrating)))
     settles = not any(shape.integrates for shape in fit.model.shapes.values())
     if fit.model.start == "moving" and settles and _began_at_rest(fit):
-        resting = _with_forms(
-            _rescanned(refit(fit.data, replace(plain.model, start="at rest", trend=fit.model.trend))),
-            progress,
-        )
-        resting = _pruned(resting)
+        at_rest = replace(plain.model, start="at rest", trend=fit.model.trend)
+        resting = _pruned(_with_forms(_rescanned(refit(fit.data, at_rest)), progress))
         fit = resting if resting.cost < 2 * fit.cost else fit
     return refit(fit.data, fit.model)
 
 
 def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
-    """On evidence, or by a wide margin: a model's own error looks like slow noise, and hides the evidence."""
+    """Whether `rich` fits significantly better than `simple`, or better by a wide margin.
+
+    The margin is needed because model error looks like slow noise, which lowers the significance.
+    """
     difference = simple.residual - rich.residual
     if np.std(difference) <= _NEGLIGIBLE * np.std(rich.data.values):
         return False
@@ -64,7 +67,7 @@ def is_better(rich: Fit, simple: Fit, needed: float) -> bool:
 
 
 def evidence(simple: Fit, rich: Fit) -> float:
-    """The fall in cost over the noise's power at the frequencies where the two responses differ.
+    """Return the fall in cost, over the noise power at the frequencies where the two responses differ.
 
     With white noise this is the likelihood-ratio statistic. Slow noise discounts a slow difference.
     """
@@ -87,7 +90,7 @@ def _local_noise_ratio(residual: Floats, difference: Floats) -> float:
 
 
 def share(fit: Fit, source: int) -> float:
-    """The size of a source's effect beside the output's variation."""
+    """Return the size of a source's effect relative to the output's variation."""
     return float(np.std(fit.effect(source)) / (np.std(fit.data.values) or 1.0))
 
 
@@ -111,11 +114,10 @@ def _initial_fit(segments: Sequence[RecordSegment], output: str, sources: Sequen
 
 
 def _first_order(data: Regression, sources: Sequence[int]) -> Fit:
-    """Each element is first sought while a spread of lags stands in for the others."""
+    """Fit first-order elements. Each is first found alone, with a bank of lags in place of the others."""
     model = Model({}, "moving")
-    spread = [
-        ElementForm("first order", 0.0, lag) for lag in np.geomspace(2 * data.interval, data.duration / 2, 5)
-    ]
+    lags = np.geomspace(2 * data.interval, data.duration / 2, 5)
+    spread = [ElementForm("first order", 0.0, lag) for lag in lags]
     proxies = {n: np.vstack([data.forced(n, shape, "at rest") for shape in spread]) for n in sources}
     common = [data.levels(model), *map(data.unforced, spread[1:])]
     for source in sources:
@@ -133,9 +135,8 @@ def _scan(
     found = []
     for lag in np.geomspace(data.interval, data.duration, 9).tolist():
         whole = data.weighted(data.forced(source, ElementForm(form, 0.0, lag, ratio), start, delays))
-        columns = (
-            project_out(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)
-        )  # [delay][term]
+        # [delay][term][sample]
+        columns = project_out(whole, rest).reshape(-1, len(delays), len(target)).swapaxes(0, 1)
         ridge = np.eye(columns.shape[1]) * (1e-10 * (whole**2).sum() + 1e-200)
         pulls = (columns @ target)[..., None]
         scores = (pulls * np.linalg.solve(columns @ columns.swapaxes(1, 2) + ridge, pulls)).sum(axis=(1, 2))
@@ -145,7 +146,7 @@ def _scan(
 
 
 def _basis_of_others(fit: Fit, source: int) -> Floats:
-    """What the other elements could explain by small changes."""
+    """Return a basis for what small changes in the other elements could explain."""
     return orthonormal(fit.data.weighted(fit.jacobian(but=source)))
 
 
@@ -171,9 +172,9 @@ def _best_of(fit: Fit, source: int, shapes: Sequence[ElementForm], gain: float) 
 
 
 def _drift_weighted(fit: Fit) -> Fit:
-    """Weigh down the frequencies below the process's own, where noise there is far stronger than at them.
+    """Give less weight to frequencies below the process's bandwidth, if the noise is far stronger there.
 
-    Higher frequencies are never favoured: a simple model is at its worst there.
+    Higher frequencies never get more weight, because a simple model is least accurate there.
     """
     data, spectrum = fit.data, spectrum_of(fit)
     fastest = min(shape.delay + shape.lag for shape in fit.model.shapes.values()) + data.interval
@@ -187,7 +188,7 @@ def _drift_weighted(fit: Fit) -> Fit:
 
 
 def _with_trend(fit: Fit, plain: Fit, progress: Callable[[str], None]) -> Fit:
-    """A steady drift passes for slow noise, or for a tail that outlasts the record."""
+    """Add a linear trend where a steady drift was mistaken for slow noise, or for a very slow lag."""
     if fit.data.weights is not None and not _outlasts_record(fit):
         trial = refit(replace(fit.data, weights=None), replace(fit.model, trend=True))
         steady = np.std(trial.residual) < 0.3 * np.std(fit.residual) and _drift_weighted(trial) is trial
@@ -206,6 +207,7 @@ def _outlasts_record(fit: Fit) -> bool:
 
 
 def _simplest_start(fit: Fit) -> Fit:
+    """Assume a known initial state, unless fitting the initial state is significantly better."""
     moving = fit if fit.model.start == "moving" else refit(fit.data, replace(fit.model, start="moving"))
     unknowns = len(moving.columns) - len(Fit(fit.data, replace(fit.model, start="at rest")).columns)
     starts: tuple[Start, ...] = ("at rest", "switched on")
@@ -217,7 +219,7 @@ def _simplest_start(fit: Fit) -> Fit:
 
 
 def _began_at_rest(moving: Fit) -> bool:
-    """Whether the rows before the first move belie the fitted start, which may hide another error."""
+    """Whether the output was steady before the first move. A fitted initial state then hides an error."""
     ends = np.cumsum([len(segment.time) for segment in moving.data.segments])[:-1]
     for segment, residual in zip(moving.data.segments, np.split(moving.residual, ends), strict=True):
         early = segment.time <= segment.step * np.argmax(np.abs(segment.moves).any(axis=0))
@@ -246,7 +248,7 @@ def _with_integrators(fit: Fit, integrating: bool) -> Fit:
 
 
 def _richer_forms(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
-    """Where to begin the search for each richer form, the simplest first."""
+    """Yield the starting points of the search for each richer form, the simplest first."""
     shape, interval = fit.model.shapes[source], fit.data.interval
     delay, lag = shape.delay, shape.lag
     if shape.form == "integrator":
@@ -259,11 +261,11 @@ def _richer_forms(fit: Fit, source: int) -> Iterator[list[ElementForm]]:
 
 
 def _with_forms(fit: Fit, progress: Callable[[str], None]) -> Fit:
-    """Twice round, since one element's error can hide another's."""
+    """Try richer forms for every element, in two passes, since one element's error can hide another's."""
     for _ in range(2):
         before = fit
         for source in _strongest_first(fit):
-            progress(f"the form of element {source + 1}")
+            progress(f"choosing the form of element {source + 1}")
             fit = _with_richer_form(fit, source)
         if fit is before:
             break
@@ -290,7 +292,7 @@ def _with_richer_form(fit: Fit, source: int) -> Fit:
 
 
 def _pruned(fit: Fit) -> Fit:
-    """Drop, weakest first, each element, lead and lasting gain that the noise could have made."""
+    """Drop, weakest first, each element, lead and steady-state gain that noise could explain."""
     for source in reversed(_strongest_first(fit)):
         shape = fit.model.shapes[source]
         trial = refit(fit.data, fit.model.without(source), 10)

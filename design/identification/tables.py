@@ -1,4 +1,4 @@
-"""A result as rows of text, for the terminal and the report alike."""
+"""Format an identification result as text, for the terminal, the report and the plant file's heading."""
 
 import math
 
@@ -8,17 +8,18 @@ Rows = list[list[str]]  # the first holds the headings
 
 
 def tables(found: Identification) -> dict[str, Rows]:
-    """By their titles."""
+    """Return the result's tables, by title."""
     unit, seconds = found.plant.time_unit, found.plant.unit_seconds
     elements = [["output", "from", "form", "gain", f"lag ({unit})", f"delay ({unit})"]]
     for output, row in found.elements.items():
         elements += [[output, source, *_cells(each, unit, seconds)] for source, each in row.items()]
-    fits = [["output", "fit (%)", "taking row 1 as steady (%)", "validation (%)"]]
+    fits = [["output", "fit (%)", "fit from steady state (%)", "validation (%)"]]
     scores = (found.fit, found.fit_from_rest, found.validation_fit)
     fits += [[name, *(f"{score[name]:.1f}" for score in scores)] for name in found.fit]
-    shown = {"Elements, with 95 % intervals": elements, f"Fit; validated on {found.validated_on}": fits}
+    shown = {"Elements, with 95 % confidence intervals": elements}
+    shown[f"Fit; validated on {found.validated_on}"] = fits
     if found.rga:
-        shown["RGA, with 95 % intervals"] = [
+        shown["RGA, with 95 % confidence intervals"] = [
             ["", *next(iter(found.rga.values()))],
             *([output, *map(_with_interval, row.values())] for output, row in found.rga.items()),
         ]
@@ -35,7 +36,7 @@ def verdict(found: Identification) -> str:
 
 
 def file_heading(found: Identification) -> str:
-    """The comment that travels with the plant file."""
+    """Return the comment for the top of the plant file."""
     records = ", ".join(dict.fromkeys(each.source for each in found.replays if not each.validation))
     fits = ", ".join(f"{output} {fit:.1f} %" for output, fit in found.fit.items())
     zeros = [
@@ -46,7 +47,8 @@ def file_heading(found: Identification) -> str:
     ]
     lines = [f"Identified from {records}. Fit: {fits}.", verdict(found)]
     lines += [*(f"Warning: {warning}." for warning in found.warnings), *zeros]
-    return "\n".join([*lines, "Scales are how far each signal moved. Uncertainties are 95 % half-widths."])
+    lines.append("Scales are how far each signal moved in the test. Uncertainties are ± at 95 % confidence.")
+    return "\n".join(lines)
 
 
 def _cells(element: Element, unit: str, seconds: float) -> list[str]:

@@ -1,4 +1,4 @@
-"""Free-running simulations of a fitted model, and their scores."""
+"""Validate a fitted model: simulate it on recorded inputs, and score the fit in per cent."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,12 +9,6 @@ from loopwright.design.identification.fitting import Fit, orthonormal, refit
 from loopwright.design.identification.regression import Regression, SegmentSamples, Start
 from loopwright.design.identification.segments import RecordSegment
 from loopwright.design.records.record import Floats
-
-
-def fit_percent(measured: Floats, simulated: Floats) -> float:
-    """100 (1 − ‖y − model‖ / ‖y − mean y‖), and 0 for an output that never changed."""
-    spread = np.linalg.norm(measured - measured.mean()) if np.ptp(measured) else 0.0
-    return float(100 * (1 - np.linalg.norm(measured - simulated) / spread)) if spread else 0.0
 
 
 def simulate(fit: Fit, segment: RecordSegment, output: str, start: Start) -> Floats:
@@ -30,25 +24,27 @@ def simulate(fit: Fit, segment: RecordSegment, output: str, start: Start) -> Flo
 
 
 def held_out(fit: Fit, sources: int) -> float:
-    """The fit on a quarter of each record, of the same forms refitted to the rest.
+    """Return the fit in per cent on a quarter of each segment, after refitting the same forms to the rest.
 
-    The quarter is spread out, since one input's moves may all lie at the end. Its error is set against the
-    variation of the whole record, so that a quiet stretch is not judged on its noise alone.
+    The quarter is spread out, since one input's moves may all lie at the end. Its error is compared with the
+    variation of the whole record, so that a quiet period is not scored on its noise alone.
     """
     pieces = 4 * max(2, sources)
     hidden = [np.arange(len(each.time)) * pieces // len(each.time) % 4 == 3 for each in fit.data.segments]
     trained = refit(fit.data.subset([~mask for mask in hidden]), fit.model)
-    missed = (fit.data.values - trained.solution @ Fit(fit.data, trained.model).columns)[
-        np.concatenate(hidden)
-    ]
+    errors = fit.data.values - trained.solution @ Fit(fit.data, trained.model).columns
+    missed = errors[np.concatenate(hidden)]
     spread = np.std(fit.data.values) if np.ptp(fit.data.values) else 0.0
     return float(100 * (1 - np.sqrt(np.mean(missed**2)) / spread)) if spread else 0.0
 
 
 def score(segments: Sequence[RecordSegment], output: str, simulations: Sequence[Floats]) -> float:
-    """Over several experiments, each about its own mean: a difference in level is not the model's doing."""
+    """Return 100 (1 − ‖y − model‖ / ‖y − mean y‖), or 0 for an output that never changed.
+
+    Each segment is taken about its own mean, since the model does not explain differences in level.
+    """
     measured = [segment.outputs[output].values for segment in segments]
-    return fit_percent(
-        np.concatenate([values - values.mean() for values in measured]),
-        np.concatenate([model - values.mean() for model, values in zip(simulations, measured, strict=True)]),
-    )
+    y = np.concatenate([values - values.mean() for values in measured])
+    model = np.concatenate([each - values.mean() for each, values in zip(simulations, measured, strict=True)])
+    spread = np.linalg.norm(y - y.mean()) if np.ptp(y) else 0.0
+    return float(100 * (1 - np.linalg.norm(y - model) / spread)) if spread else 0.0

@@ -1,4 +1,7 @@
-"""One reader for tables as people save them. docs/records.md describes it."""
+"""Read recorded data from CSV, text and xlsx files, as historians, loggers and spreadsheets save them.
+
+``read_record`` is the entry point. docs/reference/records.md lists the accepted formats and the limits.
+"""
 
 from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.reader import read_record

@@ -1,7 +1,4 @@
-"""Numbers with either decimal mark, and whatever else lands among them.
-
-What one cell's text looks like.
-"""
+"""Classify and parse the text of single cells: names, timestamps, and numbers with either decimal mark."""
 
 import math
 import re
@@ -17,7 +14,7 @@ from loopwright.design.records.record import Floats
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
-HEAD_ROWS = 1_000  # the separator and the header are sought in these
+HEAD_ROWS = 1_000  # how many rows are searched to find the separator and the header
 UNIT = (
     r"(?:[%‰]|[°º] ?[CFK]?|deg ?[CF]?|[CFK]|[mk]?[AVW]|MW|m?bar[ag]?|[hkM]?Pa|psi[ag]?|rpm|pp[mb]|pH|Hz"
     r"|[cm]?m|kg|gpm|pct|percent|(?:wt|mol|vol) ?%|[A-Za-zµ]+[23²³]?/[A-Za-z]+[23²³]?)"
@@ -36,22 +33,23 @@ _TIMESTAMP = re.compile(
 
 
 def is_timestamp(cell: str) -> bool:
-    """Whether it looks like a date or a time of day."""
+    """Whether the cell looks like a date or a time of day."""
     return len(cell) < 80 and _TIMESTAMP.fullmatch(cell.strip()) is not None
 
 
 def is_value(cell: str) -> bool:
+    """Whether the cell looks like a number or a timestamp."""
     return len(cell) < 80 and (_NUMBER.fullmatch(cell.strip()) is not None or is_timestamp(cell))
 
 
 def tidy(cell: str) -> str:
-    """A name without stray spaces, invisible characters, or the apostrophe that guards against formulas."""
+    """Strip stray spaces, invisible characters, and the apostrophe that escapes a spreadsheet formula."""
     text = "".join(filter(str.isprintable, " ".join(cell.split())))
     return unicodedata.normalize("NFC", re.sub(r"^'(?=\s*[=+@-])", "", text).strip())
 
 
 def fold_name(text: str) -> str:
-    """A name as it is compared, once its exact spelling has not been found."""
+    """Return a name without case or quotes, for matching when its exact spelling is not found."""
     return re.sub(r"[\"'“”„‘’]", "", unicodedata.normalize("NFKC", tidy(text))).casefold()
 
 
@@ -89,7 +87,7 @@ def _parse_number(cell: str, mark: str) -> float:
 
 
 def _certain_mark(cell: str) -> str | None:
-    """The decimal mark, if the cell is a number with only one of the two."""
+    """Return the decimal mark if the cell is a valid number with only one of the two, otherwise None."""
     if "." not in cell and "," not in cell:
         return None
     marks = [mark for mark in ".," if not math.isnan(_parse_number(cell, mark))]
@@ -97,7 +95,7 @@ def _certain_mark(cell: str) -> str | None:
 
 
 class NumberParser:
-    """Reads the numbers of one file. 1.234 and 1,234 follow their column, or else the rest of the file."""
+    """Parses one file's numbers. An ambiguous 1.234 or 1,234 follows its column, or else the whole file."""
 
     def __init__(self, sample: Iterable[str], stated: str | None, separator: str | None) -> None:
         self._stated = stated
@@ -106,7 +104,7 @@ class NumberParser:
         self.notes: list[str] = []
 
     def read(self, cells: Sequence[str], name: str) -> Floats:
-        """NaN stands for a cell that holds no number."""
+        """Return the cells as floats, with NaN for a cell that holds no number."""
         text = "\0".join(cells)
         mark = self._stated or self._mark(cells, text, name)
         other = "," if mark == "." else "."
@@ -124,7 +122,7 @@ class NumberParser:
             if _certain_mark(cell) != other:
                 return _parse_number(cell, mark)
             if self._stated:
-                raise InputError(f'"{name}" holds {cell.strip()}, against --decimal {_MARK_NAMES[mark]}')
+                raise InputError(f'"{name}" contains {cell.strip()}, but --decimal is {_MARK_NAMES[mark]}')
             return _parse_number(cell, other)
 
         return np.fromiter(map(number, cells), float, len(cells))
@@ -140,17 +138,16 @@ class NumberParser:
         proven = proven or self._proven
         if len(proven) == 1:
             return min(proven)
-        ambiguous = next(
-            (cell for cell in cells if abs(_parse_number(cell, ".") - _parse_number(cell, ",")) > 0), None
-        )
+        readings = ((cell, _parse_number(cell, "."), _parse_number(cell, ",")) for cell in cells)
+        ambiguous = next((cell for cell, point, comma in readings if abs(point - comma) > 0), None)
         if ambiguous is None:
             return "."
         # 987 beside 1.012 suggests thousands, and so do semicolons, which go with decimal commas.
         if "," not in ambiguous and self._separator != ";" and not any(map(_HUNDREDS.fullmatch, cells)):
             if self._separator != ",":
-                self.notes.append(f'took the point in {ambiguous.strip()} of "{name}" as decimal (--decimal)')
+                self.notes.append(f'"{name}": assumed a decimal point in {ambiguous.strip()} (see --decimal)')
             return "."
         raise InputError(
-            f'"{name}" holds {ambiguous.strip()}, where the mark could be decimal or set off thousands; '
+            f'"{name}" contains {ambiguous.strip()}, where the mark could be decimal or thousands; '
             "give --decimal point or --decimal comma"
         )

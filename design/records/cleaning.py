@@ -1,7 +1,4 @@
-"""Puts one signal's samples in order, with one value for each time.
-
-Which samples a quality column vouches for.
-"""
+"""Clean one signal's samples: interpret quality codes, sort by time, and resolve repeated timestamps."""
 
 import re
 from collections import Counter
@@ -23,7 +20,7 @@ _MAJORITY_SHARE = 0.8
 def good_quality_mask(
     cells: Sequence[str], heading: str, stated: str | None, notes: list[str]
 ) -> NDArray[np.bool_]:
-    """An empty cell is no objection."""
+    """Return which rows a quality column marks as good. An empty cell counts as good."""
     spelled = {cell: cell.strip().casefold() for cell in set(cells)}
     counts = Counter(filter(None, map(spelled.__getitem__, cells)))
     if stated is None:
@@ -57,15 +54,15 @@ def _good_codes(counts: Counter[str], heading: str, notes: list[str]) -> set[str
     usual, count = counts.most_common(1)[0]
     if count < _MAJORITY_SHARE * counts.total():
         codes = ", ".join(sorted(unknown)[:6])
-        raise InputError(f'"{heading}" holds the codes {codes}; say which means good with --good-quality')
-    notes.append(f'took {usual}, the usual code in "{heading}", to mean good (--good-quality)')
+        raise InputError(f'"{heading}" has the quality codes {codes}; name the good one with --good-quality')
+    notes.append(f'assumed that {usual}, the commonest code in "{heading}", means good (see --good-quality)')
     return {usual}
 
 
 def sort_by_time(
     time: Floats, values: Floats, rows: Floats, name: str, notes: list[str]
 ) -> tuple[Floats, Floats]:
-    """Takes samples in the order they were logged. Of several at one time, the last holds."""
+    """Sort samples that are given in logging order. Of several with the same time, keep the last."""
     back = np.diff(time) < 0
     if back.any():
         order = np.argsort(time, kind="stable")
@@ -75,8 +72,8 @@ def sort_by_time(
         differs = np.concatenate(([True], (np.diff(time) != 0) | (np.diff(values) != 0)))
         if np.count_nonzero(np.diff(run_number[differs])) > 4 * (np.count_nonzero(back) + 1):
             raise InputError(
-                f"the time runs back at row {rows[1:][back][0]:.0f}, over samples that differ; if clocks "
-                "were changed give --time-zone, and if a second test begins give it a file of its own"
+                f"the time goes backwards at row {rows[1:][back][0]:.0f}, and the values differ; if the "
+                "clocks were changed, give --time-zone; if a second test begins, save it as a separate file"
             )
         notes.append("sorted rows that were out of order")
     last = np.append(np.diff(time) > 0, True)
@@ -84,15 +81,15 @@ def sort_by_time(
         return time, values
     if np.count_nonzero((np.diff(time) == 0) & (np.diff(values) != 0)) > max(0.6 * time.size, 20):
         raise InputError(
-            f'most samples of "{name}" share their time with others that differ; export finer times, '
-            "or give --time-column or --sample-period"
+            f'most samples of "{name}" repeat a timestamp with a different value; export timestamps with '
+            "a finer resolution, or give --time-column or --sample-period"
         )
-    notes.append(f'"{name}": dropped {count_of(int((~last).sum()), "sample")} whose time came again')
+    notes.append(f'"{name}": dropped {count_of(int((~last).sum()), "sample")} with a repeated timestamp')
     return time[last], values[last]
 
 
 def spread_evenly(time: Floats) -> Floats | None:
-    """Times for rows that were logged evenly, but faster than their stamps count. None for other rows."""
+    """Return even times for rows logged faster than their timestamps' resolution, or None for other rows."""
     steps = np.diff(time)
     starts = np.flatnonzero(steps) + 1  # of each stamp but the first, whose rows may have begun late
     if starts.size < 3 or starts.size > 0.9 * steps.size or steps.min() < 0:
@@ -101,14 +98,11 @@ def spread_evenly(time: Floats) -> Floats | None:
     line = np.polyval(np.polyfit(starts, time[starts], 1), rows)
     if np.ptp(line - time) < 1.01 * tick:
         return np.asarray(line - (line - time).min())
-    # A logger that wanders, or pauses, keeps to no one line.
+    # A logger that drifts or pauses fits no single line, so spread the rows within each timestamp.
     counts = np.diff(starts)
     usual = np.median(counts)
-    if (
-        usual < 2
-        or np.mean(np.abs(counts - usual) <= 1) < 0.9
-        or np.mean(steps[starts - 1] < 1.5 * tick) < 0.9
-    ):
+    regular = np.mean(np.abs(counts - usual) <= 1) >= 0.9 and np.mean(steps[starts - 1] < 1.5 * tick) >= 0.9
+    if usual < 2 or not regular:
         return None
     counts = np.diff(starts, prepend=0, append=time.size)
     slots, place = counts.copy(), rows - np.repeat(np.append(0, starts), counts)

@@ -1,4 +1,4 @@
-"""The data of a table, parted from its titles, header and units, and kept by column."""
+"""Separate a table's data from its titles, header and units row, and store the data by column."""
 
 import re
 from array import array
@@ -40,11 +40,9 @@ class ColumnStore:
         self.units = _units(self.headings, above[header + 1 :] if header is not None else [])
         self.notes: list[str] = []
         if skipped := len(above) - (header is not None):
-            self.notes.append(f"passed over {count_of(skipped, 'row')} of titles or units above the data")
+            self.notes.append(f"skipped {count_of(skipped, 'row')} of titles or units above the data")
         if table.separator and max(map(len, self.sample)) < _width(self.headings):
-            self.notes.append(
-                f"the rows have fewer cells than the header, and were taken to fill its first {width}"
-            )
+            self.notes.append(f"the rows are shorter than the header; assumed its first {width} columns")
         self.row_numbers = array("i")
         self._packed: list[list[str]] = [[] for _ in self.headings]
         rows = _without_headers(chain(head[start:], table.rows), head[:start], header, key)
@@ -54,12 +52,12 @@ class ColumnStore:
         return "\0".join(self._packed[column]).split("\0")
 
     def sample_cells(self, column: int) -> list[str]:
-        """A few filled cells from the top, to judge the column by."""
+        """Return a few non-empty cells from the top of a column, to detect what it contains."""
         cells = filter(str.strip, self._packed[column][0].split("\0"))
         return list(islice(cells, _SAMPLE_ROWS))
 
     def _aligned(self, rows: Iterable[Row], separator: str | None) -> Iterator[Row]:
-        """A row with cells too many, or one too few between spaces, has them under the wrong headings."""
+        """Drop rows whose cells would fall under the wrong headings: too many, or too few between spaces."""
         width, total = len(self.headings), 0
         misaligned: list[int] = []
         short: Row | None = None
@@ -84,7 +82,7 @@ class ColumnStore:
         if len(misaligned) > max(total / 5, 2) or len(misaligned) == total:
             raise InputError(
                 f"row {misaligned[0]} and {len(misaligned) - 1} more do not have the header's {width} cells; "
-                "give --separator or --columns, and quote cells that hold the separator"
+                "give --separator or --columns, and quote cells that contain the separator"
             )
         if misaligned:
             self.notes.append(rows_note(f"without the header's {width} cells", misaligned))
@@ -93,10 +91,9 @@ class ColumnStore:
         while batch := list(islice(rows, max(_CELLS_AT_ONCE // len(self.headings), _SAMPLE_ROWS))):
             self.row_numbers.extend(number for number, _ in batch)
             if len(self.row_numbers) * len(self.headings) > MAX_CELLS:
-                raise InputError(f"is beyond the limit of {MAX_CELLS:,} cells")
-            for packed, column in zip(
-                self._packed, zip(*(cells for _, cells in batch), strict=True), strict=True
-            ):
+                raise InputError(f"exceeds the limit of {MAX_CELLS:,} cells; export fewer tags or rows")
+            columns = zip(*(cells for _, cells in batch), strict=True)
+            for packed, column in zip(self._packed, columns, strict=True):
                 packed.append("\0".join(column))
 
 
@@ -105,7 +102,7 @@ def _width(cells: Sequence[str]) -> int:
 
 
 def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int]:
-    """Its index, and the key column: the first with times in it, or else with numbers."""
+    """Return the row's index, and the key column: the first with timestamps, or else with numbers."""
     sample = [cells for _, cells in head[len(head) // 3 :]]
     sample = sample[:: max(1, len(sample) // _SAMPLE_ROWS)]
     for test in (is_timestamp, is_value):
@@ -135,12 +132,10 @@ def _header(above: list[list[str]], names: Sequence[str], width: int) -> int | N
 
 
 def _units(headings: list[str], below: list[list[str]]) -> list[str]:
-    """From the headings, or from the row under them that looks most like units."""
+    """Return each column's unit, from its heading or from the row below that looks most like units."""
 
     def score(cells: list[str]) -> int:
-        return sum(
-            bool(re.fullmatch(UNIT, cell)) or (len(cell) < 8 and bool(time_unit_in(cell))) for cell in cells
-        )
+        return sum(bool(re.fullmatch(UNIT, cell) or (len(cell) < 8 and time_unit_in(cell))) for cell in cells)
 
     rows = [[cell.strip("()[]") for cell in cells] for cells in below]
     row = max(filter(score, rows), key=score, default=[]) + [""] * len(headings)
@@ -150,7 +145,7 @@ def _units(headings: list[str], below: list[list[str]]) -> list[str]:
 def _without_headers(
     rows: Iterable[Row], above: Sequence[Row], header: int | None, key: int
 ) -> Iterator[Row]:
-    """Pages and pasted exports repeat the rows above the data."""
+    """Drop repeats of the title and header rows, as found in paged reports and pasted exports."""
     known = {tuple(cells) for _, cells in above}
     firsts = {cells[0] for cells in known}
     headings = above[header][1] if header is not None else []
@@ -161,7 +156,5 @@ def _without_headers(
         if label in cells and _width(cells) > 1 and not any(map(is_value, cells)):
             if list(filter(None, map(tidy, cells))) == list(filter(None, map(tidy, headings))):
                 continue
-            raise InputError(
-                f"row {number} starts a table with other columns; save each in a file of its own"
-            )
+            raise InputError(f"row {number} starts a table with other columns; save it as a separate file")
         yield number, cells

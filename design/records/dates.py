@@ -1,7 +1,4 @@
-"""The spellings of a date and a time.
-
-From the clock on the wall to time that runs evenly, across a daylight-saving change.
-"""
+"""Parse dates and times of day, and correct local times for daylight saving time (DST)."""
 
 import datetime as dt
 import math
@@ -26,20 +23,9 @@ _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)")
 _DOTTED = re.compile(r"(?<=\d[ T_-])(\d\d?)([.-])(\d\d)\2(\d\d)(?!\d|[.-]\d\d[.-])")
 _AM_PM_FIRST = re.compile(r"(?i)(?<!\S)(?:(am|上午|午前|오전)|pm|下午|午後|오후)\s?(\d+:[\d:.]+)")
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s?([-+])(\d\d?):?(\d\d)?(?:\s?[\[(]?[A-Z].*)?")
-_ZONE_HOURS = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "BST": 1,
-    "WET": 0,
-    "WEST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-}
-_ZONE_HOURS |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5}
-_ZONE_HOURS |= {"MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1}
+_ZONE_HOURS |= {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
+_ZONE_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _NUMERIC_DATE = re.compile(r"(?:[^\W\d]{2,9}\.?,?\s)?(\d{1,4})[-/.年]\s?(\d\d?)[-/.月]\s?(\d{1,4})[.日]?")
 ELAPSED_DAYS = re.compile(r"(\d{1,4})(?:\s?(?:d|days?)|\.)")
 _OTHER_MONTHS = (
@@ -110,7 +96,7 @@ def _zone(tail: str) -> tuple[float, str]:
 
 
 def midnight(date: str, order: str) -> float:
-    """Seconds from 1970 to the start of a date, or NaN. `order` applies where the date leaves it open."""
+    """Return seconds from 1970 to the start of a date, or NaN. `order` applies to an ambiguous date."""
     if elapsed := ELAPSED_DAYS.fullmatch(date):
         return int(elapsed[1]) * DAY
     try:
@@ -143,17 +129,17 @@ _EPOCH = dt.datetime(1970, 1, 1)
 
 
 def offsets_in(zone: ZoneInfo, wall: Floats) -> Floats:
-    """Seconds ahead of UTC for wall times, oldest first. The hour that comes twice is told by row order."""
+    """Return seconds ahead of UTC for local times, oldest first. Row order resolves the repeated hour."""
     quarters, which = np.unique(wall // _QUARTER_HOUR, return_inverse=True)
     moments = [_EPOCH + dt.timedelta(seconds=each * _QUARTER_HOUR) for each in quarters]
-    before, after = (
-        np.array(
-            [(zone.utcoffset(each.replace(fold=fold)) or dt.timedelta()).total_seconds() for each in moments]
-        )[which]
-        for fold in (0, 1)
-    )
+
+    def offsets(fold: int) -> Floats:
+        ahead = (zone.utcoffset(each.replace(fold=fold)) or dt.timedelta() for each in moments)
+        return np.array([each.total_seconds() for each in ahead])[which]
+
+    before, after = offsets(0), offsets(1)
     if (skipped := which[before < after]).size:
-        raise InputError(f"has {moments[skipped[0]]:%Y-%m-%d %H:%M}, which {zone} skips; check --time-zone")
+        raise InputError(f"{moments[skipped[0]]:%Y-%m-%d %H:%M} does not exist in {zone}; check --time-zone")
     twice = np.flatnonzero(before > after)
     for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if twice.size else ():
         back = np.flatnonzero(np.diff(wall[run]) < -_QUARTER_HOUR)
@@ -163,7 +149,7 @@ def offsets_in(zone: ZoneInfo, wall: Floats) -> Floats:
 
 
 def infer_dst(wall: Floats) -> Floats | None:
-    """Offsets that mend a jump of one hour, if it falls just where clocks are changed."""
+    """Return offsets that remove a one-hour jump if it falls exactly on a DST change, otherwise None."""
     steps = np.diff(wall)
     suspects = np.flatnonzero(((steps >= 3600) & (steps < 5400)) | ((steps >= -3600) & (steps < -1800)))
     sundays = (wall[suspects + 1] // 86400 - 3) % 7 == 0

@@ -1,7 +1,4 @@
-"""Rows from text: CSV with any common separator, or columns set apart by spaces.
-
-Which encoding a text file is in.
-"""
+"""Read rows from a text file, detecting its encoding and its separator (CSV, TSV or spaces)."""
 
 import codecs
 import csv
@@ -17,14 +14,7 @@ from loopwright.config import InputError
 from loopwright.design.records.cells import HEAD_ROWS, Row, is_value
 from loopwright.design.records.options import ReadOptions
 
-_NAMES = {
-    "\t": "tabs",
-    ";": "semicolons",
-    "|": "bars",
-    ",": "commas",
-    "  ": "runs of spaces",
-    " ": "spaces",
-}
+_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "runs of spaces", " ": "spaces"}
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first line
 _LONGEST_LINE = 2**20
 # Between spaces, a date stays with its time, and a name with its unit.
@@ -38,16 +28,14 @@ _NUMBERS_ONLY = re.compile(r"[-+\d.,eE\s]*")
 
 
 def text_rows(data: bytes, options: ReadOptions, expected: Sequence[str]) -> tuple[Iterator[Row], str, str]:
-    """The rows, the separator, and the form of the file in words."""
+    """Return the rows, the separator, and a description of the file's format."""
     encoding, guessed = (options.encoding, False) if options.encoding else detect_encoding(data, expected)
     lines = _lines(data, encoding, "strict" if options.encoding else "replace")
     head = list(islice(lines, HEAD_ROWS))
     declared = _DECLARED.fullmatch(head[0]) if head else None
     if declared:
         head[0] = "\n"
-    separator = options.delimiter or (
-        declared[1] if declared else max(_NAMES, key=lambda s: _separator_score(head, s))
-    )
+    separator = options.delimiter or (declared[1] if declared else _likeliest_separator(head))
     caveat = " (a guess; if letters look wrong, give --encoding)" if guessed else ""
     form = f"{encoding} text{caveat}, separated by {_NAMES.get(separator, separator)}"
     return _reject_open_quotes(_split(chain(head, lines), separator), separator), separator, form
@@ -58,9 +46,9 @@ def _lines(data: bytes, encoding: str, errors: str) -> Iterator[str]:
     try:
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
-                raise InputError(f"has a line beyond the limit of {_LONGEST_LINE:,} characters")
+                raise InputError(f"has a line longer than the limit of {_LONGEST_LINE:,} characters")
             if "\0" in line.strip("\0\n"):
-                raise InputError("is not a table in text or xlsx")
+                raise InputError("is not a text table or an xlsx workbook; export the data as CSV")
             yield line.lstrip("\ufeff").replace("\0", "").replace("\x1a", "")
     except UnicodeError:
         raise InputError(f"is not text in {encoding}; give the right --encoding") from None
@@ -87,7 +75,7 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 
 def _reject_open_quotes(rows: Iterator[Row], separator: str) -> Iterator[Row]:
-    """A quote left open would swallow the rows after it, unseen."""
+    """Raise on an unclosed quote, which would silently merge the following rows into one cell."""
     for number, cells in rows:
         text = "".join(cells)
         if "\n" in text:
@@ -98,11 +86,15 @@ def _reject_open_quotes(rows: Iterator[Row], separator: str) -> Iterator[Row]:
 
 
 def _open_quote_error(number: int) -> InputError:
-    return InputError(f"row {number} opens a quote that is not closed, or has a huge cell")
+    return InputError(f"row {number} opens a quote that is not closed, or has a cell that is too long")
+
+
+def _likeliest_separator(lines: list[str]) -> str:
+    return max(_NAMES, key=lambda separator: _separator_score(lines, separator))
 
 
 def _separator_score(lines: list[str], separator: str) -> float:
-    """The share of rows that agree on a width, plus the share of their cells that are numbers or times."""
+    """Score a separator by the share of rows of equal width, and of cells that are numbers or times."""
     try:
         rows = [cells for _, cells in _split(lines, separator) if any(cells)]
     except InputError:
@@ -117,7 +109,7 @@ def _separator_score(lines: list[str], separator: str) -> float:
     return agreement * (1 + sum(map(is_value, filled)) / max(len(filled), 1))
 
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+# UTF-32 comes first: its little-endian byte order mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -135,7 +127,7 @@ _BLOCK = 2**20
 
 
 def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
-    """The encoding, and whether it is a guess. Words `expected` in the text tell code pages apart."""
+    """Return the encoding, and whether it is a guess. Words `expected` in the text identify a code page."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding, False
@@ -145,7 +137,7 @@ def detect_encoding(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
     if _is_utf8(data):
         return "utf-8", False
 
-    # A table is nearly all digits, which would drown the few letters that tell.
+    # Sample only the non-ASCII phrases: a table is nearly all digits, which say nothing about its encoding.
     blocks = (block for block in _blocks(data) if not block.isascii())
     phrases = (found[0] for block in blocks for found in _PHRASE.finditer(block))
     sample = b"\n".join(dict.fromkeys(islice(phrases, 2000)))

@@ -1,4 +1,4 @@
-"""What a column's heading says: a name, a unit, or a part in the layout."""
+"""Interpret column headings: signal names, engineering units, and time, quality or value columns."""
 
 import re
 from collections.abc import Sequence
@@ -64,40 +64,38 @@ def names_time(heading: str) -> bool:
 
 
 def time_unit_in(heading: str) -> str | None:
-    """None unless it names one plain unit: "Time (0.1 s)" is not in seconds, nor "h:mm" in hours."""
-    if _MULTIPLE.search(words(heading)) or re.search(r"\b(mm|ss|hh)\b", words(heading)):
+    """Return the one plain time unit named, or None: "Time (0.1 s)" is not seconds, nor "h:mm" hours."""
+    spelled = words(heading)
+    if _MULTIPLE.search(spelled) or re.search(r"\b(mm|ss|hh)\b", spelled):
         return None
-    found = [
-        unit for unit, forms in _TIME_UNITS.items() if re.search(rf"(?<!of )\b({forms})\b", words(heading))
-    ]
+    found = [unit for unit, forms in _TIME_UNITS.items() if re.search(rf"(?<!of )\b({forms})\b", spelled)]
     return found[0] if len(found) == 1 else None
 
 
 def heading_suffix(heading: str, name: str) -> str | None:
-    """What a heading adds to a name: "quality" for "TT101.Quality". None if it lacks the name."""
-    rest, count = re.subn(
-        rf"^{re.escape(words(name))} | {re.escape(words(name))}$", "", words(heading), count=1
-    )
+    """Return what a heading adds to a name ("quality" for "TT101.Quality"), or None without the name."""
+    escaped = re.escape(words(name))
+    rest, count = re.subn(rf"^{escaped} | {escaped}$", "", words(heading), count=1)
     return rest if count else None
 
 
+def _is_value_of(heading: str, name: str) -> bool:
+    return VALUE.fullmatch(heading_suffix(split_unit(heading)[0], name) or "-") is not None
+
+
 def matches(name: str, headings: Sequence[str]) -> list[int]:
-    """The headings that spell the name best: exactly, in another case, with a unit, or as "NAME Value"."""
+    """Return the indices of the best matches: exact, in another case, with a unit, or as "NAME Value"."""
     wanted = fold_name(name)
     return (
         [n for n, each in enumerate(headings) if each == name]
         or [n for n, each in enumerate(headings) if fold_name(each) == wanted]
         or [n for n, each in enumerate(headings) if fold_name(split_unit(each)[0]) == wanted]
-        or [
-            n
-            for n, each in enumerate(headings)
-            if VALUE.fullmatch(heading_suffix(split_unit(each)[0], name) or "-")
-        ]
+        or [n for n, each in enumerate(headings) if _is_value_of(each, name)]
     )
 
 
 def with_subheadings(headings: Sequence[str], below: Sequence[str]) -> list[str]:
-    """Joins a name that spans several columns, merged or repeated, to the heading of each under it.
+    """Join a name that spans several columns, merged or repeated, to the heading of each under it.
 
     >>> with_subheadings(["", "TT101", ""], ["Time", "SP", "PV"])
     ['Time', 'TT101 SP', 'TT101 PV']
@@ -117,5 +115,5 @@ def only_match(name: str, headings: Sequence[str]) -> int | None:
     found = matches(name, headings)
     if len(found) > 1:
         listed = " and ".join(f'"{headings[n]}"' for n in found[:4])
-        raise InputError(f'"{name}" could be {listed}; give the whole name, or name columns with --columns')
+        raise InputError(f'"{name}" could be {listed}; give the full name, or rename them with --columns')
     return found[0] if found else None

@@ -1,4 +1,7 @@
-"""Where each signal's values, times and quality are, in a wide table or a long one."""
+"""Find each signal's value, time and quality columns.
+
+A wide table has a column for each signal. A long table has a row for each tag and time.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,21 +13,10 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
+from loopwright.design.records import headings
 from loopwright.design.records.cells import is_timestamp, is_value, tidy
 from loopwright.design.records.columns import ColumnStore
-from loopwright.design.records.headings import (
-    QUALITY,
-    TAG,
-    UNITS,
-    VALUE,
-    heading_suffix,
-    matches,
-    names_time,
-    only_match,
-    split_unit,
-    time_unit_in,
-    words,
-)
+from loopwright.design.records.headings import heading_suffix, names_time, only_match, split_unit, words
 from loopwright.design.records.options import ReadOptions
 
 _MAX_TAGS = 20_000
@@ -49,16 +41,12 @@ def locate_signals(
         return _long_layout(store, names, tags, options)
     _require(columns, store.headings, "column")
     times = _time_columns(store, names, options, set(wide.values()))
-    return {
-        name: SignalColumns(
-            store.headings[column],
-            store.units[column],
-            column,
-            _own_time(store, name, column, times) if not options.time_column else times[0],
-            _own_quality(store, name, column, set(wide.values())),
-        )
-        for name, column in wide.items()
-    }
+    layout = {}
+    for name, column in wide.items():
+        time = times[0] if options.time_column else _own_time(store, name, column, times)
+        quality = _own_quality(store, name, column, set(wide.values()))
+        layout[name] = SignalColumns(store.headings[column], store.units[column], column, time, quality)
+    return layout
 
 
 def _require(found: dict[str, int | None], known: Sequence[str], kind: str) -> None:
@@ -73,19 +61,18 @@ def mostly(test: Callable[[str], object], store: ColumnStore, column: int) -> bo
 
 
 def _columns_headed(store: ColumnStore, pattern: re.Pattern[str]) -> list[int]:
-    return [
-        n for n, each in enumerate(store.headings) if each and pattern.fullmatch(words(split_unit(each)[0]))
-    ]
+    names = (split_unit(heading)[0] for heading in store.headings)
+    return [n for n, name in enumerate(names) if name and pattern.fullmatch(words(name))]
 
 
 def _time_columns(
     store: ColumnStore, names: Sequence[str], options: ReadOptions, signals: set[int]
 ) -> list[tuple[int, ...]]:
-    """The likeliest comes first."""
+    """Return the candidates for the time column, the likeliest first."""
     if options.sample_period:
         return [()]
     if wanted := options.time_column:
-        parts = [wanted] if matches(wanted, store.headings) else wanted.split(",", 1)
+        parts = [wanted] if headings.matches(wanted, store.headings) else wanted.split(",", 1)
         stated = {part.strip(): only_match(part.strip(), store.headings) for part in parts}
         _require(stated, store.headings, "column")
         return [tuple(column for column in stated.values() if column is not None)]
@@ -102,26 +89,23 @@ def _time_columns(
             found.append((column,))
     if len(found) == 1 and len(found[0]) == 1 and _is_time_alone(store, written[0]):
         found[0] = (*(n for n in named if words(store.headings[n]) == "date"), *found[0])
-    if (
-        not written
-        and [words(store.headings[n]) for n in named] == ["date", "time"]
-        and _is_fraction(store, named[1])
-    ):
+    date_and_time = [words(store.headings[n]) for n in named] == ["date", "time"]
+    if not written and date_and_time and _is_fraction(store, named[1]):
         return [tuple(named)]
-    named.sort(key=lambda n: not time_unit_in(f"{store.headings[n]} {store.units[n]}"))
+    named.sort(key=lambda n: not headings.time_unit_in(f"{store.headings[n]} {store.units[n]}"))
     found += [(n,) for n in named]
     found += [
         (n,) for n in free if any(names_time(heading_suffix(store.headings[n], name) or "") for name in names)
     ]
     if not found:
-        raise InputError("has no time column that is known by name; give --time-column, or --sample-period")
-    # A bare date, a cycle time or a count of running hours gives way to a column that tells the rows apart.
+        raise InputError("has no recognisable time column; give --time-column or --sample-period")
+    # Prefer a column that differs from row to row to a bare date, a cycle time or a count of running hours.
     finest = max(_distinct_share(store, time) for time in found)
     return sorted(found, key=lambda time: _distinct_share(store, time) < finest / 2)
 
 
 def _distinct_share(store: ColumnStore, time: tuple[int, ...]) -> float:
-    """The share of the first rows that have a time of their own; none for a column that goes up and down."""
+    """Return the share of the first rows with a distinct time, or 0 for a column that goes up and down."""
     cells = store.sample_cells(time[-1])
     runs = [cell for cell, _ in groupby(cells)]
     return len(runs) / len(cells) if cells and len(set(runs)) > len(runs) / 2 else 0.0
@@ -136,7 +120,7 @@ def _is_time_alone(store: ColumnStore, column: int) -> bool:
 
 
 def _own_time(store: ColumnStore, name: str, column: int, times: list[tuple[int, ...]]) -> tuple[int, ...]:
-    """A time column that bears the signal's name, or the one beside it among several with one heading."""
+    """Return the time column named after the signal, or the nearest of several with the same heading."""
     if not times[0]:
         return ()
     for time in times:
@@ -147,36 +131,37 @@ def _own_time(store: ColumnStore, name: str, column: int, times: list[tuple[int,
         return re.sub(r"[\d ]", "", words(store.headings[time[-1]]))
 
     same_heading = sorted(time for time in times if kind(time) == kind(times[0]))
-    left, right = (
-        [each for each in same_heading if each[0] < column],
-        [each for each in same_heading if each[0] > column],
-    )
+    left = [each for each in same_heading if each[0] < column]
+    right = [each for each in same_heading if each[0] > column]
     times_follow = not any(store.headings[max(same_heading[-1]) + 1 :])
     return right[0] if right and (times_follow or not left) else left[-1]
 
 
 def _own_quality(store: ColumnStore, name: str, column: int, signals: set[int]) -> int | None:
     for n, heading in enumerate(store.headings):
-        if n not in signals and QUALITY.fullmatch(heading_suffix(heading, split_unit(name)[0]) or "-"):
+        suffix = heading_suffix(heading, split_unit(name)[0])
+        if n not in signals and headings.QUALITY.fullmatch(suffix or "-"):
             return n
     bare = [
         n
         for n, heading in enumerate(store.headings)
-        if n not in signals and len(heading) > 2 and QUALITY.fullmatch(words(heading).rstrip("0123456789 "))
+        if n not in signals
+        and len(heading) > 2
+        and headings.QUALITY.fullmatch(words(heading).rstrip("0123456789 "))
     ]
-    # One such column speaks for the whole row, unless it stands among the signals.
+    # A single quality column applies to the whole row, unless it lies between the signals' columns.
     whole_row = len(bare) == 1 and not min(signals) < bare[0] < max(signals)
     return column + 1 if column + 1 in bare else bare[0] if whole_row else None
 
 
 def _tag_column(store: ColumnStore, names: Sequence[str]) -> int | None:
     text = [n for n in range(len(store.headings)) if store.sample_cells(n) and not mostly(is_value, store, n)]
-    headed = _columns_headed(store, TAG)
+    headed = _columns_headed(store, headings.TAG)
     for column in dict.fromkeys(headed + text):
         tags = [tidy(cell) for cell in list(set(store.cells(column)))[:_MAX_TAGS]]
-        if any(matches(name, tags) for name in names):
+        if any(headings.matches(name, tags) for name in names):
             return column
-    return headed[0] if headed and _columns_headed(store, VALUE) else None
+    return headed[0] if headed and _columns_headed(store, headings.VALUE) else None
 
 
 def _long_layout(
@@ -191,14 +176,14 @@ def _long_layout(
 
     time = _time_columns(store, names, options, {tag_column})[0]
     if not time:
-        raise InputError("has a row for each tag and time, so --sample-period cannot stand for its times")
-    values = _columns_headed(store, VALUE)
-    quality = next((n for n in _columns_headed(store, QUALITY) if n not in values), None)
+        raise InputError("has a row for each tag and time, so it needs its time column; omit --sample-period")
+    values = _columns_headed(store, headings.VALUE)
+    quality = next((n for n in _columns_headed(store, headings.QUALITY) if n not in values), None)
     others = (n for n in range(len(store.headings)) if n not in (tag_column, quality, *time))
     values = values or [n for n in others if mostly(is_value, store, n)]
     if len(values) != 1:
-        raise InputError('has a row for each tag; head one column "Value", in the file or with --columns')
-    units = next((store.cells(n) for n in _columns_headed(store, UNITS)), None)
+        raise InputError('has a row for each tag, but no single "Value" column; name one with --columns')
+    units = next((store.cells(n) for n in _columns_headed(store, headings.UNITS)), None)
     result = {}
     for name, code in found.items():
         rows = np.flatnonzero(of_row == code)

@@ -1,4 +1,4 @@
-"""What a file cannot say for itself."""
+"""``ReadOptions``: settings for whatever the reader cannot detect from the file itself."""
 
 import codecs
 import math
@@ -17,19 +17,34 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is the flag of the same name. Left at None, it is worked out from the file."""
+    """How to read a file that is ambiguous.
 
-    time_column: str | None = None  # a name, or "Date,Time" for two columns
-    time_unit: str | None = None  # of numeric times: ns to d, a duration like 100ms, unix, unix-ms or excel
-    date_order: str | None = None  # dmy, mdy or ymd
-    time_zone: str | None = None  # of times that name none, such as "Europe/Berlin"
-    sample_period: float | None = None  # seconds between rows; any time column is then ignored
-    decimal: str | None = None  # point or comma
+    Each field matches the command-line flag of the same name: ``time_unit`` is ``--time-unit``. A field left
+    at None is detected from the file. An invalid value raises ``InputError``.
+    """
+
+    time_column: str | None = None
+    """The time column's heading, or ``"Date,Time"`` for two columns."""
+    time_unit: str | None = None
+    """The unit of numeric times: ns, us, ms, s, min, h, d, a duration like 100ms, unix, unix-ms or excel."""
+    date_order: str | None = None
+    """The order of day, month and year in dates: ``"dmy"``, ``"mdy"`` or ``"ymd"``."""
+    time_zone: str | None = None
+    """The zone of timestamps that name none, such as ``"Europe/Berlin"``."""
+    sample_period: float | None = None
+    """Seconds between rows. If it is given, any time column is ignored."""
+    decimal: str | None = None
+    """The decimal mark: ``"point"`` or ``"comma"``."""
     encoding: str | None = None
-    separator: str | None = None  # one character, "tab" or "space"
+    """The text encoding, such as ``"cp1252"``."""
+    separator: str | None = None
+    """The column separator: one character, ``"tab"`` or ``"space"``."""
     sheet: str | None = None
-    columns: tuple[str, ...] | None = None  # names for the columns, in order
-    good_quality: str | None = None  # what a quality column holds for a good sample
+    """The name of the worksheet to read from an xlsx file."""
+    columns: tuple[str, ...] | None = None
+    """Names for the columns, in order. They replace the file's header, if it has one."""
+    good_quality: str | None = None
+    """The value that marks a good sample in a quality column."""
 
     def __post_init__(self) -> None:
         for flag, value, choices in (
@@ -39,9 +54,8 @@ class ReadOptions:
             if value is not None and value not in choices:
                 raise InputError(f'{flag} "{value}" must be one of {", ".join(filter(str.islower, choices))}')
         if self.time_unit not in (None, *_TIME_UNITS) and not self.tick:
-            raise InputError(
-                f'--time-unit "{self.time_unit}" must be one of {", ".join(_TIME_UNITS)}, or like 100ms'
-            )
+            units = ", ".join(_TIME_UNITS)
+            raise InputError(f'--time-unit "{self.time_unit}" must be one of {units}, or a step like 100ms')
         if self.sample_period is not None and not 0 < self.sample_period < math.inf:
             raise InputError("--sample-period must be above zero")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -57,7 +71,7 @@ class ReadOptions:
 
     @property
     def tick(self) -> float | None:
-        """The seconds in one count of a numeric time, where `time_unit` is a duration."""
+        """Seconds per count of a numeric time column if ``time_unit`` is a duration, otherwise None."""
         try:
             return parse_duration(self.time_unit or "")
         except InputError:
@@ -65,12 +79,15 @@ class ReadOptions:
 
     @property
     def mark(self) -> str | None:
+        """``decimal`` as a character, ``"."`` or ``","``, or None if it is not given."""
         return _MARKS.get(self.decimal or "")
 
     @property
     def delimiter(self) -> str | None:
+        """``separator`` as a character, or None if it is not given."""
         return _SEPARATORS.get(self.separator or "", self.separator)
 
     @property
     def zone(self) -> ZoneInfo | None:
+        """``time_zone`` as a ``ZoneInfo``, or None if it is not given."""
         return ZoneInfo(self.time_zone) if self.time_zone else None

@@ -1,4 +1,4 @@
-"""From a file to a record."""
+"""``read_record``: open a file, locate the signals, parse their times and values, and drop bad samples."""
 
 import re
 from collections import Counter
@@ -34,9 +34,29 @@ _DEFAULTS = ReadOptions()
 
 
 def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = _DEFAULTS) -> Record:
-    """The named signals of a CSV, TSV, whitespace or xlsx table, however it was saved.
+    """Read signals from a CSV, TSV, space-separated or xlsx file.
 
-    What the file leaves open raises an InputError that names the flag, and so the option, that settles it.
+    The encoding, separator, decimal mark, header and time format are detected. Bad samples are dropped.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+    names
+        The signals to read: column headings, or tag names if the file has a row for each tag and time.
+    options
+        Settings for whatever cannot be detected.
+
+    Returns
+    -------
+    Record
+        Each signal with its own times, in seconds, and notes on what was assumed and dropped.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, lacks a signal or is ambiguous. For an ambiguous file the message names
+        the flag to give, which is also a field of ``ReadOptions``.
     """
     if not names:
         raise InputError("name at least one signal to read")
@@ -70,7 +90,7 @@ class _RecordReader:
         store, options = self.store, self.options
         if not columns:
             period = options.sample_period or 0.0
-            self.notes.append(f"took the rows as {format_duration(period)} apart, oldest first")
+            self.notes.append(f"assumed that the rows are {format_duration(period)} apart, oldest first")
             return TimeColumn(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
         heading = " and ".join(store.headings[n] or f"column {n + 1}" for n in columns)
         if mostly(lambda cell: is_timestamp(cell) or _COMPACT_DATE.fullmatch(cell), store, columns[-1]):
@@ -79,8 +99,8 @@ class _RecordReader:
             clock = self._numeric_times(columns, heading)
         no_time = np.isnan(clock.seconds)
         if no_time.all():
-            raise InputError(f'"{heading}" holds no times; give --time-column or --time-unit')
-        self.notes.append(f'took the time from "{heading}": {clock.meaning}')
+            raise InputError(f'"{heading}" contains no times; give --time-column or --time-unit')
+        self.notes.append(f'read the time from "{heading}": {clock.meaning}')
         if no_time.any():
             self.notes.append(rows_note(f'with no time in "{heading}"', self.row_numbers[no_time].tolist()))
         return clock
@@ -88,14 +108,12 @@ class _RecordReader:
     def _numeric_times(self, columns: tuple[int, ...], heading: str) -> TimeColumn:
         store, time = self.store, columns[-1]
         if mostly(_DURATION.fullmatch, store, time):
-            seconds = [
-                parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in store.cells(time)
-            ]
+            cells = store.cells(time)
+            seconds = [parse_duration(cell) if _DURATION.fullmatch(cell) else np.nan for cell in cells]
             return TimeColumn(np.array(seconds), "durations")
         values = np.sum([self.numbers.read(store.cells(n), heading) for n in columns], axis=0)
-        return read_numeric_times(
-            values, heading, time_unit_in(f"{heading} {store.units[time]}"), self.options
-        )
+        unit = time_unit_in(f"{heading} {store.units[time]}")
+        return read_numeric_times(values, heading, unit, self.options)
 
     def _stamps(self, columns: tuple[int, ...]) -> list[str]:
         times = self.store.cells(columns[-1])
@@ -113,7 +131,7 @@ class _RecordReader:
         if runs_backwards(clock.seconds[timed if rows.size < 3 else rows]):
             rows = rows[::-1]
             self.notes.append("the newest row comes first")
-        cells = self._cells(place.values, rows.tolist())
+        cells = list(map(self.store.cells(place.values).__getitem__, rows.tolist()))
         values = self.numbers.read(cells, name)
         good = np.abs(values) < _LARGEST
         marked = np.isin(values, _NO_VALUE)
@@ -122,9 +140,8 @@ class _RecordReader:
         if not good.all():
             texts = Counter(tidy(cells[n][:30]) for n in np.flatnonzero(~good)[:1000])
             listed = ", ".join(f'"{text}"' if text else "empty" for text, _ in texts.most_common(3))
-            self.notes.append(
-                f'"{name}": dropped {count_of(int((~good).sum()), "cell")} with no value ({listed})'
-            )
+            dropped = count_of(int((~good).sum()), "cell")
+            self.notes.append(f'"{name}": dropped {dropped} with no value ({listed})')
         if place.quality is not None:
             heading = self.store.headings[place.quality]
             codes = self.store.cells(place.quality)
@@ -135,19 +152,19 @@ class _RecordReader:
         if not good.any():
             raise InputError(f'"{name}" has no good value; {self.notes[-1]}')
         if place.label != name:
-            self.notes.append(f'"{name}" is the file\'s "{place.label}"')
+            self.notes.append(f'"{name}" was read from "{place.label}"')
         time = clock.seconds[rows] - origin
         if (spread := spread_evenly(time)) is not None and not self._repeats_rows(place, rows, time):
-            self.notes.append("spread evenly the rows that share a time, because the times are cut off")
+            self.notes.append("the timestamps are coarse, so rows that share one were spaced evenly")
             time = spread
         time, lost = np.round(time, 6), ~good
-        if good.mean() < 0.5:  # logged on change, so that an empty cell is no failure
+        if good.mean() < 0.5:  # logged on change, so an empty cell is not a lost sample
             lost &= np.array([bool(cell.strip()) for cell in cells])
         kept = sort_by_time(time[good], values[good], self.row_numbers[rows[good]], name, self.notes)
         return Series(*kept, place.unit, np.setdiff1d(time[lost], time[good]))
 
     def _repeats_rows(self, place: SignalColumns, rows: NDArray[np.intp], time: Floats) -> bool:
-        """Whether the rows that share a time are mere copies, or each hold other signals."""
+        """Whether rows that share a time are duplicates or hold different signals, and not new samples."""
         again = np.flatnonzero(np.diff(time) == 0)[:1000]
         for column in {each.values for each in self.layout.values() if each.time == place.time}:
             cells = self.store.cells(column)
@@ -155,7 +172,3 @@ class _RecordReader:
             if sum(first != second and all((first, second)) for first, second in pairs) > len(again) / 10:
                 return False
         return True
-
-    def _cells(self, column: int, rows: list[int]) -> list[str]:
-        cells = self.store.cells(column)
-        return [cells[row] for row in rows]

@@ -1,7 +1,4 @@
-"""A recorded test: each signal with its own times.
-
-Phrases for saying what was read and dropped.
-"""
+"""The result of reading a file: ``Record``, its ``Series``, and helpers that word its notes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -16,28 +13,49 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One signal's good samples. Times rise strictly, in seconds from the record's first instant.
-
-    `lost` has the times of those that were logged but bad, when its value is not known to have held.
-    """
+    """One signal's good samples, with their own times."""
 
     time: Floats
+    """Sample times in seconds from the record's first sample, strictly increasing."""
     values: Floats
+    """The value at each time, in engineering units."""
     unit: str = ""
+    """The engineering unit, or empty if the file gives none."""
     lost: Floats = field(default_factory=lambda: np.zeros(0))
+    """Times, in seconds, of samples that were logged but bad. The signal may have moved at these times."""
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The signals asked for, by name. `notes` says what was read and what was dropped."""
+    """One recorded test: the signals that were read from one file."""
 
     source: str
+    """The file's path, or any label for the record in messages."""
     series: dict[str, Series]
+    """The signals, by the names that were asked for."""
     notes: tuple[str, ...] = ()
+    """What was read, assumed and dropped, as text for the user."""
     _locate: Callable[[str], float] = field(default=parse_duration, repr=False)
 
     def seconds_at(self, text: str) -> float:
-        """Seconds from the first instant to "90min", or to a date and time as the file or ISO spells it."""
+        """Convert a time written as text to the record's time axis.
+
+        Parameters
+        ----------
+        text
+            A duration from the first sample, such as ``"90min"``, or a date and time in ISO format or in
+            the file's own format.
+
+        Returns
+        -------
+        float
+            Seconds from the record's first sample.
+
+        Raises
+        ------
+        InputError
+            If the text is not a time, or is a date and the record has no dates.
+        """
         return self._locate(text)
 
 

@@ -1,4 +1,4 @@
-"""Any table file as rows of text."""
+"""Open a CSV, text or xlsx file as rows of text, within the size limits."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,13 +21,16 @@ _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 @dataclass(frozen=True)
 class TextTable:
     rows: Iterator[Row]  # without the empty ones
-    form: str  # in words
+    form: str  # the file's format, as text for the user
     separator: str | None = None  # None for a workbook
 
 
 @contextmanager
 def open_table(path: PathLike, options: ReadOptions, expected: Sequence[str] = ()) -> Iterator[TextTable]:
-    """An InputError raised inside gets the file's name. Words `expected` choose the sheet and code page."""
+    """Open a file. Any InputError raised in the `with` block is prefixed with the file's name.
+
+    The words `expected` in the file help to choose the sheet and the code page.
+    """
     try:
         yield _table(_content(Path(path)), options, expected)
     except InputError as error:
@@ -43,9 +46,7 @@ def _content(path: Path) -> bytes:
                 return data
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
-    raise InputError(
-        f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB; export fewer tags or less time"
-    )
+    raise InputError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB; export fewer tags or rows")
 
 
 def _table(data: bytes, options: ReadOptions, expected: Sequence[str]) -> TextTable:
@@ -61,6 +62,6 @@ def _table(data: bytes, options: ReadOptions, expected: Sequence[str]) -> TextTa
 def _non_empty(rows: Iterator[Row]) -> Iterator[Row]:
     for number, cells in rows:
         if number > MAX_ROWS or len(cells) > MAX_COLUMNS:
-            raise InputError(f"is beyond the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns")
+            raise InputError(f"exceeds the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns")
         if any(map(str.strip, cells)):
             yield number, cells

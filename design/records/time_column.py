@@ -1,6 +1,7 @@
-"""Reads a time column. Where it has several readings, they must agree or only one may run on unbroken.
+"""Convert a column of numbers or timestamps to seconds.
 
-A time column, read.
+A column that can be read in several ways, such as day first or month first, is accepted only if the readings
+agree or if just one of them has no long gap.
 """
 
 import math
@@ -11,14 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopwright.config import InputError, parse_duration
-from loopwright.design.records.dates import (
-    DAY,
-    ELAPSED_DAYS,
-    infer_dst,
-    midnight,
-    offsets_in,
-    split_stamp,
-)
+from loopwright.design.records.dates import DAY, ELAPSED_DAYS, infer_dst, midnight, offsets_in, split_stamp
 from loopwright.design.records.headings import split_unit, words
 from loopwright.design.records.options import DATE_ORDERS, SECONDS_IN, ReadOptions
 from loopwright.design.records.record import Floats
@@ -26,13 +20,13 @@ from loopwright.design.records.record import Floats
 
 @dataclass(frozen=True, eq=False)
 class TimeColumn:
-    seconds: Floats  # for each row, running evenly; NaN where it has no time
-    meaning: str  # in words
-    wall: Floats | None = None  # what a clock on the wall showed, from 1970 or from the first midnight
+    seconds: Floats  # for each row, without DST jumps; NaN where it has no time
+    meaning: str  # how the column was interpreted, as text for the user
+    wall: Floats | None = None  # local clock time, in seconds from 1970 or from the first midnight
     dated: bool = False
     zoned: bool = False  # `seconds` is UTC
     order: str = "ymd"
-    other_dates: tuple[float, ...] = ()  # added to `wall`, these give the readings that the file leaves open
+    other_dates: tuple[float, ...] = ()  # added to `wall`, these give the other possible date orders
 
     def seconds_at(self, origin: float, text: str) -> float:
         try:
@@ -74,7 +68,7 @@ def read_numeric_times(values: Floats, heading: str, unit: str | None, options: 
     values = np.where(np.abs(values) < 1e20, values, np.nan)
     known = values[~np.isnan(values)]
     if not known.size:
-        raise InputError(f'"{heading}" holds no times; give --time-column or --sample-period')
+        raise InputError(f'"{heading}" contains no times; give --time-column or --sample-period')
     unit, middle = options.time_unit or unit, float(np.median(known))
     if options.tick:
         return TimeColumn(values * options.tick, f"counts of {unit}")
@@ -91,15 +85,13 @@ def read_numeric_times(values: Floats, heading: str, unit: str | None, options: 
         return _apply_zone(wall, np.full(wall.shape, np.nan), "Excel serial dates", options)
     scales = [each for each in (1.0, 1e3, 1e6, 1e9) if _UNIX_SECONDS[0] < middle / each < _UNIX_SECONDS[1]]
     if unit is None and not scales:
-        raise InputError(
-            f'the time column "{heading}" names no plain unit; give --time-unit s, min, h, 100ms or excel'
-        )
+        raise InputError(f'the unit of "{heading}" is unknown; give --time-unit s, min, h, 100ms or excel')
     seconds = values / (scales[0] if unit is None else 1e3 if unit == "unix-ms" else 1.0)
     return TimeColumn(seconds, "Unix times", seconds, dated=True, zoned=True)
 
 
 def _passes_midnight(seconds: Floats) -> bool:
-    """Whether they stay within a day, and jump across nearly all of it against their usual direction."""
+    """Whether the times stay within a day, and wrap round by nearly a day against their usual direction."""
     steps = np.diff(seconds) * (-1 if runs_backwards(seconds) else 1)
     return bool(seconds.min() >= 0 and seconds.max() < DAY and (steps < 3600 - DAY).any())
 
@@ -109,20 +101,15 @@ def _from_hhmmss(values: Floats) -> Floats:
 
 
 def _looks_like_hhmmss(values: Floats) -> bool:
-    """231005 for 23:10:05. It shows in steps that are even only when they are read so."""
-    if (
-        values.min() < 0
-        or values.max() >= 240_000
-        or (values % 100 >= 60).any()
-        or (values % 10_000 >= 6000).any()
-    ):
+    """Whether 231005 means 23:10:05. It does if the steps are more regular when read that way."""
+    if ((values < 0) | (values >= 240_000) | (values % 100 >= 60) | (values % 10_000 >= 6000)).any():
         return False
     plain, read = (np.diff(np.unique(each)) for each in (values, _from_hhmmss(values)))
     return plain.size > 1 and bool(np.sum(read == np.median(read)) > np.sum(plain == np.median(plain)))
 
 
 def _looks_serial(values: Floats) -> bool:
-    """Days since 1900, in steps of about an hour at most that are not round as plain numbers."""
+    """Whether these are Excel dates: days since 1900, in steps of at most about an hour and not round."""
     steps = np.diff(np.unique(values))
     if not steps.size or values.min() < 30_000 or values.max() > 70_000:
         return False
@@ -137,7 +124,7 @@ def read_timestamps(cells: Sequence[str], heading: str, options: ReadOptions) ->
         fields.extend((dates.setdefault(date, len(dates)), seconds, offset))
         forms.add(form)
     which, of_day, offsets = np.frombuffer(fields).reshape(-1, 3).T
-    if "" in dates and any(map(ELAPSED_DAYS.fullmatch, dates)):  # the first day goes without saying
+    if "" in dates and any(map(ELAPSED_DAYS.fullmatch, dates)):  # the first day's times carry no day count
         dates = {date or "0000 d": code for date, code in dates.items()}
     orders = (options.date_order,) if options.date_order else DATE_ORDERS
     days = {order: np.array([midnight(date, order) for date in dates])[which.astype(int)] for order in orders}
@@ -147,27 +134,23 @@ def read_timestamps(cells: Sequence[str], heading: str, options: ReadOptions) ->
         return _time_of_day(np.where(undated, of_day, np.nan), forms, heading, options)
 
     best = max(counts, key=counts.__getitem__)
-    for date in dates:  # a date that only another order can read is no footer to drop
+    for date in dates:  # a date that is valid only in another order is an error, not a footer to drop
         if np.isnan(midnight(date, best)) and any(not np.isnan(midnight(date, o)) for o in ("dmy", "mdy")):
-            raise InputError(
-                f'"{heading}" holds {date}, which is not {_ORDER_NAMES[best]}; check --date-order'
-            )
+            raise InputError(f'"{heading}": {date} is not a {_ORDER_NAMES[best]} date; check --date-order')
     if counts[best] < np.count_nonzero(~np.isnan(of_day)) / 2 or not counts[best]:
         example = next((cell for cell in cells if cell.strip()), "")
-        raise InputError(f'"{heading}" holds "{example}", which is not a time; give --time-column')
+        raise InputError(f'"{heading}" contains "{example}", which is not a time; give --time-column')
     if "12h" not in forms:
         _refuse_bare_12_hours(of_day[~np.isnan(days[best] + of_day)], heading)
 
     clocks: list[TimeColumn] = []
     for order in (order for order in orders if counts[order] == counts[best]):
         wall = days[order] + of_day
-        if not any(
-            np.array_equal(wall, each.wall, equal_nan=True) for each in clocks if each.wall is not None
-        ):
+        earlier = (each.wall for each in clocks if each.wall is not None)
+        if not any(np.array_equal(wall, each, equal_nan=True) for each in earlier):
             clocks.append(replace(_apply_zone(wall, offsets, "dates", options), order=order))
-    return _choose_date_order(
-        clocks, heading, next(date for date in dates if not np.isnan(midnight(date, best)))
-    )
+    example = next(date for date in dates if not np.isnan(midnight(date, best)))
+    return _choose_date_order(clocks, heading, example)
 
 
 def _choose_date_order(clocks: list[TimeColumn], heading: str, example: str) -> TimeColumn:
@@ -181,12 +164,10 @@ def _choose_date_order(clocks: list[TimeColumn], heading: str, example: str) -> 
     same = [float(np.nanmin(shift)) for shift in shifts if np.nanmax(shift) - np.nanmin(shift) < 1e-3]
     if len(same) < len(others) and roughness(best)[0] > _LONGEST_BREAK:
         raise InputError(
-            f'"{heading}" holds dates like {example}, which could have the day or the month first; '
+            f'"{heading}" has dates like {example}, which could have the day or the month first; '
             "give --date-order dmy or --date-order mdy"
         )
-    if (
-        same or len({str(midnight(example, order)) for order in DATE_ORDERS}) == 1
-    ):  # the order is of no account
+    if same or len({str(midnight(example, order)) for order in DATE_ORDERS}) == 1:  # any order will do
         return replace(best, other_dates=tuple(same))
     return replace(best, meaning=best.meaning.replace("dates", f"dates, {_ORDER_NAMES[best.order]}", 1))
 
@@ -202,11 +183,11 @@ def _apply_zone(wall: Floats, offsets: Floats, meaning: str, options: ReadOption
         offsets[rows] = offsets_in(zone, wall[rows])
         return TimeColumn(wall - offsets, f"{meaning} in {zone}", wall, dated=True, zoned=True)
     if rows.size < np.count_nonzero(~np.isnan(wall)):
-        raise InputError("has times with a zone and times without; give --time-zone for those")
+        raise InputError("has some times with a time zone and some without; give --time-zone for the latter")
     offsets[rows] = 0.0
     if (inferred := infer_dst(wall[rows])) is not None:
         offsets[rows] = inferred
-        meaning += ", taking a jump of one hour as a daylight-saving change (--time-zone UTC keeps it)"
+        meaning += ", with a one-hour jump removed as a daylight-saving change (--time-zone UTC keeps it)"
     return TimeColumn(wall - offsets, meaning, wall, dated=True)
 
 
@@ -219,17 +200,15 @@ def _time_of_day(times: Floats, forms: set[str], heading: str, options: ReadOpti
             known, turn = known / 60, 3600.0
         elif unit not in ("min", "h") and not _passes_midnight(known):
             raise InputError(
-                f'"{heading}" could hold hours:minutes or minutes:seconds; '
+                f'"{heading}" could be hours:minutes or minutes:seconds; '
                 "give --time-unit min for the first, or --time-unit s for the second"
             )
     if known.max() < turn:
         known = np.unwrap(known, period=turn)
         if np.abs(np.diff(known)).max(initial=0) > turn / 4:
-            raise InputError(
-                f'"{heading}" has no dates, and jumps too far to follow; export dates and 24-hour times'
-            )
+            raise InputError(f'"{heading}" has large jumps and no dates; export dates and 24-hour times')
     times[rows] = known
-    return TimeColumn(times, "times of day, or times elapsed", times)
+    return TimeColumn(times, "times of day or elapsed times", times)
 
 
 def _refuse_bare_12_hours(of_day: Floats, heading: str) -> None:

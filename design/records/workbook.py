@@ -13,11 +13,11 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.design.records.cells import HEAD_ROWS, Row, fold_name
 
-MAX_UNPACKED_BYTES = 512 * 2**20  # of a workbook
+MAX_UNPACKED_BYTES = 512 * 2**20
 
 
 def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tuple[Iterator[Row], str]:
-    """The rows of the sheet named, or else of the one that holds the words expected, and its name."""
+    """Return the rows and name of the given sheet, or else of the sheet that has the words `expected`."""
     import openpyxl
 
     with _as_input_error():
@@ -27,9 +27,8 @@ def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tu
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheets = {each.title: each for each in book.worksheets}
     if sheet is None:
-        sheet = _choose_sheet(
-            {name: each for name, each in sheets.items() if each.sheet_state == "visible"}, expected
-        )
+        visible = {name: each for name, each in sheets.items() if each.sheet_state == "visible"}
+        sheet = _choose_sheet(visible, expected)
     if sheet not in sheets:
         raise InputError(f'has no sheet "{sheet}"; {suggest(sheet, sheets)}')
     return _rows(sheets[sheet]), sheet
@@ -46,7 +45,7 @@ def _choose_sheet(sheets: dict[str, Any], expected: Sequence[str]) -> str:
         raise InputError("is empty")
     best = [name for name in scores if scores[name] == max(scores.values())]
     if len(best) > 1:
-        raise InputError(f"has several sheets that could be meant; give --sheet, and {suggest('', best)}")
+        raise InputError(f"has several sheets with data; give --sheet, and {suggest('', best)}")
     return best[0]
 
 

@@ -35,7 +35,7 @@ def test_names_stay_text_on_the_screen_and_in_the_report(cli, record, tmp_path):
     assert "&lt;b&gt;T&lt;/b&gt;" in page and "<b>T</b>" not in page and "<script src" not in page
 
 
-def test_a_site_lends_its_units_and_ranges(cli, record, tmp_path):
+def test_units_and_ranges_come_from_the_site(cli, record, tmp_path):
     tags = "".join(
         f'[tags."{name}"]\ndevice = "plc"\nnode = "ns=2;i={n}"\nunit = "%"\nrange = [0, 100]\n'
         for n, name in enumerate(["valve, main", ODD])

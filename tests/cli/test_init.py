@@ -87,7 +87,7 @@ def test_a_list_becomes_a_site_with_a_placeholder_tuning(init, unit, tmp_path):
         "pump": (ModbusLocation("discrete", 0, "bool"), None, None),
     }
     assert '# Outlet [standby] # "x" (pv)\n' in (tmp_path / "site.toml").read_text("utf-8")
-    assert result["warnings"] == ["320.TI-3: pvs with no mv to pair with, so only read and recorded"]
+    assert result["warnings"] == ["320.TI-3: pv with no mv to pair with; it is only read and recorded"]
 
 
 def test_a_workbook_of_nodes_with_a_surplus_mv(cli, tmp_path, unit):
@@ -97,7 +97,7 @@ def test_a_workbook_of_nodes_with_a_surplus_mv(cli, tmp_path, unit):
         book.active.append([name, role, f"ns=2;s={name}", 0, 1.125])
     book.save(tmp_path / "io.xlsx")
     result = cli("init", tmp_path, "--io-list", tmp_path / "io.xlsx", "--device", "opc.tcp://127.0.0.1:4850")
-    assert "w: mvs with no pv" in result.err
+    assert "w: mv with no pv" in result.err
     assert unit().written_tags == ("v",)
     assert (unit().site.tags["w"].node, unit().site.tags["w"].range) == ("ns=2;s=w", (0, 1.125))
     assert unit().site.devices["server"].address == "opc.tcp://127.0.0.1:4850"
@@ -107,7 +107,7 @@ def test_a_workbook_of_nodes_with_a_surplus_mv(cli, tmp_path, unit):
 def test_the_first_address_and_the_table_are_never_guessed(init, unit, base):
     refused = init(PAIR.format(10, 11))
     assert "rows 2, 3: addresses could count from 0 or from 1" in refused.err
-    assert "row 2 (t): the address could be in either table" in refused.err
+    assert "row 2 (t): the address could be in either register table" in refused.err
     assert init(PAIR.format(10, 11), "--address-base", base, "--table", "input").code == 0
     tags = unit().site.tags
     assert (tags["t"].table, tags["t"].address, tags["v"].address) == ("input", 10 - base, 11 - base)
@@ -141,7 +141,7 @@ def test_a_column_is_not_taken_for_its_neighbour(init, unit, head, first, second
         (ModbusLocation("input", 10, "int16"), (0, 150)),
         (ModbusLocation("holding", 6, "int16"), (0, 100)),
     ]
-    assert "t, v: integers with no raw range" in result.err
+    assert "t, v: integer with no raw range" in result.err
 
 
 @pytest.mark.parametrize("heading", ["IP address", "Station address"])
@@ -154,7 +154,7 @@ def test_a_base_that_would_be_ignored_is_refused(init):
     assert "count from 1" in init(PAIR.format(30010, 40010), "--address-base", 0).err
 
 
-def test_an_address_of_zero_settles_the_base(init, unit):
+def test_an_address_of_zero_shows_the_base(init, unit):
     assert init(PAIR.format("HR0", 5)).code == 0
     assert unit().site.tags["v"].address == 5
 
@@ -172,7 +172,7 @@ def test_all_mistakes_come_at_once_by_row(init, tmp_path):
     assert refused.code == 2
     for expected in (
         'row 3 (b): register = 30002: overlaps the tag "a"',
-        "row 4 (a): has the name of row 2",
+        "row 4 (a): has the same tag name as row 2",
         "row 5 (c): is an mv, so it needs a range",
         "row 5 (c): is written",
         'row 6 (d): the data type "text"',

@@ -29,7 +29,7 @@ def test_noise_is_no_oscillation(memory):
     assert not any(find_oscillation(noise(seed, memory), 1.0) for seed in range(40))
 
 
-def test_only_what_still_goes_on_counts():
+def test_only_a_continuing_oscillation_counts():
     sine = np.sin(2 * np.pi * TIME / 20)
     assert find_oscillation(sine * (TIME > 1800) + 0.1 * noise(1), 1.0).period == pytest.approx(20, rel=0.03)
     assert not find_oscillation(sine * (TIME < 1900) + 0.1 * noise(1), 1.0)
@@ -66,11 +66,11 @@ def test_gaps_and_flat_lines():
     ],
     ids=str,
 )
-def test_the_model_is_judged_by_steps_alone(changes, verdict):
+def test_the_model_is_checked_on_steps_alone(changes, verdict):
     assert [upset_loop(seed, **changes).check().verdict for seed in range(2)] == [verdict] * 2
 
 
-def test_one_step_that_says_the_opposite_withholds_the_verdict():
+def test_one_contradicting_step_makes_the_check_inconclusive():
     """A load meets the first of five steps here."""
     assert upset_loop(1, gain=2.0, level=True, drift=0.01).check()[:2] == ("unknown", 5)
 

@@ -54,7 +54,7 @@ def test_each_form_is_chosen_where_it_is_true(true, form):
     )
 
 
-def test_an_absent_effect_is_zero_but_not_known_to_be():
+def test_an_absent_effect_is_zero_with_a_confidence_interval():
     moves = moves_of(2)
     found = identified(moves, noisy([[PLAIN, Transfer()]], moves, 0.05))
     absent = found.elements["y1"]["u2"]
@@ -131,7 +131,7 @@ def test_a_move_made_while_its_tag_was_bad_splits_the_record():
     ],
     ids=["at the end of its range", "frozen", "dropped out"],
 )
-def test_a_stuck_reading_is_left_out(fault):
+def test_a_frozen_reading_is_ignored(fault):
     moves = one_at_a_time(1, 200)
     found = identified(moves, fault(noisy([[PLAIN]], moves)[0])[None])
     assert values(found.elements["y1"]["u1"]) == pytest.approx([2, 30, 7.4], rel=0.03)

@@ -37,7 +37,7 @@ def test_a_long_test_of_two_heaters_beats_a_plain_fit_on_its_repeat_too(every_dr
     assert design(found.plant).verdict.stable
 
 
-def test_ten_minutes_of_two_heaters_decide_nothing():
+def test_ten_minutes_of_two_heaters_are_too_short():
     found = fitted(
         "measured/two-heaters-short.txt", ["Heater 1", "Heater 2"], ["Temperature 1", "Temperature 2"]
     )

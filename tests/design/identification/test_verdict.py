@@ -1,4 +1,4 @@
-"""What a record cannot tell is said, and then no pairing is certain."""
+"""Flaws in a test give warnings, and make the pairing uncertain."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ def moves_of(inputs, rows=400, seed=3):
     return binary(np.random.default_rng(seed), inputs, rows, 25)
 
 
-def doubted(found, words):
+def uncertain(found, words):
     return not found.pairing_certain and any(words in warning for warning in found.warnings)
 
 
@@ -45,26 +45,26 @@ def test_a_good_test_is_certain_and_bounds_the_rga(every_draw):
     assert 0.89 < found.rga["y1"]["u1"].low < 1 / 1.1 < found.rga["y1"]["u1"].high < 0.93
 
 
-def test_a_high_fit_does_not_settle_a_tie(every_draw):
+def test_a_high_fit_does_not_make_a_tied_pairing_certain(every_draw):
     rows = [[lagged(1, 20, 3), lagged(1, 20, 3)], [lagged(-1, 20, 3), lagged(1, 20, 3)]]
     found = identified(moves_of(2), recorded(rows, moves_of(2)))
-    assert min(found.fit.values()) > 95 and doubted(found, "cannot decide the pairing")
+    assert min(found.fit.values()) > 95 and uncertain(found, "cannot decide the pairing")
 
 
 def test_a_short_test_is_called_short():
     moves = np.repeat([[0.0, 1, 1, 1]], 40, axis=1)
-    assert doubted(identified(moves, recorded([[lagged(2, 100, 3)]], moves, 0.005)), "too short")
+    assert uncertain(identified(moves, recorded([[lagged(2, 100, 3)]], moves, 0.005)), "too short")
 
 
-def test_a_ramp_is_not_taken_for_a_level_on_trust():
+def test_an_undeclared_integrator_gives_a_warning():
     moves = moves_of(1)
-    assert doubted(identified(moves, recorded([[Transfer((0.1,), (1, 0), 2)]], moves)), "--integrating")
+    assert uncertain(identified(moves, recorded([[Transfer((0.1,), (1, 0), 2)]], moves)), "--integrating")
 
 
 def test_an_input_that_never_moved_is_unknown():
     moves = moves_of(2) * [[1], [0]]
     found = identified(moves, recorded(APART, moves))
-    assert doubted(found, '"u2" never moved') and found.elements["y1"]["u2"].form == "unknown"
+    assert uncertain(found, '"u2" never moved') and found.elements["y1"]["u2"].form == "unknown"
 
 
 def test_inputs_that_cannot_be_told_apart_are_refused():
@@ -76,14 +76,14 @@ def test_inputs_that_cannot_be_told_apart_are_refused():
 def test_inputs_that_mostly_moved_together_are_fitted_with_a_warning():
     moves = moves_of(1) + moves_of(2, seed=8) * [[0], [0.2]]
     found = identified(moves, recorded(APART[:1], moves, 0.005))
-    assert doubted(found, "mostly moved together")
+    assert uncertain(found, "mostly moved together")
     assert found.elements["y1"]["u2"].gain.value == pytest.approx(0.5, rel=0.05)
 
 
-def test_inputs_moved_just_after_one_another_decide_nothing():
+def test_inputs_moved_just_after_one_another_count_as_correlated():
     first = one_at_a_time(1, 100)[0]
     moves = np.array([first, np.roll(first, 6)])
-    assert doubted(identified(moves, recorded(APART[:1], moves)), "mostly moved together")
+    assert uncertain(identified(moves, recorded(APART[:1], moves)), "mostly moved together")
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_closed_loop_is_noticed(scan, dead_band, setpoint):
         acts = n % scan == 0 and abs(wanted - moves[0, n - 1]) > dead_band
         moves[0, n] = wanted if acts else moves[0, n - 1]
         state += (2 * moves[0, max(n - 3, 0)] - state) / 20
-    assert doubted(identified(moves, outputs), "closed")
+    assert uncertain(identified(moves, outputs), "closed")
 
 
 def test_a_noisy_input_is_no_sign_of_feedback():
@@ -115,7 +115,7 @@ def test_a_lone_step_is_trusted_only_if_nothing_else_happened(upset):
     time = np.arange(700)[None]
     moves, load = 1.0 * (time >= 150), respond([[lagged(upset, 20)]], 1.0 * (time >= 200))
     found = identified(moves, recorded([[lagged(1, 20, 3)]], moves) + load)
-    assert doubted(found, "moved only once") if upset else found.pairing_certain
+    assert uncertain(found, "moved only once") if upset else found.pairing_certain
 
 
 def test_an_input_that_was_polled_slowly_is_named():
@@ -124,7 +124,7 @@ def test_an_input_that_was_polled_slowly_is_named():
     assert any("only every 7s" in each for each in identify(Record("", series), ["u"], ["y"]).warnings)
 
 
-def test_a_gain_is_no_surer_than_the_reading_is_fine():
+def test_a_gain_interval_allows_for_a_rounded_reading():
     moves = one_at_a_time(1, 200)
     rounded = np.round(2 * recorded([[lagged(1.2, 20, 3)]], moves)) / 2
     gain = identified(moves, rounded).elements["y1"]["u1"].gain
@@ -142,11 +142,11 @@ def test_validation_shows_a_process_that_has_changed():
     moves = moves_of(1)
     other = record_of(moves, recorded([[lagged(1.2, 20, 3)]], moves))
     found = identified(moves, recorded([[lagged(2, 20, 3)]], moves), validate=[other])
-    assert found.validation_fit["y1"] < 50 and doubted(found, "of other data")
+    assert found.validation_fit["y1"] < 50 and uncertain(found, "on the validation data")
 
 
 @pytest.mark.parametrize("output", [np.full(400, 7.3), noise(np.random.default_rng(0), "coloured", 400)])
-def test_no_model_is_made_of_nothing(output):
+def test_an_output_that_does_not_respond_is_refused(output):
     with pytest.raises(Refusal, match="no input had an effect"):
         identified(moves_of(1), output[None])
 

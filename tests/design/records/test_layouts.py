@@ -115,7 +115,7 @@ def test_each_layout_gives_the_clean_result(read, layout):
     assert_clean(read(LAYOUTS[layout]))
 
 
-def test_times_cut_off_at_the_minute_are_spread(read):
+def test_timestamps_truncated_to_the_minute_are_spaced_evenly(read):
     series = read(stamped(lambda t: f"{t:%d/%m/%Y %H:%M}")).series["y"]
     assert_array_equal([series.time, series.values], [TIME, Y])
 
@@ -153,7 +153,7 @@ def test_encodings(read, encoding, name):
     assert record.series[name].unit == "°C"
 
 
-def test_names_with_guards_quotes_and_commas(read):
+def test_names_with_formula_escapes_quotes_and_commas(read):
     head = 'time (s),\'=A1+2,"Flow, ""top"" kg/h"'
     assert_clean(read([head, *PLAIN[1:]], ("=A1+2", 'flow, "top"')))
 
@@ -177,7 +177,7 @@ def test_names_with_guards_quotes_and_commas(read):
         ),
     ],
 )
-def test_what_is_open_names_the_flag_that_settles_it(read, rows, flag, options):
+def test_an_ambiguous_file_names_the_flag_to_give(read, rows, flag, options):
     with pytest.raises(InputError, match=flag):
         read(rows)
     assert_clean(read(rows, **options))
@@ -263,7 +263,7 @@ def test_a_time_column_for_each_tag(read, head):
     assert_array_equal(series["y"].time, TIME + 4)
 
 
-def test_a_window_s_end(read):
+def test_seconds_at_accepts_durations_and_timestamps(read):
     record = read(LAYOUTS["%d/%m/%Y %H:%M:%S"])
     for text in ("15min", "05/03/2026 00:05:00", "2026-03-05T00:05", "00:05"):
         assert record.seconds_at(text) == 900
@@ -281,7 +281,7 @@ def test_a_window_s_end(read):
         (PLAIN[:1], "no rows"),
         (["time (s),u,yy", *PLAIN[1:]], 'did you mean "yy"'),
         (["time (s),u,y,y", *(row + ",1" for row in PLAIN[1:])], "could be"),
-        ([*PLAIN, *(row + "1" for row in PLAIN[1:])], "runs back at row 42"),
+        ([*PLAIN, *(row + "1" for row in PLAIN[1:])], "goes backwards at row 42"),
         ([*PLAIN[:9], "time (s),y,u", *PLAIN[9:]], "other columns"),
         ([*PLAIN[:9], '240,"50,1', *PLAIN[10:]], "row 10 opens a quote"),
         ([row.replace(".", ",") for row in PLAIN], "header's 3 cells"),
