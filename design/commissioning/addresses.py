@@ -20,7 +20,7 @@ _SERIAL = re.compile(r"(/dev/\S+?|COM\d+)(?::(\d{1,7}))?(?::(none|even|odd))?(?:
 def modbus_keys(text: str, table: str | None, default_table: str | None, base: int | None) -> Keys:
     """The keys of a tag at this address. `table` is what the row states, and `base` the first address.
 
-    >>> modbus_place("40011", None, None, None), modbus_place("HR 11", None, None, 1)
+    >>> modbus_keys("40011", None, None, None), modbus_keys("HR 11", None, None, 1)
     ({'register': 40011}, {'table': 'holding', 'address': 10})
     """
     spelled, keys = re.sub(r"\s", "", text).casefold(), Keys()

@@ -61,7 +61,7 @@ class Timestamp(NamedTuple):
 def split_stamp(cell: str) -> Timestamp:
     """
     >>> split_stamp("03/12/2026 11:10:00 PM -05:00")
-    Stamp(date='03/12/2026', seconds=83400.0, offset=-18000.0, form='12h')
+    Timestamp(date='03/12/2026', seconds=83400.0, offset=-18000.0, form='12h')
     """
     text = cell.strip().lstrip("'")[:80]
     if "M " in text or not text.isascii():
