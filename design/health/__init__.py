@@ -1,7 +1,10 @@
-"""How well loops have been doing, judged from evenly spaced samples of their past."""
+"""Loop health: detect oscillation and model mismatch in evenly spaced samples of a loop's history.
+
+`assessment.assess_health` applies both to a unit's history file. docs/explanation/history.md has the methods.
+"""
 
 from loopwright.design.health.mismatch import (
-    LoopPast,
+    LoopSamples,
     ModelCheck,
     check_model,
     residuals,
@@ -11,7 +14,7 @@ from loopwright.design.health.mismatch import (
 from loopwright.design.health.oscillation import Oscillation, find_oscillation
 
 __all__ = [
-    "LoopPast",
+    "LoopSamples",
     "ModelCheck",
     "Oscillation",
     "check_model",

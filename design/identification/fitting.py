@@ -11,16 +11,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
+from loopwright.design.identification.element_forms import ElementForm
 from loopwright.design.identification.regression import Model, Regression
-from loopwright.design.identification.shapes import ElementForm
 from loopwright.design.records.record import Floats
 
 _RATIOS = (1e-3, 10.0)  # from a second lag a thousandth of the first, to a damping of 0.16
-_NUDGE = 1e-5
+_DIFF_STEP = 1e-5
 
 
 def whitener(columns: Floats) -> Floats:
-    """W such that W @ columns is orthonormal. What the columns repeat is left out."""
+    """Return W such that W @ columns is orthonormal. Linearly dependent directions are dropped."""
     gram = columns @ columns.T
     norms = np.where(np.diag(gram) > 1e-200, np.sqrt(np.diag(gram)), np.inf)  # an empty column gets no weight
     powers, directions = np.linalg.eigh(gram / norms / norms[:, None])
@@ -32,8 +32,8 @@ def orthonormal(columns: Floats) -> Floats:
     return whitener(columns) @ columns
 
 
-def beyond(columns: Floats, basis: Floats) -> Floats:
-    """What an orthonormal basis cannot explain of each column."""
+def project_out(columns: Floats, basis: Floats) -> Floats:
+    """Remove from each column its projection on an orthonormal basis."""
     return columns - (columns @ basis.T) @ basis
 
 
@@ -54,16 +54,19 @@ class Fit:
 
     @cached_property
     def solution(self) -> Floats:
-        levels = self.data.weighed(self.data.levels(self.model))
-        columns, values = self.data.weighed(self.columns[: -len(levels)]), self.data.weighed(self.data.values)
-        mixer = whitener(apart := beyond(columns, orthonormal(levels)))
-        elements = mixer.T @ (mixer @ (apart @ beyond(values, orthonormal(levels))))
+        levels = self.data.weighted(self.data.levels(self.model))
+        columns, values = (
+            self.data.weighted(self.columns[: -len(levels)]),
+            self.data.weighted(self.data.values),
+        )
+        mixer = whitener(apart := project_out(columns, orthonormal(levels)))
+        elements = mixer.T @ (mixer @ (apart @ project_out(values, orthonormal(levels))))
         mixer = whitener(levels)
         return np.append(elements, mixer.T @ (mixer @ (levels @ (values - elements @ columns))))
 
     @cached_property
     def coefficients(self) -> dict[int, Floats]:
-        """Each element's, in the order of its columns."""
+        """Each element's coefficients, in the order of its columns."""
         ends = np.cumsum([len(block) for block in self.blocks.values()], dtype=int)
         return dict(zip(self.blocks, np.split(self.solution, ends), strict=False))
 
@@ -73,36 +76,39 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        return float(np.sum(self.data.weighed(self.residual) ** 2))
+        return float(np.sum(self.data.weighted(self.residual) ** 2))
 
     def effect(self, source: int) -> Floats:
-        """What a source's moves did to the output."""
+        """Return the part of the output that one source's moves caused."""
         terms = self.model.shapes[source].terms
         return self.coefficients[source][:terms] @ self.blocks[source][:terms]
 
     def slopes(self, source: int) -> Floats:
-        """The response's derivatives by an element's coordinates. Only recorded moves tell a dead time."""
+        """Return the response's derivatives by an element's coordinates.
+
+        That by the dead time uses only the forced response, since only recorded moves reveal a dead time.
+        """
         whole, block = self.coefficients[source], self.blocks[source]
         forced = whole * (np.arange(len(whole)) < self.model.shapes[source].terms)
         return _slopes(self.data, self.model, source, whole, block, forced)
 
     def jacobian(self, but: int | None = None) -> Floats:
-        """Every direction in which the response can move, with one element left out."""
+        """Return the response's derivatives by all parameters, except those of the element `but`."""
         parts = [part for n, block in self.blocks.items() if n != but for part in (block, self.slopes(n))]
         return np.vstack([*parts, self.data.levels(self.model)])
 
 
-def refined(data: Regression, model: Model, trials: int = 40) -> Fit:
-    """The nearest minimum, moving every element."""
-    rest = orthonormal(data.weighed(data.levels(model)))
-    return Fit(data, descend(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
+def refit(data: Regression, model: Model, trials: int = 40) -> Fit:
+    """Optimise all elements together, to the nearest local minimum."""
+    rest = orthonormal(data.weighted(data.levels(model)))
+    return Fit(data, minimize(data, model, list(model.shapes), rest, trials)[0] if model.shapes else model)
 
 
-def descend(
+def minimize(
     data: Regression, model: Model, sources: Sequence[int], rest: Floats, trials: int
 ) -> tuple[Model, float]:
-    """Move some elements to the least cost, while the orthonormal `rest` explains what it can."""
-    target = beyond(data.weighed(data.values), rest)
+    """Optimise the elements of `sources`, with the orthonormal basis `rest` projected out of the data."""
+    target = project_out(data.weighted(data.values), rest)
     size = float(np.linalg.norm(target)) or 1.0
     shapes = [model.shapes[n] for n in sources]
     splits = np.cumsum([len(shape.free) for shape in shapes])[:-1]
@@ -111,22 +117,22 @@ def descend(
     def solve(point: tuple[float, ...]) -> tuple[Model, list[Floats], Floats, Floats]:
         moved = model
         for n, shape, place in zip(sources, shapes, np.split(np.array(point), splits), strict=True):
-            moved = moved.having(n, placed(data, shape, place))
+            moved = moved.with_element(n, shape_at(data, shape, place))
         blocks = [data.columns(n, moved.shapes[n], model.start) for n in sources]
-        mixer = whitener(columns := beyond(data.weighed(np.vstack(blocks)), rest))
+        mixer = whitener(columns := project_out(data.weighted(np.vstack(blocks)), rest))
         basis = mixer @ columns
         return moved, blocks, basis, mixer.T @ (basis @ target)
 
     def residual(point: Floats) -> Floats:
-        return beyond(target, solve(tuple(point))[2]) / size
+        return project_out(target, solve(tuple(point))[2]) / size
 
     def jacobian(point: Floats) -> Floats:
         moved, blocks, basis, solution = solve(tuple(point))
         parts = np.split(solution, np.cumsum([len(block) for block in blocks])[:-1])
         slopes = [_slopes(data, moved, *each) for each in zip(sources, parts, blocks, strict=True)]
-        return -beyond(beyond(data.weighed(np.vstack(slopes)), rest), basis).T / size
+        return -project_out(project_out(data.weighted(np.vstack(slopes)), rest), basis).T / size
 
-    low, high = np.concatenate([limits(data, shape) for shape in shapes], axis=1)
+    low, high = np.concatenate([bounds(data, shape) for shape in shapes], axis=1)
     begin = np.clip(np.concatenate([coordinates(data, shape) for shape in shapes]), low + 1e-3, high - 1e-3)
     best = least_squares(
         residual, begin, jacobian, (low, high), ftol=1e-5, xtol=1e-5, gtol=1e-11, max_nfev=trials
@@ -135,22 +141,20 @@ def descend(
 
 
 def coordinates(data: Regression, shape: ElementForm) -> Floats:
-    """Logarithms, so that a step means as much for each. A dead time is shifted, since it may be zero."""
+    """Return a shape's search coordinates: logarithms, with the dead time shifted since it may be zero."""
     return np.log([getattr(shape, name) + _shift(data, name) for name in shape.free])
 
 
-def placed(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
-    """The shape at those coordinates."""
-    values = {
-        name: max(float(value) - _shift(data, name), 0.0)
-        for name, value in zip(shape.free, np.exp(place), strict=True)
-    }
+def shape_at(data: Regression, shape: ElementForm, place: Floats) -> ElementForm:
+    """Return the shape at these search coordinates."""
+    pairs = zip(shape.free, np.exp(place), strict=True)
+    values = {name: max(float(value) - _shift(data, name), 0.0) for name, value in pairs}
     values["delay"] *= values["delay"] > 1e-4 * data.interval
     return ElementForm(shape.form, **values)
 
 
-def limits(data: Regression, shape: ElementForm) -> Floats:
-    """The least and the greatest coordinates that the record could tell of."""
+def bounds(data: Regression, shape: ElementForm) -> Floats:
+    """Return the lower and upper bounds of the coordinates that the record could resolve."""
     least = ElementForm(shape.form, 0.0, data.interval / 5, _RATIOS[0])
     most = ElementForm(shape.form, data.duration / 3, 5 * data.duration, _RATIOS[1])
     return np.array([coordinates(data, least), coordinates(data, most)])
@@ -171,7 +175,7 @@ def _slopes(
     shape, rows = model.shapes[source], []
     for name in shape.free:
         value = getattr(shape, name)
-        nudged = replace(shape, **{name: value + _NUDGE * (value + _shift(data, name))})
+        perturbed = replace(shape, **{name: value + _DIFF_STEP * (value + _shift(data, name))})
         mix = for_delay if name == "delay" and for_delay is not None else coefficients
-        rows.append(mix @ (data.columns(source, nudged, model.start) - block) / _NUDGE)
+        rows.append(mix @ (data.columns(source, perturbed, model.start) - block) / _DIFF_STEP)
     return np.array(rows)

@@ -11,12 +11,13 @@ from typing import Any
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import Row, folded
-from loopwright.design.records.limits import HEAD_ROWS, MAX_UNPACKED_BYTES
+from loopwright.design.records.cells import HEAD_ROWS, Row, fold_name
+
+MAX_UNPACKED_BYTES = 512 * 2**20
 
 
 def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tuple[Iterator[Row], str]:
-    """The rows of the sheet named, or else of the one that holds the words expected, and its name."""
+    """Return the rows and name of the given sheet, or else of the sheet that has the words `expected`."""
     import openpyxl
 
     with _as_input_error():
@@ -26,26 +27,25 @@ def workbook_rows(data: bytes, sheet: str | None, expected: Sequence[str]) -> tu
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheets = {each.title: each for each in book.worksheets}
     if sheet is None:
-        sheet = _choose(
-            {name: each for name, each in sheets.items() if each.sheet_state == "visible"}, expected
-        )
+        visible = {name: each for name, each in sheets.items() if each.sheet_state == "visible"}
+        sheet = _choose_sheet(visible, expected)
     if sheet not in sheets:
         raise InputError(f'has no sheet "{sheet}"; {suggest(sheet, sheets)}')
     return _rows(sheets[sheet]), sheet
 
 
-def _choose(sheets: dict[str, Any], expected: Sequence[str]) -> str:
+def _choose_sheet(sheets: dict[str, Any], expected: Sequence[str]) -> str:
     scores = {}
     for name, sheet in sheets.items():
         head = [cells for _, cells in islice(_rows(sheet), HEAD_ROWS) if any(cells)]
-        text = folded(" ".join(cell for cells in head for cell in cells))
+        text = fold_name(" ".join(cell for cells in head for cell in cells))
         if head:
-            scores[name] = sum(folded(word) in text for word in expected), len(head) > 20
+            scores[name] = sum(fold_name(word) in text for word in expected), len(head) > 20
     if not scores:
         raise InputError("is empty")
     best = [name for name in scores if scores[name] == max(scores.values())]
     if len(best) > 1:
-        raise InputError(f"has several sheets that could be meant; give --sheet, and {suggest('', best)}")
+        raise InputError(f"has several sheets with data; give --sheet, and {suggest('', best)}")
     return best[0]
 
 

@@ -1,4 +1,4 @@
-"""The data of a table, parted from its titles, header and units, and kept by column."""
+"""Separate a table's data from its titles, header and units row, and store the data by column."""
 
 import re
 from array import array
@@ -7,17 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import UNIT, Row, is_clock, is_value, tidy
+from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, is_timestamp, is_value, tidy
 from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in, with_subheadings
-from loopwright.design.records.limits import HEAD_ROWS, MAX_CELLS
-from loopwright.design.records.notes import count_of, rows_note
+from loopwright.design.records.record import count_of, rows_note
 from loopwright.design.records.table import TextTable
 
+MAX_CELLS = 50_000_000
 _CELLS_AT_ONCE = 50_000
 _SAMPLE_ROWS = 60
 
 
-class Grid:
+class ColumnStore:
     """Columns of text, packed into a few long strings: millions of short ones would take gigabytes."""
 
     def __init__(self, table: TextTable, names: Sequence[str], columns: Sequence[str] | None) -> None:
@@ -40,11 +40,9 @@ class Grid:
         self.units = _units(self.headings, above[header + 1 :] if header is not None else [])
         self.notes: list[str] = []
         if skipped := len(above) - (header is not None):
-            self.notes.append(f"passed over {count_of(skipped, 'row')} of titles or units above the data")
+            self.notes.append(f"skipped {count_of(skipped, 'row')} of titles or units above the data")
         if table.separator and max(map(len, self.sample)) < _width(self.headings):
-            self.notes.append(
-                f"the rows have fewer cells than the header, and were taken to fill its first {width}"
-            )
+            self.notes.append(f"the rows are shorter than the header; assumed its first {width} columns")
         self.row_numbers = array("i")
         self._packed: list[list[str]] = [[] for _ in self.headings]
         rows = _without_headers(chain(head[start:], table.rows), head[:start], header, key)
@@ -53,15 +51,15 @@ class Grid:
     def cells(self, column: int) -> list[str]:
         return "\0".join(self._packed[column]).split("\0")
 
-    def some_cells(self, column: int) -> list[str]:
-        """A few filled cells from the top, to judge the column by."""
+    def sample_cells(self, column: int) -> list[str]:
+        """Return a few non-empty cells from the top of a column, to detect what it contains."""
         cells = filter(str.strip, self._packed[column][0].split("\0"))
         return list(islice(cells, _SAMPLE_ROWS))
 
     def _aligned(self, rows: Iterable[Row], separator: str | None) -> Iterator[Row]:
-        """A row with cells too many, or one too few between spaces, has them under the wrong headings."""
+        """Drop rows whose cells would fall under the wrong headings: too many, or too few between spaces."""
         width, total = len(self.headings), 0
-        misfits: list[int] = []
+        misaligned: list[int] = []
         short: Row | None = None
         all_full = separator is not None
         for number, cells in rows:
@@ -72,31 +70,30 @@ class Grid:
             if len(cells) == width:
                 yield number, cells
             elif _width(cells) > width or (separator in (" ", "  ") and len(cells) < width):
-                misfits.append(number)
+                misaligned.append(number)
             elif len(cells) > width:
                 yield number, cells[:width]
             else:
                 short = number, cells + [""] * (width - len(cells))
         if short and all_full and total > 1:  # the file was cut off, perhaps in the middle of a number
-            misfits.append(short[0])
+            misaligned.append(short[0])
         elif short:
             yield short
-        if len(misfits) > max(total / 5, 2) or len(misfits) == total:
+        if len(misaligned) > max(total / 5, 2) or len(misaligned) == total:
             raise InputError(
-                f"row {misfits[0]} and {len(misfits) - 1} more do not have the header's {width} cells; "
-                "give --separator or --columns, and quote cells that hold the separator"
+                f"row {misaligned[0]} and {len(misaligned) - 1} more do not have the header's {width} cells; "
+                "give --separator or --columns, and quote cells that contain the separator"
             )
-        if misfits:
-            self.notes.append(rows_note(f"without the header's {width} cells", misfits))
+        if misaligned:
+            self.notes.append(rows_note(f"without the header's {width} cells", misaligned))
 
     def _pack(self, rows: Iterator[Row]) -> None:
         while batch := list(islice(rows, max(_CELLS_AT_ONCE // len(self.headings), _SAMPLE_ROWS))):
             self.row_numbers.extend(number for number, _ in batch)
             if len(self.row_numbers) * len(self.headings) > MAX_CELLS:
-                raise InputError(f"is beyond the limit of {MAX_CELLS:,} cells")
-            for packed, column in zip(
-                self._packed, zip(*(cells for _, cells in batch), strict=True), strict=True
-            ):
+                raise InputError(f"exceeds the limit of {MAX_CELLS:,} cells; export fewer tags or rows")
+            columns = zip(*(cells for _, cells in batch), strict=True)
+            for packed, column in zip(self._packed, columns, strict=True):
                 packed.append("\0".join(column))
 
 
@@ -105,10 +102,10 @@ def _width(cells: Sequence[str]) -> int:
 
 
 def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int]:
-    """Its index, and the key column: the first with times in it, or else with numbers."""
+    """Return the row's index, and the key column: the first with timestamps, or else with numbers."""
     sample = [cells for _, cells in head[len(head) // 3 :]]
     sample = sample[:: max(1, len(sample) // _SAMPLE_ROWS)]
-    for test in (is_clock, is_value):
+    for test in (is_timestamp, is_value):
         counts = Counter(n for cells in sample for n, cell in enumerate(cells[:50]) if test(cell))
         if keys := [n for n, count in counts.items() if count > len(sample) / 3]:
             key = min(keys)
@@ -124,33 +121,31 @@ def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int
 
 
 def _header(above: list[list[str]], names: Sequence[str], width: int) -> int | None:
-    def merit(n: int) -> tuple[int, bool, bool, int]:
+    def score(n: int) -> tuple[int, bool, bool, int]:
         cells = above[n]
         found = sum(bool(matches(name, cells)) for name in names)
         full = sum(map(bool, cells)) >= max(width - 1, 2)
         return found if full or found > 1 else 0, full, any(map(names_time, cells)), n if found else -n
 
-    best = max(range(len(above)), key=merit, default=None)
-    return best if best is not None and any(merit(best)[:2]) else None
+    best = max(range(len(above)), key=score, default=None)
+    return best if best is not None and any(score(best)[:2]) else None
 
 
 def _units(headings: list[str], below: list[list[str]]) -> list[str]:
-    """From the headings, or from the row under them that looks most like units."""
+    """Return each column's unit, from its heading or from the row below that looks most like units."""
 
-    def merit(cells: list[str]) -> int:
-        return sum(
-            bool(re.fullmatch(UNIT, cell)) or (len(cell) < 8 and bool(time_unit_in(cell))) for cell in cells
-        )
+    def score(cells: list[str]) -> int:
+        return sum(bool(re.fullmatch(UNIT, cell) or (len(cell) < 8 and time_unit_in(cell))) for cell in cells)
 
     rows = [[cell.strip("()[]") for cell in cells] for cells in below]
-    row = max(filter(merit, rows), key=merit, default=[]) + [""] * len(headings)
+    row = max(filter(score, rows), key=score, default=[]) + [""] * len(headings)
     return [split_unit(heading)[1] or unit for heading, unit in zip(headings, row, strict=False)]
 
 
 def _without_headers(
     rows: Iterable[Row], above: Sequence[Row], header: int | None, key: int
 ) -> Iterator[Row]:
-    """Pages and pasted exports repeat the rows above the data."""
+    """Drop repeats of the title and header rows, as found in paged reports and pasted exports."""
     known = {tuple(cells) for _, cells in above}
     firsts = {cells[0] for cells in known}
     headings = above[header][1] if header is not None else []
@@ -161,7 +156,5 @@ def _without_headers(
         if label in cells and _width(cells) > 1 and not any(map(is_value, cells)):
             if list(filter(None, map(tidy, cells))) == list(filter(None, map(tidy, headings))):
                 continue
-            raise InputError(
-                f"row {number} starts a table with other columns; save each in a file of its own"
-            )
+            raise InputError(f"row {number} starts a table with other columns; save it as a separate file")
         yield number, cells
