@@ -4,7 +4,7 @@ FOLDERS := adapters cli config design runtime simulator
 # Threads only slow our small matrices; the loopwright command sets this for itself.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint format bench soak release-record clean
+.PHONY: demo test lint format docs bench soak release-record clean
 
 demo: .venv/installed
 	$(BIN)/loopwright demo
@@ -21,6 +21,12 @@ lint: .venv/installed-dev build/src/loopwright
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+# Rewrites the generated reference pages, then builds the site. Any warning fails the build.
+docs: .venv/installed-dev
+	$(BIN)/python docs/generate.py
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/docs
 
 bench: .venv/installed-dev
 	set -e; for script in benchmarks/bench_*.py; do PYTHONPATH=tests $(BIN)/python $$script; done

@@ -1,4 +1,4 @@
-"""How often the health checks are right, on seeded simulated loops. docs/history.md quotes the table."""
+"""How often the health checks are right, on seeded simulated loops. The performance page quotes it."""
 
 import sys
 from collections import Counter

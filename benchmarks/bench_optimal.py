@@ -1,7 +1,7 @@
 """The optimiser, judged by the verifier and by time simulation.
 
 Sections: textbook boyd speed scale random readme. Name some, or run them all.
-`readme --write` also remakes docs/optimal-table.md and docs/optimal.svg.
+`readme --write` also remakes the first table of docs/reference/performance.md, and docs/images/optimal.svg.
 """
 
 import json
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from figures import report
-from optimal_page import picture, table
+from optimal_page import picture, replace_table, table
 from plain_slsqp import seconds_to_reach
 
 from loopwright.config import Refusal, load_plant
@@ -181,8 +181,8 @@ def readme():
     text = table(plants, made)
     print(text)
     if "--write" in sys.argv:
-        (ROOT / "docs/optimal-table.md").write_text(text)
-        (ROOT / "docs/optimal.svg").write_text(picture(plants["wood-berry"], made["wood-berry"]))
+        replace_table(ROOT / "docs/reference/performance.md", text)
+        (ROOT / "docs/images/optimal.svg").write_text(picture(plants["wood-berry"], made["wood-berry"]))
 
 
 if __name__ == "__main__":

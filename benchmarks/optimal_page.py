@@ -1,4 +1,4 @@
-"""The README's table and plot."""
+"""The table and the plot that compare the default design with BLT, on the manual's performance page."""
 
 import numpy as np
 
@@ -7,12 +7,13 @@ from loopwright.design import step_responses
 COLOURS = ("#8a8f98", "#0b66c3", "#d9730d")
 WIDTH, HEIGHT, LEFT, TOP, GAP = 320, 120, 40, 56, 40
 MINUTES, LOW, HIGH = 80, -0.3, 1.3
+START, END = "<!-- Written by bench_optimal.py readme --write -->", "<!-- End of the written table -->"
 
 
 def table(plants, made):
     ways = list(next(iter(made.values())))
     lines = [
-        "| Plant | " + " | ".join(f"{way}: ms | IAE" for way in ways) + " |",
+        "| Plant | " + " | ".join(f"{way}: Ms | IAE" for way in ways) + " |",
         "|---|" + "--:|--:|" * len(ways),
     ]
     for name, plant in plants.items():
@@ -21,9 +22,13 @@ def table(plants, made):
             iae = step_responses(plant, each.tuning, list(each.tuning.pairing)).iae.sum() / plant.unit_seconds
             cells += [f"{each.verdict.ms:.2f}", f"{iae:.3g}"]
         lines.append(f"| `{name}` | {' | '.join(cells)} |")
-    caption = "PI loops. A lower ms is more robust. "
-    caption += "IAE is summed over a step in each set point, in the plant's time unit."
-    return "\n".join([*lines, "", caption, ""])
+    return "\n".join(lines)
+
+
+def replace_table(page, text):
+    before, _, rest = page.read_text(encoding="utf-8").partition(START)
+    _, after = rest.split(END)
+    page.write_text(f"{before}{START}\n\n{text}\n\n{END}{after}", encoding="utf-8")
 
 
 def picture(plant, made):
@@ -53,7 +58,7 @@ def picture(plant, made):
             at, label = x + WIDTH * minute / MINUTES, f"{minute}{' min' * (minute == MINUTES)}"
             parts.append(f'<text x="{at:g}" y="{y + HEIGHT + 14}" text-anchor="middle">{label}</text>')
     for n, ((way, each), colour) in enumerate(zip(made.items(), COLOURS, strict=True)):
-        label = f"{way.strip('`')}, ms {each.verdict.ms:.2f}"
+        label = f"{way.strip('`')}, Ms {each.verdict.ms:.2f}"
         parts.append(f'<text x="{LEFT + 180 * n}" y="22" fill="{colour}" font-weight="bold">{label}</text>')
         responses = step_responses(plant, each.tuning, names, until=60 * MINUTES)
         for (step, pv), (x, y) in panels.items():

@@ -1,4 +1,4 @@
-"""Remakes docs/page.png: PYTHONPATH=tests python benchmarks/page_screenshot.py
+"""Remakes docs/images/page.png: PYTHONPATH=tests python benchmarks/page_screenshot.py
 
 It is the demo's column on the soft plant: a step of the top's set point, and then an upset of the feed.
 """
@@ -10,7 +10,7 @@ from loopwright.simulator import Rig
 from support.browser import chromium, operator_page, plotted
 from support.column import Column
 
-PICTURE = Path(__file__).parents[1] / "docs" / "page.png"
+PICTURE = Path(__file__).parents[1] / "docs" / "images" / "page.png"
 SCREEN = {"viewport": {"width": 1360, "height": 800}}
 MINUTE = 60
 

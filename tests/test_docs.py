@@ -1,13 +1,15 @@
-"""The examples in docstrings run, the example files in the manual load, and its links lead somewhere."""
+"""The examples in docstrings run, and the manual agrees with the code and with itself."""
 
 import doctest
 import importlib
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 
 from loopwright.config import load_unit
+from support.manual import code_blocks
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("adapters", "cli", "config", "design", "runtime", "simulator")
@@ -17,11 +19,7 @@ WITH_EXAMPLES = [
     for path in sorted((ROOT / folder).rglob("*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def toml_blocks(page):
-    return re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
@@ -31,8 +29,9 @@ def test_a_modules_examples_give_what_they_show(module):
 
 
 def test_the_manuals_three_files_make_a_unit_that_passes_its_check(tmp_path, cli):
-    plant, tuning = toml_blocks("files.md")
-    for name, text in {"plant": plant, "tuning": tuning, "site": toml_blocks("site.md")[0]}.items():
+    plant, tuning = code_blocks("docs/reference/file-syntax.md", "toml")
+    site = code_blocks("docs/how-to/write-a-site-file.md", "toml")[0]
+    for name, text in {"plant": plant, "tuning": tuning, "site": site}.items():
         (tmp_path / f"{name}.toml").write_text(text, encoding="utf-8")
     assert list(load_unit(tmp_path / "site.toml").loops) == ["top", "bottom"]
     assert cli("check", tmp_path / "site.toml").code == 0
@@ -43,12 +42,44 @@ def test_an_example_passes_its_check(site, cli):
     assert cli("check", site).code == 0
 
 
-def test_the_readmes_table_is_the_one_that_the_benchmark_wrote():
-    table = [line for line in (ROOT / "docs" / "optimal-table.md").read_text().splitlines() if "|" in line]
-    assert table and "\n".join(table) in (ROOT / "README.md").read_text(encoding="utf-8")
+@pytest.fixture(scope="module")
+def generator():
+    return runpy.run_path(str(ROOT / "docs" / "generate.py"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_generated_pages_match_the_code(generator):
+    folder, pages = generator["REFERENCE"], generator["pages"]()
+    stale = [name for name, text in pages.items() if (folder / name).read_text(encoding="utf-8") != text]
+    assert not stale, "run `make docs`, and commit the pages that it rewrites"
+
+
+@pytest.mark.xfail(reason="the descriptions are still being written")
+def test_every_key_and_flag_has_a_description(generator):
+    lines = "".join(generator["pages"]().values()).splitlines()
+    assert [line for line in lines if generator["UNDESCRIBED"] in line] == []
+
+
+def test_the_readmes_figures_are_on_the_performance_page():
+    headlines = (
+        (ROOT / "README.md").read_text(encoding="utf-8").split("## Headline figures")[1].split("##")[0]
+    )
+    figures = set(re.findall(r"\d+\.\d+|\d+ (?:MB|%)", headlines))
+    performance = (ROOT / "docs" / "reference" / "performance.md").read_text(encoding="utf-8")
+    assert figures and not {
+        figure for figure in figures if f" {figure} " not in performance.replace(";", " ")
+    }
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/explanation/architecture.md", "docs/reference/development.md"]
+)
+def test_the_source_files_that_a_page_names_exist(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    paths = re.findall(rf"`((?:{'|'.join(FOLDERS)}|tests|docs)/[a-z_./]*)`", text)
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_to_a_file_and_a_heading(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         file = page.parent / target if target else page

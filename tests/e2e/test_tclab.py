@@ -1,27 +1,19 @@
 """A plant that we did not write: the tclab package's model of a two-heater board, behind Modbus."""
 
-import os
 import random
-import re
-import shutil
-import signal
 import struct
-import subprocess
-import sys
 import time
-from contextlib import suppress
-from pathlib import Path
 
 import pytest
 import tomlkit
 from tclab import TCLabModel
 
+from support.manual import on_free_web_port, pasted, shell_script
 from support.modbus_mock import ModbusMock
 from support.peers import free_port
 from support.service import running_service
 from support.waiting import wait_until
 
-ROOT = Path(__file__).parents[2]
 SPEED = 300  # the board runs this much faster, and its model says so
 
 
@@ -108,26 +100,15 @@ def test_designed_from_its_heat_balances_it_settles_on_both_set_points(board, tm
 
 @pytest.mark.timeout(400)
 def test_the_commissioning_tutorial_ends_on_both_set_points(board, tmp_path):
-    script = "".join(
-        re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "commissioning.md").read_text(), re.DOTALL)
-    )
-    api = f"127.0.0.1:{free_port()}"
-    for theirs, ours in {
+    """With this board in place of the soft plant, as the tutorial says for a real process."""
+    changes = on_free_web_port(after="cd board\n") | {
         ":5020": f":{board.server.port}",
         "--period 6s": f"--period {6 / SPEED}s",
         "--settle 10min": f"--settle {600 / SPEED}s",
-        "cd board\n": f"cd board\necho \"api.listen = '{api}'\" | sed -i '/^period/r /dev/stdin' site.toml\n",
-    }.items():
-        assert theirs in script
-        script = script.replace(theirs, ours)
-    shutil.copy(ROOT / "examples" / "board" / "io.csv", tmp_path)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    with subprocess.Popen(
-        ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, start_new_session=True
-    ) as shell:
-        try:
-            assert shell.wait(300) == 0
-            board.assert_settles()
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(shell.pid, signal.SIGKILL)  # the service, which the shell leaves running
+        " --speed 100": "",
+    }
+    script = shell_script("docs/tutorials/commissioning.md", changes)
+    script = "".join(line for line in script.splitlines(keepends=True) if "softplant" not in line)
+    with pasted(script, tmp_path) as shell:
+        shell.run_to_pause()
+        board.assert_settles()

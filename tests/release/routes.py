@@ -93,7 +93,7 @@ def _paths(value, path=""):
 
 def routes_left_out():
     """Those that the manual names and REQUESTS lacks."""
-    pages = (Path(__file__).parents[2] / "docs").glob("*.md")
+    pages = (Path(__file__).parents[2] / "docs").rglob("*.md")
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     sent = "GET /metrics\n" + "".join(
         f"{method} {path.partition('?')[0]}\n" for _, method, path, _ in REQUESTS

@@ -86,7 +86,7 @@ async def test_promtool_takes_the_text_and_every_metric_of_the_rules_and_the_man
     ]
     assert [values[f"standby_{key}",] for key in ("owner", "etcd_up", "epoch")] == [1, 1, 7]
     assert set(re.findall(r"loopwright_(\w+)", RULES.read_text())) <= {key[0] for key in values}
-    manual = (ROOT / "docs" / "metrics.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference" / "metrics.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`(loopwright_\w+)`", manual)) == set(re.findall(r"# TYPE (\w+)", text))
 
 
