@@ -5,6 +5,8 @@ from importlib import metadata
 from pathlib import Path
 
 from docutils import nodes
+from pydantic import BaseModel
+from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.transforms import SphinxTransform
 from sphinx.util import logging
@@ -45,6 +47,35 @@ def refuse_remote_resources(app: Sphinx, error: Exception | None) -> None:
             logging.getLogger(__name__).warning("%s loads %s from the network", page, address)
 
 
+def tidy_signature(
+    app: Sphinx,
+    kind: str,
+    name: str,
+    value: object,
+    options: object,
+    signature: str | None,
+    result: str | None,
+) -> tuple[str | None, str | None]:
+    """A file model's signature would spell out every validator. Its keys are listed below it anyway."""
+    if isinstance(value, type) and issubclass(value, BaseModel):
+        return "(**keys)", None
+    return signature and re.sub(r"<(factory|function \w+)>", "...", signature), result
+
+
+def drop_tuple_notes(
+    app: Sphinx, kind: str, name: str, value: object, options: object, lines: list[str]
+) -> None:
+    """Python gives each undocumented field of a named tuple a docstring that says nothing."""
+    lines[:] = [line for line in lines if not line.startswith("Alias for field number")]
+
+
+def hide_validators(app: Sphinx, domain: str, kind: str, content: addnodes.desc_content) -> None:
+    """A key's type would spell out its validators. The pages on the files give it in a user's words."""
+    for annotation in list(content.parent[0].findall(addnodes.desc_annotation)):
+        if re.search(r"Annotated\[|PydanticUndefined", annotation.astext()):
+            annotation.parent.remove(annotation)
+
+
 class AbsoluteValues(SphinxTransform):
     """In a docstring, |x| is an absolute value, and not one of reStructuredText's substitutions."""
 
@@ -56,5 +87,8 @@ class AbsoluteValues(SphinxTransform):
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", tidy_signature)
+    app.connect("autodoc-process-docstring", drop_tuple_notes)
+    app.connect("object-description-transform", hide_validators)
     app.add_transform(AbsoluteValues)
     app.connect("build-finished", refuse_remote_resources)
