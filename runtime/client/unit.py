@@ -89,8 +89,8 @@ class RemoteUnit:
         return dict(self.client.post(f"{self.route}/{path}", {**body, "by": user_name()}))
 
 
-def wait_until_controlling(site: Path, timeout: float) -> None:
-    """Wait until the unit answers, and each loop whose target mode is auto controls. Else raise Refusal."""
+def wait_until_ready(site: Path, timeout: float) -> None:
+    """Wait until the unit answers, and each loop is in its target mode. Raises Refusal if not in time."""
     deadline = time.monotonic() + timeout
     while True:
         try:
@@ -98,14 +98,14 @@ def wait_until_controlling(site: Path, timeout: float) -> None:
             reasons = [
                 f'loop "{name}" is in {loop["mode"]}'
                 for name, loop in loops.items()
-                if loop["target_mode"] == "auto" and loop["mode"] not in ("auto", "shadow")
+                if loop["mode"] not in (loop["target_mode"], "shadow")
             ]
         except Refusal as error:
             reasons = [str(error)]
         if not reasons:
             return
         if time.monotonic() >= deadline:
-            raise Refusal(f"the unit is not controlling after {format_duration(timeout)}: {reasons[0]}")
+            raise Refusal(f"the unit is not ready after {format_duration(timeout)}: {reasons[0]}")
         time.sleep(_POLL)
 
 

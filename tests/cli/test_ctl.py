@@ -122,7 +122,7 @@ def test_a_change_of_mode_is_answered_with_the_new_mode(unit, cli):
     while_served(unit, session)
 
 
-def test_status_can_wait_until_the_loops_are_controlling(unit, cli):
+def test_status_can_wait_until_the_loops_are_in_their_target_modes(unit, cli):
     unit.use_watchdog()
 
     def session(_):

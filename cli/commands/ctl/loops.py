@@ -8,13 +8,13 @@ import typer
 from loopwright.cli.display.output import console, print_json, print_warning
 from loopwright.cli.display.status import audit_table, loop_table, print_unit
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
-from loopwright.runtime.client.unit import RemoteUnit, wait_until_controlling
+from loopwright.runtime.client.unit import RemoteUnit, wait_until_ready
 
 app = typer.Typer()
 
 LoopArgument = Annotated[str, typer.Argument(metavar="LOOP", help="A loop, by the name of its pv.")]
 ValueArgument = Annotated[float, typer.Argument(metavar="VALUE", help="The value, in engineering units.")]
-_WAIT = "First wait, for at most this long, until the service answers and its loops in auto are controlling."
+_WAIT = "First wait, for at most this long, until the service answers and each loop is in its target mode."
 WaitOption = Annotated[float | None, typer.Option(parser=duration, metavar="D", help=_WAIT)]
 
 _NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
@@ -24,7 +24,7 @@ _NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
 def status(site: SiteArgument, as_json: JsonFlag = False, wait: WaitOption = None) -> None:
     """Show the loops, the devices and the alarms."""
     if wait is not None:
-        wait_until_controlling(site, wait)
+        wait_until_ready(site, wait)
     unit = RemoteUnit(site)
     if as_json:
         print_json(unit.status())
