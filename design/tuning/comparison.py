@@ -7,8 +7,8 @@ from typing import Any, Unpack
 from loopwright.config import Plant, Refusal
 from loopwright.design.tuning.design import Design, by_method, finished, ranked_pairings
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.options import Wishes, check_task, unhonoured, wished
 from loopwright.design.tuning.task import Task
+from loopwright.design.tuning.validation import Wishes, check_task, unhonoured, wished
 from loopwright.design.verification.step_responses import StepResponses, loads, stable_responses
 
 

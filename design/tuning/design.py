@@ -12,11 +12,13 @@ from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.pairing.cautions import listed, weaknesses
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.pairing.ranking import Pairing, Pairings
-from loopwright.design.tuning.detuning import turned
-from loopwright.design.tuning.fallback import first_robust
+from loopwright.design.tuning.detuning import first_robust, turned
 from loopwright.design.tuning.feedforward import check_disturbances, with_feedforward
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.options import (
+from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.task import Decoupling, Objective, Structure, Task, TradeOff
+from loopwright.design.tuning.trial import Trial
+from loopwright.design.tuning.validation import (
     MOST_LOOPS_OPTIMISED,
     Wishes,
     check_task,
@@ -24,9 +26,6 @@ from loopwright.design.tuning.options import (
     unhonoured,
     wished,
 )
-from loopwright.design.tuning.paired import Paired
-from loopwright.design.tuning.task import Decoupling, Objective, Structure, Task, TradeOff
-from loopwright.design.tuning.trial import Trial
 from loopwright.design.verification.verdict import FRAGILE_MS, GAIN_ONLY, Verdict
 
 _LOPSIDED = 10.0  # between the largest gains of two outputs

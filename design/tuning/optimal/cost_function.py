@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real
-from loopwright.design.tuning.optimal.closed import KS, MS, MT, Closed
-from loopwright.design.tuning.optimal.gridwise import stacked
-from loopwright.design.tuning.optimal.law import GainBasis
+from loopwright.design.tuning.optimal.gain_basis import GainBasis
+from loopwright.design.tuning.optimal.matrix_stacks import stacked
 from loopwright.design.tuning.optimal.objective import Cost
 from loopwright.design.tuning.optimal.problem import Case, TuningProblem
+from loopwright.design.tuning.optimal.sensitivities import KS, MS, MT, Closed
 
 _LOWEST_S = 0.3  # at the grid's lowest frequency, so that no pole can creep to the origin
 _HIGHEST_T = 0.4  # at its highest, so that the gain of a loop with no lag still falls below 1

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.tuning.optimal.cost_function import CostFunction
-from loopwright.design.tuning.optimal.gridwise import heights, unstacked
-from loopwright.design.tuning.optimal.law import GainBasis, response
-from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.evaluation import Evaluation
+from loopwright.design.tuning.optimal.gain_basis import GainBasis, response
+from loopwright.design.tuning.optimal.matrix_stacks import heights, unstacked
 from loopwright.design.tuning.optimal.problem import TuningProblem
 
 _PER_DECADE = 22

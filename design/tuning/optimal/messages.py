@@ -8,7 +8,7 @@ import numpy as np
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.cautions import listed
 from loopwright.design.pairing.interaction import steady_gain
-from loopwright.design.tuning.optimal.law import KI, KP
+from loopwright.design.tuning.optimal.gain_basis import KI, KP
 from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution

@@ -16,8 +16,8 @@ import numpy as np
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.linear.sampling import SampledMatrix
-from loopwright.design.tuning.optimal.gridwise import product, stacked
-from loopwright.design.tuning.optimal.law import KD, KI, GainBasis
+from loopwright.design.tuning.optimal.gain_basis import KD, KI, GainBasis
+from loopwright.design.tuning.optimal.matrix_stacks import product, stacked
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import Paired
 

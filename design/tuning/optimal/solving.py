@@ -7,13 +7,13 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Real
-from loopwright.design.tuning.optimal.closed import Closed
-from loopwright.design.tuning.optimal.descent import Descent
-from loopwright.design.tuning.optimal.gridwise import heights, stacked, unstacked
-from loopwright.design.tuning.optimal.law import GainBasis
-from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.evaluation import Evaluation
+from loopwright.design.tuning.optimal.gain_basis import GainBasis
+from loopwright.design.tuning.optimal.matrix_stacks import heights, stacked, unstacked
 from loopwright.design.tuning.optimal.problem import Case, TuningProblem
-from loopwright.design.tuning.optimal.rounds import ROUGH, Search
+from loopwright.design.tuning.optimal.search import ROUGH, Search
+from loopwright.design.tuning.optimal.sensitivities import Closed
+from loopwright.design.tuning.optimal.sqp import Descent
 from loopwright.design.tuning.optimal.starts import first_stable, starts
 from loopwright.design.tuning.paired import drafted
 from loopwright.design.verification.peaks import sensitivity_peaks

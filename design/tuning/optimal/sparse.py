@@ -1,14 +1,21 @@
-"""Cross terms, added in the order of what they buy."""
+"""Cross terms, added in the order of what they buy.
 
-from collections.abc import Iterator
+The trade-off between cross terms and IAE, by time simulation of the gains as they would be written.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from loopwright.config import Refusal
+from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution, sketched, solved
 from loopwright.design.tuning.optimal.starts import decoupled_start
+from loopwright.design.tuning.paired import drafted
+from loopwright.design.tuning.task import TradeOff
+from loopwright.design.verification.step_responses import stable_responses
 
 MOST_LOOPS_TO_FULL = 8
 _WORTH = 0.1  # a term must save this share of one loop's part of the cost
@@ -69,3 +76,27 @@ def _no_worse(problem: TuningProblem, sketch: Solution, before: Solution) -> Sol
         return min(solved(problem, sketch.law, sketch.gains), kept, key=lambda each: each.rank)
     except Refusal:
         return kept
+
+
+def trade_off(problem: TuningProblem, curve: Sequence[Solution], chosen: Solution) -> tuple[TradeOff, ...]:
+    paired, rows = problem.paired, []
+    before = np.eye(len(paired), dtype=bool)
+    for each in curve:
+        problem.tell("simulating")
+        tuning = drafted(paired, each.law.written(each.gains))
+        steps = (*paired.pvs, *load_names(paired))
+        iae = stable_responses(paired.plant, tuning, paired.closed(tuning.terms), steps).iae.sum(axis=1)
+        added = tuple((paired.pvs[pv], paired.mvs[mv]) for mv, pv in np.argwhere(each.law.terms & ~before))
+        before = each.law.terms
+        rows.append(
+            TradeOff(
+                each.law.cross_count,
+                added,
+                float(iae[: len(paired)].sum()),
+                float(iae[len(paired) :].sum()),
+                float(np.exp(each.cost - curve[0].cost)),
+                each.peaks["ms"],
+                each is chosen,
+            )
+        )
+    return tuple(rows)

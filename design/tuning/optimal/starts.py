@@ -7,7 +7,7 @@ import numpy as np
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.pairing.ranking import Pairings
-from loopwright.design.tuning.optimal.law import KI, KP, GainBasis
+from loopwright.design.tuning.optimal.gain_basis import KI, KP, GainBasis
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import Paired
 

@@ -12,10 +12,8 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.tuning.optimal import messages, sparse
-from loopwright.design.tuning.optimal.law import KI, KP, GainBasis
-from loopwright.design.tuning.optimal.problem import TuningProblem
-from loopwright.design.tuning.optimal.scoring import trade_off
-from loopwright.design.tuning.optimal.setup import Voice, posed
+from loopwright.design.tuning.optimal.gain_basis import KI, KP, GainBasis
+from loopwright.design.tuning.optimal.problem import TuningProblem, Voice, posed
 from loopwright.design.tuning.optimal.solving import (
     ANY_PRICE,
     FAIR_PRICE,
@@ -25,6 +23,7 @@ from loopwright.design.tuning.optimal.solving import (
     sketched,
     solved,
 )
+from loopwright.design.tuning.optimal.sparse import trade_off
 from loopwright.design.tuning.optimal.starts import response_times, starts
 from loopwright.design.tuning.paired import Paired
 from loopwright.design.tuning.task import Method, Proposal, Task

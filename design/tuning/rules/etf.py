@@ -6,14 +6,18 @@ G⁻¹ is roughly the transpose of 1 ⊘ Ĝ, so the term from pv j to mv i is tu
 
 which cancels the element's lags. Without dead time, or on request where a₁ > 8 L̂, direct synthesis:
 ki = 1/(k̂ τ), kp = ki (a₁ + L̂/2), τ = a₁ A/3.
+
+`etf`, with γ from the effective RGA by bandwidth (Xiong and Cai, 2006): γ = Φ ⊘ Λ.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Mask, Real
 from loopwright.design.linear.reduction import LowOrder, cautious_equivalent
-from loopwright.design.pairing.interaction import interaction_index, rnga
+from loopwright.design.pairing.interaction import erga, interaction_index, rnga
 from loopwright.design.tuning.rules.simc import in_series, modelling_notes
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
@@ -86,3 +90,10 @@ METHOD = Method(
     settings=("epsilon", "lag_dominant"),
     variants={"sparse": {"structure": "sparse"}, "full": {"structure": "full"}},
 )
+
+
+def tune_with_erga(task: Task) -> Proposal:
+    return on_equivalents(task, erga(task.paired.matrix, (task.paired.pvs, task.paired.mvs)))
+
+
+ERGA_METHOD = replace(METHOD, tune=tune_with_erga, variants={})

@@ -6,7 +6,8 @@ and on its own element too, since it must be safe alone. The round is repeated u
 
 import numpy as np
 
-from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed, seen_by
+from loopwright.design.linear.matrices import Complex
+from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 _MOST_ROUNDS = 12
@@ -38,3 +39,11 @@ def tune(task: Task) -> Proposal:
 
 
 METHOD = Method(tune)
+
+
+def seen_by(loop: int, plant: Complex, controllers: Complex) -> Complex:
+    """ĝ = gᵢᵢ − g_io C_o (I + G_oo C_o)⁻¹ g_oi, for stacks of G and of the diagonal of C."""
+    others = controllers.copy()
+    others[..., loop] = 0
+    difference = np.eye(plant.shape[-1]) + plant * others[..., None, :]
+    return np.asarray(np.linalg.solve(difference, plant[..., loop, None])[..., loop, 0])

@@ -17,15 +17,6 @@ from loopwright.design.linear.matrices import Complex, Mask, Real
 from loopwright.design.tuning.rules.simc import in_series, modelling_notes, second_lag, simc
 from loopwright.design.tuning.task import Gains, NotAtThisSetting, Proposal, Task
 
-
-def seen_by(loop: int, plant: Complex, controllers: Complex) -> Complex:
-    """ĝ = gᵢᵢ − g_io C_o (I + G_oo C_o)⁻¹ g_oi, for stacks of G and of the diagonal of C."""
-    others = controllers.copy()
-    others[..., loop] = 0
-    difference = np.eye(plant.shape[-1]) + plant * others[..., None, :]
-    return np.asarray(np.linalg.solve(difference, plant[..., loop, None])[..., loop, 0])
-
-
 _SHARES = np.linspace(0.0, 0.98, 25)  # of the largest proportional gain
 
 

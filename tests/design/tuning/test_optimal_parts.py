@@ -6,11 +6,11 @@ import pytest
 from loopwright.config import load_plant
 from loopwright.design import step_responses
 from loopwright.design.tuning.optimal.cost_function import CostFunction
+from loopwright.design.tuning.optimal.evaluation import Evaluation
+from loopwright.design.tuning.optimal.gain_basis import GainBasis
 from loopwright.design.tuning.optimal.grid import frequencies
-from loopwright.design.tuning.optimal.gridwise import heights, inverted, product, stacked, unstacked
-from loopwright.design.tuning.optimal.law import GainBasis
-from loopwright.design.tuning.optimal.point import Evaluation
-from loopwright.design.tuning.optimal.setup import Voice, posed
+from loopwright.design.tuning.optimal.matrix_stacks import heights, inverted, product, stacked, unstacked
+from loopwright.design.tuning.optimal.problem import Voice, posed
 from loopwright.design.tuning.paired import Paired, drafted
 from loopwright.design.tuning.task import Task
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Complex, Mask, Real, batches
-from loopwright.design.tuning.optimal.closed import Closed
 from loopwright.design.tuning.optimal.cost_function import CostFunction
-from loopwright.design.tuning.optimal.gridwise import heights, product, unstacked
-from loopwright.design.tuning.optimal.law import response
+from loopwright.design.tuning.optimal.gain_basis import response
+from loopwright.design.tuning.optimal.matrix_stacks import heights, product, unstacked
 from loopwright.design.tuning.optimal.objective import Appraisal
+from loopwright.design.tuning.optimal.sensitivities import Closed
 
 _NEAR, _VERY_NEAR = 0.35, 0.04  # below the limit, in the logarithm
 _MOST_FREQUENCIES, _MOST_SUMMITS = 36, 12  # of one function in one case

@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from loopwright.design.linear.matrices import Real
-from loopwright.design.tuning.optimal.law import KI
-from loopwright.design.tuning.optimal.point import Evaluation, Watches
+from loopwright.design.tuning.optimal.evaluation import Evaluation, Watches
+from loopwright.design.tuning.optimal.gain_basis import KI
 
 _REACH = 30.0  # how far one grid is trusted, in changes of S
 OUTGROWN = 0.6  # the strain at which a grid is too coarse for the peaks

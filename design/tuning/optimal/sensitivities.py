@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Complex, Real
-from loopwright.design.tuning.optimal.gridwise import identity, inverted, product
+from loopwright.design.tuning.optimal.matrix_stacks import identity, inverted, product
 
 MS, MT, KS = range(3)  # the functions S, T and CS, by their peaks; CS is over the noise allowed
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopwright.design.linear.matrices import Real
-from loopwright.design.tuning.optimal.closed import MS
 from loopwright.design.tuning.optimal.cost_function import CostFunction
-from loopwright.design.tuning.optimal.descent import OUTGROWN, Descent, descend
+from loopwright.design.tuning.optimal.evaluation import Evaluation
+from loopwright.design.tuning.optimal.gain_basis import KI, GainBasis
 from loopwright.design.tuning.optimal.grid import frequencies, sharpened
-from loopwright.design.tuning.optimal.gridwise import heights
-from loopwright.design.tuning.optimal.law import KI, GainBasis
-from loopwright.design.tuning.optimal.point import Evaluation
+from loopwright.design.tuning.optimal.matrix_stacks import heights
 from loopwright.design.tuning.optimal.problem import Case, TuningProblem
+from loopwright.design.tuning.optimal.sensitivities import MS
+from loopwright.design.tuning.optimal.sqp import OUTGROWN, Descent, descend
 from loopwright.design.tuning.optimal.starts import response_times
 
 ROUGH = 1e-3
