@@ -4,7 +4,9 @@ from collections.abc import Callable
 from math import sqrt
 
 
-def least_sufficient(suffices: Callable[[float], bool], low: float, high: float, tolerance: float) -> float:
+def smallest_sufficient(
+    suffices: Callable[[float], bool], low: float, high: float, tolerance: float
+) -> float:
     """A value that suffices, within a relative `tolerance` of one that does not. `high` must suffice."""
     while high > low * (1 + tolerance):
         middle = sqrt(low * high)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 from loopwright.config import Plant, Refusal
-from loopwright.design.tuning.design import Design, by_method, finished, ranked_pairings
+from loopwright.design.tuning.design import Design, finished_design, ranked_pairings, tune_by_method
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.task import Task
-from loopwright.design.tuning.validation import Wishes, check_task, unhonoured, wished
+from loopwright.design.tuning.validation import CommonOptions, check_task, unsupported_flag, wished
 from loopwright.design.verification.step_responses import StepResponses, loads, stable_responses
 
 
@@ -51,7 +51,7 @@ def compare(
     plant: Plant,
     *,
     progress: Callable[[str], None] | None = None,
-    **wishes: Unpack[Wishes],
+    **wishes: Unpack[CommonOptions],
 ) -> Comparison:
     """What `design` gives by each method, on one pairing, with its responses to set points and loads.
 
@@ -66,7 +66,7 @@ def compare(
     task = wished(plant, wishes)
     check_task(task, None)
     ((paired, _), *_), warnings = ranked_pairings(task.paired)
-    paired.require_ordinary_loops()
+    paired.require_tunable_loops()
     entries = list(_entries())
     contenders: dict[str, Contender] = {}
     refused = {}
@@ -91,10 +91,10 @@ def _entries() -> Iterator[tuple[str, str, Mapping[str, Any]]]:
 
 
 def _contender(task: Task, method: str, earlier: Iterable[Contender]) -> Contender:
-    if flag := unhonoured(task, method):
+    if flag := unsupported_flag(task, method):
         raise Refusal(f"it has no rule for {flag}")
-    trial = by_method(task, method)
-    made, plant, size = finished(trial), task.paired.plant, len(task.paired)
+    trial = tune_by_method(task, method)
+    made, plant, size = finished_design(trial), task.paired.plant, len(task.paired)
     for twin in earlier:
         if twin.design.tuning == made.tuning:
             return replace(twin, design=made)

@@ -8,7 +8,7 @@ from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.reduction import reduced
 from loopwright.design.linear.response import TransferMatrix
 
-MOST_LEAD = 10.0  # lead over lag, which is the gain to noise over the steady gain
+MAX_LEAD_RATIO = 10.0  # lead over lag, which is the gain to noise over the steady gain
 
 
 class Compensator(NamedTuple):
@@ -39,14 +39,16 @@ def shape_of_ratio(row: TransferMatrix) -> tuple[Compensator, list[str]]:
     """The first element of a row over its second, made causal, stable and proper; and what that gave up."""
     if row.integrators[0, 0] != row.integrators[0, 1] or row.integrators[0, 0] < 0:
         return Compensator(), ["all dynamics, as the two paths do not settle alike"]
-    cause, remedy = (reduced(row, 0, n, 1 + int(row.integrators[0, n])) for n in (0, 1))
-    shape = Compensator(remedy.a1, max(cause.a1, remedy.a1 / MOST_LEAD), max(cause.delay - remedy.delay, 0.0))
-    losses = {
-        "a prediction, as the remedy has more dead time than the cause": remedy.delay > cause.delay,
+    cause, correction = (reduced(row, 0, n, 1 + int(row.integrators[0, n])) for n in (0, 1))
+    shape = Compensator(
+        correction.a1, max(cause.a1, correction.a1 / MAX_LEAD_RATIO), max(cause.delay - correction.delay, 0.0)
+    )
+    omissions = {
+        "a prediction, as the remedy has more dead time than the cause": correction.delay > cause.delay,
         "the inverse of an inverse response, which is unstable": (row.leads[:, 0, 1].real < 0).any(),
-        "dynamics beyond one lead and one lag": not (cause.exact and remedy.exact),
-        f"a lead of more than {MOST_LEAD:g} times its lag": shape.lag > cause.a1,
+        "dynamics beyond one lead and one lag": not (cause.exact and correction.exact),
+        f"a lead of more than {MAX_LEAD_RATIO:g} times its lag": shape.lag > cause.a1,
     }
     if np.isclose(shape.lead, shape.lag, rtol=1e-9, atol=0):
         shape = Compensator(delay=shape.delay)
-    return shape, [loss for loss, happened in losses.items() if happened]
+    return shape, [omission for omission, happened in omissions.items() if happened]

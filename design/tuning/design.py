@@ -12,25 +12,25 @@ from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.pairing.cautions import listed, weaknesses
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.pairing.ranking import Pairing, Pairings
-from loopwright.design.tuning.detuning import first_robust, turned
+from loopwright.design.tuning.detuning import detuned, first_robust_rule
 from loopwright.design.tuning.feedforward import check_disturbances, with_feedforward
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.task import Decoupling, Objective, Structure, Task, TradeOff
 from loopwright.design.tuning.trial import Trial
 from loopwright.design.tuning.validation import (
-    MOST_LOOPS_OPTIMISED,
-    Wishes,
+    MAX_LOOPS_OPTIMISED,
+    CommonOptions,
     check_task,
     check_weights,
-    unhonoured,
+    unsupported_flag,
     wished,
 )
 from loopwright.design.verification.verdict import FRAGILE_MS, GAIN_ONLY, Verdict
 
-_LOPSIDED = 10.0  # between the largest gains of two outputs
+_WIDE_GAIN_RATIO = 10.0  # between the largest gains of two outputs
 _CLOSE_SCORE = 1.0  # behind the best pairing, in Σ|λ − 1|
-_MOST_RANKED = 100  # in the search for pairings that can keep integrity
+_MAX_RANKED = 100  # in the search for pairings that can keep integrity
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def design(
     weights: Mapping[str, float] | None = None,
     decoupling: Decoupling | None = None,
     progress: Callable[[str], None] | None = None,
-    **wishes: Unpack[Wishes],
+    **wishes: Unpack[CommonOptions],
 ) -> Design:
     """A stable tuning within the limits, or a Refusal that says what to try. Times are in seconds.
 
@@ -112,17 +112,20 @@ def design(
         check_disturbances(plant)
     ranked, warnings = ranked_pairings(task.paired)
     pairings = [paired for paired, _ in ranked]
-    task = replace(task, paired=pairings[0], rivals=ranked[1:])
+    task = replace(task, paired=pairings[0], alternatives=ranked[1:])
     method = method or _default_method(task)
     check_weights(task)
     try:
-        trial = by_method(task, method) if method else first_robust(task, pairings)
-        made = finished(trial, feedforward)
+        trial = tune_by_method(task, method) if method else first_robust_rule(task, pairings)
+        made = finished_design(trial, feedforward)
     except Refusal as refusal:
         raise Refusal("\n".join([str(refusal), *warnings])) from None
     if (chosen := trial.task.paired).pairing != pairings[0].pairing:
-        passed_over = set(weaknesses(_judged(pairings[0])))
-        warnings = (*(each for each in warnings if each not in passed_over), *weaknesses(_judged(chosen)))
+        passed_over = set(weaknesses(_pairing_measures(pairings[0])))
+        warnings = (
+            *(each for each in warnings if each not in passed_over),
+            *weaknesses(_pairing_measures(chosen)),
+        )
     if chosen is not pairings[0] and not method:
         warnings = (*warnings, "the best-ranked pairing gave no acceptable tuning, so a runner-up is used")
     if plant.uncertainty and method != "optimal" and not ignore_uncertainty:
@@ -132,12 +135,12 @@ def design(
 
 def _default_method(task: Task) -> str | None:
     """None leaves it to the classical rules: for one of their flags, or for too many loops."""
-    if unhonoured(task, "optimal"):
+    if unsupported_flag(task, "optimal"):
         return None
-    return "optimal" if len(task.paired) <= MOST_LOOPS_OPTIMISED or unhonoured(task, "etf") else None
+    return "optimal" if len(task.paired) <= MAX_LOOPS_OPTIMISED or unsupported_flag(task, "etf") else None
 
 
-def ranked_pairings(given: Paired) -> tuple[list[tuple[Paired, bool]], tuple[str, ...]]:
+def ranked_pairings(given: PairedPlant) -> tuple[list[tuple[PairedPlant, bool]], tuple[str, ...]]:
     """The pairings to try, best first, each with whether it is close to the best; and what to beware of."""
     plant = given.plant
     if TransferMatrix.of(plant).is_gain_only:
@@ -147,25 +150,25 @@ def ranked_pairings(given: Paired) -> tuple[list[tuple[Paired, bool]], tuple[str
         if not analysis.ranked:
             raise Refusal("no pairing is admissible; see `loopwright analyze`, or force one with --pairing")
         return [
-            (Paired(plant, pairs, given.period), close) for pairs, close in _leading(analysis)
+            (PairedPlant(plant, pairs, given.period), close) for pairs, close in _leading_pairings(analysis)
         ], analysis.warnings
-    given.require_ordinary_loops()
-    judged = _judged(given)
+    given.require_tunable_loops()
+    judged = _pairing_measures(given)
     warnings = [f"the pairing is not admissible: {judged.objection}"] if judged.objection else []
     if free := [name for name in plant.outputs if name not in given.pairing]:
         warnings.append(f"the pairing leaves {listed(free)} without a loop")
     return [(given, True)], tuple(warnings)
 
 
-def _judged(paired: Paired) -> Pairing:
+def _pairing_measures(paired: PairedPlant) -> Pairing:
     return Pairings(steady_gain(paired.matrix), paired.pvs, paired.mvs).judge(tuple(range(len(paired))))
 
 
-def _leading(analysis: Analysis) -> list[tuple[dict[str, str], bool]]:
+def _leading_pairings(analysis: Analysis) -> list[tuple[dict[str, str], bool]]:
     """The best, those that can keep integrity if it cannot, and the RGA's: RNGA may favour feeble inputs."""
     lists = [analysis.ranked]
     if analysis.ranked[0].integrity is False:
-        longer = analyze(analysis.plant, count=_MOST_RANKED).ranked
+        longer = analyze(analysis.plant, count=_MAX_RANKED).ranked
         lists.append(tuple(each for each in longer if each.integrity is not False)[:3])
     offers = [
         (each.pairs, each.score <= ranked[0].score + _CLOSE_SCORE) for ranked in lists for each in ranked
@@ -177,14 +180,14 @@ def _leading(analysis: Analysis) -> list[tuple[dict[str, str], bool]]:
     return [(pairs, (pairs, True) in offers) for pairs in distinct]
 
 
-def by_method(task: Task, method: str) -> Trial:
-    task.paired.require_ordinary_loops()
-    if method == "optimal" and len(task.paired) > MOST_LOOPS_OPTIMISED:
-        raise Refusal(f"the optimiser takes up to {MOST_LOOPS_OPTIMISED} loops; try --method etf")
-    return turned(task, method)
+def tune_by_method(task: Task, method: str) -> Trial:
+    task.paired.require_tunable_loops()
+    if method == "optimal" and len(task.paired) > MAX_LOOPS_OPTIMISED:
+        raise Refusal(f"the optimiser takes up to {MAX_LOOPS_OPTIMISED} loops; try --method etf")
+    return detuned(task, method)
 
 
-def finished(trial: Trial, feedforward: bool = False) -> Design:
+def finished_design(trial: Trial, feedforward: bool = False) -> Design:
     """The search's choice, with the whole verdict. Feed-forward lies outside the loops, and changes none."""
     if not trial.verdict.stable:
         raise Refusal(f"the {trial.method} tuning is unstable: {trial.verdict.reason}")
@@ -199,23 +202,23 @@ def finished(trial: Trial, feedforward: bool = False) -> Design:
         trial.method,
         task.structure or method.structures[0],
         (*trial.proposal.notes, *notes),
-        (*trial.proposal.warnings, *_cautions(trial)),
+        (*trial.proposal.warnings, *_robustness_warnings(trial)),
         knob,
         trial.proposal.trade_off,
     )
 
 
-def _cautions(trial: Trial) -> Iterator[str]:
+def _robustness_warnings(trial: Trial) -> Iterator[str]:
     verdict, ms = trial.verdict, trial.verdict.ms or 0.0
-    if trial.fairer_scales:
-        scales, ms = trial.fairer_scales
+    if trial.balanced_scales:
+        scales, ms = trial.balanced_scales
         named = listed([f"{pv} = {scale:g}" for pv, scale in zip(trial.task.paired.pvs, scales, strict=True)])
         yield (
             f"ms is {verdict.ms:.3g} mostly because of the outputs' scales: with {named} it is {ms:.3g}. "
             "Set each output's `scale` to a change that matters"
         )
-    elif lopsided := _unscaled_and_lopsided(trial.task.paired):
-        yield lopsided
+    elif warning := _missing_scales_warning(trial.task.paired):
+        yield warning
     if ms > FRAGILE_MS:
         advice = "; try --max-ms 2" * (METHODS[trial.method].knob is not None)
         yield f"ms is {ms:.3g}: a small error in the model can make this tuning unstable{advice}"
@@ -223,13 +226,13 @@ def _cautions(trial: Trial) -> Iterator[str]:
         yield f"this tuning is unstable with {listed(verdict.fails_in_manual)} in manual"
 
 
-def _unscaled_and_lopsided(paired: Paired) -> str | None:
+def _missing_scales_warning(paired: PairedPlant) -> str | None:
     """Limits and costs add outputs up, so those in small numbers are sacrificed to those in large ones."""
     outputs = [paired.plant.outputs[pv] for pv in paired.pvs]
     if any(output.scale or output.range for output in outputs):
         return None
     sizes = np.abs(paired.matrix.gain).max(axis=1)
-    if paired.matrix.integrating_rows.any() or sizes.max() <= _LOPSIDED * sizes.min():
+    if paired.matrix.integrating_rows.any() or sizes.max() <= _WIDE_GAIN_RATIO * sizes.min():
         return None
     named = listed([f"{pv} = {size / sizes.min():.2g}" for pv, size in zip(paired.pvs, sizes, strict=True)])
     return (

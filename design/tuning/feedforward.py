@@ -13,8 +13,8 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.tuning import Feedforward
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
-from loopwright.design.tuning.compensator import MOST_LEAD, Compensator, shape_of_ratio, steady_moves
-from loopwright.design.tuning.paired import Paired, rounded
+from loopwright.design.tuning.compensator import MAX_LEAD_RATIO, Compensator, shape_of_ratio, steady_moves
+from loopwright.design.tuning.paired import PairedPlant, rounded
 from loopwright.design.verification.step_responses import step_responses
 
 
@@ -23,14 +23,14 @@ def check_disturbances(plant: Plant) -> None:
         raise InputError("--feedforward needs a disturbance with a model; the plant has none")
 
 
-def with_feedforward(paired: Paired, tuning: Tuning) -> tuple[Tuning, tuple[str, ...]]:
+def with_feedforward(paired: PairedPlant, tuning: Tuning) -> tuple[Tuning, tuple[str, ...]]:
     """A stable tuning with feed-forward from each disturbance where that lowers the IAE, and what it does."""
     entries: list[Feedforward] = []
     notes = []
     for name in paired.plant.disturbances:
         try:
             found = tuple(_entries(paired, tuning, name))
-            share = _share_left(paired, tuning, found, name)
+            share = _iae_remaining(paired, tuning, found, name)
         except Refusal as reason:
             notes.append(f'no feed-forward from "{name}": {reason}')
         else:
@@ -41,7 +41,7 @@ def with_feedforward(paired: Paired, tuning: Tuning) -> tuple[Tuning, tuple[str,
     return tuning.model_copy(update={"feedforward": tuple(entries)}), tuple(notes)
 
 
-def _entries(paired: Paired, tuning: Tuning, name: str) -> Iterator[Feedforward]:
+def _entries(paired: PairedPlant, tuning: Tuning, name: str) -> Iterator[Feedforward]:
     cause = TransferMatrix.of(paired.plant, paired.pvs, [name])
     if not cause.gain.any():
         raise Refusal("it moves no pv")
@@ -61,14 +61,14 @@ def _entries(paired: Paired, tuning: Tuning, name: str) -> Iterator[Feedforward]
             yield Feedforward(disturbance=name, mv=mv, gain=rounded(gain), **times)
 
 
-def _first_guess(paired: Paired, loop: int, name: str) -> Compensator:
+def _first_guess(paired: PairedPlant, loop: int, name: str) -> Compensator:
     row = TransferMatrix.of(paired.plant, [paired.pvs[loop]], [name, paired.mvs[loop]])
     shape = shape_of_ratio(row)[0] if row.gain.all() else Compensator()
     return shape._replace(delay=max(shape.delay - paired.scan_delay, 0.0))
 
 
 def _fitted(
-    paired: Paired, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Compensator]
+    paired: PairedPlant, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Compensator]
 ) -> list[Compensator]:
     """Least squares on S (G f + g_d)/s, which by Parseval's theorem is the ISE."""
     from scipy.optimize import least_squares  # slow to import, and seldom needed
@@ -77,8 +77,8 @@ def _fitted(
     controller, plant = paired.closed(tuning.terms)(s)
     weight = (np.sqrt(np.gradient(paired.omega)) / s)[:, None, None] / paired.pv_scales[:, None]
     sensitivity = weight * np.linalg.inv(np.eye(len(paired)) + plant @ controller)
-    remedy, unaided = sensitivity @ paired.response * gains, (sensitivity @ cause(s))[..., 0]
-    size = np.linalg.norm(unaided)
+    correction, feedback_only = sensitivity @ paired.response * gains, (sensitivity @ cause(s))[..., 0]
+    size = np.linalg.norm(feedback_only)
     unit = float(np.median([paired.response_time(n, paired.element(n, n)) for n in range(len(paired))]))
 
     def shapes(numbers: Real) -> list[Compensator]:
@@ -89,7 +89,9 @@ def _fitted(
 
     def error(trial: list[Compensator]) -> Real:
         moves: Complex = np.transpose([shape(s) for shape in trial])
-        return np.asarray((np.einsum("wij,wj->wi", remedy, moves) + unaided).ravel().view(float) / size)
+        return np.asarray(
+            (np.einsum("wij,wj->wi", correction, moves) + feedback_only).ravel().view(float) / size
+        )
 
     if np.linalg.norm(error(guesses)) < 1e-4:
         return guesses
@@ -98,7 +100,7 @@ def _fitted(
     )
     # Without a bound on the lags, a move that does harm at first would be put off for ever.
     longest = 2 * max(each.time_constants.max(initial=unit) for each in (paired.matrix, cause)) / unit
-    low, high = (np.tile(bound, len(paired)) for bound in ((0, 1e-3, 0), (MOST_LEAD, longest, longest)))
+    low, high = (np.tile(bound, len(paired)) for bound in ((0, 1e-3, 0), (MAX_LEAD_RATIO, longest, longest)))
 
     def misfit(numbers: Real) -> Real:
         return error(shapes(numbers))
@@ -107,11 +109,11 @@ def _fitted(
     return min(guesses, shapes(np.round(fit.x, 4)), key=lambda trial: float(np.linalg.norm(error(trial))))
 
 
-def _share_left(paired: Paired, tuning: Tuning, entries: tuple[Feedforward, ...], name: str) -> float:
-    without, aided = (
+def _iae_remaining(paired: PairedPlant, tuning: Tuning, entries: tuple[Feedforward, ...], name: str) -> float:
+    without, with_entries = (
         step_responses(paired.plant, each, [name], period=paired.period).iae.sum()
         for each in (tuning, tuning.model_copy(update={"feedforward": entries}))
     )
-    if aided >= without:
-        raise Refusal(f"the mvs act too late, and it would raise the IAE by {aided / without - 1:.0%}")
-    return float(aided / without)
+    if with_entries >= without:
+        raise Refusal(f"the mvs act too late, and it would raise the IAE by {with_entries / without - 1:.0%}")
+    return float(with_entries / without)

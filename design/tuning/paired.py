@@ -23,7 +23,7 @@ _BY_HAND = "which the tuning rules do not cover; write a tuning by hand and judg
 
 
 @dataclass(frozen=True, eq=False)
-class Paired:
+class PairedPlant:
     """Loop n is the nth pair, and matrices have the pairs on their diagonal. Times are in seconds."""
 
     plant: Plant
@@ -79,7 +79,7 @@ class Paired:
             self._elements[pv, mv, order] = reduced(self.matrix, pv, mv, order)
         return self._elements[pv, mv, order]
 
-    def pace(self, pv: int, mv: int, element: LowOrder) -> float:
+    def time_scale(self, pv: int, mv: int, element: LowOrder) -> float:
         """A response time where no dead time suggests one: the lag, the plant's, or one scale's travel."""
         if element.a1 and not element.integrates:
             return element.a1
@@ -89,7 +89,9 @@ class Paired:
 
     def response_time(self, loop: int, element: LowOrder) -> float:
         """The usual closed-loop time constant τ: the dead time, with the scan's."""
-        return max(element.delay + self.scan_delay, 0.0 if element.delay else self.pace(loop, loop, element))
+        return max(
+            element.delay + self.scan_delay, 0.0 if element.delay else self.time_scale(loop, loop, element)
+        )
 
     @cached_property
     def relative_gains(self) -> Real:
@@ -98,9 +100,9 @@ class Paired:
     @cached_property
     def omega(self) -> Real:
         """Frequencies from far below the slowest loop to well above the fastest, dense at resonances."""
-        paces = [self.response_time(n, self.element(n, n)) for n in range(len(self))]
-        low = 1e-3 / max(*paces, self.matrix.time_constants.max(initial=0.0))
-        high = min(50 / min(paces), np.pi / self.period if self.period else np.inf)
+        time_scales = [self.response_time(n, self.element(n, n)) for n in range(len(self))]
+        low = 1e-3 / max(*time_scales, self.matrix.time_constants.max(initial=0.0))
+        high = min(50 / min(time_scales), np.pi / self.period if self.period else np.inf)
         even = np.geomspace(low, high, int(30 * np.log10(high / low)))
         return np.union1d(even, first_grid(self._open, low, high)) if self.matrix.lags.imag.any() else even
 
@@ -122,7 +124,7 @@ class Paired:
             omega = phase_crossover(alone.delayed(self.scan_delay))
         return 1 / (alone.gain * np.exp(alone.shape_at(omega).real))[0], 2 * np.pi / omega[0]
 
-    def require_ordinary_loops(self) -> None:
+    def require_tunable_loops(self) -> None:
         """Refuse a plant that the classical rules do not cover."""
         unstable = self.matrix.unstable_rows
         for n, (pv, mv) in enumerate(self.pairing.items()):
@@ -146,7 +148,7 @@ class Paired:
 _FIGURES = 5
 
 
-def drafted(paired: Paired, terms: Sequence[Term]) -> Tuning:
+def rounded_tuning(paired: PairedPlant, terms: Sequence[Term]) -> Tuning:
     unit, pairing = paired.plant.unit_seconds, paired.pairing
     loops = {term.pv: term for term in terms if pairing[term.pv] == term.mv}
     return Tuning.parse(

@@ -8,7 +8,7 @@ import numpy as np
 
 from loopwright.config import InputError, Plant, Refusal, Term
 from loopwright.design.linear.matrices import Complex
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 
 Structure = Literal["decentralized", "sparse", "full"]
 Form = Literal["pi", "pid"]
@@ -36,7 +36,7 @@ class PeakLimits:
         """The largest ratio of a peak to its limit."""
         return max((peaks[name] / limit for name, limit in vars(self).items() if limit), default=0.0)
 
-    def broken_by(self, peaks: Mapping[str, float]) -> list[str]:
+    def violations(self, peaks: Mapping[str, float]) -> list[str]:
         return [
             f"{name} is {peaks[name]:.4g}, above the limit of {limit:g}"
             for name, limit in vars(self).items()
@@ -59,7 +59,7 @@ class Gains(NamedTuple):
 class Task:
     """A paired plant and the engineer's wishes. Times are in seconds; None leaves a choice to the method."""
 
-    paired: Paired
+    paired: PairedPlant
     structure: Structure | None = None
     form: Form = "pi"
     derivative_filter: float | None = None
@@ -80,7 +80,9 @@ class Task:
     delay_error: float | None = None
     alike: Literal[True] | None = None
     ignore_uncertainty: bool = False
-    rivals: Sequence[tuple[Paired, bool]] = ()  # the next pairings, and whether each ranks close to the first
+    alternatives: Sequence[
+        tuple[PairedPlant, bool]
+    ] = ()  # the next pairings, and whether each ranks close to the first
     progress: Callable[[str], None] | None = None  # told how far a long search is
 
     @property
@@ -89,7 +91,7 @@ class Task:
         return 2 if self.form == "pid" else 1
 
     @property
-    def caution(self) -> float:
+    def detuning_factor(self) -> float:
         """`detune`, for the methods whose own rule is 1."""
         return self.detune or 1.0
 
@@ -101,9 +103,9 @@ class Task:
     def response(self, gains: Gains, s: Complex) -> Complex:
         return np.asarray(gains.kp + gains.ki / s + gains.kd * s / (self.filter_for(gains) * s + 1))
 
-    def responses(self, ladder: Sequence[Gains], s: Complex) -> Complex:
+    def responses(self, candidates: Sequence[Gains], s: Complex) -> Complex:
         """`response`, with a row for each of many gains."""
-        kp, ki, kd, tf = np.array([(*gains, self.filter_for(gains)) for gains in ladder]).T[..., None]
+        kp, ki, kd, tf = np.array([(*gains, self.filter_for(gains)) for gains in candidates]).T[..., None]
         return np.asarray(kp + ki * (1 / s) + (kd * s / (tf * s + 1) if kd.any() else 0))
 
     def term(self, pv: int, mv: int, gains: Gains, **others: float) -> Term:
@@ -135,12 +137,12 @@ class Proposal:
     terms: tuple[Term, ...]
     notes: tuple[str, ...] = ()
     knob: float | None = None  # where the method put its knob, if left to choose and not at 1
-    paired: Paired | None = None  # from a method that chooses among the task's rivals
+    paired: PairedPlant | None = None  # from a method that chooses among the task's rivals
     warnings: tuple[str, ...] = ()
     trade_off: tuple[TradeOff, ...] = ()
 
 
-class NotAtThisSetting(Refusal):
+class NoSolutionAtThisDetuning(Refusal):
     """The method has no answer with its knob here, but may have one elsewhere."""
 
 

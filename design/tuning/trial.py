@@ -14,7 +14,7 @@ from loopwright.design.linear.matrices import (
     product,
 )
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import drafted
+from loopwright.design.tuning.paired import rounded_tuning
 from loopwright.design.tuning.task import Task
 from loopwright.design.verification.integrity import integrity
 from loopwright.design.verification.peaks import sensitivity_peak, sensitivity_peaks
@@ -22,18 +22,18 @@ from loopwright.design.verification.signs import contradicted_signs
 from loopwright.design.verification.verdict import Verdict, why_unstable
 
 ROBUST_MS = 2.2
-_MOST_EXHAUSTED_IN_SEARCH = 7
-_MOST_JUDGED_AT_ONCE = 4
+_MAX_LOOPS_ALL_SUBSETS = 7
+_MAX_LOOPS_FULL_VERDICT = 4
 
 
 class Trial:
-    """The rounded gains are the ones judged. One that `stands` is kept however fragile it is."""
+    """The rounded gains are the ones judged. One that `keep_if_stable` is kept however fragile it is."""
 
-    def __init__(self, task: Task, method: str, *, stands: bool = False) -> None:
-        self.method, self._stands = method, stands
+    def __init__(self, task: Task, method: str, *, keep_if_stable: bool = False) -> None:
+        self.method, self._keep_if_stable = method, keep_if_stable
         self.proposal = METHODS[method].tune(task)
         self.task = task = replace(task, paired=self.proposal.paired or task.paired)
-        self.tuning = drafted(task.paired, self.proposal.terms)
+        self.tuning = rounded_tuning(task.paired, self.proposal.terms)
         self.loops = task.paired.closed(self.tuning.terms)
 
     @cached_property
@@ -42,14 +42,14 @@ class Trial:
 
     @cached_property
     def instability(self) -> str | None:
-        if self._likely_chosen:
+        if self._uses_full_verdict:
             return self.verdict.reason
         return why_unstable(self.task.paired.plant, self.tuning, self.loops)
 
     @cached_property
     def peaks(self) -> dict[str, float]:
         """ms, mt and ks of a stable tuning."""
-        if self._likely_chosen:
+        if self._uses_full_verdict:
             return {name: getattr(self.verdict, name) for name in ("ms", "mt", "ks")}
         ms, mt, ks = sensitivity_peaks(self.loops, self.task.paired.pv_scales, self.task.paired.mv_scales)
         return {"ms": ms, "mt": mt, "ks": ks}
@@ -57,32 +57,32 @@ class Trial:
     @property
     def ms(self) -> float:
         """Exact where it may be robust; where it cannot be, a close lower bound."""
-        return self._least_ms if self._least_ms > ROBUST_MS else self.peaks["ms"]
+        return self._ms_lower_bound if self._ms_lower_bound > ROBUST_MS else self.peaks["ms"]
 
     @cached_property
     def keeps_integrity(self) -> bool:
-        if self._likely_chosen:
+        if self._uses_full_verdict:
             return self.verdict.integrity
-        return integrity(self.loops, _MOST_EXHAUSTED_IN_SEARCH).fails_in_manual is None
+        return integrity(self.loops, _MAX_LOOPS_ALL_SUBSETS).fails_in_manual is None
 
     @cached_property
-    def shortfall(self) -> str | None:
+    def rejection(self) -> str | None:
         """Why this tuning may not be written."""
         if self.instability:
             return f"is unstable: {self.instability}"
-        if self.task.limits and (broken := self.task.limits.broken_by(self.peaks)):
+        if self.task.limits and (broken := self.task.limits.violations(self.peaks)):
             return f"misses its limits: {'; '.join(broken)}"
         for pv, reason in contradicted_signs(self.tuning, self.loops).items():
             return f'pushes "{pv}" the wrong way: {reason}'
         return None
 
     @cached_property
-    def fairer_scales(self) -> tuple[Real, float] | None:
+    def balanced_scales(self) -> tuple[Real, float] | None:
         """Where the outputs' scales alone more than double a high ms: scales that do not, and ms with them.
 
         S becomes D⁻¹SD when the scales change. Its poles stay, and so does the error that each loop can bear.
         """
-        if self._least_ms <= ROBUST_MS:
+        if self._ms_lower_bound <= ROBUST_MS:
             return None
         from scipy.linalg import matrix_balance  # slow to import, and seldom needed
 
@@ -92,13 +92,13 @@ class Trial:
             return None
         scales = self.task.paired.pv_scales * factors / factors.min()
         ms = sensitivity_peak(self.loops, scales)
-        return (scales, ms) if 2 * ms < self._least_ms else None
+        return (scales, ms) if 2 * ms < self._ms_lower_bound else None
 
     @cached_property
-    def _likely_chosen(self) -> bool:
+    def _uses_full_verdict(self) -> bool:
         """Then the whole verdict, which would be needed anyway, answers every question."""
-        affordable = len(self.loops) <= _MOST_JUDGED_AT_ONCE and not self.task.limits
-        return affordable and (self._stands or self._least_ms <= ROBUST_MS)
+        affordable = len(self.loops) <= _MAX_LOOPS_FULL_VERDICT and not self.task.limits
+        return affordable and (self._keep_if_stable or self._ms_lower_bound <= ROBUST_MS)
 
     @cached_property
     def _sensitivity(self) -> Complex:
@@ -109,5 +109,5 @@ class Trial:
         return np.asarray(unscaled * paired.pv_scales / paired.pv_scales[:, None])
 
     @cached_property
-    def _least_ms(self) -> float:
+    def _ms_lower_bound(self) -> float:
         return float(largest_singular_value(self._sensitivity).max())

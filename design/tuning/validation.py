@@ -7,17 +7,17 @@ from typing import TypedDict, get_args
 from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.task import Decoupling, Form, Objective, PeakLimits, Structure, Task
 from loopwright.design.verification.verdict import check_period
 
 _DEFAULT_METHODS = ("optimal", "blt", "etf")
-MOST_LOOPS_OPTIMISED = 40
-_MOST_PLANTS = 20
+MAX_LOOPS_OPTIMISED = 40
+_MAX_PLANTS = 20
 _RANGES = {"detune": (0.01, 1e4), "gain_margin": (1, 1e6), "phase_margin": (0, 90)}
 
 
-class Wishes(TypedDict, total=False):
+class CommonOptions(TypedDict, total=False):
     """The keywords that every method honours, in `design` and in `compare`. Times are in seconds."""
 
     form: Form  # "pi" if left out
@@ -29,14 +29,14 @@ class Wishes(TypedDict, total=False):
     max_ks: float | None
 
 
-def wished(plant: Plant, wishes: Wishes) -> Task:
+def wished(plant: Plant, wishes: CommonOptions) -> Task:
     """The task, with the engineer's pairing, or with an empty one for `ranked_pairings` to fill."""
-    for keyword in wishes.keys() - Wishes.__optional_keys__:
+    for keyword in wishes.keys() - CommonOptions.__optional_keys__:
         raise TypeError(f"got an unexpected keyword argument {keyword!r}")
     if (pairing := wishes.get("pairing")) is not None and not pairing:
         raise InputError("the pairing must name at least one loop")
     return Task(
-        Paired(plant, pairing or {}, wishes.get("period")),
+        PairedPlant(plant, pairing or {}, wishes.get("period")),
         form=wishes.get("form", "pi"),
         derivative_filter=wishes.get("derivative_filter"),
         limits=PeakLimits(wishes.get("max_ms"), wishes.get("max_mt"), wishes.get("max_ks")),
@@ -56,16 +56,19 @@ def check_task(task: Task, method: str | None) -> None:
             raise InputError(f'there is no {kind} "{word}"; {suggest(word, known)}')
     _check_numbers(task)
     _check_robustness(task)
-    flags = [unhonoured(task, name) for name in ((method,) if method else _DEFAULT_METHODS)]
+    flags = [unsupported_flag(task, name) for name in ((method,) if method else _DEFAULT_METHODS)]
     if all(flags):
-        able = ", ".join(name for name in METHODS if not unhonoured(task, name)) or "with these flags, none"
+        able = (
+            ", ".join(name for name in METHODS if not unsupported_flag(task, name))
+            or "with these flags, none"
+        )
         raise InputError(
             f"the {f'method {method}' if method else 'default'} cannot honour {flags[0]}; {able} can"
         )
     _check_pairing(task.paired.plant, task.paired.pairing)
 
 
-def unhonoured(task: Task, name: str) -> str | None:
+def unsupported_flag(task: Task, name: str) -> str | None:
     """The flag of a setting that the method has no use for."""
     method = METHODS[name]
     if task.structure and task.structure not in method.structures:
@@ -121,8 +124,8 @@ def _check_robustness(task: Task) -> None:
     uncertain = not task.ignore_uncertainty and any(plant.uncertainty for plant in (first, *others))
     if task.alike and not (task.gain_error or task.lag_error or task.delay_error or uncertain):
         raise InputError("--alike needs --gain-error, --lag-error, --delay-error or a plant's [uncertainty]")
-    if len(others) >= _MOST_PLANTS:
-        raise InputError(f"there are {len(others) + 1} plants; the limit is {_MOST_PLANTS}")
+    if len(others) >= _MAX_PLANTS:
+        raise InputError(f"there are {len(others) + 1} plants; the limit is {_MAX_PLANTS}")
     for number, plant in enumerate(others, 2):
         for group in ("outputs", "inputs"):
             if odd := sorted(getattr(first, group).keys() ^ getattr(plant, group).keys()):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from loopwright.config import Term
 from loopwright.design.linear.matrices import Complex, Mask, Real
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 
 KP, KI, KD = range(3)
 
@@ -20,7 +20,7 @@ KP, KI, KD = range(3)
 class GainBasis:
     """Which gains may be used, and what each does."""
 
-    paired: Paired
+    paired: PairedPlant
     terms: Mask  # [mv][pv]
     filters: Real | None = None  # of the derivatives of each pv; None for PI
 
@@ -47,14 +47,14 @@ class GainBasis:
         s, period = 1j * omega, self.paired.period
         return np.asarray(-np.expm1(-s * period) / period if period else s)
 
-    def basis(self, omega: Real) -> Complex:
+    def unit_responses(self, omega: Real) -> Complex:
         """What a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
-        rate, basis = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
-        basis[KI] = 1 / rate
-        basis[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
-        return basis
+        rate, unit_responses = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
+        unit_responses[KI] = 1 / rate
+        unit_responses[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
+        return unit_responses
 
-    def written(self, gains: Real) -> tuple[Term, ...]:
+    def to_terms(self, gains: Real) -> tuple[Term, ...]:
         """The terms, in engineering units."""
         paired = self.paired
         unscaled = gains * paired.mv_scales[:, None] / paired.pv_scales
@@ -65,7 +65,9 @@ class GainBasis:
         )
 
 
-def response(basis: Complex, gains: Real) -> Complex:
+def response(unit_responses: Complex, gains: Real) -> Complex:
     """C, as [mv][pv][frequency]."""
-    controller = gains[KP, ..., None] + gains[KI, ..., None] * basis[KI]
-    return np.asarray(controller + gains[KD, ..., None] * basis[KD] if gains[KD].any() else controller)
+    controller = gains[KP, ..., None] + gains[KI, ..., None] * unit_responses[KI]
+    return np.asarray(
+        controller + gains[KD, ..., None] * unit_responses[KD] if gains[KD].any() else controller
+    )

@@ -7,7 +7,7 @@ from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.evaluation import Evaluation
 from loopwright.design.tuning.optimal.gain_basis import GainBasis, response
-from loopwright.design.tuning.optimal.matrix_stacks import heights, unstacked
+from loopwright.design.tuning.optimal.matrix_stacks import sigma_max, unstacked
 from loopwright.design.tuning.optimal.problem import TuningProblem
 
 _PER_DECADE = 22
@@ -17,15 +17,15 @@ _SETTLED = 2e-3  # S at the lowest frequency
 _SPLIT = 6
 
 
-def frequencies(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
+def frequencies(problem: TuningProblem, basis: GainBasis, gains: Real) -> Real:
     """Dense where S is high in any case, where a dead time that matters turns, and at resonances."""
-    omega = _band(problem, law, gains)
-    probe = Evaluation(CostFunction(problem, law, omega), gains)
+    omega = _band(problem, basis, gains)
+    probe = Evaluation(CostFunction(problem, basis, omega), gains)
     base = _PER_DECADE / np.log(10)
-    share = np.abs(probe.whole.plant) * np.abs(probe.whole.controller).sum(axis=1)
-    delays = np.stack([case.model.delays[1] for case in problem.cases if case.is_whole], axis=-1)
+    share = np.abs(probe.all_auto.plant) * np.abs(probe.all_auto.controller).sum(axis=1)
+    delays = np.stack([case.model.delays[1] for case in problem.cases if case.is_all_auto], axis=-1)
     delay = (delays[..., None] * np.minimum(share / _MATTERS, 1) ** 2).max(axis=(0, 1, 2))
-    height, *in_manual = (heights(each.sensitivity, 1.3).max(axis=0) for each in probe.closed)
+    height, *in_manual = (sigma_max(each.sensitivity, 1.3).max(axis=0) for each in probe.closed)
     quiet = (height < 10 * _SETTLED) | (share.max(axis=(0, 1, 2)) < 5 * _SETTLED)
     sharpness = np.max([height / 1.2, *(each / 1.6 for each in in_manual)], axis=0)
     density = np.where(quiet, base / 2, base * np.clip(sharpness, 1, 10))
@@ -38,9 +38,9 @@ def frequencies(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
     return _distinct(np.append(spread, extra[(extra > omega[0]) & (extra < omega[-1])]))
 
 
-def sharpened(omega: Real, summits: NDArray[np.intp]) -> Real:
+def refined(omega: Real, peak_indices: NDArray[np.intp]) -> Real:
     """With more points either side of these."""
-    at = np.unique(np.clip(summits, 1, len(omega) - 2)).astype(int)
+    at = np.unique(np.clip(peak_indices, 1, len(omega) - 2)).astype(int)
     return _distinct(np.append(omega, np.geomspace(omega[at - 1], omega[at + 1], 2 * _SPLIT + 1)))
 
 
@@ -49,16 +49,16 @@ def _distinct(omega: Real) -> Real:
     return np.asarray(omega[np.append(True, np.diff(np.log(omega)) > 1e-4)])
 
 
-def _band(problem: TuningProblem, law: GainBasis, gains: Real) -> Real:
+def _band(problem: TuningProblem, basis: GainBasis, gains: Real) -> Real:
     """From where S has died away on every plant, to where the loop has, or to the Nyquist frequency."""
     period = problem.paired.period
     times = np.concatenate([model.time_constants for model in problem.models])
     fastest = min(
-        times.min(), np.inf if law.filters is None else law.filters[law.filters > 0].min(initial=np.inf)
+        times.min(), np.inf if basis.filters is None else basis.filters[basis.filters > 0].min(initial=np.inf)
     )
     top = np.pi / period if period else 1e7 / fastest
     omega = np.geomspace(1e-10 / times.max(), top, 2 + int(3 * np.log10(1e10 * top * times.max())))
-    controller = unstacked(response(law.basis(omega), gains))
+    controller = unstacked(response(basis.unit_responses(omega), gains))
     low, high = 0.02 / times.max(), top if period else 20 / fastest
     for model in dict.fromkeys(case.model for case in problem.cases):
         plant = problem.scaled(model, omega)

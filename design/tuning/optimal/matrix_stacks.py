@@ -7,7 +7,7 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Complex, Real
 
-_MOST_BY_ELEMENTS = 6  # rows; above that, BLAS multiplies faster
+_MAX_BY_ELEMENTS = 6  # rows; above that, BLAS multiplies faster
 
 
 def stacked(matrices: Complex) -> Complex:
@@ -24,7 +24,7 @@ def identity(like: Complex) -> Real:
 
 
 def product(first: Complex, second: Complex) -> Complex:
-    if len(second) > _MOST_BY_ELEMENTS:
+    if len(second) > _MAX_BY_ELEMENTS:
         return np.ascontiguousarray(np.moveaxis(unstacked(first) @ unstacked(second), (-2, -1), (0, 1)))
     total: Complex = first[:, :1] * second[0]
     for k in range(1, len(second)):
@@ -48,7 +48,7 @@ def inverted(stack: Complex) -> tuple[Complex, Complex]:
     return direction, inverse
 
 
-def heights(stack: Complex, ignored: Real | float = 0.0) -> Real:
+def sigma_max(stack: Complex, ignored: Real | float = 0.0) -> Real:
     """σ̄. Where it is below `ignored`, a close upper bound that is below it too may do."""
     squares = stack.real**2 + stack.imag**2
     if len(stack) == 1:
@@ -64,11 +64,11 @@ def heights(stack: Complex, ignored: Real | float = 0.0) -> Real:
     if (high := bound > 0.85 * floor).any():
         flat = stack.reshape(*stack.shape[:2], -1)
         scaled = flat.compress(high.ravel(), axis=-1) * (1 / bound[high])
-        bound[high] *= _closer(scaled, floor[high] / bound[high])
+        bound[high] *= _tighter_bound(scaled, floor[high] / bound[high])
     return np.asarray(bound)
 
 
-def _closer(stack: Complex, ignored: Real) -> Real:
+def _tighter_bound(stack: Complex, ignored: Real) -> Real:
     """σ̄⁸ is the largest eigenvalue of (XXᴴ)⁴, and so at most its largest row sum."""
     gram = product(stack, stack.conj().swapaxes(0, 1))
     square = product(gram, gram)

@@ -12,11 +12,11 @@ from loopwright.design.tuning.optimal.gain_basis import KI, KP
 from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution
-from loopwright.design.tuning.optimal.starts import lacks_integrity, unsure_signs
+from loopwright.design.tuning.optimal.starts import lacks_integrity, uncertain_signs
 from loopwright.design.tuning.task import Task
 
 _SLUGGISH = 30.0  # an integral gain this far below what the loop could have alone
-_LINGERING = 20.0  # an integral time this many times its loop's response
+_LONG_TI = 20.0  # an integral time this many times its loop's response
 _RETEST = (
     "Test that again, with larger or longer steps; "
     "or if you trust the model as it stands, add --ignore-uncertainty"
@@ -42,8 +42,8 @@ def notes(task: Task, problem: TuningProblem, solution: Solution) -> Iterator[st
         yield "the noise limit holds these gains back; a higher --max-ks gives faster loops"
     if scope := _scope(task, problem):
         yield f"designed{scope}: at worst, ms is {solution.peaks['ms']:.3g} and mt {solution.peaks['mt']:.3g}"
-    if unsure := unsure_signs(problem, paired_only=False):
-        yield f"{_unknown(unsure)}; the design allows for either sign"
+    if uncertain := uncertain_signs(problem, paired_only=False):
+        yield f"{_unknown(uncertain)}; the design allows for either sign"
     if _uses_file(task, problem):
         yield "--ignore-uncertainty designs without the file's [uncertainty]"
 
@@ -68,7 +68,7 @@ def warnings(task: Task, problem: TuningProblem, solution: Solution) -> Iterator
             f"the default limits cannot be met{beside}{_scope(task, problem)}: {'; '.join(broken)}{nearest}. "
             f"Try {_remedies(task, problem, solution)}"
         )
-    if solution.law.cross_count and not (solution.gains * (solution.law.signs == 0)).any():
+    if solution.basis.cross_count and not (solution.gains * (solution.basis.signs == 0)).any():
         yield "the search found no cross terms that do better within the limits, so there are none"
     responses = _response_times(problem, solution)
     if slow := _sluggish(problem, responses):
@@ -76,28 +76,32 @@ def warnings(task: Task, problem: TuningProblem, solution: Solution) -> Iterator
             f"the limits leave {listed(slow)} far slower than the lags and dead times need. "
             f"Try a higher --max-ms and --max-mt, or {_remedies(task, problem, solution)}"
         )
-    if problem.objective == "setpoint" and (lingering := _lingering(problem, solution, responses)):
+    if problem.objective == "setpoint" and (long_times := _long_integral_times(problem, solution, responses)):
         yield (
-            f"the integral time {listed(lingering)}, so the error from a load will linger. "
+            f"the integral time {listed(long_times)}, so the error from a load will linger. "
             "--objective setpoint does not count loads; --objective balanced does"
         )
 
 
-def pairings(sketches: Sequence[Solution], best: Solution) -> str:
-    def fared(each: Solution) -> str:
+def pairings(roughs: Sequence[Solution], best: Solution) -> str:
+    def outcome(each: Solution) -> str:
         pairs = listed(
-            [f"{pv}={mv}" for pv, mv in each.law.paired.pairing.items() if best.law.paired.pairing[pv] != mv]
+            [
+                f"{pv}={mv}"
+                for pv, mv in each.basis.paired.pairing.items()
+                if best.basis.paired.pairing[pv] != mv
+            ]
         )
-        if each.excess > best.excess + 0.01:
+        if each.violation > best.violation + 0.01:
             return f"{pairs} misses the limits by more"
         return f"{pairs} costs {math.exp(each.cost - best.cost):.2f} times as much"
 
-    others = "; ".join(fared(each) for each in sketches if each is not best)
-    form = "PI" if best.law.filters is None else "PID"
-    return f"{len(sketches)} pairings were tuned with decentralized {form}: {others}"
+    others = "; ".join(outcome(each) for each in roughs if each is not best)
+    form = "PI" if best.basis.filters is None else "PID"
+    return f"{len(roughs)} pairings were tuned with decentralized {form}: {others}"
 
 
-def out_of_reach(task: Task, problem: TuningProblem, nearest: Solution) -> str:
+def limits_not_met(task: Task, problem: TuningProblem, nearest: Solution) -> str:
     stated = {name: limit for name, limit in vars(task.limits).items() if limit and limit < math.inf}
     peaks = {name: nearest.peaks[name] * (limit if name == "ks" else 1) for name, limit in stated.items()}
     flags = _flags({name: max(peak, stated[name] / 1.001) for name, peak in peaks.items()}, tuple(stated))
@@ -107,16 +111,16 @@ def out_of_reach(task: Task, problem: TuningProblem, nearest: Solution) -> str:
     )
 
 
-def no_start(task: Task, problem: TuningProblem) -> str:
-    if unsure := unsure_signs(problem, paired_only=True):
-        return f"{_unknown(unsure)}, so its loop might push the wrong way. {_RETEST}"
+def no_stable_gains(task: Task, problem: TuningProblem) -> str:
+    if uncertain := uncertain_signs(problem, paired_only=True):
+        return f"{_unknown(uncertain)}, so its loop might push the wrong way. {_RETEST}"
     kept = ", with any loops in manual" if problem.keeps_integrity and len(problem.paired) > 1 else ""
     failure = f"no gains were found that are stable{_scope(task, problem)}{kept}"
-    if reversal := _reversal(problem):
+    if reversal := _sign_reversal(problem):
         return f"{failure}: {reversal}. Tune the plants apart, or try another --pairing"
     without_integrity = problem.keeps_integrity and lacks_integrity(problem.paired)
-    if (unsure := unsure_signs(problem, paired_only=False)) and not without_integrity:
-        return f"{failure}, as the loops cannot bear this: {_unknown(unsure)}. {_RETEST}"
+    if (uncertain := uncertain_signs(problem, paired_only=False)) and not without_integrity:
+        return f"{failure}, as the loops cannot bear this: {_unknown(uncertain)}. {_RETEST}"
     if _turns_singular(problem):
         failure += ": the determinant of the gains changes sign, which no integral action can bear"
         advice = [
@@ -132,17 +136,17 @@ def no_start(task: Task, problem: TuningProblem) -> str:
     return f"{failure}; try {', or '.join(advice or ['another --method'])}"
 
 
-def passed_over(leader: TuningProblem, *, was_tuned: bool) -> str:
-    fared = "did worse in closed loop" if was_tuned else "gave no stable tuning"
-    if unsure := unsure_signs(leader, paired_only=True):
-        fared = f"is unsafe: {_unknown(unsure)}"
+def pairing_rejected(leader: TuningProblem, *, was_tuned: bool) -> str:
+    outcome = "did worse in closed loop" if was_tuned else "gave no stable tuning"
+    if uncertain := uncertain_signs(leader, paired_only=True):
+        outcome = f"is unsafe: {_unknown(uncertain)}"
     elif leader.keeps_integrity and lacks_integrity(leader.paired):
-        fared = "would be unstable with some loops in manual"
-    return f"the best-ranked pairing {fared}, so a runner-up is used"
+        outcome = "would be unstable with some loops in manual"
+    return f"the best-ranked pairing {outcome}, so a runner-up is used"
 
 
-def _unknown(unsure: Mapping[tuple[str, str], float]) -> str:
-    gains = listed([f'from "{mv}" to "{pv}" (±{100 * error:.0f}%)' for (mv, pv), error in unsure.items()])
+def _unknown(uncertain: Mapping[tuple[str, str], float]) -> str:
+    gains = listed([f'from "{mv}" to "{pv}" (±{100 * error:.0f}%)' for (mv, pv), error in uncertain.items()])
     return f"the plant file's [uncertainty] leaves the sign of the gain {gains} unknown"
 
 
@@ -150,7 +154,7 @@ def _turns_singular(problem: TuningProblem) -> bool:
     return len({np.linalg.slogdet(steady_gain(case.model.plant)).sign for case in problem.cases}) > 1
 
 
-def _reversal(problem: TuningProblem) -> str | None:
+def _sign_reversal(problem: TuningProblem) -> str | None:
     first, *others = (np.sign(np.diag(point.matrix.gain)) for point in problem.points)
     for number, signs in enumerate(others, 2):
         for n in np.flatnonzero(signs != first):
@@ -184,12 +188,12 @@ def _scope(task: Task, problem: TuningProblem) -> str:
 
 def _remedies(task: Task, problem: TuningProblem, solution: Solution) -> str:
     paired, advice = problem.paired, []
-    if not solution.law.terms.all():
+    if not solution.basis.terms.all():
         advice.append("--structure full")
     if len(paired) > 1 and not all(paired.plant.outputs[pv].scale for pv in paired.pvs):
         advice.append("giving each output a `scale`")
     advice += ["--form pid"] * (task.form == "pi")
-    advice += ["--waive-integrity"] * (problem.keeps_integrity and solution.law.cross_count > 0)
+    advice += ["--waive-integrity"] * (problem.keeps_integrity and solution.basis.cross_count > 0)
     advice += ["--ignore-uncertainty"] * _uses_file(task, problem)
     return ", or ".join(advice or ["another --pairing"])
 
@@ -197,7 +201,7 @@ def _remedies(task: Task, problem: TuningProblem, solution: Solution) -> str:
 def _response_times(problem: TuningProblem, solution: Solution) -> Real:
     """For each loop, 1/ω where it first leaves half of an error."""
     paired = problem.paired
-    controller, plant = paired.closed(solution.law.written(solution.gains))(1j * paired.omega)
+    controller, plant = paired.closed(solution.basis.to_terms(solution.gains))(1j * paired.omega)
     left = np.abs(np.diagonal(np.linalg.inv(np.eye(len(paired)) + plant @ controller), axis1=1, axis2=2))
     return np.asarray(1 / paired.omega[np.where((left > 0.5).any(axis=0), (left > 0.5).argmax(axis=0), -1)])
 
@@ -210,11 +214,11 @@ def _sluggish(problem: TuningProblem, responses: Real) -> list[str]:
     return [f'"{pv}"' for pv, slow in zip(paired.pvs, responses > _SLUGGISH * own, strict=True) if slow]
 
 
-def _lingering(problem: TuningProblem, solution: Solution, responses: Real) -> list[str]:
+def _long_integral_times(problem: TuningProblem, solution: Solution, responses: Real) -> list[str]:
     """With cross terms, all that acts on a pv counts."""
     kp, ki = np.linalg.norm(solution.gains[[KP, KI]], axis=1)
     return [
         f'of "{pv}" is {ratio:,.0f} times its response time'
         for pv, ratio in zip(problem.paired.pvs, kp / ki / responses, strict=True)
-        if ratio > _LINGERING
+        if ratio > _LONG_TI
     ]

@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 
 _SIDES = np.array(list(product((1, -1), repeat=3)))  # of gain, lag and delay
-_LIVELIEST = 2  # more gain, less lag, more delay
-_CLIMBS = 4
+_HIGHEST_GAIN = 2  # more gain, less lag, more delay
+_ASCENT_STEPS = 4
 
 Corner = NDArray[np.intp]  # for each element, a row of _SIDES
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class ModelErrors:
     """How far each element may be wrong, either way."""
 
     model: Feedback
@@ -33,7 +33,9 @@ class Errors:
     alike: bool
 
     @classmethod
-    def of(cls, paired: Paired, stated: tuple[float, float, float], from_file: bool, alike: bool) -> Self:
+    def of(
+        cls, paired: PairedPlant, stated: tuple[float, float, float], from_file: bool, alike: bool
+    ) -> Self:
         """The larger of the stated fractions and the plant file's own figures."""
         sizes = np.multiply.outer(stated, np.ones((len(paired),) * 2))
         sizes[2] *= paired.matrix.delay
@@ -46,17 +48,19 @@ class Errors:
     def __bool__(self) -> bool:
         return bool(self.sizes.any())
 
-    def liveliest(self) -> list[Feedback]:
-        return self._possible([self._uniform[_LIVELIEST]])
+    def highest_gain_corner(self) -> list[Feedback]:
+        return self._possible([self._uniform[_HIGHEST_GAIN]])
 
-    def suspects(
+    def worst_corners(
         self, controller: Complex, scaled: Callable[[Feedback], Complex], noise: Real
     ) -> list[Feedback]:
         """Every corner where all elements err alike, and unless `alike`, those that the climbs end at."""
         if self.alike:
             return self._possible(self._uniform)
         options = np.stack([scaled(model) for model in self._uniform])
-        corners = {each.tobytes(): each for each in _climbs(scaled(self.model), options, controller, noise)}
+        corners = {
+            each.tobytes(): each for each in _gradient_corners(scaled(self.model), options, controller, noise)
+        }
         return self._possible([*self._uniform, *map(self._at, corners.values())])
 
     @cached_property
@@ -72,13 +76,13 @@ class Errors:
         change = np.moveaxis(_SIDES[corner], -1, 0) * self.sizes + 0.0
         if change.tobytes() not in self._made:
             (gain, lag, delay), matrix = change, self.model.plant
-            erring = replace(
+            perturbed = replace(
                 matrix,
                 gain=matrix.gain * (1 + gain),
                 lags=matrix.lags * np.maximum(1 + lag, 0.01),
                 delay=np.maximum(matrix.delay + delay, 0.0),
             )
-            self._made[change.tobytes()] = self.model.on(erring)
+            self._made[change.tobytes()] = self.model.on(perturbed)
         return self._made[change.tobytes()]
 
     def _possible(self, models: list[Feedback]) -> list[Feedback]:
@@ -86,12 +90,14 @@ class Errors:
         return [each for each in dict.fromkeys(models) if each.integrators <= self.model.integrators]
 
 
-def _climbs(nominal: Complex, options: Complex, controller: Complex, noise: Real) -> Iterator[Corner]:
+def _gradient_corners(
+    nominal: Complex, options: Complex, controller: Complex, noise: Real
+) -> Iterator[Corner]:
     """For each of S, T and CS, the corners of its highest summits; and the corner nearest to singular."""
     identity = np.eye(nominal.shape[-1])
     for name in ("ms", "mt", "ks"):
         plant, chosen = nominal, np.zeros(nominal.shape, np.intp)
-        for climb in range(_CLIMBS + 1):
+        for step in range(_ASCENT_STEPS + 1):
             sensitivity = np.linalg.inv(identity + plant @ controller)
             effort = controller @ sensitivity
             function, before = {
@@ -100,11 +106,11 @@ def _climbs(nominal: Complex, options: Complex, controller: Complex, noise: Real
                 "ks": (effort / noise[:, None], -effort / noise[:, None]),
             }[name]
             left, sizes, right = np.linalg.svd(function)
-            if climb < _CLIMBS:
+            if step < _ASCENT_STEPS:
                 weights = (left[:, :, :1].conj().mT @ before).mT * (effort @ right[:, :1].conj().mT).mT
                 chosen = (weights * options).real.argmax(axis=0)
                 plant = np.take_along_axis(options, chosen[None], axis=0)[0]
         height = np.pad(sizes[:, 0], 1)
-        summits = np.flatnonzero((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]))
-        yield from chosen[summits[np.argsort(-sizes[summits, 0])[:3]]]
+        peak_indices = np.flatnonzero((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]))
+        yield from chosen[peak_indices[np.argsort(-sizes[peak_indices, 0])[:3]]]
     yield (np.linalg.inv(nominal[0]).T * options[:, 0]).real.argmin(axis=0)

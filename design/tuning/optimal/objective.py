@@ -19,7 +19,7 @@ from loopwright.design.linear.sampling import SampledMatrix
 from loopwright.design.tuning.optimal.gain_basis import KD, KI, GainBasis
 from loopwright.design.tuning.optimal.matrix_stacks import product, stacked
 from loopwright.design.tuning.optimal.problem import TuningProblem
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 
 _TIMES_PER_DECADE = 28
 _SHARPNESS = 1000  # of the Schatten norm that rounds the spectral norm's corners
@@ -27,7 +27,7 @@ _ROUNDING = 5e-3  # of the mean area
 _SHARES = {"setpoint": (1.0, 0.0), "load": (0.0, 1.0), "balanced": (0.5, 0.5)}
 
 
-class Appraisal(NamedTuple):
+class CostValue(NamedTuple):
     """A value, and its gradient on demand, since most trials need none."""
 
     value: float
@@ -37,8 +37,8 @@ class Appraisal(NamedTuple):
 class Cost:
     """The objective at one operating point."""
 
-    def __init__(self, problem: TuningProblem, point: Paired, law: GainBasis, omega: Real) -> None:
-        self.basis, self.step = law.basis(omega), 1 / law.rate(omega)
+    def __init__(self, problem: TuningProblem, point: PairedPlant, basis: GainBasis, omega: Real) -> None:
+        self.unit_responses, self.step = basis.unit_responses(omega), 1 / basis.rate(omega)
         scaling = problem.paired.mv_scales / problem.paired.pv_scales[:, None]
         self.steady = point.matrix.gain * (point.matrix.integrators == 0) * scaling
         self.shares = _SHARES.get(problem.objective)
@@ -47,7 +47,7 @@ class Cost:
         if self.shares and self.shares[1]:
             self.loads = stacked(_loads(problem.paired, point, omega))
 
-    def __call__(self, gains: Real, sensitivity: Complex, plant: Complex) -> Appraisal:
+    def __call__(self, gains: Real, sensitivity: Complex, plant: Complex) -> CostValue:
         """From S and G. The gradient has the shape of `gains`, and covers the unused ones too."""
         if not self.shares:
             return self._low_frequency(gains)
@@ -56,7 +56,7 @@ class Cost:
         if causes and gains[KD].any():
             # A set point does not pass through the derivative, which leaves G times it as more error.
             causes[0] = sensitivity + product(
-                sensitivity, product(plant, gains[KD, ..., None] * self.basis[KD])
+                sensitivity, product(plant, gains[KD, ..., None] * self.unit_responses[KD])
             )
         if load_share:
             causes.append(product(sensitivity, self.loads))
@@ -71,14 +71,14 @@ class Cost:
             for n, (error, iae) in enumerate(zip(errors, sums, strict=True)):
                 slope = iae.gradient() @ self.areas * complex(shares[n] / iae.value)
                 back = product(load_gain, slope.reshape(size, -1, len(self.step)))
-                total -= _over_frequency(product(back, error.swapaxes(0, 1)), self.basis)
+                total -= _over_frequency(product(back, error.swapaxes(0, 1)), self.unit_responses)
                 if setpoint_share and not n:
-                    total[KD] += _over_frequency(back, self.basis[KD:] * self.step)[0]
+                    total[KD] += _over_frequency(back, self.unit_responses[KD:] * self.step)[0]
             return total
 
-        return Appraisal(float(np.log([each.value for each in sums]) @ shares), gradient)
+        return CostValue(float(np.log([each.value for each in sums]) @ shares), gradient)
 
-    def _low_frequency(self, gains: Real) -> Appraisal:
+    def _low_frequency(self, gains: Real) -> CostValue:
         """The spectral norm of (K Ki)⁻¹, to which S/s tends."""
         inverse = np.linalg.inv(self.steady @ gains[KI])
         left, sizes, right = np.linalg.svd(inverse)
@@ -86,24 +86,24 @@ class Cost:
         gradient[KI] = (
             -(inverse @ self.steady).T @ (left * (powers / powers.sum() / sizes) @ right) @ inverse.T
         )
-        return Appraisal(float(np.log(sizes[0]) + np.log(powers.sum()) / _SHARPNESS), lambda: gradient)
+        return CostValue(float(np.log(sizes[0]) + np.log(powers.sum()) / _SHARPNESS), lambda: gradient)
 
 
-def _rounded_sum(areas: Real) -> Appraisal:
+def _rounded_sum(areas: Real) -> CostValue:
     """Σ|area|, with its corners rounded. Errors that have died out put a search on thousands of them."""
     radius = _ROUNDING * np.abs(areas).mean()
     sizes = np.sqrt(areas**2 + radius**2)
-    return Appraisal(
+    return CostValue(
         float(sizes.sum()), lambda: areas / sizes + np.sign(areas) * (_ROUNDING * (radius / sizes).mean())
     )
 
 
-def _over_frequency(slope: Complex, basis: Complex) -> Real:
+def _over_frequency(slope: Complex, unit_responses: Complex) -> Real:
     """From a gradient over C to one over the gains."""
-    return np.asarray((slope.swapaxes(0, 1) @ basis.transpose(1, 2, 0)).real.T)
+    return np.asarray((slope.swapaxes(0, 1) @ unit_responses.transpose(1, 2, 0)).real.T)
 
 
-def load_names(point: Paired) -> tuple[str, ...]:
+def load_names(point: PairedPlant) -> tuple[str, ...]:
     """The disturbances that reach a pv and can be rejected for good; if there are none, the mvs."""
     if not point.plant.disturbances:
         return point.mvs
@@ -113,7 +113,7 @@ def load_names(point: Paired) -> tuple[str, ...]:
     return tuple(name for name, ok in zip(point.plant.disturbances, usable, strict=True) if ok) or point.mvs
 
 
-def _loads(scaling: Paired, point: Paired, omega: Real) -> Complex:
+def _loads(scaling: PairedPlant, point: PairedPlant, omega: Real) -> Complex:
     names, signals = load_names(point), point.plant.inputs | point.plant.disturbances
     matrix = TransferMatrix.of(point.plant, point.pvs, names)
     seen = SampledMatrix.of(matrix, point.period) if point.period else matrix

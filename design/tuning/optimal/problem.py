@@ -19,15 +19,15 @@ from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.frequencies import phase_crossover
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.pairing.interaction import steady_gain
-from loopwright.design.tuning.optimal.model_errors import Errors
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.optimal.model_errors import ModelErrors
+from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.task import Objective, Task
 from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED, integrity
 from loopwright.design.verification.peaks import NEAR_AXIS
 from loopwright.design.verification.stability import instability
 
-_MOST_LOOPS_EACH_OPENED = 4
-_MOST_LOOPS_ALL_SUBSETS = 7
+_MAX_LOOPS_EACH_OPENED = 4
+_MAX_LOOPS_ALL_SUBSETS = 7
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Case:
     loops: tuple[int, ...]
 
     @property
-    def is_whole(self) -> bool:
+    def is_all_auto(self) -> bool:
         return len(self.loops) == len(self.model)
 
 
@@ -46,36 +46,38 @@ class Case:
 class TuningProblem:
     """`cases` begins with the operating points, and grows as the search finds more that need watching."""
 
-    points: Sequence[Paired]  # one pairing, on each plant
+    points: Sequence[PairedPlant]  # one pairing, on each plant
     objective: Objective
     ms: float
     mt: float
     noise: Real  # the noise gain allowed to each mv
     noise_is_stated: bool
     keeps_integrity: bool
-    errors: Sequence[Errors]
-    tell: Callable[[str], None]
+    errors: Sequence[ModelErrors]
+    progress: Callable[[str], None]
     cases: list[Case] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.cases:
             return
-        everyone = self.everyone
-        subsets = [everyone]
-        if self.keeps_integrity and len(everyone) > 1:
-            subsets += [(n,) for n in everyone]
-            if 2 < len(everyone) <= _MOST_LOOPS_EACH_OPENED:
-                subsets += [everyone[:n] + everyone[n + 1 :] for n in everyone]
+        all_loops = self.all_loops
+        subsets = [all_loops]
+        if self.keeps_integrity and len(all_loops) > 1:
+            subsets += [(n,) for n in all_loops]
+            if 2 < len(all_loops) <= _MAX_LOOPS_EACH_OPENED:
+                subsets += [all_loops[:n] + all_loops[n + 1 :] for n in all_loops]
         models = [point.closed(()) for point in self.points]
         self.cases.extend(Case(model, loops) for loops in subsets for model in models)
-        self.cases.extend(Case(model, everyone) for each in self.errors for model in each.liveliest())
+        self.cases.extend(
+            Case(model, all_loops) for each in self.errors for model in each.highest_gain_corner()
+        )
 
     @property
-    def paired(self) -> Paired:
+    def paired(self) -> PairedPlant:
         return self.points[0]
 
     @property
-    def everyone(self) -> tuple[int, ...]:
+    def all_loops(self) -> tuple[int, ...]:
         return tuple(range(len(self.paired)))
 
     @property
@@ -105,19 +107,22 @@ class TuningProblem:
             self._steady_noises[model] = 1 / max(np.linalg.svdvals(gain * self.noise)[-1], 1e-12)
         return self._steady_noises[model]
 
-    def noise_room(self, model: Feedback) -> float:
+    def noise_factor(self, model: Feedback) -> float:
         """A factor on the default noise limit, for a plant that needs far larger moves than the first."""
         if self.noise_is_stated:
             return 1.0
         return max(1.0, 2 * self.steady_noise(model))
 
-    def unwatched_subsets(self) -> list[Case]:
+    def unconstrained_subsets(self) -> list[Case]:
         """All of them, while there are few enough."""
-        if not self.keeps_integrity or len(self.paired) > _MOST_LOOPS_ALL_SUBSETS:
+        if not self.keeps_integrity or len(self.paired) > _MAX_LOOPS_ALL_SUBSETS:
             return []
-        subsets = (each for size in self.everyone[2:] for each in combinations(self.everyone, size))
-        every, watched = [Case(model, loops) for loops in subsets for model in self.models], set(self.cases)
-        return [case for case in every if case not in watched]
+        subsets = (each for size in self.all_loops[2:] for each in combinations(self.all_loops, size))
+        every, constrained = (
+            [Case(model, loops) for loops in subsets for model in self.models],
+            set(self.cases),
+        )
+        return [case for case in every if case not in constrained]
 
     def is_stable(self, terms: Sequence[Term]) -> bool:
         return self.unstable_case(terms) is None
@@ -131,9 +136,9 @@ class TuningProblem:
     def _unstable_cases(self, terms: Sequence[Term]) -> Iterator[Case]:
         paired = self.paired
         closed = {
-            case.model: case.model.retuned(terms, paired.pairing) for case in self.cases if case.is_whole
+            case.model: case.model.retuned(terms, paired.pairing) for case in self.cases if case.is_all_auto
         }
-        yield from (Case(model, self.everyone) for model, loops in closed.items() if instability(loops))
+        yield from (Case(model, self.all_loops) for model, loops in closed.items() if instability(loops))
         for model in self.models if self.keeps_integrity else ():
             if manual := integrity(closed[model], MOST_LOOPS_EXHAUSTED).fails_in_manual:
                 yield Case(model, tuple(n for n, pv in enumerate(paired.pvs) if pv not in manual))
@@ -150,26 +155,28 @@ class TuningProblem:
         return {}
 
 
-LEAST, MOST = 10.0, 50.0
+_MIN_NOISE_FACTOR, _MAX_NOISE_FACTOR = 10.0, 50.0
 
 
-def allowed_noise(paired: Paired) -> Real:
+def allowed_noise(paired: PairedPlant) -> Real:
     """Ten times the steady move that set points need of each mv; up to fifty where dead time is the limit."""
     size, alone = len(paired), paired.matrix.diagonal()
-    paces = np.array([paired.pace(n, n, paired.element(n, n)) for n in range(size)])
-    gain = steady_gain(paired.matrix) * np.where(paired.matrix.integrating_rows, paces, 1)[:, None]
+    time_scales = np.array([paired.time_scale(n, n, paired.element(n, n)) for n in range(size)])
+    gain = steady_gain(paired.matrix) * np.where(paired.matrix.integrating_rows, time_scales, 1)[:, None]
     scaling = paired.mv_scales / paired.pv_scales[:, None]
     needed = np.linalg.norm(np.linalg.pinv(gain * scaling, rcond=0), axis=1)
     omega = phase_crossover(alone)
     at_crossover = np.abs(alone.gain) * np.exp(alone.shape_at(np.nan_to_num(omega, nan=1.0)).real)
     ultimate = np.where(np.isnan(omega), 0, 1 / at_crossover)[0] / np.diag(scaling)
-    return np.asarray(np.clip(2 * ultimate, max(LEAST, 2 * np.sqrt(size)) * needed, MOST * needed))
+    return np.asarray(
+        np.clip(2 * ultimate, max(_MIN_NOISE_FACTOR, 2 * np.sqrt(size)) * needed, _MAX_NOISE_FACTOR * needed)
+    )
 
 
 DEFAULT_MS, DEFAULT_MT = 1.7, 1.3
 
 
-class Voice:
+class ProgressReporter:
     """Tells the stage of the search. An empty stage only says that the last goes on."""
 
     def __init__(self, progress: Callable[[str], None] | None) -> None:
@@ -181,18 +188,20 @@ class Voice:
             self._progress(f"optimal, {self._stage}, round {self._rounds + 1}")
 
 
-def posed(task: Task, paired: Paired, voice: Voice) -> TuningProblem:
+def set_up_problem(task: Task, paired: PairedPlant, progress: ProgressReporter) -> TuningProblem:
     if task.derivative_filter == 0 and not paired.period and not task.limits.ks:
         raise Refusal(
             "--filter 0 lets noise through without limit; give a filter, a --period, or --max-ks inf"
         )
-    points = [paired, *(Paired(plant, paired.pairing, paired.period) for plant in task.also or ())]
+    points = [paired, *(PairedPlant(plant, paired.pairing, paired.period) for plant in task.also or ())]
     for point in points:
-        point.require_ordinary_loops()
+        point.require_tunable_loops()
     if task.objective == "low-frequency" and any(point.matrix.integrating_rows.any() for point in points):
         raise Refusal("the plant integrates, so it has no K for the low-frequency objective; choose another")
     stated = task.gain_error or 0.0, task.lag_error or 0.0, task.delay_error or 0.0
-    errors = [Errors.of(point, stated, not task.ignore_uncertainty, bool(task.alike)) for point in points]
+    errors = [
+        ModelErrors.of(point, stated, not task.ignore_uncertainty, bool(task.alike)) for point in points
+    ]
     limits = task.limits
     return TuningProblem(
         points,
@@ -203,5 +212,5 @@ def posed(task: Task, paired: Paired, voice: Voice) -> TuningProblem:
         bool(limits.ks),
         not task.waive_integrity,
         [each for each in errors if each],
-        voice,
+        progress,
     )

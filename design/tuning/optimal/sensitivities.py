@@ -15,7 +15,7 @@ from loopwright.design.tuning.optimal.matrix_stacks import identity, inverted, p
 MS, MT, KS = range(3)  # the functions S, T and CS, by their peaks; CS is over the noise allowed
 
 
-class Closed:
+class Sensitivities:
     """Only the first `count` of the functions are formed."""
 
     def __init__(self, plant: Complex, controller: Complex, noise: Real, count: int = 3) -> None:

@@ -12,110 +12,115 @@ from functools import lru_cache
 import numpy as np
 
 from loopwright.design.linear.matrices import Real
-from loopwright.design.tuning.optimal.evaluation import Evaluation, Watches
+from loopwright.design.tuning.optimal.evaluation import Evaluation, PeakConstraints
 from loopwright.design.tuning.optimal.gain_basis import KI
 
 _REACH = 30.0  # how far one grid is trusted, in changes of S
-OUTGROWN = 0.6  # the strain at which a grid is too coarse for the peaks
+MAX_PHASE_SHIFT = 0.6  # the strain at which a grid is too coarse for the peaks
 _SLACK = 0.2  # the excess that a step may bring, whatever it saves
-_LEAST_KEPT = 0.3  # of a paired gain, in one step
+_MIN_KEPT = 0.3  # of a paired gain, in one step
 _WORTH_RETRYING = 0.02  # what a step must have promised, if none along it was better
-_MOST_STEPS, _MOST_CUTS, _MOST_IDLE, _MOST_CORNERS = 40, 8, 4, 6
+_MAX_STEPS, _MAX_CUTS, _MAX_IDLE, _MAX_CORNERS = 40, 8, 4, 6
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
+class SqpResult:
     point: Evaluation
-    pull: Real  # the gradient of the cost along the limits, over every gain
-    finished: bool
+    lagrangian_gradient: Real  # the gradient of the cost along the limits, over every gain
+    converged: bool
     curvature: Real | None  # over the free gains, where what was learnt still holds
 
 
-def descend(
-    start: Evaluation, price: float, tolerance: float, floor: Real, learnt: Real | None = None
-) -> Descent:
-    """Lower the cost plus `price` times the excess, until a step promises less than `tolerance`.
+def minimise(
+    start: Evaluation, penalty: float, tolerance: float, floor: Real, warm_start: Real | None = None
+) -> SqpResult:
+    """Lower the cost plus `penalty` times the excess, until a step promises less than `tolerance`.
 
-    `floor` is the least size of each paired gain, and `learnt` the curvature from a descent that ended here.
+    `floor` is the least size of each paired gain, and `warm_start` the curvature from a descent that ended here.
     """
     space, point = _Space(start, floor), start
     units = np.outer(space.unit, space.unit)
-    curvature = space.curvature if learnt is None else learnt * units
-    weight, idle, corners, finished, far = 0.0, 0, 0, False, False
-    for _ in range(_MOST_STEPS):
-        watches = point.watches()
-        model = _Quadratic(curvature, space.slope(point.gradient), *space.walls(point), price)
-        model.add(*space.constraints(point, watches))
-        step, excess, prices = model.solved()
-        weight = min(price, max(1.5 * prices.sum() + 0.01, (weight + prices.sum()) / 2))
-        paid, prices = watches.only(prices > 0), prices[prices > 0]
-        pull, here = point.pull(paid, prices), _merit(point.cost, point.excess, weight)
-        promised = here - _merit(point.cost + model.rise(step), excess, weight)
-        trial = _stepped(space, point, model, step, excess, weight) if promised >= tolerance else None
-        if trial is None and promised > _WORTH_RETRYING and corners < _MOST_CORNERS:
+    curvature = space.curvature if warm_start is None else warm_start * units
+    weight, idle, corners, converged, far = 0.0, 0, 0, False, False
+    for _ in range(_MAX_STEPS):
+        constraints = point.constraints()
+        model = _Quadratic(curvature, space.slope(point.gradient), *space.sign_bounds(point), penalty)
+        model.add(*space.linearised(point, constraints))
+        step, violation, multipliers = model.solve()
+        weight = min(penalty, max(1.5 * multipliers.sum() + 0.01, (weight + multipliers.sum()) / 2))
+        active, multipliers = constraints.only(multipliers > 0), multipliers[multipliers > 0]
+        lagrangian_gradient, here = (
+            point.lagrangian_gradient(active, multipliers),
+            _merit(point.cost, point.violation, weight),
+        )
+        predicted = here - _merit(point.cost + model.rise(step), violation, weight)
+        trial = _line_search(space, point, model, step, violation, weight) if predicted >= tolerance else None
+        if trial is None and predicted > _WORTH_RETRYING and corners < _MAX_CORNERS:
             # A corner of the IAE is in the way. The gradient beyond it teaches the curvature to go along it.
             beyond = space.moved(point, step * (0.01 / max(np.abs(step).max(), 1.0)))
             change = space.slope(beyond.gradient - point.gradient)
-            curvature = _updated(curvature, space.position(beyond) - space.position(point), change)
+            curvature = _bfgs_update(curvature, space.position(beyond) - space.position(point), change)
             corners += 1
             continue
         if trial is None:
-            finished = True
+            converged = True
             break
-        change = space.slope(trial.pull(trial.rewatched(paid.places), prices) - pull)
-        curvature = _updated(curvature, space.position(trial) - space.position(point), change)
-        idle = idle + 1 if here - _merit(trial.cost, trial.excess, weight) < tolerance else 0
-        point, finished = trial, idle == _MOST_IDLE
+        change = space.slope(
+            trial.lagrangian_gradient(trial.constraints_at(active.places), multipliers) - lagrangian_gradient
+        )
+        curvature = _bfgs_update(curvature, space.position(trial) - space.position(point), change)
+        idle = idle + 1 if here - _merit(trial.cost, trial.violation, weight) < tolerance else 0
+        point, converged = trial, idle == _MAX_IDLE
         far = np.abs(space.position(point) - space.position(start)).max() > _REACH
-        if finished or far or space.strain(point) > OUTGROWN:
+        if converged or far or space.phase_shift(point) > MAX_PHASE_SHIFT:
             break
-    point = _restored(space, point, price) if finished else point
-    return Descent(point, pull, finished, None if far else curvature / units)
+    point = _restored(space, point, penalty) if converged else point
+    return SqpResult(point, lagrangian_gradient, converged, None if far else curvature / units)
 
 
-def _restored(space: "_Space", point: Evaluation, price: float) -> Evaluation:
+def _restored(space: "_Space", point: Evaluation, penalty: float) -> Evaluation:
     """The shortest way back from just outside the limits, where the IAE's corners can stall a search."""
     for _ in range(3):
-        if not 1e-5 < point.excess < 0.01:
+        if not 1e-5 < point.violation < 0.01:
             break
-        model = _Quadratic(space.curvature, 0 * space.unit, *space.walls(point), price)
-        model.add(*space.constraints(point, point.watches()))
-        trial = _stepped(space, point, model, *model.solved()[:2], price)
+        model = _Quadratic(space.curvature, 0 * space.unit, *space.sign_bounds(point), penalty)
+        model.add(*space.linearised(point, point.constraints()))
+        trial = _line_search(space, point, model, *model.solve()[:2], penalty)
         if trial is None:
             break
         point = trial
     return point
 
 
-def _merit(cost: float, excess: float, weight: float) -> float:
-    return cost + weight * (excess + excess**2 / 2)
+def _merit(cost: float, violation: float, weight: float) -> float:
+    return cost + weight * (violation + violation**2 / 2)
 
 
-def _stepped(
-    space: "_Space", point: Evaluation, model: "_Quadratic", step: Real, excess: float, weight: float
+def _line_search(
+    space: "_Space", point: Evaluation, model: "_Quadratic", step: Real, violation: float, weight: float
 ) -> Evaluation | None:
     """A better point that is still stable, if there is one along the step.
 
     Where a step breaks a limit that the model thought safe, the limit's tangent there joins the model. That
     follows both its curve, and its corners where singular values meet.
     """
-    here = _merit(point.cost, point.excess, weight)
+    here = _merit(point.cost, point.violation, weight)
     length, cuts = min(1.0, _REACH / max(np.abs(step).max(), 1.0)), 0
     while length > 1e-4:
-        promised = max(here - _merit(point.cost + model.rise(step), excess, weight), 0.0)
+        predicted = max(here - _merit(point.cost + model.rise(step), violation, weight), 0.0)
         trial = space.moved(point, length * step)
-        needed = here - 0.05 * length * promised
-        if trial.cost < needed and space.strain(trial) < 1:
-            if _merit(trial.cost, trial.excess, weight) < needed and trial.excess <= max(
-                point.excess, _SLACK
+        needed = here - 0.05 * length * predicted
+        if trial.cost < needed and space.phase_shift(trial) < 1:
+            if _merit(trial.cost, trial.violation, weight) < needed and trial.violation <= max(
+                point.violation, _SLACK
             ):
                 return trial
-            expected = point.excess + length * (excess - point.excess)
+            expected = point.violation + length * (violation - point.violation)
             only_limits = _merit(trial.cost, expected, weight) < needed
-            if only_limits and cuts < _MOST_CUTS and trial.excess < point.excess + 0.5:
-                values, slopes = space.constraints(trial, trial.watches(near=trial.excess - expected))
-                model.add(np.minimum(values - length * slopes @ step, point.excess), slopes)
-                step, excess, _ = model.solved()
+            if only_limits and cuts < _MAX_CUTS and trial.violation < point.violation + 0.5:
+                values, slopes = space.linearised(trial, trial.constraints(near=trial.violation - expected))
+                model.add(np.minimum(values - length * slopes @ step, point.violation), slopes)
+                step, violation, _ = model.solve()
                 cuts += 1
                 if cuts % 2:
                     continue
@@ -127,12 +132,12 @@ class _Space:
     """The free gains as a vector, in units that each change S by about 1."""
 
     def __init__(self, start: Evaluation, floor: Real) -> None:
-        law, metric = start.land.law, start.metric()
-        self.free, self.unit = law.free, 1 / np.sqrt(np.diag(metric))
+        basis, metric = start.cost_function.basis, start.metric()
+        self.free, self.unit = basis.free, 1 / np.sqrt(np.diag(metric))
         self.curvature = metric * np.outer(self.unit, self.unit) + 1e-4 * np.eye(len(metric))
-        self.strain = lru_cache(1)(lambda point: point.strain(start))
-        self.is_integral = law.indices[0] == KI
-        self.signs, self.floor = law.signs[self.free], floor[self.free] / self.unit
+        self.phase_shift = lru_cache(1)(lambda point: point.phase_shift(start))
+        self.is_integral = basis.indices[0] == KI
+        self.signs, self.floor = basis.signs[self.free], floor[self.free] / self.unit
 
     def position(self, point: Evaluation) -> Real:
         return np.asarray(point.gains[self.free] / self.unit)
@@ -140,36 +145,38 @@ class _Space:
     def slope(self, gradient: Real) -> Real:
         return np.asarray(gradient[self.free] * self.unit)
 
-    def constraints(self, point: Evaluation, watches: Watches) -> tuple[Real, Real]:
-        return watches.excesses, point.slopes(watches) * self.unit
+    def linearised(self, point: Evaluation, constraints: PeakConstraints) -> tuple[Real, Real]:
+        return constraints.violations, point.slopes(constraints) * self.unit
 
-    def walls(self, point: Evaluation) -> tuple[Real, Real]:
+    def sign_bounds(self, point: Evaluation) -> tuple[Real, Real]:
         """What keeps the paired gains' signs, and the room left to each.
 
         From outside the limits, a tangent points at no gain at all, and a loop that got there would stay.
         """
         paired, sizes = self.signs != 0, self.signs * self.position(point)
-        kept = np.where(self.is_integral | (point.excess > _SLACK), _LEAST_KEPT * sizes, 0.0)
+        kept = np.where(self.is_integral | (point.violation > _SLACK), _MIN_KEPT * sizes, 0.0)
         return -np.diag(self.signs)[paired], (sizes - np.maximum(kept, self.floor))[paired]
 
     def moved(self, point: Evaluation, step: Real) -> Evaluation:
         gains, position = point.gains.copy(), self.position(point) + step
-        at_wall = (self.signs != 0) & (self.signs * position < self.floor + 1e-9)
-        gains[self.free] = np.where(at_wall, self.signs * self.floor, position) * self.unit
-        return Evaluation(point.land, gains)
+        at_bound = (self.signs != 0) & (self.signs * position < self.floor + 1e-9)
+        gains[self.free] = np.where(at_bound, self.signs * self.floor, position) * self.unit
+        return Evaluation(point.cost_function, gains)
 
 
 class _Quadratic:
     """min g·d + d·Bd/2 + price (t + t²/2), with values + slopes·d ≤ t, walls·d ≤ room and t ≥ 0."""
 
-    def __init__(self, curvature: Real, gradient: Real, walls: Real, room: Real, price: float) -> None:
+    def __init__(
+        self, curvature: Real, gradient: Real, sign_bounds: Real, room: Real, penalty: float
+    ) -> None:
         size, self.gradient, self.fixed = len(gradient), gradient, len(room) + 1
         self.root = np.zeros((size + 1, size + 1))
         self.root[:size, :size] = np.linalg.inv(np.linalg.cholesky(curvature))
-        self.root[size, size] = price**-0.5
-        self.rows = np.vstack([walls @ self.root.T[:size], -self.root[size]])
+        self.root[size, size] = penalty**-0.5
+        self.rows = np.vstack([sign_bounds @ self.root.T[:size], -self.root[size]])
         self.room = np.append(room, 0.0)
-        self.centre = self.root @ np.append(gradient, price)
+        self.centre = self.root @ np.append(gradient, penalty)
 
     def rise(self, step: Real) -> float:
         return float(self.gradient @ step)
@@ -178,7 +185,7 @@ class _Quadratic:
         self.rows = np.vstack([self.rows, slopes @ self.root.T[:-1] - self.root[-1]])
         self.room = np.append(self.room, -values)
 
-    def solved(self) -> tuple[Real, float, Real]:
+    def solve(self) -> tuple[Real, float, Real]:
         """d, t and the constraints' prices."""
         from scipy.optimize import nnls  # slow to import
 
@@ -191,7 +198,7 @@ class _Quadratic:
         return solution[:-1], max(float(solution[-1]), 0.0), duals[self.fixed :]
 
 
-def _updated(curvature: Real, step: Real, change: Real) -> Real:
+def _bfgs_update(curvature: Real, step: Real, change: Real) -> Real:
     """BFGS with Powell's damping, which keeps the curvature positive."""
     expected = curvature @ step
     along, found = step @ expected, step @ change

@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.config import Refusal, Term
 from loopwright.design.linear.matrices import identity, log_determinant
 from loopwright.design.linear.sweep import first_grid
-from loopwright.design.tuning.bisection import least_sufficient
+from loopwright.design.tuning.bisection import smallest_sufficient
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 from loopwright.design.verification.stability import instability
 
@@ -20,7 +20,7 @@ _DERIVATIVE_DETUNINGS = _STEP ** np.arange(14)
 
 
 def tune(task: Task) -> Proposal:
-    family = Family(task)
+    family = BltFamily(task)
     factor, derivative = task.detune or family.least_detuning(np.inf), np.inf
     for _ in range(6 if task.form == "pid" else 0):
         best = min(_DERIVATIVE_DETUNINGS, key=lambda each: family.log_modulus(factor, each))
@@ -33,7 +33,7 @@ def tune(task: Task) -> Proposal:
     return Proposal(family.terms(factor, derivative), (note,), factor)
 
 
-class Family:
+class BltFamily:
     """The tunings that F and F_D span."""
 
     def __init__(self, task: Task) -> None:
@@ -81,10 +81,12 @@ class Family:
 
         for enough in filter(low_enough, _DETUNINGS):
             too_little = max(enough / _STEP, 1.0)
-            if stable(factor := least_sufficient(low_enough, too_little, enough, 2e-4)):
+            if stable(factor := smallest_sufficient(low_enough, too_little, enough, 2e-4)):
                 return factor
             if stable(enough):  # an unstable loop can have a low peak too
-                return least_sufficient(lambda each: low_enough(each) and stable(each), factor, enough, 2e-4)
+                return smallest_sufficient(
+                    lambda each: low_enough(each) and stable(each), factor, enough, 2e-4
+                )
         raise Refusal(
             f"no detuning makes the loops stable with a peak of {self.limit} dB; "
             "try --method etf, or another --pairing"

@@ -18,13 +18,15 @@ def tune(task: Task) -> Proposal:
     elements = [paired.element(n, n) for n in range(len(paired))]
     gains = []
     for n, element in enumerate(elements):
-        tau = task.caution * _dead_times_in_tau(element) * paired.response_time(n, element)
+        tau = task.detuning_factor * _dead_times_in_tau(element) * paired.response_time(n, element)
         kp, ki, _ = _alone(element, tau, element.delay + paired.scan_delay)
         share = min(paired.relative_gains[n, n], 1.0)
         gains.append(Gains(kp * share, ki * share**2))
-    notes = [f"no proportional kick, with τ at {task.caution:.3g} times the rule's"]
-    if bare := sum(not each.kp for each in gains):
-        notes.append(f"loops left with integral action alone, as the rule's kp would change sign: {bare}")
+    notes = [f"no proportional kick, with τ at {task.detuning_factor:.3g} times the rule's"]
+    if integral_only := sum(not each.kp for each in gains):
+        notes.append(
+            f"loops left with integral action alone, as the rule's kp would change sign: {integral_only}"
+        )
     return Proposal(task.loops(gains, b=0.0), (*notes, *modelling_notes(elements, 1)))
 
 
@@ -39,10 +41,10 @@ def _dead_times_in_tau(element: LowOrder) -> float:
 
 
 def _alone(element: LowOrder, tau: float, delay: float) -> Gains:
-    strength, lag = 1 / (element.gain * (tau**2 + 1.414 * tau * delay + delay**2)), element.a1
+    scale, lag = 1 / (element.gain * (tau**2 + 1.414 * tau * delay + delay**2)), element.a1
     if element.integrates:
-        return Gains(delay + 1.414 * tau, 1.0).times(strength)
-    return Gains(max(delay * lag + 1.414 * tau * lag - tau**2, 0.0), lag + delay).times(strength)
+        return Gains(delay + 1.414 * tau, 1.0).times(scale)
+    return Gains(max(delay * lag + 1.414 * tau * lag - tau**2, 0.0), lag + delay).times(scale)
 
 
 METHOD = Method(tune, forms=("pi",))

@@ -13,8 +13,8 @@ from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.cautions import listed
 from loopwright.design.tuning.compensator import Compensator, shape_of_ratio, steady_moves
-from loopwright.design.tuning.paired import Paired
-from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
+from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
 from loopwright.design.tuning.task import Method, Proposal, Task
 
 _ONLY_STEADY = "given up: all dynamics, so the loops are decoupled only at steady state"
@@ -24,7 +24,7 @@ def tune(task: Task) -> Proposal:
     paired, kind = task.paired, task.decoupling or "dynamic"
     paired.require_positive_relative_gains()
     static = _static(paired)
-    shapes, given_up = _shapes(paired, static) if kind == "dynamic" else ({}, [_ONLY_STEADY])
+    shapes, omitted = _shapes(paired, static) if kind == "dynamic" else ({}, [_ONLY_STEADY])
     terms = []
     for pv in range(len(paired)):
         column = {mv: shapes.get((mv, pv), Compensator()) for mv in range(len(paired)) if static[mv, pv]}
@@ -32,14 +32,14 @@ def tune(task: Task) -> Proposal:
         seen = (paired.response[:, pv, list(column)] * moves).sum(axis=1)
         sign = np.sign(paired.matrix.gain[pv, pv])
         # With the other loops in manual, the cross terms are off and the loop sees its own element.
-        gains = outside_circle(task, pv, [sign * seen, sign * paired.response[:, pv, pv]]).times(sign)
+        gains = tune_for_peak(task, pv, [sign * seen, sign * paired.response[:, pv, pv]]).times(sign)
         for mv, shape in column.items():
             terms.append(task.term(pv, mv, gains.times(static[mv, pv]), **shape._asdict()))
-    note = f"{kind} decoupler, with each loop tuned for a sensitivity peak of {peak_allowed(task):.3g}"
-    return Proposal(tuple(terms), (note, *given_up))
+    note = f"{kind} decoupler, with each loop tuned for a sensitivity peak of {loop_ms_limit(task):.3g}"
+    return Proposal(tuple(terms), (note, *omitted))
 
 
-def _static(paired: Paired) -> Real:
+def _static(paired: PairedPlant) -> Real:
     """Column j holds the moves of the other mvs that keep the other pvs still when mv j moves."""
     static = np.eye(len(paired))
     for loop in range(len(paired)) if len(paired) > 1 else ():
@@ -51,17 +51,17 @@ def _static(paired: Paired) -> Real:
     return static
 
 
-def _shapes(paired: Paired, static: Real) -> tuple[dict[tuple[int, int], Compensator], list[str]]:
-    shapes, losses = {}, defaultdict(list)
+def _shapes(paired: PairedPlant, static: Real) -> tuple[dict[tuple[int, int], Compensator], list[str]]:
+    shapes, omissions = {}, defaultdict(list)
     for mv, pv in permutations(range(len(paired)), 2):
         if not paired.matrix.gain[mv, pv]:
             continue
-        given_up = ["the whole term, as its steady gain is 0"]
+        omitted = ["the whole term, as its steady gain is 0"]
         if static[mv, pv]:
-            shapes[mv, pv], given_up = shape_of_ratio(paired.matrix.part([mv], [pv, mv]))
-        for loss in given_up:
-            losses[loss].append(f"{paired.pvs[pv]} → {paired.mvs[mv]}")
-    notes = [f"given up in {listed(terms)}: {loss}" for loss, terms in losses.items()]
+            shapes[mv, pv], omitted = shape_of_ratio(paired.matrix.part([mv], [pv, mv]))
+        for omission in omitted:
+            omissions[omission].append(f"{paired.pvs[pv]} → {paired.mvs[mv]}")
+    notes = [f"given up in {listed(terms)}: {omission}" for omission, terms in omissions.items()]
     if len(paired) > 2:
         notes.append("paths through a third loop are cancelled only at steady state")
     return shapes, notes or ["nothing was given up: the decoupling is exact"]

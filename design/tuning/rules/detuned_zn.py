@@ -16,10 +16,17 @@ def tune(task: Task) -> Proposal:
     ultimate_gains, periods = task.paired.ultimate_points
     relative = np.diag(task.paired.relative_gains)
     gain, reset, rate = _ZIEGLER_NICHOLS[task.form]
-    kp = gain * ultimate_gains * np.abs(relative - np.emath.sqrt(relative**2 - relative)) / task.caution
-    gains = map(Gains, kp, kp / (reset * periods * task.caution), kp * rate * periods)
+    kp = (
+        gain
+        * ultimate_gains
+        * np.abs(relative - np.emath.sqrt(relative**2 - relative))
+        / task.detuning_factor
+    )
+    gains = map(Gains, kp, kp / (reset * periods * task.detuning_factor), kp * rate * periods)
     note = "Ziegler-Nichols gains lowered by the relative gains"
-    return Proposal(task.loops(gains), (note + f", and detuned by {task.caution:.3g}" * bool(task.detune),))
+    return Proposal(
+        task.loops(gains), (note + f", and detuned by {task.detuning_factor:.3g}" * bool(task.detune),)
+    )
 
 
 METHOD = Method(tune, published=True)

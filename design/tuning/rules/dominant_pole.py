@@ -15,26 +15,26 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Complex, Real, identity, inverse, largest_singular_value, solve
 from loopwright.design.pairing.cautions import listed
-from loopwright.design.tuning.paired import Paired
-from loopwright.design.tuning.task import Gains, Method, NotAtThisSetting, Proposal, Task
+from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.task import Gains, Method, NoSolutionAtThisDetuning, Proposal, Task
 from loopwright.design.verification.stability import instability
 
 _DIRECTION = np.exp(0.75j * np.pi)
 _SEPARATIONS = (1.05, 1.3, 1.6, 2.0)
-_SLOWEST_CREEP = 0.1  # of the slowest placed pole's decay; a slower pole would dominate instead
-_MOST_STARTS = 32
-_MOST_STEPS = 20
+_MIN_POLE_RATE = 0.1  # of the slowest placed pole's decay; a slower pole would dominate instead
+_MAX_STARTS = 32
+_MAX_STEPS = 20
 
 
 def tune(task: Task) -> Proposal:
     paired = task.paired
     paired.require_positive_relative_gains()
     fastest = np.array([_most_integral_action(paired, n) for n in range(len(paired))])
-    found = _placed_near(paired, 0.8 * fastest / task.caution)
+    found = _placed_near(paired, 0.8 * fastest / task.detuning_factor)
     if not found and task.detune is None:  # the search on the knob will try only slower poles
         found = _placed_near(paired, fastest)
     if not found:
-        raise NotAtThisSetting(
+        raise NoSolutionAtThisDetuning(
             "all gains found that place every loop's poles lack the right sign, or leave a far slower pole"
         )
     omega, gains = found[_most_robust(task, [gains for _, gains in found])]
@@ -43,37 +43,39 @@ def tune(task: Task) -> Proposal:
     return Proposal(task.loops(map(Gains, *gains)), (note,))
 
 
-def _most_integral_action(paired: Paired, loop: int) -> float:
+def _most_integral_action(paired: PairedPlant, loop: int) -> float:
     omega = np.geomspace(0.02, 2.5, 120) / paired.response_time(loop, paired.element(loop, loop))
     alone = paired.matrix.part([loop], [loop]).delayed(paired.scan_delay)
-    ki = _placing(omega * _DIRECTION, alone(omega * _DIRECTION)[:, 0, 0])[1] * np.sign(alone.gain[0, 0])
+    ki = _pole_placing_gains(omega * _DIRECTION, alone(omega * _DIRECTION)[:, 0, 0])[1] * np.sign(
+        alone.gain[0, 0]
+    )
     return float(omega[np.append(np.diff(ki) < 0, True).argmax()])
 
 
-def _placed_near(paired: Paired, wished: Real) -> list[tuple[Real, Real]]:
+def _placed_near(paired: PairedPlant, desired: Real) -> list[tuple[Real, Real]]:
     """Frequencies and their gains. Interaction splits like loops' poles, so they may need to lie apart."""
-    spreads = map(np.array, dict.fromkeys(tuple(_spread(wished, each)) for each in _SEPARATIONS))
+    spreads = map(np.array, dict.fromkeys(tuple(_spread(desired, each)) for each in _SEPARATIONS))
     return [(omega, gains) for omega in spreads for gains in _solutions(paired, omega)]
 
 
-def _spread(wished: Real, separation: float) -> Real:
+def _spread(desired: Real, separation: float) -> Real:
     """Each frequency lowered until it is `separation` times below the next. Many loops share less room."""
-    omega, ratio = wished.copy(), separation ** min(1.0, 3 / len(wished))
-    for faster, slower in pairwise(np.argsort(-wished, kind="stable")):
+    omega, ratio = desired.copy(), separation ** min(1.0, 3 / len(desired))
+    for faster, slower in pairwise(np.argsort(-desired, kind="stable")):
         omega[slower] = min(omega[slower], omega[faster] / ratio)
     return omega
 
 
-def _solutions(paired: Paired, omega: Real) -> list[Real]:
+def _solutions(paired: PairedPlant, omega: Real) -> list[Real]:
     """The distinct solutions found that have the plant's signs and do not creep, as rows of kp and ki."""
     size, poles = len(paired), omega * _DIRECTION
     plants, own = paired.matrix.delayed(paired.scan_delay)(poles), np.arange(size)
     signs = np.sign(np.diag(paired.matrix.gain))
-    alone = _placing(poles, plants[own, own, own])
-    factors = np.random.default_rng(0).lognormal(0, 0.8, (min(_MOST_STARTS, 400 // size**2), 2, size))
+    alone = _pole_placing_gains(poles, plants[own, own, own])
+    factors = np.random.default_rng(0).lognormal(0, 0.8, (min(_MAX_STARTS, 400 // size**2), 2, size))
     gains = np.concatenate([alone[None], signs * np.abs(alone) * factors])
     with np.errstate(all="ignore"):  # a start may run away
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             gains += (step := _newton_step(plants, poles, gains))
             if (settled := (np.abs(step) <= 1e-6 * np.abs(gains)).all(axis=(1, 2))).all():
                 break
@@ -81,10 +83,12 @@ def _solutions(paired: Paired, omega: Real) -> list[Real]:
     for each in gains[settled & (gains * signs > 0).all(axis=(1, 2))]:
         if all(np.abs(each / other - 1).max() > 1e-4 for other in distinct):
             distinct.append(each)
-    return [each for each in distinct if _creep(paired, each) > _SLOWEST_CREEP * -poles.real.max()]
+    return [
+        each for each in distinct if _slowest_pole_rate(paired, each) > _MIN_POLE_RATE * -poles.real.max()
+    ]
 
 
-def _creep(paired: Paired, gains: Real) -> float:
+def _slowest_pole_rate(paired: PairedPlant, gains: Real) -> float:
     """Roughly the rate of the slowest closed-loop pole: the least root of det(s(I + K Kp) + K Ki)."""
     steady, (kp, ki) = paired.response[0], gains
     return float(
@@ -124,7 +128,7 @@ def _most_robust(task: Task, candidates: list[Real]) -> int:
     return next(stable, ranked[0])
 
 
-def _placing(pole: Complex, seen: Complex) -> Real:
+def _pole_placing_gains(pole: Complex, seen: Complex) -> Real:
     """kp and ki such that kp + ki/p = −1/ĝ(p)."""
     needed = -1 / seen
     ki = needed.imag / (1 / pole).imag

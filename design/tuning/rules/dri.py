@@ -24,9 +24,9 @@ def tune(task: Task) -> Proposal:
     for n, (element, factor, omega) in enumerate(zip(elements, *interaction_factors(task), strict=True)):
         added = max(0.0, -np.angle(factor) / omega)
         worse = replace(element, gain=element.gain * max(1.0, abs(factor)), delay=element.delay + added)
-        tau = task.caution * (paired.response_time(n, element) + added)
+        tau = task.detuning_factor * (paired.response_time(n, element) + added)
         gains.append(simc(worse, tau, paired.scan_delay))
-    note = f"SIMC with τ = {task.caution:.3g} L, on elements made worse by their interaction"
+    note = f"SIMC with τ = {task.detuning_factor:.3g} L, on elements made worse by their interaction"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 
@@ -35,7 +35,7 @@ def interaction_factors(task: Task) -> tuple[Complex, Real]:
     paired = task.paired
     elements = [paired.element(n, n, task.order) for n in range(len(paired))]
     delays = np.array([element.delay for element in elements]) + paired.scan_delay
-    taus = task.caution * np.array([paired.response_time(n, each) for n, each in enumerate(elements)])
+    taus = task.detuning_factor * np.array([paired.response_time(n, each) for n, each in enumerate(elements)])
     omega = 1 / (taus + delays)
     factors = []
     for n, s in enumerate(1j * omega):

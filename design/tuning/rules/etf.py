@@ -45,7 +45,7 @@ def on_equivalents(task: Task, weighted: Real, *remarks: str) -> Proposal:
     for mv, pv in np.argwhere(_kept(task, weighted) & (relative.T != 0)).tolist():
         element = paired.element(pv, mv, task.order)
         element = cautious_equivalent(element, relative[pv, mv], weighted[pv, mv] / relative[pv, mv])
-        terms.append(task.term(pv, mv, _gains(task, element, margin, paired.pace(pv, mv, element))))
+        terms.append(task.term(pv, mv, _gains(task, element, margin, paired.time_scale(pv, mv, element))))
         elements.append(element)
     notes = [f"tuned for a gain margin of {margin:.3g}", *remarks]
     if task.structure == "sparse":
@@ -70,16 +70,16 @@ def _lag_dominant(task: Task, element: LowOrder) -> bool:
     return not element.integrates and element.a1 > 8 * (element.delay + task.paired.scan_delay)
 
 
-def _gains(task: Task, element: LowOrder, margin: float, pace: float) -> Gains:
+def _gains(task: Task, element: LowOrder, margin: float, time_scale: float) -> Gains:
     delay = element.delay + task.paired.scan_delay
     response_time, lag = 2 * margin * delay / np.pi, element.a1
     if not element.delay or (task.lag_dominant and _lag_dominant(task, element)):
-        response_time, lag = max(response_time, pace * margin / GAIN_MARGIN), lag + delay / 2
-    strength = 1 / (element.gain * response_time)
+        response_time, lag = max(response_time, time_scale * margin / GAIN_MARGIN), lag + delay / 2
+    scale = 1 / (element.gain * response_time)
     if element.integrates:
         # The rule alone gives a level no integral action. This is the most that leaves it critically damped.
-        return in_series(strength, strength / (4 * response_time), element.a1)
-    return Gains(lag, 1.0, element.a2).times(strength)
+        return in_series(scale, scale / (4 * response_time), element.a1)
+    return Gains(lag, 1.0, element.a2).times(scale)
 
 
 METHOD = Method(

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Complex, Mask
-from loopwright.design.tuning.rules.single_loop import coupling, slowed_until
+from loopwright.design.tuning.rules.single_loop import detuned_until, relative_interaction
 from loopwright.design.tuning.task import Method, Proposal, Task
 
 DISTANCE = 0.3
@@ -18,7 +18,7 @@ PHASE_MARGIN = 20.0
 
 
 def tune(task: Task) -> Proposal:
-    width = np.abs(np.linalg.eigvals(np.abs(coupling(task)))).max(axis=-1)
+    width = np.abs(np.linalg.eigvals(np.abs(relative_interaction(task)))).max(axis=-1)
     if width[0] >= 1:
         raise Refusal(
             f"no scaling makes the gains diagonally dominant (the bands are {width[0]:.3g} times as wide as "
@@ -36,7 +36,7 @@ def tune(task: Task) -> Proposal:
         radius = width * np.abs(gain) + np.abs(np.gradient(gain, axis=-1)) / 2 * (distance == 0)
         return np.asarray(np.abs(gain[..., None] - avoided).min(axis=-1) - radius > distance)
 
-    return slowed_until(task, clears, f"its band clears −1 by {by}")
+    return detuned_until(task, clears, f"its band clears −1 by {by}")
 
 
 METHOD = Method(tune, settings=("gain_margin", "phase_margin"))

@@ -10,7 +10,7 @@ from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:
-    paired, dead_times = task.paired, 2 * task.caution
+    paired, dead_times = task.paired, 2 * task.detuning_factor
     paired.require_steady_state()
     paired.require_positive_relative_gains()
     elements = [paired.element(n, n) for n in range(len(paired))]

@@ -8,18 +8,18 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.dominance import mu_upper_bound
-from loopwright.design.tuning.rules.single_loop import coupling, slowed_until
+from loopwright.design.tuning.rules.single_loop import detuned_until, relative_interaction
 from loopwright.design.tuning.task import Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:
-    mu = mu_upper_bound(coupling(task))
+    mu = mu_upper_bound(relative_interaction(task))
     if mu[0] >= 1:
         raise Refusal(
             f"μ(E) is {mu[0]:.3g} at steady state, and independent design needs it below 1; "
             "try --method sequential"
         )
-    return slowed_until(task, lambda gain: mu * np.abs(gain) < np.abs(1 + gain), "|T| stays below 1/μ(E)")
+    return detuned_until(task, lambda gain: mu * np.abs(gain) < np.abs(1 + gain), "|T| stays below 1/μ(E)")
 
 
 METHOD = Method(tune)

@@ -7,10 +7,10 @@ and on its own element too, since it must be safe alone. The round is repeated u
 import numpy as np
 
 from loopwright.design.linear.matrices import Complex
-from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
+from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
-_MOST_ROUNDS = 12
+_MAX_ROUNDS = 12
 _SETTLED = 0.01
 
 
@@ -20,19 +20,19 @@ def tune(task: Task) -> Proposal:
     fastest_first = sorted(range(len(paired)), key=lambda n: paired.response_time(n, paired.element(n, n)))
     gains = np.zeros((len(paired), 3))
     controllers = np.zeros(paired.response.shape[:2], complex)
-    for done in range(_MOST_ROUNDS):
+    for done in range(_MAX_ROUNDS):
         before = gains[:, 1].copy()
         for n in fastest_first:
             sign = np.sign(paired.matrix.gain[n, n])
-            responses = seen_by(n, paired.response, controllers), paired.response[:, n, n]
-            found = outside_circle(task, n, [sign * each for each in responses]).times(sign)
+            responses = effective_response(n, paired.response, controllers), paired.response[:, n, n]
+            found = tune_for_peak(task, n, [sign * each for each in responses]).times(sign)
             # Shorter and shorter moves end a tug of war between two loops.
             gains[n] += (found - gains[n]) / max(1, done - 1)
             controllers[:, n] = task.response(Gains(*gains[n]), 1j * paired.omega)
         if settled := np.allclose(gains[:, 1], before, rtol=_SETTLED, atol=0):
             break
     notes = (
-        f"each loop tuned for a sensitivity peak of {peak_allowed(task):.3g}, with the others closed",
+        f"each loop tuned for a sensitivity peak of {loop_ms_limit(task):.3g}, with the others closed",
         f"{'settled' if settled else 'still changing'} after {done + 1} rounds",
     )
     return Proposal(task.loops(Gains(*each) for each in gains), notes)
@@ -41,7 +41,7 @@ def tune(task: Task) -> Proposal:
 METHOD = Method(tune)
 
 
-def seen_by(loop: int, plant: Complex, controllers: Complex) -> Complex:
+def effective_response(loop: int, plant: Complex, controllers: Complex) -> Complex:
     """ĝ = gᵢᵢ − g_io C_o (I + G_oo C_o)⁻¹ g_oi, for stacks of G and of the diagonal of C."""
     others = controllers.copy()
     others[..., loop] = 0

@@ -16,13 +16,13 @@ def simc(element: LowOrder, tau: float, scan_delay: float) -> Gains:
     A pair of complex poles has no dominant lag, and is cancelled whole.
     """
     span = tau + element.delay + scan_delay
-    strength = 1 / (element.gain * span)
+    scale = 1 / (element.gain * span)
     if element.integrates:
-        return in_series(strength, strength / (4 * span), element.a1)
+        return in_series(scale, scale / (4 * span), element.a1)
     if element.a1**2 < 4 * element.a2 * (1 - 1e-9):
-        return Gains(element.a1, 1.0, element.a2).times(strength)
+        return Gains(element.a1, 1.0, element.a2).times(scale)
     lag = element.a1 - (second := second_lag(element))
-    return in_series(strength * lag, strength * max(1.0, lag / (4 * span)), second)
+    return in_series(scale * lag, scale * max(1.0, lag / (4 * span)), second)
 
 
 def second_lag(element: LowOrder) -> float:
@@ -43,8 +43,8 @@ def modelling_notes(elements: Iterable[LowOrder], order: int) -> tuple[str, ...]
     notes = []
     if inexact := sum(not element.exact for element in elements):
         notes.append(f"elements reduced to {('first', 'second')[order - 1]} order with delay: {inexact}")
-    if prompt := sum(not element.delay for element in elements):
-        notes.append(f"elements with no dead time, paced by their lags: {prompt}")
+    if undelayed := sum(not element.delay for element in elements):
+        notes.append(f"elements with no dead time, paced by their lags: {undelayed}")
     if order == 2 and not any(map(second_lag, elements)):
         notes.append("every element is of first order, for which the rule gives no derivative")
     return tuple(notes)
@@ -54,10 +54,10 @@ def tune(task: Task) -> Proposal:
     paired = task.paired
     elements = [paired.element(n, n, task.order) for n in range(len(paired))]
     gains = (
-        simc(element, task.caution * paired.response_time(n, element), paired.scan_delay)
+        simc(element, task.detuning_factor * paired.response_time(n, element), paired.scan_delay)
         for n, element in enumerate(elements)
     )
-    note = f"each loop alone, with τ = {task.caution:.3g} L"
+    note = f"each loop alone, with τ = {task.detuning_factor:.3g} L"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 

@@ -15,17 +15,17 @@ import numpy as np
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Complex, Mask, Real
 from loopwright.design.tuning.rules.simc import in_series, modelling_notes, second_lag, simc
-from loopwright.design.tuning.task import Gains, NotAtThisSetting, Proposal, Task
+from loopwright.design.tuning.task import Gains, NoSolutionAtThisDetuning, Proposal, Task
 
 _SHARES = np.linspace(0.0, 0.98, 25)  # of the largest proportional gain
 
 
-def peak_allowed(task: Task) -> float:
+def loop_ms_limit(task: Task) -> float:
     """The loop's own sensitivity peak: 1.4, and nearer 1 as the knob is turned."""
-    return 1 + 0.4 / task.caution
+    return 1 + 0.4 / task.detuning_factor
 
 
-def outside_circle(task: Task, loop: int, responses: Sequence[Complex]) -> Gains:
+def tune_for_peak(task: Task, loop: int, responses: Sequence[Complex]) -> Gains:
     """Gains that suit all the `responses`, which are at `task.paired.omega` and have positive gains.
 
     kp rises from 0, and then ki from 0, without touching the circle, so the loop never leaves stability.
@@ -34,16 +34,16 @@ def outside_circle(task: Task, loop: int, responses: Sequence[Complex]) -> Gains
     s, seen = np.tile(1j * paired.omega, len(responses)), np.concatenate(responses)
     element = paired.element(loop, loop, task.order)
     if not element.delay:  # nothing else would bound the gain
-        seen = seen * np.exp(-s * paired.pace(loop, loop, element) / 4)
+        seen = seen * np.exp(-s * paired.time_scale(loop, loop, element) / 4)
     td = second_lag(element) + element.delay / 3 if task.form == "pid" else 0.0
     seen = seen * task.response(Gains(1.0, 0.0, td), s)
-    radius = 1 / peak_allowed(task)
+    radius = 1 / loop_ms_limit(task)
     # The second bound, a loop gain of 1 at the top of the grid, serves a curve that never nears −1.
     most = min(float(_first_touch(np.ones_like(seen), seen, radius)), 1 / abs(seen[-1]))
     kp = most * _SHARES
     ki = _first_touch(1 + kp[:, None] * seen, seen / s, radius)
     if not np.isfinite(ki).all():
-        raise NotAtThisSetting(f'nothing in the model limits the gain of "{paired.pvs[loop]}"')
+        raise NoSolutionAtThisDetuning(f'nothing in the model limits the gain of "{paired.pvs[loop]}"')
     best = int(ki.argmax())
     return in_series(float(kp[best]), float(ki[best]), td)
 
@@ -58,30 +58,30 @@ def _first_touch(start: Complex, direction: Complex, radius: float) -> Real:
     return np.asarray(roots.min(axis=-1))
 
 
-_SLOWINGS = 1.15 ** np.arange(46)
+_TAU_FACTORS = 1.15 ** np.arange(46)
 
 
-def coupling(task: Task) -> Complex:
+def relative_interaction(task: Task) -> Complex:
     """E = (G − Ḡ)Ḡ⁻¹ over frequency, Ḡ = diag G."""
     response = task.paired.response
     diagonal = np.diagonal(response, axis1=1, axis2=2)[:, None, :]
     return np.asarray(response * (1 - np.eye(len(task.paired))) / diagonal)
 
 
-def slowed_until(task: Task, holds: Callable[[Complex], Mask], aim: str) -> Proposal:
+def detuned_until(task: Task, holds: Callable[[Complex], Mask], aim: str) -> Proposal:
     """SIMC, with each loop's τ raised until `holds` is true of its loop gain gc at every frequency."""
     paired, s = task.paired, 1j * task.paired.omega
     elements = [paired.element(n, n, task.order) for n in range(len(paired))]
-    gains, slowings = [], []
+    gains, tau_factors = [], []
     for n, element in enumerate(elements):
         tau = paired.response_time(n, element)
-        ladder = task.responses(
-            [simc(element, tau * each, paired.scan_delay) for each in _SLOWINGS.tolist()], s
+        candidates = task.responses(
+            [simc(element, tau * each, paired.scan_delay) for each in _TAU_FACTORS.tolist()], s
         )
-        fails = np.count_nonzero(~holds(ladder * paired.response[:, n, n]), axis=-1)
+        fails = np.count_nonzero(~holds(candidates * paired.response[:, n, n]), axis=-1)
         if fails[-1]:
             raise Refusal(f'the loop "{paired.pvs[n]}" cannot be slowed until {aim}')
-        slowings.append(_SLOWINGS[np.flatnonzero(fails).max(initial=-1) + 1] * task.caution)
-        gains.append(simc(element, tau * slowings[-1], paired.scan_delay))
-    note = f"SIMC with τ raised {min(slowings):.3g} to {max(slowings):.3g} times, so that {aim}"
+        tau_factors.append(_TAU_FACTORS[np.flatnonzero(fails).max(initial=-1) + 1] * task.detuning_factor)
+        gains.append(simc(element, tau * tau_factors[-1], paired.scan_delay))
+    note = f"SIMC with τ raised {min(tau_factors):.3g} to {max(tau_factors):.3g} times, so that {aim}"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))

@@ -6,7 +6,7 @@ With K = U Σ Vᵀ, the controller is C = V diag(cᵢ) Uᵀ, and cᵢ is tuned o
 import numpy as np
 
 from loopwright.design.pairing.interaction import steady_gain
-from loopwright.design.tuning.rules.single_loop import outside_circle, peak_allowed
+from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 
@@ -16,17 +16,17 @@ def tune(task: Task) -> Proposal:
     paired.require_positive_relative_gains()
     scaling = paired.mv_scales / paired.pv_scales[:, None]
     left, _, right = np.linalg.svd(steady_gain(paired.matrix) * scaling)
-    turned = left.T @ (paired.response * scaling) @ right.T
+    rotated = left.T @ (paired.response * scaling) @ right.T
     # A direction with no dead time takes its pace from the loop that it involves most.
     loops = np.abs(left).argmax(axis=0)
-    kp, ki, _ = np.transpose([outside_circle(task, loops[n], [turned[:, n, n]]) for n in range(len(paired))])
+    kp, ki, _ = np.transpose([tune_for_peak(task, loops[n], [rotated[:, n, n]]) for n in range(len(paired))])
     kp, ki = ((right.T * each) @ left.T for each in (kp, ki))
     kept = np.eye(len(paired), dtype=bool) | (np.abs(ki) > 1e-12 * np.abs(ki).max())
     terms = (
         task.term(pv, mv, Gains(kp[mv, pv], ki[mv, pv]).times(scaling[pv, mv]))
         for mv, pv in np.argwhere(kept).tolist()
     )
-    note = f"each singular direction tuned for a sensitivity peak of {peak_allowed(task):.3g}"
+    note = f"each singular direction tuned for a sensitivity peak of {loop_ms_limit(task):.3g}"
     return Proposal(tuple(terms), (note,))
 
 

@@ -16,8 +16,8 @@ AWKWARD = {
 }
 
 
-def check_every_method_answers(plant, **wishes):
-    comparison = compare(plant, **wishes)
+def check_every_method_answers(plant, **options):
+    comparison = compare(plant, **options)
     assert {name.split()[0] for name in (*comparison.contenders, *comparison.refused)} == set(METHODS)
     assert all(len(reason) > 20 for reason in comparison.refused.values())
     for each in comparison.contenders.values():
@@ -62,10 +62,10 @@ def test_methods_that_agree_share_their_scores_but_keep_their_names(plant_of):
 
 
 def test_a_row_is_what_design_gives(fed_column):
-    wishes = {"form": "pid", "period": 5.0, "max_ms": 2.5}
-    comparison = check_every_method_answers(fed_column, **wishes)
+    options = {"form": "pid", "period": 5.0, "max_ms": 2.5}
+    comparison = check_every_method_answers(fed_column, **options)
     row = comparison.contenders["decoupler static"]
-    assert row.design == design(fed_column, method="decoupler", decoupling="static", **wishes)
+    assert row.design == design(fed_column, method="decoupler", decoupling="static", **options)
     assert row.responses.steps == ("y1", "y2", "feed")
     assert max(each.design.verdict.ms for each in comparison.contenders.values()) <= 2.5
     assert "--form pid" in comparison.refused["chien"]

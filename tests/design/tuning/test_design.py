@@ -67,7 +67,7 @@ def test_sparse_keeps_the_terms_that_interact(epsilon, kept):
 def test_an_unstable_result_is_refused(name, monkeypatch):
     with pytest.raises(Refusal, match=r"unstable.*try"):
         design(load_plant(name), method="etf", structure="sparse", gain_margin=3)
-    monkeypatch.setattr("loopwright.design.tuning.design.MOST_LOOPS_OPTIMISED", 0)  # the rules then thin it
+    monkeypatch.setattr("loopwright.design.tuning.design.MAX_LOOPS_OPTIMISED", 0)  # the rules then thin it
     assert design(load_plant(name), structure="sparse").verdict.stable
 
 

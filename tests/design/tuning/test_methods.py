@@ -8,8 +8,8 @@ import pytest
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, frequency_response, verify
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import Paired
-from loopwright.design.tuning.rules.blt import Family
+from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.rules.blt import BltFamily
 from loopwright.design.tuning.rules.dri import interaction_factors
 from loopwright.design.tuning.task import Task
 from loopwright.design.verification.step_responses import step_responses
@@ -19,13 +19,13 @@ S = 1j * np.geomspace(1e-4, 50, 4000)  # per minute
 
 def diagonal(name):
     plant = load_plant(name)
-    return Paired(plant, dict(zip(plant.outputs, plant.inputs, strict=True)))
+    return PairedPlant(plant, dict(zip(plant.outputs, plant.inputs, strict=True)))
 
 
-def settings(plant, method, **wishes):
+def settings(plant, method, **options):
     """Rows of kp, ti and td."""
     loops = design(
-        load_plant(plant) if isinstance(plant, str) else plant, method=method, **wishes
+        load_plant(plant) if isinstance(plant, str) else plant, method=method, **options
     ).tuning.loops
     return np.transpose([(each.kp, each.kp / each.ki, (each.kd or 0) / each.kp) for each in loops])
 
@@ -40,9 +40,9 @@ def controller(tuning, s):
     return matrix
 
 
-def loop_gain(name, method, **wishes):
+def loop_gain(name, method, **options):
     plant = load_plant(name)
-    tuning = design(plant, method=method, **wishes).tuning
+    tuning = design(plant, method=method, **options).tuning
     return frequency_response(plant, S.imag / plant.unit_seconds) @ controller(tuning, S)
 
 
@@ -52,7 +52,7 @@ def test_ultimate_points_and_factors_match_the_reference(published):
         gains, periods = paired.ultimate_points
         assert gains == pytest.approx(right["ku"], 2e-4)
         assert 2 * np.pi / periods * paired.plant.unit_seconds == pytest.approx(right["wu"], 2e-4)
-        assert Family(Task(paired)).least_detuning(np.inf) == pytest.approx(right["f"], 5e-4)
+        assert BltFamily(Task(paired)).least_detuning(np.inf) == pytest.approx(right["f"], 5e-4)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_ultimate_points_and_factors_match_the_reference(published):
 )
 def test_the_printed_blt_pid_settings_are_of_the_family_but_well_below_its_limit(name, factor, kp, ti, td):
     assert settings(name, "blt", form="pid", detune=factor) == pytest.approx(np.array([kp, ti, td]), 1e-3)
-    assert Family(Task(diagonal(name), form="pid")).log_modulus(factor, 1.0) < 2 * len(kp) - 2.5
+    assert BltFamily(Task(diagonal(name), form="pid")).log_modulus(factor, 1.0) < 2 * len(kp) - 2.5
 
 
 def test_blt_weights_share_out_the_detuning():
@@ -153,7 +153,7 @@ def test_each_term_of_a_full_etf_is_tuned_on_the_transposed_element(three_loops)
 
 
 @pytest.mark.parametrize(
-    ("element", "wishes", "right"),
+    ("element", "options", "right"),
     [
         ("2 exp(-s)/(5s+1)", {}, (1.25, 5, 0)),
         ("2 exp(-s)/(50s+1)", {}, (12.5, 8, 0)),
@@ -165,8 +165,8 @@ def test_each_term_of_a_full_etf_is_tuned_on_the_transposed_element(three_loops)
         ("1/((s+1)(0.2s+1))", {}, (5.5, 0.8, 0)),  # Skogestad's case E1
     ],
 )
-def test_simc(element, wishes, right, plant_of):
-    assert settings(plant_of([[element]]), "simc", **wishes)[:, 0] == pytest.approx(right, 1e-4)
+def test_simc(element, options, right, plant_of):
+    assert settings(plant_of([[element]]), "simc", **options)[:, 0] == pytest.approx(right, 1e-4)
 
 
 @pytest.mark.parametrize(("name", "factor"), [("wood-berry", 0.58522), ("isp-reactor", 0.70866**0.5)])
@@ -208,7 +208,7 @@ def bands(gain):
 
 
 @pytest.mark.parametrize(
-    ("method", "wishes", "point", "clearance"),
+    ("method", "options", "point", "clearance"),
     [
         ("independent", {}, -1, 0),
         ("gershgorin", {}, -1, 0.3),
@@ -216,9 +216,9 @@ def bands(gain):
         ("gershgorin", {"phase_margin": 40}, -np.exp(1j * np.radians(40)), 0),
     ],
 )
-def test_loops_are_slowed_just_until_their_bands_clear(method, wishes, point, clearance):
+def test_loops_are_slowed_just_until_their_bands_clear(method, options, point, clearance):
     name = "isp-reactor" if method == "independent" else "wood-berry"  # where SIMC's own bands do not clear
-    centres, radii = bands(loop_gain(name, method, detune=1, **wishes))
+    centres, radii = bands(loop_gain(name, method, detune=1, **options))
     assert clearance < (np.abs(centres - point) - radii).min() < clearance + 0.08
 
 
@@ -303,7 +303,7 @@ def test_an_unstable_rule_is_detuned_and_says_so():
 
 
 def test_a_peak_that_comes_from_the_scales_is_explained(plant_of, monkeypatch):
-    monkeypatch.setattr("loopwright.design.tuning.design.MOST_LOOPS_OPTIMISED", 0)  # leaves it to the rules
+    monkeypatch.setattr("loopwright.design.tuning.design.MAX_LOOPS_OPTIMISED", 0)  # leaves it to the rules
     plant = load_plant("furnace")
     made = design(plant)
     scale, ms = map(float, re.search(r"y1 = (\d+), y2 = 1 it is ([\d.]+)\.", made.warnings[-1]).groups())

@@ -163,8 +163,8 @@ def test_outputs_of_very_different_size_and_no_scale_are_pointed_out():
 def test_cross_terms_are_found_at_the_edge_of_integrity():
     """At these peaks the best gains are nearly unstable with loops in manual, in sharp resonances."""
     plant = load_plant("alatiqi")
-    wishes = {"objective": "setpoint", "max_ms": 9, "max_mt": 9, "max_ks": math.inf}
-    single, full = (design(plant, structure=each, **wishes).tuning for each in ("decentralized", "full"))
+    options = {"objective": "setpoint", "max_ms": 9, "max_mt": 9, "max_ks": math.inf}
+    single, full = (design(plant, structure=each, **options).tuning for each in ("decentralized", "full"))
     assert setpoint_iae(plant, full) < 0.5 * setpoint_iae(plant, single)
     for count in (1, 2, 3):
         for loops in combinations(full.loops, count):
