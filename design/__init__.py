@@ -85,6 +85,6 @@ if not TYPE_CHECKING:
         """Identification loads on first use, since scipy.signal would double every command's start-up."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        pass
+        from loopwright.design import identification
 
         return getattr(identification, name)
