@@ -1,6 +1,6 @@
-"""The search that every method shares. It only ever makes a method gentler than its own rule.
+"""Detunes a classical rule until it is stable and meets the limits. A rule is never made faster.
 
-The default where the optimiser does not apply: BLT if it is robust, or else ETF with its knob turned.
+`first_robust_rule` also picks the rule, when no method is named and the optimiser does not apply.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -22,23 +21,24 @@ from loopwright.design.tuning.trial import ROBUST_MS, Trial
 from loopwright.design.tuning.validation import unsupported_flag
 from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED
 
+_EPSILONS = (etf.EPSILON, 0.3, 0.6, 1.0)
 _FACTORS = (1.0, 4 / 3, 2.0, 3.0, 14 / 3, 20 / 3, 12.0, 20.0, 40.0, 100.0, 330.0)
 
 
-def detuned(task: Task, name: str, *, cautious: bool = False) -> Trial:
-    """The method's tuning, with its knob turned no further than stability and the limits need.
+def detuned(task: Task, name: str, *, require_robust: bool = False) -> Trial:
+    """Return the method's tuning, detuned no further than stability and the limits require.
 
-    A knob that the engineer set stays there. With no limit on ms, a tuning that is only just stable is no
-    answer, so the knob goes on until ms is 2.2 or stops falling; a stable published rule is exempt.
-    `cautious` ends that exemption, and asks for integrity too.
+    A detuning that the user gave is used as it is. With no limit on Ms, a barely stable tuning is of no use,
+    so detuning goes on until Ms is 2.2 or stops falling. A stable published rule is exempt from that.
+    `require_robust` removes the exemption, and asks for integrity too.
     """
-    series = _DetunedTrials(task, name, cautious)
+    series = _DetunedTrials(task, name, require_robust)
     own = series.at(1.0)
     keep_if_stable = series.keep_if_stable and own is not None and not own.instability
-    any_ms_will_do = keep_if_stable or task.limits.ms is not None
+    any_ms_will_do = keep_if_stable or task.options.max_ms is not None
 
     def has_integrity(trial: Trial) -> bool:
-        return not cautious or trial.keeps_integrity
+        return not require_robust or trial.keeps_integrity
 
     def suffices(factor: float) -> bool:
         trial = series.acceptable(factor)
@@ -47,9 +47,9 @@ def detuned(task: Task, name: str, *, cautious: bool = False) -> Trial:
     best: Trial | None = None
     for previous, factor in zip((1.0, *series.factors), series.factors, strict=False):
         if suffices(factor):
-            best = series.at(
-                smallest_sufficient(suffices, previous, factor, 0.005) if task.limits else factor
-            )
+            if any(task.options.limits):
+                factor = smallest_sufficient(suffices, previous, factor, 0.005)
+            best = series.at(factor)
             break
         if trial := series.acceptable(factor):
             if best is None or _clearly_better(trial, best, has_integrity):
@@ -59,41 +59,41 @@ def detuned(task: Task, name: str, *, cautious: bool = False) -> Trial:
     if best is None:
         raise Refusal(series.failure())
     if best is not own and (own is None or own.instability):
-        remark = "the rule's own setting gave no stable tuning"
+        remark = "the rule's own settings gave no stable tuning, so they were detuned"
         best.proposal = replace(best.proposal, notes=(*best.proposal.notes, remark))
     return best
 
 
 def _clearly_better(trial: Trial, best: Trial, has_integrity: Callable[[Trial], bool]) -> bool:
-    """Where ms has a floor, more detuning would cost much speed and buy little."""
+    """Whether more detuning paid off. Near the floor of Ms, it costs much speed and gains little."""
     if has_integrity(trial) != has_integrity(best):
         return has_integrity(trial)
     return trial.ms < 0.9 * best.ms
 
 
 class _DetunedTrials:
-    """A method's tunings, by how many times its knob's own value it is turned to."""
+    """A method's tunings, by the factor on the rule's own value of its detuning option."""
 
-    def __init__(self, task: Task, name: str, cautious: bool) -> None:
-        self.task, self.name, self.knob = task, name, METHODS[name].knob
-        self.factors = _FACTORS if self.knob and getattr(task, self.knob) is None else _FACTORS[:1]
+    def __init__(self, task: Task, name: str, require_robust: bool) -> None:
+        self.task, self.name, self.option = task, name, METHODS[name].detuning_option
+        self.factors = _FACTORS if self.option and not task.options.is_given(self.option) else _FACTORS[:1]
         self.at = cache(self._trial)
-        self.keep_if_stable = METHODS[name].published and not cautious
-        self._no_answer = ""
+        self.keep_if_stable = METHODS[name].published and not require_robust
+        self._first_error = ""
 
     def _trial(self, factor: float) -> Trial | None:
-        if self.task.progress:
-            self.task.progress(f"{self.name}, detuned {factor:.3g} times" if factor > 1 else self.name)
+        if progress := self.task.options.progress:
+            progress(f"{self.name}, detuned by a factor of {factor:.3g}" if factor > 1 else self.name)
         try:
             if factor == 1:
                 return Trial(self.task, self.name, keep_if_stable=self.keep_if_stable)
             own = self.at(1.0)
-            setting: dict[str, Any] = {str(self.knob): factor * ((own and own.proposal.knob) or 1.0)}
-            return Trial(replace(self.task, **setting), self.name)
+            value = factor * ((own and own.proposal.detuning) or 1.0)
+            return Trial(self.task.with_options(**{str(self.option): value}), self.name)
         except NoSolutionAtThisDetuning as reason:
-            self._no_answer = self._no_answer or str(reason)
+            self._first_error = self._first_error or str(reason)
         except np.linalg.LinAlgError:
-            self._no_answer = self._no_answer or "the rule meets a singular matrix on this plant"
+            self._first_error = self._first_error or "this rule cannot be applied: a matrix is singular"
         return None
 
     def acceptable(self, factor: float) -> Trial | None:
@@ -101,36 +101,36 @@ class _DetunedTrials:
         return trial if trial and not trial.rejection else None
 
     def failure(self) -> str:
-        """What is wrong with the setting that came nearest, and what to try."""
+        """Return a message: what is wrong with the tuning that came nearest, and what to try."""
         trials = [trial for factor in self.factors if (trial := self.at(factor))]
         stable = [trial for trial in trials if not trial.instability]
-        limits, advice = self.task.limits, "another --method or --pairing"
+        limits, advice = self.task.options.limits, "another --method or --pairing"
         if not trials:
-            return f"{self._no_answer}; try {advice}"
-        nearest = min(stable, key=lambda trial: limits.excess(trial.peaks), default=trials[0])
+            return f"{self._first_error}; try {advice}"
+        nearest = min(stable, key=lambda trial: limits.worst_ratio(trial.peaks), default=trials[0])
         if nearest.tuning.cross and len(METHODS[self.name].structures) > 1:
             advice = f"fewer cross terms, or {advice}"
         if stable and limits.violations(nearest.peaks):
             advice = f"looser limits, or {advice}"
             if limits.ms and nearest.balanced_scales:
-                advice = f"setting the outputs' scales, which inflate ms, or {advice}"
-        flag = f"--{self.knob}".replace("_", "-")
+                advice = f"setting the outputs' scales, which inflate Ms, or {advice}"
+        flag = f"--{self.option}".replace("_", "-")
         if len(self.factors) > 1:
-            return f"no {flag} is enough: at best, the {self.name} tuning {nearest.rejection}; try {advice}"
-        advice = f"leaving out {flag}, or {advice}" if self.knob else advice
+            return f"even at the best {flag}, the {self.name} tuning {nearest.rejection}; try {advice}"
+        advice = f"leaving out {flag}, or {advice}" if self.option else advice
         return f"the {self.name} tuning {nearest.rejection}; try {advice}"
 
 
-_EPSILONS = (etf.EPSILON, 0.3, 0.6, 1.0)
-
-
 def first_robust_rule(task: Task, pairings: Sequence[PairedPlant]) -> Trial:
-    """If nothing is acceptable, a sparse structure is thinned, and then the next pairing is tried."""
+    """Return BLT's tuning if it is robust, or else ETF's, detuned as needed.
+
+    If neither is acceptable, cross terms are dropped from a sparse structure, then the next pairing is tried.
+    """
     refusals = []
-    free_to_thin = task.structure == "sparse" and task.epsilon is None
-    for paired, epsilon in product(pairings, _EPSILONS if free_to_thin else (task.epsilon,)):
+    may_drop_terms = task.options.structure == "sparse" and task.options.epsilon is None
+    for paired, epsilon in product(pairings, _EPSILONS if may_drop_terms else (task.options.epsilon,)):
         try:
-            return _blt_or_etf(replace(task, paired=paired, epsilon=epsilon))
+            return _blt_or_etf(Task(paired, replace(task.options, epsilon=epsilon)))
         except Refusal as refusal:
             refusals.append(refusal)
     raise refusals[0]
@@ -138,20 +138,19 @@ def first_robust_rule(task: Task, pairings: Sequence[PairedPlant]) -> Trial:
 
 def _blt_or_etf(task: Task) -> Trial:
     task.paired.require_tunable_loops()
-    if unsupported_flag(task, "etf"):
-        return detuned(task, "blt", cautious=True)
+    if unsupported_flag(task.options, "etf"):
+        return detuned(task, "blt", require_robust=True)
     blt = None
-    if (
-        not unsupported_flag(task, "blt") and len(task.paired) <= MOST_LOOPS_EXHAUSTED
-    ):  # beyond, 2n dB is no limit
+    # With many loops, BLT's limit of 2n dB no longer restrains the gains.
+    if not unsupported_flag(task.options, "blt") and len(task.paired) <= MOST_LOOPS_EXHAUSTED:
         with suppress(Refusal):
             blt = Trial(task, "blt")
     if blt is None or blt.rejection:
-        return detuned(task, "etf", cautious=True)
-    if blt.keeps_integrity and (task.limits.ms or blt.ms <= ROBUST_MS):
+        return detuned(task, "etf", require_robust=True)
+    if blt.keeps_integrity and (task.options.max_ms or blt.ms <= ROBUST_MS):
         return blt
     try:
-        by_etf = detuned(task, "etf", cautious=True)
+        by_etf = detuned(task, "etf", require_robust=True)
     except Refusal:
         return blt
     return min(blt, by_etf, key=lambda trial: (not trial.keeps_integrity, trial.ms))

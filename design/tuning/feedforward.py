@@ -24,7 +24,7 @@ def check_disturbances(plant: Plant) -> None:
 
 
 def with_feedforward(paired: PairedPlant, tuning: Tuning) -> tuple[Tuning, tuple[str, ...]]:
-    """A stable tuning with feed-forward from each disturbance where that lowers the IAE, and what it does."""
+    """Return the tuning with feed-forward from each disturbance whose IAE it lowers, and a note on each."""
     entries: list[Feedforward] = []
     notes = []
     for name in paired.plant.disturbances:
@@ -34,7 +34,7 @@ def with_feedforward(paired: PairedPlant, tuning: Tuning) -> tuple[Tuning, tuple
         except Refusal as reason:
             notes.append(f'no feed-forward from "{name}": {reason}')
         else:
-            notes.append(f'feed-forward from "{name}" leaves {share:.0%} of the IAE after its step')
+            notes.append(f'feed-forward from "{name}" cuts the IAE after a step in it to {share:.0%}')
             entries += found
     if not entries:
         raise Refusal("; ".join(notes))
@@ -44,17 +44,16 @@ def with_feedforward(paired: PairedPlant, tuning: Tuning) -> tuple[Tuning, tuple
 def _entries(paired: PairedPlant, tuning: Tuning, name: str) -> Iterator[Feedforward]:
     cause = TransferMatrix.of(paired.plant, paired.pvs, [name])
     if not cause.gain.any():
-        raise Refusal("it moves no pv")
+        raise Refusal("it affects no pv")
     if cause.unstable_lags.any():
         raise Refusal("its model is unstable")
     gains = steady_moves(paired.matrix, cause)
     if gains is None:
-        raise Refusal("it makes a pv ramp, which no steady move can offset")
+        raise Refusal("it makes a pv ramp, which no constant mv change can cancel")
     if not gains.any():
-        raise Refusal("it needs no lasting move of any mv")
-    shapes = _fitted(
-        paired, tuning, cause, gains, [_first_guess(paired, n, name) for n in range(len(paired))]
-    )
+        raise Refusal("it needs no steady-state change in any mv")
+    guesses = [_first_guess(paired, n, name) for n in range(len(paired))]
+    shapes = _fitted(paired, tuning, cause, gains, guesses)
     for mv, gain, shape in zip(paired.mvs, gains, shapes, strict=True):
         if gain:
             times = {key: rounded(time / tuning.unit_seconds) for key, time in shape._asdict().items()}
@@ -70,7 +69,7 @@ def _first_guess(paired: PairedPlant, loop: int, name: str) -> Compensator:
 def _fitted(
     paired: PairedPlant, tuning: Tuning, cause: TransferMatrix, gains: Real, guesses: list[Compensator]
 ) -> list[Compensator]:
-    """Least squares on S (G f + g_d)/s, which by Parseval's theorem is the ISE."""
+    """Fit the leads, lags and delays: least squares on S (G f + g_d)/s, which is the ISE (Parseval)."""
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
     s = 1j * paired.omega
@@ -79,25 +78,20 @@ def _fitted(
     sensitivity = weight * np.linalg.inv(np.eye(len(paired)) + plant @ controller)
     correction, feedback_only = sensitivity @ paired.response * gains, (sensitivity @ cause(s))[..., 0]
     size = np.linalg.norm(feedback_only)
-    unit = float(np.median([paired.response_time(n, paired.element(n, n)) for n in range(len(paired))]))
+    unit = float(np.median(paired.response_times))
 
     def shapes(numbers: Real) -> list[Compensator]:
-        return [
-            Compensator(ratio * lag * unit, lag * unit, late * unit)
-            for ratio, lag, late in numbers.reshape(-1, 3)
-        ]
+        rows = numbers.reshape(-1, 3)
+        return [Compensator(ratio * lag * unit, lag * unit, late * unit) for ratio, lag, late in rows]
 
     def error(trial: list[Compensator]) -> Real:
         moves: Complex = np.transpose([shape(s) for shape in trial])
-        return np.asarray(
-            (np.einsum("wij,wj->wi", correction, moves) + feedback_only).ravel().view(float) / size
-        )
+        remaining = np.einsum("wij,wj->wi", correction, moves) + feedback_only
+        return np.asarray(remaining.ravel().view(float) / size)
 
     if np.linalg.norm(error(guesses)) < 1e-4:
         return guesses
-    start = np.ravel(
-        [(lead / lag if lag else 1, lag / unit or 1, late / unit) for lead, lag, late in guesses]
-    )
+    start = [(lead / lag if lag else 1, lag / unit or 1, late / unit) for lead, lag, late in guesses]
     # Without a bound on the lags, a move that does harm at first would be put off for ever.
     longest = 2 * max(each.time_constants.max(initial=unit) for each in (paired.matrix, cause)) / unit
     low, high = (np.tile(bound, len(paired)) for bound in ((0, 1e-3, 0), (MAX_LEAD_RATIO, longest, longest)))
@@ -105,15 +99,15 @@ def _fitted(
     def misfit(numbers: Real) -> Real:
         return error(shapes(numbers))
 
-    fit = least_squares(misfit, start.clip(low, high), bounds=(low, high), max_nfev=60)
+    fit = least_squares(misfit, np.ravel(start).clip(low, high), bounds=(low, high), max_nfev=60)
     return min(guesses, shapes(np.round(fit.x, 4)), key=lambda trial: float(np.linalg.norm(error(trial))))
 
 
 def _iae_remaining(paired: PairedPlant, tuning: Tuning, entries: tuple[Feedforward, ...], name: str) -> float:
-    without, with_entries = (
+    without, with_ff = (
         step_responses(paired.plant, each, [name], period=paired.period).iae.sum()
         for each in (tuning, tuning.model_copy(update={"feedforward": entries}))
     )
-    if with_entries >= without:
-        raise Refusal(f"the mvs act too late, and it would raise the IAE by {with_entries / without - 1:.0%}")
-    return float(with_entries / without)
+    if with_ff >= without:
+        raise Refusal(f"the mvs act too late, so it would raise the IAE by {with_ff / without - 1:.0%}")
+    return float(with_ff / without)

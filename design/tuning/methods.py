@@ -1,4 +1,4 @@
-"""The tuning methods. A new one is a file beside this one, and a line here."""
+"""The registry of tuning methods. A new rule is a file in `rules/`, and a line here."""
 
 from loopwright.design.tuning.optimal import tuner
 from loopwright.design.tuning.rules import (

@@ -1,11 +1,9 @@
-"""A paired plant, with what the tuning methods ask of it. Each answer is worked out once.
-
-Turns a method's gains into the tuning that is written: rounded, and in the plant's time unit.
-"""
+"""A plant with its loops paired, and the quantities that tuning methods need from it, each computed once."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,9 +15,12 @@ from loopwright.design.linear.reduction import LowOrder, reduced
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.linear.sweep import first_grid
 from loopwright.design.pairing.interaction import rga, steady_gain
+from loopwright.design.pairing.ranking import Pairing, Pairings
 from loopwright.design.verification.verdict import Verdict, judge
 
-_BY_HAND = "which the tuning rules do not cover; write a tuning by hand and judge it with `loopwright verify`"
+_FIGURES = 5
+_Array = TypeVar("_Array", Real, Complex)
+_BY_HAND = "which no tuning method supports; write the tuning yourself and check it with `loopwright verify`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +60,24 @@ class PairedPlant:
     def matrix(self) -> TransferMatrix:
         return self._open.plant
 
+    def scaled(self, gains: _Array) -> _Array:
+        """Return plant gains, [...][pv][mv], between scaled signals."""
+        return np.asarray(gains * self.mv_scales / self.pv_scales[:, None])
+
     def closed(self, terms: Iterable[Term]) -> Feedback:
         return self._open.retuned(terms, self.pairing)
 
+    def tuning(self, terms: Sequence[Term]) -> Tuning:
+        """Return the terms as they would be written: rounded, and in the plant's time unit."""
+        unit, pairing = self.plant.unit_seconds, self.pairing
+        own = {term.pv: term for term in terms if pairing[term.pv] == term.mv}
+        loops = [_entry(own[pv], unit) for pv in pairing]
+        cross = [_entry(term, unit) for term in terms if pairing[term.pv] != term.mv]
+        fields = {"format": 1, "time_unit": self.plant.time_unit, "loops": loops, "cross": cross}
+        return Tuning.parse(fields, "the designed tuning")
+
     def verdict(self, tuning: Tuning, loops: Feedback) -> Verdict:
-        """On a tuning and its closed loops. Several methods often arrive at the same gains."""
+        """Verify a tuning. The result is cached, since several methods often arrive at the same gains."""
         if tuning.terms not in self._verdicts:
             self._verdicts[tuning.terms] = judge(self.plant, tuning, loops)
         return self._verdicts[tuning.terms]
@@ -74,13 +88,21 @@ class PairedPlant:
         return 1.5 * (self.period or 0.0)
 
     def element(self, pv: int, mv: int, order: int = 1) -> LowOrder:
-        """An element as `order` poles and a dead time."""
+        """Return an element, reduced to `order` poles and a dead time."""
         if (pv, mv, order) not in self._elements:
             self._elements[pv, mv, order] = reduced(self.matrix, pv, mv, order)
         return self._elements[pv, mv, order]
 
+    def diagonal(self, order: int = 1) -> list[LowOrder]:
+        """Return each loop's own element, reduced to `order` poles and a dead time."""
+        return [self.element(n, n, order) for n in range(len(self))]
+
     def time_scale(self, pv: int, mv: int, element: LowOrder) -> float:
-        """A response time where no dead time suggests one: the lag, the plant's, or one scale's travel."""
+        """Return a response time for an element with no dead time.
+
+        It is the element's lag, or else the plant's longest, or else the time that an integrator takes to
+        move by one scale.
+        """
         if element.a1 and not element.integrates:
             return element.a1
         if self.matrix.time_constants.size:
@@ -88,21 +110,29 @@ class PairedPlant:
         return self.pv_scales[pv] / self.mv_scales[mv] / abs(element.gain) if element.integrates else 1.0
 
     def response_time(self, loop: int, element: LowOrder) -> float:
-        """The usual closed-loop time constant τ: the dead time, with the scan's."""
-        return max(
-            element.delay + self.scan_delay, 0.0 if element.delay else self.time_scale(loop, loop, element)
-        )
+        """Return the usual closed-loop time constant τ: the dead time, including the scan's."""
+        delay = element.delay + self.scan_delay
+        return delay if element.delay else max(delay, self.time_scale(loop, loop, element))
+
+    @cached_property
+    def response_times(self) -> list[float]:
+        """Each loop's `response_time`, on its first-order element."""
+        return [self.response_time(n, each) for n, each in enumerate(self.diagonal())]
 
     @cached_property
     def relative_gains(self) -> Real:
         return rga(steady_gain(self.matrix))
 
     @cached_property
+    def measures(self) -> Pairing:
+        """The pairing's steady-state measures: whether it is admissible, and can have integrity."""
+        return Pairings(steady_gain(self.matrix), self.pvs, self.mvs).judge(tuple(range(len(self))))
+
+    @cached_property
     def omega(self) -> Real:
         """Frequencies from far below the slowest loop to well above the fastest, dense at resonances."""
-        time_scales = [self.response_time(n, self.element(n, n)) for n in range(len(self))]
-        low = 1e-3 / max(*time_scales, self.matrix.time_constants.max(initial=0.0))
-        high = min(50 / min(time_scales), np.pi / self.period if self.period else np.inf)
+        low = 1e-3 / max(*self.response_times, self.matrix.time_constants.max(initial=0.0))
+        high = min(50 / min(self.response_times), np.pi / self.period if self.period else np.inf)
         even = np.geomspace(low, high, int(30 * np.log10(high / low)))
         return np.union1d(even, first_grid(self._open, low, high)) if self.matrix.lags.imag.any() else even
 
@@ -117,23 +147,21 @@ class PairedPlant:
         alone = self.matrix.diagonal()
         omega = phase_crossover(alone)
         for pv in np.array(self.pvs, object)[np.isnan(omega[0])]:
-            raise Refusal(
-                f'the phase of "{pv}" never reaches −180°, so it has no ultimate gain; try --method etf'
-            )
+            raise Refusal(f'"{pv}" has no ultimate gain, as its phase never reaches −180°; try --method etf')
         if self.period:
             omega = phase_crossover(alone.delayed(self.scan_delay))
         return 1 / (alone.gain * np.exp(alone.shape_at(omega).real))[0], 2 * np.pi / omega[0]
 
     def require_tunable_loops(self) -> None:
-        """Refuse a plant that the classical rules do not cover."""
+        """Refuse a plant that no tuning method supports."""
         unstable = self.matrix.unstable_rows
         for n, (pv, mv) in enumerate(self.pairing.items()):
             if unstable[n]:
                 raise Refusal(f'"{pv}" is unstable in open loop, {_BY_HAND}')
             if self.matrix.integrators[n].max() > 1:
-                raise Refusal(f'"{pv}" integrates twice, {_BY_HAND}')
+                raise Refusal(f'"{pv}" is a double integrator, {_BY_HAND}')
             if not self.matrix.gain[n, n] or self.matrix.integrators[n, n] < 0:
-                raise Refusal(f'"{mv}" has no lasting effect on "{pv}"; choose another pairing')
+                raise Refusal(f'"{mv}" has no steady-state effect on "{pv}"; choose another pairing')
 
     def require_positive_relative_gains(self) -> None:
         for pv, gain in zip(self.pvs, np.diag(self.relative_gains), strict=True):
@@ -143,23 +171,6 @@ class PairedPlant:
     def require_steady_state(self) -> None:
         for pv in np.array(self.pvs, object)[self.matrix.integrating_rows]:
             raise Refusal(f'"{pv}" integrates, and the rule needs steady-state gains; try --method simc')
-
-
-_FIGURES = 5
-
-
-def rounded_tuning(paired: PairedPlant, terms: Sequence[Term]) -> Tuning:
-    unit, pairing = paired.plant.unit_seconds, paired.pairing
-    loops = {term.pv: term for term in terms if pairing[term.pv] == term.mv}
-    return Tuning.parse(
-        {
-            "format": 1,
-            "time_unit": paired.plant.time_unit,
-            "loops": [_entry(loops[pv], unit) for pv in pairing],
-            "cross": [_entry(term, unit) for term in terms if pairing[term.pv] != term.mv],
-        },
-        "the designed tuning",
-    )
 
 
 def rounded(value: float) -> float:

@@ -1,51 +1,19 @@
-"""What a tuning method is given, and what it gives back."""
+"""The interface of a tuning method: it is given a `Task`, and returns a `Proposal`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from loopwright.config import InputError, Plant, Refusal, Term
+from loopwright.config import Refusal, Term
 from loopwright.design.linear.matrices import Complex
+from loopwright.design.tuning.options import DesignOptions, Form, Structure
 from loopwright.design.tuning.paired import PairedPlant
-
-Structure = Literal["decentralized", "sparse", "full"]
-Form = Literal["pi", "pid"]
-Objective = Literal["balanced", "setpoint", "load", "low-frequency"]
-Decoupling = Literal["dynamic", "static"]
-
-
-@dataclass(frozen=True)
-class PeakLimits:
-    """The highest peaks that the engineer accepts."""
-
-    ms: float | None = None
-    mt: float | None = None
-    ks: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, limit in vars(self).items():
-            if limit is not None and not limit > 0:
-                raise InputError(f"--max-{name} must be above 0, not {limit:g}")
-
-    def __bool__(self) -> bool:
-        return any(vars(self).values())
-
-    def excess(self, peaks: Mapping[str, float]) -> float:
-        """The largest ratio of a peak to its limit."""
-        return max((peaks[name] / limit for name, limit in vars(self).items() if limit), default=0.0)
-
-    def violations(self, peaks: Mapping[str, float]) -> list[str]:
-        return [
-            f"{name} is {peaks[name]:.4g}, above the limit of {limit:g}"
-            for name, limit in vars(self).items()
-            if limit is not None and peaks[name] > limit * (1 + 1e-6)
-        ]
 
 
 class Gains(NamedTuple):
-    """kp + ki/s + kd·s"""
+    """PID gains in parallel form: kp + ki/s + kd·s."""
 
     kp: float
     ki: float
@@ -57,54 +25,37 @@ class Gains(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """A paired plant and the engineer's wishes. Times are in seconds; None leaves a choice to the method."""
+    """A paired plant and the user's options. Times are in seconds."""
 
     paired: PairedPlant
-    structure: Structure | None = None
-    form: Form = "pi"
-    derivative_filter: float | None = None
-    limits: PeakLimits = field(default_factory=PeakLimits)
-    detune: float | None = None
-    gain_margin: float | None = None
-    phase_margin: float | None = None  # degrees
-    epsilon: float | None = None
-    lag_dominant: Literal[True] | None = None
-    weights: Mapping[str, float] | None = None
-    decoupling: Decoupling | None = None
-    objective: Objective | None = None
-    max_cross: int | None = None
-    waive_integrity: Literal[True] | None = None
-    also: Sequence[Plant] | None = None  # the plant at its other operating points
-    gain_error: float | None = None
-    lag_error: float | None = None
-    delay_error: float | None = None
-    alike: Literal[True] | None = None
-    ignore_uncertainty: bool = False
-    alternatives: Sequence[
-        tuple[PairedPlant, bool]
-    ] = ()  # the next pairings, and whether each ranks close to the first
-    progress: Callable[[str], None] | None = None  # told how far a long search is
+    options: DesignOptions
+    alternatives: Sequence[tuple[PairedPlant, bool]] = ()  # each with whether it ranks close to `paired`
+
+    def with_options(self, **changes: Any) -> "Task":
+        return replace(self, options=replace(self.options, **changes))
 
     @property
     def order(self) -> int:
-        """How many of an element's poles the form can deal with."""
-        return 2 if self.form == "pid" else 1
+        """The order to which elements are reduced: first for PI, second for PID."""
+        return 2 if self.options.form == "pid" else 1
 
     @property
     def detuning_factor(self) -> float:
-        """`detune`, for the methods whose own rule is 1."""
-        return self.detune or 1.0
+        """The option `detune`, or 1 for the rule's own settings."""
+        return self.options.detune or 1.0
 
     def filter_for(self, gains: Gains) -> float:
+        """Return the derivative filter time: the user's, or else td/10."""
         if not gains.kd:
             return 0.0
-        return gains.kd / gains.kp / 10 if self.derivative_filter is None else self.derivative_filter
+        given = self.options.derivative_filter
+        return gains.kd / gains.kp / 10 if given is None else given
 
     def response(self, gains: Gains, s: Complex) -> Complex:
         return np.asarray(gains.kp + gains.ki / s + gains.kd * s / (self.filter_for(gains) * s + 1))
 
     def responses(self, candidates: Sequence[Gains], s: Complex) -> Complex:
-        """`response`, with a row for each of many gains."""
+        """Return the controller's response at `s`, with a row for each of the candidates."""
         kp, ki, kd, tf = np.array([(*gains, self.filter_for(gains)) for gains in candidates]).T[..., None]
         return np.asarray(kp + ki * (1 / s) + (kd * s / (tf * s + 1) if kd.any() else 0))
 
@@ -113,21 +64,28 @@ class Task:
         return Term(self.paired.pvs[pv], self.paired.mvs[mv], kp, ki, kd, tf, **others)
 
     def loops(self, gains: Iterable[Gains], **others: float) -> tuple[Term, ...]:
-        """A term for each loop, in order."""
+        """Return a term for each loop, in order."""
         return tuple(self.term(n, n, each, **others) for n, each in enumerate(gains))
 
 
 @dataclass(frozen=True)
 class TradeOff:
-    """The best tuning found with so many cross terms. IAE is of scaled signals, in seconds."""
+    """One row of the table of performance against the number of cross terms: the best tuning with so many."""
 
     cross_terms: int
-    added: tuple[tuple[str, str], ...]  # each a pv and an mv
+    """The number of cross terms."""
+    added: tuple[tuple[str, str], ...]
+    """The cross terms that the row before did not have, each as a pv and an mv."""
     setpoint_iae: float
+    """The IAE summed over a step in each set point, of scaled signals, in seconds."""
     load_iae: float
-    cost: float  # the objective, over that with no cross terms
+    """The IAE summed over a step in each load, of scaled signals, in seconds."""
+    cost: float
+    """The objective, as a ratio to its value with no cross terms."""
     ms: float
+    """The peak sensitivity, Ms."""
     chosen: bool
+    """Whether this row is the tuning that was returned."""
 
 
 @dataclass(frozen=True)
@@ -136,25 +94,28 @@ class Proposal:
 
     terms: tuple[Term, ...]
     notes: tuple[str, ...] = ()
-    knob: float | None = None  # where the method put its knob, if left to choose and not at 1
-    paired: PairedPlant | None = None  # from a method that chooses among the task's rivals
+    detuning: float | None = None  # the value used for the method's detuning option, if not 1 by default
+    paired: PairedPlant | None = None  # from a method that chooses among the task's alternative pairings
     warnings: tuple[str, ...] = ()
     trade_off: tuple[TradeOff, ...] = ()
 
 
 class NoSolutionAtThisDetuning(Refusal):
-    """The method has no answer with its knob here, but may have one elsewhere."""
+    """The method finds no gains at this detuning factor, but may find some at another."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """A line of the registry."""
+    """A tuning method, as `methods.py` registers it."""
 
     tune: Callable[[Task], Proposal]
-    # The field of a Task that the shared search raises for a gentler tuning. None if `tune` meets the limits.
-    knob: Literal["detune", "gain_margin"] | None = "detune"
-    published: bool = False  # its source fixes the knob, so a stable result stands however fragile it is
+    detuning_option: Literal["detune", "gain_margin"] | None = "detune"
+    """The option that the detuning search raises. None if `tune` meets the limits by itself."""
+    published: bool = False
+    """Whether its source fixes the detuning. A stable result is then kept, however high its Ms."""
     structures: tuple[Structure, ...] = ("decentralized",)  # the first is its default
     forms: tuple[Form, ...] = ("pi", "pid")
-    settings: tuple[str, ...] = ()  # the other fields of a Task that only some methods honour
-    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # more rows for `compare`
+    extra_options: tuple[str, ...] = ()
+    """The options that it accepts, among those that only some methods do."""
+    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """More rows for `compare`: the options of each, by its name."""

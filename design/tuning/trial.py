@@ -1,4 +1,4 @@
-"""One tuning from one method, judged only as far as the search needs."""
+"""One candidate tuning from one method, verified only as far as the detuning search needs."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +14,6 @@ from loopwright.design.linear.matrices import (
     product,
 )
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import rounded_tuning
 from loopwright.design.tuning.task import Task
 from loopwright.design.verification.integrity import integrity
 from loopwright.design.verification.peaks import sensitivity_peak, sensitivity_peaks
@@ -27,13 +26,13 @@ _MAX_LOOPS_FULL_VERDICT = 4
 
 
 class Trial:
-    """The rounded gains are the ones judged. One that `keep_if_stable` is kept however fragile it is."""
+    """A method's gains, rounded and then checked. With `keep_if_stable`, a high Ms will not reject them."""
 
     def __init__(self, task: Task, method: str, *, keep_if_stable: bool = False) -> None:
         self.method, self._keep_if_stable = method, keep_if_stable
         self.proposal = METHODS[method].tune(task)
         self.task = task = replace(task, paired=self.proposal.paired or task.paired)
-        self.tuning = rounded_tuning(task.paired, self.proposal.terms)
+        self.tuning = task.paired.tuning(self.proposal.terms)
         self.loops = task.paired.closed(self.tuning.terms)
 
     @cached_property
@@ -48,7 +47,7 @@ class Trial:
 
     @cached_property
     def peaks(self) -> dict[str, float]:
-        """ms, mt and ks of a stable tuning."""
+        """Ms, Mt and Ks of a stable tuning."""
         if self._uses_full_verdict:
             return {name: getattr(self.verdict, name) for name in ("ms", "mt", "ks")}
         ms, mt, ks = sensitivity_peaks(self.loops, self.task.paired.pv_scales, self.task.paired.mv_scales)
@@ -56,7 +55,7 @@ class Trial:
 
     @property
     def ms(self) -> float:
-        """Exact where it may be robust; where it cannot be, a close lower bound."""
+        """Ms: exact if the tuning may be robust, and otherwise a close lower bound, which is cheaper."""
         return self._ms_lower_bound if self._ms_lower_bound > ROBUST_MS else self.peaks["ms"]
 
     @cached_property
@@ -67,20 +66,21 @@ class Trial:
 
     @cached_property
     def rejection(self) -> str | None:
-        """Why this tuning may not be written."""
+        """Why this tuning must not be written, or None if it may be."""
         if self.instability:
             return f"is unstable: {self.instability}"
-        if self.task.limits and (broken := self.task.limits.violations(self.peaks)):
-            return f"misses its limits: {'; '.join(broken)}"
+        if any(limits := self.task.options.limits) and (broken := limits.violations(self.peaks)):
+            return f"exceeds the limits: {'; '.join(broken)}"
         for pv, reason in contradicted_signs(self.tuning, self.loops).items():
-            return f'pushes "{pv}" the wrong way: {reason}'
+            return f'has the wrong control action for "{pv}": {reason}'
         return None
 
     @cached_property
     def balanced_scales(self) -> tuple[Real, float] | None:
-        """Where the outputs' scales alone more than double a high ms: scales that do not, and ms with them.
+        """Better output scales and the Ms with them, if the present scales alone more than double a high Ms.
 
-        S becomes D⁻¹SD when the scales change. Its poles stay, and so does the error that each loop can bear.
+        A change of scales turns S into D⁻¹SD. That changes neither its poles nor the model error that each
+        loop tolerates.
         """
         if self._ms_lower_bound <= ROBUST_MS:
             return None
@@ -96,13 +96,13 @@ class Trial:
 
     @cached_property
     def _uses_full_verdict(self) -> bool:
-        """Then the whole verdict, which would be needed anyway, answers every question."""
-        affordable = len(self.loops) <= _MAX_LOOPS_FULL_VERDICT and not self.task.limits
+        """Whether this trial is likely to be chosen. Its full verdict, needed anyway, then answers all."""
+        affordable = len(self.loops) <= _MAX_LOOPS_FULL_VERDICT and not any(self.task.options.limits)
         return affordable and (self._keep_if_stable or self._ms_lower_bound <= ROBUST_MS)
 
     @cached_property
     def _sensitivity(self) -> Complex:
-        """S, scaled, on the methods' fixed grid."""
+        """S between scaled signals, on the paired plant's fixed grid."""
         paired = self.task.paired
         controller, plant = self.loops(1j * paired.omega)
         unscaled = inverse(identity(len(paired)) + product(plant, controller))

@@ -1,128 +1,113 @@
-"""Checks what `design` is asked for, so that no setting is ever ignored."""
+"""Validates the options of `design` and `compare`. An option that would have no effect is an error."""
 
 import math
 from collections.abc import Mapping
-from typing import TypedDict, get_args
+from dataclasses import replace
+from typing import Any, get_args
 
 from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import PairedPlant
-from loopwright.design.tuning.task import Decoupling, Form, Objective, PeakLimits, Structure, Task
+from loopwright.design.tuning.options import (
+    CommonOptions,
+    Decoupling,
+    DesignOptions,
+    Form,
+    Objective,
+    Structure,
+)
+from loopwright.design.tuning.task import Task
 from loopwright.design.verification.verdict import check_period
 
 _DEFAULT_METHODS = ("optimal", "blt", "etf")
-MAX_LOOPS_OPTIMISED = 40
 _MAX_PLANTS = 20
+_CHOICES = {
+    "method": METHODS,
+    "structure": get_args(Structure),
+    "form": get_args(Form),
+    "objective": get_args(Objective),
+    "decoupling": get_args(Decoupling),
+}
 _RANGES = {"detune": (0.01, 1e4), "gain_margin": (1, 1e6), "phase_margin": (0, 90)}
 
 
-class CommonOptions(TypedDict, total=False):
-    """The keywords that every method honours, in `design` and in `compare`. Times are in seconds."""
-
-    form: Form  # "pi" if left out
-    pairing: Mapping[str, str] | None  # each pv's mv
-    period: float | None
-    derivative_filter: float | None
-    max_ms: float | None
-    max_mt: float | None
-    max_ks: float | None
-
-
-def wished(plant: Plant, wishes: CommonOptions) -> Task:
-    """The task, with the engineer's pairing, or with an empty one for `ranked_pairings` to fill."""
-    for keyword in wishes.keys() - CommonOptions.__optional_keys__:
+def checked_options(plant: Plant, common: CommonOptions, **others: Any) -> DesignOptions:
+    """Gather the keywords of `design` or `compare`, and raise InputError if any is invalid or unusable."""
+    for keyword in common.keys() - CommonOptions.__optional_keys__:
         raise TypeError(f"got an unexpected keyword argument {keyword!r}")
-    if (pairing := wishes.get("pairing")) is not None and not pairing:
-        raise InputError("the pairing must name at least one loop")
-    return Task(
-        PairedPlant(plant, pairing or {}, wishes.get("period")),
-        form=wishes.get("form", "pi"),
-        derivative_filter=wishes.get("derivative_filter"),
-        limits=PeakLimits(wishes.get("max_ms"), wishes.get("max_mt"), wishes.get("max_ks")),
-    )
-
-
-def check_task(task: Task, method: str | None) -> None:
-    choices = (
-        ("method", method, tuple(METHODS)),
-        ("structure", task.structure, get_args(Structure)),
-        ("form", task.form, get_args(Form)),
-        ("objective", task.objective, get_args(Objective)),
-        ("decoupling", task.decoupling, get_args(Decoupling)),
-    )
-    for kind, word, known in choices:
-        if word is not None and word not in known:
-            raise InputError(f'there is no {kind} "{word}"; {suggest(word, known)}')
-    _check_numbers(task)
-    _check_robustness(task)
-    flags = [unsupported_flag(task, name) for name in ((method,) if method else _DEFAULT_METHODS)]
+    options = DesignOptions(**common, **others)
+    structure = options.structure or (None if options.max_cross is None else "sparse")
+    options = replace(options, structure=structure, also=tuple(options.also), weights=options.weights or None)
+    for name, known in _CHOICES.items():
+        if (word := getattr(options, name)) is not None and word not in known:
+            raise InputError(f'there is no {name} "{word}"; {suggest(word, known)}')
+    _check_numbers(options)
+    _check_robustness(plant, options)
+    method = options.method
+    flags = [unsupported_flag(options, name) for name in ((method,) if method else _DEFAULT_METHODS)]
     if all(flags):
-        able = (
-            ", ".join(name for name in METHODS if not unsupported_flag(task, name))
-            or "with these flags, none"
-        )
-        raise InputError(
-            f"the {f'method {method}' if method else 'default'} cannot honour {flags[0]}; {able} can"
-        )
-    _check_pairing(task.paired.plant, task.paired.pairing)
+        able = ", ".join(name for name in METHODS if not unsupported_flag(options, name))
+        advice = f"methods that do: {able}" if able else "no method supports all of these flags together"
+        raise InputError(f"the {method or 'default'} method does not support {flags[0]}; {advice}")
+    if options.pairing is not None:
+        _check_pairing(plant, options.pairing)
+    return options
 
 
-def unsupported_flag(task: Task, name: str) -> str | None:
-    """The flag of a setting that the method has no use for."""
+def unsupported_flag(options: DesignOptions, name: str) -> str | None:
+    """Return the first flag that was given and that the named method cannot use, if there is one."""
     method = METHODS[name]
-    if task.structure and task.structure not in method.structures:
-        return f"--structure {task.structure}"
-    if task.form not in method.forms:
-        return f"--form {task.form}"
-    special = {setting for each in METHODS.values() for setting in (each.knob, *each.settings) if setting}
-    for setting in sorted(special - {method.knob, *method.settings}):
-        if getattr(task, setting) is not None:
-            return _flag(setting)
-    return None
+    if options.structure and options.structure not in method.structures:
+        return f"--structure {options.structure}"
+    if options.form not in method.forms:
+        return f"--form {options.form}"
+    special = {option for each in METHODS.values() for option in (each.detuning_option, *each.extra_options)}
+    unusable = filter(None, special - {method.detuning_option, *method.extra_options})
+    return next((_flag(option) for option in sorted(unusable) if options.is_given(option)), None)
 
 
 def check_weights(task: Task) -> None:
-    """Weights name loops, so they can be checked only once the plant is paired."""
-    for pv, weight in (task.weights or {}).items():
+    """Check the weights. They name loops, so this must wait until the plant is paired."""
+    for pv, weight in (task.options.weights or {}).items():
         if pv not in task.paired.pairing:
             raise InputError(f'--weights names "{pv}", which has no loop; {suggest(pv, task.paired.pairing)}')
         if not 0.01 <= weight <= 100:
             raise InputError(f'the weight of "{pv}" must be from 0.01 to 100, not {weight:g}')
 
 
-def _flag(setting: str) -> str:
-    return "several plants" if setting == "also" else "--" + setting.replace("_", "-")
+def _flag(name: str) -> str:
+    return "several plants" if name == "also" else "--" + name.replace("_", "-")
 
 
-def _check_numbers(task: Task) -> None:
-    check_period(task.paired.period)
-    for setting, (low, high) in _RANGES.items():
-        if (value := getattr(task, setting)) is not None and not low < value <= high:
-            raise InputError(f"{_flag(setting)} must be above {low:g} and at most {high:g}, not {value:g}")
-    if task.epsilon is not None and not 0 <= task.epsilon <= 1:
-        raise InputError(f"--epsilon must be from 0 to 1, not {task.epsilon:g}")
-    if task.epsilon is not None and task.structure != "sparse":
-        raise InputError("--epsilon chooses the cross terms of --structure sparse, and has no other use")
-    if task.max_cross is not None and (task.structure != "sparse" or task.max_cross < 0):
-        raise InputError("--max-cross must be 0 or more, and caps the cross terms of --structure sparse")
-    if task.derivative_filter is not None and not 0 <= task.derivative_filter < math.inf:
+def _check_numbers(options: DesignOptions) -> None:
+    for name, limit in options.limits.given().items():
+        if not limit > 0:
+            raise InputError(f"--max-{name} must be above 0, not {limit:g}")
+    check_period(options.period)
+    for name, (low, high) in _RANGES.items():
+        if (value := getattr(options, name)) is not None and not low < value <= high:
+            raise InputError(f"{_flag(name)} must be above {low:g} and at most {high:g}, not {value:g}")
+    if options.epsilon is not None and not 0 <= options.epsilon <= 1:
+        raise InputError(f"--epsilon must be from 0 to 1, not {options.epsilon:g}")
+    if options.epsilon is not None and options.structure != "sparse":
+        raise InputError("--epsilon selects cross terms, so it needs --structure sparse")
+    if options.max_cross is not None and (options.structure != "sparse" or options.max_cross < 0):
+        raise InputError("--max-cross must be 0 or more, and works only with --structure sparse")
+    if options.derivative_filter is not None and not 0 <= options.derivative_filter < math.inf:
         raise InputError("--filter must be a finite time, 0 or more")
-    if task.derivative_filter is not None and task.form != "pid":
-        raise InputError("--filter is the derivative's filter, so it needs --form pid")
-    if task.derivative_filter == 0 and not task.paired.period and task.limits.ks not in (None, math.inf):
-        raise InputError(
-            "with --filter 0 and no --period the noise gain is infinite; give one, or no --max-ks"
-        )
+    if options.derivative_filter is not None and options.form != "pid":
+        raise InputError("--filter is the derivative filter time, so it needs --form pid")
+    if options.derivative_filter == 0 and not options.period and options.max_ks not in (None, math.inf):
+        raise InputError("--filter 0 gives an infinite noise gain; add --period, or leave out --max-ks")
 
 
-def _check_robustness(task: Task) -> None:
-    for setting in ("gain_error", "lag_error", "delay_error"):
-        if (size := getattr(task, setting)) is not None and not 0 <= size < 1:
-            raise InputError(f"{_flag(setting)} must be from 0 to below 100%, not {100 * size:g}%")
-    first, others = task.paired.plant, task.also or ()
-    uncertain = not task.ignore_uncertainty and any(plant.uncertainty for plant in (first, *others))
-    if task.alike and not (task.gain_error or task.lag_error or task.delay_error or uncertain):
+def _check_robustness(first: Plant, options: DesignOptions) -> None:
+    for name, size in options.errors.items():
+        if not 0 <= size < 1:
+            raise InputError(f"--{name}-error must be from 0 to below 100%, not {100 * size:g}%")
+    others = options.also
+    uncertain = not options.ignore_uncertainty and any(plant.uncertainty for plant in (first, *others))
+    if options.alike and not (any(options.errors.values()) or uncertain):
         raise InputError("--alike needs --gain-error, --lag-error, --delay-error or a plant's [uncertainty]")
     if len(others) >= _MAX_PLANTS:
         raise InputError(f"there are {len(others) + 1} plants; the limit is {_MAX_PLANTS}")
@@ -135,13 +120,13 @@ def _check_robustness(task: Task) -> None:
 
 
 def _check_pairing(plant: Plant, pairing: Mapping[str, str]) -> None:
+    if not pairing:
+        raise InputError("the pairing must name at least one loop")
     taken: dict[str, str] = {}
     for pv, mv in pairing.items():
         if pv not in plant.outputs:
-            raise InputError(
-                f'the pairing names "{pv}", which is not an output; {suggest(pv, plant.outputs)}'
-            )
+            raise InputError(f'"{pv}" in the pairing is not an output; {suggest(pv, plant.outputs)}')
         if mv not in plant.inputs:
-            raise InputError(f'the pairing names "{mv}", which is not an input; {suggest(mv, plant.inputs)}')
+            raise InputError(f'"{mv}" in the pairing is not an input; {suggest(mv, plant.inputs)}')
         if taken.setdefault(mv, pv) != pv:
             raise InputError(f'the pairing gives "{mv}" to both "{taken[mv]}" and "{pv}"')

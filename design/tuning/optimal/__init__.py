@@ -1,1 +1,4 @@
-"""The best gains within limits on the peaks: see docs/optimal.md."""
+"""The optimal method: the gains with the lowest cost within limits on Ms, Mt and Ks.
+
+Read from the top: `tuner`, `solving`, `search`, `sqp`. See docs/explanation/optimal-tuning.md.
+"""

@@ -1,4 +1,4 @@
-"""The cost and the limits on one grid. Cases with equally many loops form a bank, and are closed at once."""
+"""The cost and the limits of a problem, sampled on one frequency grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,29 +15,30 @@ from loopwright.design.tuning.optimal.objective import Cost
 from loopwright.design.tuning.optimal.problem import Case, TuningProblem
 from loopwright.design.tuning.optimal.sensitivities import KS, MS, MT, Sensitivities
 
-_LOWEST_S = 0.3  # at the grid's lowest frequency, so that no pole can creep to the origin
+_LOWEST_S = 0.3  # at the grid's lowest frequency, so that no pole can drift to the origin
 _HIGHEST_T = 0.4  # at its highest, so that the gain of a loop with no lag still falls below 1
 _NO_LIMIT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class CaseGroup:
+    """Cases with equally many loops in auto, whose loops are closed in one array operation."""
+
     cases: Sequence[Case]
     loops: NDArray[np.intp]  # [case][loop]
     plants: Complex  # [pv][mv][case][frequency]
     limits: Real  # [function][case][frequency]
 
     def closed(self, controller: Complex, noise: Real) -> Sensitivities:
-        part = (
-            controller[:, :, None] if len(self.plants) == len(controller) else _part(controller, self.loops)
-        )
+        all_auto = len(self.plants) == len(controller)
+        part = controller[:, :, None] if all_auto else _part(controller, self.loops)
         return Sensitivities(self.plants, part, noise, len(self.limits))
 
 
 class CostFunction:
-    """`margins` are factors on the limits. The first bank begins with the operating points.
+    """The plants, costs and limits on a grid. The first group begins with the operating points.
 
-    `subsets` are cases to take in place of the problem's own with loops in manual.
+    `margins` are factors on the limits. `subsets` replace the problem's own cases with loops in manual.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""One set of gains in a landscape: its cost, how near it is to the limits, and the gradients of both."""
+"""Evaluates one set of gains: the cost, how far the limits are violated, and the gradients of both."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -13,44 +13,45 @@ from loopwright.design.tuning.optimal.matrix_stacks import product, sigma_max, u
 from loopwright.design.tuning.optimal.objective import CostValue
 from loopwright.design.tuning.optimal.sensitivities import Sensitivities
 
-_NEAR, _VERY_NEAR = 0.35, 0.04  # below the limit, in the logarithm
+_NEAR, _VERY_NEAR = 0.35, 0.04  # distances below the limit, as logarithms
 _MAX_FREQUENCIES, _MAX_PEAKS = 36, 12  # of one function in one case
-_AROUND = ((6, 0.02), (3, 0.02), (1, 0.04))  # how far from a summit to watch too, and how keenly
+_AROUND = ((6, 0.02), (3, 0.02), (1, 0.04))  # more points to constrain: distance from a peak, and priority
 
 
-class PeakConstraints(NamedTuple):
-    """Singular values, each a constraint. An excess is the logarithm of one over its limit.
+class Constraints(NamedTuple):
+    """Singular values that are constrained. A violation is log(singular value / limit).
 
     It changes by Re Σ before[mv] · dC[mv][pv] · after[pv].
     """
 
-    places: NDArray[np.intp]  # [watch][bank, function, case, frequency, order]; order 0 is the largest
+    places: NDArray[np.intp]  # [constraint][group, function, case, frequency, order]; order 0 is largest
     violations: Real
     before: Complex
     after: Complex
 
-    def only(self, chosen: Mask | NDArray[np.intp]) -> "PeakConstraints":
-        return PeakConstraints(
-            self.places[chosen], self.violations[chosen], self.before[chosen], self.after[chosen]
-        )
+    def only(self, chosen: Mask | NDArray[np.intp]) -> "Constraints":
+        places, violations, before, after = self
+        return Constraints(places[chosen], violations[chosen], before[chosen], after[chosen])
 
 
 class Evaluation:
     def __init__(self, cost_function: CostFunction, gains: Real) -> None:
         self.cost_function, self.gains = cost_function, gains
+        self.basis, self.omega = cost_function.basis, cost_function.omega
         self.controller = response(cost_function.unit_responses, gains)
         self.all_auto = cost_function.groups[0].closed(self.controller, cost_function.problem.noise)
 
     @cached_property
     def closed(self) -> list[Sensitivities]:
-        others = (
-            group.closed(self.controller, self.cost_function.problem.noise)
-            for group in self.cost_function.groups[1:]
-        )
-        return [self.all_auto, *others]
+        others, noise = self.cost_function.groups[1:], self.all_auto.noise
+        return [self.all_auto, *(group.closed(self.controller, noise) for group in others)]
 
     def phase_shift(self, stable: "Evaluation") -> float:
-        """Below 1 only if each det(I + GC) winds as at a stable point. Near 1, the grid is outgrown."""
+        """Return how far the phase of det(I + GC) has moved from that at a stable point, normalised.
+
+        It is below 1 only if the Nyquist curve of each case encircles the origin as often as before, so that
+        these gains are stable too. Near 1, the grid is too coarse.
+        """
         ratio = self.directions * stable.directions.conj()
         start, turns = np.angle(ratio[:, 0]), np.angle(ratio[:, 1:] * ratio[:, :-1].conj())
         if np.abs(start + turns.sum(axis=1)).max() < 3:
@@ -59,16 +60,13 @@ class Evaluation:
 
     @cached_property
     def directions(self) -> Complex:
-        """Of det(I + GC), as [case][frequency]."""
+        """det(I + GC) divided by its magnitude, as [case][frequency]."""
         return np.concatenate([each.direction for each in self.closed])
 
     @cached_property
     def _cost_values(self) -> list[CostValue]:
-        sensitivity, plant = self.all_auto.sensitivity, self.all_auto.plant
-        return [
-            cost(self.gains, sensitivity[:, :, n], plant[:, :, n])
-            for n, cost in enumerate(self.cost_function.costs)
-        ]
+        sensitivity, plant, costs = self.all_auto.sensitivity, self.all_auto.plant, self.cost_function.costs
+        return [cost(self.gains, sensitivity[:, :, n], plant[:, :, n]) for n, cost in enumerate(costs)]
 
     @cached_property
     def cost(self) -> float:
@@ -80,7 +78,7 @@ class Evaluation:
 
     @cached_property
     def violations(self) -> list[Real]:
-        """For each bank, [function][case][frequency]. Well below a limit, they may be a little high."""
+        """For each group, [function][case][frequency]. Well below a limit, they may be a little high."""
         return [
             np.log(sigma_max(closed.functions, group.limits * np.exp(-_VERY_NEAR)) / group.limits + 1e-300)
             for group, closed in zip(self.cost_function.groups, self.closed, strict=True)
@@ -91,13 +89,13 @@ class Evaluation:
         return max(0.0, *(float(each.max()) for each in self.violations))
 
     def peak_indices(self) -> NDArray[np.intp]:
-        """The frequencies of the peaks that are at their limits."""
+        """Return the grid indices of the peaks that are at their limits."""
         values = np.concatenate([each.reshape(-1, each.shape[-1]) for each in self.violations])
         tops = np.where(_is_peak(values) & (values > self.violation - 0.02), values, -np.inf)
         return _highest(tops, 6)[1]
 
-    def constraints(self, near: float = _NEAR) -> PeakConstraints:
-        """The singular values that a step might take over their limits."""
+    def constraints(self, near: float = _NEAR) -> Constraints:
+        """Return the singular values that a step might take over their limits."""
         found = []
         for n, values in enumerate(self.violations):
             function, case = np.nonzero(values.max(axis=-1) > self.violation - near)
@@ -106,31 +104,31 @@ class Evaluation:
                 every = self._constraints(n, np.array([function[series], case[series], frequency]))
                 rank = np.where(every.violations > self.violation - near, every.violations, -np.inf)
                 rank[every.places[:, -1] == 0] += 1
-                most = (40 + 2 * int(self.cost_function.basis.free.sum())) * min(len(function), 3)
+                most = (40 + 2 * int(self.basis.free.sum())) * min(len(function), 3)
                 found.append(every.only(_highest(rank[None], most)[1]))
         return self._joined(found)
 
-    def constraints_at(self, places: NDArray[np.intp]) -> PeakConstraints:
-        """The same singular values as at another point. `places` go bank by bank."""
+    def constraints_at(self, places: NDArray[np.intp]) -> Constraints:
+        """Return the same constraints as were chosen at another point. `places` are sorted by group."""
         found = []
         for n in sorted(set(places[:, 0].tolist())):
             own, size = places[places[:, 0] == n], len(self.closed[n].plant)
             found.append(self._constraints(n, own[:, 1:4].T).only(size * np.arange(len(own)) + own[:, 4]))
         return self._joined(found)
 
-    def slopes(self, constraints: PeakConstraints) -> Real:
-        """The gradients of their excesses over the free gains."""
-        kinds, mvs, pvs = self.cost_function.basis.indices
+    def slopes(self, constraints: Constraints) -> Real:
+        """Return the gradients of the violations with respect to the free gains."""
+        kinds, mvs, pvs = self.basis.indices
         unit_responses = self.cost_function.unit_responses[kinds, pvs, constraints.places[:, 3:4]]
         return np.asarray((constraints.before[:, mvs] * constraints.after[:, pvs] * unit_responses).real)
 
-    def lagrangian_gradient(self, constraints: PeakConstraints, multipliers: Real) -> Real:
-        """The gradient of the cost plus the priced constraints, over every gain."""
+    def lagrangian_gradient(self, constraints: Constraints, multipliers: Real) -> Real:
+        """Return the gradient of the cost plus the weighted constraints, with respect to every gain."""
         after = self.cost_function.unit_responses[:, :, constraints.places[:, 3]].mT * constraints.after
         return np.asarray(self.gradient + (constraints.before.T * multipliers @ after).real)
 
-    def _constraints(self, n: int, places: NDArray[np.intp]) -> PeakConstraints:
-        """Every order, at these functions, cases and frequencies of one bank."""
+    def _constraints(self, n: int, places: NDArray[np.intp]) -> Constraints:
+        """Return every singular value at these functions, cases and frequencies of group `n`."""
         group = self.cost_function.groups[n]
         sizes, *vectors = self.closed[n].singular(places)
         count, size = sizes.shape
@@ -140,22 +138,18 @@ class Evaluation:
             spread = np.eye(len(self.controller))[group.loops[places[1]]]
             vectors = [each @ spread for each in vectors]
         violations = np.log(sizes / group.limits[tuple(places)][:, None])
-        return PeakConstraints(
-            labels.reshape(-1, 5), violations.ravel(), *(each.reshape(sizes.size, -1) for each in vectors)
-        )
+        before, after = (each.reshape(sizes.size, -1) for each in vectors)
+        return Constraints(labels.reshape(-1, 5), violations.ravel(), before, after)
 
-    def _joined(self, parts: list[PeakConstraints]) -> PeakConstraints:
+    def _joined(self, parts: list[Constraints]) -> Constraints:
         if not parts:
-            return PeakConstraints(
-                np.empty((0, 5), np.intp), np.empty(0), *np.empty((2, 0, len(self.controller)), complex)
-            )
-        return (
-            parts[0] if len(parts) == 1 else PeakConstraints(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+            vectors = np.empty((0, len(self.controller)), complex)
+            return Constraints(np.empty((0, 5), np.intp), np.empty(0), vectors, vectors)
+        return parts[0] if len(parts) == 1 else Constraints(*map(np.concatenate, zip(*parts, strict=True)))
 
     def metric(self) -> Real:
-        """How much the free gains change S, as a quadratic form: a first guess at the curvature."""
-        kinds, mvs, pvs = self.cost_function.basis.indices
+        """Return how much the free gains change S, as a quadratic form: a first guess at the Hessian."""
+        kinds, mvs, pvs = self.basis.indices
         columns, rows, unit_responses = self._metric_factors
         total = np.zeros((len(kinds),) * 2)
         for some in batches(np.arange(len(rows)), len(kinds)):
@@ -165,31 +159,24 @@ class Evaluation:
         return total
 
     def gain_effects(self) -> Real:
-        """The root of that form's diagonal, for every gain."""
+        """Return the square root of the diagonal of `metric`, for every gain, free or not."""
         columns, rows, unit_responses = self._metric_factors
-        return np.asarray(
-            np.sqrt(np.einsum("wii,wjj,wkj->kij", columns.real, rows.real, np.abs(unit_responses) ** 2))
-        )
+        squares = np.einsum("wii,wjj,wkj->kij", columns.real, rows.real, np.abs(unit_responses) ** 2)
+        return np.asarray(np.sqrt(squares))
 
     @cached_property
     def _metric_factors(self) -> tuple[Complex, Complex, Complex]:
         sensitivity, plant = self.all_auto.sensitivity[:, :, 0, ::4], self.all_auto.plant[:, :, 0, ::4]
         # Relative to S itself where that is high, since the limits are on its logarithm.
-        weights = (
-            np.gradient(np.log(self.cost_function.omega[::4]))
-            / np.maximum(sigma_max(sensitivity, 1.0), 1) ** 2
-        )
+        weights = np.gradient(np.log(self.omega[::4])) / np.maximum(sigma_max(sensitivity, 1.0), 1) ** 2
         load_gain, sensitivity = unstacked(product(sensitivity, plant)), unstacked(sensitivity)
         columns = load_gain.conj().mT @ load_gain * weights[:, None, None]
-        return (
-            columns,
-            sensitivity.conj() @ sensitivity.mT,
-            unstacked(self.cost_function.unit_responses[..., ::4]),
-        )
+        rows = sensitivity.conj() @ sensitivity.mT
+        return columns, rows, unstacked(self.cost_function.unit_responses[..., ::4])
 
 
 def _worth_constraining(values: Real, near: float) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Of [series][frequency], with 0 at the limit: the summits, their flanks, and all that is very near."""
+    """Select the peaks, their flanks and all points near the limit, which is 0 in [series][frequency]."""
     series, tops = _highest(np.where(_is_peak(values) & (values > -near), values, -np.inf), _MAX_PEAKS)
     bonus = np.where(values > -_VERY_NEAR, 0.0, -np.inf)
     for reach, priority in _AROUND:

@@ -18,7 +18,7 @@ KP, KI, KD = range(3)
 
 @dataclass(frozen=True, eq=False)
 class GainBasis:
-    """Which gains may be used, and what each does."""
+    """Which gains are free, and the frequency response that each contributes."""
 
     paired: PairedPlant
     terms: Mask  # [mv][pv]
@@ -43,19 +43,19 @@ class GainBasis:
         return np.stack([np.diag(np.sign(np.diag(self.paired.matrix.gain)))] * 3)
 
     def rate(self, omega: Real) -> Complex:
-        """s, or at a period its backward difference."""
+        """Return s, or its backward difference if there is a scan period."""
         s, period = 1j * omega, self.paired.period
         return np.asarray(-np.expm1(-s * period) / period if period else s)
 
     def unit_responses(self, omega: Real) -> Complex:
-        """What a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
+        """Return what a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
         rate, unit_responses = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
         unit_responses[KI] = 1 / rate
         unit_responses[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
         return unit_responses
 
     def to_terms(self, gains: Real) -> tuple[Term, ...]:
-        """The terms, in engineering units."""
+        """Return the gains as terms, in engineering units."""
         paired = self.paired
         unscaled = gains * paired.mv_scales[:, None] / paired.pv_scales
         filters = np.zeros(len(paired)) if self.filters is None else self.filters
@@ -66,7 +66,7 @@ class GainBasis:
 
 
 def response(unit_responses: Complex, gains: Real) -> Complex:
-    """C, as [mv][pv][frequency]."""
+    """Return the controller C, as [mv][pv][frequency]."""
     controller = gains[KP, ..., None] + gains[KI, ..., None] * unit_responses[KI]
     return np.asarray(
         controller + gains[KD, ..., None] * unit_responses[KD] if gains[KD].any() else controller

@@ -1,4 +1,4 @@
-"""Stacks of small matrices, as [row][column][...].
+"""Linear algebra on stacks of small matrices, laid out as [row][column][...].
 
 LAPACK takes a stack one matrix at a time. With frequency innermost, each step runs along the whole grid.
 """
@@ -33,7 +33,7 @@ def product(first: Complex, second: Complex) -> Complex:
 
 
 def inverted(stack: Complex) -> tuple[Complex, Complex]:
-    """The direction of each determinant, and each inverse, by Gauss and Jordan.
+    """Return each determinant divided by its magnitude, and each inverse, by Gauss-Jordan elimination.
 
     No rows are exchanged. A pivot of I + GC is one loop's return difference with the earlier ones closed.
     """
@@ -49,7 +49,10 @@ def inverted(stack: Complex) -> tuple[Complex, Complex]:
 
 
 def sigma_max(stack: Complex, ignored: Real | float = 0.0) -> Real:
-    """σ̄. Where it is below `ignored`, a close upper bound that is below it too may do."""
+    """Return the largest singular values. Below `ignored`, a close upper bound may be returned instead.
+
+    Such a bound is then below `ignored` too.
+    """
     squares = stack.real**2 + stack.imag**2
     if len(stack) == 1:
         return np.asarray(np.sqrt(squares[0, 0]))

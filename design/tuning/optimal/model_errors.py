@@ -1,11 +1,11 @@
-"""The plants within stated errors that a controller must fear most.
+"""Model errors: finds the corners of the error range at which a controller's peaks are highest.
 
-A change dG changes S by −S dG CS, and CS by −CS dG CS. At one frequency, that tells each element which of
-its own corners raises a peak most.
+A change dG changes S by −S dG CS, and CS by −CS dG CS. At one frequency, that shows which corner of each
+element's errors raises a peak most.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Self
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.tuning.options import DesignOptions
 from loopwright.design.tuning.paired import PairedPlant
 
 _SIDES = np.array(list(product((1, -1), repeat=3)))  # of gain, lag and delay
@@ -31,19 +32,18 @@ class ModelErrors:
     model: Feedback
     sizes: Real  # [fraction of gain, fraction of lags, seconds of delay][pv][mv]
     alike: bool
+    _models: dict[bytes, Feedback] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(
-        cls, paired: PairedPlant, stated: tuple[float, float, float], from_file: bool, alike: bool
-    ) -> Self:
-        """The larger of the stated fractions and the plant file's own figures."""
-        sizes = np.multiply.outer(stated, np.ones((len(paired),) * 2))
+    def of(cls, paired: PairedPlant, options: DesignOptions) -> Self:
+        """Take the larger of the stated errors and the plant file's `[uncertainty]`."""
+        sizes = np.multiply.outer(list(options.errors.values()), np.ones((len(paired),) * 2))
         sizes[2] *= paired.matrix.delay
         for (i, pv), (j, mv) in product(enumerate(paired.pvs), enumerate(paired.mvs)):
-            if from_file and (own := paired.plant.uncertainty.get(pv, {}).get(mv)):
+            if not options.ignore_uncertainty and (own := paired.plant.uncertainty.get(pv, {}).get(mv)):
                 figures = own.gain, own.lag, own.delay * paired.plant.unit_seconds
                 sizes[:, i, j] = np.maximum(sizes[:, i, j], figures)
-        return cls(paired.closed(()), sizes * (paired.matrix.gain != 0), alike)
+        return cls(paired.closed(()), sizes * (paired.matrix.gain != 0), options.alike)
 
     def __bool__(self) -> bool:
         return bool(self.sizes.any())
@@ -54,27 +54,21 @@ class ModelErrors:
     def worst_corners(
         self, controller: Complex, scaled: Callable[[Feedback], Complex], noise: Real
     ) -> list[Feedback]:
-        """Every corner where all elements err alike, and unless `alike`, those that the climbs end at."""
+        """Return the corners where all elements have equal errors; and unless `alike`, the worst others."""
         if self.alike:
             return self._possible(self._uniform)
         options = np.stack([scaled(model) for model in self._uniform])
-        corners = {
-            each.tobytes(): each for each in _gradient_corners(scaled(self.model), options, controller, noise)
-        }
+        corners = {each.tobytes(): each for each in _ascend(scaled(self.model), options, controller, noise)}
         return self._possible([*self._uniform, *map(self._at, corners.values())])
 
     @cached_property
     def _uniform(self) -> list[Feedback]:
         return [self._at(np.full(self.sizes.shape[1:], n)) for n in range(len(_SIDES))]
 
-    @cached_property
-    def _made(self) -> dict[bytes, Feedback]:
-        return {}
-
     def _at(self, corner: Corner) -> Feedback:
-        """Equal plants are one object."""
+        """Return the model at a corner. Equal models are one object, so that cases can be compared."""
         change = np.moveaxis(_SIDES[corner], -1, 0) * self.sizes + 0.0
-        if change.tobytes() not in self._made:
+        if change.tobytes() not in self._models:
             (gain, lag, delay), matrix = change, self.model.plant
             perturbed = replace(
                 matrix,
@@ -82,18 +76,16 @@ class ModelErrors:
                 lags=matrix.lags * np.maximum(1 + lag, 0.01),
                 delay=np.maximum(matrix.delay + delay, 0.0),
             )
-            self._made[change.tobytes()] = self.model.on(perturbed)
-        return self._made[change.tobytes()]
+            self._models[change.tobytes()] = self.model.on(perturbed)
+        return self._models[change.tobytes()]
 
     def _possible(self, models: list[Feedback]) -> list[Feedback]:
-        """No error of a model splits one integrator into two."""
+        """Drop duplicates, and models that gained an integrator: no model error splits one into two."""
         return [each for each in dict.fromkeys(models) if each.integrators <= self.model.integrators]
 
 
-def _gradient_corners(
-    nominal: Complex, options: Complex, controller: Complex, noise: Real
-) -> Iterator[Corner]:
-    """For each of S, T and CS, the corners of its highest summits; and the corner nearest to singular."""
+def _ascend(nominal: Complex, options: Complex, controller: Complex, noise: Real) -> Iterator[Corner]:
+    """Yield the corners that most raise the highest peaks of S, T and CS; and the one nearest to singular."""
     identity = np.eye(nominal.shape[-1])
     for name in ("ms", "mt", "ks"):
         plant, chosen = nominal, np.zeros(nominal.shape, np.intp)

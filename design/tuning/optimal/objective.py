@@ -55,9 +55,8 @@ class Cost:
         causes = [sensitivity] if setpoint_share else []
         if causes and gains[KD].any():
             # A set point does not pass through the derivative, which leaves G times it as more error.
-            causes[0] = sensitivity + product(
-                sensitivity, product(plant, gains[KD, ..., None] * self.unit_responses[KD])
-            )
+            derivative = gains[KD, ..., None] * self.unit_responses[KD]
+            causes[0] = sensitivity + product(sensitivity, product(plant, derivative))
         if load_share:
             causes.append(product(sensitivity, self.loads))
         errors = [cause * self.step for cause in causes]
@@ -90,7 +89,7 @@ class Cost:
 
 
 def _rounded_sum(areas: Real) -> CostValue:
-    """Σ|area|, with its corners rounded. Errors that have died out put a search on thousands of them."""
+    """Return Σ|area|, smoothed at 0. Errors that have died out would give the cost thousands of kinks."""
     radius = _ROUNDING * np.abs(areas).mean()
     sizes = np.sqrt(areas**2 + radius**2)
     return CostValue(
@@ -99,12 +98,12 @@ def _rounded_sum(areas: Real) -> CostValue:
 
 
 def _over_frequency(slope: Complex, unit_responses: Complex) -> Real:
-    """From a gradient over C to one over the gains."""
+    """Convert a gradient with respect to C into one with respect to the gains."""
     return np.asarray((slope.swapaxes(0, 1) @ unit_responses.transpose(1, 2, 0)).real.T)
 
 
 def load_names(point: PairedPlant) -> tuple[str, ...]:
-    """The disturbances that reach a pv and can be rejected for good; if there are none, the mvs."""
+    """Return the disturbances that reach a pv and can be rejected; if there are none, the mvs."""
     if not point.plant.disturbances:
         return point.mvs
     loads = TransferMatrix.of(point.plant, point.pvs, point.plant.disturbances)
@@ -124,7 +123,7 @@ def _loads(scaling: PairedPlant, point: PairedPlant, omega: Real) -> Complex:
 
 
 def _areas(omega: Real, period: float | None) -> Real:
-    """From Re E at each frequency to the error's integral over each of many spans of time."""
+    """Return the matrix from Re E at each frequency to the error's integral over each of many time spans."""
     from scipy.special import sici  # slow to import
 
     first, last = 3 / omega[-1], 1 / omega[0]

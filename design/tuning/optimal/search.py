@@ -1,4 +1,4 @@
-"""Descents on one grid after another, for as long as the gains keep moving."""
+"""Runs SQP in rounds, each on a new frequency grid, until the gains stop moving."""
 
 from dataclasses import dataclass, replace
 
@@ -17,13 +17,13 @@ from loopwright.design.tuning.optimal.starts import response_times
 
 ROUGH = 1e-3
 _MAX_ROUNDS, _MAX_BACKTRACKS, _MAX_ADDED = 7, 12, 4
-_FRAGILE = np.log(2)  # a subset's excess
-_BACKTRACK_FRACTIONS = (0.6, 0.3, 0.1)  # the share of a failed round's way that is kept
+_FRAGILE = np.log(2)  # the violation at which a subset of the loops becomes a case
+_BACKTRACK_FRACTIONS = (0.6, 0.3, 0.1)  # how much of a failed round's move to keep
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A `verified` one asks the verifier after each round, so from stable gains it ends at stable gains."""
+    """With `verified`, the verifier checks each round, so a search from stable gains ends at stable gains."""
 
     problem: TuningProblem
     basis: GainBasis
@@ -51,11 +51,14 @@ class Search:
     def _start(self, gains: Real) -> Evaluation:
         start = self._on(frequencies(self.problem, self.basis, gains), gains)
         if self.tolerance < ROUGH and len(peak_indices := start.peak_indices()):
-            return self._on(refined(start.cost_function.omega, peak_indices), gains)
+            return self._on(refined(start.omega, peak_indices), gains)
         return start
 
     def _on(self, omega: Real, gains: Real) -> Evaluation:
-        """A subset that is already too slow may be so by nature, and only must not get slower."""
+        """Evaluate the gains on a grid.
+
+        A subset that is already too slow may be so by nature: it just must not worsen.
+        """
         point = Evaluation(CostFunction(self.problem, self.basis, omega, self.margins), gains)
         for group, closed in zip(point.cost_function.groups[1:], point.closed[1:], strict=True):
             group.limits[MS, :, 0] = np.maximum(group.limits[MS, :, 0], sigma_max(closed.sensitivity[..., 0]))
@@ -64,15 +67,14 @@ class Search:
     def _is_over(self, start: Evaluation, found: SqpResult) -> bool:
         gained = start.cost - found.point.cost + self.penalty * (start.violation - found.point.violation)
         if not found.converged:
-            return (
-                gained < min(0.01, 100 * self.tolerance) and found.point.phase_shift(start) <= MAX_PHASE_SHIFT
-            )
+            stalled = gained < min(0.01, 100 * self.tolerance)
+            return stalled and found.point.phase_shift(start) <= MAX_PHASE_SHIFT
         if self.tolerance < ROUGH:
             return gained < 0.01
         return gained < 0.3 or not (self.basis.cross_count or found.point.violation > ROUGH)
 
     def _is_acceptable(self, point: Evaluation) -> bool:
-        """A subset of the loops that proves unstable, or nearly so, is watched from then on."""
+        """Whether the gains are safely stable. A subset that is unstable, or nearly so, becomes a case."""
         cases = self.problem.cases
         unstable = self.problem.unstable_case(self.basis.to_terms(point.gains))
         fragile = self._fragile(point)
@@ -80,30 +82,25 @@ class Search:
         return not (unstable or fragile)
 
     def _fragile(self, point: Evaluation) -> list[Case]:
-        if not (unconstrained := self.problem.unconstrained_subsets()):
+        if not (subsets := self.problem.unconstrained_subsets()):
             return []
-        probe = Evaluation(
-            CostFunction(self.problem, self.basis, point.cost_function.omega, subsets=unconstrained),
-            point.gains,
-        )
+        probe = Evaluation(CostFunction(self.problem, self.basis, point.omega, subsets=subsets), point.gains)
         cases = [case for group in probe.cost_function.groups[1:] for case in group.cases]
         violations = np.concatenate([each[MS].max(axis=1) for each in probe.violations[1:]])
         return [cases[n] for n in np.argsort(-violations)[:_MAX_ADDED] if violations[n] > _FRAGILE]
 
     def _backtrack(self, start: Evaluation, failed: Evaluation) -> Evaluation:
-        """Part of the way from stable gains to unstable ones, well short of the boundary."""
-        start = self._on(start.cost_function.omega, start.gains)
+        """Return a point between stable gains and unstable ones, well short of the stability boundary."""
+        start = self._on(start.omega, start.gains)
         for share in _BACKTRACK_FRACTIONS:
             between = Evaluation(start.cost_function, start.gains + share * (failed.gains - start.gains))
-            moderate = (
-                between.phase_shift(start) < MAX_PHASE_SHIFT and between.violation < start.violation + 0.5
-            )
-            if moderate and self._is_acceptable(between):
+            near = between.phase_shift(start) < MAX_PHASE_SHIFT
+            if near and between.violation < start.violation + 0.5 and self._is_acceptable(between):
                 return between
         return start
 
     def _floor(self, gains: Real) -> Real:
-        """Every loop keeps a little ki, whatever the objective; and a little kp, for a finite ti."""
+        """Return the smallest gains: each loop keeps a little ki, and a little kp so that ti is finite."""
         paired, times = self.problem.paired, response_times(self.problem.paired)
         gain = np.abs(np.diag(paired.matrix.gain)) * paired.mv_scales / paired.pv_scales
         gain *= np.where(np.diag(paired.matrix.integrators) > 0, times / 100, 1)

@@ -1,4 +1,4 @@
-"""Plants and a controller closed at each frequency of a grid. Arrays are [row][column][case][frequency].
+"""S, T and CS on a frequency grid, and their derivatives. Arrays are [row][column][case][frequency].
 
 A change dC changes S by −SG dC S, T by the opposite, and CS by (I − CSG) dC S. A singular value with
 vectors u and v changes by Re uᴴ dX v.
@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.tuning.optimal.matrix_stacks import identity, inverted, product
 
-MS, MT, KS = range(3)  # the functions S, T and CS, by their peaks; CS is over the noise allowed
+MS, MT, KS = range(3)  # the indices of S, T and CS, named after their peaks; CS is divided by `noise`
 
 
 class Sensitivities:
-    """Only the first `count` of the functions are formed."""
+    """The closed-loop functions S, T and CS. Only the first `count` of them are computed."""
 
     def __init__(self, plant: Complex, controller: Complex, noise: Real, count: int = 3) -> None:
         self.plant, self.controller, self.noise, self.count = plant, controller, noise, count
@@ -33,7 +33,7 @@ class Sensitivities:
         return np.stack(found, axis=2)
 
     def singular(self, places: NDArray[np.intp]) -> tuple[Real, Complex, Complex]:
-        """Each singular value at these functions, cases and frequencies, as [place][order].
+        """Return each singular value at these functions, cases and frequencies, as [place][order].
 
         With it come two vectors: its logarithm changes by Re Σ before[mv] · dC[mv][pv] · after[pv].
         """

@@ -1,4 +1,4 @@
-"""From a stable start to gains that the verifier accepts. What it finds wrong is watched from then on."""
+"""Optimises from a stable start until the verifier accepts the gains. Each failure becomes a constraint."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,12 +15,10 @@ from loopwright.design.tuning.optimal.search import ROUGH, Search
 from loopwright.design.tuning.optimal.sensitivities import Sensitivities
 from loopwright.design.tuning.optimal.sqp import SqpResult
 from loopwright.design.tuning.optimal.starts import first_stable, starts
-from loopwright.design.tuning.paired import rounded_tuning
 from loopwright.design.verification.peaks import sensitivity_peaks
 from loopwright.design.verification.stability import instability
 
-LOW_PENALTY, HIGH_PENALTY, MAX_PENALTY = 3.0, 20.0, 500.0  # percent of cost, for one percent of excess
-_NAMES = ("ms", "mt", "ks")
+LOW_PENALTY, HIGH_PENALTY, MAX_PENALTY = 3.0, 20.0, 500.0  # percent of cost, per percent of violation
 _FINEST, _COARSEST = 2e-5, 3e-4  # the last tolerance, for few gains and for many
 _FEW_GAINS = 12
 _MAX_CHECKS = 25
@@ -29,13 +27,13 @@ _MAX_SPARE = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`peaks` are the verifier's, at their worst over the plants; ks is over the noise allowed."""
+    """Optimised gains. `peaks` are the verifier's, worst over the plants; Ks is a ratio to its limit."""
 
     basis: GainBasis
     gains: Real
     cost: float  # its logarithm
     violation: float
-    benefit: Real  # what each term, [mv][pv], would buy at first
+    benefit: Real  # the first-order saving from freeing each term, [mv][pv]
     peaks: dict[str, float]
     nearest: dict[str, float] | None = None  # the lowest peaks found, where these were traded for speed
 
@@ -48,18 +46,16 @@ class Solution:
         return self.violation > 0, self.merit
 
 
-def solve_roughly(
-    problem: TuningProblem, basis: GainBasis, gains: Real, penalty: float = HIGH_PENALTY
-) -> Solution:
-    """A quick look at where a start leads. With no cross terms, only the grid vouches for its stability."""
-    found = Search(problem, basis, penalty, ROUGH, verified=basis.cross_count > 0)(gains)
+def solve_roughly(problem: TuningProblem, basis: GainBasis, gains: Real) -> Solution:
+    """Find quickly where a start leads. With no cross terms, stability is checked only on the grid."""
+    found = Search(problem, basis, HIGH_PENALTY, ROUGH, verified=basis.cross_count > 0)(gains)
     return _solution(found, found.point.violation, {})
 
 
 def solve_over_corners(
     problem: TuningProblem, basis: GainBasis, gains: Real, penalty: float = HIGH_PENALTY
 ) -> Solution:
-    """Quick searches, each with the corners of the errors that broke the last."""
+    """Repeat quick searches, each time adding the corners of the model errors that broke the limits."""
     search, warm_start = Search(problem, basis, penalty, 3 * ROUGH, verified=True), None
     for _ in range(_MAX_CHECKS):
         found = search(_stable_near(problem, basis, gains), warm_start)
@@ -70,7 +66,7 @@ def solve_over_corners(
 
 
 def solve(problem: TuningProblem, basis: GainBasis, gains: Real, penalty: float = HIGH_PENALTY) -> Solution:
-    """Stable in every case, by the verifier. `violation` is 0 only if it finds the limits to hold."""
+    """Return gains that are verified stable in every case. `violation` is 0 only if the limits hold too."""
     tolerance = float(np.clip(_FINEST * (basis.free.sum() / _FEW_GAINS) ** 2, _FINEST, _COARSEST))
     spare = 4 * tolerance  # for the grid, and for rounding the gains
     margins, limits = np.full(3, 1 - spare), np.array(list(problem.limits.values()))
@@ -93,23 +89,19 @@ def solve(problem: TuningProblem, basis: GainBasis, gains: Real, penalty: float 
         margins = np.where(ratios > 1, margins * (1 - spare) / ratios, margins)
         spare = min(3 * spare, _MAX_SPARE)
     if best is None:
-        raise Refusal(
-            "the search found no gains that the verifier accepts; try another --method or --pairing"
-        )
+        raise Refusal("no gains were found that pass verification; try another --method or --pairing")
     return best
 
 
 def _solution(found: SqpResult, violation: float, peaks: dict[str, float]) -> Solution:
     point = found.point
-    gain_effects = point.gain_effects()
-    benefit = np.linalg.norm(
-        found.lagrangian_gradient / np.where(gain_effects > 0, gain_effects, np.inf), axis=0
-    )
-    return Solution(point.cost_function.basis, point.gains, point.cost, violation, benefit, peaks)
+    effects = point.gain_effects()
+    benefit = np.linalg.norm(found.lagrangian_gradient / np.where(effects > 0, effects, np.inf), axis=0)
+    return Solution(point.basis, point.gains, point.cost, violation, benefit, peaks)
 
 
 def _stable_near(problem: TuningProblem, basis: GainBasis, gains: Real) -> Real:
-    """These gains if they are stable in every case; or else gentler ones."""
+    """Return these gains if they are stable in every case, or else lower ones that are."""
     reduced = [*(share * gains for share in (1, 0.7, 0.4, 0.15)), 0.2 * gains * np.eye(len(problem.paired))]
     for found in first_stable(problem, basis, reduced):
         return found
@@ -123,10 +115,10 @@ class NoStableStart(Refusal):
 
 
 def _add_worst_corners(problem: TuningProblem, point: Evaluation) -> bool:
-    """Add the corners of the errors that break these gains."""
-    cost_function, paired, before = point.cost_function, problem.paired, len(problem.cases)
-    terms = rounded_tuning(paired, cost_function.basis.to_terms(point.gains)).terms
-    scaled = partial(problem.scaled, omega=cost_function.omega)
+    """Add the corners of the model errors at which these gains break the limits. Return whether any did."""
+    paired, before = problem.paired, len(problem.cases)
+    terms = paired.tuning(point.basis.to_terms(point.gains)).terms
+    scaled = partial(problem.scaled, omega=point.omega)
     for errors in problem.errors:
         violations = {}
         for model in errors.worst_corners(unstacked(point.controller), scaled, problem.noise):
@@ -143,13 +135,12 @@ def _add_worst_corners(problem: TuningProblem, point: Evaluation) -> bool:
 
 def _verified_peaks(problem: TuningProblem, basis: GainBasis, gains: Real) -> dict[str, float]:
     paired = problem.paired
-    terms = rounded_tuning(paired, basis.to_terms(gains)).terms
+    terms = paired.tuning(basis.to_terms(gains)).terms
     peaks = np.zeros(3)
-    for model in (case.model for case in problem.cases if case.is_all_auto):
+    for model in problem.all_models:
         noise = paired.mv_scales * problem.noise * problem.noise_factor(model)
-        peaks = np.maximum(
-            peaks, sensitivity_peaks(model.retuned(terms, paired.pairing), paired.pv_scales, noise)
-        )
+        loops = model.retuned(terms, paired.pairing)
+        peaks = np.maximum(peaks, sensitivity_peaks(loops, paired.pv_scales, noise))
     if not np.isfinite(problem.noise).any():
         peaks[2] = 0.0
-    return dict(zip(_NAMES, peaks.tolist(), strict=True))
+    return dict(zip(problem.limits, peaks.tolist(), strict=True))

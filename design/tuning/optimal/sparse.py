@@ -1,7 +1,4 @@
-"""Cross terms, added in the order of what they buy.
-
-The trade-off between cross terms and IAE, by time simulation of the gains as they would be written.
-"""
+"""Sparse and full structures: adds cross terms, the most useful first, and tabulates what they save."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,7 +10,6 @@ from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution, solve, solve_roughly
 from loopwright.design.tuning.optimal.starts import decoupled_start
-from loopwright.design.tuning.paired import rounded_tuning
 from loopwright.design.tuning.task import TradeOff
 from loopwright.design.verification.step_responses import stable_responses
 
@@ -24,14 +20,13 @@ _MAX_LOOPS_TRIED = 4
 
 def full(problem: TuningProblem, start: Solution) -> Solution:
     basis = replace(start.basis, terms=np.ones_like(start.basis.terms))
-    roughs = [
-        solve_roughly(problem, basis, gains) for gains in (start.gains, *decoupled_start(problem, basis))
-    ]
-    return _no_worse(problem, min(roughs, key=lambda each: each.merit), start)
+    starts = (start.gains, *decoupled_start(problem, basis))
+    candidates = [solve_roughly(problem, basis, gains) for gains in starts]
+    return _no_worse(problem, min(candidates, key=lambda each: each.merit), start)
 
 
 def add_cross_terms(problem: TuningProblem, solution: Solution, most: int | None) -> Iterator[Solution]:
-    """From decentralized to full; for many loops, only to `most` cross terms, or two for each loop."""
+    """Yield solutions from decentralized to full; for many loops, only up to `most` terms, or 2 a loop."""
     size = len(problem.paired)
     every = size * (size - 1)
     last = every if size <= MAX_LOOPS_TO_FULL else min(every, 2 * size if most is None else most)
@@ -40,9 +35,7 @@ def add_cross_terms(problem: TuningProblem, solution: Solution, most: int | None
         step = 1 if size <= _MAX_LOOPS_TRIED else max(size // 4, count // 2)
         stop = min(count + step, most if most is not None and count < most else last, last)
         problem.progress(f"{stop} of {last} cross terms")
-        solution = (
-            full(problem, solution) if stop == every else _with_more_terms(problem, solution, stop - count)
-        )
+        solution = full(problem, solution) if stop == every else _extended(problem, solution, stop - count)
         yield solution
 
 
@@ -52,16 +45,14 @@ def best_trade_off(curve: list[Solution], most: int | None) -> Solution:
     return min(allowed, key=lambda each: (each.violation > 0, each.merit + penalty * each.basis.cross_count))
 
 
-def _with_more_terms(problem: TuningProblem, solution: Solution, count: int) -> Solution:
-    """The gradient names the likeliest terms. On a small plant, the leading ones are each tried."""
+def _extended(problem: TuningProblem, solution: Solution, count: int) -> Solution:
+    """Add the `count` terms that the gradient favours. On a small plant, try each of the leading ones."""
     basis = solution.basis
     unused = np.flatnonzero(~basis.terms)
     likeliest = unused[np.argsort(-solution.benefit.ravel()[unused], kind="stable")]
-    choices = (
-        likeliest[: 3 if len(basis.paired) < _MAX_LOOPS_TRIED else 2, None]
-        if len(basis.paired) <= _MAX_LOOPS_TRIED
-        else likeliest[None, :count]
-    )
+    choices = likeliest[None, :count]
+    if len(basis.paired) <= _MAX_LOOPS_TRIED:
+        choices = likeliest[: 3 if len(basis.paired) < _MAX_LOOPS_TRIED else 2, None]
     bases = []
     for chosen in choices:
         terms = basis.terms.copy()
@@ -69,12 +60,12 @@ def _with_more_terms(problem: TuningProblem, solution: Solution, count: int) -> 
         bases.append(replace(basis, terms=terms))
     if len(bases) == 1:
         return _no_worse(problem, replace(solution, basis=bases[0]), solution)
-    roughs = [solve_roughly(problem, each, solution.gains) for each in bases]
-    return _no_worse(problem, min(roughs, key=lambda each: each.merit), solution)
+    candidates = [solve_roughly(problem, each, solution.gains) for each in bases]
+    return _no_worse(problem, min(candidates, key=lambda each: each.merit), solution)
 
 
 def _no_worse(problem: TuningProblem, rough: Solution, before: Solution) -> Solution:
-    """More terms can always do what fewer did."""
+    """Solve with more terms, but keep the gains from `before` if that turns out worse."""
     kept = replace(before, basis=rough.basis)
     try:
         return min(solve(problem, rough.basis, rough.gains), kept, key=lambda each: each.rank)
@@ -83,24 +74,17 @@ def _no_worse(problem: TuningProblem, rough: Solution, before: Solution) -> Solu
 
 
 def trade_off(problem: TuningProblem, curve: Sequence[Solution], chosen: Solution) -> tuple[TradeOff, ...]:
+    """Return the table of IAE against cross terms, by simulating the gains as they would be written."""
     paired, rows = problem.paired, []
     before = np.eye(len(paired), dtype=bool)
     for each in curve:
         problem.progress("simulating")
-        tuning = rounded_tuning(paired, each.basis.to_terms(each.gains))
+        tuning = paired.tuning(each.basis.to_terms(each.gains))
         steps = (*paired.pvs, *load_names(paired))
         iae = stable_responses(paired.plant, tuning, paired.closed(tuning.terms), steps).iae.sum(axis=1)
         added = tuple((paired.pvs[pv], paired.mvs[mv]) for mv, pv in np.argwhere(each.basis.terms & ~before))
         before = each.basis.terms
-        rows.append(
-            TradeOff(
-                each.basis.cross_count,
-                added,
-                float(iae[: len(paired)].sum()),
-                float(iae[len(paired) :].sum()),
-                float(np.exp(each.cost - curve[0].cost)),
-                each.peaks["ms"],
-                each is chosen,
-            )
-        )
+        setpoint, load = (float(part.sum()) for part in np.split(iae, [len(paired)]))
+        cost, ms = float(np.exp(each.cost - curve[0].cost)), each.peaks["ms"]
+        rows.append(TradeOff(each.basis.cross_count, added, setpoint, load, cost, ms, each is chosen))
     return tuple(rows)

@@ -1,4 +1,4 @@
-"""Stable gains to begin from: SIMC loop by loop, slowed until the verifier accepts them."""
+"""Stable starting points for the search: SIMC loop by loop, detuned until the verifier accepts it."""
 
 from collections.abc import Iterable, Iterator
 
@@ -6,17 +6,16 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.interaction import steady_gain
-from loopwright.design.pairing.ranking import Pairings
 from loopwright.design.tuning.optimal.gain_basis import KI, KP, GainBasis
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.paired import PairedPlant
 
-_TAU_FACTORS = 3 * 4.0 ** np.arange(5)
+_DETUNINGS = 3 * 4.0 ** np.arange(5)
 _MAX_LOOPS_STAGGERED = 6
 
 
 def starts(problem: TuningProblem, basis: GainBasis) -> Iterator[Real]:
-    """Optima differ in which loops are fast, so the starts do."""
+    """Yield several starts. Local optima differ in which loops are fast, so the starts do too."""
     paired = problem.paired
     if uncertain_signs(problem, paired_only=True) or (problem.keeps_integrity and lacks_integrity(paired)):
         return
@@ -29,17 +28,17 @@ def starts(problem: TuningProblem, basis: GainBasis) -> Iterator[Real]:
         if len(own) <= _MAX_LOOPS_STAGGERED:
             patterns += [np.maximum(own, own.min() * spread ** (1 - order)), own * spread**order]
     for times in patterns:
-        yield from first_stable(problem, basis, (_simc(paired, times * factor) for factor in _TAU_FACTORS))
+        yield from first_stable(problem, basis, (_simc(paired, times * factor) for factor in _DETUNINGS))
 
 
 def decoupled_start(problem: TuningProblem, basis: GainBasis) -> Iterator[Real]:
-    """The same loops behind the inverse of the steady gain."""
+    """Yield SIMC loops behind a static decoupler, if they can be made stable."""
     paired = problem.paired
-    gain = steady_gain(paired.matrix) * paired.mv_scales / paired.pv_scales[:, None]
+    gain = paired.scaled(steady_gain(paired.matrix))
     decoupler, times = np.linalg.pinv(gain) * np.diag(gain), response_times(paired)
     if (np.diag(decoupler) > 0).all():
-        slowed = (decoupler @ _simc(paired, np.full(len(times), times.max() * each)) for each in _TAU_FACTORS)
-        yield from first_stable(problem, basis, slowed)
+        detuned = (decoupler @ _simc(paired, np.full(len(times), times.max() * each)) for each in _DETUNINGS)
+        yield from first_stable(problem, basis, detuned)
 
 
 def first_stable(problem: TuningProblem, basis: GainBasis, candidates: Iterable[Real]) -> Iterator[Real]:
@@ -50,18 +49,14 @@ def first_stable(problem: TuningProblem, basis: GainBasis, candidates: Iterable[
 
 
 def response_times(paired: PairedPlant) -> Real:
-    """For each loop, its dead time with the scan's; but no less than a small part of its lag."""
-    elements = [paired.element(n, n) for n in range(len(paired))]
-    return np.array(
-        [
-            max(each.delay + paired.scan_delay, paired.time_scale(n, n, each) / (50 if each.delay else 10))
-            for n, each in enumerate(elements)
-        ]
-    )
+    """Return each loop's dead time, including the scan's, but no less than a small part of its lag."""
+    elements = paired.diagonal()
+    floors = [paired.time_scale(n, n, each) / (50 if each.delay else 10) for n, each in enumerate(elements)]
+    return np.maximum([each.delay + paired.scan_delay for each in elements], floors)
 
 
 def uncertain_signs(problem: TuningProblem, *, paired_only: bool) -> dict[tuple[str, str], float]:
-    """The mv and the pv of each element whose gain may be out by all of itself, with that error."""
+    """Return the gain errors of 100% or more, by mv and pv. The sign of such a gain is unknown."""
     paired = problem.paired
     errors = np.max([np.zeros((len(paired),) * 2), *(each.sizes[0] for each in problem.errors)], axis=0)
     uncertain = np.argwhere(errors >= 1)
@@ -69,11 +64,8 @@ def uncertain_signs(problem: TuningProblem, *, paired_only: bool) -> dict[tuple[
 
 
 def lacks_integrity(paired: PairedPlant) -> bool:
-    """A negative principal minor of K leaves no decentralized gains with integrity."""
-    if paired.matrix.integrating_rows.any():
-        return False
-    pairings = Pairings(steady_gain(paired.matrix), paired.pvs, paired.mvs)
-    return pairings.judge(tuple(range(len(paired)))).integrity is False
+    """Whether K has a negative principal minor, so that no decentralized gains can have integrity."""
+    return not paired.matrix.integrating_rows.any() and paired.measures.integrity is False
 
 
 def _simc(paired: PairedPlant, times: Real) -> Real:
@@ -81,8 +73,6 @@ def _simc(paired: PairedPlant, times: Real) -> Real:
     for n, time in enumerate(times):
         element = paired.element(n, n)
         gain = element.gain * paired.mv_scales[n] / paired.pv_scales[n]
-        if element.integrates:
-            gains[[KP, KI], n, n] = np.array([1, 1 / (6 * time)]) / (gain * time)
-        else:
-            gains[[KP, KI], n, n] = np.array([element.a1, max(1, element.a1 / (6 * time))]) / (gain * time)
+        kp, ki = (1, 1 / (6 * time)) if element.integrates else (element.a1, max(1, element.a1 / (6 * time)))
+        gains[[KP, KI], n, n] = np.array([kp, ki]) / (gain * time)
     return gains

@@ -21,32 +21,31 @@ _DERIVATIVE_DETUNINGS = _STEP ** np.arange(14)
 
 def tune(task: Task) -> Proposal:
     family = BltFamily(task)
-    factor, derivative = task.detune or family.least_detuning(np.inf), np.inf
-    for _ in range(6 if task.form == "pid" else 0):
+    factor, derivative = task.options.detune or family.least_detuning(np.inf), np.inf
+    for _ in range(6 if task.options.form == "pid" else 0):
         best = min(_DERIVATIVE_DETUNINGS, key=lambda each: family.log_modulus(factor, each))
         if best == derivative:
             break
-        factor, derivative = task.detune or family.least_detuning(best), best
-    note = f"Ziegler-Nichols settings detuned by F = {factor:.3g}"
-    note += " times each loop's weight" * bool(task.weights)
-    note += f", and the derivative by {derivative:.3g}" * (task.form == "pid")
+        factor, derivative = task.options.detune or family.least_detuning(best), best
+    note = f"Ziegler-Nichols settings detuned by a factor F = {factor:.3g}"
+    note += " times each loop's weight" * bool(task.options.weights)
+    note += f", and the derivative by {derivative:.3g}" * (task.options.form == "pid")
     return Proposal(family.terms(factor, derivative), (note,), factor)
 
 
 class BltFamily:
-    """The tunings that F and F_D span."""
+    """The tunings for every pair of detuning factors, F and F_D."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.paired = task, task.paired
         self.gains, self.periods = self.paired.ultimate_points
-        self.weights = np.array([(task.weights or {}).get(pv, 1.0) for pv in self.paired.pvs])
+        self.weights = np.array([(task.options.weights or {}).get(pv, 1.0) for pv in self.paired.pvs])
         self.limit = 2 * len(self.paired)
         self.loops = self.paired.closed(self.terms(1.0, np.inf))
         low = 2 * np.pi / self.periods.max() / 1e4
         high = min(20 * np.pi / self.periods.min(), np.pi / (self.paired.period or 1e-300))
-        self.omega = np.geomspace(
-            low, high, int(np.log10(high / low) * (160 if len(self.loops) <= 12 else 20))
-        )
+        per_decade = 160 if len(self.loops) <= 12 else 20
+        self.omega = np.geomspace(low, high, int(np.log10(high / low) * per_decade))
         if self.paired.matrix.lags.imag.any():
             self.omega = np.union1d(self.omega, first_grid(self.loops, low, high))
         self.plant = self.loops(1j * self.omega)[1]
@@ -57,7 +56,7 @@ class BltFamily:
         return self.task.loops(map(Gains, kp, ki, kd))
 
     def log_modulus(self, factor: float, derivative: float) -> float:
-        """The peak of 20 log|W/(1 + W)|, from a parabola through the highest point and its neighbours."""
+        """Return the peak of 20 log|W/(1 + W)|, from a parabola through the three points around it."""
         loops = self.paired.closed(self.terms(factor, derivative))
         controller = np.diagonal(loops.controller.undelayed(1j * self.omega), axis1=1, axis2=2)
         difference = identity(len(loops)) + self.plant * controller[:, None, :]
@@ -65,11 +64,8 @@ class BltFamily:
         top = int(modulus.argmax())
         if not 0 < top < len(modulus) - 1:
             return float(20 * np.log10(modulus[top]))
-        offsets, decibels = (
-            np.log(self.omega[top - 1 : top + 2] / self.omega[top]),
-            modulus[top - 1 : top + 2],
-        )
-        bend, slope, height = np.linalg.solve(np.vander(offsets), 20 * np.log10(decibels))
+        offsets = np.log(self.omega[top - 1 : top + 2] / self.omega[top])
+        bend, slope, height = np.linalg.solve(np.vander(offsets), 20 * np.log10(modulus[top - 1 : top + 2]))
         return float(height - slope**2 / (4 * bend) if bend < 0 else height)
 
     def least_detuning(self, derivative: float) -> float:
@@ -88,9 +84,9 @@ class BltFamily:
                     lambda each: low_enough(each) and stable(each), factor, enough, 2e-4
                 )
         raise Refusal(
-            f"no detuning makes the loops stable with a peak of {self.limit} dB; "
+            f"no detuning factor makes the loops stable with a log modulus of at most {self.limit} dB; "
             "try --method etf, or another --pairing"
         )
 
 
-METHOD = Method(tune, published=True, settings=("weights",))
+METHOD = Method(tune, published=True, extra_options=("weights",))

@@ -15,29 +15,25 @@ from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 def tune(task: Task) -> Proposal:
     paired = task.paired
     paired.require_positive_relative_gains()
-    elements = [paired.element(n, n) for n in range(len(paired))]
+    elements = paired.diagonal()
     gains = []
     for n, element in enumerate(elements):
         tau = task.detuning_factor * _dead_times_in_tau(element) * paired.response_time(n, element)
         kp, ki, _ = _alone(element, tau, element.delay + paired.scan_delay)
         share = min(paired.relative_gains[n, n], 1.0)
         gains.append(Gains(kp * share, ki * share**2))
-    notes = [f"no proportional kick, with τ at {task.detuning_factor:.3g} times the rule's"]
+    notes = [f"no proportional kick, with a detuning factor of {task.detuning_factor:.3g}"]
     if integral_only := sum(not each.kp for each in gains):
-        notes.append(
-            f"loops left with integral action alone, as the rule's kp would change sign: {integral_only}"
-        )
+        notes.append(f"integral-only loops, where the rule's kp has the wrong sign: {integral_only}")
     return Proposal(task.loops(gains, b=0.0), (*notes, *modelling_notes(elements, 1)))
 
 
 def _dead_times_in_tau(element: LowOrder) -> float:
+    """Return τ/L."""
     if not element.delay:
         return 1.0
-    return (
-        2.0
-        if element.integrates
-        else float(np.interp(element.delay / (element.a1 or 1e-300), (0.2, 0.5), (2, 1)))
-    )
+    ratio = 0.0 if element.integrates else element.delay / (element.a1 or 1e-300)
+    return float(np.interp(ratio, (0.2, 0.5), (2, 1)))
 
 
 def _alone(element: LowOrder, tau: float, delay: float) -> Gains:

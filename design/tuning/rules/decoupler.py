@@ -17,11 +17,11 @@ from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
 from loopwright.design.tuning.task import Method, Proposal, Task
 
-_ONLY_STEADY = "given up: all dynamics, so the loops are decoupled only at steady state"
+_ONLY_STEADY = "the decoupler has no dynamics, so the loops are decoupled only at steady state"
 
 
 def tune(task: Task) -> Proposal:
-    paired, kind = task.paired, task.decoupling or "dynamic"
+    paired, kind = task.paired, task.options.decoupling or "dynamic"
     paired.require_positive_relative_gains()
     static = _static(paired)
     shapes, omitted = _shapes(paired, static) if kind == "dynamic" else ({}, [_ONLY_STEADY])
@@ -35,7 +35,7 @@ def tune(task: Task) -> Proposal:
         gains = tune_for_peak(task, pv, [sign * seen, sign * paired.response[:, pv, pv]]).times(sign)
         for mv, shape in column.items():
             terms.append(task.term(pv, mv, gains.times(static[mv, pv]), **shape._asdict()))
-    note = f"{kind} decoupler, with each loop tuned for a sensitivity peak of {loop_ms_limit(task):.3g}"
+    note = f"{kind} decoupler, with each loop tuned for Ms = {loop_ms_limit(task):.3g}"
     return Proposal(tuple(terms), (note, *omitted))
 
 
@@ -46,7 +46,9 @@ def _static(paired: PairedPlant) -> Real:
         others = [n for n in range(len(paired)) if n != loop]
         moves = steady_moves(paired.matrix.part(others, others), paired.matrix.part(others, [loop]))
         if moves is None:
-            raise Refusal(f'"{paired.mvs[loop]}" makes another pv ramp, which no steady move can offset')
+            raise Refusal(
+                f'"{paired.mvs[loop]}" makes another pv ramp, which no constant mv change can cancel'
+            )
         static[others, loop] = moves
     return static
 
@@ -56,17 +58,17 @@ def _shapes(paired: PairedPlant, static: Real) -> tuple[dict[tuple[int, int], Co
     for mv, pv in permutations(range(len(paired)), 2):
         if not paired.matrix.gain[mv, pv]:
             continue
-        omitted = ["the whole term, as its steady gain is 0"]
+        omitted = ["the whole term, as its steady-state gain is 0"]
         if static[mv, pv]:
             shapes[mv, pv], omitted = shape_of_ratio(paired.matrix.part([mv], [pv, mv]))
-        for omission in omitted:
-            omissions[omission].append(f"{paired.pvs[pv]} → {paired.mvs[mv]}")
-    notes = [f"given up in {listed(terms)}: {omission}" for omission, terms in omissions.items()]
+        for part in omitted:
+            omissions[part].append(f"{paired.pvs[pv]} → {paired.mvs[mv]}")
+    notes = [f"omitted from the decoupler for {listed(terms)}: {part}" for part, terms in omissions.items()]
     if len(paired) > 2:
         notes.append("paths through a third loop are cancelled only at steady state")
-    return shapes, notes or ["nothing was given up: the decoupling is exact"]
+    return shapes, notes or ["the decoupling is exact"]
 
 
 METHOD = Method(
-    tune, structures=("full",), settings=("decoupling",), variants={"static": {"decoupling": "static"}}
+    tune, structures=("full",), extra_options=("decoupling",), variants={"static": {"decoupling": "static"}}
 )

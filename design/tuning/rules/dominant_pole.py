@@ -31,35 +31,32 @@ def tune(task: Task) -> Proposal:
     paired.require_positive_relative_gains()
     fastest = np.array([_most_integral_action(paired, n) for n in range(len(paired))])
     found = _placed_near(paired, 0.8 * fastest / task.detuning_factor)
-    if not found and task.detune is None:  # the search on the knob will try only slower poles
+    if not found and task.options.detune is None:  # the detuning search tries only slower poles
         found = _placed_near(paired, fastest)
     if not found:
-        raise NoSolutionAtThisDetuning(
-            "all gains found that place every loop's poles lack the right sign, or leave a far slower pole"
-        )
+        raise NoSolutionAtThisDetuning("pole placement gave gains of the wrong sign, or a much slower pole")
     omega, gains = found[_most_robust(task, [gains for _, gains in found])]
     frequencies = listed([f"{each * paired.plant.unit_seconds:.4g}" for each in omega])
-    note = f"poles of damping 0.707 placed at {frequencies} rad/{paired.plant.time_unit}"
+    note = f"poles with a damping ratio of 0.707 placed at {frequencies} rad/{paired.plant.time_unit}"
     return Proposal(task.loops(map(Gains, *gains)), (note,))
 
 
 def _most_integral_action(paired: PairedPlant, loop: int) -> float:
-    omega = np.geomspace(0.02, 2.5, 120) / paired.response_time(loop, paired.element(loop, loop))
+    omega = np.geomspace(0.02, 2.5, 120) / paired.response_times[loop]
     alone = paired.matrix.part([loop], [loop]).delayed(paired.scan_delay)
-    ki = _pole_placing_gains(omega * _DIRECTION, alone(omega * _DIRECTION)[:, 0, 0])[1] * np.sign(
-        alone.gain[0, 0]
-    )
+    poles = omega * _DIRECTION
+    ki = _pole_placing_gains(poles, alone(poles)[:, 0, 0])[1] * np.sign(alone.gain[0, 0])
     return float(omega[np.append(np.diff(ki) < 0, True).argmax()])
 
 
 def _placed_near(paired: PairedPlant, desired: Real) -> list[tuple[Real, Real]]:
-    """Frequencies and their gains. Interaction splits like loops' poles, so they may need to lie apart."""
+    """Return pole frequencies with their gains. Interaction splits equal poles, so spacings are tried."""
     spreads = map(np.array, dict.fromkeys(tuple(_spread(desired, each)) for each in _SEPARATIONS))
     return [(omega, gains) for omega in spreads for gains in _solutions(paired, omega)]
 
 
 def _spread(desired: Real, separation: float) -> Real:
-    """Each frequency lowered until it is `separation` times below the next. Many loops share less room."""
+    """Lower each frequency until it is `separation` times below the next; by less if there are many loops."""
     omega, ratio = desired.copy(), separation ** min(1.0, 3 / len(desired))
     for faster, slower in pairwise(np.argsort(-desired, kind="stable")):
         omega[slower] = min(omega[slower], omega[faster] / ratio)
@@ -67,7 +64,7 @@ def _spread(desired: Real, separation: float) -> Real:
 
 
 def _solutions(paired: PairedPlant, omega: Real) -> list[Real]:
-    """The distinct solutions found that have the plant's signs and do not creep, as rows of kp and ki."""
+    """Return the distinct solutions with the plant's signs and no much slower pole, as rows of kp and ki."""
     size, poles = len(paired), omega * _DIRECTION
     plants, own = paired.matrix.delayed(paired.scan_delay)(poles), np.arange(size)
     signs = np.sign(np.diag(paired.matrix.gain))
@@ -83,17 +80,15 @@ def _solutions(paired: PairedPlant, omega: Real) -> list[Real]:
     for each in gains[settled & (gains * signs > 0).all(axis=(1, 2))]:
         if all(np.abs(each / other - 1).max() > 1e-4 for other in distinct):
             distinct.append(each)
-    return [
-        each for each in distinct if _slowest_pole_rate(paired, each) > _MIN_POLE_RATE * -poles.real.max()
-    ]
+    min_rate = _MIN_POLE_RATE * -poles.real.max()
+    return [each for each in distinct if _slowest_pole_rate(paired, each) > min_rate]
 
 
 def _slowest_pole_rate(paired: PairedPlant, gains: Real) -> float:
     """Roughly the rate of the slowest closed-loop pole: the least root of det(s(I + K Kp) + K Ki)."""
     steady, (kp, ki) = paired.response[0], gains
-    return float(
-        np.abs(np.linalg.eigvals(np.linalg.solve(identity(len(kp)) + steady * kp, steady * ki))).min()
-    )
+    roots = np.linalg.eigvals(np.linalg.solve(identity(len(kp)) + steady * kp, steady * ki))
+    return float(np.abs(roots).min())
 
 
 def _newton_step(plants: Complex, poles: Complex, gains: Real) -> Real:
@@ -111,16 +106,15 @@ def _newton_step(plants: Complex, poles: Complex, gains: Real) -> Real:
 
 
 def _most_robust(task: Task, candidates: list[Real]) -> int:
-    """Which of them has the least ms, of those that are stable."""
+    """Return the index of the stable candidate with the lowest Ms."""
     if len(candidates) == 1:
         return 0
     paired = task.paired
 
     def ms(n: int) -> float:
         kp, ki = candidates[n]
-        sensitivity = inverse(
-            identity(len(paired)) + paired.response * (kp + ki / (1j * paired.omega[:, None, None]))
-        )
+        controllers = kp + ki / (1j * paired.omega[:, None, None])
+        sensitivity = inverse(identity(len(paired)) + paired.response * controllers)
         return float(largest_singular_value(sensitivity * paired.pv_scales / paired.pv_scales[:, None]).max())
 
     ranked = sorted(range(len(candidates)), key=ms)

@@ -19,21 +19,21 @@ from loopwright.design.tuning.task import Method, Proposal, Task
 
 def tune(task: Task) -> Proposal:
     paired = task.paired
-    elements = [paired.element(n, n, task.order) for n in range(len(paired))]
+    elements = paired.diagonal(task.order)
     gains = []
     for n, (element, factor, omega) in enumerate(zip(elements, *interaction_factors(task), strict=True)):
         added = max(0.0, -np.angle(factor) / omega)
         worse = replace(element, gain=element.gain * max(1.0, abs(factor)), delay=element.delay + added)
         tau = task.detuning_factor * (paired.response_time(n, element) + added)
         gains.append(simc(worse, tau, paired.scan_delay))
-    note = f"SIMC with τ = {task.detuning_factor:.3g} L, on elements made worse by their interaction"
+    note = f"SIMC with τ = {task.detuning_factor:.3g} × dead time, on models corrected for interaction"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 
 def interaction_factors(task: Task) -> tuple[Complex, Real]:
-    """Each loop's ρ, and the frequency at which it was taken."""
+    """Return each loop's ρ, and the frequency at which it is evaluated."""
     paired = task.paired
-    elements = [paired.element(n, n, task.order) for n in range(len(paired))]
+    elements = paired.diagonal(task.order)
     delays = np.array([element.delay for element in elements]) + paired.scan_delay
     taus = task.detuning_factor * np.array([paired.response_time(n, each) for n, each in enumerate(elements)])
     omega = 1 / (taus + delays)

@@ -7,7 +7,8 @@ G⁻¹ is roughly the transpose of 1 ⊘ Ĝ, so the term from pv j to mv i is tu
 which cancels the element's lags. Without dead time, or on request where a₁ > 8 L̂, direct synthesis:
 ki = 1/(k̂ τ), kp = ki (a₁ + L̂/2), τ = a₁ A/3.
 
-`etf`, with γ from the effective RGA by bandwidth (Xiong and Cai, 2006): γ = Φ ⊘ Λ.
+`etf` takes each element's change in speed, γ, from the RNGA. `etf-erga` takes it from the effective RGA by
+bandwidth (Xiong and Cai, 2006): γ = Φ ⊘ Λ.
 """
 
 from dataclasses import replace
@@ -26,17 +27,20 @@ EPSILON = 0.15
 
 
 def tune(task: Task) -> Proposal:
-    relative = task.paired.relative_gains
     try:
         normalised = rnga(task.paired.matrix, (task.paired.pvs, task.paired.mvs))
     except Refusal as reason:
-        return on_equivalents(task, relative, f"{reason}; the RGA stands in for it")
+        return on_equivalents(task, task.paired.relative_gains, f"{reason}; the RGA is used instead")
     return on_equivalents(task, normalised)
 
 
+def tune_with_erga(task: Task) -> Proposal:
+    return on_equivalents(task, erga(task.paired.matrix, (task.paired.pvs, task.paired.mvs)))
+
+
 def on_equivalents(task: Task, weighted: Real, *remarks: str) -> Proposal:
-    """The rule, with γ = `weighted` ⊘ Λ, where `weighted` is an RGA that counts each element's speed."""
-    paired, margin = task.paired, task.gain_margin or GAIN_MARGIN
+    """Apply the rule, with γ = `weighted` ⊘ Λ, where `weighted` is an RGA weighted by speed."""
+    paired, margin = task.paired, task.options.gain_margin or GAIN_MARGIN
     relative = paired.relative_gains
     for name, gain in zip(paired.pvs, np.diag(relative), strict=True):
         if gain == 0:
@@ -48,17 +52,17 @@ def on_equivalents(task: Task, weighted: Real, *remarks: str) -> Proposal:
         terms.append(task.term(pv, mv, _gains(task, element, margin, paired.time_scale(pv, mv, element))))
         elements.append(element)
     notes = [f"tuned for a gain margin of {margin:.3g}", *remarks]
-    if task.structure == "sparse":
-        notes.append(f"cross terms kept from an interaction index of {_epsilon(task):g}")
-    if task.lag_dominant:
+    if task.options.structure == "sparse":
+        notes.append(f"cross terms kept where the interaction index is at least {_epsilon(task):g}")
+    if task.options.lag_dominant:
         notes.append(f"lag-dominant elements: {sum(_lag_dominant(task, each) for each in elements)}")
     return Proposal(tuple(terms), (*notes, *modelling_notes(elements, task.order)), margin)
 
 
 def _epsilon(task: Task) -> float:
-    if task.structure == "sparse":
-        return EPSILON if task.epsilon is None else task.epsilon
-    return 0.0 if task.structure == "full" else 1.0
+    if task.options.structure == "sparse":
+        return EPSILON if task.options.epsilon is None else task.options.epsilon
+    return 0.0 if task.options.structure == "full" else 1.0
 
 
 def _kept(task: Task, weighted: Real) -> Mask:
@@ -73,7 +77,7 @@ def _lag_dominant(task: Task, element: LowOrder) -> bool:
 def _gains(task: Task, element: LowOrder, margin: float, time_scale: float) -> Gains:
     delay = element.delay + task.paired.scan_delay
     response_time, lag = 2 * margin * delay / np.pi, element.a1
-    if not element.delay or (task.lag_dominant and _lag_dominant(task, element)):
+    if not element.delay or (task.options.lag_dominant and _lag_dominant(task, element)):
         response_time, lag = max(response_time, time_scale * margin / GAIN_MARGIN), lag + delay / 2
     scale = 1 / (element.gain * response_time)
     if element.integrates:
@@ -84,16 +88,10 @@ def _gains(task: Task, element: LowOrder, margin: float, time_scale: float) -> G
 
 METHOD = Method(
     tune,
-    knob="gain_margin",
+    detuning_option="gain_margin",
     published=True,
     structures=("decentralized", "sparse", "full"),
-    settings=("epsilon", "lag_dominant"),
+    extra_options=("epsilon", "lag_dominant"),
     variants={"sparse": {"structure": "sparse"}, "full": {"structure": "full"}},
 )
-
-
-def tune_with_erga(task: Task) -> Proposal:
-    return on_equivalents(task, erga(task.paired.matrix, (task.paired.pvs, task.paired.mvs)))
-
-
 ERGA_METHOD = replace(METHOD, tune=tune_with_erga, variants={})

@@ -13,7 +13,7 @@ def tune(task: Task) -> Proposal:
     paired, dead_times = task.paired, 2 * task.detuning_factor
     paired.require_steady_state()
     paired.require_positive_relative_gains()
-    elements = [paired.element(n, n) for n in range(len(paired))]
+    elements = paired.diagonal()
     gains = []
     for n, element in enumerate(elements):
         delay = element.delay + paired.scan_delay
@@ -21,7 +21,8 @@ def tune(task: Task) -> Proposal:
         # (K⁻¹)ᵢᵢ is λᵢᵢ/kᵢᵢ.
         unscaled = Gains(element.a1 + delay**2 / (2 * span), paired.relative_gains[n, n])
         gains.append(unscaled.times(1 / (element.gain * span)))
-    return Proposal(task.loops(gains), (f"tuned with τ = {dead_times:.3g} L", *modelling_notes(elements, 1)))
+    note = f"tuned with τ = {dead_times:.3g} × dead time"
+    return Proposal(task.loops(gains), (note, *modelling_notes(elements, 1)))
 
 
 METHOD = Method(tune, forms=("pi",))

@@ -1,4 +1,4 @@
-"""After the idea of Skogestad and Morari (1989): slow each loop until |Tᵢ| < 1/μ(E) at every frequency.
+"""After the idea of Skogestad and Morari (1989): detune each loop until |Tᵢ| < 1/μ(E) at every frequency.
 
 Loops that are stable alone are then stable together, and with any of them in manual. Integral action makes
 Tᵢ(0) = 1, so this needs μ(E(0)) < 1.
@@ -15,10 +15,7 @@ from loopwright.design.tuning.task import Method, Proposal, Task
 def tune(task: Task) -> Proposal:
     mu = mu_upper_bound(relative_interaction(task))
     if mu[0] >= 1:
-        raise Refusal(
-            f"μ(E) is {mu[0]:.3g} at steady state, and independent design needs it below 1; "
-            "try --method sequential"
-        )
+        raise Refusal(f"the interaction measure μ(E(0)) is {mu[0]:.3g}, not below 1; try --method sequential")
     return detuned_until(task, lambda gain: mu * np.abs(gain) < np.abs(1 + gain), "|T| stays below 1/μ(E)")
 
 

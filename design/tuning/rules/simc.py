@@ -1,6 +1,6 @@
-"""The SIMC rule (Skogestad, 2003), for a closed-loop time constant τ.
+"""The SIMC rule (Skogestad, 2003), for a closed-loop time constant τ. Several other rules build on it.
 
-SIMC on each loop alone (Skogestad, 2003), with τ = L. It takes no account of interaction.
+As a method, it tunes each loop alone with τ = L, and takes no account of interaction.
 """
 
 from collections.abc import Iterable
@@ -26,25 +26,25 @@ def simc(element: LowOrder, tau: float, scan_delay: float) -> Gains:
 
 
 def second_lag(element: LowOrder) -> float:
-    """The faster of two lags; for an oscillation, half of a₁."""
+    """Return the faster of two lags; for an oscillatory element, half of a₁."""
     if element.integrates:
         return element.a1
     return (element.a1 - sqrt(max(element.a1**2 - 4 * element.a2, 0.0))) / 2 if element.a2 else 0.0
 
 
 def in_series(kp: float, ki: float, td: float) -> Gains:
-    """(kp + ki/s)(td·s + 1)"""
+    """Return the parallel gains of the series form (kp + ki/s)(td·s + 1)."""
     return Gains(kp + ki * td, ki, kp * td)
 
 
 def modelling_notes(elements: Iterable[LowOrder], order: int) -> tuple[str, ...]:
-    """How the elements differ from the ones that a rule was made for."""
+    """Return notes on how the elements differ from those that a rule assumes."""
     elements = list(elements)
     notes = []
     if inexact := sum(not element.exact for element in elements):
-        notes.append(f"elements reduced to {('first', 'second')[order - 1]} order with delay: {inexact}")
+        notes.append(f"elements reduced to {('first', 'second')[order - 1]} order plus dead time: {inexact}")
     if undelayed := sum(not element.delay for element in elements):
-        notes.append(f"elements with no dead time, paced by their lags: {undelayed}")
+        notes.append(f"elements with no dead time, whose lags set the loop's speed: {undelayed}")
     if order == 2 and not any(map(second_lag, elements)):
         notes.append("every element is of first order, for which the rule gives no derivative")
     return tuple(notes)
@@ -52,12 +52,12 @@ def modelling_notes(elements: Iterable[LowOrder], order: int) -> tuple[str, ...]
 
 def tune(task: Task) -> Proposal:
     paired = task.paired
-    elements = [paired.element(n, n, task.order) for n in range(len(paired))]
+    elements = paired.diagonal(task.order)
     gains = (
         simc(element, task.detuning_factor * paired.response_time(n, element), paired.scan_delay)
         for n, element in enumerate(elements)
     )
-    note = f"each loop alone, with τ = {task.detuning_factor:.3g} L"
+    note = f"each loop tuned alone, with τ = {task.detuning_factor:.3g} × dead time"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 

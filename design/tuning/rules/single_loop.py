@@ -1,11 +1,8 @@
-"""The most integral action that keeps a loop's Nyquist curve outside a circle round −1.
+"""Two ways to tune one loop from its frequency response, which several rules share.
 
-This needs only a frequency response, so it suits what a loop sees through other loops or a decoupler.
-After Åström, Panagopoulos and Hägglund (1998).
-
-Slows each loop by itself until it meets a bound that makes all the loops stable together.
-
-What one loop sees when the others are closed.
+`tune_for_peak` finds the most integral action that keeps the Nyquist curve outside a circle round −1 (after
+Åström, Panagopoulos and Hägglund, 1998). It needs no model, so it suits a loop seen through other loops or a
+decoupler. `detuned_until` detunes SIMC until the loop meets a bound that makes all the loops stable together.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,15 +15,16 @@ from loopwright.design.tuning.rules.simc import in_series, modelling_notes, seco
 from loopwright.design.tuning.task import Gains, NoSolutionAtThisDetuning, Proposal, Task
 
 _SHARES = np.linspace(0.0, 0.98, 25)  # of the largest proportional gain
+_TAU_FACTORS = 1.15 ** np.arange(46)
 
 
 def loop_ms_limit(task: Task) -> float:
-    """The loop's own sensitivity peak: 1.4, and nearer 1 as the knob is turned."""
+    """Return the limit on a single loop's Ms: 1.4, and nearer to 1 with more detuning."""
     return 1 + 0.4 / task.detuning_factor
 
 
 def tune_for_peak(task: Task, loop: int, responses: Sequence[Complex]) -> Gains:
-    """Gains that suit all the `responses`, which are at `task.paired.omega` and have positive gains.
+    """Return gains that suit all the `responses`, which are at `task.paired.omega` and have positive gains.
 
     kp rises from 0, and then ki from 0, without touching the circle, so the loop never leaves stability.
     """
@@ -35,7 +33,7 @@ def tune_for_peak(task: Task, loop: int, responses: Sequence[Complex]) -> Gains:
     element = paired.element(loop, loop, task.order)
     if not element.delay:  # nothing else would bound the gain
         seen = seen * np.exp(-s * paired.time_scale(loop, loop, element) / 4)
-    td = second_lag(element) + element.delay / 3 if task.form == "pid" else 0.0
+    td = second_lag(element) + element.delay / 3 if task.options.form == "pid" else 0.0
     seen = seen * task.response(Gains(1.0, 0.0, td), s)
     radius = 1 / loop_ms_limit(task)
     # The second bound, a loop gain of 1 at the top of the grid, serves a curve that never nears −1.
@@ -49,7 +47,7 @@ def tune_for_peak(task: Task, loop: int, responses: Sequence[Complex]) -> Gains:
 
 
 def _first_touch(start: Complex, direction: Complex, radius: float) -> Real:
-    """The least k > 0 at which |start + k·direction| = radius, anywhere along the last axis."""
+    """Return the least k > 0 at which |start + k·direction| = radius, anywhere along the last axis."""
     approach, clearance = -(start * direction.conj()).real, np.abs(start) ** 2 - radius**2
     discriminant = approach**2 - np.abs(direction) ** 2 * clearance
     touches = (approach > 0) & (discriminant >= 0)
@@ -58,11 +56,8 @@ def _first_touch(start: Complex, direction: Complex, radius: float) -> Real:
     return np.asarray(roots.min(axis=-1))
 
 
-_TAU_FACTORS = 1.15 ** np.arange(46)
-
-
 def relative_interaction(task: Task) -> Complex:
-    """E = (G − Ḡ)Ḡ⁻¹ over frequency, Ḡ = diag G."""
+    """Return E = (G − Ḡ)Ḡ⁻¹ over frequency, where Ḡ = diag G."""
     response = task.paired.response
     diagonal = np.diagonal(response, axis1=1, axis2=2)[:, None, :]
     return np.asarray(response * (1 - np.eye(len(task.paired))) / diagonal)
@@ -71,17 +66,15 @@ def relative_interaction(task: Task) -> Complex:
 def detuned_until(task: Task, holds: Callable[[Complex], Mask], aim: str) -> Proposal:
     """SIMC, with each loop's τ raised until `holds` is true of its loop gain gc at every frequency."""
     paired, s = task.paired, 1j * task.paired.omega
-    elements = [paired.element(n, n, task.order) for n in range(len(paired))]
+    elements = paired.diagonal(task.order)
     gains, tau_factors = [], []
     for n, element in enumerate(elements):
         tau = paired.response_time(n, element)
-        candidates = task.responses(
-            [simc(element, tau * each, paired.scan_delay) for each in _TAU_FACTORS.tolist()], s
-        )
-        fails = np.count_nonzero(~holds(candidates * paired.response[:, n, n]), axis=-1)
+        candidates = [simc(element, tau * each, paired.scan_delay) for each in _TAU_FACTORS.tolist()]
+        fails = np.count_nonzero(~holds(task.responses(candidates, s) * paired.response[:, n, n]), axis=-1)
         if fails[-1]:
-            raise Refusal(f'the loop "{paired.pvs[n]}" cannot be slowed until {aim}')
+            raise Refusal(f'the loop "{paired.pvs[n]}" cannot be detuned until {aim}')
         tau_factors.append(_TAU_FACTORS[np.flatnonzero(fails).max(initial=-1) + 1] * task.detuning_factor)
         gains.append(simc(element, tau * tau_factors[-1], paired.scan_delay))
-    note = f"SIMC with τ raised {min(tau_factors):.3g} to {max(tau_factors):.3g} times, so that {aim}"
+    note = f"SIMC detuned by factors of {min(tau_factors):.3g} to {max(tau_factors):.3g}, so that {aim}"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))

@@ -17,16 +17,16 @@ def tune(task: Task) -> Proposal:
     scaling = paired.mv_scales / paired.pv_scales[:, None]
     left, _, right = np.linalg.svd(steady_gain(paired.matrix) * scaling)
     rotated = left.T @ (paired.response * scaling) @ right.T
-    # A direction with no dead time takes its pace from the loop that it involves most.
+    # A direction with no dead time takes its time scale from the loop that it involves most.
     loops = np.abs(left).argmax(axis=0)
-    kp, ki, _ = np.transpose([tune_for_peak(task, loops[n], [rotated[:, n, n]]) for n in range(len(paired))])
+    kp, ki, _ = np.transpose([tune_for_peak(task, loop, [rotated[:, n, n]]) for n, loop in enumerate(loops)])
     kp, ki = ((right.T * each) @ left.T for each in (kp, ki))
     kept = np.eye(len(paired), dtype=bool) | (np.abs(ki) > 1e-12 * np.abs(ki).max())
     terms = (
         task.term(pv, mv, Gains(kp[mv, pv], ki[mv, pv]).times(scaling[pv, mv]))
         for mv, pv in np.argwhere(kept).tolist()
     )
-    note = f"each singular direction tuned for a sensitivity peak of {loop_ms_limit(task):.3g}"
+    note = f"each singular direction tuned for Ms = {loop_ms_limit(task):.3g}"
     return Proposal(tuple(terms), (note,))
 
 

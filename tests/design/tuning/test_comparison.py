@@ -27,7 +27,7 @@ def check_every_method_answers(plant, **options):
             # It holds ms in the file's scales, however slow that makes a loop, and must then say so.
             assert "far slower" in " ".join(each.design.warnings)
             continue
-        # In time, and so by another road than the verdict's: every pv arrives at its set point.
+        # In time, and so independently of the verdict: every pv arrives at its set point.
         assert each.responses.settled
         assert each.responses.outputs[: len(tuning.loops), :, -1] == pytest.approx(
             np.eye(len(tuning.loops)), abs=1e-3 * np.abs(each.responses.errors).max()
@@ -51,7 +51,7 @@ def test_on_every_bundled_plant_each_method_tunes_or_says_why_not(name, publishe
 
 
 @pytest.mark.parametrize("rows", AWKWARD.values(), ids=AWKWARD)
-def test_and_on_awkward_ones(rows, plant_of):
+def test_on_awkward_plants_most_methods_still_tune(rows, plant_of):
     assert len(check_every_method_answers(plant_of(rows)).contenders) >= 10
 
 
@@ -75,3 +75,8 @@ def test_a_row_is_what_design_gives(fed_column):
 def test_a_plant_that_no_rule_covers_is_refused_once(element, cause, plant_of):
     with pytest.raises(Refusal, match=cause):
         compare(plant_of([[element]]))
+
+
+def test_a_keyword_that_only_design_takes_is_rejected():
+    with pytest.raises(TypeError, match="'detune'"):
+        compare(load_plant("wood-berry"), detune=2)

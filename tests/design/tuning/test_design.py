@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ from loopwright.config import InputError, Refusal, load_plant
 from loopwright.design import design, verify, wrong_signs
 from loopwright.design.linear.reduction import reduced
 from loopwright.design.linear.response import TransferMatrix
+from loopwright.design.tuning.options import DesignOptions
 
 WITH_BLT = [
     "wood-berry",
@@ -172,7 +174,7 @@ def test_limits_are_met_or_refused():
     plant = load_plant("wood-berry")
     verdict = design(plant, max_ms=1.5, max_mt=1.2, max_ks=0.3).verdict
     assert verdict.ms <= 1.5 and verdict.mt <= 1.2 and verdict.ks <= 0.3
-    with pytest.raises(Refusal, match=r"ms is 2.105, above the limit of 1.5"):
+    with pytest.raises(Refusal, match=r"Ms is 2.105, above the limit of 1.5"):
         design(plant, method="blt", detune=2.5446, max_ms=1.5)
     with pytest.raises(Refusal, match="looser limits"):
         design(plant, method="etf", max_mt=0.9)
@@ -182,10 +184,10 @@ def test_limits_are_met_or_refused():
     ("rows", "settings", "cause"),
     [
         ([["1/(s-1)"]], {}, "unstable in open loop"),
-        ([["1/s^2"]], {}, "integrates twice"),
+        ([["1/s^2"]], {}, "is a double integrator"),
         ([[2.0]], {}, "only gains"),
         ([["1/(s+1)^2"]], {"method": "blt"}, "no ultimate gain"),
-        ([["1/(s+1)", 0], [0, 1]], {"pairing": {"y1": "u2", "y2": "u1"}}, "no lasting effect"),
+        ([["1/(s+1)", 0], [0, 1]], {"pairing": {"y1": "u2", "y2": "u1"}}, "no steady-state effect"),
         ([["1/(s+1)", 1], [1, 1]], {"pairing": {"y1": "u1", "y2": "u2"}}, "singular"),
         ([["1/(s+1)", 2], [1, 1]], {"pairing": {"y1": "u1", "y2": "u2"}, "method": "blt"}, "ultimate"),
     ],
@@ -237,3 +239,9 @@ def test_what_the_rules_do_not_cover_is_refused(rows, settings, cause, plant_of)
 def test_a_setting_is_never_ignored(settings):
     with pytest.raises(InputError):
         design(load_plant("wood-berry"), **settings)
+
+
+def test_the_options_object_has_every_keyword_with_the_same_default():
+    parameters = inspect.signature(design).parameters.values()
+    defaults = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+    assert defaults.items() <= vars(DesignOptions()).items()

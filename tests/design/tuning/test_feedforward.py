@@ -18,7 +18,7 @@ def one_loop(element, disturbance, **others):
     )
 
 
-def share_left(plant, tuning, name, until, period):
+def iae_remaining(plant, tuning, name, until, period):
     aided, without = (
         sum(simulate(plant, each, [Step(name, 1.0)], until, period=period).iae.values())
         for each in (tuning, tuning.model_copy(update={"feedforward": ()}))
@@ -38,7 +38,7 @@ def test_a_causal_ideal_is_taken_exactly(element, disturbance, right):
     tuning = design(plant, feedforward=True).tuning
     (entry,) = tuning.feedforward
     assert (entry.gain, entry.lead, entry.lag, entry.delay) == pytest.approx(right)
-    assert share_left(plant, tuning, "d", 60, 0.05) < 0.03
+    assert iae_remaining(plant, tuning, "d", 60, 0.05) < 0.03
 
 
 def test_the_gains_hold_every_pv_still_and_the_runtime_gains_what_is_claimed(fed_column):
@@ -46,7 +46,7 @@ def test_the_gains_hold_every_pv_still_and_the_runtime_gains_what_is_claimed(fed
     gains = [entry.gain for entry in made.tuning.feedforward]
     assert gains == pytest.approx(-np.linalg.solve([[12.8, -18.9], [6.6, -19.4]], [3.8, 4.9]), 1e-4)
     assert gains[0] > 0  # loop by loop, it would be −3.8/12.8
-    assert share_left(fed_column, made.tuning, "feed", 12_000, 6.0) < 0.15
+    assert iae_remaining(fed_column, made.tuning, "feed", 12_000, 6.0) < 0.15
     assert made.verdict == design(fed_column, method="blt").verdict
 
 
@@ -54,8 +54,8 @@ def test_the_gains_hold_every_pv_still_and_the_runtime_gains_what_is_claimed(fed
     ("element", "disturbance", "reason"),
     [
         ("exp(-s)/(5s+1)", "1/s", "ramp"),
-        ("exp(-s)/s", "1/(5s+1)", "no lasting move"),
-        ("exp(-s)/(5s+1)", "s/(5s+1)", "no lasting move"),
+        ("exp(-s)/s", "1/(5s+1)", "no steady-state change"),
+        ("exp(-s)/(5s+1)", "s/(5s+1)", "no steady-state change"),
         ("exp(-s)/(5s+1)", "1/(5s-1)", "unstable"),
     ],
 )
@@ -70,5 +70,5 @@ def test_a_disturbance_that_cannot_be_offset_is_named(element, disturbance, reas
 def test_the_note_tells_what_late_feedforward_is_worth():
     plant = one_loop("exp(-4s)/(5s+1)", "exp(-s)/(3s+1)")
     made = design(plant, feedforward=True)
-    claimed = float(made.notes[-1].split("leaves ")[1].split("%")[0]) / 100
-    assert claimed == pytest.approx(share_left(plant, made.tuning, "d", 150, 0.1), abs=0.02)
+    claimed = float(made.notes[-1].split("after a step in it to ")[1].split("%")[0]) / 100
+    assert claimed == pytest.approx(iae_remaining(plant, made.tuning, "d", 150, 0.1), abs=0.02)

@@ -8,6 +8,7 @@ import pytest
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, frequency_response, verify
 from loopwright.design.tuning.methods import METHODS
+from loopwright.design.tuning.options import DesignOptions
 from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.rules.blt import BltFamily
 from loopwright.design.tuning.rules.dri import interaction_factors
@@ -52,7 +53,9 @@ def test_ultimate_points_and_factors_match_the_reference(published):
         gains, periods = paired.ultimate_points
         assert gains == pytest.approx(right["ku"], 2e-4)
         assert 2 * np.pi / periods * paired.plant.unit_seconds == pytest.approx(right["wu"], 2e-4)
-        assert BltFamily(Task(paired)).least_detuning(np.inf) == pytest.approx(right["f"], 5e-4)
+        assert BltFamily(Task(paired, DesignOptions())).least_detuning(np.inf) == pytest.approx(
+            right["f"], 5e-4
+        )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +79,10 @@ def test_ultimate_points_and_factors_match_the_reference(published):
 )
 def test_the_printed_blt_pid_settings_are_of_the_family_but_well_below_its_limit(name, factor, kp, ti, td):
     assert settings(name, "blt", form="pid", detune=factor) == pytest.approx(np.array([kp, ti, td]), 1e-3)
-    assert BltFamily(Task(diagonal(name), form="pid")).log_modulus(factor, 1.0) < 2 * len(kp) - 2.5
+    assert (
+        BltFamily(Task(diagonal(name), DesignOptions(form="pid"))).log_modulus(factor, 1.0)
+        < 2 * len(kp) - 2.5
+    )
 
 
 def test_blt_weights_share_out_the_detuning():
@@ -109,7 +115,7 @@ def test_etf_erga_slows_by_the_relative_frequency():
 
 
 def test_dri_matches_the_published_settings():
-    factors, _ = interaction_factors(Task(diagonal("vinante-luyben")))
+    factors, _ = interaction_factors(Task(diagonal("vinante-luyben"), DesignOptions()))
     assert factors == pytest.approx([0.7261 + 0.2451j, 1.2028 - 0.0674j], abs=1e-4)
     assert settings("vinante-luyben", "dri")[:2] == pytest.approx(
         np.array([[-1.591, 2.282], [7, 3.114]]), 5e-4
@@ -216,7 +222,7 @@ def bands(gain):
         ("gershgorin", {"phase_margin": 40}, -np.exp(1j * np.radians(40)), 0),
     ],
 )
-def test_loops_are_slowed_just_until_their_bands_clear(method, options, point, clearance):
+def test_loops_are_detuned_just_until_their_bands_clear(method, options, point, clearance):
     name = "isp-reactor" if method == "independent" else "wood-berry"  # where SIMC's own bands do not clear
     centres, radii = bands(loop_gain(name, method, detune=1, **options))
     assert clearance < (np.abs(centres - point) - radii).min() < clearance + 0.08
@@ -252,7 +258,7 @@ def test_no_pole_is_ten_times_slower_than_those_placed():
 
 
 def test_too_slow_a_pole_is_refused():
-    with pytest.raises(Refusal, match="right sign"):
+    with pytest.raises(Refusal, match="gains of the wrong sign"):
         design(load_plant("wood-berry"), method="dominant-pole", detune=100)
 
 
@@ -272,23 +278,23 @@ def test_decouplers_make_the_loop_gain_diagonal():
 
 
 @pytest.mark.parametrize(
-    ("own", "crossing", "loss"),
+    ("own", "crossing", "omitted"),
     [
-        ("exp(-s)/(5s+1)", "0.3 exp(-2s)/(4s+1)", "nothing was given up"),
-        ("exp(-3s)/(5s+1)", "0.3 exp(-s)/(4s+1)", "y2 → u1: a prediction"),
+        ("exp(-s)/(5s+1)", "0.3 exp(-2s)/(4s+1)", "the decoupling is exact"),
+        ("exp(-3s)/(5s+1)", "0.3 exp(-s)/(4s+1)", "y2 → u1: a negative dead time"),
         ("(1-s) exp(-s)/(5s+1)^2", "0.3 exp(-9s)/(4s+1)", "inverse response"),
         ("exp(-s)/(5s+1)", "0.3 exp(-2s)/(4s+1)^3", "beyond one lead and one lag"),
         ("exp(-s)/(5s+1)", "0.3 exp(-2s)", "10 times its lag"),
         ("exp(-s)/(5s+1)", "0.3 s exp(-2s)/(4s+1)", "the whole term"),
     ],
 )
-def test_a_decoupler_says_what_it_gave_up(own, crossing, loss, plant_of):
+def test_a_decoupler_says_what_it_omits(own, crossing, omitted, plant_of):
     made = design(plant_of([[own, crossing], [0, "exp(-s)/(3s+1)"]]), method="decoupler")
-    assert loss in "\n".join(made.notes)
+    assert omitted in "\n".join(made.notes)
 
 
-@pytest.mark.parametrize("method", [name for name, each in METHODS.items() if each.knob])
-def test_the_search_turns_each_knob_no_further_than_the_limit_needs(method):
+@pytest.mark.parametrize("method", [name for name, each in METHODS.items() if each.detuning_option])
+def test_each_rule_is_detuned_no_further_than_the_limit_needs(method):
     plant = load_plant("vinante-luyben")
     made = design(plant, method=method, max_ms=1.4 if method != "dominant-pole" else 1.7, period=3.0)
     assert made.verdict == verify(plant, made.tuning, period=3.0)

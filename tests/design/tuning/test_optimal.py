@@ -54,7 +54,7 @@ def test_each_objective_is_best_at_its_own(plant_of):
     assert load[1] <= 1.001 * balanced[1] < setpoint[1]
 
 
-def test_it_is_deterministic_and_blind_to_units(plant_of):
+def test_it_is_deterministic_and_independent_of_units(plant_of):
     def tuned(y2=1.0, u1=1.0):
         rows = [[f"{2 / u1}/(9s+1)", "0.5/(7s+1)"], [f"{y2 / u1}/(12s+1)", f"{3 * y2}/(5s+1)"]]
         return design(plant_of(rows, scales={"y2": y2, "u1": u1})).tuning
@@ -98,8 +98,8 @@ def test_the_limits_hold_at_every_operating_point(plant_of):
 
 def test_a_files_uncertainty_is_used_unless_ignored(plant_of):
     signals = {"format": 1, "time_unit": "s", "inputs": {"u1": {}}, "outputs": {"y1": {}}}
-    doubt = {"y1": {"u1": {"gain": 0.2, "delay": 1.0}}}
-    plant = Plant(**signals, model={"y1": {"u1": "exp(-s)/(9s+1)"}}, uncertainty=doubt)
+    errors = {"y1": {"u1": {"gain": 0.2, "delay": 1.0}}}
+    plant = Plant(**signals, model={"y1": {"u1": "exp(-s)/(9s+1)"}}, uncertainty=errors)
     worst, made = plant_of([["1.2 exp(-2s)/(9s+1)"]]), design(plant)
     assert "[uncertainty]" in " ".join(made.notes)
     assert (
@@ -131,7 +131,7 @@ def test_close_pairings_are_decided_in_closed_loop(plant_of):
     plant = plant_of([["exp(-8s)/(s+1)", "-exp(-s)/(9s+1)"], ["exp(-s)/(9s+1)", "exp(-8s)/(s+1)"]])
     made, ranked_first = design(plant), design(plant, pairing={"y1": "u1", "y2": "u2"})
     assert made.tuning.pairing == {"y1": "u2", "y2": "u1"}
-    assert "runner-up" in " ".join(made.warnings)
+    assert "so another is used" in " ".join(made.warnings)
     assert setpoint_iae(plant, made.tuning) < setpoint_iae(plant, ranked_first.tuning)
 
 
@@ -198,21 +198,21 @@ def test_the_rgas_pairing_is_tuned_however_low_rnga_ranks_it(plant_of):
 
 
 def test_a_plant_that_needs_large_moves_loosens_no_other_limit(plant_of):
-    usual, feeble = plant_of([["exp(-s)/(9s+1)"]]), plant_of([["0.005exp(-s)/(9s+1)"]])
-    made = design(usual, also=[feeble])
+    usual, weak = plant_of([["exp(-s)/(9s+1)"]]), plant_of([["0.005exp(-s)/(9s+1)"]])
+    made = design(usual, also=[weak])
     assert made.verdict.ms <= 1.7 and not made.warnings
     with pytest.raises(Refusal, match=r"are --max-ms 1\.5 --max-ks 20[01]\."):
-        design(usual, also=[feeble], max_ms=1.5, max_ks=20)
+        design(usual, also=[weak], max_ms=1.5, max_ks=20)
 
 
 def test_errors_that_make_the_gains_singular_are_named(plant_of):
     plant = plant_of([[f"{gain}exp(-s)/(75s+1)" for gain in row] for row in ([88, -86], [108, -110])])
-    with pytest.raises(Refusal, match=r"determinant of the gains changes sign.*--alike"):
+    with pytest.raises(Refusal, match=r"gain matrix's determinant changes sign.*--alike"):
         design(plant, gain_error=0.1)
     assert design(plant, gain_error=0.1, alike=True).verdict.stable
 
 
-def doubted(pv, mv, error, upper=0.1):
+def uncertain_plant(pv, mv, error, upper=0.1):
     model = {
         "y1": {"u1": "2exp(-s)/(9s+1)", "u2": f"{upper}exp(-2s)/(7s+1)"},
         "y2": {"u1": "exp(-2s)/(12s+1)", "u2": "3exp(-s)/(5s+1)"},
@@ -222,10 +222,10 @@ def doubted(pv, mv, error, upper=0.1):
 
 
 @pytest.mark.parametrize(("mv", "error"), [("u1", 1.0), ("u1", 1.5), ("u2", 100)])
-def test_a_gain_of_unknown_sign_that_the_loops_cannot_bear_is_named(mv, error):
-    plant = doubted("y1", mv, error)
+def test_a_gain_of_unknown_sign_that_the_loops_cannot_tolerate_is_named(mv, error):
+    plant = uncertain_plant("y1", mv, error)
     with pytest.raises(
-        Refusal, match=f'from "{mv}" to "y1".*Test that again.*--ignore-uncertainty'
+        Refusal, match=f'from "{mv}" to "y1".*Repeat that step test.*--ignore-uncertainty'
     ) as refusal:
         design(plant)
     assert "--pairing" not in str(refusal.value)
@@ -233,13 +233,13 @@ def test_a_gain_of_unknown_sign_that_the_loops_cannot_bear_is_named(mv, error):
 
 
 def test_an_interaction_of_unknown_sign_is_allowed_for():
-    made = design(doubted("y1", "u2", 3))
+    made = design(uncertain_plant("y1", "u2", 3))
     assert 'from "u2" to "y1" (±300%) unknown' in " ".join(made.notes)
-    assert all(verify(doubted("y1", "u2", 0, upper), made.tuning).ms <= 1.7 for upper in (-0.2, 0.4))
+    assert all(verify(uncertain_plant("y1", "u2", 0, upper), made.tuning).ms <= 1.7 for upper in (-0.2, 0.4))
 
 
-def test_a_loop_of_unknown_sign_gives_way_to_another_pairing():
-    made = design(doubted("y1", "u1", 1.1, upper=-4))
+def test_a_loop_of_unknown_sign_leads_to_another_pairing():
+    made = design(uncertain_plant("y1", "u1", 1.1, upper=-4))
     assert made.tuning.pairing == {"y1": "u2", "y2": "u1"}
     assert (
         'is unsafe: the plant file\'s [uncertainty] leaves the sign of the gain from "u1"'

@@ -11,15 +11,15 @@ from loopwright.design.tuning.optimal.gain_basis import GainBasis
 from loopwright.design.tuning.optimal.grid import frequencies
 from loopwright.design.tuning.optimal.matrix_stacks import inverted, product, sigma_max, stacked, unstacked
 from loopwright.design.tuning.optimal.problem import ProgressReporter, set_up_problem
-from loopwright.design.tuning.paired import PairedPlant, rounded_tuning
-from loopwright.design.tuning.task import Task
+from loopwright.design.tuning.options import DesignOptions
+from loopwright.design.tuning.paired import PairedPlant
 
 GAINS = np.array([[[0.4, -0.02], [0.02, -0.06]], [[6e-4, -1e-4], [1e-4, -1e-4]], [[5, 1], [-1, -3]]])
 
 
 def point_on(plant, objective, period=None):
     paired = PairedPlant(plant, {"y1": "u1", "y2": "u2"}, period)
-    problem = set_up_problem(Task(paired, objective=objective), paired, ProgressReporter(None))
+    problem = set_up_problem(paired, DesignOptions(objective=objective), ProgressReporter(None))
     problem = replace(problem, noise=np.array([1.0, 0.3]))
     basis = GainBasis(paired, np.ones((2, 2), bool), np.array([10.0, 20.0]))
     return Evaluation(CostFunction(problem, basis, frequencies(problem, basis, GAINS)), GAINS)
@@ -29,10 +29,8 @@ def point_on(plant, objective, period=None):
 @pytest.mark.parametrize(("objective", "steps"), [("setpoint", ["y1", "y2"]), ("load", ["feed"])])
 def test_the_cost_is_the_simulated_iae(objective, steps, period, fed_column):
     point = point_on(fed_column, objective, period)
-    basis = point.cost_function.basis
-    simulated = step_responses(
-        fed_column, rounded_tuning(basis.paired, basis.to_terms(GAINS)), steps, period=period
-    )
+    basis = point.basis
+    simulated = step_responses(fed_column, basis.paired.tuning(basis.to_terms(GAINS)), steps, period=period)
     assert np.exp(point.cost) == pytest.approx(simulated.iae.sum(), 0.015)
 
 
@@ -69,7 +67,7 @@ def test_no_step_reaches_the_unstable_controller_with_low_peaks():
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5, 9])
-def test_the_gridwise_algebra_agrees_with_lapack(size):
+def test_the_stacked_algebra_agrees_with_lapack(size):
     matrices = np.random.default_rng(size).normal(size=(200, size, size, 2)) @ [1, 1j]
     stack, exact = stacked(matrices), np.linalg.norm(matrices, 2, axis=(1, 2))
     direction, inverse = inverted(stack)
