@@ -1,4 +1,4 @@
-"""The tuning methods. A new one is a file beside this one, and a line here."""
+"""The registry of tuning methods. A new rule is a file in `rules/`, and a line here."""
 
 from loopwright.design.tuning.optimal import tuner
 from loopwright.design.tuning.rules import (
@@ -9,7 +9,6 @@ from loopwright.design.tuning.rules import (
     dominant_pole,
     dri,
     etf,
-    etf_erga,
     gershgorin,
     imc,
     independent,
@@ -23,7 +22,7 @@ METHODS: dict[str, Method] = {
     "optimal": tuner.METHOD,
     "blt": blt.METHOD,
     "etf": etf.METHOD,
-    "etf-erga": etf_erga.METHOD,
+    "etf-erga": etf.ERGA_METHOD,
     "dri": dri.METHOD,
     "simc": simc.METHOD,
     "sequential": sequential.METHOD,

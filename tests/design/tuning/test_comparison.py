@@ -16,8 +16,8 @@ AWKWARD = {
 }
 
 
-def check_every_method_answers(plant, **wishes):
-    comparison = compare(plant, **wishes)
+def check_every_method_answers(plant, **options):
+    comparison = compare(plant, **options)
     assert {name.split()[0] for name in (*comparison.contenders, *comparison.refused)} == set(METHODS)
     assert all(len(reason) > 20 for reason in comparison.refused.values())
     for each in comparison.contenders.values():
@@ -27,7 +27,7 @@ def check_every_method_answers(plant, **wishes):
             # It holds ms in the file's scales, however slow that makes a loop, and must then say so.
             assert "far slower" in " ".join(each.design.warnings)
             continue
-        # In time, and so by another road than the verdict's: every pv arrives at its set point.
+        # In time, and so independently of the verdict: every pv arrives at its set point.
         assert each.responses.settled
         assert each.responses.outputs[: len(tuning.loops), :, -1] == pytest.approx(
             np.eye(len(tuning.loops)), abs=1e-3 * np.abs(each.responses.errors).max()
@@ -51,7 +51,7 @@ def test_on_every_bundled_plant_each_method_tunes_or_says_why_not(name, publishe
 
 
 @pytest.mark.parametrize("rows", AWKWARD.values(), ids=AWKWARD)
-def test_and_on_awkward_ones(rows, plant_of):
+def test_on_awkward_plants_most_methods_still_tune(rows, plant_of):
     assert len(check_every_method_answers(plant_of(rows)).contenders) >= 10
 
 
@@ -62,10 +62,10 @@ def test_methods_that_agree_share_their_scores_but_keep_their_names(plant_of):
 
 
 def test_a_row_is_what_design_gives(fed_column):
-    wishes = {"form": "pid", "period": 5.0, "max_ms": 2.5}
-    comparison = check_every_method_answers(fed_column, **wishes)
+    options = {"form": "pid", "period": 5.0, "max_ms": 2.5}
+    comparison = check_every_method_answers(fed_column, **options)
     row = comparison.contenders["decoupler static"]
-    assert row.design == design(fed_column, method="decoupler", decoupling="static", **wishes)
+    assert row.design == design(fed_column, method="decoupler", decoupling="static", **options)
     assert row.responses.steps == ("y1", "y2", "feed")
     assert max(each.design.verdict.ms for each in comparison.contenders.values()) <= 2.5
     assert "--form pid" in comparison.refused["chien"]
@@ -75,3 +75,8 @@ def test_a_row_is_what_design_gives(fed_column):
 def test_a_plant_that_no_rule_covers_is_refused_once(element, cause, plant_of):
     with pytest.raises(Refusal, match=cause):
         compare(plant_of([[element]]))
+
+
+def test_a_keyword_that_only_design_takes_is_rejected():
+    with pytest.raises(TypeError, match="'detune'"):
+        compare(load_plant("wood-berry"), detune=2)

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from loopwright.config import Term
 from loopwright.design.linear.matrices import Complex, Mask, Real
-from loopwright.design.tuning.paired import Paired
+from loopwright.design.tuning.paired import PairedPlant
 
 KP, KI, KD = range(3)
 
 
 @dataclass(frozen=True, eq=False)
 class GainBasis:
-    """Which gains may be used, and what each does."""
+    """Which gains are free, and the frequency response that each contributes."""
 
-    paired: Paired
+    paired: PairedPlant
     terms: Mask  # [mv][pv]
     filters: Real | None = None  # of the derivatives of each pv; None for PI
 
@@ -43,19 +43,19 @@ class GainBasis:
         return np.stack([np.diag(np.sign(np.diag(self.paired.matrix.gain)))] * 3)
 
     def rate(self, omega: Real) -> Complex:
-        """s, or at a period its backward difference."""
+        """Return s, or its backward difference if there is a scan period."""
         s, period = 1j * omega, self.paired.period
         return np.asarray(-np.expm1(-s * period) / period if period else s)
 
-    def basis(self, omega: Real) -> Complex:
-        """What a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
-        rate, basis = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
-        basis[KI] = 1 / rate
-        basis[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
-        return basis
+    def unit_responses(self, omega: Real) -> Complex:
+        """Return what a unit of each gain adds to the controller: [kp, ki, kd][pv][frequency]."""
+        rate, unit_responses = self.rate(omega), np.ones((3, len(self.paired), len(omega)), complex)
+        unit_responses[KI] = 1 / rate
+        unit_responses[KD] = 0 if self.filters is None else rate / (self.filters[:, None] * rate + 1)
+        return unit_responses
 
-    def written(self, gains: Real) -> tuple[Term, ...]:
-        """The terms, in engineering units."""
+    def to_terms(self, gains: Real) -> tuple[Term, ...]:
+        """Return the gains as terms, in engineering units."""
         paired = self.paired
         unscaled = gains * paired.mv_scales[:, None] / paired.pv_scales
         filters = np.zeros(len(paired)) if self.filters is None else self.filters
@@ -65,7 +65,9 @@ class GainBasis:
         )
 
 
-def response(basis: Complex, gains: Real) -> Complex:
-    """C, as [mv][pv][frequency]."""
-    controller = gains[KP, ..., None] + gains[KI, ..., None] * basis[KI]
-    return np.asarray(controller + gains[KD, ..., None] * basis[KD] if gains[KD].any() else controller)
+def response(unit_responses: Complex, gains: Real) -> Complex:
+    """Return the controller C, as [mv][pv][frequency]."""
+    controller = gains[KP, ..., None] + gains[KI, ..., None] * unit_responses[KI]
+    return np.asarray(
+        controller + gains[KD, ..., None] * unit_responses[KD] if gains[KD].any() else controller
+    )
