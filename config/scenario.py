@@ -153,10 +153,25 @@ def known_names(plant: Plant, site: Site, loops: Collection[str] = ()) -> dict[s
 
 
 class _Entry(Table):
+    """The keys that an event and an expectation share."""
+
     signal: Name | None = None
+    """The signal concerned, by its name in the plant file. It is an input, except that ``disturb`` takes a
+    disturbance, and ``settles`` and ``stays`` take any signal.
+    """
     device: Name | None = None
+    """The device concerned, by its name in the site file. For ``permit``, ``forbid``, ``sheds`` and
+    ``active``, it must have a watchdog handshake.
+    """
     value: Annotated[Number, Field(ge=-1e30, le=1e30)] | None = None
+    """The value that an event sets, or that ``settles`` expects, in engineering units. For ``offset`` it is
+    the error in the reading, for ``sentinel`` a raw value, and for ``service-level`` a whole number from 0
+    to 255. For ``fallback``, the default is the low end of the output's range.
+    """
     limits: Range | None = None
+    """Two limits, as ``[low, high]`` in engineering units. The ``clamp`` fault holds an output within them,
+    and ``stays`` expects a signal never to leave them.
+    """
 
     @property
     def form(self) -> Form:
@@ -176,22 +191,53 @@ class _Entry(Table):
 
 
 class Event(_Entry):
-    """Something done at a simulated time. `rate` is in units a second; `delay` alone is in real time."""
+    """An action or a fault at a given simulated time.
+
+    Each kind of event takes only some of these keys, and refuses the others.
+    """
 
     at: Duration = 0.0
+    """When the event happens, in simulated time from the start. Events in the soft plant happen at that
+    exact instant, and those in the service as soon as possible after it.
+    """
     do: Annotated[str, keyword(Literal[*ACTIONS])] = Field(description="one of " + ", ".join(ACTIONS))
+    """The kind of event or fault."""
     loop: Name | None = None
+    """The loop that ``setpoint``, ``output``, ``auto`` or ``manual`` acts on, by the name of its pv."""
     tag: Name | None = None
+    """The tag that ``write`` or a sensor fault acts on."""
     rate: Number | None = None
+    """The rate of a reading's ``drift``, or the speed of a valve's ``travel``, in engineering units a
+    second. For ``travel`` it must be above 0.
+    """
     band: Positive | None = None
+    """For ``stick``, the valve jumps to the output only when the two differ by more than this, in
+    engineering units. By default the valve never moves.
+    """
     factor: Annotated[Number, Field(ge=-1e6, le=1e6)] | None = None
+    """For ``gain``, the factor by which the effect of the input's deviation from nominal is multiplied."""
     delay: PositiveDuration | None = None
+    """The delay of replies for ``slow``, the idle time after which ``idle-timeout`` closes a connection, or
+    the time for which ``slow-start`` ignores requests. Unlike the other durations, it is in real time.
+    """
     time_constant: PositiveDuration | None = None
+    """For ``lag``, the time constant with which the valve follows the output."""
     timeout: PositiveDuration | None = None
+    """For ``fallback``, how long the output may go unwritten before it falls back to ``value``."""
     share: Annotated[Positive, Field(le=1)] | None = None
+    """For ``lose``, ``busy`` and ``gateway-error``, the fraction of the requests that is affected. The
+    default is 1.
+    """
     codes: tuple[Annotated[Whole, Field(ge=1, le=127)], ...] | None = None
+    """For ``functions``, the Modbus function codes that the device still supports. The others get exception
+    1, but device identification is always answered.
+    """
     state: Annotated[ServerState, keyword(ServerState)] | None = None
+    """For ``server-state``, the ServerState that the OPC UA server shows."""
     lasting: PositiveDuration | None = None
+    """How long a fault lasts. By default it stays until a ``repair`` event. ``restart`` requires this key,
+    and ``spike`` does not take it.
+    """
 
     @property
     def form(self) -> Form:
@@ -207,17 +253,32 @@ class Event(_Entry):
 
 
 class Expectation(_Entry):
-    """A claim about the soft plant's true values, from `after` (or `by`) to `until` (or the end)."""
+    """A condition that must hold for the scenario to pass.
+
+    It is checked against the true process values, not against what a faulty sensor shows. Each kind of
+    expectation takes only some of these keys, and refuses the others.
+    """
 
     that: Annotated[str, keyword(Literal[*CLAIMS])] = Field(description="one of " + ", ".join(CLAIMS))
+    """The kind of expectation."""
     tag: Name | None = None
+    """For ``written``, the tag whose writes are counted."""
     at_most: Annotated[Whole, Field(ge=0)] | None = None
+    """For ``written``, the most writes that the tag may get, whether or not they change its value."""
     tolerance: Positive | None = None
+    """For ``settles``, how far the signal may be from ``value``, in engineering units."""
     step: Positive | None = None
+    """For ``smooth``, the largest jump that the input may make, in engineering units."""
     by: Duration | None = None
+    """For ``settles``, the simulated time from which the signal must stay within ``tolerance``."""
     after: Duration | None = None
+    """The simulated time at which the check begins. The default is the start. ``sheds`` requires it, and
+    expects the device to be using the service's outputs at that time.
+    """
     until: PositiveDuration | None = None
+    """The simulated time at which the check ends. The default is the end of the scenario."""
     within: PositiveDuration | None = None
+    """For ``sheds``, how soon after ``after`` the device must fall back to local control."""
 
     @property
     def form(self) -> Form:
@@ -233,22 +294,50 @@ class Expectation(_Entry):
 
 
 class Scenario(Table):
-    """A scenario file on its own. Its times are simulated, and count from when the loops are running."""
+    """A test of a site against the soft plant: timed events and faults, and the results to expect.
+
+    Times are simulated. They count from when the loops that start in auto are controlling.
+    """
 
     format: Format
+    """The version of the file format. A file in a newer format is refused, with the advice to upgrade."""
     name: Name = "scenario"
+    """The scenario's name in reports."""
     site: RelativePath = Field(description="the path of the site file")
+    """The site file to test. The service runs on a private copy with loopback addresses, so it cannot reach
+    the hardware that the file names.
+    """
     plant: RelativePath | None = None
+    """The process that the soft plant simulates, as a plant file or the name of a bundled plant. The
+    default is the site's plant. Give another to test what happens when the model is wrong.
+    """
     duration: PositiveDuration = Field(description='how long it lasts, such as "30min"')
+    """How long the scenario lasts, in simulated time. No event or expectation may lie beyond it."""
     speed: Annotated[Number, Field(ge=0.01, le=10_000)] = 1.0
+    """How many times faster than real time the scenario runs. The service needs real time for each scan, so
+    at too high a speed it scans less often.
+    """
     client: Annotated[Client, keyword(Client)] = "service"
+    """With ``"service"``, Loopwright's service controls the soft plant. With ``"external"``, the service is
+    not started, and the soft plant listens at the site file's own addresses for another client, such as a
+    real PLC. Time then counts from that client's first write.
+    """
     permit: Flag = True
+    """Whether the operator has given the permit at the start. With ``false``, time counts from when the
+    service is up.
+    """
     strict: Flag = False
+    """Make the soft plant refuse what real PLCs refuse, such as a Modbus address with no tag, or an OPC UA
+    write of the wrong type.
+    """
     seed: Annotated[Whole, Field(ge=0)] = 0
+    """The seed of the random measurement ``noise`` that the plant file describes."""
     events: tuple[Event, ...] = Field((), max_length=MAX_ENTRIES)
+    """The events and faults, up to 10,000."""
     expect: tuple[Expectation, ...] = Field(
         min_length=1, max_length=MAX_ENTRIES, description="an [[expect]] table for each thing to check"
     )
+    """The expectations, from 1 to 10,000 of them."""
 
     @limited_suggestions()
     def misnamed(self, names: Mapping[str, Collection[str]]) -> list[Problem]:

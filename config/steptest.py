@@ -17,13 +17,20 @@ _MOST_INPUTS = 50
 
 
 class StepPlan(Table):
-    """`moves` are offsets from where each mv stands, down and up. A `band` is where a signal must stay."""
+    """The plan of a step test, as ``loopwright steptest`` sends it to the service."""
 
     moves: dict[Name, Range] = Field(min_length=1, max_length=_MOST_INPUTS, description="the mvs to move")
+    """For each mv to move, the offsets ``[down, up]`` from its present value, in engineering units."""
     settle: PositiveDuration = Field(description="the time that the slowest response takes to settle")
+    """The time that the slowest response takes to settle."""
     signal: Annotated[Excitation, keyword(Excitation)] = "steps"
+    """With ``"steps"`` one mv moves at a time. With ``"binary"`` all move at once, on uncorrelated
+    sequences.
+    """
     repeat: Annotated[Whole, Field(ge=1, le=100)] = 1
+    """How many times the sequence runs."""
     bands: dict[Name, Range] = Field(default_factory=dict)
+    """For each tag named, the range in which it must stay. The test is aborted if the tag leaves it."""
 
     @property
     def tick(self) -> float:

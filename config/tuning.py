@@ -68,16 +68,46 @@ class Term:
 
 
 class _Gains(Table):
+    """The keys that a loop and a cross term share."""
+
     pv: Name = Field(description="the name of the measured signal")
+    """The process variable whose error drives this term. Each pv has one loop, which is named after it. A
+    cross term must name the pv of a loop.
+    """
     mv: Name = Field(description="the name of the manipulated signal")
+    """The manipulated variable that this term moves. Each mv belongs to one loop. A cross term must name
+    the mv of another loop.
+    """
     kp: Gain = Field(description="the proportional gain, with its sign (0.0 for none)")
+    """The proportional gain, in units of the mv per unit of the pv, or 0.0 for none. A loop's ``kp`` has
+    the same sign as the process gain.
+    """
     ki: Gain | None = None
+    """The integral gain, in units of ``kp`` per ``time_unit``. Give ``ki`` or ``ti``, or neither for no
+    integral action.
+    """
     ti: Annotated[Positive, AfterValidator(_invertible)] | None = None
+    """The integral time, in the file's ``time_unit``, so that ki = kp/ti. It cannot be used where ``kp`` is
+    0.
+    """
     kd: Gain | None = None
+    """The derivative gain, in units of ``kp`` times ``time_unit``. Give ``kd`` or ``td``, or neither for no
+    derivative action.
+    """
     td: Amount | None = None
+    """The derivative time, in the file's ``time_unit``, so that kd = kp td. It cannot be used where ``kp``
+    is 0.
+    """
     tf: Amount | None = None
+    """The time constant of the derivative filter, in the file's ``time_unit``. The default is td/10. With
+    derivative action, it is required if ``kp`` is 0 or ``kd`` has the opposite sign.
+    """
     b: Amount = 1.0
+    """The set-point weight of the proportional action. Below 1, a set-point step moves the mv less at
+    first.
+    """
     c: Amount = 0.0
+    """The set-point weight of the derivative action. With 0, the derivative acts on the pv alone."""
 
     def _term(self, seconds: float, lead: float = 0.0, lag: float = 0.0, delay: float = 0.0) -> Term:
         ki = self.kp / self.ti if self.ti else self.ki or 0.0
@@ -101,9 +131,14 @@ class _Gains(Table):
 
 
 class _Shaping(Table):
+    """The lead, lag and delay that a cross term or a feed-forward term passes through."""
+
     lead: Gain = 0.0
+    """The lead time constant, in the file's ``time_unit``. It needs a ``lag`` above 0."""
     lag: Amount = 0.0
+    """The lag time constant, in the file's ``time_unit``."""
     delay: Amount = 0.0
+    """The dead time by which the term is delayed, in the file's ``time_unit``."""
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -112,13 +147,24 @@ class _Shaping(Table):
 
 
 class LoopGains(_Gains):
-    """A pv paired with the mv that it owns. With `cascade`, the mv is the set point of the loop it names."""
+    """One PID loop, which pairs a pv with an mv.
+
+    The loop adds ``kp (b sp - pv) + ki/s (sp - pv) + kd s/(tf s + 1) (c sp - pv)`` to its mv, where sp is
+    the set point. Gains are signed, and in engineering units.
+    """
 
     cascade: Flag = False
+    """Makes this the outer loop of a cascade. ``mv`` then names the inner loop, and this loop moves that
+    loop's set point.
+    """
 
 
 class CrossGains(_Shaping, _Gains):
-    """One loop's error acting on another loop's mv, optionally through a lead, a lag and a delay."""
+    """A cross term, by which one loop's error also moves another loop's mv.
+
+    It follows the same PID law as a loop, and then passes through
+    ``(lead s + 1)/(lag s + 1) exp(-delay s)``. A pv and an mv may have only one term between them.
+    """
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -126,21 +172,39 @@ class CrossGains(_Shaping, _Gains):
 
 
 class Feedforward(_Shaping):
-    """Adds gain · (lead s + 1)/(lag s + 1) · exp(-delay s) times a disturbance's changes to an mv."""
+    """A feed-forward term, by which a measured disturbance moves an mv.
+
+    While the mv's loop is in auto, the term adds ``gain (lead s + 1)/(lag s + 1) exp(-delay s)`` times the
+    change in the disturbance to the mv.
+    """
 
     disturbance: Name = Field(description="the name of the measured disturbance")
+    """The measured disturbance. It cannot be the pv or the mv of a loop."""
     mv: Name = Field(description="the name of the manipulated signal")
+    """The manipulated variable that the term moves. It must be the mv of a loop."""
     gain: Gain = Field(description="the change of the mv for a unit change of the disturbance")
+    """The steady-state change in the mv for a unit change in the disturbance."""
 
 
 class Tuning(Table):
-    """A controller. Its entries are in `time_unit`; `terms` and `feedforward_terms` give seconds."""
+    """A controller: the pairing of pvs with mvs, the structure and the gains.
+
+    Notes
+    -----
+    ``loops``, ``cross`` and ``feedforward`` keep the file's time unit. ``terms`` and ``feedforward_terms``
+    are in seconds.
+    """
 
     format: Format
+    """The version of the file format. A file in a newer format is refused, with the advice to upgrade."""
     time_unit: FileTimeUnit
+    """The unit of every time in this file, including the time in ``ki`` and ``kd``."""
     loops: tuple[LoopGains, ...] = Field(description="a [[loops]] table for each loop")
+    """The PID loops, from 1 to 20,000 of them."""
     cross: tuple[CrossGains, ...] = ()
+    """The cross terms, by which one loop's error moves another loop's mv."""
     feedforward: tuple[Feedforward, ...] = ()
+    """The feed-forward terms, by which a measured disturbance moves an mv."""
 
     @property
     def unit_seconds(self) -> float:

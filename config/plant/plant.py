@@ -38,13 +38,27 @@ _GROUPS = ("inputs", "outputs", "disturbances")
 
 
 class Signal(Table):
-    """An input, an output or a disturbance. The model relates deviations from `nominal`."""
+    """One signal of the process: an input (mv), an output (pv) or a disturbance.
+
+    Every key is optional. Values are in the signal's engineering unit.
+    """
 
     unit: str = ""
+    """The engineering unit, such as ``"kg/h"``. It is only displayed."""
     nominal: Number = 0.0
+    """The value at the operating point. The model describes deviations from it. It must lie within
+    ``range``, so an input whose range excludes 0 must state it.
+    """
     range: Range | None = None
+    """The lowest and highest value, as ``[low, high]``. In a simulation, an input saturates at these ends."""
     scale: Positive | None = None
-    noise: NotNegative = 0.0  # the standard deviation that a simulation adds to a measurement
+    """The size of a change that matters. Signals are divided by their scales before they are compared or
+    added, as for Ms, Mt and sums of IAE. The default is the width of ``range``, or 1 if there is no range.
+    """
+    noise: NotNegative = 0.0
+    """The standard deviation of the noise that simulations and the soft plant add to the measurement of an
+    output or a disturbance.
+    """
 
     @property
     def effective_scale(self) -> float:
@@ -57,24 +71,44 @@ class Signal(Table):
 
 
 class Uncertainty(Table):
-    """How far one element may be from its model, either way."""
+    """How far one element of the model may differ from the real process, in either direction."""
 
-    gain: NotNegative = 0.0  # a fraction of the gain
-    lag: NotNegative = 0.0  # a fraction of its time constants, all together
-    delay: NotNegative = 0.0  # in the file's time unit, since a dead time may be zero
+    gain: NotNegative = 0.0
+    """The possible error in the gain, as a fraction. 0.1 means ±10 %."""
+    lag: NotNegative = 0.0
+    """The possible error in the time constants, as a fraction. They all change together."""
+    delay: NotNegative = 0.0
+    """The possible error in the dead time, in the file's ``time_unit``. It is a time and not a fraction,
+    because the model's dead time may be zero.
+    """
 
 
 class _Lags(Table):
+    """The transfer function ``gain ∏(lead s + 1) / ∏(lag s + 1) exp(-delay s)``."""
+
     gain: Number = Field(description="gain with lags and leads, or num with den")
+    """The steady-state gain, in units of the output per unit of the input."""
     lags: tuple[NotNegative, ...] = ()
+    """The time constants of the poles, in the file's ``time_unit``."""
     leads: tuple[Number, ...] = ()
+    """The time constants of the zeros, in the file's ``time_unit``. A negative lead gives an inverse
+    response. There may be no more leads than lags.
+    """
     delay: NotNegative = 0.0
+    """The dead time, in the file's ``time_unit``."""
 
 
 class _Polynomials(Table):
+    """The transfer function ``num(s) / den(s) exp(-delay s)``, with time in the file's ``time_unit``."""
+
     num: tuple[Number, ...] = Field(min_length=1, description="the numerator, in falling powers of s")
+    """The numerator's coefficients, highest power of s first. Its order may not exceed the denominator's."""
     den: tuple[Number, ...] = Field(min_length=1, description="the denominator, in falling powers of s")
+    """The denominator's coefficients, highest power of s first, so ``[14.9, 1.0]`` is 14.9 s + 1. The order
+    is at most 30.
+    """
     delay: NotNegative = 0.0
+    """The dead time, in the file's ``time_unit``."""
 
 
 def _element(entry: object) -> Transfer:
@@ -101,16 +135,36 @@ Element = Annotated[Transfer, PlainValidator(_element), PlainSerializer(vars)]
 
 
 class Plant(Table):
-    """A transfer matrix with named signals. `model` is in `time_unit`; `transfer` gives seconds."""
+    """A linear model of the process: named signals, and the transfer functions between them.
+
+    Notes
+    -----
+    ``model`` and ``uncertainty`` keep the file's time unit. ``transfer`` returns an element in seconds.
+    """
 
     format: Format
+    """The version of the file format. A file in a newer format is refused, with the advice to upgrade."""
     name: str = ""
+    """The plant's name, as shown in results and reports."""
     time_unit: FileTimeUnit
+    """The unit of every time constant and dead time in this file."""
     inputs: dict[Name, Signal] = Field(description="an [inputs.NAME] table for each input")
+    """The manipulated variables (mvs), from 1 to 500 of them. A name may be any text, but no two signals of
+    the plant may share one.
+    """
     outputs: dict[Name, Signal] = Field(description="an [outputs.NAME] table for each output")
+    """The process variables (pvs), from 1 to 500 of them."""
     disturbances: dict[Name, Signal] = Field(default_factory=dict)
+    """Signals that move the outputs, but that no loop moves. There may be up to 500."""
     model: dict[str, dict[str, Element]] = Field(description="a [model.OUTPUT] table for each output")
+    """One table for each output, which holds the transfer function (element) from each input or disturbance
+    to that output. A missing element is zero. An element has one dead time, and no more zeros than poles.
+    """
     uncertainty: dict[str, dict[str, Uncertainty]] = Field(default_factory=dict)
+    """How far each element may differ from the model, as in
+    ``top.reflux = { gain = 0.1, lag = 0.2, delay = 0.5 }``. The ``optimal`` design method allows for these
+    errors.
+    """
 
     @property
     def unit_seconds(self) -> float:

@@ -51,16 +51,41 @@ def _authority(text: str) -> str:
 
 
 class Api(Table):
-    """Where the HTTP routes are served. docs/access.md describes the keys."""
+    """Where the operator page and the HTTP API are served, and who may use them.
+
+    A change to these keys, or to the certificate, needs a restart.
+    """
 
     listen: SocketAddress = "127.0.0.1:8750"
+    """The address and port to serve on. Any address but loopback needs TLS (``certificate`` and
+    ``private_key``), or ``allow_plain_http``.
+    """
     advertise: Annotated[Name, AfterValidator(service_url)] | None = None
+    """The URL by which others reach this instance, such as ``"https://gateway:8750"``. A standby gives the
+    owner's URL to callers. The default is built from ``listen``, with the machine's name in place of
+    ``0.0.0.0`` or ``::``.
+    """
     hosts: tuple[Annotated[Name, AfterValidator(_authority)], ...] = ()
+    """Further host names by which callers reach the service, such as a DNS alias, or a proxy with its port.
+    Requests to other names get 403, except for numeric addresses, ``localhost``, the hosts in ``listen``
+    and ``advertise``, and the machine's name when not on loopback.
+    """
     certificate: RelativePath | None = None
+    """The service's TLS certificate, in PEM or DER. Together with ``private_key``, it turns TLS on. A PEM
+    certificate may be followed by its issuers.
+    """
     private_key: RelativePath | None = None
+    """The private key of ``certificate``, in PEM or DER, with no passphrase."""
     ca: RelativePath | None = None
+    """The certificates that ``loopwright ctl`` trusts. The default is ``certificate`` itself. With several
+    instances, put all their certificates, or their issuer's, in one PEM file.
+    """
     allow_plain_http: Flag = False
+    """Allow HTTP without TLS on an address other than loopback, as behind a proxy that provides the TLS.
+    Tokens then travel unencrypted.
+    """
     tokens: RelativePath | None = None
+    """The file of named tokens. The default is ``tokens.toml`` in ``state_dir``."""
 
     @property
     def address(self) -> tuple[str, int]:

@@ -16,12 +16,21 @@ Protocol = Literal[
 
 
 class DeviceSettings(Table):
-    """What every device has. `timeout` is for one request; by default it follows the period."""
+    """A PLC, server or instrument that holds tags.
+
+    Every device has these keys. Its other keys depend on its ``protocol``.
+    """
 
     protocol: Annotated[Protocol, keyword(Protocol)] = Field(
         description="one of " + ", ".join(f'"{name}"' for name in get_args(Protocol))
     )
+    """How to talk to the device. ``"modbus-rtu"`` and ``"modbus-ascii"`` use a serial port. The two
+    ``-over-tcp`` protocols reach a serial line through a serial server.
+    """
     timeout: PositiveDuration | None = None
+    """How long to wait for the reply to one request. The default is the scan period, but at least 0.5 s and
+    at most 2 s. On a serial port, the time to transmit the frames is added.
+    """
 
     @property
     def address(self) -> str:

@@ -32,12 +32,32 @@ def _write_function(code: int) -> int:
 
 
 class ModbusSettings(DeviceSettings):
+    """The settings that every Modbus device has, over TCP or on a serial line."""
+
     unit: Annotated[Whole, Field(ge=0, le=255)] = 1
-    pause: Duration = 0.0  # silence between requests
-    max_registers: Annotated[Whole, Field(ge=4, le=125)] = 125  # in one request
-    max_gap: Annotated[Whole, Field(ge=0, le=123)] = 32  # unused registers that a read may bridge
+    """The unit id (slave address). RTU and ASCII refuse 0, which is their broadcast address."""
+    pause: Duration = 0.0
+    """The silence to keep before and after each request. A serial port always keeps at least 3.5 character
+    times.
+    """
+    max_registers: Annotated[Whole, Field(ge=4, le=125)] = 125
+    """The most registers in one request, although a write never carries more than 123. For coils and
+    discrete inputs, 16 bits count as one register.
+    """
+    max_gap: Annotated[Whole, Field(ge=0, le=123)] = 32
+    """The most unused registers that one read may span between two tags, where 16 coils or discrete inputs
+    count as one register. With 0, only the tags' own addresses are read. Use 0 if the device goes silent on
+    an unmapped address, or has registers that clear when read.
+    """
     pause_after_connect: Duration = 0.0
+    """The wait between opening the socket or serial port and sending the first request. Devices that share
+    a connection all get the longest wait among them.
+    """
     write_functions: tuple[Annotated[Whole, AfterValidator(_write_function)], ...] = _WRITE_FUNCTIONS
+    """The function codes that may be sent to write, out of 5 and 15 (coils), 6 and 16 (registers) and 22
+    (bits of a register). List the supported ones if the device does not answer the others with exception 1.
+    A site is refused if a written tag needs a function that is not listed.
+    """
 
     @property
     def framing(self) -> Literal["tcp", "rtu", "ascii"]:
@@ -72,12 +92,22 @@ class ModbusSettings(DeviceSettings):
 
 
 class ModbusTcpSettings(ModbusSettings):
-    """Modbus TCP, or RTU or ASCII frames over TCP."""
+    """A device with the protocol ``modbus-tcp``, ``modbus-rtu-over-tcp`` or ``modbus-ascii-over-tcp``."""
 
     host: Name = Field(description="the device's address or host name")
+    """The IP address or host name of the device, gateway or serial server."""
     port: Port = 502
-    share_connection: Flag = True  # with the other devices at this host and port
+    """The TCP port."""
+    share_connection: Flag = True
+    """Take turns on one connection with the other devices that have the same protocol, host and port,
+    across all site files of the service. Set it to ``false`` if the server answers several connections in
+    parallel.
+    """
     connection_per_request: Flag = False
+    """Close the connection after each reply, for a device that answers only once on each connection.
+    ``pause_after_connect`` then comes before every request, so the scan period must leave room for it. A
+    shared connection does this if any of its devices asks for it.
+    """
 
     @property
     def address(self) -> str:
@@ -86,13 +116,23 @@ class ModbusTcpSettings(ModbusSettings):
 
 
 class ModbusSerialSettings(ModbusSettings):
-    """Modbus RTU or ASCII on a serial line."""
+    """A device on a serial line, with the protocol ``modbus-rtu`` or ``modbus-ascii``.
+
+    Devices with the same ``port`` share the line, and take turns.
+    """
 
     port: RelativePath = Field(description='the serial port, such as "/dev/ttyUSB0"')
+    """The serial port, such as ``"/dev/ttyUSB0"``. Loopwright locks it, which keeps out other programs that
+    also lock their ports.
+    """
     baud: Annotated[Whole, Field(ge=50, le=4_000_000)] = 19200
+    """The line speed, in bits a second."""
     parity: Annotated[Parity, keyword(Parity)] = "none"
+    """The parity bit. Check the device, because the Modbus specification's default is ``"even"``."""
     stop_bits: Annotated[Whole, Field(ge=1, le=2)] = 1
+    """The number of stop bits."""
     data_bits: Annotated[Whole, Field(ge=7, le=8)] = 8
+    """The number of data bits. RTU needs 8. For ASCII, the Modbus specification's default is 7."""
 
     @property
     def line_format(self) -> str:

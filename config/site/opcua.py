@@ -65,28 +65,74 @@ Endpoint = Annotated[Name, AfterValidator(_endpoint)]
 
 
 class OpcUaSettings(DeviceSettings):
-    """An OPC UA server. A password comes from the environment or a file, never from the site file."""
+    """A device with the protocol ``opcua``, which is an OPC UA server or a redundant set of servers.
+
+    A password comes from an environment variable or a file, never from the site file.
+    """
 
     endpoint: Endpoint = Field(description='one like "opc.tcp://host:4840"')
+    """The server's URL, such as ``"opc.tcp://10.0.4.11:4840"``. The default port is 4840. A URL that
+    contains a user name or a password is refused.
+    """
     redundant_endpoints: tuple[Endpoint, ...] = Field((), max_length=7)
+    """The URLs of up to seven other servers in a redundant set, which all get the same security and login.
+    At each connect, Loopwright uses the running server with the highest ServiceLevel. Use ``trust_dir``
+    unless the servers share one certificate.
+    """
     min_service_level: Annotated[Whole, Field(ge=0, le=255)] | None = None
+    """The lowest ServiceLevel at which the server is used, where 0 accepts any. The default is 2, except
+    that a level of 0 is accepted from a server that declares no redundancy and has shown no other level
+    since the service started. Set it to 2 if your server uses 0 for maintenance.
+    """
     ignore_server_state: Flag = False
+    """Use the server even if its ServerState is not Running."""
     security: Annotated[Security, keyword(Security)] = Field(
         description='"sign-and-encrypt", "sign" or "none"'
     )
+    """Whether messages are signed and encrypted. Anything but ``"none"`` needs ``certificate``,
+    ``private_key``, and either ``server_certificate`` or ``trust_dir``.
+    """
     policy: Annotated[Policy, keyword(Policy)] = "Basic256Sha256"
+    """The security policy. The deprecated ``"Basic256"`` is used only if it is named here, and gives a
+    warning.
+    """
     certificate: RelativePath | None = None
+    """Loopwright's client certificate, in DER or PEM. ``loopwright cert make`` creates one, and the server
+    must trust it.
+    """
     private_key: RelativePath | None = None
+    """The private key of ``certificate``, in DER or PEM. It must be an RSA key with no passphrase."""
     server_certificate: RelativePath | None = None
+    """The one server certificate to accept. ``loopwright cert trust`` fetches and saves it."""
     trust_dir: RelativePath | None = None
+    """A folder of trusted server certificates, certificate authorities and revocation lists, in place of
+    ``server_certificate``. It is read at every connect.
+    """
     user: Name | None = None
+    """The user name to log in with. It needs ``password_env`` or ``password_file``. With neither ``user``
+    nor ``user_certificate``, the login is anonymous.
+    """
     password_env: Name | None = None
+    """The name of the environment variable that holds the password of ``user``."""
     password_file: RelativePath | None = None
+    """A file that holds the password of ``user`` on one line, in place of ``password_env``."""
     user_certificate: RelativePath | None = None
+    """A certificate to log in with, in place of ``user``. It needs ``user_private_key``, and the server
+    must trust it as a user.
+    """
     user_private_key: RelativePath | None = None
+    """The private key of ``user_certificate``."""
     allow_clear_password: Flag = False
+    """Send the password even if it could be read on the network, if only a deprecated policy protects it,
+    or if the server's certificate is not checked.
+    """
     allow_expired_certificate: Flag = False
+    """Accept a trusted server certificate that is out of date."""
     allow_read_modify_write: Flag = False
+    """If the server cannot take a write to one number of an array or a structure, read the whole value,
+    change the number and write it all back. This undoes any change that someone else makes in between.
+    Allow it only if nothing else writes that value, not even the PLC's program.
+    """
 
     @property
     def servers(self) -> list[Self]:

@@ -34,11 +34,18 @@ def _interval(seconds: float) -> float:
 
 
 class OpcuaUser(Table):
-    """A login. Its password comes from the environment or a file, never from the site file."""
+    """One user of the OPC UA server. The table's name is the user name.
+
+    The password comes from an environment variable or a file, never from the site file. It is read when the
+    server starts.
+    """
 
     password_env: Name | None = None
+    """The name of the environment variable that holds the password. Give either this or ``password_file``."""
     password_file: RelativePath | None = None
+    """A file that holds the password on one line."""
     write: Flag = False
+    """Allow this user to change set points, modes and outputs."""
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -48,17 +55,46 @@ class OpcuaUser(Table):
 
 
 class OpcuaServer(Table):
-    """Where a SCADA finds the unit's loops. docs/scada.md explains each key."""
+    """The OPC UA server through which a SCADA reads and operates the unit's loops.
+
+    An empty table gives anonymous, read-only access on loopback. A reload that changes this table restarts
+    the server.
+    """
 
     listen: SocketAddress = _LISTEN
+    """The address and port to serve on. Units of one service that give the same address share a server, and
+    their ``[opcua_server]`` tables must be equal.
+    """
     interval: Annotated[Duration, AfterValidator(_interval)] = 0.5
+    """How often the served values are refreshed, from ``"50ms"`` to ``"10s"``."""
     security: Annotated[ServerSecurity, keyword(ServerSecurity)] | None = None
+    """Whether messages are signed and encrypted. The default is ``"none"`` on loopback, and
+    ``"sign-and-encrypt"`` on any other address. The policies offered are Basic256Sha256,
+    Aes128Sha256RsaOaep and Aes256Sha256RsaPss.
+    """
     allow_unencrypted: Flag = False
+    """Allow ``security = "none"`` on an address other than loopback. Values and passwords then travel
+    unencrypted.
+    """
     certificate: RelativePath | None = None
+    """The server's certificate, which needs ``private_key``. By default a certificate for ten years is made
+    once, as ``opcua-server.der`` in ``state_dir``. It applies only with encryption.
+    """
     private_key: RelativePath | None = None
+    """The private key of ``certificate``. The default is ``opcua-server.key`` in ``state_dir``, which is
+    made with the default certificate.
+    """
     trust_dir: RelativePath | None = None
+    """A folder with the certificates of the clients that may connect, read at each login. It must hold each
+    client's own certificate, because that of an authority does not count. It applies only with encryption,
+    and by default any client certificate is accepted.
+    """
     anonymous: Flag | None = None
+    """Allow clients with no login, which can only read. The default is ``true`` if there are no ``users``,
+    and ``false`` otherwise.
+    """
     users: dict[Name, OpcuaUser] = Field(default_factory=dict)
+    """The users who may log in, by user name."""
 
     @property
     def encrypted(self) -> bool:

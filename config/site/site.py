@@ -57,12 +57,28 @@ def _long_enough(seconds: float) -> float:
 
 
 class History(Table):
-    """How much of the past a unit keeps, and whether it watches its loops' health by itself."""
+    """How much history the unit keeps, and whether the service checks the health of its loops.
+
+    The history is the file ``NAME.history.db`` in ``state_dir``. A reload applies new values.
+    """
 
     record: Flag = True
+    """Record every scan. With ``false`` there are no trends, exports or health figures, and an existing
+    history file is left alone.
+    """
     megabytes: Annotated[Whole, Field(ge=1, le=10**7)] = 1000
+    """The largest size of the history file, in MB. When it is full, the oldest scans are deleted first and
+    their summaries stay longer. SQLite's log beside the file adds some megabytes, and more while a large
+    unit is being summarised.
+    """
     keep: Annotated[Duration, AfterValidator(_long_enough)] = 30 * 86_400.0
+    """How long history is kept, at least ``"1min"``. Older data is deleted in pieces of up to a quarter of
+    this time. Age counts recorded time only, so neither an outage nor a wrong clock erases anything.
+    """
     health_alarms: Flag = True
+    """Check the last 24 hours of history about every 10 minutes, and raise the ``oscillation`` and
+    ``model`` alarms.
+    """
 
 
 def _period(seconds: float) -> float:
@@ -72,28 +88,63 @@ def _period(seconds: float) -> float:
 
 
 class SiteAccess(Table):
-    """What a site file says about reaching its running unit. Only a restart changes these."""
+    """The keys of a site file that a client needs to reach the running unit. Changes need a restart."""
 
     format: Format
+    """The version of the file format. A file in a newer format is refused, with the advice to upgrade."""
     name: Annotated[Name, Field(max_length=60, description="the unit's name")]
+    """The unit's name in logs, HTTP routes and its state file, up to 60 characters. Units that run in one
+    service need different names. A change needs a restart.
+    """
     state_dir: RelativePath = Field(Path("state"), validate_default=True)
+    """The folder for the unit's saved state, audit trail, history and tokens. A change needs a restart."""
     api: Api = Api()
+    """Where the operator page and the HTTP API are served, and who may use them."""
 
 
 class Site(SiteAccess):
-    """A site file on its own. `load_unit` joins it with its tuning and its plant."""
+    """One process unit: its devices, its tags, and the loops that are scanned together.
+
+    Notes
+    -----
+    This is the site file alone, with durations in seconds. ``load_unit`` also reads the tuning and the
+    plant, and checks the three against each other.
+    """
 
     tuning: RelativePath = Field(description="the path of the tuning file")
+    """The tuning file, which gives the loops, their pairing and their gains."""
     plant: RelativePath | None = None
+    """A plant file, or the name of a bundled plant. With it, every tuning is verified before it runs.
+    Without it, tunings run unverified, with a warning.
+    """
     period: Annotated[Duration, AfterValidator(_period)] = Field(description='the scan period, such as "1s"')
+    """The scan period, from ``"1ms"`` to ``"24h"``."""
     resume_within: Duration = 300.0
+    """The longest outage of the service after which loops return to auto by themselves. After a longer one
+    they are left in manual, with a ``resume`` alarm.
+    """
     devices: dict[Name, AnyDevice] = Field(description="a [devices.NAME] table for each device")
+    """The PLCs, servers and instruments that hold the tags, up to 40,000."""
     tags: dict[Name, Tag] = Field(description="a [tags.NAME] table for each pv and mv")
+    """The values in the devices. Every pv, mv and feed-forward disturbance of the tuning needs a tag of the
+    same name.
+    """
     loops: dict[Name, Loop] = Field(default_factory=dict)
+    """The settings of each loop, under the name of its pv. A loop of the tuning that has no table here runs
+    with the defaults.
+    """
     handshake: Handshakes = Field(description='a [handshake] table with kind = "watchdog" or kind = "none"')
+    """The watchdog handshake with the PLC, or ``kind = "none"`` to run without one. For several devices,
+    write ``[[handshake]]`` once for each.
+    """
     history: History = History()
+    """How much history is kept. History is recorded even without this table."""
     opcua_server: OpcuaServer | None = None
+    """Serves the loops to a SCADA over OPC UA. Without this table the server is off."""
     standby: Standby | None = None
+    """Lets several instances run this unit, of which one writes. Without this table the instance runs
+    alone.
+    """
 
     _max_lengths: ClassVar[Mapping[str, int]] = {"loops": MAX_LOOPS, "devices": 2 * MAX_LOOPS}
 

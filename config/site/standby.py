@@ -32,18 +32,51 @@ def _lease(seconds: float) -> float:
 
 
 class Standby(Table):
-    """docs/standby.md describes the keys."""
+    """Leader election through etcd, so that several instances can run the unit while only one writes.
+
+    Instances with the same etcd, ``prefix`` and unit ``name`` elect one owner for that unit. A change to
+    these keys needs a restart. A ``--shadow`` run takes no part.
+    """
 
     etcd: tuple[SocketAddress, ...] = Field(min_length=1, description='the members, like ["127.0.0.1:2379"]')
+    """The members of the etcd cluster, as ``["host:2379", ...]``. Name all three, so that the loss of one
+    does not stop the loops.
+    """
     lease: Annotated[Duration, AfterValidator(_lease)] = 2.0
+    """How long the owner may be silent before a standby takes over, from ``"1s"`` to ``"1h"``. It is
+    rounded up to whole seconds, and etcd with its default timings grants at least 2 s. A lease of 5 s also
+    rides through an election within etcd.
+    """
     prefix: Name = "loopwright"
+    """The prefix of all the keys that Loopwright stores in etcd, which lie under ``PREFIX/``. Give each
+    group of machines its own.
+    """
     ca: RelativePath | None = None
+    """The certificate authority that issued etcd's certificates. It turns TLS on, and is the only authority
+    that is trusted.
+    """
     certificate: RelativePath | None = None
+    """This instance's client certificate, in PEM, if etcd asks for one. It needs ``ca`` and
+    ``private_key``.
+    """
     private_key: RelativePath | None = None
+    """The private key of ``certificate``, in PEM."""
     user: Name | None = None
+    """An etcd user who may read and write under ``PREFIX/``. It needs ``password_env`` or
+    ``password_file``.
+    """
     password_env: Name | None = None
+    """The name of the environment variable that holds the password of ``user``. A new value needs a
+    restart.
+    """
     password_file: RelativePath | None = None
+    """A file that holds the password of ``user``, in place of ``password_env``. It is read again at each
+    login.
+    """
     allow_plain: Flag = False
+    """Allow a connection without TLS to a member that is not on loopback. Anyone who can write to etcd can
+    move a set point.
+    """
 
     def takeover(self, period: float) -> float:
         """The seconds from an owner's death until the next one controls, at the most."""

@@ -122,40 +122,127 @@ def checked_node_id(text: str) -> str:
 
 
 class Tag(Table):
-    """One value in a device. With `raw`, counts are scaled to `range`. docs/site.md explains each key."""
+    """One value in a device: where it is, how it is scaled, and when it counts as bad.
+
+    A tag with the name of a pv, an mv or a feed-forward disturbance is that signal. Every tag is read in
+    every scan, and no two tags may overlap. A Modbus tag needs ``table`` and ``address``, or ``register``.
+    An OPC UA tag needs ``node``, and takes its data type from the server.
+    """
 
     device: Name = Field(description="the name of one of the [devices]")
+    """The device that holds the tag, by its name in ``[devices]``."""
 
     table: Annotated[ModbusTable, keyword(ModbusTable)] | None = None
+    """The Modbus table, which is holding registers, input registers, coils or discrete inputs. Only
+    ``"holding"`` and ``"coil"`` can be written.
+    """
     address: Annotated[Whole, AfterValidator(_address)] | None = None
+    """The Modbus address as it is sent on the wire, from 0 to 65535. For a number such as 40001 from a
+    device's manual, use ``register``.
+    """
     manual_number: Annotated[int | str, AfterValidator(_manual_number)] | None = Field(None, alias="register")
+    """The Modbus register number as device manuals give it, in place of ``table`` and ``address``. 40001 or
+    400001 is holding register 0, 30001 is input register 0, 10001 is discrete input 0, and ``"00001"`` is
+    coil 0. In Python, the key ``register`` is called ``manual_number``.
+    """
     type: Annotated[ValueType, keyword(ValueType)] | None = None
+    """The Modbus data type. It is required for a register, but not for a coil, a discrete input or a
+    ``bit``.
+    """
     order: Annotated[ByteOrder, keyword(ByteOrder)] | None = None
+    """The Modbus byte order. The default, ``"ABCD"``, is big-endian; ``"CDAB"`` reverses the registers,
+    ``"BADC"`` swaps the bytes in each register, and ``"DCBA"`` does both. The same rules apply to values of
+    one, two and four registers.
+    """
     bit: Annotated[Whole, Field(ge=0, le=15)] | None = None
+    """One bit of a Modbus register, where 0 is the lowest. A bit of a holding register can be written,
+    unless the service also writes the whole register.
+    """
 
     node: Annotated[Name, AfterValidator(checked_node_id)] | None = None
-    element: Annotated[Whole, Field(ge=0, lt=2**31)] | None = None  # of an array, from 0
-    member: Annotated[Name, AfterValidator(checked_member)] | None = None  # of a structure: "Limits.High"
+    """The OPC UA node id, such as ``"nsu=urn:plant;s=Level"`` or ``"ns=2;s=Level"``. Prefer the ``nsu=``
+    form, because a namespace index can change when the server restarts.
+    """
+    element: Annotated[Whole, Field(ge=0, lt=2**31)] | None = None
+    """The index into an OPC UA node that is a one-dimensional array. It counts from 0, whatever the PLC's
+    program does.
+    """
+    member: Annotated[Name, AfterValidator(checked_member)] | None = None
+    """The path into an OPC UA node that is a structure, such as ``"Limits.High"`` or
+    ``"Valves[1].Command"``. Names are case-sensitive, and indexes count from 0. With ``element``, the path
+    starts at that element.
+    """
 
     unit: str = ""
+    """The engineering unit, such as ``"kg/h"``. It is only displayed."""
     range: Range | None = None
+    """The lowest and highest value, as ``[low, high]`` in engineering units. It bounds a pv's set point and
+    an mv's output. An mv needs either this or its loop's ``limits``.
+    """
     raw: Pair | None = None
+    """The raw counts at the two ends of ``range``, such as ``[0, 27648]``. Falling counts reverse the
+    scale, as for a valve that fails open. For a contact (see ``output``), give ``[off, on]`` if those are
+    not 0 and 1.
+    """
     sqrt: Flag = False
+    """Take the square root of the signal that ``raw`` spans, as for a flow from a differential-pressure
+    transmitter. Below the first count of ``raw`` the scaling is linear, so that a broken wire reads out of
+    range. It is refused on a tag that the service writes.
+    """
     scale_tag: Name | None = None
+    """Another tag of the same device that holds a power of ten, as in SunSpec, in place of ``raw``. The
+    value is the count times ten to that power. It is bad while the scale tag is not good, or is not a whole
+    number from -10 to 10.
+    """
 
     valid: Range | None = None
-    invalid: Annotated[tuple[Number, ...], Field(max_length=16)] = ()  # raw, as the device holds them
+    """The values that are plausible, as ``[low, high]`` in engineering units. Any other value is bad. The
+    default is ``range``, widened by a tenth of its width at each end.
+    """
+    invalid: Annotated[tuple[Number, ...], Field(max_length=16)] = ()
+    """Up to 16 raw values that mean "no reading", such as ``[32767, -32768]``. A thermometer that signals a
+    fault with 85.0 and sends tenths needs ``[850]``, and a true 85.0 is then bad too.
+    """
     max_rate: Positive | None = None
+    """The fastest plausible change, in engineering units a second. A sample that is further from the last
+    good one than this allows, plus one count, is bad, but a real step is accepted at its third sample. It
+    is refused on a tag that the service writes.
+    """
     stale_after: PositiveDuration | None = None
+    """The value is bad once it has not changed at all for this long. Use it only for a signal that always
+    has noise. By default a value never goes stale.
+    """
     status: Name | None = None
+    """Another tag that says whether this tag's value is good. It is often one ``bit`` of a status word."""
     status_good: Flag = True
+    """With ``true``, the value is good while the ``status`` tag is set. With ``false``, it is good while
+    that tag is clear.
+    """
 
     output: Annotated[OutputKind, keyword(OutputKind)] | None = None
+    """Makes an mv's tag a pulsed contact, which may be a coil, a Boolean node, or a register that holds 0
+    or 1. Use ``"time-proportioned"`` for a relay, or ``"three-step"`` for a motor valve, where this tag is
+    the raise contact. The loop and its operator still see an analog output over ``range``.
+    """
     cycle_time: PositiveDuration | None = None
+    """The time from the start of one pulse to the next, required for a time-proportioned output. It must be
+    at least two scan periods, and should be ten or more. The tuning is verified with half of it as extra
+    dead time.
+    """
     travel_time: PositiveDuration | None = None
+    """The time of the valve's full stroke, required for a three-step output. It must be at least two scan
+    periods, and should be ten or more.
+    """
     lower_tag: Name | None = None
+    """The tag of the lower contact, required for a three-step output. It must be in the same device."""
     min_on: Duration = 0.0
+    """The shortest pulse of a contact. Contacts switch only at a scan, so the default amounts to one scan
+    period.
+    """
     min_off: Duration = 0.0
+    """The shortest rest between two pulses of a contact. Contacts switch only at a scan, so the default
+    amounts to one scan period.
+    """
 
     @property
     def modbus(self) -> ModbusLocation:

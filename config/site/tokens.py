@@ -44,20 +44,40 @@ def _sha256(text: str) -> str:
 
 
 class NamedToken(Table):
-    """Without `units`, it holds for every unit that reads the file."""
+    """One token, which lets a person or a program use the operator page and the HTTP API."""
 
     name: Annotated[Name, AfterValidator(_plain_name)] = Field(description="a name for the audit trail")
+    """The name that the audit trail shows, unique in the file. It has up to 60 letters, digits, spaces and
+    ``. @ ' - _``. It cannot begin with the word ``admin``, ``service``, ``sighup`` or ``tag``, or have
+    ``at`` as a later word.
+    """
     role: Annotated[Role, keyword(Role)] = Field(description='"viewer", "operator" or "engineer"')
+    """A ``"viewer"`` may read loops, alarms, tunings, history and the audit trail. An ``"operator"`` may
+    also change set points, modes and outputs, acknowledge alarms, and abort a step test. An ``"engineer"``
+    may also retune, undo, reload, run step tests, and move a unit between instances.
+    """
     units: tuple[Name, ...] | None = None
+    """The names of the units for which the token is valid. By default it is valid for every unit that reads
+    this file.
+    """
     sha256: Annotated[Name, AfterValidator(_sha256)] = Field(description="the hash of the token")
+    """The SHA-256 hash of the token, as 64 hexadecimal digits. The token itself is not stored."""
 
     def holds_for(self, unit: str) -> bool:
         return self.units is None or unit in self.units
 
 
 class TokenFile(Table):
+    """The named tokens that a service accepts. A running unit picks up a change within a second.
+
+    The file holds only hashes, so it can be copied to every machine. Anyone who can write to it can grant
+    access.
+    """
+
     format: Format
+    """The version of the file format. A file in a newer format is refused, with the advice to upgrade."""
     tokens: tuple[NamedToken, ...] = ()
+    """The tokens, up to 1,000."""
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
