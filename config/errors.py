@@ -15,8 +15,8 @@ from loopwright.config.limits import MAX_PROBLEMS
 Key = tuple[str | int, ...]
 
 _LONGEST_VALUE_SHOWN = 80
-_MOST_NAMES_LISTED = 12
-_MOST_COMPARISONS = 60_000  # of names, for the suggestions of one file
+_MAX_NAMES_LISTED = 12
+_MAX_COMPARISONS = 60_000  # of names, for the suggestions of one file
 _SHORT_LIST = 60  # names, which are always searched: the keys of a table, say
 _LONGEST_WORD = 200  # characters
 _comparisons_left: ContextVar[list[int] | None] = ContextVar("comparisons_left", default=None)
@@ -102,7 +102,7 @@ def value_text(value: object) -> str:
 @contextmanager
 def limited_suggestions() -> Iterator[None]:
     """Inside, `suggest` stops searching long lists after a while: many mistakes would take minutes."""
-    outer = _comparisons_left.set(_comparisons_left.get() or [_MOST_COMPARISONS])
+    outer = _comparisons_left.set(_comparisons_left.get() or [_MAX_COMPARISONS])
     try:
         yield
     finally:
@@ -111,7 +111,7 @@ def limited_suggestions() -> Iterator[None]:
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """Advice on an unknown word: the nearest known one, or else the choices."""
-    left = _comparisons_left.get() or [_MOST_COMPARISONS]
+    left = _comparisons_left.get() or [_MAX_COMPARISONS]
     most = max(left[0], _SHORT_LIST)
     names = list(islice(known, most + 1))
     left[0] -= len(names)
@@ -121,5 +121,5 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"did you mean {value_text(folded[nearest[0]])}?"
     if not names:
         return "there are none"
-    listed = ", ".join(value_text(name) for name in names[:_MOST_NAMES_LISTED])
-    return f"choose from {listed}" + (", ..." if len(names) > _MOST_NAMES_LISTED else "")
+    listed = ", ".join(value_text(name) for name in names[:_MAX_NAMES_LISTED])
+    return f"choose from {listed}" + (", ..." if len(names) > _MAX_NAMES_LISTED else "")

@@ -17,7 +17,7 @@ from loopwright.config.limits import MAX_FILE_BYTES, MAX_ITEMS, MAX_KEYS, MAX_NE
 PathLike = str | os.PathLike[str]
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -48,11 +48,11 @@ def read_text(path: PathLike) -> str:
     except OSError as error:
         raise read_error(path, error) from None
     if len(data) > MAX_FILE_BYTES:
-        raise _unusable(path, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        raise _file_error(path, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     try:
         text = _decode(data)
     except UnicodeDecodeError:
-        raise _unusable(path, "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+        raise _file_error(path, "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -63,17 +63,17 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     """`path` names the text's source in an error."""
     if excess := _too_large(text):
-        raise _unusable(path, excess)
+        raise _file_error(path, excess)
     if _DEEP_KEY.search(text):
-        raise _unusable(path, _TOO_DEEP)
+        raise _file_error(path, _TOO_DEEP)
     try:
         document = tomllib.loads(text)
     except RecursionError:
-        raise _unusable(path, _TOO_DEEP) from None
+        raise _file_error(path, _TOO_DEEP) from None
     except ValueError as error:
-        raise _unusable(path, f"is not valid TOML: {error}{_faulty_line(text, str(error))}") from None
+        raise _file_error(path, f"is not valid TOML: {error}{_faulty_line(text, str(error))}") from None
     if _nests_deeper(document, MAX_NESTING):
-        raise _unusable(path, _TOO_DEEP)
+        raise _file_error(path, _TOO_DEEP)
     return document
 
 
@@ -112,7 +112,7 @@ def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLik
     """Raise an InputError if a result has nowhere to go, or would overwrite another or a file read."""
     taken = [Path(each) for each in read if each]
     for path in map(Path, filter(None, written)):
-        if not _has_a_place(path):
+        if not _is_file_path(path):
             raise InputError(f"{path}: cannot be written: give a file in a folder that exists")
         if any(same_file(path, other) for other in taken):
             raise InputError(f"{path}: is already in use here; give each result a file of its own")
@@ -137,7 +137,7 @@ def same_file(first: Path, second: Path) -> bool:
         return os.path.realpath(first) == os.path.realpath(second)
 
 
-def _has_a_place(path: Path) -> bool:
+def _is_file_path(path: Path) -> bool:
     try:
         return not path.is_dir() and path.parent.is_dir()
     except OSError:  # a name that is too long, or a folder that is closed to us
@@ -145,7 +145,7 @@ def _has_a_place(path: Path) -> bool:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
     if b"\0" in data[:2]:  # UTF-16 with no mark: TOML begins with an ASCII character
@@ -193,5 +193,5 @@ def _nests_deeper(value: object, depth: int) -> bool:
     return depth == 0 or any(_nests_deeper(child, depth - 1) for child in children)
 
 
-def _unusable(path: PathLike, reason: str) -> ConfigError:
+def _file_error(path: PathLike, reason: str) -> ConfigError:
     return ConfigError(str(path), [Problem((), reason)])

@@ -36,79 +36,79 @@ from loopwright.config.site.site import Site
 
 MAX_ENTRIES = 10_000  # of events, and of expectations
 
-_LOOSE_VALUE = re.compile(r" *= *(?:\[[-+.,\de ]*\])?")  # spaced as in a file: codes = [3, 6]
+_SPACED_VALUE = re.compile(r" *= *(?:\[[-+.,\de ]*\])?")  # spaced as in a file: codes = [3, 6]
 
 
-class Form(NamedTuple):
+class EntryKeys(NamedTuple):
     """The key that names an entry's subject, what that must be, and the entry's other keys."""
 
     subject: str | None = None
-    among: str = ""
-    needs: tuple[str, ...] = ()
-    may_have: tuple[str, ...] = ()
+    subject_kind: str = ""
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
 
 
 SERVICE_ACTIONS = {
-    "setpoint": Form("loop", "loops", ("value",)),
-    "output": Form("loop", "loops", ("value",)),
-    "auto": Form("loop", "loops"),
-    "manual": Form("loop", "loops"),
-    "kill": Form(),
-    "stop": Form(),
-    "start": Form(),
-    "pause": Form(),
-    "resume": Form(),
+    "setpoint": EntryKeys("loop", "loops", ("value",)),
+    "output": EntryKeys("loop", "loops", ("value",)),
+    "auto": EntryKeys("loop", "loops"),
+    "manual": EntryKeys("loop", "loops"),
+    "kill": EntryKeys(),
+    "stop": EntryKeys(),
+    "start": EntryKeys(),
+    "pause": EntryKeys(),
+    "resume": EntryKeys(),
 }
 FAULTS = {
-    "bad": Form("tag", "tags", (), ("lasting",)),
-    "freeze": Form("tag", "tags", (), ("lasting",)),
-    "drift": Form("tag", "tags", ("rate",), ("lasting",)),
-    "offset": Form("tag", "tags", ("value",), ("lasting",)),
-    "spike": Form("tag", "tags", ("value",)),
-    "sentinel": Form("tag", "tags", ("value",), ("lasting",)),
-    "lag": Form("signal", "inputs", ("time_constant",), ("lasting",)),
-    "travel": Form("signal", "inputs", ("rate",), ("lasting",)),
-    "fallback": Form("signal", "inputs", ("timeout",), ("value", "lasting")),
-    "stick": Form("signal", "inputs", (), ("band", "lasting")),
-    "gain": Form("signal", "inputs", ("factor",), ("lasting",)),
-    "clamp": Form("signal", "inputs", ("limits",), ("lasting",)),
-    "slow": Form("device", "devices", ("delay",), ("lasting",)),
-    "lose": Form("device", "devices", (), ("share", "lasting")),
-    "halt": Form("device", "devices", (), ("lasting",)),
-    "restart": Form("device", "devices", ("lasting",)),
-    "busy": Form("device", "devices", (), ("share", "lasting")),
-    "ignore-writes": Form("device", "devices", (), ("lasting",)),
-    "idle-timeout": Form("device", "Modbus devices", ("delay",), ("lasting",)),
-    "one-request": Form("device", "Modbus devices", (), ("lasting",)),
-    "one-connection": Form("device", "Modbus devices", (), ("lasting",)),
-    "slow-start": Form("device", "Modbus devices", ("delay",), ("lasting",)),
-    "gateway-error": Form("device", "Modbus devices", (), ("share", "lasting")),
-    "echo": Form("device", "Modbus devices", (), ("lasting",)),
-    "functions": Form("device", "Modbus devices", ("codes",), ("lasting",)),
-    "server-state": Form("device", "OPC UA devices", ("state",), ("lasting",)),
-    "service-level": Form("device", "OPC UA devices", ("value",), ("lasting",)),
-    "small-buffers": Form("device", "OPC UA devices", (), ("lasting",)),
-    "no-index-ranges": Form("device", "OPC UA devices", (), ("lasting",)),
-    "override": Form("signal", "inputs", (), ("lasting",)),
+    "bad": EntryKeys("tag", "tags", (), ("lasting",)),
+    "freeze": EntryKeys("tag", "tags", (), ("lasting",)),
+    "drift": EntryKeys("tag", "tags", ("rate",), ("lasting",)),
+    "offset": EntryKeys("tag", "tags", ("value",), ("lasting",)),
+    "spike": EntryKeys("tag", "tags", ("value",)),
+    "sentinel": EntryKeys("tag", "tags", ("value",), ("lasting",)),
+    "lag": EntryKeys("signal", "inputs", ("time_constant",), ("lasting",)),
+    "travel": EntryKeys("signal", "inputs", ("rate",), ("lasting",)),
+    "fallback": EntryKeys("signal", "inputs", ("timeout",), ("value", "lasting")),
+    "stick": EntryKeys("signal", "inputs", (), ("band", "lasting")),
+    "gain": EntryKeys("signal", "inputs", ("factor",), ("lasting",)),
+    "clamp": EntryKeys("signal", "inputs", ("limits",), ("lasting",)),
+    "slow": EntryKeys("device", "devices", ("delay",), ("lasting",)),
+    "lose": EntryKeys("device", "devices", (), ("share", "lasting")),
+    "halt": EntryKeys("device", "devices", (), ("lasting",)),
+    "restart": EntryKeys("device", "devices", ("lasting",)),
+    "busy": EntryKeys("device", "devices", (), ("share", "lasting")),
+    "ignore-writes": EntryKeys("device", "devices", (), ("lasting",)),
+    "idle-timeout": EntryKeys("device", "Modbus devices", ("delay",), ("lasting",)),
+    "one-request": EntryKeys("device", "Modbus devices", (), ("lasting",)),
+    "one-connection": EntryKeys("device", "Modbus devices", (), ("lasting",)),
+    "slow-start": EntryKeys("device", "Modbus devices", ("delay",), ("lasting",)),
+    "gateway-error": EntryKeys("device", "Modbus devices", (), ("share", "lasting")),
+    "echo": EntryKeys("device", "Modbus devices", (), ("lasting",)),
+    "functions": EntryKeys("device", "Modbus devices", ("codes",), ("lasting",)),
+    "server-state": EntryKeys("device", "OPC UA devices", ("state",), ("lasting",)),
+    "service-level": EntryKeys("device", "OPC UA devices", ("value",), ("lasting",)),
+    "small-buffers": EntryKeys("device", "OPC UA devices", (), ("lasting",)),
+    "no-index-ranges": EntryKeys("device", "OPC UA devices", (), ("lasting",)),
+    "override": EntryKeys("signal", "inputs", (), ("lasting",)),
 }
 ACTIONS = {
     **SERVICE_ACTIONS,
-    "disturb": Form("signal", "disturbances", ("value",)),
-    "move": Form("signal", "inputs", ("value",)),
-    "write": Form("tag", "tags", ("value",)),
-    "permit": Form("device", "watchdogs"),
-    "forbid": Form("device", "watchdogs"),
-    "disconnect": Form("device", "devices"),
+    "disturb": EntryKeys("signal", "disturbances", ("value",)),
+    "move": EntryKeys("signal", "inputs", ("value",)),
+    "write": EntryKeys("tag", "tags", ("value",)),
+    "permit": EntryKeys("device", "watchdogs"),
+    "forbid": EntryKeys("device", "watchdogs"),
+    "disconnect": EntryKeys("device", "devices"),
     **FAULTS,
-    "repair": Form(),
+    "repair": EntryKeys(),
 }
-CLAIMS = {
-    "settles": Form("signal", "signals", ("value", "tolerance", "by"), ("until",)),
-    "stays": Form("signal", "signals", ("limits",), ("after", "until")),
-    "smooth": Form("signal", "inputs", ("step",), ("after", "until")),
-    "sheds": Form("device", "watchdogs", ("after", "within")),
-    "active": Form("device", "watchdogs", (), ("after", "until")),
-    "written": Form("tag", "tags", ("at_most",), ("after", "until")),
+EXPECTATIONS = {
+    "settles": EntryKeys("signal", "signals", ("value", "tolerance", "by"), ("until",)),
+    "stays": EntryKeys("signal", "signals", ("limits",), ("after", "until")),
+    "smooth": EntryKeys("signal", "inputs", ("step",), ("after", "until")),
+    "sheds": EntryKeys("device", "watchdogs", ("after", "within")),
+    "active": EntryKeys("device", "watchdogs", (), ("after", "until")),
+    "written": EntryKeys("tag", "tags", ("at_most",), ("after", "until")),
 }
 
 Client = Literal["service", "external"]
@@ -126,14 +126,16 @@ def _seconds_at(raw: Raw, key: str) -> float | None:
         return None  # the key reports this itself
 
 
-def _form_conflicts(raw: Raw, verb: str, forms: Mapping[str, Form], keys: Iterable[str]) -> Iterable[Problem]:
+def _key_conflicts(
+    raw: Raw, verb: str, forms: Mapping[str, EntryKeys], keys: Iterable[str]
+) -> Iterable[Problem]:
     if form := forms.get(word := _keyword_at(raw, verb)):
-        needed = (form.subject, *form.needs)
+        needed = (form.subject, *form.required)
         for key in keys:
             if key in needed and key not in raw:
                 yield Problem((key,), f'is missing; {verb} = "{word}" needs it')
-            elif key in raw and key not in (verb, "at", *needed, *form.may_have):
-                taken = ", ".join(filter(None, (*needed, *form.may_have))) or "nothing more"
+            elif key in raw and key not in (verb, "at", *needed, *form.optional):
+                taken = ", ".join(filter(None, (*needed, *form.optional))) or "nothing more"
                 yield Problem((key,), f'has no meaning for {verb} = "{word}", which takes {taken}', raw[key])
 
 
@@ -174,7 +176,7 @@ class _Entry(Table):
     """
 
     @property
-    def form(self) -> Form:
+    def form(self) -> EntryKeys:
         raise NotImplementedError
 
     @property
@@ -184,9 +186,9 @@ class _Entry(Table):
 
     def misnamed(self, names: Mapping[str, Collection[str]]) -> Iterable[Problem]:
         form = self.form
-        if form.subject and self.subject not in names[form.among]:
-            kind = "devices with a watchdog" if form.among == "watchdogs" else form.among
-            advice = f"is not one of the {kind}; {suggest(self.subject, names[form.among])}"
+        if form.subject and self.subject not in names[form.subject_kind]:
+            kind = "devices with a watchdog" if form.subject_kind == "watchdogs" else form.subject_kind
+            advice = f"is not one of the {kind}; {suggest(self.subject, names[form.subject_kind])}"
             yield Problem((form.subject,), advice, self.subject)
 
 
@@ -240,12 +242,12 @@ class Event(_Entry):
     """
 
     @property
-    def form(self) -> Form:
+    def form(self) -> EntryKeys:
         return ACTIONS[self.do]
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from _form_conflicts(raw, "do", ACTIONS, cls.model_fields)
+        yield from _key_conflicts(raw, "do", ACTIONS, cls.model_fields)
         if _keyword_at(raw, "do") == "service-level" and raw.get("value", 0) not in range(256):
             yield Problem(("value",), "must be a whole number from 0 to 255", raw["value"])
         if _keyword_at(raw, "do") == "travel" and (rate := number_at(raw, "rate")) is not None and rate <= 0:
@@ -259,7 +261,9 @@ class Expectation(_Entry):
     expectation takes only some of these keys, and refuses the others.
     """
 
-    that: Annotated[str, keyword(Literal[*CLAIMS])] = Field(description="one of " + ", ".join(CLAIMS))
+    that: Annotated[str, keyword(Literal[*EXPECTATIONS])] = Field(
+        description="one of " + ", ".join(EXPECTATIONS)
+    )
     """The kind of expectation."""
     tag: Name | None = None
     """For ``written``, the tag whose writes are counted."""
@@ -281,12 +285,12 @@ class Expectation(_Entry):
     """For ``sheds``, how soon after ``after`` the device must fall back to local control."""
 
     @property
-    def form(self) -> Form:
-        return CLAIMS[self.that]
+    def form(self) -> EntryKeys:
+        return EXPECTATIONS[self.that]
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from _form_conflicts(raw, "that", CLAIMS, cls.model_fields)
+        yield from _key_conflicts(raw, "that", EXPECTATIONS, cls.model_fields)
         for key in ("by", "after"):
             start, until = _seconds_at(raw, key), _seconds_at(raw, "until")
             if start is not None and until is not None and start >= until:
@@ -396,7 +400,7 @@ def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
     """
     source = f'the fault "{text}"'
     try:
-        kind, *pairs = shlex.split(_LOOSE_VALUE.sub(lambda found: "".join(found[0].split()), text))
+        kind, *pairs = shlex.split(_SPACED_VALUE.sub(lambda found: "".join(found[0].split()), text))
     except ValueError:
         kind, pairs = "", [""]
     if not all(pair.partition("=")[2] for pair in pairs):
@@ -404,14 +408,14 @@ def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
     kinds = [each for each in ACTIONS if each not in SERVICE_ACTIONS]
     if kind.casefold() not in kinds:
         raise InputError(f'{source}: there is no fault "{kind}"; {suggest(kind, kinds)}')
-    keys = {key: _typed(key, value) for key, _, value in (pair.partition("=") for pair in pairs)}
+    keys = {key: _parse_value(key, value) for key, _, value in (pair.partition("=") for pair in pairs)}
     event = Event.parse({**keys, "do": kind}, source)
     if problems := list(event.misnamed(names)):
         raise ConfigError(source, problems)
     return event
 
 
-def _typed(key: str, text: str) -> object:
+def _parse_value(key: str, text: str) -> object:
     """Numbers and arrays are as in TOML. Anything else is text, and so is a name that looks like a number."""
     try:
         return text if key in ("tag", "signal", "device") else tomllib.loads(f"value = {text}")["value"]

@@ -153,20 +153,20 @@ def range_at(raw: Raw, key: str) -> tuple[float, float] | None:
     return None
 
 
-def outside(raw: Raw, key: str, range_key: str) -> Iterator[Problem]:
+def out_of_range(raw: Raw, key: str, range_key: str) -> Iterator[Problem]:
     """The problem, if the number under `key` lies outside the range under `range_key`."""
     value, bounds = number_at(raw, key), range_at(raw, range_key)
     if value is not None and bounds and not bounds[0] <= value <= bounds[1]:
         yield Problem((key,), f"must lie within {range_key} = {value_text(bounds)}", value)
 
 
-def either(raw: Raw, first: str, second: str) -> Iterator[Problem]:
+def not_both(raw: Raw, first: str, second: str) -> Iterator[Problem]:
     """The problem, if a table has both of two keys that say the same thing."""
     if first in raw and second in raw:
         yield Problem((second,), f"give {first} or {second}, not both", raw[second])
 
 
-def beside(folder: Path, name: str) -> Path:
+def path_in(folder: Path, name: str) -> Path:
     """Files written on Windows name their neighbours with backslashes."""
     return folder / name.replace("\\", "/")
 
@@ -200,16 +200,16 @@ def _rising(bounds: tuple[float, float]) -> tuple[float, float]:
     return bounds
 
 
-def _this_format(version: object) -> object:
+def _supported_format(version: object) -> object:
     if type(version) is not int or version != FORMAT:
         raise ValueError(f"must be {FORMAT}")
     return version
 
 
-def _beside_file(path: Path, info: ValidationInfo) -> Path:
+def _relative_to_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("must be a path")
-    return beside(info.context or Path(), str(path))
+    return path_in(info.context or Path(), str(path))
 
 
 def _unknown_key(key: str, value: object, known: Iterable[str]) -> Problem:
@@ -243,8 +243,8 @@ Pair = Annotated[tuple[float, float], BeforeValidator(_two_numbers)]
 Range = Annotated[Pair, AfterValidator(_rising)]
 Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds!r}s")]
 PositiveDuration = Annotated[Duration, Field(gt=0)]
-RelativePath = Annotated[Path, AfterValidator(_beside_file)]
-Format = Annotated[int, BeforeValidator(_this_format), Field(description=f"format = {FORMAT}")]
+RelativePath = Annotated[Path, AfterValidator(_relative_to_file)]
+Format = Annotated[int, BeforeValidator(_supported_format), Field(description=f"format = {FORMAT}")]
 FileTimeUnit = Annotated[TimeUnit, keyword(TimeUnit), Field(description='"s", "min" or "h"')]
 
 

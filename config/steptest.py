@@ -13,13 +13,13 @@ from loopwright.config.schema import Name, PositiveDuration, Range, Raw, Table, 
 Excitation = Literal["steps", "binary"]
 
 _TICKS = 5  # in a settling time
-_MOST_INPUTS = 50
+_MAX_INPUTS = 50
 
 
 class StepPlan(Table):
     """The plan of a step test, as ``loopwright steptest`` sends it to the service."""
 
-    moves: dict[Name, Range] = Field(min_length=1, max_length=_MOST_INPUTS, description="the mvs to move")
+    moves: dict[Name, Range] = Field(min_length=1, max_length=_MAX_INPUTS, description="the mvs to move")
     """For each mv to move, the offsets ``[down, up]`` from its present value, in engineering units."""
     settle: PositiveDuration = Field(description="the time that the slowest response takes to settle")
     """The time that the slowest response takes to settle."""

@@ -22,15 +22,15 @@ from loopwright.config.schema import (
     Positive,
     Raw,
     Table,
-    either,
     load_document,
+    not_both,
     number_at,
     subtables,
     text_at,
 )
 
 
-def _computable(setting: float) -> float:
+def _bounded(setting: float) -> float:
     """The bounds are far beyond any real setting, and keep every product in the control law finite."""
     if abs(setting) > 1e30:
         raise ValueError("must be within ±1e30")
@@ -43,8 +43,8 @@ def _invertible(time: float) -> float:
     return time
 
 
-Gain = Annotated[Number, AfterValidator(_computable)]
-Amount = Annotated[NotNegative, AfterValidator(_computable)]
+Gain = Annotated[Number, AfterValidator(_bounded)]
+Amount = Annotated[NotNegative, AfterValidator(_bounded)]
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class _Gains(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from either(raw, "ki", "ti")
-        yield from either(raw, "kd", "td")
+        yield from not_both(raw, "ki", "ti")
+        yield from not_both(raw, "kd", "td")
         kp, kd = number_at(raw, "kp"), number_at(raw, "kd")
         for time, gain in (("ti", "ki"), ("td", "kd")):
             if kp == 0 and number_at(raw, time):
@@ -130,7 +130,7 @@ class _Gains(Table):
             yield Problem(("tf",), "is missing; it has no default where kp is 0 or kd has the other sign")
 
 
-class _Shaping(Table):
+class _LeadLagDelay(Table):
     """The lead, lag and delay that a cross term or a feed-forward term passes through."""
 
     lead: Gain = 0.0
@@ -159,7 +159,7 @@ class LoopGains(_Gains):
     """
 
 
-class CrossGains(_Shaping, _Gains):
+class CrossGains(_LeadLagDelay, _Gains):
     """A cross term, by which one loop's error also moves another loop's mv.
 
     It follows the same PID law as a loop, and then passes through
@@ -168,10 +168,10 @@ class CrossGains(_Shaping, _Gains):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        return (*_Gains._conflicts(raw), *_Shaping._conflicts(raw))
+        return (*_Gains._conflicts(raw), *_LeadLagDelay._conflicts(raw))
 
 
-class Feedforward(_Shaping):
+class Feedforward(_LeadLagDelay):
     """A feed-forward term, by which a measured disturbance moves an mv.
 
     While the mv's loop is in auto, the term adds ``gain (lead s + 1)/(lag s + 1) exp(-delay s)`` times the

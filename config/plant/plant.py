@@ -29,7 +29,7 @@ from loopwright.config.schema import (
     Raw,
     Table,
     load_document,
-    outside,
+    out_of_range,
     subtables,
 )
 
@@ -67,7 +67,7 @@ class Signal(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        return outside(raw, "nominal", "range")
+        return out_of_range(raw, "nominal", "range")
 
 
 class Uncertainty(Table):
@@ -196,7 +196,7 @@ class Plant(Table):
                 if seen.setdefault(name, group) != group:
                     yield Problem((group, name), f"is also one of the {seen[name]}; give each its own name")
         for name, signal in groups["inputs"].items():
-            if "nominal" not in signal and any(outside({**signal, "nominal": 0}, "nominal", "range")):
+            if "nominal" not in signal and any(out_of_range({**signal, "nominal": 0}, "nominal", "range")):
                 yield Problem(("inputs", name, "nominal"), "is missing, and its default, 0, is out of range")
         sources = [str(name) for name in (*groups["inputs"], *groups["disturbances"])]
         for table in ("model", "uncertainty"):
@@ -250,7 +250,7 @@ def save_plant(plant: Plant, path: PathLike, comment: str = "") -> None:
                 for name, signal in signals.items()
             }
     document["model"] = {
-        output: {source: _inline(_element_text(each)) for source, each in row.items()}
+        output: {source: _inline(_element_keys(each)) for source, each in row.items()}
         for output, row in plant.model.items()
     }
     if plant.uncertainty:
@@ -262,14 +262,19 @@ def save_plant(plant: Plant, path: PathLike, comment: str = "") -> None:
     write_whole(path, "".join(f"# {line}".rstrip() + "\n" for line in lines) + tomlkit.dumps(document))
 
 
-def _element_text(element: Transfer) -> dict[str, Any]:
+def _element_keys(element: Transfer) -> dict[str, Any]:
     lags, leads = _time_constants(element.den), _time_constants(element.num)
     if lags is None or leads is None or min(lags, default=1.0) < 0:
-        keys: dict[str, Any] = {"num": list(map(_short, element.num)), "den": list(map(_short, element.den))}
+        keys: dict[str, Any] = {
+            "num": list(map(_rounded, element.num)),
+            "den": list(map(_rounded, element.den)),
+        }
     else:
-        times = {name: list(map(_short, each)) for name, each in (("lags", lags), ("leads", leads)) if each}
-        keys = {"gain": _short(element.num[-1]), **times}
-    return {**keys, "delay": _short(element.delay)}
+        times = {
+            name: list(map(_rounded, each)) for name, each in (("lags", lags), ("leads", leads)) if each
+        }
+        keys = {"gain": _rounded(element.num[-1]), **times}
+    return {**keys, "delay": _rounded(element.delay)}
 
 
 def _time_constants(polynomial: Polynomial) -> list[float] | None:
@@ -292,5 +297,5 @@ def _inline(keys: dict[str, Any]) -> Any:
     return table
 
 
-def _short(value: float) -> float:
+def _rounded(value: float) -> float:
     return float(f"{value:.6g}")

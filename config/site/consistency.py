@@ -9,7 +9,7 @@ from dataclasses import replace
 from loopwright.config.durations import format_duration
 from loopwright.config.errors import Problem, value_text
 from loopwright.config.plant.plant import Plant
-from loopwright.config.site.loops import FENCE_ROLES, Loop
+from loopwright.config.site.loops import EPOCH_ROLES, Loop
 from loopwright.config.site.site import Site
 from loopwright.config.site.tags import Tag
 from loopwright.config.tuning import Tuning
@@ -19,7 +19,7 @@ ROUNDED_MV = (
 )
 
 _CONVERSIONS = ("scale_tag", "sqrt", "max_rate")
-_FEWEST_SCANS, _AMPLE_SCANS = 2, 10  # in a cycle or a stroke
+_MIN_SCANS, _ADVISED_SCANS = 2, 10  # in a cycle or a stroke
 
 
 def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[str]) -> Iterable[Problem]:
@@ -28,18 +28,18 @@ def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[s
     scales = {tag.scale_tag for tag in site.tags.values()}
     for name, tag in site.tags.items():
         if name in scales:
-            yield from _unfit(name, tag, (*_CONVERSIONS, "raw", "output"), "a scale tag")
+            yield from _forbidden_keys(name, tag, (*_CONVERSIONS, "raw", "output"), "a scale tag")
         elif name in contacts:
-            yield from _unfit(name, tag, (*_CONVERSIONS, "output"), "a contact")
+            yield from _forbidden_keys(name, tag, (*_CONVERSIONS, "output"), "a contact")
         elif name in written:
             keys = ("sqrt", "max_rate") if name in drivers else _CONVERSIONS
-            yield from _unfit(name, tag, keys, "a tag that the service writes")
+            yield from _forbidden_keys(name, tag, keys, "a tag that the service writes")
         if name in written:
             yield from _invalid_within_range(name, tag)
         if tag.output and name not in drivers:
             yield Problem(("tags", name, "output"), "is for an mv, and no loop moves this tag", tag.output)
-        if tag.output and _full_time(tag) < _FEWEST_SCANS * site.period:
-            advice = f"must be at least {_FEWEST_SCANS} periods, since contacts switch only at a scan"
+        if tag.output and _full_time(tag) < _MIN_SCANS * site.period:
+            advice = f"must be at least {_MIN_SCANS} periods, since contacts switch only at a scan"
             yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
         if tag.output and tag.min_on + (tag.min_off if tag.cycle_time else 0.0) > _full_time(tag):
             times = "min_on plus min_off" if tag.cycle_time else "min_on"
@@ -47,7 +47,7 @@ def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[s
             yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
 
 
-def blind_valve_problems(name: str, loop: Loop, mv: Tag) -> Iterable[Problem]:
+def no_readback_problems(name: str, loop: Loop, mv: Tag) -> Iterable[Problem]:
     """With no position readback, only the end stops are certain, and the loop must be able to reach both."""
     if not (mv.lower_tag and mv.range) or loop.readback:
         return
@@ -73,9 +73,9 @@ def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
         else:
             remedy = f'that needs a watchdog in the PLC, and "{tag.device}" has no watchdog handshake'
         yield f'if the service dies with a contact of "{name}" on, nothing here can switch it off: {remedy}'
-        if _full_time(tag) < _AMPLE_SCANS * site.period:
+        if _full_time(tag) < _ADVISED_SCANS * site.period:
             yield (
-                f'the {_time_key(tag)} of "{name}" is under {_AMPLE_SCANS} periods, so its pulses come in '
+                f'the {_time_key(tag)} of "{name}" is under {_ADVISED_SCANS} periods, so its pulses come in '
                 f"steps of {100 * site.period / _full_time(tag):.0f} %; shorten the period"
             )
         if tag.lower_tag and not loop.readback:
@@ -99,7 +99,7 @@ def with_output_delays(plant: Plant, site: Site, drivers: Mapping[str, Loop]) ->
     return plant.model_copy(update={"model": model}) if delays else plant
 
 
-def _unfit(name: str, tag: Tag, keys: Iterable[str], role: str) -> Iterable[Problem]:
+def _forbidden_keys(name: str, tag: Tag, keys: Iterable[str], role: str) -> Iterable[Problem]:
     for key in keys:
         if value := getattr(tag, key):
             yield Problem(("tags", name, key), f"cannot be used on {role}", value)
@@ -121,17 +121,17 @@ def _full_time(tag: Tag) -> float:
     return tag.cycle_time or tag.travel_time or 0.0
 
 
-WIDE_ENOUGH = ("int32", "uint32", "int64", "uint64", "float32", "float64")  # a seal has 23 bits
+_EPOCH_TYPES = ("int32", "uint32", "int64", "uint64", "float32", "float64")  # a seal has 23 bits
 _WATCHDOG_MARGIN = 2.0
 
 
-def fence_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Iterable[Problem]:
+def epoch_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Iterable[Problem]:
     for device, handshake in site.watchdogs.items():
         if not handshake.epoch:
             continue
-        for name in (handshake.tags[role] for role in FENCE_ROLES):
+        for name in (handshake.tags[role] for role in EPOCH_ROLES):
             tag = site.tags[name]
-            if not tag.node and tag.modbus.type not in WIDE_ENOUGH:
+            if not tag.node and tag.modbus.type not in _EPOCH_TYPES:
                 yield Problem(
                     ("tags", name, "type"), 'must be "int32" for an epoch or a seal', tag.modbus.type
                 )

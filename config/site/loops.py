@@ -17,10 +17,10 @@ from loopwright.config.schema import (
     Range,
     Raw,
     Table,
-    either,
     keyword,
+    not_both,
     number_at,
-    outside,
+    out_of_range,
     text_at,
 )
 
@@ -31,7 +31,7 @@ LOOP_READS = ("readback", "setpoint_tag", "mode_tag", "interlock", "track_tag")
 LOOP_WRITES = ("controlling_tag",)
 HANDSHAKE_READS = ("permit", "active", "echo", "accepted_epoch")
 HANDSHAKE_WRITES = ("heartbeat", "ready", "epoch", "seal")
-FENCE_ROLES = ("epoch", "seal", "accepted_epoch")
+EPOCH_ROLES = ("epoch", "seal", "accepted_epoch")
 
 
 class Alarms(Table):
@@ -199,9 +199,9 @@ class Loop(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from outside(raw, "setpoint", "setpoint_limits")
-        yield from either(raw, "track_output", "track_tag")
-        yield from either(raw, "setpoint", "setpoint_tag")
+        yield from out_of_range(raw, "setpoint", "setpoint_limits")
+        yield from not_both(raw, "track_output", "track_tag")
+        yield from not_both(raw, "setpoint", "setpoint_tag")
         for key in ("track_output", "track_tag"):
             if key in raw and "interlock" not in raw:
                 yield Problem((key,), "needs interlock, the tag that says when to track", raw[key])
@@ -278,9 +278,9 @@ class Handshake(Table):
         for key in (*HANDSHAKE_WRITES, *HANDSHAKE_READS):
             if kind == "none" and key in raw:
                 yield Problem((key,), 'has no effect with kind = "none"; use kind = "watchdog"', raw[key])
-        if kind == "watchdog" and any(key in raw for key in FENCE_ROLES):
+        if kind == "watchdog" and any(key in raw for key in EPOCH_ROLES):
             advice = "is missing; epoch, seal and accepted_epoch work only together"
-            yield from (Problem((key,), advice) for key in FENCE_ROLES if key not in raw)
+            yield from (Problem((key,), advice) for key in EPOCH_ROLES if key not in raw)
 
 
 def _one_or_several(value: object) -> object:

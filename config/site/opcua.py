@@ -15,8 +15,8 @@ from loopwright.config.schema import (
     Raw,
     RelativePath,
     Whole,
-    either,
     keyword,
+    not_both,
     text_at,
 )
 from loopwright.config.site.devices import DeviceSettings
@@ -48,7 +48,7 @@ def checked_member(text: str) -> str:
 
 
 def _endpoint(text: str) -> str:
-    if _holds_login(text):
+    if _contains_login(text):
         return text  # refused among the conflicts, which can leave the value unshown
     with suppress(ValueError):
         address = urlsplit(text)
@@ -57,7 +57,7 @@ def _endpoint(text: str) -> str:
     raise ValueError('must be like "opc.tcp://127.0.0.1:4840"')
 
 
-def _holds_login(endpoint: str) -> bool:
+def _contains_login(endpoint: str) -> bool:
     return "@" in endpoint
 
 
@@ -151,19 +151,19 @@ class OpcUaSettings(DeviceSettings):
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         for key in ("endpoint", "redundant_endpoints"):
-            if _holds_login(str(raw.get(key))):
+            if _contains_login(str(raw.get(key))):
                 yield Problem((key,), "must not hold a login; give user, and password_env or password_file")
         if isinstance(others := raw.get("redundant_endpoints"), list | tuple):
             endpoints = [str(each).casefold().rstrip("/") for each in (raw.get("endpoint"), *others)]
             if len(set(endpoints)) < len(endpoints):
                 yield Problem(("redundant_endpoints",), "names a server twice; list only the other servers")
-        yield from either(raw, "user", "user_certificate")
+        yield from not_both(raw, "user", "user_certificate")
         if ("user_certificate" in raw) != ("user_private_key" in raw):
             yield Problem(
                 ("user_certificate",), "and user_private_key go together", raw.get("user_certificate")
             )
-        yield from either(raw, "server_certificate", "trust_dir")
-        yield from either(raw, "password_env", "password_file")
+        yield from not_both(raw, "server_certificate", "trust_dir")
+        yield from not_both(raw, "password_env", "password_file")
         if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
             yield Problem(("user",), "and one of password_env and password_file go together", raw.get("user"))
         if (text_at(raw, "security") or "").casefold().startswith("sign"):

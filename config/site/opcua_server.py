@@ -15,10 +15,10 @@ from loopwright.config.schema import (
     RelativePath,
     SocketAddress,
     Table,
-    either,
     host_and_port,
     is_loopback,
     keyword,
+    not_both,
     text_at,
 )
 
@@ -49,7 +49,7 @@ class OpcuaUser(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from either(raw, "password_env", "password_file")
+        yield from not_both(raw, "password_env", "password_file")
         if "password_env" not in raw and "password_file" not in raw:
             yield Problem(("password_env",), "is missing; name a variable, or give password_file")
 

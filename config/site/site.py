@@ -43,7 +43,7 @@ from loopwright.config.site.standby import Standby
 from loopwright.config.site.tags import (
     MODBUS_KEYS,
     OPCUA_KEYS,
-    PARTNER_KEYS,
+    SAME_DEVICE_KEYS,
     ModbusLocation,
     Tag,
     modbus_conflicts,
@@ -156,7 +156,7 @@ class Site(SiteAccess):
         """What a tag occupies, in a form that is equal across site files."""
         tag = self.tags[name]
         cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _bits(tag.modbus)
-        hardware = _hardware(vars(self.devices[tag.device]))
+        hardware = _hardware_id(vars(self.devices[tag.device]))
         return [(hardware, cell) for cell in cells]
 
     @property
@@ -167,10 +167,10 @@ class Site(SiteAccess):
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         tags = {str(name): tag for name, tag in subtables(raw, "tags")}
-        yield from _place_conflicts(dict(subtables(raw, "devices")), tags)
+        yield from _location_conflicts(dict(subtables(raw, "devices")), tags)
         for name, tag in tags.items():
-            yield from _unknown_tags(("tags", name), tag, ("status", *PARTNER_KEYS), tags)
-            yield from _partner_conflicts(name, tags)
+            yield from _unknown_tags(("tags", name), tag, ("status", *SAME_DEVICE_KEYS), tags)
+            yield from _same_device_conflicts(name, tags)
         for name, loop in subtables(raw, "loops"):
             yield from _unknown_tags(("loops", name), loop, (*LOOP_READS, *LOOP_WRITES), tags)
         yield from _handshake_conflicts(raw, tags)
@@ -183,14 +183,14 @@ def _unknown_tags(at: Key, table: Raw, keys: Iterable[str], tags: Mapping[str, R
             yield Problem((*at, key), f"is not one of the [tags]; {suggest(name, tags)}", name)
 
 
-def _partner_conflicts(name: str, tags: Mapping[str, Raw]) -> Iterable[Problem]:
-    for key in PARTNER_KEYS:
+def _same_device_conflicts(name: str, tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    for key in SAME_DEVICE_KEYS:
         partner = text_at(tags[name], key) or ""
         if partner == name or (partner in tags and tags[partner].get("device") != tags[name].get("device")):
             yield Problem(("tags", name, key), "must be another tag of the same device", partner)
 
 
-def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+def _location_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
     occupants: dict[object, str] = {}
     for name, tag in tags.items():
         device = text_at(tag, "device")
@@ -203,7 +203,7 @@ def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Ite
         problems, cells = _modbus_cells(tag) if issubclass(kind, ModbusSettings) else _opcua_cells(tag)
         yield from (Problem(("tags", name, *each.key), each.advice, each.found) for each in problems)
         # Two device tables may lead to the same hardware.
-        hardware = _hardware(devices[device])
+        hardware = _hardware_id(devices[device])
         others = {occupants.setdefault((hardware, cell), name) for cell in cells} - {name}
         if others:
             key = next(key for key in ("node", "address", "register", "device") if key in tag)
@@ -211,7 +211,7 @@ def _place_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Ite
             yield Problem(("tags", name, key), advice, tag[key])
 
 
-def _hardware(device: Raw) -> str:
+def _hardware_id(device: Raw) -> str:
     """Equal for two device tables that plainly lead to the same hardware."""
     address = f"{device.get('endpoint') or ''}{device.get('host') or ''}".casefold().rstrip("/")
     return repr([address.replace("localhost", "127.0.0.1"), device.get("port", 502), device.get("unit", 1)])

@@ -15,9 +15,9 @@ from loopwright.config.schema import (
     RelativePath,
     SocketAddress,
     Table,
-    either,
     host_and_port,
     is_loopback,
+    not_both,
 )
 
 _EXPIRY_NOTICED = 1.0  # seconds: etcd looks for expired leases twice a second, and the claim follows
@@ -84,7 +84,7 @@ class Standby(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from either(raw, "password_env", "password_file")
+        yield from not_both(raw, "password_env", "password_file")
         if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
             yield Problem(("user",), "and one of password_env and password_file go together", raw.get("user"))
         if "certificate" in raw or "private_key" in raw:

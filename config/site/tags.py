@@ -20,8 +20,8 @@ from loopwright.config.schema import (
     Raw,
     Table,
     Whole,
-    either,
     keyword,
+    not_both,
     text_at,
 )
 from loopwright.config.site.opcua import checked_member
@@ -34,7 +34,7 @@ OutputKind = Literal["time-proportioned", "three-step"]
 MODBUS_KEYS = ("table", "address", "register", "type", "order", "bit")
 OPCUA_KEYS = ("node", "element", "member")
 
-PARTNER_KEYS = ("scale_tag", "lower_tag")  # each names another tag of the same device
+SAME_DEVICE_KEYS = ("scale_tag", "lower_tag")  # each names another tag of the same device
 
 _OUTPUT_KEYS = {
     "time-proportioned": {"cycle_time": 'the time from one pulse to the next, such as "20s"'},
@@ -265,13 +265,13 @@ class Tag(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from either(raw, "address", "register")
+        yield from not_both(raw, "address", "register")
         if "raw" in raw and "range" not in raw:
             yield Problem(("range",), "is missing; give the engineering values at the two ends of raw")
         match raw.get("raw"):
             case [first, second] if first == second:
                 yield Problem(("raw",), "must be two different counts", raw["raw"])
-        yield from either(raw, "raw", "scale_tag")
+        yield from not_both(raw, "raw", "scale_tag")
         if raw.get("sqrt") is True and "raw" not in raw:
             yield Problem(("raw",), "is missing; sqrt needs the signal at the two ends of range")
         yield from _output_conflicts(raw)

@@ -20,7 +20,7 @@ ROLES: tuple[Role, ...] = get_args(Role)  # each may do all that the ones before
 ADMIN = "admin"  # the name of LOOPWRIGHT_TOKEN, and of the token made at first start
 MAX_TOKENS = 1000
 
-_TAKEN_NAMES = {ADMIN, "service", "sighup", "tag"}  # the audit trail uses these itself
+_RESERVED_NAMES = {ADMIN, "service", "sighup", "tag"}  # the audit trail uses these itself
 
 
 def digest(token: bytes) -> str:
@@ -32,7 +32,7 @@ def _plain_name(name: str) -> str:
     if len(name) > 60 or not re.fullmatch(r"\w[\w.@'-]*( [\w.@'-]+)*", name):
         raise ValueError('must be up to 60 letters, digits, spaces and . @ - _, such as "night shift"')
     first, *others = name.casefold().split()
-    if first in _TAKEN_NAMES or "at" in others:
+    if first in _RESERVED_NAMES or "at" in others:
         raise ValueError("has a word that the audit trail uses itself; choose another name")
     return name
 

@@ -20,11 +20,11 @@ from loopwright.config.errors import (
 )
 from loopwright.config.files import PathLike
 from loopwright.config.plant.plant import Plant, load_plant
-from loopwright.config.schema import UNKNOWN_KEY, beside, text_at
+from loopwright.config.schema import UNKNOWN_KEY, path_in, text_at
 from loopwright.config.site.consistency import (
-    blind_valve_problems,
     contact_warnings,
-    fence_problems,
+    epoch_problems,
+    no_readback_problems,
     role_problems,
     standby_warnings,
 )
@@ -48,9 +48,9 @@ class Unit:
 
     @limited_suggestions()
     def __post_init__(self) -> None:
-        problems = [*self._unbound_names(), *self._impossible_values(), *self._impossible_writes()]
+        problems = [*self._name_problems(), *self._value_problems(), *self._write_problems()]
         problems += role_problems(self.site, self.drivers, set(self.written_tags))
-        if problems := [*problems, *fence_problems(self.site, self.tuning, self.loops)]:
+        if problems := [*problems, *epoch_problems(self.site, self.tuning, self.loops)]:
             raise ConfigError(str(self.path), problems)
         if self.plant:
             self.tuning.check_against(self.plant, str(self.site.tuning))
@@ -164,7 +164,7 @@ class Unit:
                 (("handshake", role), tag) for role, tag in handshake.tags.items() if role in HANDSHAKE_WRITES
             )
 
-    def _unbound_names(self) -> Iterable[Problem]:
+    def _name_problems(self) -> Iterable[Problem]:
         needed = {gains.pv: "a pv" for gains in self.tuning.loops}
         needed |= {gains.mv: "an mv" for gains in self.tuning.loops if not gains.cascade}
         needed |= {entry.disturbance: "a disturbance" for entry in self.tuning.feedforward}
@@ -175,7 +175,7 @@ class Unit:
             if name not in self.loops:
                 yield Problem(("loops", name), f"is not a pv of the tuning; {suggest(name, self.loops)}")
 
-    def _impossible_values(self) -> Iterable[Problem]:
+    def _value_problems(self) -> Iterable[Problem]:
         for gains in self.tuning.loops:
             loop, at = self.loops[gains.pv], ("loops", gains.pv)
             if loop.limits is None and gains.mv in self.site.tags:
@@ -189,7 +189,7 @@ class Unit:
                 if bounds and not all(bounds[0] <= end <= bounds[1] for end in ends):
                     yield Problem((*at, key), f"must lie within {value_text(bounds)}", value)
             if not gains.cascade and gains.mv in self.site.tags:
-                yield from blind_valve_problems(gains.pv, loop, self.site.tags[gains.mv])
+                yield from no_readback_problems(gains.pv, loop, self.site.tags[gains.mv])
             for key in ("readback", "write_on_change", "refresh_interval") if gains.cascade else ():
                 if value := getattr(loop, key):
                     yield Problem((*at, key), "has no use in a cascade's outer loop", value)
@@ -202,7 +202,7 @@ class Unit:
                 advice = f'cannot hold, because the loop "{gains.pv}" moves this set point'
                 yield Problem(("loops", gains.mv, "setpoint_tag"), advice, tag)
 
-    def _impossible_writes(self) -> Iterable[Problem]:
+    def _write_problems(self) -> Iterable[Problem]:
         taken = dict.fromkeys(self.loops, "a pv")
         taken |= {entry.disturbance: "a disturbance" for entry in self.tuning.feedforward}
         for name, loop in self.loops.items():
@@ -226,9 +226,9 @@ class Unit:
                     yield Problem(("tags", name, "table"), advice, tag.modbus.table)
                 elif why := device.why_unwritable(tag.modbus):
                     yield Problem(("tags", name), f"is written, so its device {why}")
-        yield from self._bits_of_written_registers()
+        yield from self._bit_write_problems()
 
-    def _bits_of_written_registers(self) -> Iterable[Problem]:
+    def _bit_write_problems(self) -> Iterable[Problem]:
         tags = {name: self.site.tags[name] for name in self.written_tags if name in self.site.tags}
         if bits := [name for name, tag in tags.items() if tag.bit is not None]:
             whole = {place: name for name in tags if name not in bits for place in self.site.places(name)}
@@ -261,7 +261,7 @@ def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike 
     def neighbour(key: str, load: Callable[[Path], _File]) -> _File | None:
         name = text_at(raw, key)
         return (
-            attempt(load, beside(Path(path).absolute().parent, name)) if name and "\0" not in name else None
+            attempt(load, path_in(Path(path).absolute().parent, name)) if name and "\0" not in name else None
         )
 
     site = _site_despite_typos(raw, path, errors)
