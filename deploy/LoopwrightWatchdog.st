@@ -1,5 +1,5 @@
 (* The PLC's half of Loopwright's watchdog handshake, in IEC 61131-3 Structured Text.
-   No real PLC has run it, and no PLC's compiler has seen it. It is not a safety function.
+   It has not been compiled or run on a real PLC. It is not a safety function.
 
    In every cycle, call one LoopwrightOutput for each mv, and then one LoopwrightWatchdog:
 
@@ -14,7 +14,8 @@
    so that it takes over without a bump.
 
    If the handshake names epoch, seal and accepted_epoch, the tags that the service writes are only
-   a mailbox. Call LoopwrightFence first, and let nothing else read or write them:
+   an input buffer, which may hold a former owner's values. Call LoopwrightFence first to check them,
+   and let nothing else read or write them:
 
        Posted[1] := RefluxTag;
        Posted[2] := DINT_TO_REAL(BOOL_TO_DINT(ControllingTag));
@@ -30,9 +31,9 @@
        AcceptedEpochTag := Fence.AcceptedEpoch;
 
    Declare Posted as LoopwrightValues. It holds the device's mvs and controlling tags, unscaled, in the
-   order of the site file's [tags]. Scale counts after the fence.
+   order of the site file's [tags]. Scale raw counts after LoopwrightFence, not before.
 
-   Convert a tag that has another type than its input, as in INT_TO_REAL(RefluxTag) or
+   Convert a tag whose type differs from that of the block's input, as in INT_TO_REAL(RefluxTag) or
    UINT_TO_DINT(BeatTag). Each type, function and block below is declared before its first use. *)
 
 (* For more than 64 outputs, raise this bound and Capacity in LoopwrightFence together. *)
@@ -42,7 +43,7 @@ END_TYPE
 
 (* The IEEE 754 bit pattern of a REAL: 1.0 gives 16#3F800000. REAL_TO_DWORD is no use here, because
    many PLCs convert the number. Halving and doubling are exact, so nothing is rounded. Minus zero
-   gives 0, as no comparison tells it from zero; the service does not write it. *)
+   gives 0, because no comparison tells it from zero; the service never writes it. *)
 FUNCTION LoopwrightBits : DWORD
 VAR_INPUT
     Value : REAL;
@@ -84,7 +85,8 @@ END_IF;
 LoopwrightBits := Bits;
 END_FUNCTION
 
-(* Adds one value to a seal. No step exceeds a DINT. LoopwrightSeal(0, 1.0) is 262854. *)
+(* Adds one value to the seal, a checksum over the epoch and the written values. No step overflows
+   a DINT. To test it on your PLC: LoopwrightSeal(0, 1.0) must be 262854. *)
 FUNCTION LoopwrightSeal : DINT
 VAR_INPUT
     Sum : DINT;
@@ -105,12 +107,14 @@ END_FOR;
 LoopwrightSeal := Total;
 END_FUNCTION
 
+(* Decides whether the PLC uses the service's outputs. If the heartbeat stops for Timeout, it clears
+   Permit, and the PLC falls back to local control. *)
 FUNCTION_BLOCK LoopwrightWatchdog
 VAR_INPUT
-    Heartbeat : DINT;  (* moved by each scan that the service completes *)
+    Heartbeat : DINT;  (* advances with each scan that the service completes *)
     Ready : BOOL;      (* the service is able to control *)
     Aligned : BOOL;    (* every offered output is near the one in force *)
-    Timeout : TIME;    (* three of the service's periods, or more *)
+    Timeout : TIME;    (* at least three of the service's scan periods *)
     NewEpoch : BOOL;   (* from LoopwrightFence, if there is one *)
 END_VAR
 VAR_IN_OUT
@@ -118,21 +122,21 @@ VAR_IN_OUT
 END_VAR
 VAR_OUTPUT
     Active : BOOL;     (* use the service's outputs *)
-    Echo : DINT;       (* shows the service that this program runs *)
+    Echo : DINT;       (* the heartbeat, returned to show that this program is running *)
 END_VAR
 VAR
     Started : BOOL;
     Beat : BOOL;
-    InCharge : BOOL;   (* has been active under this permit *)
+    InCharge : BOOL;   (* has been active since the permit was given *)
     Silence : TON;
 END_VAR
 
-(* Another owner must be aligned, like any newcomer. *)
+(* A new owner must align its outputs before it becomes active, as at a first start. *)
 IF NewEpoch THEN
     Active := FALSE;
 END_IF;
 
-(* A count that was left in memory before this program started is not a beat. *)
+(* A count that was left in memory before this program started is not a heartbeat. *)
 Beat := Started AND ((Heartbeat <> Echo) OR NewEpoch);
 Started := TRUE;
 Echo := Heartbeat;
@@ -146,6 +150,7 @@ Active := Permit AND Ready AND (Active OR (Beat AND Aligned));
 InCharge := Permit AND (InCharge OR Active);
 END_FUNCTION_BLOCK
 
+(* Selects the service's value or the local value for one mv, and keeps it within Low and High. *)
 FUNCTION_BLOCK LoopwrightOutput
 VAR_INPUT
     Active : BOOL;
@@ -155,8 +160,8 @@ VAR_INPUT
     HasReadback : BOOL;  (* the loop names a readback tag, which shows InForce *)
 END_VAR
 VAR_IN_OUT
-    Offered : REAL;      (* the mv's tag *)
-    InForce : REAL;      (* what drives the valve *)
+    Offered : REAL;      (* the mv's tag, which the service writes *)
+    InForce : REAL;      (* the value that drives the valve *)
 END_VAR
 VAR_OUTPUT
     Aligned : BOOL;
@@ -175,8 +180,8 @@ IF NOT HasReadback THEN
 END_IF;
 END_FUNCTION_BLOCK
 
-(* Latches a frame only if it is whole, and not from an owner that has been replaced. The inputs are
-   passed by value, so what is latched is the very copy that was checked. *)
+(* Latches a frame (the values that one scan writes) only if its seal matches and its epoch is not that
+   of a former owner. The inputs are passed by value, so the copy that was checked is the one latched. *)
 FUNCTION_BLOCK LoopwrightFence
 VAR_INPUT
     Epoch : DINT;
@@ -184,7 +189,7 @@ VAR_INPUT
     PostedHeartbeat : DINT;
     PostedReady : BOOL;
     Posted : LoopwrightValues;
-    Count : DINT;      (* how many of Posted are in use; if it cannot hold them, no frame is accepted *)
+    Count : DINT;      (* the entries of Posted in use; above Capacity, no frame is accepted *)
 END_VAR
 VAR_OUTPUT
     AcceptedEpoch : DINT;
@@ -197,7 +202,7 @@ VAR CONSTANT
     Capacity : DINT := 64;
 END_VAR
 VAR RETAIN
-    HighestEpoch : DINT;  (* must outlast a restart, or an old owner could come back *)
+    HighestEpoch : DINT;  (* must survive a restart, or a former owner would be accepted again *)
 END_VAR
 VAR
     Sum : DINT;

@@ -1,5 +1,5 @@
-# Example Prometheus rules; docs/metrics.md explains them. They expect job="loopwright" and a scrape
-# every minute or faster. They tell those who maintain the system, and replace no process alarm.
+# Example Prometheus rules; docs/reference/metrics.md explains them. They expect job="loopwright" and a
+# scrape at least every minute. They are for those who maintain the system, and do not replace process alarms.
 groups:
   - name: loopwright-service
     rules:
@@ -8,16 +8,16 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} does not answer"
+          summary: "{{ $labels.instance }} does not answer; check that the Loopwright service is running"
 
       - alert: LoopwrightScansStopped
         expr: loopwright_healthy == 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.unit }}: scans do not complete"
+          summary: "{{ $labels.unit }}: scans have stopped, so the loops are not controlled; check the service's log"
 
-      # A longer period needs a longer window to hold several scans. One bad scan in it does not count.
+      # A longer scan period needs a longer window, so that it holds several scans. One bad scan never fires.
       - alert: LoopwrightOverruns
         expr: >-
           rate(loopwright_overruns_total[5m]) * (loopwright_period_seconds <= 3) > 0.01
@@ -47,7 +47,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: an alarm of the kind {{ $labels.kind }} stands"
+          summary: "{{ $labels.unit }}: a {{ $labels.kind }} alarm is active; see loopwright ctl alarms"
 
   - name: loopwright-devices
     rules:
@@ -56,9 +56,9 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.unit }}: {{ $labels.device }} does not answer"
+          summary: "{{ $labels.unit }}: {{ $labels.device }} does not answer; check the device and its network"
 
-      # A lost connection shows only at a scan, so a longer period needs a longer window.
+      # A lost connection is noticed only at a scan, so a longer scan period needs a longer window.
       - alert: LoopwrightDeviceFlapping
         expr: >-
           increase(loopwright_device_connections_total[15m]) > 5
@@ -70,13 +70,13 @@ groups:
         annotations:
           summary: "{{ $labels.unit }}: {{ $labels.device }} keeps reconnecting"
 
-      # Withholding the permit is the operator's choice, so it is no fault.
+      # A missing permit is the operator's choice, so it does not fire this alert.
       - alert: LoopwrightHandshakeStuck
         expr: sum without (stage) (loopwright_handshake_stage{stage=~"active|unpermitted"}) == 0
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.unit }}: the handshake with {{ $labels.device }} does not complete"
+          summary: "{{ $labels.unit }}: the handshake with {{ $labels.device }} does not complete; see loopwright ctl status"
 
   - name: loopwright-loops
     rules:
@@ -87,21 +87,21 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: {{ $labels.loop }} is meant to be in auto, and is not"
+          summary: "{{ $labels.unit }}: {{ $labels.loop }} is set to auto but is not controlling; see loopwright ctl status"
 
       - alert: LoopwrightBadPv
         expr: loopwright_loop_quality == 2
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: the pv of {{ $labels.loop }} is bad"
+          summary: "{{ $labels.unit }}: the pv of {{ $labels.loop }} has bad quality; check the transmitter"
 
       - alert: LoopwrightLoopSaturated
         expr: loopwright_loop_saturated == 1
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: the output of {{ $labels.loop }} stays at a limit"
+          summary: "{{ $labels.unit }}: the output of {{ $labels.loop }} has been saturated for 30 minutes"
 
   - name: loopwright-standby
     rules:
@@ -110,18 +110,18 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.unit }}: no instance owns the unit"
+          summary: "{{ $labels.unit }}: no instance owns the unit, so no outputs are written; see loopwright ctl owners"
 
       - alert: LoopwrightNoStandby
         expr: count by (unit) (loopwright_standby_owner) < 2
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: only one instance is left"
+          summary: "{{ $labels.unit }}: only one instance is running, so there is no standby to take over"
 
       - alert: LoopwrightEtcdUnreachable
         expr: loopwright_standby_etcd_up == 0
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.unit }}: {{ $labels.instance }} cannot reach etcd"
+          summary: "{{ $labels.unit }}: {{ $labels.instance }} cannot reach etcd, so it cannot own the unit"

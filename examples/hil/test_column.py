@@ -1,4 +1,4 @@
-"""pytest examples/hil"""
+"""An example test of a site against the soft plant. Run it with ``pytest examples/hil``."""
 
 from pathlib import Path
 
