@@ -1,4 +1,9 @@
-"""The plant, tuning and site files, as frozen models. docs/files.md and docs/site.md describe them."""
+"""Reading, checking and writing the plant, tuning and site files.
+
+Each file becomes a frozen model whose attributes are the file's keys. Durations such as ``"5min"`` become
+seconds. The numbers in a plant or a tuning keep the file's ``time_unit``, and ``Plant.transfer`` and
+``Tuning.terms`` convert them to seconds.
+"""
 
 from loopwright.config.durations import format_duration, parse_duration
 from loopwright.config.errors import ConfigError, InputError, Problem, Refusal

@@ -1,4 +1,4 @@
-"""Durations are text with a unit in files and on screens, and seconds everywhere inside."""
+"""Parsing and formatting durations. Files and screens show them with a unit; the code uses seconds."""
 
 import math
 import re
@@ -14,8 +14,25 @@ _DURATION = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(ms|s|min|h)\s
 
 
 def parse_duration(text: object) -> float:
-    """Seconds in a duration. A bare number is refused, because its unit would be a guess.
+    """Convert a duration such as ``"50ms"`` or ``"1.5min"`` to seconds.
 
+    Parameters
+    ----------
+    text
+        A number that is not negative, followed by ``ms``, ``s``, ``min`` or ``h``.
+
+    Returns
+    -------
+    float
+        The duration in seconds.
+
+    Raises
+    ------
+    InputError
+        For anything else. A bare number is refused, because its unit would be a guess.
+
+    Examples
+    --------
     >>> parse_duration("1.5min")
     90.0
     """
@@ -27,8 +44,20 @@ def parse_duration(text: object) -> float:
 
 
 def format_duration(seconds: float) -> str:
-    """The duration in the unit that reads best, to four figures.
+    """Format a duration for display, in the unit that reads best.
 
+    Parameters
+    ----------
+    seconds
+        The duration in seconds.
+
+    Returns
+    -------
+    str
+        The duration to four significant figures, with its unit.
+
+    Examples
+    --------
     >>> format_duration(0.05), format_duration(300)
     ('50ms', '5min')
     """

@@ -1,4 +1,4 @@
-"""Bytes on disk: read however they were saved, written whole or not at all."""
+"""Reading text and TOML files in any common encoding, and writing files atomically."""
 
 import codecs
 import os
@@ -16,7 +16,7 @@ from loopwright.config.limits import MAX_FILE_BYTES, MAX_ITEMS, MAX_KEYS, MAX_NE
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,10 +25,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _TOO_DEEP = f"tables and arrays nest more than {MAX_NESTING} deep"
-# The TOML parser's cost grows with the square of a dotted key's depth, so look before parsing.
+# The TOML parser's cost grows with the square of a dotted key's depth, so check that before parsing.
 _KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_NESTING}}}", re.MULTILINE)
-# The closing quotes are optional, so that a text with none is not searched again from each later quote.
+# The closing quotes are optional, so that an unclosed string is not searched again from each later quote.
 _TEXT_OR_COMMENT = re.compile(
     r'''"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'''
     r"""|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+""",
@@ -36,12 +36,12 @@ _TEXT_OR_COMMENT = re.compile(
 )
 _HEADER = re.compile(r"^[ \t]*+\[\[?+([\w .\t-]++)\]", re.MULTILINE)
 _DOTTED_KEY = re.compile(r"(?:^|[{,])[\w \t-]*+(\.[\w .\t-]*+)=", re.MULTILINE)
-# A full matrix of MAX_SIGNALS has a million of these, so the limit on signals bounds them instead.
+# The keys of a model's elements do not count: a full matrix has a million, and MAX_SIGNALS bounds them.
 _ELEMENT_KEY = re.compile(r"[{,] ?(?:gain|lags?|leads|delay|num|den) ?=")
 
 
 def read_text(path: PathLike) -> str:
-    """A text file in UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends."""
+    """Read a file in UTF-8, UTF-16, UTF-32 or Windows-1252, and normalise its line endings."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -61,7 +61,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
-    """`path` names the text's source in an error."""
+    """Parse TOML within the size and nesting limits. ``path`` names the source in an error."""
     if excess := _too_large(text):
         raise _file_error(path, excess)
     if _DEEP_KEY.search(text):
@@ -78,14 +78,14 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
 
 
 def write_whole(path: PathLike, content: str | bytes, *, private: bool = False) -> None:
-    """Replace a file in one step, so that a failure leaves the old one. `private` is for secrets."""
+    """Write a file atomically, so that a failure leaves the old one. ``private`` gives it mode 0600."""
     with replacing(path, private=private) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
 @contextmanager
 def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
-    """As `write_whole`, for content that comes in pieces."""
+    """Open a temporary file that atomically replaces ``path`` when the block ends without an error."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -109,28 +109,34 @@ def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
 
 
 def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLike | None]) -> None:
-    """Raise an InputError if a result has nowhere to go, or would overwrite another or a file read."""
+    """Raise an InputError if an output's folder is missing, or it would overwrite an input or an output."""
     taken = [Path(each) for each in read if each]
     for path in map(Path, filter(None, written)):
         if not _is_file_path(path):
             raise InputError(f"{path}: cannot be written: give a file in a folder that exists")
         if any(same_file(path, other) for other in taken):
-            raise InputError(f"{path}: is already in use here; give each result a file of its own")
+            raise InputError(f"{path}: this command already reads or writes that file; choose another name")
         taken.append(path)
 
 
 def as_cell(text: str) -> str:
-    """Text for a CSV file. A spreadsheet would run a cell that begins like a formula."""
+    """Escape text for a CSV file, because a spreadsheet would run a cell that begins like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def printable(text: str) -> str:
-    """Control characters, spelled out: a terminal would obey them, and a workbook cannot hold them."""
+    """Escape control characters, which a terminal would obey and a workbook cannot hold."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
+def toml_comment(text: str) -> str:
+    """Return the text as TOML comment lines, without the control characters that TOML forbids."""
+    lines = ("".join(filter(str.isprintable, line)) for line in text.splitlines())
+    return "".join(f"# {line}".rstrip() + "\n" for line in lines)
+
+
 def same_file(first: Path, second: Path) -> bool:
-    """Under any of its names. A device, such as /dev/null, may be used twice."""
+    """Whether two paths lead to one regular file. A device, such as /dev/null, may be used twice."""
     try:
         return first.samefile(second) and first.is_file()
     except OSError:
@@ -140,7 +146,7 @@ def same_file(first: Path, second: Path) -> bool:
 def _is_file_path(path: Path) -> bool:
     try:
         return not path.is_dir() and path.parent.is_dir()
-    except OSError:  # a name that is too long, or a folder that is closed to us
+    except OSError:  # a name that is too long, or a folder with no permission to enter
         return False
 
 
@@ -157,7 +163,11 @@ def _decode(data: bytes) -> str:
 
 
 def _too_large(text: str) -> str | None:
-    """Counted without parsing, which takes seconds for each million. Each part of a dotted key is a key."""
+    """Return which size limit the text exceeds, if any.
+
+    Keys and items are counted without parsing, which takes seconds for each million. Each part of a dotted
+    key counts as a key.
+    """
     if sum(map(text.count, "=.,[{")) <= MAX_KEYS:
         return None
     bare = _TEXT_OR_COMMENT.sub("_", text)
@@ -172,6 +182,7 @@ def _too_large(text: str) -> str | None:
 
 
 def _faulty_line(text: str, message: str) -> str:
+    """Return the line that a TOML error points at, with a hint. A line with a password is never shown."""
     place = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
     if not line or "password" in line.casefold():
@@ -182,7 +193,7 @@ def _faulty_line(text: str, message: str) -> str:
     elif re.search(r"=\s*-?\d+,\d", line):
         hint = "  (use a decimal point)"
     elif "\xa0" in line:
-        hint = "  (it holds a non-breaking space)"
+        hint = "  (replace the non-breaking space with an ordinary one)"
     return f": {line[:100]}{hint}"
 
 

@@ -1,4 +1,4 @@
-"""scenario.toml: what happens to a soft plant and its service, and what must then be true."""
+"""The scenario file: timed events and faults for the soft plant and the service, and the expected results."""
 
 import re
 import shlex
@@ -27,25 +27,29 @@ from loopwright.config.schema import (
     Table,
     Whole,
     keyword,
+    keyword_at,
     load_document,
     number_at,
     subtables,
-    text_at,
 )
 from loopwright.config.site.site import Site
 
 MAX_ENTRIES = 10_000  # of events, and of expectations
 
-_SPACED_VALUE = re.compile(r" *= *(?:\[[-+.,\de ]*\])?")  # spaced as in a file: codes = [3, 6]
+_SPACED_VALUE = re.compile(r" *= *(?:\[[-+.,\de ]*\])?")  # as in codes = [3, 6]
 
 
 class EntryKeys(NamedTuple):
-    """The key that names an entry's subject, what that must be, and the entry's other keys."""
+    """The keys that one kind of event or expectation takes."""
 
     subject: str | None = None
+    """The key that names what the entry acts on or checks, if there is one."""
     subject_kind: str = ""
+    """What the subject must be, as a key of ``known_names``."""
     required: tuple[str, ...] = ()
+    """The other keys that it needs."""
     optional: tuple[str, ...] = ()
+    """The keys that it may have."""
 
 
 SERVICE_ACTIONS = {
@@ -115,32 +119,27 @@ Client = Literal["service", "external"]
 ServerState = Literal["failed", "suspended", "shutdown", "test", "communication-fault"]
 
 
-def _keyword_at(raw: Raw, key: str) -> str:
-    return (text_at(raw, key) or "").strip().casefold()
-
-
 def _seconds_at(raw: Raw, key: str) -> float | None:
     try:
         return parse_duration(raw.get(key))
     except InputError:
-        return None  # the key reports this itself
+        return None  # the key's own validator reports this
 
 
-def _key_conflicts(
-    raw: Raw, verb: str, forms: Mapping[str, EntryKeys], keys: Iterable[str]
-) -> Iterable[Problem]:
-    if form := forms.get(word := _keyword_at(raw, verb)):
-        needed = (form.subject, *form.required)
+def _key_conflicts(raw: Raw, verb: str, kinds: dict[str, EntryKeys], keys: Raw) -> Iterable[Problem]:
+    """Yield the keys that are missing or unused for the kind of entry. ``verb`` is "do" or "that"."""
+    if kind := kinds.get(word := keyword_at(raw, verb)):
+        needed = (kind.subject, *kind.required)
         for key in keys:
             if key in needed and key not in raw:
                 yield Problem((key,), f'is missing; {verb} = "{word}" needs it')
-            elif key in raw and key not in (verb, "at", *needed, *form.optional):
-                taken = ", ".join(filter(None, (*needed, *form.optional))) or "nothing more"
-                yield Problem((key,), f'has no meaning for {verb} = "{word}", which takes {taken}', raw[key])
+            elif key in raw and key not in (verb, "at", *needed, *kind.optional):
+                taken = ", ".join(filter(None, (*needed, *kind.optional))) or "no other keys"
+                yield Problem((key,), f'is not used by {verb} = "{word}", which takes {taken}', raw[key])
 
 
 def known_names(plant: Plant, site: Site, loops: Collection[str] = ()) -> dict[str, Collection[str]]:
-    """What events and expectations may name, by kind."""
+    """Return the names that events and expectations may use, by kind."""
     return {
         "loops": loops,
         "tags": site.tags,
@@ -176,20 +175,21 @@ class _Entry(Table):
     """
 
     @property
-    def form(self) -> EntryKeys:
+    def entry_keys(self) -> EntryKeys:
         raise NotImplementedError
 
     @property
     def subject(self) -> str:
-        """The name of the loop, tag, signal or device that it is about."""
-        return getattr(self, self.form.subject) if self.form.subject else ""
+        """The name of the loop, tag, signal or device concerned, or "" if there is none."""
+        return getattr(self, self.entry_keys.subject) if self.entry_keys.subject else ""
 
     def misnamed(self, names: Mapping[str, Collection[str]]) -> Iterable[Problem]:
-        form = self.form
-        if form.subject and self.subject not in names[form.subject_kind]:
-            kind = "devices with a watchdog" if form.subject_kind == "watchdogs" else form.subject_kind
-            advice = f"is not one of the {kind}; {suggest(self.subject, names[form.subject_kind])}"
-            yield Problem((form.subject,), advice, self.subject)
+        """Yield a problem if the subject is not among ``names``, which come from ``known_names``."""
+        key, kind = self.entry_keys.subject, self.entry_keys.subject_kind
+        if key and self.subject not in names[kind]:
+            plural = "devices with a watchdog" if kind == "watchdogs" else kind
+            advice = f"is not one of the {plural}; {suggest(self.subject, names[kind])}"
+            yield Problem((key,), advice, self.subject)
 
 
 class Event(_Entry):
@@ -242,16 +242,16 @@ class Event(_Entry):
     """
 
     @property
-    def form(self) -> EntryKeys:
+    def entry_keys(self) -> EntryKeys:
         return ACTIONS[self.do]
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         yield from _key_conflicts(raw, "do", ACTIONS, cls.model_fields)
-        if _keyword_at(raw, "do") == "service-level" and raw.get("value", 0) not in range(256):
+        if keyword_at(raw, "do") == "service-level" and raw.get("value", 0) not in range(256):
             yield Problem(("value",), "must be a whole number from 0 to 255", raw["value"])
-        if _keyword_at(raw, "do") == "travel" and (rate := number_at(raw, "rate")) is not None and rate <= 0:
-            yield Problem(("rate",), 'must be greater than 0; a valve that never moves is "stick"', rate)
+        if keyword_at(raw, "do") == "travel" and (rate := number_at(raw, "rate")) is not None and rate <= 0:
+            yield Problem(("rate",), 'must be greater than 0; for a stuck valve, use do = "stick"', rate)
 
 
 class Expectation(_Entry):
@@ -285,7 +285,7 @@ class Expectation(_Entry):
     """For ``sheds``, how soon after ``after`` the device must fall back to local control."""
 
     @property
-    def form(self) -> EntryKeys:
+    def entry_keys(self) -> EntryKeys:
         return EXPECTATIONS[self.that]
 
     @classmethod
@@ -345,7 +345,7 @@ class Scenario(Table):
 
     @limited_suggestions()
     def misnamed(self, names: Mapping[str, Collection[str]]) -> list[Problem]:
-        """The names in it that the plant, the site or the tuning does not have."""
+        """Return a problem for each name that the plant, the site or the tuning does not have."""
         return [
             Problem((group, n, *problem.key), problem.advice, problem.found)
             for group, entries in (("events", self.events), ("expect", self.expect))
@@ -360,19 +360,17 @@ class Scenario(Table):
         events = sorted(subtables(raw, "events"), key=lambda entry: _seconds_at(entry[1], "at") or 0.0)
         state = "running"
         for n, event in events:
-            action = _keyword_at(event, "do")
-            if action in SERVICE_ACTIONS and _keyword_at(raw, "client") == "external":
-                yield Problem(("events", n, "do"), 'needs our service, and client is "external"', event["do"])
+            action, at = keyword_at(event, "do"), ("events", n, "do")
+            if action in SERVICE_ACTIONS and keyword_at(raw, "client") == "external":
+                yield Problem(at, 'needs the service, which client = "external" does not start', event["do"])
             elif action in SERVICE_ACTIONS:
                 allowed, following = _SERVICE_STATES.get(action, (("running",), "running"))
                 if state not in allowed:
-                    yield Problem(
-                        ("events", n, "do"), f"cannot be done: the service is then {state}", event["do"]
-                    )
+                    yield Problem(at, f"is not possible, because the service is {state} by then", event["do"])
                 state = following if state in allowed else state
 
 
-# The states in which each action can be done, and the state that it leaves.
+# For each action, the states of the service in which it is possible, and the state afterwards.
 _SERVICE_STATES = {
     "kill": (("running", "paused"), "stopped"),
     "stop": (("running", "paused"), "stopped"),
@@ -383,7 +381,7 @@ _SERVICE_STATES = {
 
 
 def _past_the_end(raw: Raw, duration: float) -> Iterable[Problem]:
-    advice = f"reaches past the end; the duration is {format_duration(duration)}"
+    advice = f"is after the end of the scenario, whose duration is {format_duration(duration)}"
     for group, keys in (("events", ("at",)), ("expect", ("by", "after", "until", "within"))):
         for n, entry in subtables(raw, group):
             for key in keys:
@@ -393,7 +391,7 @@ def _past_the_end(raw: Raw, duration: float) -> Iterable[Problem]:
 
 
 def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
-    """A fault or other event of the soft plant, as a name and KEY=VALUE pairs. `names` are `known_names`.
+    """Parse a ``--fault``, which is a name and KEY=VALUE pairs. ``names`` come from ``known_names``.
 
     >>> parse_fault("lag signal=valve time_constant=1min", {"inputs": ["valve"]}).time_constant
     60.0
@@ -416,7 +414,7 @@ def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
 
 
 def _parse_value(key: str, text: str) -> object:
-    """Numbers and arrays are as in TOML. Anything else is text, and so is a name that looks like a number."""
+    """Parse a number or an array as in TOML. Anything else is text, as is a name that looks like a number."""
     try:
         return text if key in ("tag", "signal", "device") else tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

@@ -1,6 +1,7 @@
-"""What the file formats share: the base of every table, and the kinds of value.
+"""What all file formats share: the base class of every table, checks between keys, and the value types.
 
-Network addresses as site files give them.
+Checks between keys work on ``Raw`` tables, which are not validated yet. The ``..._at`` functions read a key
+from one, and ignore a value of the wrong type, because the key's own validator reports that.
 """
 
 import ipaddress
@@ -53,30 +54,30 @@ _problems_found: ContextVar[list[int] | None] = ContextVar("problems_found", def
 
 
 class Table(BaseModel):
-    """A frozen TOML table that reports all of its mistakes at once."""
+    """A frozen TOML table that reports all of its errors at once."""
 
     model_config = ConfigDict(frozen=True, extra="ignore")
     _max_lengths: ClassVar[Mapping[str, int]] = {}  # by key, where the limit is not MAX_LENGTH
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        """Mistakes between keys. It gets the unchecked table, so that one mistake hides no other."""
+        """Return the errors between keys. The table is still raw, so that one error hides no other."""
         return ()
 
     @model_validator(mode="wrap")
     @classmethod
     def _validate_whole(cls, raw: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
-        """Once a file has more mistakes than are listed, its remaining tables are not examined."""
+        """Collect invalid values, unknown keys and conflicts, until a file has too many to list."""
         found = _problems_found.get() or [0]
         before = found[0]
         if before > MAX_PROBLEMS:
-            raise PydanticCustomError("problem", "is not checked, after so many mistakes")
+            raise PydanticCustomError("problem", "is not checked, because there are too many errors")
         if not isinstance(raw, Mapping):
             found[0] += not isinstance(raw, cls)
             return handler(raw)
-        for key in cls.model_fields.keys() & raw.keys():
+        for key in sorted(cls.model_fields.keys() & raw.keys()):
             most = cls._max_lengths.get(key, MAX_LENGTH)
-            if isinstance(raw[key], list | dict) and len(raw[key]) > most:  # checking each would take long
+            if isinstance(raw[key], list | Mapping) and len(raw[key]) > most:  # too slow to validate
                 excess = Problem((key,), f"has {len(raw[key]):,} entries; the limit is {most:,}")
                 raise ValidationError.from_exception_data(cls.__name__, [_details(excess)])
         room = MAX_PROBLEMS + 1 - before
@@ -101,7 +102,27 @@ class Table(BaseModel):
 
     @classmethod
     def parse(cls, raw: Raw, source: str = "input", *, folder: Path | None = None) -> Self:
-        """Validate a table laid out as in the file. Paths in it are relative to `folder`."""
+        """Validate a dictionary that is laid out like the file.
+
+        Parameters
+        ----------
+        raw
+            The keys and values, as a TOML parser returns them.
+        source
+            The name with which each error message begins.
+        folder
+            The folder that relative paths start from. By default they stay relative.
+
+        Returns
+        -------
+        Self
+            The frozen table.
+
+        Raises
+        ------
+        ConfigError
+            With all the errors found.
+        """
         outer = _problems_found.set([0])
         try:
             with limited_suggestions():
@@ -113,7 +134,7 @@ class Table(BaseModel):
 
 
 def load_document(path: PathLike) -> dict[str, Any]:
-    """A file's tables, once it is known to be in a format that this release reads."""
+    """Read a TOML file, and refuse it if its format is newer than this release reads."""
     raw = read_toml(path)
     version = raw.get("format")
     if type(version) is int and version > FORMAT:
@@ -123,7 +144,7 @@ def load_document(path: PathLike) -> dict[str, Any]:
 
 
 def subtables(raw: Raw, key: str) -> Iterator[tuple[Any, Raw]]:
-    """The tables under an unchecked key, by name or by position, skipping whatever is not a table."""
+    """Yield the name or position and the content of each table under a key, skipping other values."""
     value = raw.get(key)
     children: Iterable[tuple[Any, Any]] = ()
     if isinstance(value, Mapping):
@@ -141,6 +162,11 @@ def text_at(raw: Raw, key: str) -> str | None:
     return value if isinstance(value, str) else None
 
 
+def keyword_at(raw: Raw, key: str) -> str:
+    """Return the keyword under a key in lower case, or "" if there is none."""
+    return (text_at(raw, key) or "").strip().casefold()
+
+
 def number_at(raw: Raw, key: str) -> float | None:
     value = raw.get(key)
     return value if _is_number(value) else None
@@ -154,25 +180,39 @@ def range_at(raw: Raw, key: str) -> tuple[float, float] | None:
 
 
 def out_of_range(raw: Raw, key: str, range_key: str) -> Iterator[Problem]:
-    """The problem, if the number under `key` lies outside the range under `range_key`."""
+    """Yield a problem if the number under ``key`` lies outside the range under ``range_key``."""
     value, bounds = number_at(raw, key), range_at(raw, range_key)
     if value is not None and bounds and not bounds[0] <= value <= bounds[1]:
         yield Problem((key,), f"must lie within {range_key} = {value_text(bounds)}", value)
 
 
 def not_both(raw: Raw, first: str, second: str) -> Iterator[Problem]:
-    """The problem, if a table has both of two keys that say the same thing."""
+    """Yield a problem if a table has both of two keys that exclude each other."""
     if first in raw and second in raw:
         yield Problem((second,), f"give {first} or {second}, not both", raw[second])
 
 
+def both_or_neither(raw: Raw, first: str, second: str) -> Iterator[Problem]:
+    """Yield a problem if a table has only one of two keys that work together."""
+    for given, partner in ((first, second), (second, first)):
+        if given in raw and partner not in raw:
+            yield Problem((partner,), f"is missing; {given} needs it")
+
+
+def login_conflicts(raw: Raw) -> Iterator[Problem]:
+    """Yield a problem unless a table has a ``user`` with one source for its password, or neither."""
+    yield from not_both(raw, "password_env", "password_file")
+    if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
+        yield Problem(("user",), "a login needs user, and password_env or password_file", raw.get("user"))
+
+
 def path_in(folder: Path, name: str) -> Path:
-    """Files written on Windows name their neighbours with backslashes."""
+    """Return a path relative to a folder. It may have backslashes, as in a file written on Windows."""
     return folder / name.replace("\\", "/")
 
 
 def keyword(choices: Any) -> BeforeValidator:
-    """Accept the values of a Literal in any letter case."""
+    """Return a validator that accepts the values of a Literal in any letter case."""
     spellings = {choice.casefold(): choice for choice in get_args(choices)}
 
     def respell(value: object) -> object:
@@ -181,6 +221,17 @@ def keyword(choices: Any) -> BeforeValidator:
         raise ValueError("must be one of " + ", ".join(map(value_text, spellings.values())))
 
     return BeforeValidator(respell)
+
+
+def between(shortest: str, longest: str) -> AfterValidator:
+    """Return a validator that limits a duration. The limits are written as in a file, such as ``"50ms"``."""
+
+    def check(seconds: float) -> float:
+        if not parse_duration(shortest) <= seconds <= parse_duration(longest):
+            raise ValueError(f'must be from "{shortest}" to "{longest}"')
+        return seconds
+
+    return AfterValidator(check)
 
 
 def _is_number(value: object) -> bool:
@@ -208,7 +259,7 @@ def _supported_format(version: object) -> object:
 
 def _relative_to_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
-        raise ValueError("must be a path")
+        raise ValueError("must be a path, with no null character")
     return path_in(info.context or Path(), str(path))
 
 
@@ -218,6 +269,7 @@ def _unknown_key(key: str, value: object, known: Iterable[str]) -> Problem:
 
 
 def _problem(details: ErrorDetails, hints: Mapping[str, str | None]) -> Problem:
+    """Reword one of pydantic's errors. ``hints`` say what to give for each missing key."""
     key = tuple(part for part in details["loc"] if part != "[key]")
     if details["type"] == "missing":
         hint = hints.get(str(key[0]))
@@ -249,6 +301,7 @@ FileTimeUnit = Annotated[TimeUnit, keyword(TimeUnit), Field(description='"s", "m
 
 
 def host_and_port(text: str) -> tuple[str, int]:
+    """Split an address such as ``"127.0.0.1:8750"``, or raise a ValueError."""
     try:
         address = urlsplit(f"//{text}")
         if address.hostname and address.port and address.netloc == text:

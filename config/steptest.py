@@ -12,7 +12,7 @@ from loopwright.config.schema import Name, PositiveDuration, Range, Raw, Table, 
 
 Excitation = Literal["steps", "binary"]
 
-_TICKS = 5  # in a settling time
+_TICKS = 5  # ticks in one settling time
 _MAX_INPUTS = 50
 
 
@@ -34,18 +34,20 @@ class StepPlan(Table):
 
     @property
     def tick(self) -> float:
-        """The seconds for which each row of `offsets` holds."""
+        """The time for which each row of ``offsets`` is held, in seconds."""
         return self.settle / _TICKS
 
     def offsets(self) -> list[list[float]]:
-        """A row a tick and a column an mv. The test begins and ends at rest."""
+        """Return the offsets, with a row for each tick and a column for each mv. They begin and end at
+        zero.
+        """
         rest = [0.0] * len(self.moves)
         if self.signal == "steps":
             return [rest] * 2 + self._steps() * self.repeat
         return [rest] * 2 + self._binary() * self.repeat + [rest] * _TICKS
 
     def _steps(self) -> list[list[float]]:
-        """One mv at a time: up, down and back, each until it has settled."""
+        """Move one mv at a time up, down and back, each for one settling time."""
         return [
             [offset if other == mv else 0.0 for other in self.moves]
             for mv, (down, up) in self.moves.items()
@@ -54,10 +56,10 @@ class StepPlan(Table):
         ]
 
     def _binary(self) -> list[list[float]]:
-        """All mvs at once, on copies of one Legendre sequence that are at least two settling times apart.
+        """Move all mvs at once, on copies of one Legendre sequence shifted by at least two settling times.
 
-        Like a maximum-length sequence it correlates with any shift of itself by only -1/length, and it
-        comes in more lengths: any prime of the form 4k + 3.
+        Like a maximum-length sequence, it correlates with any shift of itself by only -1/length. It comes
+        in more lengths, namely any prime of the form 4k + 3.
         """
         shortest = max(31, 2 * _TICKS * len(self.moves))
         length = next(n for n in count(shortest) if n % 4 == 3 and all(n % d for d in range(2, isqrt(n) + 1)))
@@ -72,4 +74,4 @@ class StepPlan(Table):
         moves = raw.get("moves")
         for mv in moves if isinstance(moves, dict) else ():
             if (move := range_at(raw["moves"], mv)) and not move[0] <= 0 <= move[1]:
-                yield Problem(("moves", mv), "must be offsets down and up, with 0 between them", move)
+                yield Problem(("moves", mv), "must be [down, up], with down <= 0 and up >= 0", move)

@@ -1,4 +1,4 @@
-"""tuning.toml: pairing, structure and gains."""
+"""The tuning file: the pairing, the controller's structure and its gains, and loading and saving them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, field_validator
 
 from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import ConfigError, InputError, Problem, limited_suggestions, suggest
-from loopwright.config.files import PathLike, write_whole
+from loopwright.config.files import PathLike, toml_comment, write_whole
 from loopwright.config.limits import MAX_LOOPS
 from loopwright.config.plant.plant import Plant
 from loopwright.config.schema import (
@@ -31,7 +31,7 @@ from loopwright.config.schema import (
 
 
 def _bounded(setting: float) -> float:
-    """The bounds are far beyond any real setting, and keep every product in the control law finite."""
+    """Refuse a setting so large that a product in the control law could overflow. No real one comes near."""
     if abs(setting) > 1e30:
         raise ValueError("must be within ±1e30")
     return setting
@@ -49,22 +49,36 @@ Amount = Annotated[NotNegative, AfterValidator(_bounded)]
 
 @dataclass(frozen=True)
 class Term:
-    """What one pv adds to one mv, in seconds and with every default filled in:
+    """The PID term by which one pv moves one mv, with time in seconds and every default filled in.
 
-    [kp (b sp - pv) + ki/s (sp - pv) + kd s/(tf s + 1) (c sp - pv)] · (lead s + 1)/(lag s + 1) · exp(-delay s)
+    With sp as the set point of the pv's loop, the term adds this to the mv::
+
+        [kp (b sp - pv) + ki/s (sp - pv) + kd s/(tf s + 1) (c sp - pv)]
+            * (lead s + 1)/(lag s + 1) * exp(-delay s)
     """
 
     pv: str
+    """The name of the process variable."""
     mv: str
+    """The name of the manipulated variable, or of the inner loop in a cascade."""
     kp: float
+    """The proportional gain, in units of the mv per unit of the pv."""
     ki: float = 0.0
+    """The integral gain, in units of ``kp`` per second."""
     kd: float = 0.0
+    """The derivative gain, in units of ``kp`` times seconds."""
     tf: float = 0.0
+    """The time constant of the derivative filter, in seconds."""
     b: float = 1.0
+    """The set-point weight of the proportional action."""
     c: float = 0.0
+    """The set-point weight of the derivative action."""
     lead: float = 0.0
+    """The lead time constant of a cross term, in seconds."""
     lag: float = 0.0
+    """The lag time constant of a cross term, in seconds."""
     delay: float = 0.0
+    """The dead time of a cross term, in seconds."""
 
 
 class _Gains(Table):
@@ -110,13 +124,12 @@ class _Gains(Table):
     """The set-point weight of the derivative action. With 0, the derivative acts on the pv alone."""
 
     def _term(self, seconds: float, lead: float = 0.0, lag: float = 0.0, delay: float = 0.0) -> Term:
+        """Convert to a Term. ``seconds`` is the length of the file's time unit."""
         ki = self.kp / self.ti if self.ti else self.ki or 0.0
         kd = self.kp * self.td if self.td else self.kd or 0.0
         tf = self.tf if self.tf is not None else kd / self.kp / 10 if kd else 0.0
-        times = (lead * seconds, lag * seconds, delay * seconds)
-        return Term(
-            self.pv, self.mv, self.kp, ki / seconds, kd * seconds, tf * seconds, self.b, self.c, *times
-        )
+        pid = (self.kp, ki / seconds, kd * seconds, tf * seconds)
+        return Term(self.pv, self.mv, *pid, self.b, self.c, lead * seconds, lag * seconds, delay * seconds)
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -127,7 +140,7 @@ class _Gains(Table):
             if kp == 0 and number_at(raw, time):
                 yield Problem((time,), f"has no effect where kp is 0; give {gain} instead", raw[time])
         if kd and kp is not None and kd * kp <= 0 and "tf" not in raw:
-            yield Problem(("tf",), "is missing; it has no default where kp is 0 or kd has the other sign")
+            yield Problem(("tf",), "is missing; give the derivative filter time, as kp is 0 or opposes kd")
 
 
 class _LeadLagDelay(Table):
@@ -143,7 +156,7 @@ class _LeadLagDelay(Table):
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         if number_at(raw, "lead") and not raw.get("lag"):
-            yield Problem(("lead",), "needs a lag above 0 beside it", raw["lead"])
+            yield Problem(("lead",), "needs a lag above 0 in the same term", raw["lead"])
 
 
 class LoopGains(_Gains):
@@ -208,17 +221,17 @@ class Tuning(Table):
 
     @property
     def unit_seconds(self) -> float:
-        """Seconds in the file's time unit."""
+        """The number of seconds in ``time_unit``."""
         return SECONDS_IN[self.time_unit]
 
     @property
     def pairing(self) -> dict[str, str]:
-        """Each loop's mv, by the loop's name."""
+        """The mv of each loop, by the name of the loop's pv."""
         return {loop.pv: loop.mv for loop in self.loops}
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """The loops in the file's order, then the cross terms."""
+        """The PID terms in seconds, first the loops in the file's order and then the cross terms."""
         return (
             *(loop._term(self.unit_seconds) for loop in self.loops),
             *(cross._term(self.unit_seconds, cross.lead, cross.lag, cross.delay) for cross in self.cross),
@@ -226,6 +239,7 @@ class Tuning(Table):
 
     @property
     def feedforward_terms(self) -> tuple[Feedforward, ...]:
+        """The feed-forward terms, with ``lead``, ``lag`` and ``delay`` in seconds."""
         times = ("lead", "lag", "delay")
         return tuple(
             entry.model_copy(update={key: getattr(entry, key) * self.unit_seconds for key in times})
@@ -234,7 +248,20 @@ class Tuning(Table):
 
     @limited_suggestions()
     def check_against(self, plant: Plant, source: str = "tuning") -> None:
-        """Raise a ConfigError if the tuning names signals that the plant does not have."""
+        """Check that a plant has every signal that the tuning names.
+
+        Parameters
+        ----------
+        plant
+            The plant that the tuning is to control.
+        source
+            The name with which each error message begins.
+
+        Raises
+        ------
+        ConfigError
+            With each pv, mv or disturbance that the plant does not have.
+        """
         named = [(("loops", n, "pv"), loop.pv, "outputs") for n, loop in enumerate(self.loops)]
         named += [
             (("loops", n, "mv"), loop.mv, "inputs") for n, loop in enumerate(self.loops) if not loop.cascade
@@ -252,31 +279,47 @@ class Tuning(Table):
             raise ConfigError(source, problems)
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables of the tuning's file, which `Tuning.parse` reads back."""
+        """Convert the tuning to plain data.
+
+        Returns
+        -------
+        dict
+            The file's tables, without the keys that have their default. ``Tuning.parse`` reads it back.
+        """
         return self.model_dump(mode="json", exclude_defaults=True)
 
     def to_toml(self, comment: str = "") -> str:
-        """The text of the tuning's file, with `comment` at its head."""
-        head = "".join(f"# {line}".rstrip() + "\n" for line in _printable_lines(comment))
-        return head + tomlkit.dumps(self.to_dict())
+        """Convert the tuning to the text of a tuning file.
+
+        Parameters
+        ----------
+        comment
+            Text for comment lines at the top.
+
+        Returns
+        -------
+        str
+            The file's content.
+        """
+        return toml_comment(comment) + tomlkit.dumps(self.to_dict())
 
     @field_validator("loops", mode="before")
     @classmethod
     def _count_loops(cls, loops: Any) -> Any:
         if isinstance(loops, list | tuple) and not 1 <= len(loops) <= MAX_LOOPS:
-            raise InputError(f"must have from 1 loop to the limit of {MAX_LOOPS}")
+            raise InputError(f"must have at least 1 loop; the limit is {MAX_LOOPS}")
         return loops
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        owned: dict[str, str] = {}  # each loop's mv
-        owners: dict[str, str] = {}
+        owned: dict[str, str] = {}  # each loop's mv, by its pv
+        owners: dict[str, str] = {}  # each loop's pv, by its mv
         for n, loop in subtables(raw, "loops"):
             pv, mv = text_at(loop, "pv"), text_at(loop, "mv")
             if pv in owned:
-                yield Problem(("loops", n, "pv"), "already has a loop; a second term is a [[cross]]", pv)
+                yield Problem(("loops", n, "pv"), "already has a loop; use [[cross]] for a second term", pv)
             if mv in owners:
-                yield Problem(("loops", n, "mv"), f'is already owned by the loop "{owners[mv]}"', mv)
+                yield Problem(("loops", n, "mv"), f'is already the mv of the loop "{owners[mv]}"', mv)
             if pv and mv:
                 owned[pv], owners[mv] = mv, pv
         yield from _cascade_conflicts(raw, owned)
@@ -284,17 +327,15 @@ class Tuning(Table):
 
 
 def _cascade_conflicts(raw: Raw, owned: dict[str, str]) -> Iterable[Problem]:
-    in_ring: dict[str, bool] = {}  # so that a long chain is followed once
+    in_ring: dict[str, bool] = {}  # remembered, so that a long cascade is followed only once
     for n, loop in subtables(raw, "loops"):
-        mv = text_at(loop, "mv")
+        mv, at = text_at(loop, "mv"), ("loops", n, "mv")
         if mv is None:
             continue
         if mv in owned and not loop.get("cascade"):
-            yield Problem(
-                ("loops", n, "mv"), "is a pv; to move that loop's set point, add cascade = true", mv
-            )
+            yield Problem(at, "is a pv; to move that loop's set point, add cascade = true", mv)
         elif mv not in owned and loop.get("cascade"):
-            yield Problem(("loops", n, "mv"), f"must name a loop in a cascade; {suggest(mv, owned)}", mv)
+            yield Problem(at, f"must name the inner loop, because cascade = true; {suggest(mv, owned)}", mv)
         inner, passed = mv, set()
         while inner in owned and inner not in passed and inner not in in_ring:
             passed.add(inner)
@@ -302,7 +343,7 @@ def _cascade_conflicts(raw: Raw, owned: dict[str, str]) -> Iterable[Problem]:
         ring = in_ring.get(inner, inner in owned)
         in_ring |= dict.fromkeys(passed, ring)
         if ring and loop.get("cascade"):
-            yield Problem(("loops", n, "mv"), "makes a ring of cascades; one loop must own a real mv", mv)
+            yield Problem(at, "makes the cascade circular; the innermost loop must move a real mv", mv)
 
 
 def _extra_term_conflicts(raw: Raw, owned: dict[str, str], owners: dict[str, str]) -> Iterable[Problem]:
@@ -322,15 +363,42 @@ def _extra_term_conflicts(raw: Raw, owned: dict[str, str], owners: dict[str, str
                 joined.add((source, mv))
 
 
-def _printable_lines(text: str) -> list[str]:
-    return ["".join(filter(str.isprintable, line)) for line in text.splitlines()]
-
-
 def load_tuning(path: PathLike) -> Tuning:
-    """Read a tuning file."""
+    """Read a tuning file.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+
+    Returns
+    -------
+    Tuning
+        The tuning, in the file's time unit.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or has errors. All of its errors are reported together.
+    """
     return Tuning.parse(load_document(path), str(path))
 
 
 def save_tuning(tuning: Tuning, path: PathLike, comment: str = "") -> None:
-    """Write a tuning file, whole or not at all."""
+    """Write a tuning file. A failed write leaves the old file unchanged.
+
+    Parameters
+    ----------
+    tuning
+        The tuning.
+    path
+        The file to write.
+    comment
+        Text for comment lines at the top of the file.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     write_whole(path, tuning.to_toml(comment))

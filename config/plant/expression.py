@@ -1,10 +1,12 @@
-"""Transfer functions as people type them. The text is parsed, never evaluated.
+"""The parser for transfer functions written as text, such as "2 exp(-3s) / (10s + 1)".
 
-sum     = product (("+" | "-") product)*
-product = signed (("*" | "/") signed | power)*
-signed  = ("+" | "-")* power
-power   = atom ("^" whole number)?
-atom    = number | "s" | "(" sum ")" | "exp(" sum ")" | "e^" exponent
+The text is never evaluated as code. Its grammar is::
+
+    sum     = product (("+" | "-") product)*
+    product = signed (("*" | "/") signed | power)*
+    signed  = ("+" | "-")* power
+    power   = atom ("^" whole number)?
+    atom    = number | "s" | "(" sum ")" | "exp(" sum ")" | "e^" exponent
 """
 
 import re
@@ -24,8 +26,26 @@ _END = ""
 
 
 def parse_transfer(text: str) -> Transfer:
-    """The transfer function that a text describes, in the text's own time unit.
+    """Parse a transfer function that is written as an expression in s.
 
+    Parameters
+    ----------
+    text
+        Up to 2,000 characters of numbers, ``s``, ``+ - * / ^``, brackets, and a dead time written as
+        ``exp(-3s)`` or ``e^(-3s)``. The ``*`` may be left out.
+
+    Returns
+    -------
+    Transfer
+        The transfer function, in the same time unit as the text.
+
+    Raises
+    ------
+    InputError
+        If the text is malformed, can be read in two ways, or adds terms with different dead times.
+
+    Examples
+    --------
     >>> parse_transfer("12.8 exp(-s) / (16.7s + 1)")
     Transfer(num=(12.8,), den=(16.7, 1.0), delay=1.0)
     """
@@ -35,6 +55,8 @@ def parse_transfer(text: str) -> Transfer:
 
 
 class _Parser:
+    """A recursive-descent parser, with one method for each rule of the grammar."""
+
     def __init__(self, text: str) -> None:
         tokens = _TOKEN.findall(text.translate(_TYPOGRAPHY).lower())
         self._ahead: list[str] = [_END, *("^" if token == "**" else token for token in reversed(tokens))]
@@ -84,7 +106,7 @@ class _Parser:
         power = self._sign() * (self._bracket() if self._next in _CLOSING else self._number())
         times = power.num[0]
         if power != Transfer((times,)) or not times.is_integer() or abs(times) > MAX_ORDER:
-            raise InputError(f"a power must be a whole number, at most the limit of {MAX_ORDER}")
+            raise InputError(f"a power must be a whole number, up to the limit of {MAX_ORDER}")
         value = Transfer((1.0,))
         for _ in range(int(abs(times))):
             value = value * base if times > 0 else value / base

@@ -1,20 +1,17 @@
-"""plant.toml: how the process responds.
-
-A plant as the text of its file, in the form that a person would write.
-"""
+"""The plant file: its keys, loading and saving it, and the bundled plants."""
 
 import math
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import tomlkit
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import InputError, Problem, suggest
-from loopwright.config.files import PathLike, write_whole
+from loopwright.config.files import PathLike, toml_comment, write_whole
 from loopwright.config.limits import MAX_SIGNALS
 from loopwright.config.plant.expression import parse_transfer
 from loopwright.config.plant.transfer import Polynomial, Transfer
@@ -62,7 +59,7 @@ class Signal(Table):
 
     @property
     def effective_scale(self) -> float:
-        """A change that matters: `scale`, else the width of the range, else 1."""
+        """The scale in use, which is ``scale``, or else the width of ``range``, or else 1."""
         return self.scale or (self.range[1] - self.range[0] if self.range else 1.0)
 
     @classmethod
@@ -101,9 +98,9 @@ class _Lags(Table):
 class _Polynomials(Table):
     """The transfer function ``num(s) / den(s) exp(-delay s)``, with time in the file's ``time_unit``."""
 
-    num: tuple[Number, ...] = Field(min_length=1, description="the numerator, in falling powers of s")
+    num: tuple[Number, ...] = Field(min_length=1, description="the numerator, highest power of s first")
     """The numerator's coefficients, highest power of s first. Its order may not exceed the denominator's."""
-    den: tuple[Number, ...] = Field(min_length=1, description="the denominator, in falling powers of s")
+    den: tuple[Number, ...] = Field(min_length=1, description="the denominator, highest power of s first")
     """The denominator's coefficients, highest power of s first, so ``[14.9, 1.0]`` is 14.9 s + 1. The order
     is at most 30.
     """
@@ -112,6 +109,7 @@ class _Polynomials(Table):
 
 
 def _element(entry: object) -> Transfer:
+    """Convert one entry of [model], in any of its forms, to a transfer function."""
     if isinstance(entry, Transfer):
         element = entry
     elif isinstance(entry, str):
@@ -123,11 +121,11 @@ def _element(entry: object) -> Transfer:
     elif isinstance(entry, int | float) and not isinstance(entry, bool) and abs(entry) < 1e300:
         element = Transfer((entry,))
     else:
-        raise InputError('must be a finite gain, a text like "2 exp(-3s) / (10s + 1)", or a table')
+        raise InputError('must be a finite gain, an expression like "2 exp(-3s) / (10s + 1)", or a table')
     if element.delay < 0:
         raise InputError("has a negative dead time; write a delay as exp(-3s)")
     if len(element.num) > len(element.den):
-        raise InputError("has more zeros than poles, which no process has; add the missing lag")
+        raise InputError("has more zeros than poles, so it is improper; add the missing lag")
     return element
 
 
@@ -166,24 +164,36 @@ class Plant(Table):
     errors.
     """
 
+    _max_lengths: ClassVar[Mapping[str, int]] = dict.fromkeys(_GROUPS, MAX_SIGNALS)
+
     @property
     def unit_seconds(self) -> float:
-        """Seconds in the file's time unit."""
+        """The number of seconds in ``time_unit``."""
         return SECONDS_IN[self.time_unit]
 
     def transfer(self, output: str, source: str) -> Transfer:
-        """From an input or a disturbance to an output, in seconds. Zero where the model has no entry."""
-        if output not in self.outputs or not (source in self.inputs or source in self.disturbances):
-            raise InputError(f'the plant has no path from "{source}" to "{output}"')
-        return self.model.get(output, {}).get(source, Transfer()).rescaled(self.unit_seconds)
+        """Return one element of the model, with time in seconds.
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _refuse_oversize(cls, raw: Any, handler: Any) -> Any:
-        for group in _GROUPS if isinstance(raw, Mapping) else ():
-            if isinstance(raw.get(group), Mapping) and len(raw[group]) > MAX_SIGNALS:
-                raise InputError(f"has {len(raw[group])} {group}; the limit is {MAX_SIGNALS}")
-        return handler(raw)
+        Parameters
+        ----------
+        output
+            The name of an output.
+        source
+            The name of an input or a disturbance.
+
+        Returns
+        -------
+        Transfer
+            The transfer function from ``source`` to ``output``. It is zero if the model has no such entry.
+
+        Raises
+        ------
+        InputError
+            If the plant has no such signals.
+        """
+        if output not in self.outputs or not (source in self.inputs or source in self.disturbances):
+            raise InputError(f'the plant has no transfer function from "{source}" to "{output}"')
+        return self.model.get(output, {}).get(source, Transfer()).rescaled(self.unit_seconds)
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
@@ -211,7 +221,13 @@ class Plant(Table):
 
 
 def bundled_plants() -> dict[str, str]:
-    """The names of the published plants that come with Loopwright, each with its description."""
+    """List the published plant models that come with Loopwright.
+
+    Returns
+    -------
+    dict
+        A one-line description of each, by the name that ``load_plant`` accepts.
+    """
     return {
         path.stem: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
         for path in sorted(_BUNDLED.glob("*.toml"))
@@ -219,20 +235,35 @@ def bundled_plants() -> dict[str, str]:
 
 
 def plant_path(source: PathLike) -> Path:
-    """The file behind a path or a bundled plant's name. A file of that name comes first."""
+    """Return the file for a path or a bundled plant's name. An existing file of that name comes first."""
     path, name = Path(source), str(source).casefold()
     if path.suffix or len(path.parts) != 1 or len(name) > 100 or path.is_file():
         return path
-    if name not in bundled_plants():
-        raise InputError(
-            f"{source}: is neither a file nor a bundled plant; {suggest(name, bundled_plants())}"
-        )
+    if name not in (bundled := bundled_plants()):
+        raise InputError(f"{source}: is neither a file nor a bundled plant; {suggest(name, bundled)}")
     return _BUNDLED / f"{name}.toml"
 
 
 def load_plant(source: PathLike) -> Plant:
-    """Read a plant file, or a bundled plant by its name.
+    """Read a plant file, or a bundled plant.
 
+    Parameters
+    ----------
+    source
+        The path of a plant file, or a name from ``bundled_plants``. A file of that name comes first.
+
+    Returns
+    -------
+    Plant
+        The plant. Unless the file gives a ``name``, it is named after the file.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or has errors. All of its errors are reported together.
+
+    Examples
+    --------
     >>> load_plant("wood-berry").transfer("y1", "u1")
     Transfer(num=(12.8,), den=(1002.0, 1.0), delay=60.0)
     """
@@ -241,9 +272,24 @@ def load_plant(source: PathLike) -> Plant:
 
 
 def save_plant(plant: Plant, path: PathLike, comment: str = "") -> None:
-    """Write a plant file, whole or not at all, with `comment` at its head. Elements keep six figures."""
+    """Write a plant file. A failed write leaves the old file unchanged.
+
+    Parameters
+    ----------
+    plant
+        The plant. The numbers of its elements are rounded to six significant figures.
+    path
+        The file to write.
+    comment
+        Text for comment lines at the top of the file.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     document: dict[str, Any] = {"format": plant.format, "name": plant.name, "time_unit": plant.time_unit}
-    for group in ("inputs", "outputs", "disturbances"):
+    for group in _GROUPS:
         if signals := getattr(plant, group):
             document[group] = {
                 name: {**signal.model_dump(exclude_defaults=True), "nominal": signal.nominal}
@@ -258,27 +304,22 @@ def save_plant(plant: Plant, path: PathLike, comment: str = "") -> None:
             output: {source: _inline(each.model_dump()) for source, each in row.items()}
             for output, row in plant.uncertainty.items()
         }
-    lines = ("".join(filter(str.isprintable, line)) for line in comment.splitlines())
-    write_whole(path, "".join(f"# {line}".rstrip() + "\n" for line in lines) + tomlkit.dumps(document))
+    write_whole(path, toml_comment(comment) + tomlkit.dumps(document))
 
 
 def _element_keys(element: Transfer) -> dict[str, Any]:
+    """Return an element as a gain with lags and leads where that is possible, and else as polynomials."""
     lags, leads = _time_constants(element.den), _time_constants(element.num)
     if lags is None or leads is None or min(lags, default=1.0) < 0:
-        keys: dict[str, Any] = {
-            "num": list(map(_rounded, element.num)),
-            "den": list(map(_rounded, element.den)),
-        }
+        gain, arrays = {}, {"num": list(element.num), "den": list(element.den)}
     else:
-        times = {
-            name: list(map(_rounded, each)) for name, each in (("lags", lags), ("leads", leads)) if each
-        }
-        keys = {"gain": _rounded(element.num[-1]), **times}
-    return {**keys, "delay": _rounded(element.delay)}
+        gain, arrays = {"gain": _rounded(element.num[-1])}, {"lags": lags, "leads": leads}
+    rounded = {key: list(map(_rounded, values)) for key, values in arrays.items() if values}
+    return {**gain, **rounded, "delay": _rounded(element.delay)}
 
 
 def _time_constants(polynomial: Polynomial) -> list[float] | None:
-    """The T of each factor (Ts + 1), if there are at most two and they are real."""
+    """Return the T of each factor (Ts + 1), or None unless there are at most two and they are real."""
     if not polynomial[-1] or len(polynomial) > 3:
         return None
     scaled = [coefficient / polynomial[-1] for coefficient in polynomial[:-1]]

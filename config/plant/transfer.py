@@ -14,17 +14,29 @@ Polynomial = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Transfer:
-    """num(s) / den(s) · exp(-delay · s), with coefficients in falling powers of s.
+    """A rational transfer function with dead time, ``num(s) / den(s) exp(-delay s)``.
 
-    Leading zeros and common factors of s are dropped, and the lowest term of `den` is made 1.
+    It has no time unit of its own. It is stored in a normal form, with leading zeros and common factors of
+    s dropped, and the lowest nonzero coefficient of ``den`` scaled to 1. Transfer functions can be negated,
+    multiplied and divided, and added if their dead times are equal. One that is zero counts as false.
 
+    Raises
+    ------
+    InputError
+        If ``den`` is zero, an order is above 30, or a number is not finite.
+
+    Examples
+    --------
     >>> Transfer.from_lags(12.8, lags=[16.7], delay=1.0)
     Transfer(num=(12.8,), den=(16.7, 1.0), delay=1.0)
     """
 
     num: Polynomial = (0.0,)
+    """The numerator's coefficients, highest power of s first."""
     den: Polynomial = (1.0,)
+    """The denominator's coefficients, highest power of s first."""
     delay: float = 0.0
+    """The dead time, in the same time unit as the polynomials."""
 
     def __post_init__(self) -> None:
         num, den = _trimmed(self.num), _trimmed(self.den)
@@ -47,7 +59,24 @@ class Transfer:
     def from_lags(
         cls, gain: float, lags: Iterable[float] = (), leads: Iterable[float] = (), delay: float = 0.0
     ) -> "Transfer":
-        """gain · ∏(lead · s + 1) / ∏(lag · s + 1) · exp(-delay · s)"""
+        """Build a transfer function from its gain and its time constants, all in one time unit.
+
+        Parameters
+        ----------
+        gain
+            The steady-state gain.
+        lags
+            The time constants of the poles.
+        leads
+            The time constants of the zeros. A negative one gives an inverse response.
+        delay
+            The dead time.
+
+        Returns
+        -------
+        Transfer
+            ``gain ∏(lead s + 1) / ∏(lag s + 1) exp(-delay s)``
+        """
         product: Transfer = cls((gain,), delay=delay)
         for lag in lags:
             product /= cls((lag, 1.0))
@@ -56,7 +85,18 @@ class Transfer:
         return product
 
     def rescaled(self, factor: float) -> Self:
-        """The same system in a time unit `factor` times smaller: 60 turns minutes into seconds."""
+        """Convert to another time unit.
+
+        Parameters
+        ----------
+        factor
+            The number of new time units in the old one. 60 converts minutes to seconds.
+
+        Returns
+        -------
+        Transfer
+            The same system, in the new time unit.
+        """
 
         def stretch(polynomial: Polynomial) -> Polynomial:
             return tuple(value * factor ** (len(polynomial) - n) for n, value in enumerate(polynomial, 1))
@@ -83,7 +123,7 @@ class Transfer:
         if not (self and other):
             return self or other
         if not math.isclose(self.delay, other.delay):
-            raise InputError("adds terms with different dead times; an element has one dead time")
+            raise InputError("adds terms with different dead times; an element can have only one")
         if self.den == other.den:
             return Transfer(_sum(self.num, other.num), self.den, self.delay)
         num = _sum(_product(self.num, other.den), _product(other.num, self.den))

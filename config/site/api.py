@@ -1,4 +1,4 @@
-"""The [api] of a site file: where the HTTP routes are served, and to whom."""
+"""The [api] table of a site file: the address, the TLS settings and the URLs of the HTTP API."""
 
 import platform
 import re
@@ -16,6 +16,7 @@ from loopwright.config.schema import (
     RelativePath,
     SocketAddress,
     Table,
+    both_or_neither,
     host_and_port,
     is_loopback,
 )
@@ -25,7 +26,7 @@ _AUTHORITY = re.compile(r"(?P<host>[\w.-]{1,253}|\[[0-9a-f:.]{2,45}\])(:(?P<port
 
 
 def host_of(authority: str) -> str | None:
-    """The host of "host" or "host:port", in lower case. None if the text is neither."""
+    """Return the host of "host" or "host:port" in lower case, or None if the text is neither."""
     parts = _AUTHORITY.fullmatch(authority.lower())
     if parts is None or not 0 < int(parts["port"] or 1) < 2**16:
         return None
@@ -33,7 +34,7 @@ def host_of(authority: str) -> str | None:
 
 
 def service_url(text: str) -> str:
-    """A service's URL, which has no path.
+    """Normalise a service's URL, or raise a ValueError. It may not have a path.
 
     >>> service_url("HTTPS://Gateway:8750/")
     'https://gateway:8750'
@@ -97,7 +98,7 @@ class Api(Table):
 
     @property
     def url(self) -> str:
-        """As others reach the service.
+        """The URL by which other machines reach the service.
 
         >>> Api(listen="[::1]:9000").url
         'http://[::1]:9000'
@@ -107,7 +108,10 @@ class Api(Table):
 
     @property
     def local_url(self) -> str:
-        """As its own machine reaches it. A certificate may hold for the advertised name alone."""
+        """The URL to use on the service's own machine.
+
+        With TLS on a wildcard address it is ``advertise``, the only name that the certificate may have.
+        """
         host, _ = self.address
         if host in _LOOPBACK_OF_WILDCARD and self.certificate and self.advertise:
             return self.advertise
@@ -115,7 +119,7 @@ class Api(Table):
 
     @property
     def names(self) -> list[str]:
-        """The hosts that the service answers to, beside any numeric address."""
+        """The host names that the service answers to, besides any numeric address."""
         host, _ = self.address
         own = [] if host in _LOOPBACK_OF_WILDCARD else [host]
         own += [] if is_loopback(host) else [platform.node().lower()]
@@ -123,7 +127,7 @@ class Api(Table):
         return list(dict.fromkeys([*filter(None, map(host_of, given)), *own, "localhost"]))
 
     def url_at(self, place: str) -> str:
-        """The URL of another instance, from its URL or its address. What is left out is as for this one."""
+        """Return another instance's URL from a host, host:port or URL. Missing parts are as for this one."""
         try:
             if "://" not in place and (host := host_of(place)):
                 has_port = urlsplit(f"//{place}").port is not None
@@ -133,7 +137,7 @@ class Api(Table):
             raise InputError(f'"{place}" must be like "gateway:8750" or "https://gateway:8750"') from None
         if url.scheme == "http" and not (is_loopback(url.hostname or "") or self.allow_plain_http):
             raise InputError(
-                f"{place} would get the token in clear; use https://, or allow_plain_http = true under [api]"
+                f"{place} would get the token unencrypted; use https://, or set api.allow_plain_http = true"
             )
         return url.geturl()
 
@@ -142,16 +146,14 @@ class Api(Table):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        for given, partner in (("certificate", "private_key"), ("private_key", "certificate")):
-            if given in raw and partner not in raw:
-                yield Problem((partner,), f"is missing; TLS needs it beside {given}")
+        yield from both_or_neither(raw, "certificate", "private_key")
         try:
             host, _ = host_and_port(raw["listen"])
         except (KeyError, ValueError):
             return
         if not (is_loopback(host) or "certificate" in raw or raw.get("allow_plain_http")):
             advice = (
-                "would send tokens over the network in clear; give certificate and private_key for TLS "
+                "would send tokens over the network unencrypted; give certificate and private_key for TLS "
                 "(`loopwright cert https` makes them), use loopback, or set allow_plain_http = true"
             )
             yield Problem(("listen",), advice, raw["listen"])

@@ -1,6 +1,7 @@
-"""Whether each tag's keys suit its role in the unit: scale tags, written tags, relays and motor valves.
+"""Checks that need both the site file and the tuning, and the dead time that held outputs add to a plant.
 
-What a unit needs for its epochs to work, and for a standby to take over before the PLC gives up.
+They cover scale tags, written tags, relays, motor valves, epochs, and the watchdog time that a standby
+needs. ``drivers`` always gives the loop that moves each mv.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -19,11 +20,13 @@ ROUNDED_MV = (
 )
 
 _CONVERSIONS = ("scale_tag", "sqrt", "max_rate")
-_MIN_SCANS, _ADVISED_SCANS = 2, 10  # in a cycle or a stroke
+_MIN_SCANS, _ADVISED_SCANS = 2, 10  # in a relay's cycle or a valve's stroke
+_EPOCH_TYPES = ("int32", "uint32", "int64", "uint64", "float32", "float64")  # a seal needs 23 bits
+_WATCHDOG_MARGIN = 2.0  # the watchdog time that a standby needs, in takeover times
 
 
 def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[str]) -> Iterable[Problem]:
-    """`drivers` gives the loop that moves each mv."""
+    """Yield the keys that do not suit a tag's role as a scale tag, a contact or a written tag."""
     contacts = {tag.lower_tag for tag in site.tags.values()}
     scales = {tag.scale_tag for tag in site.tags.values()}
     for name, tag in site.tags.items():
@@ -36,22 +39,27 @@ def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[s
             yield from _forbidden_keys(name, tag, keys, "a tag that the service writes")
         if name in written:
             yield from _invalid_within_range(name, tag)
-        if tag.output and name not in drivers:
+        if not tag.output:
+            continue
+        if name not in drivers:
             yield Problem(("tags", name, "output"), "is for an mv, and no loop moves this tag", tag.output)
-        if tag.output and _full_time(tag) < _MIN_SCANS * site.period:
+        key, time = _cycle_or_travel(tag)
+        if time < _MIN_SCANS * site.period:
             advice = f"must be at least {_MIN_SCANS} periods, since contacts switch only at a scan"
-            yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
-        if tag.output and tag.min_on + (tag.min_off if tag.cycle_time else 0.0) > _full_time(tag):
-            times = "min_on plus min_off" if tag.cycle_time else "min_on"
-            advice = f"must be at least {times}"
-            yield Problem(("tags", name, _time_key(tag)), advice, format_duration(_full_time(tag)))
+            yield Problem(("tags", name, key), advice, format_duration(time))
+        if tag.min_on + (tag.min_off if tag.cycle_time else 0.0) > time:
+            advice = "must be at least min_on plus min_off" if tag.cycle_time else "must be at least min_on"
+            yield Problem(("tags", name, key), advice, format_duration(time))
 
 
 def no_readback_problems(name: str, loop: Loop, mv: Tag) -> Iterable[Problem]:
-    """With no position readback, only the end stops are certain, and the loop must be able to reach both."""
+    """Yield the settings that a three-step valve cannot follow without a position readback.
+
+    Only its end stops are then known positions, and the loop must be able to reach both.
+    """
     if not (mv.lower_tag and mv.range) or loop.readback:
         return
-    why = "a three-step valve with no position readback can be placed only at its end stops"
+    why = "a three-step valve with no position readback can be positioned only at its end stops"
     if loop.limits != mv.range:
         yield Problem(("loops", name, "limits"), f"must be {value_text(mv.range)}: {why}", loop.limits)
     for key in ("safe_output", "track_output"):
@@ -62,6 +70,7 @@ def no_readback_problems(name: str, loop: Loop, mv: Tag) -> Iterable[Problem]:
 
 
 def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
+    """Yield the warnings about mvs that are relays, motor valves or single bits."""
     for name, loop in drivers.items():
         tag = site.tags[name]
         if not tag.output:
@@ -69,24 +78,25 @@ def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
                 yield f'the mv "{name}" {ROUNDED_MV}'
             continue
         if tag.device in site.watchdogs:
-            remedy = f'the watchdog program of "{tag.device}" must switch it off when active falls'
+            remedy = f'the watchdog program in "{tag.device}" must switch it off when active goes false'
         else:
-            remedy = f'that needs a watchdog in the PLC, and "{tag.device}" has no watchdog handshake'
-        yield f'if the service dies with a contact of "{name}" on, nothing here can switch it off: {remedy}'
-        if _full_time(tag) < _ADVISED_SCANS * site.period:
+            remedy = f'only a watchdog in the PLC can switch it off, and "{tag.device}" has none'
+        yield f'a contact of "{name}" that is on stays on if the service dies: {remedy}'
+        key, time = _cycle_or_travel(tag)
+        if time < _ADVISED_SCANS * site.period:
             yield (
-                f'the {_time_key(tag)} of "{name}" is under {_ADVISED_SCANS} periods, so its pulses come in '
-                f"steps of {100 * site.period / _full_time(tag):.0f} %; shorten the period"
+                f'the {key} of "{name}" is under {_ADVISED_SCANS} periods, so its pulses come in '
+                f"steps of {100 * site.period / time:.0f} %; shorten the period"
             )
         if tag.lower_tag and not loop.readback:
             yield (
                 f'"{name}" has no position readback, so its output is an estimate: '
-                "it starts at mid-travel, and is right only after a run to an end stop"
+                "it is assumed to start at mid-travel, and is correct only after a run to an end stop"
             )
 
 
 def with_output_delays(plant: Plant, site: Site, drivers: Mapping[str, Loop]) -> Plant:
-    """The plant as its loops see it: an output that is held for a cycle has half of that as dead time."""
+    """Return the plant with half of each mv's ``cycle_time`` or ``write_interval`` added as dead time."""
     cycles = {mv: site.tags[mv].cycle_time or loop.write_interval for mv, loop in drivers.items()}
     delays = {mv: cycle / 2 / plant.unit_seconds for mv, cycle in cycles.items() if cycle}
     model = {
@@ -106,62 +116,55 @@ def _forbidden_keys(name: str, tag: Tag, keys: Iterable[str], role: str) -> Iter
 
 
 def _invalid_within_range(name: str, tag: Tag) -> Iterable[Problem]:
-    """Once we had written such a value, the tag would read bad, and never be written again."""
+    """Refuse an ``invalid`` value that the service could write. The tag would then stay bad and unwritten."""
     ends = tag.raw or ((0.0, 1.0) if tag.output else None if tag.scale_tag else tag.range)
     if ends and any(min(ends) <= number <= max(ends) for number in tag.invalid):
         advice = f"must lie outside {value_text(ends)}, which the service may write"
         yield Problem(("tags", name, "invalid"), advice, tag.invalid)
 
 
-def _time_key(tag: Tag) -> str:
-    return "cycle_time" if tag.cycle_time else "travel_time"
-
-
-def _full_time(tag: Tag) -> float:
-    return tag.cycle_time or tag.travel_time or 0.0
-
-
-_EPOCH_TYPES = ("int32", "uint32", "int64", "uint64", "float32", "float64")  # a seal has 23 bits
-_WATCHDOG_MARGIN = 2.0
+def _cycle_or_travel(tag: Tag) -> tuple[str, float]:
+    """Return the key and the seconds of a relay's cycle time or a motor valve's travel time."""
+    return ("cycle_time", tag.cycle_time) if tag.cycle_time else ("travel_time", tag.travel_time or 0.0)
 
 
 def epoch_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Iterable[Problem]:
+    """Yield the tags and loop settings that cannot work with a handshake's epoch and seal."""
     for device, handshake in site.watchdogs.items():
         if not handshake.epoch:
             continue
         for name in (handshake.tags[role] for role in EPOCH_ROLES):
-            tag = site.tags[name]
+            tag, at = site.tags[name], ("tags", name)
             if not tag.node and tag.modbus.type not in _EPOCH_TYPES:
-                yield Problem(
-                    ("tags", name, "type"), 'must be "int32" for an epoch or a seal', tag.modbus.type
-                )
+                yield Problem((*at, "type"), 'must be "int32" for an epoch or a seal', tag.modbus.type)
             if tag.raw:
-                yield Problem(("tags", name, "raw"), "must go: an epoch or a seal is not scaled", tag.raw)
+                yield Problem((*at, "raw"), "must be removed; an epoch or a seal is not scaled", tag.raw)
         for gains in tuning.loops:
             mv = None if gains.cascade else site.tags.get(gains.mv)
             if not (mv and mv.device == device):
                 continue
             if loops[gains.pv].write_on_change:
-                advice = "cannot be used with an epoch, since every sealed write carries all the outputs"
+                advice = "cannot be used with an epoch, because the seal needs all outputs in every write"
                 yield Problem(("loops", gains.pv, "write_on_change"), advice, True)
             if not loops[gains.pv].readback:
-                advice = "is missing; with an epoch, the mv's tag may hold a write that the PLC has ignored"
+                advice = "is missing; an epoch needs it, as the mv's tag may hold a write that was ignored"
                 yield Problem(("loops", gains.pv, "readback"), advice)
 
 
 def standby_warnings(site: Site) -> Iterable[str]:
+    """Yield what could keep a standby from taking over safely before the PLC's watchdog trips."""
     if site.standby is None:
         return
     if len(site.standby.etcd) < 3:
         yield "[standby] names fewer than three etcd members, so the loss of one can stop the loops"
     takeover = site.standby.takeover(site.period)
     need, safe = format_duration(takeover), format_duration(_WATCHDOG_MARGIN * takeover)
-    wanted = f"a takeover may need {need}, so make it {safe}"
+    wanted = f"a takeover may need {need}, so make the watchdog time {safe} or more"
     for device, handshake in site.watchdogs.items():
         if handshake.timeout is None:
-            yield f'the watchdog time of "{device}" is not stated as timeout; {wanted} or more'
+            yield f'the handshake of "{device}" does not state its watchdog time as timeout; {wanted}'
         elif handshake.timeout < _WATCHDOG_MARGIN * takeover:
             time = format_duration(handshake.timeout)
-            yield f'the watchdog time of "{device}", {time}, is short for a standby; {wanted} or more'
+            yield f'the watchdog time of "{device}", {time}, is too short for a standby; {wanted}'
         if not handshake.epoch:
-            yield f'device "{device}" checks no epoch, so it would take a late write from an earlier owner'
+            yield f'the handshake of "{device}" has no epoch, so a late write from a former owner would apply'

@@ -1,14 +1,10 @@
-"""What every one of a site file's [devices] has."""
+"""The keys that all [devices] of a site file share. Each protocol's settings extend them."""
 
 from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from loopwright.config.schema import (
-    PositiveDuration,
-    Table,
-    keyword,
-)
+from loopwright.config.schema import PositiveDuration, Table, keyword
 
 Protocol = Literal[
     "modbus-tcp", "modbus-rtu", "modbus-rtu-over-tcp", "modbus-ascii", "modbus-ascii-over-tcp", "opcua"
@@ -34,5 +30,5 @@ class DeviceSettings(Table):
 
     @property
     def address(self) -> str:
-        """Where the device is, as messages name it."""
+        """The device's address, as messages show it."""
         return self.protocol

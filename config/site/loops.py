@@ -1,4 +1,4 @@
-"""The [loops] and the [handshake] of a site file: how the loops run."""
+"""The [loops] and [handshake] tables of a site file."""
 
 from collections.abc import Iterable
 from typing import Annotated, Literal
@@ -18,10 +18,10 @@ from loopwright.config.schema import (
     Raw,
     Table,
     keyword,
+    keyword_at,
     not_both,
     number_at,
     out_of_range,
-    text_at,
 )
 
 TargetMode = Literal["auto", "manual"]
@@ -31,6 +31,7 @@ LOOP_READS = ("readback", "setpoint_tag", "mode_tag", "interlock", "track_tag")
 LOOP_WRITES = ("controlling_tag",)
 HANDSHAKE_READS = ("permit", "active", "echo", "accepted_epoch")
 HANDSHAKE_WRITES = ("heartbeat", "ready", "epoch", "seal")
+HANDSHAKE_ROLES = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
 EPOCH_ROLES = ("epoch", "seal", "accepted_epoch")
 
 
@@ -209,7 +210,9 @@ class Loop(Table):
             if key in raw and not raw.get("write_on_change"):
                 yield Problem((key,), "needs write_on_change = true", raw[key])
         if raw.get("setpoint_tracks_pv") and "setpoint_tag" in raw:
-            yield Problem(("setpoint_tracks_pv",), "cannot hold beside setpoint_tag; let the PLC track", True)
+            yield Problem(
+                ("setpoint_tracks_pv",), "conflicts with setpoint_tag; track in the PLC instead", True
+            )
 
 
 class Handshake(Table):
@@ -265,17 +268,16 @@ class Handshake(Table):
 
     @property
     def tags(self) -> dict[str, str]:
-        """The tags that it names, by their role."""
-        roles = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
-        return {role: getattr(self, role) for role in roles if getattr(self, role)}
+        """The tag names that the handshake gives, by key, such as ``{"heartbeat": "beat"}``."""
+        return {role: getattr(self, role) for role in HANDSHAKE_ROLES if getattr(self, role)}
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        kind = (text_at(raw, "kind") or "").strip().casefold()
+        kind = keyword_at(raw, "kind")
         for key in ("heartbeat", "ready", "permit", "active"):
             if kind == "watchdog" and key not in raw:
                 yield Problem((key,), "is missing; a watchdog needs the name of this tag")
-        for key in (*HANDSHAKE_WRITES, *HANDSHAKE_READS):
+        for key in HANDSHAKE_ROLES:
             if kind == "none" and key in raw:
                 yield Problem((key,), 'has no effect with kind = "none"; use kind = "watchdog"', raw[key])
         if kind == "watchdog" and any(key in raw for key in EPOCH_ROLES):

@@ -1,4 +1,4 @@
-"""A Modbus device in a site file."""
+"""The settings of a Modbus device in a site file."""
 
 from collections.abc import Iterable
 from typing import Annotated, Literal
@@ -6,16 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import Problem
-from loopwright.config.schema import (
-    Duration,
-    Flag,
-    Name,
-    Raw,
-    RelativePath,
-    Whole,
-    keyword,
-    text_at,
-)
+from loopwright.config.schema import Duration, Flag, Name, Raw, RelativePath, Whole, keyword, text_at
 from loopwright.config.site.devices import DeviceSettings
 from loopwright.config.site.tags import ModbusLocation
 
@@ -61,10 +52,22 @@ class ModbusSettings(DeviceSettings):
 
     @property
     def framing(self) -> Literal["tcp", "rtu", "ascii"]:
+        """The frame format that ``protocol`` implies, which is ``"tcp"``, ``"rtu"`` or ``"ascii"``."""
         return "rtu" if "rtu" in self.protocol else "ascii" if "ascii" in self.protocol else "tcp"
 
     def why_unwritable(self, place: ModbusLocation) -> str | None:
-        """None if this device can write there."""
+        """Check whether a value can be written with this device's ``write_functions``.
+
+        Parameters
+        ----------
+        place
+            The value's table, address and type.
+
+        Returns
+        -------
+        str or None
+            The reason why it cannot be written, or None if it can.
+        """
         if not place.writable:
             return "is read-only"
         if place.table == "coil":
@@ -74,7 +77,7 @@ class ModbusSettings(DeviceSettings):
         elif place.width == 1:
             what, functions = "a register", [6, 16]
         else:  # with a request for each register, the device would act on half a value
-            what, functions = f"a {place.type} in one piece", [16]
+            what, functions = f"a {place.type} in one request", [16]
         if set(functions).isdisjoint(self.write_functions):
             return f"needs function {' or '.join(map(str, functions))} in write_functions, to write {what}"
         return None
@@ -85,7 +88,7 @@ class ModbusSettings(DeviceSettings):
         for framing in ("RTU", "ASCII"):
             if raw.get("unit") == 0 and framing.casefold() in protocol:
                 yield Problem(
-                    ("unit",), f"is {framing}'s broadcast, which all units obey and none answers", 0
+                    ("unit",), f"is the broadcast address in {framing}; give the device's own id", 0
                 )
         if raw.get("data_bits") == 7 and "rtu" in protocol:
             yield Problem(("data_bits",), 'must be 8 for RTU; 7 is for protocol = "modbus-ascii"', 7)
@@ -111,6 +114,7 @@ class ModbusTcpSettings(ModbusSettings):
 
     @property
     def address(self) -> str:
+        """The host, the port and the unit id, as messages show them."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{host}:{self.port} unit {self.unit}"
 
@@ -136,9 +140,11 @@ class ModbusSerialSettings(ModbusSettings):
 
     @property
     def line_format(self) -> str:
+        """The serial settings as messages show them, such as ``"9600 baud, 8E1"``."""
         character = f"{self.data_bits}{self.parity[0].upper()}{self.stop_bits}"
         return f"{self.baud} baud, {character}{' ASCII' if self.framing == 'ascii' else ''}"
 
     @property
     def address(self) -> str:
+        """The serial port and the unit id, as messages show them."""
         return f"{self.port} unit {self.unit}"

@@ -1,4 +1,4 @@
-"""An OPC UA server in a site file."""
+"""The settings of an OPC UA device in a site file, and paths into its arrays and structures."""
 
 import re
 from collections.abc import Iterable
@@ -15,7 +15,9 @@ from loopwright.config.schema import (
     Raw,
     RelativePath,
     Whole,
+    both_or_neither,
     keyword,
+    login_conflicts,
     not_both,
     text_at,
 )
@@ -23,13 +25,13 @@ from loopwright.config.site.devices import DeviceSettings
 
 Security = Literal["none", "sign", "sign-and-encrypt"]
 Policy = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "Basic256"]
-Step = str | int  # into a structure by name, or into an array by index
+Step = str | int  # a structure's member by name, or an array's element by index
 
 _MEMBER = re.compile(r"([^.\[\]]+)(?:\[([0-9]{1,9})\])?")
 
 
 def steps_of(element: int | None, member: str | None) -> tuple[Step, ...]:
-    """The way from a node's value to a tag's number.
+    """Return the path from a node's value to a tag's number, as array indexes and member names.
 
     >>> steps_of(3, "Zones[2].High")
     (3, 'Zones', 2, 'High')
@@ -49,7 +51,7 @@ def checked_member(text: str) -> str:
 
 def _endpoint(text: str) -> str:
     if _contains_login(text):
-        return text  # refused among the conflicts, which can leave the value unshown
+        return text  # `_conflicts` refuses it, without showing the password in the message
     with suppress(ValueError):
         address = urlsplit(text)
         if address.scheme == "opc.tcp" and address.hostname and address.port != 0:
@@ -136,7 +138,7 @@ class OpcUaSettings(DeviceSettings):
 
     @property
     def servers(self) -> list[Self]:
-        """These settings for each server of a redundant set, or for the only one."""
+        """One copy of these settings for each server of a redundant set, or for the only server."""
         return [
             self.model_copy(update={"endpoint": endpoint, "redundant_endpoints": ()})
             for endpoint in (self.endpoint, *self.redundant_endpoints)
@@ -144,7 +146,7 @@ class OpcUaSettings(DeviceSettings):
 
     @property
     def address(self) -> str:
-        """The endpoint, with the standard port if it names none."""
+        """The endpoint, with the standard port 4840 if it names none."""
         url = urlsplit(self.endpoint)
         return self.endpoint if url.port else url._replace(netloc=f"{url.netloc.rstrip(':')}:4840").geturl()
 
@@ -152,23 +154,18 @@ class OpcUaSettings(DeviceSettings):
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         for key in ("endpoint", "redundant_endpoints"):
             if _contains_login(str(raw.get(key))):
-                yield Problem((key,), "must not hold a login; give user, and password_env or password_file")
+                yield Problem((key,), "must not contain a login; give user and password_env or password_file")
         if isinstance(others := raw.get("redundant_endpoints"), list | tuple):
             endpoints = [str(each).casefold().rstrip("/") for each in (raw.get("endpoint"), *others)]
             if len(set(endpoints)) < len(endpoints):
                 yield Problem(("redundant_endpoints",), "names a server twice; list only the other servers")
         yield from not_both(raw, "user", "user_certificate")
-        if ("user_certificate" in raw) != ("user_private_key" in raw):
-            yield Problem(
-                ("user_certificate",), "and user_private_key go together", raw.get("user_certificate")
-            )
+        yield from both_or_neither(raw, "user_certificate", "user_private_key")
         yield from not_both(raw, "server_certificate", "trust_dir")
-        yield from not_both(raw, "password_env", "password_file")
-        if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
-            yield Problem(("user",), "and one of password_env and password_file go together", raw.get("user"))
+        yield from login_conflicts(raw)
         if (text_at(raw, "security") or "").casefold().startswith("sign"):
             for key in ("certificate", "private_key"):
                 if key not in raw:
                     yield Problem((key,), "is missing; a secure connection needs it")
             if "server_certificate" not in raw and "trust_dir" not in raw:
-                yield Problem(("server_certificate",), "is missing; pin the server's, or give a trust_dir")
+                yield Problem(("server_certificate",), "is missing; give this file, or a trust_dir")

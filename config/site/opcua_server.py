@@ -1,10 +1,10 @@
-"""The [opcua_server] of a site file."""
+"""The [opcua_server] table of a site file: the server through which a SCADA sees the loops."""
 
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from loopwright.config.errors import Problem
 from loopwright.config.schema import (
@@ -15,6 +15,8 @@ from loopwright.config.schema import (
     RelativePath,
     SocketAddress,
     Table,
+    between,
+    both_or_neither,
     host_and_port,
     is_loopback,
     keyword,
@@ -24,13 +26,7 @@ from loopwright.config.schema import (
 
 ServerSecurity = Literal["none", "sign-and-encrypt"]
 
-_LISTEN = "127.0.0.1:4850"  # 4840 is left to a server that is one of the devices
-
-
-def _interval(seconds: float) -> float:
-    if not 0.05 <= seconds <= 10:
-        raise ValueError('must be from "50ms" to "10s"')
-    return seconds
+_LISTEN = "127.0.0.1:4850"  # not the standard 4840, which a device on this machine may be using
 
 
 class OpcuaUser(Table):
@@ -51,7 +47,7 @@ class OpcuaUser(Table):
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         yield from not_both(raw, "password_env", "password_file")
         if "password_env" not in raw and "password_file" not in raw:
-            yield Problem(("password_env",), "is missing; name a variable, or give password_file")
+            yield Problem(("password_env",), "is missing; give an environment variable, or password_file")
 
 
 class OpcuaServer(Table):
@@ -65,7 +61,7 @@ class OpcuaServer(Table):
     """The address and port to serve on. Units of one service that give the same address share a server, and
     their ``[opcua_server]`` tables must be equal.
     """
-    interval: Annotated[Duration, AfterValidator(_interval)] = 0.5
+    interval: Annotated[Duration, between("50ms", "10s")] = 0.5
     """How often the served values are refreshed, from ``"50ms"`` to ``"10s"``."""
     security: Annotated[ServerSecurity, keyword(ServerSecurity)] | None = None
     """Whether messages are signed and encrypted. The default is ``"none"`` on loopback, and
@@ -98,30 +94,30 @@ class OpcuaServer(Table):
 
     @property
     def encrypted(self) -> bool:
-        """Unless the file says otherwise, everywhere but on loopback."""
+        """Whether the server encrypts. By default it does on every address but loopback."""
         return _encrypted(self.security, self.listen)
 
     @property
     def admits_anonymous(self) -> bool:
-        """To read, never to write. Unless the file says otherwise, only while it names no user."""
+        """Whether clients may read with no login. By default they may only if there are no users."""
         return not self.users if self.anonymous is None else self.anonymous
 
     @property
     def writable(self) -> bool:
+        """Whether any user may write."""
         return any(user.write for user in self.users.values())
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        if ("certificate" in raw) != ("private_key" in raw):
-            yield Problem(("certificate",), "and private_key go together", raw.get("certificate"))
+        yield from both_or_neither(raw, "certificate", "private_key")
         if raw.get("anonymous") is False and not raw.get("users"):
-            yield Problem(("anonymous",), "would let no one in; add an [opcua_server.users.NAME]", False)
+            yield Problem(("anonymous",), "would refuse every client; add [opcua_server.users.NAME]", False)
         listen = text_at(raw, "listen") or _LISTEN
-        with suppress(ValueError):  # the address reports itself
+        with suppress(ValueError):  # the validator of `listen` reports a bad address
             if _encrypted(text_at(raw, "security"), listen):
                 return
             if not is_loopback(host_and_port(listen)[0]) and not raw.get("allow_unencrypted"):
-                advice = "would send values and passwords over the network in clear; remove it, or add "
+                advice = "would send values and passwords over the network unencrypted; remove it, or add "
                 yield Problem(("security",), advice + "allow_unencrypted = true", raw["security"])
             for key in sorted({"certificate", "trust_dir"} & raw.keys()):
                 yield Problem((key,), 'has no effect without security = "sign-and-encrypt"', raw[key])

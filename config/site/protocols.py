@@ -1,4 +1,4 @@
-"""Reads each of a site file's [devices] by its protocol."""
+"""The settings class of each device protocol, and loading a site file's [devices] alone."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,13 +8,7 @@ from pydantic import Field, PlainValidator, SerializeAsAny, ValidationInfo
 
 from loopwright.config.errors import InputError, suggest
 from loopwright.config.files import PathLike
-from loopwright.config.schema import (
-    Name,
-    Raw,
-    Table,
-    load_document,
-    text_at,
-)
+from loopwright.config.schema import Name, Raw, Table, keyword_at, load_document
 from loopwright.config.site.devices import DeviceSettings
 from loopwright.config.site.modbus import ModbusSerialSettings, ModbusTcpSettings
 from loopwright.config.site.opcua import OpcUaSettings
@@ -30,14 +24,14 @@ SETTINGS: dict[str, type[DeviceSettings]] = {
 
 
 def settings_type(raw: Raw) -> type[DeviceSettings] | None:
-    return SETTINGS.get((text_at(raw, "protocol") or "").strip().casefold())
+    return SETTINGS.get(keyword_at(raw, "protocol"))
 
 
 def _by_protocol(raw: object, info: ValidationInfo) -> DeviceSettings:
     if not isinstance(raw, Mapping):
         return DeviceSettings.model_validate(raw)
     kind = settings_type(raw)
-    if kind is None:  # with no protocol the other keys cannot be judged
+    if kind is None:  # with no valid protocol, the other keys cannot be checked
         return DeviceSettings.model_validate({key: raw[key] for key in raw if key == "protocol"})
     return kind.model_validate(raw, context=info.context)
 
@@ -50,13 +44,13 @@ class _Devices(Table):
 
 
 def load_devices(path: PathLike) -> dict[str, DeviceSettings]:
-    """The devices of a site file alone, so that they can be explored before its tags are written."""
+    """Read only the devices of a site file, so that they can be browsed before the file has its tags."""
     raw = {key: value for key, value in load_document(path).items() if key == "devices"}
     return _Devices.parse(raw, str(path), folder=Path(path).absolute().parent).devices
 
 
 def find_server(target: str, device: str | None = None) -> OpcUaSettings:
-    """An endpoint, taken without security, or an OPC UA device of a site file."""
+    """Return the settings for an endpoint URL, with no security, or for an OPC UA device of a site file."""
     if "://" in target:
         raw = {"protocol": "opcua", "endpoint": target, "security": "none"}
         return OpcUaSettings.parse(raw, "the command line")

@@ -1,7 +1,4 @@
-"""site.toml: one process unit, with its devices, its tags and the loops that run together.
-
-The [history] of a site file.
-"""
+"""The top level of the site file and its [history] table, the checks between its tables, and loading it."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -21,6 +18,7 @@ from loopwright.config.schema import (
     RelativePath,
     Table,
     Whole,
+    between,
     load_document,
     number_at,
     subtables,
@@ -28,8 +26,7 @@ from loopwright.config.schema import (
 )
 from loopwright.config.site.api import Api
 from loopwright.config.site.loops import (
-    HANDSHAKE_READS,
-    HANDSHAKE_WRITES,
+    HANDSHAKE_ROLES,
     LOOP_READS,
     LOOP_WRITES,
     Handshake,
@@ -81,12 +78,6 @@ class History(Table):
     """
 
 
-def _period(seconds: float) -> float:
-    if not 1e-3 <= seconds <= 86_400:
-        raise ValueError('must be from "1ms" to "24h"')
-    return seconds
-
-
 class SiteAccess(Table):
     """The keys of a site file that a client needs to reach the running unit. Changes need a restart."""
 
@@ -117,7 +108,7 @@ class Site(SiteAccess):
     """A plant file, or the name of a bundled plant. With it, every tuning is verified before it runs.
     Without it, tunings run unverified, with a warning.
     """
-    period: Annotated[Duration, AfterValidator(_period)] = Field(description='the scan period, such as "1s"')
+    period: Annotated[Duration, between("1ms", "24h")] = Field(description='the scan period, such as "1s"')
     """The scan period, from ``"1ms"`` to ``"24h"``."""
     resume_within: Duration = 300.0
     """The longest outage of the service after which loops return to auto by themselves. After a longer one
@@ -149,11 +140,34 @@ class Site(SiteAccess):
     _max_lengths: ClassVar[Mapping[str, int]] = {"loops": MAX_LOOPS, "devices": 2 * MAX_LOOPS}
 
     def tags_of(self, device: str) -> dict[str, Tag]:
-        """One device's tags, in the file's order."""
+        """Return the tags of one device.
+
+        Parameters
+        ----------
+        device
+            The device's name in ``devices``.
+
+        Returns
+        -------
+        dict
+            The tags by name, in the file's order.
+        """
         return {name: tag for name, tag in self.tags.items() if tag.device == device}
 
     def places(self, name: str) -> list[object]:
-        """What a tag occupies, in a form that is equal across site files."""
+        """Return the memory that a tag occupies in its device, to find overlaps between site files.
+
+        Parameters
+        ----------
+        name
+            The tag's name in ``tags``.
+
+        Returns
+        -------
+        list
+            One hashable value for each Modbus bit, or one for an OPC UA value. Tags that overlap have a
+            value in common, even if their site files give the device different names.
+        """
         tag = self.tags[name]
         cells: list[object] = [(tag.node, tag.element, tag.member)] if tag.node else _bits(tag.modbus)
         hardware = _hardware_id(vars(self.devices[tag.device]))
@@ -161,7 +175,7 @@ class Site(SiteAccess):
 
     @property
     def watchdogs(self) -> dict[str, Handshake]:
-        """The watchdog handshakes, by the device that each covers."""
+        """The handshakes of the kind ``"watchdog"``, by the name of the device that each covers."""
         return {self.tags[each.heartbeat].device: each for each in self.handshake if each.heartbeat}
 
     @classmethod
@@ -191,6 +205,7 @@ def _same_device_conflicts(name: str, tags: Mapping[str, Raw]) -> Iterable[Probl
 
 
 def _location_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> Iterable[Problem]:
+    """Yield the tags whose device is unknown, whose address does not suit it, or that overlap another."""
     occupants: dict[object, str] = {}
     for name, tag in tags.items():
         device = text_at(tag, "device")
@@ -207,28 +222,26 @@ def _location_conflicts(devices: Mapping[Any, Raw], tags: Mapping[str, Raw]) -> 
         others = {occupants.setdefault((hardware, cell), name) for cell in cells} - {name}
         if others:
             key = next(key for key in ("node", "address", "register", "device") if key in tag)
-            advice = f'overlaps the tag "{min(others)}"; each tag needs a place of its own'
+            advice = f'overlaps the tag "{min(others)}"; give each tag its own address or node'
             yield Problem(("tags", name, key), advice, tag[key])
 
 
 def _hardware_id(device: Raw) -> str:
-    """Equal for two device tables that plainly lead to the same hardware."""
+    """Return a text that is equal for two device tables that plainly lead to the same hardware."""
     address = f"{device.get('endpoint') or ''}{device.get('host') or ''}".casefold().rstrip("/")
     return repr([address.replace("localhost", "127.0.0.1"), device.get("port", 502), device.get("unit", 1)])
 
 
 def _modbus_cells(raw: Raw) -> tuple[list[Problem], list[object]]:
-    place_keys = {
-        key: raw[key]
-        for key in (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range", "invalid")
-        if key in raw
-    }
+    """Return the errors in a Modbus tag's location, and the cells of memory that it occupies."""
+    relevant = (*MODBUS_KEYS, *OPCUA_KEYS, "device", "raw", "range", "invalid")
+    place_keys = {key: raw[key] for key in relevant if key in raw}
     if "manual_number" in raw:
         place_keys["register"] = raw["manual_number"]
     try:
         tag = Tag.model_validate(place_keys)
     except ValidationError:
-        return [], []  # the tag reports these itself
+        return [], []  # the tag's own validation reports these
     if problems := list(modbus_conflicts(tag)):
         return problems, []
     return [], _cells(tag.modbus)
@@ -258,16 +271,15 @@ def _handshake_conflicts(raw: Raw, tags: Mapping[str, Raw]) -> Iterable[Problem]
     covered: set[str] = set()
     for n, handshake in subtables(raw if several else {"handshake": [raw.get("handshake")]}, "handshake"):
         at: Key = ("handshake", n) if several else ("handshake",)
-        roles = (*HANDSHAKE_WRITES, *HANDSHAKE_READS)
-        yield from _unknown_tags(at, handshake, roles, tags)
-        names = [name for role in roles if (name := text_at(handshake, role)) and name in tags]
+        yield from _unknown_tags(at, handshake, HANDSHAKE_ROLES, tags)
+        names = [name for role in HANDSHAKE_ROLES if (name := text_at(handshake, role)) and name in tags]
         devices = {device for name in names if (device := text_at(tags[name], "device"))}
         if len(set(names)) < len(names):
-            yield Problem(at, "names one tag twice; each role needs its own")
+            yield Problem(at, "names one tag twice; give each key its own tag")
         if len(devices) > 1:
             yield Problem(at, f"has tags in {' and '.join(sorted(devices))}; keep them in one device")
         elif devices & covered:
-            yield Problem(at, f'covers "{min(devices)}" again; a device has one handshake')
+            yield Problem(at, f'is a second handshake for "{min(devices)}"; a device can have only one')
         covered |= devices
 
 
@@ -280,12 +292,28 @@ def parse_site(raw: Raw, path: PathLike) -> Site:
 
 
 def load_site(path: PathLike) -> Site:
-    """Read a site file. The paths in it become absolute."""
+    """Read a site file alone, without its tuning or its plant.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+
+    Returns
+    -------
+    Site
+        The site, with absolute paths and durations in seconds.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or has errors. All of its errors are reported together.
+    """
     return parse_site(site_document(path), path)
 
 
 def load_site_access(path: PathLike) -> SiteAccess:
-    """Only these keys are judged, so that a unit can be operated while its site file has mistakes."""
+    """Read only the keys that reach a running unit, so that it can be operated despite errors elsewhere."""
     raw = site_document(path)
     keys = {key: raw[key] for key in SiteAccess.model_fields if key in raw}
     return SiteAccess.parse(keys, str(path), folder=Path(path).absolute().parent)

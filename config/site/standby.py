@@ -1,10 +1,10 @@
-"""The [standby] of a site file: the etcd through which several instances elect a unit's owner."""
+"""The [standby] table of a site file: the etcd cluster through which instances elect a unit's owner."""
 
 from collections.abc import Iterable
 from math import ceil
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from loopwright.config.errors import Problem
 from loopwright.config.schema import (
@@ -15,20 +15,15 @@ from loopwright.config.schema import (
     RelativePath,
     SocketAddress,
     Table,
+    between,
     host_and_port,
     is_loopback,
-    not_both,
+    login_conflicts,
 )
 
-_EXPIRY_NOTICED = 1.0  # seconds: etcd looks for expired leases twice a second, and the claim follows
-_SHORTEST_GRANTED = 2  # seconds, with etcd's default timings; it grants only whole ones
+_EXPIRY_NOTICED = 1.0  # seconds: etcd looks for expired leases twice a second, then a standby claims
+_SHORTEST_GRANTED = 2  # seconds, with etcd's default timings; it grants only whole seconds
 _HANDSHAKE_SCANS = 3
-
-
-def _lease(seconds: float) -> float:
-    if not 1 <= seconds <= 3600:
-        raise ValueError('must be from "1s" to "1h"')
-    return seconds
 
 
 class Standby(Table):
@@ -42,7 +37,7 @@ class Standby(Table):
     """The members of the etcd cluster, as ``["host:2379", ...]``. Name all three, so that the loss of one
     does not stop the loops.
     """
-    lease: Annotated[Duration, AfterValidator(_lease)] = 2.0
+    lease: Annotated[Duration, between("1s", "1h")] = 2.0
     """How long the owner may be silent before a standby takes over, from ``"1s"`` to ``"1h"``. It is
     rounded up to whole seconds, and etcd with its default timings grants at least 2 s. A lease of 5 s also
     rides through an election within etcd.
@@ -79,22 +74,19 @@ class Standby(Table):
     """
 
     def takeover(self, period: float) -> float:
-        """The seconds from an owner's death until the next one controls, at the most."""
+        """Return the longest time from an owner's death until the next one controls, in seconds."""
         return max(ceil(self.lease), _SHORTEST_GRANTED) + _EXPIRY_NOTICED + _HANDSHAKE_SCANS * period
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        yield from not_both(raw, "password_env", "password_file")
-        if ("user" in raw) != ("password_env" in raw or "password_file" in raw):
-            yield Problem(("user",), "and one of password_env and password_file go together", raw.get("user"))
+        yield from login_conflicts(raw)
         if "certificate" in raw or "private_key" in raw:
-            advice = "is missing; a client certificate needs ca, certificate and private_key"
-            yield from (
-                Problem((key,), advice) for key in ("ca", "certificate", "private_key") if key not in raw
-            )
+            for key in ("ca", "certificate", "private_key"):
+                if key not in raw:
+                    yield Problem((key,), "is missing; a client certificate needs it")
         if "ca" not in raw and not raw.get("allow_plain") and _any_remote(raw.get("etcd")):
             advice = (
-                "would be reached in clear, and whoever can write to etcd can move a set point; "
+                "would be reached unencrypted, and anyone who can write to etcd can move a set point; "
                 "give ca for TLS, or set allow_plain = true"
             )
             yield Problem(("etcd",), advice, raw["etcd"])
@@ -106,4 +98,4 @@ def _any_remote(members: object) -> bool:
             is_loopback(host_and_port(member)[0]) for member in members
         )
     except ValueError:
-        return False  # reported by the key itself
+        return False  # the key's own validator reports this

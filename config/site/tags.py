@@ -1,4 +1,4 @@
-"""The [tags] of a site file: where each signal lives in its device, and how it is scaled."""
+"""The [tags] of a site file: where each value is in its device, how it is scaled, and when it is bad."""
 
 import re
 from collections.abc import Iterable
@@ -21,8 +21,8 @@ from loopwright.config.schema import (
     Table,
     Whole,
     keyword,
+    keyword_at,
     not_both,
-    text_at,
 )
 from loopwright.config.site.opcua import checked_member
 
@@ -40,7 +40,7 @@ _OUTPUT_KEYS = {
     "time-proportioned": {"cycle_time": 'the time from one pulse to the next, such as "20s"'},
     "three-step": {
         "travel_time": 'the time of a full stroke, such as "2min"',
-        "lower_tag": "the tag of the contact that lowers; this tag is the one that raises",
+        "lower_tag": "the tag of the lower contact; this tag is the raise contact",
     },
 }
 _WIDTHS = {"int32": 2, "uint32": 2, "float32": 2, "float64": 4}
@@ -59,33 +59,39 @@ _NODE_ID = re.compile(
 
 @dataclass(frozen=True)
 class ModbusLocation:
-    """A value's place in a Modbus device, with the address as on the wire."""
+    """Where a value is in a Modbus device, and how it is encoded."""
 
     table: ModbusTable
+    """The table, which is ``"holding"``, ``"input"``, ``"coil"`` or ``"discrete"``."""
     address: int
+    """The zero-based address of the value's first register or bit, as sent on the wire."""
     type: ValueType
+    """The data type."""
     order: ByteOrder = "ABCD"
+    """The byte order, as in ``Tag.order``."""
     bit: int | None = None
+    """The bit of a register, where 0 is the lowest, or None for a whole value."""
 
     @property
     def width(self) -> int:
-        """Registers or bits that the value takes."""
+        """The number of addresses that the value occupies."""
         return _WIDTHS.get(self.type, 1)
 
     @property
     def writable(self) -> bool:
+        """Whether Modbus can write to this table."""
         return self.table in ("holding", "coil")
 
     @property
     def mask(self) -> int:
-        """The bits that the value takes in each of its registers, as on the wire."""
+        """The bits that the value occupies in each of its registers, in the byte order of the wire."""
         if self.bit is None:
             return 0xFFFF
         return 1 << (self.bit ^ 8 if self.order in ("BADC", "DCBA") else self.bit)
 
 
 def from_manual(number: int | str) -> tuple[ModbusTable, int]:
-    """The table and the wire address of a register as manuals number it: 40001 or 400001 is holding 0."""
+    """Convert a manual's register number to a table and a wire address. 40001 or 400001 is holding 0."""
     digits = str(number).zfill(5)
     if not re.fullmatch(r"[0134][0-9]{4,5}", digits) or not 1 <= int(digits[1:]) <= 65536:
         raise InputError('must be like 40001 or 400001 (holding), 30001 (input), 10001 (discrete) or "00001"')
@@ -93,12 +99,12 @@ def from_manual(number: int | str) -> tuple[ModbusTable, int]:
 
 
 def manual_number_hint(address: int) -> str | None:
-    """Advice for an `address` that looks like a manual's register number."""
+    """Return advice if an ``address`` looks like a register number from a device's manual."""
     if not re.fullmatch(r"[134][0-9]{4,5}", str(address)) or not 1 <= int(str(address)[1:]) <= 65536:
         return None
     table, wire = from_manual(address)
     return (
-        f"addresses are zero-based, as on the wire; if {address} is a manual's number, "
+        f"addresses are zero-based, as on the wire; if {address} comes from the device's manual, "
         f"write register = {address}, which is {table} address {wire}"
     )
 
@@ -246,7 +252,9 @@ class Tag(Table):
 
     @property
     def modbus(self) -> ModbusLocation:
-        """The tag's place, for a tag of a Modbus device."""
+        """The location of a Modbus tag, with its defaults filled in. For other tags it raises
+        ``InputError``.
+        """
         if self.manual_number is not None:
             table, address = from_manual(self.manual_number)
         elif self.table is not None and self.address is not None:
@@ -257,7 +265,7 @@ class Tag(Table):
 
     @property
     def valid_range(self) -> tuple[float, float] | None:
-        """Values outside it are bad: `valid`, else the range with a tenth of its width added at each end."""
+        """The plausible values, which are ``valid``, or else ``range`` widened by a tenth at each end."""
         if self.valid or not self.range:
             return self.valid
         margin = (self.range[1] - self.range[0]) / 10
@@ -273,14 +281,14 @@ class Tag(Table):
                 yield Problem(("raw",), "must be two different counts", raw["raw"])
         yield from not_both(raw, "raw", "scale_tag")
         if raw.get("sqrt") is True and "raw" not in raw:
-            yield Problem(("raw",), "is missing; sqrt needs the signal at the two ends of range")
+            yield Problem(("raw",), "is missing; sqrt needs the raw counts at the two ends of range")
         yield from _output_conflicts(raw)
 
 
 def _output_conflicts(raw: Raw) -> Iterable[Problem]:
-    kind = (text_at(raw, "output") or "").strip().casefold()
+    kind = keyword_at(raw, "output")
     if "output" in raw and kind not in _OUTPUT_KEYS:
-        return  # the key reports this itself
+        return  # the key's own validator reports this
     for owner, keys in _OUTPUT_KEYS.items():
         for key, meaning in keys.items():
             if owner == kind and key not in raw:
@@ -288,19 +296,15 @@ def _output_conflicts(raw: Raw) -> Iterable[Problem]:
             elif owner != kind and key in raw:
                 yield Problem((key,), f'needs output = "{owner}"', raw[key])
     if kind and "range" not in raw:
-        yield Problem(("range",), "is missing; give the mv at its two ends, such as [0, 100]")
+        yield Problem(("range",), "is missing; give the mv's lowest and highest value, such as [0, 100]")
+    advice = "cannot be used on a contact" if kind else 'needs output = "time-proportioned" or "three-step"'
     for key in ("scale_tag", "stale_after") if kind else ("min_on", "min_off"):
         if raw.get(key):
-            advice = (
-                "cannot be used on a contact"
-                if kind
-                else 'needs output = "time-proportioned" or "three-step"'
-            )
             yield Problem((key,), advice, raw[key])
 
 
 def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
-    """What is wrong with a tag as a place in a Modbus device."""
+    """Yield the errors in the location and the data type of a Modbus device's tag."""
     for key in OPCUA_KEYS:
         if (value := getattr(tag, key)) is not None:
             yield Problem((key,), "is for OPC UA; a Modbus tag has table and address", value)
@@ -322,18 +326,17 @@ def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
     elif tag.type is None and tag.bit is None:
         yield Problem(("type",), "is missing; give int16, uint16, int32, uint32, float32, float64 or bool")
     elif tag.bit is not None and place.type != "bool":
-        yield Problem(("type",), 'must be "bool" beside bit', tag.type)
+        yield Problem(("type",), 'must be "bool", or left out, when bit is given', tag.type)
     if place.address + place.width > 65536:
-        yield Problem(("address",), f"leaves no room for a {place.type} below 65536", place.address)
+        yield Problem(("address",), f"is too high: a {place.type} would run past 65535", place.address)
     if place.type in _COUNTS:
         low, beyond = _COUNTS[place.type]
+        span = beyond - low
         if tag.raw and not all(low <= count < beyond for count in tag.raw):
             yield Problem(("raw",), f"must fit {place.type}: from {low} to {beyond - 1}", tag.raw)
         for number in tag.invalid:
             if number % 1 or not low <= number < beyond:
-                advice = f"must be raw counts that {place.type} holds: whole, from {low} to {beyond - 1}"
-                if not number % 1 and -(beyond - low) / 2 <= number < beyond - low:
-                    advice += (
-                        f"; the bits of {number:.0f} read as {(number - low) % (beyond - low) + low:.0f}"
-                    )
+                advice = f"must be raw counts of {place.type}: whole numbers from {low} to {beyond - 1}"
+                if not number % 1 and -span / 2 <= number < span:  # it fits with the other signedness
+                    advice += f"; the bits of {number:.0f} read as {(number - low) % span + low:.0f}"
                 yield Problem(("invalid",), advice, number)

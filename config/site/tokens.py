@@ -1,4 +1,4 @@
-"""The file of named tokens. It holds only their hashes, so that it is no secret."""
+"""The token file, which holds the name, the role and the hash of each access token."""
 
 import hashlib
 import re
@@ -11,20 +11,20 @@ import tomlkit
 from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import Problem
-from loopwright.config.files import write_whole
+from loopwright.config.files import toml_comment, write_whole
 from loopwright.config.schema import Format, Name, Raw, Table, keyword, load_document, subtables, text_at
 
 Role = Literal["viewer", "operator", "engineer"]
-ROLES: tuple[Role, ...] = get_args(Role)  # each may do all that the ones before it may
+ROLES: tuple[Role, ...] = get_args(Role)  # each role includes the rights of those before it
 
 ADMIN = "admin"  # the name of LOOPWRIGHT_TOKEN, and of the token made at first start
 MAX_TOKENS = 1000
 
-_RESERVED_NAMES = {ADMIN, "service", "sighup", "tag"}  # the audit trail uses these itself
+_RESERVED_NAMES = {ADMIN, "service", "sighup", "tag"}  # the audit trail's names for other sources
 
 
 def digest(token: bytes) -> str:
-    """A token is 256 random bits, so neither a salt nor a slow hash would add anything."""
+    """Hash a token. It has 256 random bits, so neither a salt nor a slow hash would add anything."""
     return hashlib.sha256(token).hexdigest()
 
 
@@ -33,7 +33,7 @@ def _plain_name(name: str) -> str:
         raise ValueError('must be up to 60 letters, digits, spaces and . @ - _, such as "night shift"')
     first, *others = name.casefold().split()
     if first in _RESERVED_NAMES or "at" in others:
-        raise ValueError("has a word that the audit trail uses itself; choose another name")
+        raise ValueError("contains a word that is reserved for the audit trail; choose another name")
     return name
 
 
@@ -94,7 +94,7 @@ class TokenFile(Table):
 
 
 def load_tokens(path: Path) -> tuple[NamedToken, ...]:
-    """A file that is not there has no tokens. One that is out of reach is an error."""
+    """Read the token file. A missing file has no tokens, but an unreadable one is an error."""
     with suppress(OSError):
         try:
             path.lstat()
@@ -106,6 +106,5 @@ def load_tokens(path: Path) -> tuple[NamedToken, ...]:
 def save_tokens(tokens: Iterable[NamedToken], path: Path) -> None:
     entries = [token.model_dump(mode="json", exclude_none=True) for token in tokens]
     TokenFile.parse(document := {"format": 1, "tokens": entries}, str(path))
-    write_whole(
-        path, "# Kept by `loopwright token`. These are hashes, not tokens.\n" + tomlkit.dumps(document)
-    )
+    comment = toml_comment("Kept by `loopwright token`. These are hashes, not tokens.")
+    write_whole(path, comment + tomlkit.dumps(document))

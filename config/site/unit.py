@@ -1,4 +1,4 @@
-"""A site file joined with its tuning and its plant, and checked as a whole."""
+"""A unit: a site file together with its tuning and its plant, checked against each other."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -39,12 +39,22 @@ _File = TypeVar("_File")
 
 @dataclass(frozen=True)
 class Unit:
-    """Everything that one process unit runs on. Raises a ConfigError if the parts do not fit."""
+    """One process unit, ready to run: its site, its tuning and its plant. ``load_unit`` reads one.
+
+    Raises
+    ------
+    ConfigError
+        If the three do not fit together, as when an mv of the tuning has no tag.
+    """
 
     path: Path
+    """The path of the site file."""
     site: Site
+    """The devices, tags and loop settings."""
     tuning: Tuning
+    """The pairing and the gains."""
     plant: Plant | None = None
+    """The process model, or None if the site file names none."""
 
     @limited_suggestions()
     def __post_init__(self) -> None:
@@ -57,7 +67,7 @@ class Unit:
 
     @cached_property
     def loops(self) -> dict[str, Loop]:
-        """Every loop of the tuning, in its order, with the defaults that come from the tags' ranges."""
+        """The settings of every loop, by pv in the tuning's order, with limits filled in from the tags."""
         loops = {}
         for gains in self.tuning.loops:
             loop = self.site.loops.get(gains.pv, Loop())
@@ -66,36 +76,63 @@ class Unit:
                 "limits": loop.limits or mv_range,
                 "setpoint_limits": self._setpoint_limits(gains.pv),
             }
-            if loop.readback == gains.mv:  # the default, spelled out
+            if loop.readback == gains.mv:  # the same as leaving the key out
                 defaults["readback"] = None
             loops[gains.pv] = loop.model_copy(update=defaults)
         return loops
 
     @cached_property
     def written_tags(self) -> tuple[str, ...]:
-        """The tags that the service writes."""
+        """The names of the tags that the service writes."""
         return tuple(name for _, name in self._writes())
 
     def retuned(self, tuning: Tuning) -> "Unit":
-        """With other gains for the same loops, which keep their order."""
+        """Return a copy of the unit with other gains.
+
+        Parameters
+        ----------
+        tuning
+            A tuning with the same loops and pairing, in any order.
+
+        Returns
+        -------
+        Unit
+            The unit with that tuning. The loops keep their present order.
+
+        Raises
+        ------
+        InputError
+            If the loops or the pairing differ, or the tuning does not fit the site or the plant.
+        """
         if tuning.pairing != self.tuning.pairing:
-            raise InputError("a retune keeps the loops and their pairing; to change those, edit and reload")
+            raise InputError("a retune cannot change the loops or their pairing; edit the files and reload")
         by_name = {gains.pv: gains for gains in tuning.loops}
         in_order = tuple(by_name[name] for name in self.tuning.pairing)
         return replace(self, tuning=tuning.model_copy(update={"loops": in_order}))
 
     def sealed_outputs(self, device: str) -> list[str]:
-        """What a device's seal covers after the epoch, the heartbeat and ready: in the order of [tags]."""
+        """List the outputs that a device's seal covers, after the epoch, the heartbeat and ready.
+
+        Parameters
+        ----------
+        device
+            The name of a device with a watchdog handshake.
+
+        Returns
+        -------
+        list
+            The names of its written tags outside the handshake, in the order of ``[tags]``.
+        """
         outputs = set(self.written_tags) - set(self.site.watchdogs[device].tags.values())
         return [name for name in self.site.tags_of(device) if name in outputs]
 
     @property
     def warnings(self) -> list[str]:
-        """What is allowed, but probably not meant."""
+        """Messages about settings that are allowed, but are risky or probably not intended."""
         site = self.site
         written_devices = dict.fromkeys(site.tags[name].device for name in self.written_tags)
         warnings = [
-            f'device "{device}" is written with no watchdog handshake: if the service stops, its outputs stay'
+            f'device "{device}" has no watchdog handshake, so its outputs freeze if the service stops'
             for device in written_devices
             if device not in site.watchdogs
         ]
@@ -110,7 +147,7 @@ class Unit:
             if tag.address and (hint := manual_number_hint(tag.address)):
                 warnings.append(f"{key_text(('tags', name, 'address'))}: {hint}")
         warnings += [
-            f'the pv "{name}" has no range, so only NaN and its device can mark it bad'
+            f'the pv "{name}" has no range, so an implausible reading is not detected; give its tag a range'
             for name in self.loops
             if site.tags[name].valid_range is None
         ]
@@ -125,24 +162,20 @@ class Unit:
 
     @property
     def unverified(self) -> str | None:
-        """Why the tuning's stability cannot be judged, if it cannot."""
+        """The reason why the tuning's stability cannot be verified, or None if it can."""
         if self.plant is None:
             return "the site file names no plant, so the tuning is not verified"
-        paths = [
-            self.plant.transfer(pv, mv)
-            for pv, row in self.plant.model.items()
-            for mv in row
-            if mv in self.plant.inputs
-        ]
+        model, mvs = self.plant.model, self.plant.inputs
+        paths = [self.plant.transfer(pv, mv) for pv, row in model.items() for mv in row if mv in mvs]
         if not any(path.delay or len(path.den) > 1 for path in paths):
-            return (
-                "the plant's model has only gains, so the tuning's signs are checked and its stability is not"
-            )
+            return "the plant's model has only gains, so the tuning is checked for signs but not stability"
         return None
 
     @property
     def drivers(self) -> dict[str, Loop]:
-        """The loop that moves each mv's tag."""
+        """The settings of the loop that moves each mv, by the mv's name. Outer loops of cascades are left
+        out.
+        """
         return {gains.mv: self.loops[gains.pv] for gains in self.tuning.loops if not gains.cascade}
 
     def _range(self, tag: str) -> tuple[float, float] | None:
@@ -152,6 +185,7 @@ class Unit:
         return self.site.loops.get(loop, Loop()).setpoint_limits or self._range(loop)
 
     def _writes(self) -> Iterable[tuple[Key, str]]:
+        """Yield each written tag's name, with the key that makes the service write it."""
         yield from ((("tags", gains.mv), gains.mv) for gains in self.tuning.loops if not gains.cascade)
         for name, tag in self.site.tags.items():
             if tag.lower_tag:
@@ -160,9 +194,8 @@ class Unit:
             if loop.controlling_tag:
                 yield ("loops", name, "controlling_tag"), loop.controlling_tag
         for handshake in self.site.watchdogs.values():
-            yield from (
-                (("handshake", role), tag) for role, tag in handshake.tags.items() if role in HANDSHAKE_WRITES
-            )
+            tags = handshake.tags
+            yield from ((("handshake", role), tags[role]) for role in HANDSHAKE_WRITES if role in tags)
 
     def _name_problems(self) -> Iterable[Problem]:
         needed = {gains.pv: "a pv" for gains in self.tuning.loops}
@@ -192,21 +225,21 @@ class Unit:
                 yield from no_readback_problems(gains.pv, loop, self.site.tags[gains.mv])
             for key in ("readback", "write_on_change", "refresh_interval") if gains.cascade else ():
                 if value := getattr(loop, key):
-                    yield Problem((*at, key), "has no use in a cascade's outer loop", value)
+                    yield Problem((*at, key), "cannot be used in a cascade's outer loop", value)
             if loop.refresh_interval and loop.refresh_interval < self.site.period:
                 advice = f"must be at least the period, {format_duration(self.site.period)}"
                 yield Problem((*at, "refresh_interval"), advice, format_duration(loop.refresh_interval))
             if loop.write_on_change and (mv := self.site.tags.get(gains.mv)) and mv.output:
                 yield Problem((*at, "write_on_change"), f'cannot be used with output = "{mv.output}"', True)
             if gains.cascade and (tag := self.loops[gains.mv].setpoint_tag):
-                advice = f'cannot hold, because the loop "{gains.pv}" moves this set point'
+                advice = f'cannot be used, because the outer loop "{gains.pv}" moves this set point'
                 yield Problem(("loops", gains.mv, "setpoint_tag"), advice, tag)
 
     def _write_problems(self) -> Iterable[Problem]:
         taken = dict.fromkeys(self.loops, "a pv")
         taken |= {entry.disturbance: "a disturbance" for entry in self.tuning.feedforward}
         for name, loop in self.loops.items():
-            # Tracking another loop's mv is fine; so is any other read-only use of one.
+            # A track_tag or a setpoint_tag may be a written tag, such as another loop's mv.
             roles = (role for role in LOOP_READS if role not in ("track_tag", "setpoint_tag"))
             taken |= {getattr(loop, role): f'the {role} of "{name}"' for role in roles if getattr(loop, role)}
         for handshake in self.site.watchdogs.values():
@@ -239,11 +272,28 @@ class Unit:
 
 
 def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike | None = None) -> Unit:
-    """Read a site file with the tuning and the plant that it names. The errors of all three come at once.
+    """Read a site file together with the tuning and the plant that it names.
 
-    `listen` and `state_dir` replace the file's, so that several instances can run on the same files.
+    Parameters
+    ----------
+    path
+        The site file.
+    listen
+        Replaces the file's ``api.listen``, so that several instances can run on the same files.
+    state_dir
+        Replaces the file's ``state_dir``, for the same purpose. It is relative to the current folder.
+
+    Returns
+    -------
+    Unit
+        The three files, checked against each other. The tuning's stability is not verified here.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read or has errors. The errors of all three are reported together.
     """
-    raw, errors = site_document(path), list[str]()
+    raw, folder, errors = site_document(path), Path(path).absolute().parent, list[str]()
     if listen and isinstance(api := raw.setdefault("api", {}), dict):
         api["listen"] = listen
     if state_dir:
@@ -258,14 +308,12 @@ def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike 
             errors.append(str(error))
             return None
 
-    def neighbour(key: str, load: Callable[[Path], _File]) -> _File | None:
+    def load_named(key: str, load: Callable[[Path], _File]) -> _File | None:
         name = text_at(raw, key)
-        return (
-            attempt(load, path_in(Path(path).absolute().parent, name)) if name and "\0" not in name else None
-        )
+        return attempt(load, path_in(folder, name)) if name and "\0" not in name else None
 
     site = _site_despite_typos(raw, path, errors)
-    tuning, plant = neighbour("tuning", load_tuning), neighbour("plant", _load_named_plant)
+    tuning, plant = load_named("tuning", load_tuning), load_named("plant", _load_named_plant)
     unit = attempt(Unit, Path(path), site, tuning, plant) if site and tuning else None
     if errors or unit is None:
         raise InputError("\n".join(errors))
@@ -273,7 +321,7 @@ def load_unit(path: PathLike, *, listen: str | None = None, state_dir: PathLike 
 
 
 def _site_despite_typos(raw: dict[str, Any], path: PathLike, errors: list[str]) -> Site | None:
-    """Unknown keys are reported and then set aside, so that they hide no mistake between the files."""
+    """Parse the site. Report unknown keys and then drop them, so that they hide no error between files."""
     try:
         return parse_site(raw, path)
     except ConfigError as error:
@@ -289,7 +337,7 @@ def _site_despite_typos(raw: dict[str, Any], path: PathLike, errors: list[str]) 
 
 
 def require_no_overlap(units: Sequence[Unit]) -> None:
-    """Raise an InputError if units that are to run together share a name, or write the same place."""
+    """Raise an InputError if units that are to run together share a name, or write the same address."""
     names: dict[str, Unit] = {}
     writers: dict[object, tuple[Unit, str]] = {}
     for unit in units:

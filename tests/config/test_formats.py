@@ -87,7 +87,11 @@ def test_all_of_a_files_errors_come_at_once_each_with_its_value_and_advice():
         (1, {"disturbances": {"u": {}}}, "its own name"),
         (1, {"inputs": {"u": {"range": [1, 2]}}}, "nominal: is missing"),
         (1, {"inputs": {"u": {"range": [1, 2], "nominal": 3}}}, "must lie within"),
-        (1, {"inputs": {f"u{n}": {} for n in range(501)}}, "^plant.toml: has 501 inputs; the limit is 500$"),
+        (
+            1,
+            {"inputs": {f"u{n}": {} for n in range(501)}},
+            "^plant.toml: inputs: has 501 entries; the limit is 500$",
+        ),
     ],
 )
 def test_an_impossible_plant_is_refused(element, tables, reason):
@@ -117,18 +121,18 @@ def test_gains_come_out_in_seconds_with_their_defaults(gains):
 @pytest.mark.parametrize(
     ("loops", "tables", "reason"),
     [
-        ([], {}, "from 1 loop"),
+        ([], {}, "at least 1 loop"),
         ([{"ki": 1, "ti": 1}], {}, "not both"),
         ([{"ti": 0}], {}, "greater than 0"),
         ([{"ki": 1e308}], {}, "ki = 1e.308: must be within"),
         ([{"kp": 0, "ti": 3}], {}, "give ki instead"),
         ([{"kp": 0, "kd": 1}], {}, "tf: is missing"),
         ([{"kd": -1}], {}, "tf: is missing"),
-        ([{}, {"mv": "u0"}], {}, r'loops\[2\].mv = "u0": is already owned by the loop "y0"'),
+        ([{}, {"mv": "u0"}], {}, r'loops\[2\].mv = "u0": is already the mv of the loop "y0"'),
         ([{}, {"pv": "y0"}], {}, "already has a loop"),
         ([{"mv": "y1"}, {}], {}, "add cascade = true"),
-        ([{"cascade": True}], {}, "must name a loop"),
-        ([{"mv": "y1", "cascade": True}, {"mv": "y0", "cascade": True}], {}, "ring"),
+        ([{"cascade": True}], {}, "must name the inner loop"),
+        ([{"mv": "y1", "cascade": True}, {"mv": "y0", "cascade": True}], {}, "makes the cascade circular"),
         ([{}], {"cross": [{"pv": "y0", "mv": "u0", "kp": 1}]}, "already has a term"),
         ([{}], {"cross": [{"pv": "y0", "mv": "u9", "kp": 1}]}, "not the mv of a loop"),
         ([{}, {}], {"cross": [{"pv": "y0", "mv": "u1", "kp": 1, "lead": 2}]}, "needs a lag"),
@@ -140,7 +144,7 @@ def test_an_impossible_tuning_is_refused(loops, tables, reason):
         tuning(*loops, **tables)
 
 
-def test_a_tuning_is_saved_whole_whatever_its_names_and_comment(tmp_path):
+def test_a_tuning_survives_saving_whatever_its_names_and_comment(tmp_path):
     name = 'a "b"\n\\ Kühl'
     cross = [{"pv": name, "mv": "u1", "kp": 0.0, "ki": 1e-7, "lead": -1.0, "lag": 2.0, "delay": 0.5}]
     made = tuning(

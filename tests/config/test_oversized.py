@@ -83,9 +83,9 @@ def test_a_list_that_is_too_long_is_refused_by_its_length(tmp_path, monkeypatch)
     ],
     ids=["site", "tags", "plant", "tuning", "tokens", "scenario"],
 )
-def test_the_work_on_mistakes_ends_with_the_first_thousand(load, head, line, tmp_path, monkeypatch):
+def test_checking_stops_after_a_thousand_errors(load, head, line, tmp_path, monkeypatch):
     compared = []
     monkeypatch.setattr(difflib, "get_close_matches", lambda _, names, **__: compared.append(len(names)))
     said = refusal(load, tmp_path, "format = 1\n" + head + lines(10_000, line)).splitlines()
-    assert (len(said), "more mistakes than the limit of 1,000" in said[-1]) == (1001, True)
+    assert (len(said), "has further errors; the limit is 1,000" in said[-1]) == (1001, True)
     assert len(compared) < 2100 and sum(compared) < 120_000

@@ -47,8 +47,8 @@ def test_a_manuals_register_number_has_its_own_key(column, number, table, addres
         ("handshake.kind", "watchdog", "handshake.heartbeat: is missing"),
         ("handshake.permit", "top", "has no effect"),
         ("api.listen", "8750", "address and a port"),
-        ("api.listen", "0.0.0.0:8750", "in clear"),
-        ("standby.etcd", ["etcd.invalid:2379"], "in clear"),
+        ("api.listen", "0.0.0.0:8750", "tokens over the network unencrypted"),
+        ("standby.etcd", ["etcd.invalid:2379"], "reached unencrypted"),
         ("devices.dcs.security", None, "security: is missing"),
         ("devices.plc.protocol", "modbus", 'must be one of "modbus-tcp"'),
         ("devices.plc.write_functions", [5, 22], "needs function 6 or 16 in write_functions"),
@@ -106,7 +106,7 @@ def test_the_errors_of_the_tuning_and_the_plant_come_together(column):
         load_unit(column.save())
 
 
-def test_a_typo_hides_no_mistake_between_the_files(column):
+def test_a_typo_hides_no_error_between_the_files(column):
     column.site["statedir"] = column.site["handshake"]["knd"] = "x"
     column.site["loops"]["top"]["limits"] = [0.5, 35]
     with pytest.raises(InputError, match=r"(?s)statedir.*must lie within"):

@@ -73,9 +73,9 @@ def test_a_position_between_the_end_stops_needs_a_readback(load, loop):
     [
         (WORD, True, []),
         (COIL, True, ["rounded to 0 or 1"]),
-        (RELAY, False, ['needs a watchdog in the PLC, and "plc" has no watchdog']),
-        (RELAY | {"cycle_time": "50s"}, True, ["must switch it off when active falls", "steps of 20 %"]),
-        (MOTOR, True, ["must switch it off when active falls", "is an estimate"]),
+        (RELAY, False, ['only a watchdog in the PLC can switch it off, and "plc" has none']),
+        (RELAY | {"cycle_time": "50s"}, True, ["must switch it off when active goes false", "steps of 20 %"]),
+        (MOTOR, True, ["must switch it off when active goes false", "is an estimate"]),
     ],
 )
 def test_check_warns_of_what_contacts_cannot_do(load, column, cli, mv, watchdog, warnings):
