@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import Problem
-from loopwright.config.schema import Duration, Flag, Name, Raw, RelativePath, Whole, keyword, text_at
+from loopwright.config.schema import Duration, Flag, Name, Raw, RelativePath, Whole, keyword, keyword_at
 from loopwright.config.site.devices import DeviceSettings
 from loopwright.config.site.tags import ModbusLocation
 
@@ -84,7 +84,7 @@ class ModbusSettings(DeviceSettings):
 
     @classmethod
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
-        protocol = (text_at(raw, "protocol") or "").casefold()
+        protocol = keyword_at(raw, "protocol")
         for framing in ("RTU", "ASCII"):
             if raw.get("unit") == 0 and framing.casefold() in protocol:
                 yield Problem(

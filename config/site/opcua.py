@@ -17,9 +17,9 @@ from loopwright.config.schema import (
     Whole,
     both_or_neither,
     keyword,
+    keyword_at,
     login_conflicts,
     not_both,
-    text_at,
 )
 from loopwright.config.site.devices import DeviceSettings
 
@@ -163,7 +163,7 @@ class OpcUaSettings(DeviceSettings):
         yield from both_or_neither(raw, "user_certificate", "user_private_key")
         yield from not_both(raw, "server_certificate", "trust_dir")
         yield from login_conflicts(raw)
-        if (text_at(raw, "security") or "").casefold().startswith("sign"):
+        if keyword_at(raw, "security").startswith("sign"):
             for key in ("certificate", "private_key"):
                 if key not in raw:
                     yield Problem((key,), "is missing; a secure connection needs it")

@@ -1,6 +1,6 @@
 import pytest
 
-from loopwright.config import InputError, ModbusLocation, load_unit
+from loopwright.config import InputError, ModbusLocation, OpcUaSettings, load_unit
 from loopwright.config.site.unit import require_no_overlap
 
 
@@ -135,3 +135,8 @@ def test_a_bit_may_be_written_unless_its_whole_register_is_too(column):
     column.site["tags"]["same"] = bit | {"bit": 11, "order": "BADC"}
     with pytest.raises(InputError, match='overlaps the tag "flag"'):
         load_unit(column.save())
+
+
+def test_a_keyword_with_spaces_round_it_is_checked_like_the_plain_one():
+    with pytest.raises(InputError, match="a secure connection needs it"):
+        OpcUaSettings.parse({"protocol": "opcua", "endpoint": "opc.tcp://127.0.0.1", "security": " Sign "})
