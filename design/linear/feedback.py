@@ -10,8 +10,12 @@ import numpy as np
 from loopwright.config import Plant, Term
 from loopwright.design.linear.controller import ControllerMatrix
 from loopwright.design.linear.matrices import Complex, Indices, Real, rank
-from loopwright.design.linear.poles import integrator_count, unstable_pole_count
-from loopwright.design.linear.response import LEAST_DAMPING, TransferMatrix
+from loopwright.design.linear.response import (
+    LEAST_DAMPING,
+    TransferMatrix,
+    integrator_count,
+    unstable_pole_count,
+)
 from loopwright.design.linear.sampling import SampledMatrix
 
 # Just left of the imaginary axis, so that an undamped pole, open or closed, is counted as unstable.

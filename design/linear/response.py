@@ -1,4 +1,10 @@
-"""Transfer matrices and their frequency response, with exact dead time."""
+"""Transfer matrices and their frequency response, with exact dead time.
+
+How many integrators and unstable poles a transfer matrix has.
+
+Elements may share a pole (a level integrates all its flows in one tank), so the count is the McMillan degree:
+the rank of the Hankel matrix of the Laurent coefficients at the pole.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from loopwright.config import Plant, Transfer
-from loopwright.design.linear.matrices import Complex, Indices, Mask, Real, zeros
+from loopwright.design.linear.matrices import Complex, Indices, Mask, Real, rank, zeros
 
 LEAST_DAMPING = 1e-6  # a pole with a lower damping ratio counts as unstable
+_SAME_POLE = 1e-4  # rounding splits a triple root by about 1e-5
+_TURNS = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,3 +165,33 @@ def _factors(polynomial: Sequence[float], order: int) -> tuple[float, int, list[
     # The reversed polynomial has the roots −τ.
     times = list(-np.roots(rising)) if len(rising) > 2 else [value / rising[0] for value in rising[1:]]
     return rising[0], power, sorted(times, key=abs, reverse=True) + [0j] * (order - len(times))
+
+
+def integrator_count(matrix: TransferMatrix) -> int:
+    """The number of poles at the origin."""
+    orders = np.maximum(matrix.integrators, 0)
+    if orders.max() <= 1:
+        return rank(matrix.gain * orders)
+    return _degree(matrix, 0j, orders, 0.25 / matrix.time_constants.max(initial=1.0))
+
+
+def unstable_pole_count(matrix: TransferMatrix) -> int:
+    """The number of poles on or right of the imaginary axis, other than the origin."""
+    left = -1 / matrix.lags[matrix.unstable_lags]
+    count = 0
+    while left.size:
+        pole = left[0]
+        left = left[np.abs(left / pole - 1) > _SAME_POLE]
+        orders = (np.abs(matrix.lags * pole + 1) <= _SAME_POLE).sum(axis=0)
+        distances = np.abs(matrix.poles - pole)
+        room = distances[distances > _SAME_POLE * abs(pole)].min(initial=abs(pole))
+        count += _degree(matrix, pole, orders, 0.25 / max(1 / room, matrix.delay.max()))
+    return count
+
+
+def _degree(matrix: TransferMatrix, pole: complex, orders: NDArray[np.int64], radius: float) -> int:
+    """The Laurent coefficients come from Cauchy's integral round a circle that holds no other pole."""
+    circle = matrix(pole + radius * _TURNS)
+    most = int(orders.max())
+    laurent = [np.tensordot(_TURNS**k, circle, 1) * (orders >= k) for k in range(1, 2 * most)]
+    return rank(np.block([laurent[k : k + most] for k in range(most)]))

@@ -1,79 +1,77 @@
-"""Step responses in the plant's own units: a panel a signal."""
+"""A tuning's responses: from the transform where that applies, and otherwise scan by scan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from loopwright.config import Plant
-from loopwright.design.linear.matrices import Indices, Real
-from loopwright.design.report.charts import BLUE, COLOURS, DASHES, GREY, ORANGE, RED, axis, chart, line, row
-from loopwright.design.report.markup import Html, block, note, number, tag, with_unit
-from loopwright.design.verification.step_responses import StepResponses
-from loopwright.simulator.plot import extremes
+from loopwright.config import InputError, Plant, Refusal, Tuning, format_duration
+from loopwright.design.linear.matrices import Real
+from loopwright.design.report.markup import Html, absent, left_out, note
+from loopwright.design.report.response_charts import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
+from loopwright.design.verification.step_responses import StepResponses, loads, step_responses
+from loopwright.design.verification.verdict import Verdict
+from loopwright.simulator.offline.simulation import simulate
+from loopwright.simulator.offline.steps import Step
+from loopwright.simulator.process.timescales import coarsest_step, plant_times
 
-MOST_SETPOINTS, MOST_LOADS = 4, 4
-_MOST_PANELS = 4
-_STRETCHES = 200
-_CALM = 0.02  # of a signal's largest move
-_STROKES = {"solid": "────", "dash": "– – –", "dot": "·······", "dashdot": "– · – ·"}
-
-HOW_TO_READ = (
-    "Each step is made alone, from rest, and is as large as the signal's scale. Outputs are above and inputs "
-    "below, as changes from their starting values. The model is linear: it has no limits and no noise."
-)
+_MOST_SCANS = 3000
+_RUNAWAY = 20  # scales, beyond which a growing response shows nothing new
 
 
-def step_block(plant: Plant, step: str, runs: Mapping[str, StepResponses], unstable: bool = False) -> Html:
-    """One step, for one tuning or for several by name."""
-    signal, first = (plant.outputs | plant.inputs | plant.disturbances)[step], next(iter(runs.values()))
-    kind = "Set point of" if step in plant.outputs else "Load at" if step in plant.inputs else "Disturbance"
-    heading = f"{kind} {step}: a step of {number(signal.effective_scale, 6)} {signal.unit}".rstrip()
-    end = max(_end_of_interest(run, run.steps.index(step)) for run in runs.values())
-    rows = [row(*_panels(plant, step, runs, side, end, unstable)) for side in ("outputs", "inputs")]
-    if len(first.pvs) > _MOST_PANELS:
-        rows.append(note(f"Of {len(first.pvs)} loops, the {_MOST_PANELS} pvs and mvs that move most."))
-    return block(heading + " (UNSTABLE)" * unstable, *rows)
-
-
-def keyed_step_block(plant: Plant, step: str, runs: Mapping[str, StepResponses]) -> Html:
-    """`step_block`, with a key that names each run."""
-    key = [
-        tag("span", f"{_STROKES[dash]} {name}", style=f"color:{colour};margin-right:24px")
-        for name, colour, dash in zip(runs, COLOURS, DASHES, strict=False)
-    ]
-    return tag("div", step_block(plant, step, runs), tag("p", *key, kind="note"), kind="block")
-
-
-def _panels(
-    plant: Plant, step: str, runs: Mapping[str, StepResponses], side: str, end: float, unstable: bool
-) -> Iterator[Html]:
-    first, seconds, several = next(iter(runs.values())), plant.unit_seconds, len(runs) > 1
-    names, signals = (first.pvs, plant.outputs) if side == "outputs" else (first.mvs, plant.inputs)
-    chosen = _moving_most(getattr(first, side)[first.steps.index(step)])
-    for n in chosen:
-        name, traces = names[n], []
-        scale = signals[name].effective_scale
-        if side == "outputs" and name == step:
-            traces.append(line("set point", [0, end / seconds], [scale, scale], GREY, "dash"))
-        for k, (label, run) in enumerate(runs.items()):
-            values = getattr(run, side)[run.steps.index(step), n, : run.times.searchsorted(end) + 1] * scale
-            kept = extremes(values, _STRETCHES)
-            colour = COLOURS[k] if several else RED if unstable else BLUE if side == "outputs" else ORANGE
-            times, values = np.append(0, run.times[kept]) / seconds, np.append(0, values[kept])
-            traces.append(line(label if several else name, times, values, colour, DASHES[k]))
-        time = axis(
-            f"time ({plant.time_unit})", range=[-0.015 * end / seconds, end / seconds], zeroline=False
+def responses_section(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Html]:
+    inner = {loop.mv for loop in tuning.loops if loop.cascade}
+    setpoints = [pv for pv in tuning.pairing if pv not in inner]
+    upsets = [name for name in loads(plant, tuning) if name not in inner]
+    steps = [*setpoints[:MOST_SETPOINTS], *upsets[:MOST_LOADS]]
+    yield note(HOW_TO_READ)
+    if not verdict.stable:
+        steps = sorted(setpoints, key=lambda pv: pv not in verdict.suspects)[:1]
+        yield note("One step is shown. Slow growth may not be plain within it; the verdict decides.")
+    else:
+        yield left_out(len(steps), len(setpoints) + len(upsets), "steps")
+    scanned = bool(inner) or not verdict.stable
+    scan = (
+        max(verdict.period or 0, coarsest_step(plant, tuning) / (1 if verdict.stable else 4))
+        if scanned
+        else 0
+    )
+    if scanned:
+        yield note(
+            f"Simulated under the runtime's control law, in at most {_MOST_SCANS} steps of "
+            f"{format_duration(scan)}, so a slow response may be cut short."
         )
-        change = axis(f"Δ {with_unit(name, signals[name])}")
-        yield chart(f"{name} after a step of {step}", traces, time, change, across=len(chosen), height=190)
+    for step in steps:
+        try:
+            if scanned:
+                run = _simulated(plant, tuning, step, scan, verdict)
+            else:
+                run = step_responses(plant, tuning, [step], period=verdict.period)
+        except (Refusal, InputError) as reason:
+            yield absent(f"response to {step}", reason)
+            continue
+        yield step_block(plant, step, {"": run}, unstable=not verdict.stable)
+        if not scanned and not run.settled:
+            yield note("The errors had not died out where this response ends.")
 
 
-def _moving_most(values: Real) -> Indices:
-    return sorted(np.argsort(-np.abs(values).max(axis=1), kind="stable")[:_MOST_PANELS].tolist())
+def _simulated(plant: Plant, tuning: Tuning, step: str, scan: float, verdict: Verdict) -> StepResponses:
+    signals = plant.outputs | plant.inputs | plant.disturbances
+    free = {
+        name: each.model_copy(update={"range": None, "scale": each.effective_scale})
+        for name, each in plant.inputs.items()
+    }
+    until = float(np.clip(10 * plant_times(plant)[1], _MOST_SCANS / 10 * scan, _MOST_SCANS * scan))
+    steps, unlimited = [Step(step, signals[step].effective_scale)], plant.model_copy(update={"inputs": free})
+    trace = simulate(
+        unlimited, tuning, steps, until, period=scan, delay=verdict.period or 0, noise=False
+    ).trace
+    columns = {**trace.outputs, **trace.inputs}
 
+    def scaled(names: Sequence[str]) -> Real:
+        return np.array([[(columns[n] - signals[n].nominal) / signals[n].effective_scale for n in names]])
 
-def _end_of_interest(run: StepResponses, step: int) -> float:
-    """A little after the pvs have come to rest, so that a long flat tail does not squeeze the rest."""
-    outputs = run.outputs[step]
-    restless = (np.abs(outputs - outputs[:, -1:]) > _CALM * np.abs(outputs).max()).any(axis=0)
-    return float(min(1.3 * run.times[restless].max(initial=0) or np.inf, run.times[-1]))
+    pvs, mvs = tuple(tuning.pairing), tuple(mv for mv in tuning.pairing.values() if mv in plant.inputs)
+    outputs, inputs = scaled(pvs), scaled(mvs)
+    beyond = np.flatnonzero(~(np.abs(outputs[0]) < _RUNAWAY).all(axis=0))
+    kept = slice(beyond[0] + 1 if beyond.size and not verdict.stable else None)
+    return StepResponses((step,), pvs, mvs, trace.time[kept], outputs[..., kept], inputs[..., kept], False)

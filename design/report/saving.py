@@ -45,21 +45,21 @@ def save_report(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save_report(f"{folder}/column.html", plant, design(plant, period=5.0))
     """
-    from loopwright.design.report import contents, page, verdict  # plotly and the simulator load slowly
+    from loopwright.design.report import page, verdict  # plotly and the simulator load slowly
 
     read, others = [Path(each) for each in sources], alongside or {}
     require_own_files([path], [*read, *others])
     if isinstance(subject, Tuning | Design):
         period = subject.verdict.period if period is None and isinstance(subject, Design) else period
-        held = contents.of_tuning(plant, subject, period, verdict.Known(margins, period_limits, worst), also)
+        held = page.of_tuning(plant, subject, period, verdict.Known(margins, period_limits, worst), also)
     elif also or worst or margins or period_limits:
         raise InputError("also, worst, margins and period_limits need a tuning or a design")
     elif isinstance(subject, Comparison):
-        held = contents.of_comparison(plant, subject, _period_of(subject, period))
+        held = page.of_comparison(plant, subject, _period_of(subject, period))
     elif period or (subject and subject.plant != plant):
         raise InputError("an analysis must be of the same plant, and takes no period")
     else:
-        held = contents.of_analysis(subject or analyze(plant))
+        held = page.of_analysis(subject or analyze(plant))
     origins = [("Read", _named(each, _content(each))) for each in read]
     origins += [("Written", _named(each, text.encode())) for each, text in others.items()]
     _write_together(path, page.page(plant.name, held, origins).encode(errors="backslashreplace"), others)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from loopwright.config import Plant, Refusal, Tuning, format_duration
+from loopwright.config import Plant, Refusal, Tuning
 from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.markup import Html, absent, block, bullets, note, number, table, tag
 from loopwright.design.verification.robustness.margins import Margins, margins
@@ -13,6 +13,7 @@ from loopwright.design.verification.robustness.nominal import rounded_down, roun
 from loopwright.design.verification.robustness.period import PeriodLimits, period_limits
 from loopwright.design.verification.robustness.worst_case import WorstCase
 from loopwright.design.verification.verdict import FRAGILE_MS, Verdict
+from loopwright.design.wording import scan_text
 
 _MOST_FOR_MARGINS, _MOST_FOR_PERIODS = 100, 20
 _MOST_REMARKS = 12
@@ -34,10 +35,6 @@ def banner(tone: Tone, headline: str, text: str = "", remarks: Iterable[str] = (
     if (more := len(lines) - _MOST_REMARKS) > 0:
         lines[_MOST_REMARKS:] = [f"and {more} more remarks"]
     return tag("div", tag("strong", headline), tag("p", text), bullets(lines), kind=f"verdict {tone}")
-
-
-def scan_text(period: float | None) -> str:
-    return f"at a period of {format_duration(period)}" if period else "in continuous time"
 
 
 def verdict_banner(

@@ -108,3 +108,10 @@ def fine_grid(loops: Feedback) -> Real:
                 points.append(np.linspace(max(grid[-1] - 8 * np.pi / longest, grid[0]), grid[-1], 100))
             break
     return np.unique(np.concatenate(points))
+
+
+def returned_at_mvs(loops: Feedback, omega: Real) -> Complex:
+    """(I + CG)⁻¹ CG: what comes back to each mv, with every loop closed."""
+    controller, plant = loops(NEAR_AXIS * omega)
+    gain = product(controller, plant)
+    return solve(identity(len(loops)) + gain, gain)

@@ -10,8 +10,8 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.errors import suggest
 from loopwright.design.linear.closed_loop import ClosedLoopTransfer
 from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.inverse_laplace import windows
 from loopwright.design.linear.matrices import Real, logarithmic
-from loopwright.design.linear.step_inversion import windows
 from loopwright.design.verification.verdict import close_loops, why_unstable
 
 _MOST_VALUES = 8_000_000  # in one window

@@ -10,8 +10,7 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.errors import suggest
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Real
-from loopwright.design.linear.poles import unstable_pole_count
-from loopwright.design.linear.response import TransferMatrix
+from loopwright.design.linear.response import TransferMatrix, unstable_pole_count
 from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED, integrity, suspects
 from loopwright.design.verification.peaks import sensitivity_peaks
 from loopwright.design.verification.stability import instability
@@ -130,3 +129,14 @@ def _left_to_themselves(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
         for name, drifts in zip(names, rest.integrating_rows | rest.unstable_rows, strict=True)
         if drifts
     )
+
+
+def stable_loops(
+    plant: Plant, tuning: Tuning, period: float | None, filters: Mapping[str, float] | None
+) -> Feedback:
+    """Refuses unstable loops, whose margins would look like robustness."""
+    loops = close_loops(plant, tuning, period, filters)
+    if reason := why_unstable(plant, tuning, loops):
+        scan = "" if period else " in continuous time"
+        raise Refusal(f"the tuning is unstable{scan}, so it has no margin to measure: {reason}")
+    return loops

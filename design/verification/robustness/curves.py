@@ -11,10 +11,9 @@ from loopwright.design.linear.dominance import gershgorin_radii
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.frequencies import checked_frequencies
 from loopwright.design.linear.matrices import Complex, Real, batches, largest_singular_value
-from loopwright.design.verification.peaks import NEAR_AXIS, closed_responses, fine_grid
-from loopwright.design.verification.robustness.nominal import returned_at_mvs, stable_loops
+from loopwright.design.verification.peaks import NEAR_AXIS, closed_responses, fine_grid, returned_at_mvs
 from loopwright.design.verification.stability import significant_band
-from loopwright.design.verification.verdict import scales
+from loopwright.design.verification.verdict import scales, stable_loops
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,9 @@ from loopwright.config import Plant, Tuning
 from loopwright.design.linear.dominance import mu_upper_bound
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real, batches
-from loopwright.design.verification.peaks import fine_grid, peak
-from loopwright.design.verification.robustness.nominal import returned_at_mvs, stable_loops
+from loopwright.design.verification.peaks import fine_grid, peak, returned_at_mvs
 from loopwright.design.verification.stability import instability
+from loopwright.design.verification.verdict import stable_loops
 
 
 @dataclass(frozen=True)

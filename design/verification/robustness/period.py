@@ -11,9 +11,8 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.verification.integrity import integrity
 from loopwright.design.verification.peaks import sensitivity_peak
-from loopwright.design.verification.robustness.nominal import stable_loops
 from loopwright.design.verification.stability import instability, significant_band
-from loopwright.design.verification.verdict import LONGEST_PERIOD, SHORTEST_PERIOD, scales
+from loopwright.design.verification.verdict import LONGEST_PERIOD, SHORTEST_PERIOD, scales, stable_loops
 
 _MS_GROWTH = 1.2
 _STRIDE = 1.5

@@ -19,9 +19,8 @@ from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real, largest_singular_value
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.verification.peaks import NEAR_AXIS, sensitivity_peak
-from loopwright.design.verification.robustness.nominal import stable_loops
 from loopwright.design.verification.stability import instability, significant_band
-from loopwright.design.verification.verdict import scales
+from loopwright.design.verification.verdict import scales, stable_loops
 
 _CLIMBS = 4
 

@@ -7,7 +7,7 @@ from itertools import islice
 from loopwright.config import Plant, Tuning
 from loopwright.design.report.charts import COLOURS
 from loopwright.design.report.markup import Html, flag, left_out, note, table
-from loopwright.design.report.responses import MOST_SETPOINTS, keyed_step_block
+from loopwright.design.report.response_charts import MOST_SETPOINTS, keyed_step_block
 from loopwright.design.verification.step_responses import step_responses
 from loopwright.design.verification.verdict import Verdict, verify
 

@@ -7,10 +7,11 @@ from loopwright.config import Plant, Term
 from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.charts import COLOURS
 from loopwright.design.report.markup import Html, block, flag, left_out, note, number, table, tag
-from loopwright.design.report.responses import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, keyed_step_block
-from loopwright.design.report.verdict import Tone, banner, scan_text
+from loopwright.design.report.response_charts import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, keyed_step_block
+from loopwright.design.report.verdict import Tone, banner
 from loopwright.design.tuning.comparison import Comparison, Contender, Scores
 from loopwright.design.verification.verdict import FRAGILE_MS
+from loopwright.design.wording import scan_text
 
 
 def comparison_banner(comparison: Comparison) -> Html:
