@@ -1,3 +1,5 @@
+"""Pieces of text that the design messages, the report and the settings sheet share."""
+
 from loopwright.config import format_duration
 
 

@@ -1,4 +1,4 @@
-"""A tuning as settings for a PLC's own PID blocks. docs/export.md describes the sheet."""
+"""A tuning as settings for a PLC's own PID blocks: see docs/reference/settings-sheet.md."""
 
 from loopwright.design.export.building import settings_sheet
 from loopwright.design.export.saving import save_sheet

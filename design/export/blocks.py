@@ -12,7 +12,7 @@ from loopwright.design.export.spans import Span, Units
 
 _CONVERSIONS = {"ideal": forms.ideal, "series": forms.series, "series-exact": forms.series_exact}
 _LARGEST = 1e50  # beyond what a PLC holds, and small enough that no conversion overflows
-_SAME_FEEDBACK = "only the response to set points differs"
+_SAME_FEEDBACK = "only the set-point response differs"
 
 
 def loop_settings(
@@ -24,33 +24,31 @@ def loop_settings(
     seconds: float,
     *,
     cascade: bool,
-    sited: bool,
+    has_site: bool,
 ) -> LoopSettings:
-    """`seconds` are those in the sheet's time unit. Only a `sited` loop's counts are known."""
+    """Convert one loop. `seconds` is the length of the sheet's time unit; raw counts need a site file."""
     factor = pv.worth(units) / mv.worth(units) if mv.worth(units) else math.inf
     sign = forms.direction(term) * math.copysign(1, factor)
-    upright = forms.scaled(term, factor * sign)
-    sizes = [abs(getattr(upright, name)) for name in ("kp", "ki", "kd", "tf") if getattr(term, name)]
+    positive = forms.scaled(term, factor * sign)
+    sizes = [abs(getattr(positive, name)) for name in ("kp", "ki", "kd", "tf") if getattr(term, name)]
     if not all(1 / _LARGEST < size < _LARGEST for size in [*sizes, abs(factor)]):
         raise InputError(f'the settings of "{term.pv}" are too large or too small for these units')
-    settings = {form: _in_form(upright, form, seconds, units == "percent") for form in wanted}
+    settings = {form: _in_form(positive, form, seconds, units == "percent") for form in wanted}
 
     raw_sign = forms.direction(term) * math.copysign(1, pv.per_count) * math.copysign(1, mv.per_count)
     falling = [name for name, span in ((term.pv, pv), (term.mv, mv)) if span.per_count < 0]
-    remarks = []
-    if falling and sign:
-        remarks.append(_falling_counts(falling, forms.direction(term), raw_sign))
+    remarks = (_falling_counts(falling, forms.direction(term), raw_sign),) if falling and sign else ()
     return LoopSettings(
         mv=term.mv,
         cascade=cascade,
         action=_action(sign),
         action_in_words=_in_words(term, sign, cascade, units == "raw"),
-        raw_action=_action(raw_sign) if sited else None,
+        raw_action=_action(raw_sign) if has_site else None,
         gain_unit=f"{mv.unit_in(units) or 'mv unit'} per {pv.unit_in(units) or 'pv unit'}",
         pv_span=pv,
         mv_span=mv,
         forms=settings,
-        remarks=tuple(remarks),
+        remarks=remarks,
     )
 
 
@@ -66,7 +64,7 @@ def _in_words(term: Term, sign: float, cascade: bool, raw: bool) -> str:
     words = f'when "{term.pv}" rises, the block {"lowers" if sign > 0 else "raises"} {moved}'
     if term.kp * term.ki < 0:
         words += " in the end, after a first move the other way"
-    return f"{words}, both as the device holds them" if raw else words
+    return f"{words}, both in raw device values" if raw else words
 
 
 def _falling_counts(names: list[str], sign: float, raw_sign: float) -> str:
@@ -83,7 +81,7 @@ def _in_form(term: Term, form: Form, seconds: float, percent: bool) -> BlockSett
         settings = BlockSettings(gain=term.kp, ki=term.ki * seconds, kd=term.kd / seconds, b=term.b, c=term.c)
         td = term.kd / term.kp if term.kp else 0.0
         if min(term.kp, term.kd) < 0:
-            remarks.append("the negative gain works against the action on purpose; not every block takes one")
+            remarks.append("the negative gain is intended; check that the block accepts a negative value")
     else:
         try:
             block = _CONVERSIONS[form](term)
@@ -100,15 +98,13 @@ def _in_form(term: Term, form: Form, seconds: float, percent: bool) -> BlockSett
             mismatch=block.mismatch,
         )
         if form == "series" and block.mismatch >= 0.005:
-            remarks.append(
-                f"the handbooks' conversion ignores the filter, and is up to {block.mismatch:.0%} out"
-            )
+            remarks.append(f"{forms.IGNORES_FILTER}, so it is off by up to {block.mismatch:.0%}")
     if percent and settings.gain:
         settings = replace(settings, band=100 / settings.gain)
     settings = _with_derivative(settings, term, td, seconds)
     if term.kd and not term.tf:
-        remarks.append("the derivative has no filter; a block that always has one needs its shortest")
-    return replace(settings, remarks=(*remarks, *_on_weights(settings, term)))
+        remarks.append("the derivative has no filter; if the block requires one, use its shortest time")
+    return replace(settings, remarks=(*remarks, *_weight_remarks(settings, term)))
 
 
 def _with_derivative(settings: BlockSettings, term: Term, td: float, seconds: float) -> BlockSettings:
@@ -122,8 +118,10 @@ def _with_derivative(settings: BlockSettings, term: Term, td: float, seconds: fl
     )
 
 
-def _on_weights(settings: BlockSettings, term: Term) -> list[str]:
+def _weight_remarks(settings: BlockSettings, term: Term) -> list[str]:
     if settings.b is None:
-        return [f"the weights b = {term.b:g} and c = {term.c:g} are lost; {_SAME_FEEDBACK}"]
+        return [f"the set-point weights b = {term.b:g} and c = {term.c:g} are lost; {_SAME_FEEDBACK}"]
     unusual = ["b"] * (settings.b != 1) + ["c"] * (settings.c not in (None, 0, 1))
-    return [f"in a block with no weight {' or '.join(unusual)}, {_SAME_FEEDBACK}"] if unusual else []
+    return (
+        [f"if the block has no set-point weight {' or '.join(unusual)}, {_SAME_FEEDBACK}"] if unusual else []
+    )

@@ -1,4 +1,4 @@
-"""From a tuning to its settings sheet."""
+"""`settings_sheet`: converts a tuning to a settings sheet, and verifies what single-loop blocks would run."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,14 +8,14 @@ from loopwright.config import InputError, Loop, Plant, Site, Tuning
 from loopwright.config.durations import SECONDS_IN, TimeUnit
 from loopwright.config.errors import suggest
 from loopwright.design.export.blocks import loop_settings
-from loopwright.design.export.forms import EQUATIONS, Form
+from loopwright.design.export.forms import EQUATIONS, IGNORES_FILTER, Form
 from loopwright.design.export.sheet import BlockSettings, LoopSettings, Lost, Sheet
 from loopwright.design.export.spans import Span, Units, find_spans
-from loopwright.design.export.verification import handbook_series_is_unstable, judge_alone
+from loopwright.design.export.verification import textbook_series_is_unstable, verify_single_loops
 from loopwright.design.pairing.cautions import listed
 from loopwright.design.verification.verdict import check_period
 
-_UNSTABLE_SERIES = "the handbooks' conversion ignores the filter, and is unstable here; see series-exact"
+_UNSTABLE_SERIES = f"{IGNORES_FILTER}, and is unstable here; use series-exact"
 
 
 def settings_sheet(
@@ -31,12 +31,47 @@ def settings_sheet(
     spans: Mapping[str, tuple[float, float]] | None = None,
     period: float | None = None,
 ) -> Sheet:
-    """A tuning as settings for single-loop PID blocks. Look at its `warnings` before using a number.
+    """Convert a tuning to settings for single-loop PID blocks.
 
-    `units` default to engineering units, or to percent of span with `band`; `time_unit` to the tuning's.
-    A span comes from `spans`, else the site, else the plant. With a plant the loops are verified, at
-    `period` seconds or else the site's.
+    Read the sheet's ``warnings`` before entering any number.
 
+    Parameters
+    ----------
+    tuning
+        The tuning to convert.
+    plant
+        The model. If it is given, the exported loops are verified on it.
+    site
+        The site, for its spans, raw counts, pv filters and scan period.
+    forms
+        The PID forms to give: any of "parallel", "ideal", "series" and "series-exact".
+    units
+        The units of the gains: "engineering", "percent" (of span) or "raw" (counts). The default is
+        "engineering", or "percent" with ``band``.
+    band
+        Whether tables show the proportional band in place of the gain.
+    time_unit
+        The unit of all times in the sheet. The default is the tuning's.
+    repeats
+        Whether tables show repeats per minute in place of the integral time.
+    spans
+        The low and high ends of signals' ranges, in engineering units, by name. These override the site's,
+        which override the plant's.
+    period
+        The scan period to verify at, in seconds. The default is the site's, or else continuous time.
+
+    Returns
+    -------
+    Sheet
+        The settings of each loop in each form, with the verdict and warnings.
+
+    Raises
+    ------
+    InputError
+        If a choice is unknown, the files do not fit each other, or a span that is needed is missing.
+
+    Examples
+    --------
     >>> loops = [dict(pv="level", mv="drain", kp=-2.4, ki=-0.2, kd=-4.0)]
     >>> level = settings_sheet(Tuning(format=1, time_unit="s", loops=loops)).loops["level"]
     >>> level.action, level.action_in_words
@@ -58,25 +93,25 @@ def settings_sheet(
     loops, seconds = {}, SECONDS_IN[time_unit]
     for gains, term in zip(tuning.loops, tuning.terms, strict=False):
         pv, mv = known[term.pv], known[term.mv]
-        loop = loop_settings(term, pv, mv, forms, units, seconds, cascade=gains.cascade, sited=bool(site))
+        loop = loop_settings(term, pv, mv, forms, units, seconds, cascade=gains.cascade, has_site=bool(site))
         if site and term.pv in site.loops:
-            loop = replace(loop, remarks=(*loop.remarks, *_also_set(site.loops[term.pv], pv, mv)))
+            loop = replace(loop, remarks=(*loop.remarks, *_site_remarks(site.loops[term.pv], pv, mv)))
         loops[term.pv] = loop
 
-    verdict, notes, warnings = None, list[str](), ["there is no plant, so stability is not verified"]
+    verdict, notes, warnings = None, list[str](), ["no plant was given, so stability is not verified"]
     if plant:
         period = period or (site.period if site else None)
         filters = {name: site.loops[name].filter for name in loops if site and name in site.loops}
-        verdict, notes, warnings = judge_alone(plant, tuning, period, filters)
+        verdict, notes, warnings = verify_single_loops(plant, tuning, period, filters)
         inexact = [loop for loop in loops.values() if "series" in forms and loop.forms["series"].mismatch]
         stable = verdict is not None and verdict.stable
-        if stable and inexact and handbook_series_is_unstable(plant, tuning, period, filters):
+        if stable and inexact and textbook_series_is_unstable(plant, tuning, period, filters):
             for loop in inexact:
                 loop.forms["series"] = BlockSettings(impossible=_UNSTABLE_SERIES)
     lost, equations = tuple(_lost(tuning)), {form: EQUATIONS[form] for form in forms}
-    warnings = [*_losses(lost), *_gaps(loops, forms), *warnings]
+    warnings = [*_loss_warnings(lost), *_form_warnings(loops, forms), *warnings]
     if lost:
-        notes.append(f"what is lost is listed as in the tuning: engineering units, and {tuning.time_unit}")
+        notes.append(f"the lost terms are listed in engineering units, with time in {tuning.time_unit}")
     return Sheet(units, time_unit, band, repeats, equations, loops, lost, verdict, (*notes,), (*warnings,))
 
 
@@ -101,7 +136,7 @@ def _require_scales(spans: Mapping[str, Span], units: Units, site: Site | None) 
         raise InputError("raw units need a site file, whose tags give the counts")
 
 
-def _also_set(loop: Loop, pv: Span, mv: Span) -> Iterator[str]:
+def _site_remarks(loop: Loop, pv: Span, mv: Span) -> Iterator[str]:
     """What the site file adds to the law, which the PLC must have too to behave alike."""
     amounts = {
         "a pv filter of": (loop.filter, "s"),
@@ -113,7 +148,9 @@ def _also_set(loop: Loop, pv: Span, mv: Span) -> Iterator[str]:
     if loop.limits:
         parts.append(f"output limits of {loop.limits[0]:.6g} to {loop.limits[1]:.6g} {mv.unit}")
     if parts:
-        yield "the site also sets, in engineering units, " + ", ".join(part.strip() for part in parts)
+        yield "also set these from the site file, in engineering units: " + ", ".join(
+            part.strip() for part in parts
+        )
 
 
 def _lost(tuning: Tuning) -> Iterator[Lost]:
@@ -125,13 +162,13 @@ def _lost(tuning: Tuning) -> Iterator[Lost]:
         yield Lost("feed-forward", entry.disturbance, entry.mv, settings)
 
 
-def _losses(lost: Sequence[Lost]) -> Iterator[str]:
+def _loss_warnings(lost: Sequence[Lost]) -> Iterator[str]:
     for kind, subject in (("cross term", "cross terms are"), ("feed-forward", "feed-forward is")):
         if paths := [f"{each.source}→{each.mv}" for each in lost if each.kind == kind]:
             yield f"{subject} lost in single-loop blocks: {listed(paths)}"
 
 
-def _gaps(loops: Mapping[str, LoopSettings], forms: Sequence[Form]) -> Iterator[str]:
+def _form_warnings(loops: Mapping[str, LoopSettings], forms: Sequence[Form]) -> Iterator[str]:
     for form in dict.fromkeys(forms):
         if names := [f'"{name}"' for name, loop in loops.items() if loop.forms[form].impossible]:
             yield f"the {form} form cannot express {listed(names)}"

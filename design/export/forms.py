@@ -1,4 +1,4 @@
-"""One PID term in the forms that PLC blocks compute. Times are in seconds."""
+"""Conversion of a PID term between the parallel, ideal (ISA) and series forms. Times are in seconds."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from loopwright.config import Term
+from loopwright.design.linear.frequencies import corner_band, log_grid
 
 Form = Literal["parallel", "ideal", "series", "series-exact"]
 
@@ -18,7 +19,9 @@ EQUATIONS: dict[Form, str] = {
     "series-exact": _SERIES,
 }
 
-WIDEST_MISMATCH = 0.2  # a filter of td/5 stays within it
+IGNORES_FILTER = "the textbook conversion ignores the derivative filter"
+_MIXED_SIGNS = "the gains have mixed signs, which would need a negative ti or td; use the parallel form"
+_MAX_MISMATCH = 0.2  # a filter of td/5 stays within it
 _ROUNDING = 1e-3  # a double zero, written to four figures, can come out complex by this much
 
 
@@ -58,24 +61,21 @@ def ideal(term: Term) -> PidBlock:
     if term.kp == 0:
         raise NoSuchForm("kp is 0, and the gain multiplies every term; use the parallel form")
     if term.kp < 0 or term.kd < 0:
-        raise NoSuchForm("the gains have mixed signs, which would take a negative time")
+        raise NoSuchForm(_MIXED_SIGNS)
     return PidBlock(term.kp, term.kp / term.ki if term.ki else math.inf, term.kd / term.kp, term.b, term.c)
 
 
 def series(term: Term) -> PidBlock:
-    """The handbooks' conversion, which leaves the filter out: ti, td = Ti/2 (1 ± √(1 − 4 Td/Ti)).
+    """The textbook conversion, which leaves the filter out: ti, td = Ti/2 (1 ± √(1 − 4 Td/Ti)).
 
     >>> block = series(Term("pv", "mv", kp=2.4, ki=0.2, kd=4.0))
     >>> round(block.gain, 3), round(block.ti, 3), round(block.td, 3)
     (2.0, 10.0, 2.0)
     """
-    ideal(term)
+    ideal(term)  # what the ideal form cannot express, this one cannot either
     block = _factored(term, term.kd, term.kp)
-    if block.mismatch > WIDEST_MISMATCH:
-        raise NoSuchForm(
-            f"the handbooks' conversion ignores the filter, and would be {block.mismatch:.0%} out; "
-            "see series-exact"
-        )
+    if block.mismatch > _MAX_MISMATCH:
+        raise NoSuchForm(f"{IGNORES_FILTER}, so it would be off by {block.mismatch:.0%}; use series-exact")
     return block
 
 
@@ -90,14 +90,14 @@ def series_exact(term: Term) -> PidBlock:
         return series(term)
     square, linear = _numerator(term)
     if square < 0 or linear < 0:
-        raise NoSuchForm("the gains have mixed signs, which would take a negative time")
+        raise NoSuchForm(_MIXED_SIGNS)
     if linear == 0:
-        raise NoSuchForm("nothing is left for the gain, which multiplies every term; use the parallel form")
+        raise NoSuchForm("the gain would be 0, and it multiplies every term; use the parallel form")
     return _factored(term, square, linear)
 
 
 def expanded(block: PidBlock, term: Term) -> Term:
-    """What a series block, with the term's filter, does to the pv: in the parallel form."""
+    """Return the feedback action of a series block with the term's filter, in the parallel form."""
     tf = term.tf if term.kd else 0.0
     ki = block.gain / block.ti
     kp = block.gain + ki * (block.td - tf)
@@ -112,12 +112,10 @@ def _numerator(term: Term) -> tuple[float, float]:
 
 def _factored(term: Term, square: float, linear: float) -> PidBlock:
     """The series block whose numerator is square s² + linear s + ki. The slower zero is ti."""
-    crowding = 4 * (square / linear) * (term.ki / linear)
-    if crowding > 1 + _ROUNDING:
-        raise NoSuchForm(
-            "the zeros are complex, as they are when the ideal ti is under about 4 td; use the ideal form"
-        )
-    gain = linear / 2 * (1 + math.sqrt(max(1 - crowding, 0.0)))
+    ratio = 4 * (square / linear) * (term.ki / linear)
+    if ratio > 1 + _ROUNDING:
+        raise NoSuchForm("the zeros are complex (the ideal ti is under about 4 td); use the ideal form")
+    gain = linear / 2 * (1 + math.sqrt(max(1 - ratio, 0.0)))
     block = PidBlock(gain, gain / term.ki if term.ki else math.inf, square / gain, *_weights(term, gain))
     return replace(block, mismatch=_mismatch(expanded(block, term), term))
 
@@ -134,8 +132,7 @@ def _mismatch(other: Term, term: Term) -> float:
         return 0.0
     with np.errstate(all="ignore"):
         times = np.abs(np.divide([term.kp, term.kd, term.tf], [term.ki, term.kp, 1.0]))
-        decades = np.log10(times[np.isfinite(times) & (times > 0)])
-        s = 1j * np.logspace(-decades.max() - 3, -decades.min() + 3, 400)
-        ours, theirs = (each.kp + each.ki / s + each.kd * s / (each.tf * s + 1) for each in (term, other))
-        worst = float(np.abs(theirs / ours - 1).max())
+        s = 1j * log_grid(*corner_band(times[np.isfinite(times) & (times > 0)]), count=400)
+        exact, converted = (each.kp + each.ki / s + each.kd * s / (each.tf * s + 1) for each in (term, other))
+        worst = float(np.abs(converted / exact - 1).max())
     return 0.0 if worst < 1e-9 else worst

@@ -1,4 +1,4 @@
-"""A sheet as a CSV file or a workbook, in which names stay text."""
+"""`save_sheet`: writes a settings sheet as CSV or Excel. Names are stored as text, never as formulas."""
 
 import csv
 import io
@@ -11,11 +11,24 @@ from loopwright.design.export.sheet import Sheet
 from loopwright.design.export.table import Cell, remark_rows, setting_rows
 
 _FIGURES = 7  # what a PLC's REAL holds
-_WIDEST_COLUMN = 60
+_MAX_COLUMN_WIDTH = 60
 
 
 def save_sheet(sheet: Sheet, path: PathLike) -> None:
-    """Write a .csv or an .xlsx file, whole or not at all."""
+    """Write a settings sheet to a file, completely or not at all.
+
+    Parameters
+    ----------
+    sheet
+        A result of ``settings_sheet``.
+    path
+        The file to write. Its ending, .csv or .xlsx, chooses the format.
+
+    Raises
+    ------
+    InputError
+        If the name has another ending, or the file cannot be written.
+    """
     write_whole(path, writer_for(path)(sheet))
 
 
@@ -32,10 +45,8 @@ def _csv(sheet: Sheet) -> bytes:
     writer.writeheader()
     for row in [*rows, *remark_rows(sheet)]:
         cells = {heading: _tidy(cell) for heading, cell in row.items()}
-        writer.writerow(
-            {key: as_cell(cell) if isinstance(cell, str) else cell for key, cell in cells.items()}
-        )
-    return text.getvalue().encode("utf-8-sig")  # without the mark, Excel misreads letters beyond ASCII
+        writer.writerow({key: as_cell(x) if isinstance(x, str) else x for key, x in cells.items()})
+    return text.getvalue().encode("utf-8-sig")  # Excel needs the byte order mark to read non-ASCII
 
 
 def _workbook(sheet: Sheet) -> bytes:
@@ -46,7 +57,7 @@ def _workbook(sheet: Sheet) -> bytes:
     rows, book = list(setting_rows(sheet)), Workbook()
     page = book.worksheets[0]
     page.title, page.freeze_panes = "Settings", "D2"
-    # What holds for every row goes on the same page, where it cannot be missed or printed without.
+    # Warnings and notes go on the same worksheet, so that they cannot be missed or left off a printout.
     remarks: list[list[Cell]] = [[f"{row['form']}: {row['remarks']}"] for row in remark_rows(sheet)]
     table: list[list[Cell]] = [list(rows[0]), *(list(row.values()) for row in rows)]
     for row, values in enumerate([*table, [], *remarks], 1):
@@ -58,7 +69,7 @@ def _workbook(sheet: Sheet) -> bytes:
                 cell.font = Font(bold=True)
     for column, cells in enumerate(zip(*table, strict=True), 1):
         width = max(len(str(_tidy(cell))) for cell in cells) + 2
-        page.column_dimensions[get_column_letter(column)].width = min(width, _WIDEST_COLUMN)
+        page.column_dimensions[get_column_letter(column)].width = min(width, _MAX_COLUMN_WIDTH)
     book.save(file := io.BytesIO())
     return file.getvalue()
 

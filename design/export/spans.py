@@ -1,4 +1,4 @@
-"""What a signal's 0 % and 100 % are, and who says so."""
+"""Signal spans: the values at 0 % and 100 %, and which file they come from."""
 
 import math
 from collections.abc import Mapping
@@ -13,21 +13,49 @@ Units = Literal["engineering", "percent", "raw"]
 
 @dataclass(frozen=True)
 class Span:
-    """A signal's range, as far as it is known. `raw` holds the device's counts at its two ends."""
+    """A signal's range and scaling, as far as they are known."""
 
     unit: str = ""
+    """The engineering unit."""
     range: tuple[float, float] | None = None
+    """The values at 0 % and 100 %, in engineering units."""
     source: Literal["given", "site", "plant"] | None = None
+    """Where the range comes from."""
     raw: tuple[float, float] | None = None
-    per_count: float = 1.0  # engineering units; negative where the counts fall as the value rises
+    """The device's counts at the two ends of the site's range, if the scaling is linear."""
+    per_count: float = 1.0
+    """Engineering units per count. Negative where the counts fall as the value rises."""
 
     def worth(self, units: Units) -> float:
-        """Engineering units in one of `units`. In percent, the range must be known."""
+        """Return the size of one percent, one count or one engineering unit of the signal.
+
+        Parameters
+        ----------
+        units
+            "engineering", "percent" or "raw". For "percent", the range must be known.
+
+        Returns
+        -------
+        float
+            The size, in engineering units.
+        """
         if units == "percent" and self.range:
             return (self.range[1] - self.range[0]) / 100
         return {"engineering": 1.0, "raw": self.per_count}[units]
 
     def unit_in(self, units: Units) -> str:
+        """Return the label of the signal's unit in a sheet.
+
+        Parameters
+        ----------
+        units
+            "engineering", "percent" or "raw".
+
+        Returns
+        -------
+        str
+            "%", "count" or the engineering unit.
+        """
         return "%" if units == "percent" else "count" if units == "raw" and self.raw else self.unit
 
 
@@ -37,7 +65,7 @@ def find_spans(
     """A cascade's mv is named after the inner pv, and so has that pv's span."""
     for name, (low, high) in given.items():
         if name not in names:
-            raise InputError(f'a span is given for "{name}", which is no pv or mv; {suggest(name, names)}')
+            raise InputError(f'a span is given for "{name}", which is not a pv or mv; {suggest(name, names)}')
         if not 0 < high - low < math.inf:
             raise InputError(f'the span of "{name}" must be two finite numbers, with the low one first')
     tags, signals = site.tags if site else {}, {**plant.inputs, **plant.outputs} if plant else {}

@@ -1,4 +1,4 @@
-"""A sheet as headings and cells, for the terminal and for files alike."""
+"""A settings sheet as headings and cells, for both the terminal and files."""
 
 from collections.abc import Iterator
 
@@ -72,6 +72,6 @@ def setting_rows(sheet: Sheet) -> Iterator[dict[str, Cell]]:
 
 
 def remark_rows(sheet: Sheet) -> Iterator[dict[str, Cell]]:
-    """What holds for the whole sheet. Each row has its kind under "form"."""
+    """Yield the warnings, notes and lost terms of the whole sheet. Each row has its kind under "form"."""
     remarks = {"warning": sheet.warnings, "note": sheet.notes, "lost": [*map(lost_text, sheet.lost)]}
     return ({"form": kind, "remarks": text} for kind, texts in remarks.items() for text in texts)

@@ -1,16 +1,17 @@
-"""Whether the loops still work once they are single blocks."""
+"""Verification of the loops as exported: single-loop blocks, without cross terms or feed-forward."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 
-from loopwright.config import Plant, Refusal, Term, Tuning, format_duration
+from loopwright.config import Plant, Refusal, Term, Tuning
 from loopwright.design.export import forms
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.verification.signs import wrong_signs
 from loopwright.design.verification.verdict import FRAGILE_MS, Verdict, verify, why_unstable
+from loopwright.design.wording import scan_text
 
 
-def judge_alone(
+def verify_single_loops(
     plant: Plant, tuning: Tuning, period: float | None, filters: Mapping[str, float]
 ) -> tuple[Verdict | None, list[str], list[str]]:
     """The verdict on the loops without cross terms and feed-forward, with notes and warnings."""
@@ -21,28 +22,30 @@ def judge_alone(
     except Refusal as reason:
         return None, [], [*warnings, f"stability is not verified: {reason}"]
     subject = "without the cross terms, the loops are" if tuning.cross else "the loops are"
-    scan = f"at a period of {format_duration(period)}" if period else "in continuous time"
+    scan = scan_text(period)
     if not verdict.stable:
         advice = "; design them again with --structure decentralized" if tuning.cross else ""
         return verdict, [], [*warnings, f"{subject} UNSTABLE {scan}: {verdict.reason}{advice}"]
-    note = f"{subject} stable {scan}, with ms {verdict.ms:.3g}"
+    note = f"{subject} stable {scan}, with Ms {verdict.ms:.3g}"
     if tuning.cross:
         whole = verify(plant, tuning, period=period, filters=filters)
-        note += f"; with them, ms is {whole.ms:.3g}" if whole.stable else "; with them they are not"
+        note += f"; with them, Ms is {whole.ms:.3g}" if whole.stable else "; with them, they are unstable"
     if verdict.ms and verdict.ms > FRAGILE_MS:
-        warnings.append(f"ms is {verdict.ms:.3g}: a small error in the model can make the loops unstable")
+        warnings.append(
+            f"Ms (peak sensitivity) is {verdict.ms:.3g}: a small model error can cause instability"
+        )
     if not verdict.integrity:
         manual = ", ".join(f'"{loop}"' for loop in verdict.fails_in_manual)
         warnings.append(f"with {manual} in manual, the other loops are unstable")
     return verdict, [note, *verdict.notes], warnings
 
 
-def handbook_series_is_unstable(
+def textbook_series_is_unstable(
     plant: Plant, tuning: Tuning, period: float | None, filters: Mapping[str, float]
 ) -> bool:
-    """The one form that is not the tuning itself needs a verdict of its own."""
+    """Whether the series form is unstable. It only approximates the tuning, so it needs its own test."""
     alone = _alone(tuning)
-    terms: Sequence[Term] = [_as_series(term) for term in alone.terms]
+    terms = [_as_series(term) for term in alone.terms]
     return bool(why_unstable(plant, alone, Feedback.of(plant, alone.pairing, terms, period, filters)))
 
 
@@ -53,6 +56,6 @@ def _alone(tuning: Tuning) -> Tuning:
 def _as_series(term: Term) -> Term:
     sign = forms.direction(term)
     with suppress(forms.NoSuchForm):
-        upright = forms.scaled(term, sign)
-        return forms.scaled(forms.expanded(forms.series(upright), upright), sign)
+        positive = forms.scaled(term, sign)
+        return forms.scaled(forms.expanded(forms.series(positive), positive), sign)
     return term

@@ -1,4 +1,4 @@
-"""The closed loop's transfer function from steps to the pvs and the mvs, scaled."""
+"""The closed-loop transfer function from set points and loads to the pvs and the mvs, in scaled signals."""
 
 from collections.abc import Sequence
 
@@ -15,8 +15,8 @@ from loopwright.design.linear.sampling import SampledMatrix
 class ClosedLoopTransfer:
     """u = (I + CG)⁻¹ (C_r r + F d − C G_d d) and y = G u + G_d d.
 
-    At a period the first holds in z, with the hold and the scan's delay in G. The second still holds in s,
-    so the pvs are exact between scans too.
+    With a scan period, the first equation holds in z, and G includes the hold and the one-scan delay. The
+    second still holds in s, so the pvs are exact between scans too.
     """
 
     def __init__(self, plant: Plant, tuning: Tuning, loops: Feedback, steps: Sequence[str]) -> None:
@@ -34,12 +34,12 @@ class ClosedLoopTransfer:
 
     @property
     def longest_delay(self) -> float:
-        """By this time every cause has reached the pvs, and so has the first answer to it."""
-        ahead = self.feedforward.delay.max() if self.feedforward else 0.0
-        return float(max(self.loads.delay.max(), ahead) + sum(each.max() for each in self.loops.delays))
+        """The time by which every step, and the controller's first reaction to it, has reached the pvs."""
+        feedforward = self.feedforward.delay.max() if self.feedforward else 0.0
+        return float(max(self.loads.delay.max(), feedforward) + sum(each.max() for each in self.loops.delays))
 
     def __call__(self, s: Complex) -> Complex:
-        """[the pvs, then the mvs][step][point]"""
+        """Return the response at `s`, indexed [the pvs, then the mvs][step][point]."""
         parts = [self._at(part).transpose(1, 2, 0) for part in batches(s, len(self.scaling))]
         return np.asarray(np.concatenate(parts, axis=-1) * self.scaling[..., None])
 
@@ -50,16 +50,16 @@ class ClosedLoopTransfer:
             return response
 
         loops, law = self.loops, self.loops.controller
-        controller, scanned = map(delayed, loops.undelayed(s), loops.delays)
-        loads = read = delayed(self.loads.undelayed(s), self.loads.delay)
+        controller, sampled_plant = map(delayed, loops.undelayed(s), loops.delays)
+        loads = sampled_loads = delayed(self.loads.undelayed(s), self.loads.delay)
         if self.sampled_loads:
-            read = delayed(self.sampled_loads.undelayed(s), self.sampled_loads.delay)
-        push = product(delayed(law.undelayed(s, from_setpoint=True), law.delay), self.setpoints)
-        push -= product(controller, read)
+            sampled_loads = delayed(self.sampled_loads.undelayed(s), self.sampled_loads.delay)
+        demand = product(delayed(law.undelayed(s, from_setpoint=True), law.delay), self.setpoints)
+        demand -= product(controller, sampled_loads)
         if self.feedforward:
-            push += delayed(self.feedforward.undelayed(s), self.feedforward.delay)
-        moves = solve(identity(len(loops)) + product(controller, scanned), push)
-        plant = scanned
+            demand += delayed(self.feedforward.undelayed(s), self.feedforward.delay)
+        moves = solve(identity(len(loops)) + product(controller, sampled_plant), demand)
+        plant = sampled_plant
         if loops.period:
             moves, plant = moves * np.exp(-s * loops.period)[:, None, None], loops.plant(s)
         return np.concatenate([product(plant, moves) + loads, moves], axis=1)
@@ -68,7 +68,7 @@ class ClosedLoopTransfer:
 def _feedforward(
     tuning: Tuning, mvs: Sequence[str], steps: Sequence[str], period: float | None
 ) -> ControllerMatrix | None:
-    """The entries, as proportional terms from the steps to the mvs."""
+    """Return the feed-forward entries as proportional terms from the steps to the mvs."""
     entries = [entry for entry in tuning.feedforward_terms if entry.disturbance in steps]
     if not entries:
         return None

@@ -62,25 +62,23 @@ class ControllerMatrix:
 
     @property
     def is_improper(self) -> bool:
-        """Whether a derivative has nothing to filter it, so that the gain rises without end."""
-        bare = (self.settings["kd"] != 0) & (self.settings["tf"] == 0) & (self.filters == 0)
-        bare &= (self.settings["lag"] == 0) | (self.settings["lead"] != 0)
-        return self.period is None and bool(bare.any())
+        """Whether a derivative term is unfiltered, so that the gain grows without limit with frequency."""
+        unfiltered = (self.settings["kd"] != 0) & (self.settings["tf"] == 0) & (self.filters == 0)
+        unfiltered &= (self.settings["lag"] == 0) | (self.settings["lead"] != 0)
+        return self.period is None and bool(unfiltered.any())
 
     def undelayed(self, s: Complex, *, from_setpoint: bool = False) -> Complex:
-        """The response to minus the pvs, or else to the set points."""
-        (rows, columns), terms = self._places, self._terms
-        rate = s if self.period is None else -np.expm1(-s * self.period) / self.period
-        rate = rate.ravel()
+        """Return the response to minus the pvs, or to the set points, without the dead times."""
+        (rows, columns), terms = self._nonzero_entries, self._terms
+        rate = (s if self.period is None else -np.expm1(-s * self.period) / self.period).ravel()
         action = terms["ki"] * (1 / rate) + (terms["kp"] * terms["b"] if from_setpoint else terms["kp"])
         if "kd" in self._used:
-            action += (
-                (terms["kd"] * terms["c"] if from_setpoint else terms["kd"]) * rate / (terms["tf"] * rate + 1)
-            )
+            kd = terms["kd"] * terms["c"] if from_setpoint else terms["kd"]
+            action += kd * rate / (terms["tf"] * rate + 1)
         if "filter" in self._used and not from_setpoint:
             action /= terms["filter"] * rate + 1
-        if "part_scan" in self._used:
-            action *= 1 - terms["part_scan"] * rate
+        if "fractional_delay" in self._used:
+            action *= 1 - terms["fractional_delay"] * rate
         if "lead" in self._used or "lag" in self._used:
             action *= (terms["lead"] * rate + 1) / (terms["lag"] * rate + 1)
         response = zeros(s, self.settings["kp"].shape)
@@ -88,18 +86,16 @@ class ControllerMatrix:
         return response
 
     @cached_property
-    def _places(self) -> tuple[NDArray[np.intp], ...]:
-        return np.nonzero(
-            (self.settings["kp"] != 0) | (self.settings["ki"] != 0) | (self.settings["kd"] != 0)
-        )
+    def _nonzero_entries(self) -> tuple[NDArray[np.intp], ...]:
+        return np.nonzero(np.any([self.settings[name] for name in ("kp", "ki", "kd")], axis=0))
 
     @cached_property
     def _terms(self) -> dict[str, Real]:
         """Each setting as a column, with a row for each term that acts."""
-        terms = {name: matrix[self._places] for name, matrix in self.settings.items()}
-        terms["filter"] = self.filters[self._places[1]]
+        terms = {name: matrix[self._nonzero_entries] for name, matrix in self.settings.items()}
+        terms["filter"] = self.filters[self._nonzero_entries[1]]
         if self.period is not None:
-            terms["part_scan"] = whole_and_fraction(terms["delay"], self.period)[1] * self.period
+            terms["fractional_delay"] = whole_and_fraction(terms["delay"], self.period)[1] * self.period
             with np.errstate(divide="ignore", over="ignore"):
                 terms["filter"] = self.period / np.expm1(self.period / terms["filter"])
         return {name: values[:, None] for name, values in terms.items()}

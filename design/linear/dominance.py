@@ -1,4 +1,7 @@
-"""How far a plant is from diagonal. Responses are [frequency][output][input], with pairs on the diagonal."""
+"""Diagonal dominance: Gershgorin radii and the structured singular value μ.
+
+Responses are indexed [frequency][output][input], with the paired elements on the diagonal.
+"""
 
 from typing import Literal
 
@@ -10,15 +13,35 @@ from loopwright.design.linear.matrices import Complex, Mask, Real
 
 
 def gershgorin_radii(response: ArrayLike, by: Literal["rows", "columns"] = "columns") -> Real:
-    """For each loop, Σ |g| over the other elements of its row or column (Rosenbrock, 1974).
+    """Return the Gershgorin radius of each loop (Rosenbrock, 1974).
 
-    Every eigenvalue lies in a disc of that radius round a diagonal element. Scale the signals first.
+    The radius is the sum of the magnitudes of the other elements in the loop's row or column. Every
+    eigenvalue lies in a disc of that radius round a diagonal element.
 
+    Parameters
+    ----------
+    response
+        A square matrix, or a stack of them such as [frequency][output][input]. Scale the signals first.
+    by
+        Whether to sum along the rows or down the columns.
+
+    Returns
+    -------
+    numpy.ndarray
+        One radius for each loop of each matrix, in the units of ``response``.
+
+    Raises
+    ------
+    InputError
+        If a matrix is not square, or ``by`` is neither choice.
+
+    Examples
+    --------
     >>> gershgorin_radii([[5, -2], [1j, 4]], "rows").tolist()
     [2.0, 1.0]
     """
     if by not in ("rows", "columns"):
-        raise InputError(f'the radii are by "rows" or by "columns", not by "{by}"')
+        raise InputError(f'`by` must be "rows" or "columns", not "{by}"')
     sizes = np.abs(_stack(response))
     return np.asarray((sizes * (1 - np.eye(sizes.shape[-1]))).sum(axis=-1 if by == "rows" else -2))
 
@@ -32,11 +55,30 @@ def relative_interaction(response: ArrayLike) -> Complex:
 
 
 def mu_upper_bound(matrices: ArrayLike, *, steps: int = 40) -> Real:
-    """The least σ̄(D M D⁻¹) found over diagonal D, for each of a stack of matrices M (Doyle, 1982).
+    """Return an upper bound on the structured singular value μ, for complex scalar blocks (Doyle, 1982).
 
-    Whatever D the search ends on, this bounds μ for complex scalar blocks from above; fewer `steps` only
-    loosen it. Up to 3 by 3, the best D gives μ itself. A matrix that is not finite gives infinity.
+    The bound is the least σ̄(D M D⁻¹) found over diagonal scalings D. It is valid wherever the search
+    ends. Up to 3 by 3, the best D gives μ itself.
 
+    Parameters
+    ----------
+    matrices
+        A square matrix M, or a stack of them.
+    steps
+        The number of iterations of the search. Fewer are faster, and give a looser bound.
+
+    Returns
+    -------
+    numpy.ndarray
+        One bound for each matrix. It is infinite for a matrix that is not finite.
+
+    Raises
+    ------
+    InputError
+        If a matrix is not square.
+
+    Examples
+    --------
     >>> round(float(mu_upper_bound([[0, 900], [0.01, 0]])), 6)
     3.0
     """
@@ -44,7 +86,7 @@ def mu_upper_bound(matrices: ArrayLike, *, steps: int = 40) -> Real:
     stack = given.reshape(-1, *given.shape[-2:])
     finite = np.asarray(np.isfinite(stack).all(axis=(1, 2)))
     stack = np.where(finite[:, None, None], stack, 0)
-    # Paths that lead one way only can be scaled away, so each irreducible block stands alone.
+    # One-way coupling can be scaled away, so each irreducible block is bounded separately.
     blocks = (stack[:, block][:, :, block] for block in _irreducible_blocks(np.asarray(stack.any(axis=0))))
     bound = np.max([_descend(_balanced(block), steps) for block in blocks], axis=0)
     return np.where(finite, bound, np.inf).reshape(given.shape[:-2])
@@ -77,24 +119,24 @@ def _balanced(stack: Complex) -> Complex:
 
 
 def _descend(stack: Complex, steps: int) -> Real:
-    """Minimises Schatten norms of rising order, which near σ̄ but have no corners to stop at."""
+    """Minimise Schatten norms of rising order, which approach σ̄ but have no corners to stall at."""
     size = stack.shape[-1]
     if size <= 2 and not np.linalg.diagonal(stack).any():
         return np.asarray(np.sqrt(np.abs(stack[:, 0, -1] * stack[:, -1, 0])))
     left, values, right = np.linalg.svd(stack)
-    best, stride = values[:, 0].copy(), np.ones(len(stack))
-    logs, drift = np.zeros((2, len(stack), size))
+    best, step_size = values[:, 0].copy(), np.ones(len(stack))
+    logs, momentum = np.zeros((2, len(stack), size))
     for order in np.geomspace(4, 400, steps if size > 1 else 0):
         weights = (values / np.maximum(values[:, :1], 1e-300)) ** order
         rows, columns = np.abs(left) ** 2 @ weights[..., None], np.abs(right.mT) ** 2 @ weights[..., None]
-        move = np.clip(_towards_balance(rows[..., 0], columns[..., 0]), -2, 2) * (stride / order)[:, None]
-        trial = logs + move + 0.7 * drift
+        move = np.clip(_towards_balance(rows[..., 0], columns[..., 0]), -2, 2) * (step_size / order)[:, None]
+        trial = logs + move + 0.7 * momentum
         found = np.linalg.svd(stack * _ratios(trial))
         better = _schatten(found.S, order) < _schatten(values, order)
-        drift = np.where(better[:, None], trial - logs, 0)
+        momentum = np.where(better[:, None], trial - logs, 0)
         for kept, new in zip((logs, left, values, right), (trial, *found), strict=True):
             kept[better] = new[better]
-        stride *= np.where(better, 1.3, 0.4)
+        step_size *= np.where(better, 1.3, 0.4)
         best = np.minimum(best, found.S[:, 0])
     return np.asarray(best)
 

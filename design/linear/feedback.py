@@ -1,4 +1,4 @@
-"""A plant and a controller joined in feedback, opened at the controller's outputs."""
+"""A plant and a controller in feedback, with the loop broken at the controller outputs."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -18,16 +18,17 @@ from loopwright.design.linear.response import (
 )
 from loopwright.design.linear.sampling import SampledMatrix
 
-# Just left of the imaginary axis, so that an undamped pole, open or closed, is counted as unstable.
-RAY = 1j - LEAST_DAMPING
+# Nyquist contour: s = CONTOUR · ω, just left of the imaginary axis, so undamped poles count as unstable.
+CONTOUR = 1j - LEAST_DAMPING
 
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """Loops whose poles are the zeros of det(I + CG).
+    """A set of loops, whose closed-loop poles are the zeros of det(I + CG).
 
-    G leads from each loop's output to all that the controller reads: the pvs, then the set points that
-    cascades move. C leads back. At a period, both the plant and those set points follow one scan late.
+    G leads from each loop's output to everything that the controller reads: the pvs, then the set points
+    that cascades move. C leads back. With a scan period, the plant and those set points both follow one
+    scan late.
     """
 
     names: tuple[str, ...]
@@ -59,9 +60,8 @@ class Feedback:
 
     def on(self, plant: TransferMatrix) -> Self:
         """The same controller on another plant."""
-        return replace(
-            self, plant=plant, sampled=SampledMatrix.of(plant, self.period) if self.period else None
-        )
+        sampled = SampledMatrix.of(plant, self.period) if self.period else None
+        return replace(self, plant=plant, sampled=sampled)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -75,12 +75,12 @@ class Feedback:
         return [loop, *self.chain(self.inner[loop])] if loop in self.inner else [loop]
 
     def working(self, automatic: Iterable[int]) -> tuple[int, ...]:
-        """Which of these loops control when all others are in manual. An outer loop needs its inner loop."""
+        """Return those `automatic` loops that can control: an outer loop needs its inner loop in auto too."""
         chosen = set(automatic)
         return tuple(loop for loop in sorted(chosen) if chosen.issuperset(self.chain(loop)))
 
     def part(self, loops: Indices) -> Self:
-        """These working loops, with the others' mvs held and their errors ignored."""
+        """Return only these loops, with the others in manual: their mvs held and their errors ignored."""
         return type(self)(
             tuple(self.names[loop] for loop in loops),
             {n: loops.index(self.inner[loop]) for n, loop in enumerate(loops) if loop in self.inner},
@@ -91,7 +91,10 @@ class Feedback:
 
     @cached_property
     def integrators(self) -> int:
-        """Where Ki lacks rank, a combination of the accumulators never moves, and is no pole of the loop."""
+        """The number of open-loop poles at the origin.
+
+        Where Ki is rank deficient, a combination of the integral terms never moves, and is not counted.
+        """
         return integrator_count(self.plant) + rank(self.controller.settings["ki"])
 
     @cached_property
@@ -124,7 +127,7 @@ class Feedback:
         return np.concatenate([controller, -setpoints], axis=-1), np.concatenate([plant, moved], axis=-2)
 
     def __call__(self, s: Complex) -> tuple[Complex, Complex]:
-        """C and G. Dead times take only the frequency from `s`, so that they never change a magnitude."""
+        """Return C and G. Dead times use only the imaginary part of `s`, so they never change a magnitude."""
         responses = self.undelayed(s)
         for side, delay in self._present_delays:
             np.multiply(responses[side], np.exp(s.imag[..., None, None] * delay), out=responses[side])
@@ -137,5 +140,5 @@ class Feedback:
 
     def envelope(self, omega: Real) -> Real:
         """|C| |G|, element by element: a bound on the loop's gain, whatever the dead times."""
-        controller, plant = self.undelayed(RAY * omega)
+        controller, plant = self.undelayed(CONTOUR * omega)
         return np.asarray(np.abs(controller) @ np.abs(plant))

@@ -1,12 +1,9 @@
-"""Linear algebra whose answers do not depend on the signals' units.
+"""Linear algebra on stacks of matrices, one for each frequency, and a rank that does not depend on units.
 
-Algebra on a stack of matrices, one a frequency.
-
-LAPACK is called once for each matrix, which costs ten times the arithmetic of a tiny one. So up to 2 by 2,
-where Cramer's rule is as accurate as elimination, these work on the whole stack at once.
+numpy calls LAPACK once for each matrix, which costs ten times the arithmetic of a tiny one. So up to 2 by
+2, where Cramer's rule is as accurate as elimination, these functions work on the whole stack at once.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -20,6 +17,8 @@ Mask = NDArray[np.bool_]
 Indices = Sequence[int]
 
 _RANK_TOLERANCE = 1e-10
+_COFACTOR_SIGNS = np.array([[1, -1], [-1, 1]], complex)
+_MIN_ELEMENTWISE_SIZE = 160  # in a smaller stack, numpy's cost for each call outweighs the gain
 
 
 def equilibrated(matrix: NDArray[Any]) -> NDArray[Any]:
@@ -73,9 +72,8 @@ def largest_singular_value(matrices: Complex) -> Real:
     # The larger eigenvalue of MMᴴ, as a sum of positive terms.
     squares = np.abs(matrices) ** 2
     upper, lower = squares[..., 0, 0] + squares[..., 0, 1], squares[..., 1, 0] + squares[..., 1, 1]
-    shared = (
-        matrices[..., 0, 0] * matrices[..., 1, 0].conj() + matrices[..., 0, 1] * matrices[..., 1, 1].conj()
-    )
+    products = matrices[..., 0, :] * matrices[..., 1, :].conj()
+    shared = products[..., 0] + products[..., 1]
     return np.asarray(np.sqrt((upper + lower) / 2 + np.abs((upper - lower) / 2 + 1j * np.abs(shared))))
 
 
@@ -83,24 +81,6 @@ def batches(points: NDArray[Any], size: int) -> list[NDArray[Any]]:
     """`points` in pieces small enough to hold a `size` by `size` matrix for each."""
     count = min(len(points), 1 + points.size * size**2 // 200_000)
     return [points] if count == 1 else np.array_split(points, count)
-
-
-def subdivided(low: Real, high: Real, steps: int) -> Real:
-    """A row of evenly spaced points from each `low` to its `high`: `np.linspace`, at a tenth of the cost."""
-    rows = low[:, None] + (high - low)[:, None] * (np.arange(steps + 1) / steps)
-    rows[:, -1] = high
-    return rows
-
-
-def logarithmic(low: float, high: float, count: int) -> Real:
-    """`np.geomspace` for two points or more, at a tenth of the cost."""
-    points = low * np.exp(np.arange(count) * (math.log(high / low) / (count - 1)))
-    points[-1] = high
-    return np.asarray(points)
-
-
-_COFACTOR_SIGNS = np.array([[1, -1], [-1, 1]], complex)
-_FEWEST_FOR_ELEMENTS = 160  # in a smaller stack, numpy's cost for each call outweighs the gain
 
 
 @cache
@@ -120,7 +100,7 @@ def product(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     inner = first.shape[-1]
     if inner == 1:
         return np.asarray(first * second)
-    if inner > 2 or first.size < _FEWEST_FOR_ELEMENTS:
+    if inner > 2 or first.size < _MIN_ELEMENTWISE_SIZE:
         return np.asarray(first @ second)
     result: NDArray[Any] = np.multiply(first[..., :1], second[..., :1, :], order="F")
     result += np.multiply(first[..., 1:], second[..., 1:, :], order="F")
@@ -128,7 +108,7 @@ def product(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
 
 
 def inverse(matrices: Complex) -> Complex:
-    """Raises LinAlgError if one is singular."""
+    """Return the inverse of each matrix. Raises LinAlgError if one is singular."""
     size = matrices.shape[-1]
     if size > 2:
         return np.linalg.inv(matrices)

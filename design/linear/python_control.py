@@ -1,4 +1,4 @@
-"""Plants to and from python-control, which has no dead time: the delays travel beside it as a matrix."""
+"""Conversion of plants to and from python-control. It has no dead time, so delays are a separate matrix."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +12,30 @@ from loopwright.design.linear.matrices import Real
 
 
 def to_control(plant: Plant, *, disturbances: bool = False) -> tuple[Any, Real]:
-    """A `control.TransferFunction` and its dead times, [output][input], both in the plant's time unit.
+    """Convert a plant to a python-control transfer function and a matrix of dead times.
 
-    Disturbances, if asked for, follow the inputs. A "." in a name, which python-control forbids, becomes "_".
+    python-control forbids "." in a signal's name, so it becomes "_".
 
+    Parameters
+    ----------
+    plant
+        The plant to convert.
+    disturbances
+        Whether to include the disturbances, as further inputs after the mvs.
+
+    Returns
+    -------
+    tuple
+        A ``control.TransferFunction`` and the dead times, indexed [output][input]. Both are in the plant's
+        time unit.
+
+    Raises
+    ------
+    InputError
+        If python-control is not installed, or two names become the same.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> system, delays = to_control(load_plant("wood-berry"))
     >>> system.input_labels, delays.tolist()
@@ -42,10 +62,31 @@ def to_control(plant: Plant, *, disturbances: bool = False) -> tuple[Any, Real]:
 def from_control(
     system: Any, delays: ArrayLike | None = None, *, time_unit: str, disturbances: Sequence[str] = ()
 ) -> Plant:
-    """A plant from a continuous `control.TransferFunction`, and dead times [output][input], in `time_unit`.
+    """Build a plant from a python-control transfer function. The signals are named by the system's labels.
 
-    Signals take the system's labels. The inputs named in `disturbances` become disturbances.
+    Parameters
+    ----------
+    system
+        A ``control.TransferFunction`` in continuous time.
+    delays
+        The dead times, indexed [output][input], or one number for all elements. The default is none.
+    time_unit
+        The time unit of ``system`` and ``delays``, such as "s" or "min".
+    disturbances
+        The labels of the inputs that are disturbances.
 
+    Returns
+    -------
+    Plant
+        The same model, with its dead times.
+
+    Raises
+    ------
+    InputError
+        If the system is not a continuous transfer function, or the delays or labels do not fit it.
+
+    Examples
+    --------
     >>> import control
     >>> from_control(control.tf(2, [5, 1]), 1.5, time_unit="min").transfer("y[0]", "u[0]")
     Transfer(num=(2.0,), den=(300.0, 1.0), delay=90.0)
@@ -53,10 +94,10 @@ def from_control(
     if not all(hasattr(system, name) for name in ("num", "den", "input_labels", "output_labels", "dt")):
         raise InputError(f"expected a transfer function, not {type(system).__name__}; use control.tf(system)")
     if system.dt:
-        raise InputError("the system is in discrete time; a plant is continuous")
+        raise InputError("the system is in discrete time; give a continuous transfer function")
     outputs, sources = system.output_labels, system.input_labels
     if (len(outputs), len(sources)) != (len(system.num), len(system.num[0])):
-        raise InputError("two of the system's signals have one label; give each its own")
+        raise InputError("two of the system's signals have the same label; give each its own")
     for name in disturbances:
         if name not in sources:
             raise InputError(f'the system has no input "{name}"; {suggest(name, sources)}')
@@ -82,7 +123,9 @@ def from_control(
 def _labels(names: list[str]) -> list[str]:
     labels = [name.replace(".", "_") for name in names]
     if len(set(labels)) < len(labels):
-        raise InputError('two names differ only by "." and "_", which python-control cannot tell apart')
+        raise InputError(
+            'two names differ only by "." and "_", which python-control treats alike; rename one'
+        )
     return labels
 
 

@@ -1,6 +1,6 @@
-"""Low-order stand-ins for an element, for the tuning rules that need one.
+"""Model reduction for the tuning rules: first or second order plus dead time (FOPDT, SOPDT).
 
-Equivalent transfer functions: what an element looks like with the other loops closed.
+Also equivalent transfer functions, which describe an element with the other loops closed.
 """
 
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from math import copysign
 
 import numpy as np
 
-from loopwright.design.linear.frequencies import phase_crossover
+from loopwright.design.linear.frequencies import corner_band, log_grid, phase_crossover
 from loopwright.design.linear.matrices import Real
 from loopwright.design.linear.response import TransferMatrix
 
@@ -36,10 +36,9 @@ def reduced(matrix: TransferMatrix, row: int, column: int, order: int) -> LowOrd
     integrates = bool(matrix.integrators[row, column])
     kept = order - integrates
     if len(lags) <= kept and not len(leads):
-        return LowOrder(
-            gain, float(lags.sum().real), float(lags.prod().real) * (len(lags) == 2), delay, integrates
-        )
-    # Rounding splits a repeated lag into a ring of complex ones, so "real" is generous.
+        a1, a2 = float(lags.sum().real), float(lags.prod().real) * (len(lags) == 2)
+        return LowOrder(gain, a1, a2, delay, integrates)
+    # Rounding splits a repeated lag into a ring of complex ones, so the test for a real lag is loose.
     if (np.abs(lags.imag) < 0.35 * lags.real).all() and (leads.real < 0).all():
         first, second, delay = _half_rule(np.sort(lags.real)[::-1], delay - float(leads.sum().real), kept)
         return LowOrder(gain, first + second, first * second, delay, integrates, exact=False)
@@ -63,12 +62,11 @@ def _fit(element: TransferMatrix, kept: int) -> tuple[float, float, float]:
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
     top = float(phase_crossover(element)[0, 0])
-    top = top if np.isfinite(top) else 3 / float(element.time_constants.min())
-    omega = np.geomspace(1 / 30, 1, 30)
+    top = top if np.isfinite(top) else corner_band(element.time_constants, above=3)[1]
+    omega = log_grid(1 / 30, 1, count=30)
     s = 1j * omega
-    target = element.shape_at(top * omega[:, None, None])[:, 0, 0] + element.integrators[0, 0] * np.log(
-        top * s
-    )
+    target = element.shape_at(top * omega[:, None, None])[:, 0, 0]
+    target += element.integrators[0, 0] * np.log(top * s)
     free = np.array([kept > 0, kept > 1, True])
 
     def misfit(guess: Real) -> Real:
@@ -83,12 +81,16 @@ def _fit(element: TransferMatrix, kept: int) -> tuple[float, float, float]:
 
 
 def equivalent(element: LowOrder, relative_gain: float, slowing: float) -> LowOrder:
-    """Gain over λ; damping and dead time times γ (`slowing`), the ratio of Λ_N to Λ."""
+    """Return the element with the other loops closed.
+
+    Its gain is divided by the relative gain λ. Its a1 and dead time are multiplied by `slowing`, which is
+    γ, the RNGA divided by the RGA.
+    """
     return replace(
         element, gain=element.gain / relative_gain, a1=element.a1 * slowing, delay=element.delay * slowing
     )
 
 
 def cautious_equivalent(element: LowOrder, relative_gain: float, slowing: float) -> LowOrder:
-    """Only the changes for the worse, since a loop must also be safe alone."""
+    """Like `equivalent`, but never with less gain or less lag, since the loop must also be stable alone."""
     return equivalent(element, copysign(min(abs(relative_gain), 1), relative_gain), max(slowing, 1))

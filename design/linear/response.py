@@ -1,10 +1,4 @@
-"""Transfer matrices and their frequency response, with exact dead time.
-
-How many integrators and unstable poles a transfer matrix has.
-
-Elements may share a pole (a level integrates all its flows in one tank), so the count is the McMillan degree:
-the rank of the Hankel matrix of the Laurent coefficients at the pole.
-"""
+"""Transfer matrices with exact dead time: their frequency response, integrators and unstable poles."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +13,7 @@ from loopwright.design.linear.matrices import Complex, Indices, Mask, Real, rank
 
 LEAST_DAMPING = 1e-6  # a pole with a lower damping ratio counts as unstable
 _SAME_POLE = 1e-4  # rounding splits a triple root by about 1e-5
-_TURNS = np.exp(2j * np.pi * np.arange(32) / 32)
+_UNIT_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +52,10 @@ class TransferMatrix:
         for i, row in enumerate(rows):
             for j, element in enumerate(row):
                 if element:
-                    above, at_origin, leads[:, i, j] = _factors(element.num, order)
-                    below, poles, lags[:, i, j] = _factors(element.den, order)
-                    gain[i, j], integrators[i, j], delay[i, j] = (
-                        above / below,
-                        poles - at_origin,
-                        element.delay,
-                    )
+                    numerator, at_origin, leads[:, i, j] = _factors(element.num, order)
+                    denominator, poles, lags[:, i, j] = _factors(element.den, order)
+                    gain[i, j], delay[i, j] = numerator / denominator, element.delay
+                    integrators[i, j] = poles - at_origin
         return cls(gain, integrators, leads, lags, delay)
 
     def part(self, rows: Indices, columns: Indices) -> Self:
@@ -77,9 +68,8 @@ class TransferMatrix:
     def diagonal(self) -> Self:
         """The diagonal elements, as one row."""
         i = np.arange(len(self.gain))[None, :]
-        return type(self)(
-            self.gain[i, i], self.integrators[i, i], self.leads[:, i, i], self.lags[:, i, i], self.delay[i, i]
-        )
+        leads, lags = self.leads[:, i, i], self.lags[:, i, i]
+        return type(self)(self.gain[i, i], self.integrators[i, i], leads, lags, self.delay[i, i])
 
     def delayed(self, seconds: float) -> Self:
         return replace(self, delay=self.delay + seconds * (self.gain != 0))
@@ -147,8 +137,22 @@ class TransferMatrix:
 
 
 def frequency_response(plant: Plant, omega: ArrayLike) -> Complex:
-    """G(jω) as [frequency][output][input], for ω in radians a second.
+    """Return the plant's frequency response G(jω), with exact dead time.
 
+    Parameters
+    ----------
+    plant
+        The plant. Its disturbances are left out.
+    omega
+        The frequencies, in radians a second, whatever the plant's time unit.
+
+    Returns
+    -------
+    numpy.ndarray
+        Complex gains in engineering units, indexed [frequency][output][input].
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> response = frequency_response(load_plant("wood-berry"), [1.608 / 60])
     >>> round(float(response[0, 0, 0].real), 3)
@@ -172,7 +176,7 @@ def integrator_count(matrix: TransferMatrix) -> int:
     orders = np.maximum(matrix.integrators, 0)
     if orders.max() <= 1:
         return rank(matrix.gain * orders)
-    return _degree(matrix, 0j, orders, 0.25 / matrix.time_constants.max(initial=1.0))
+    return _mcmillan_degree(matrix, 0j, orders, 0.25 / matrix.time_constants.max(initial=1.0))
 
 
 def unstable_pole_count(matrix: TransferMatrix) -> int:
@@ -184,14 +188,18 @@ def unstable_pole_count(matrix: TransferMatrix) -> int:
         left = left[np.abs(left / pole - 1) > _SAME_POLE]
         orders = (np.abs(matrix.lags * pole + 1) <= _SAME_POLE).sum(axis=0)
         distances = np.abs(matrix.poles - pole)
-        room = distances[distances > _SAME_POLE * abs(pole)].min(initial=abs(pole))
-        count += _degree(matrix, pole, orders, 0.25 / max(1 / room, matrix.delay.max()))
+        clearance = distances[distances > _SAME_POLE * abs(pole)].min(initial=abs(pole))
+        count += _mcmillan_degree(matrix, pole, orders, 0.25 / max(1 / clearance, matrix.delay.max()))
     return count
 
 
-def _degree(matrix: TransferMatrix, pole: complex, orders: NDArray[np.int64], radius: float) -> int:
-    """The Laurent coefficients come from Cauchy's integral round a circle that holds no other pole."""
-    circle = matrix(pole + radius * _TURNS)
+def _mcmillan_degree(matrix: TransferMatrix, pole: complex, orders: NDArray[np.int64], radius: float) -> int:
+    """Return how many times a pole counts: the rank of the Hankel matrix of its Laurent coefficients.
+
+    Elements may share a pole, as a level integrates all its flows in one tank. The coefficients come from
+    Cauchy's integral round a circle that holds no other pole.
+    """
+    circle = matrix(pole + radius * _UNIT_CIRCLE)
     most = int(orders.max())
-    laurent = [np.tensordot(_TURNS**k, circle, 1) * (orders >= k) for k in range(1, 2 * most)]
+    laurent = [np.tensordot(_UNIT_CIRCLE**k, circle, 1) * (orders >= k) for k in range(1, 2 * most)]
     return rank(np.block([laurent[k : k + most] for k in range(most)]))

@@ -1,4 +1,4 @@
-"""A plant as a scan sees it: inputs held for a period, outputs read once a period."""
+"""Zero-order-hold discretisation: the plant with its inputs held for a scan and its outputs sampled."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -36,7 +36,7 @@ class SampledMatrix:
     def of(cls, matrix: TransferMatrix, period: float) -> Self:
         from scipy.linalg import expm  # a third of this package's import time
 
-        system, output = _chain(matrix, period)
+        system, output = _series_state_space(matrix, period)
         order = system.shape[-1] - 1
         whole, fraction = whole_and_fraction(matrix.delay, period)
         late, early = (np.zeros_like(system) for _ in range(2))
@@ -47,7 +47,7 @@ class SampledMatrix:
             carry = late[..., 1:, 1:]
             change = carry @ early[..., 1:, 1:]
         if not np.isfinite(change).all():
-            raise Refusal("the plant runs away within one period; scan much faster")
+            raise Refusal("the unstable plant runs away within one scan; use a much shorter period")
         states = np.arange(order)
         change[..., states, states] = np.expm1(system[..., states + 1, states + 1] * period)
         drive = np.concatenate([late[..., 1:, :1], carry @ early[..., 1:, :1]], axis=-1)
@@ -61,20 +61,20 @@ class SampledMatrix:
 
     def undelayed(self, s: Complex) -> Complex:
         """The response at z = exp(s · period), without the whole periods of dead time."""
-        rise = np.expm1(s * self.period)[..., None, None]
-        before = 1 / (1 + rise)
-        response = self.direct[..., 0] + self.direct[..., 1] * before
+        z_minus_1 = np.expm1(s * self.period)[..., None, None]
+        z_inverse = 1 / (1 + z_minus_1)
+        response = self.direct[..., 0] + self.direct[..., 1] * z_inverse
         states: list[Complex] = []
         for k in range(self.readout.shape[-1]):
-            pushed = self.drive[..., k, 0] + self.drive[..., k, 1] * before
+            forcing = self.drive[..., k, 0] + self.drive[..., k, 1] * z_inverse
             for earlier, state in enumerate(states):
-                pushed += self.change[..., k, earlier] * state
-            states.append(pushed / (rise - self.change[..., k, k]))
+                forcing += self.change[..., k, earlier] * state
+            states.append(forcing / (z_minus_1 - self.change[..., k, k]))
             response += self.readout[..., k] * states[-1]
         return np.asarray(response)
 
 
-def _chain(matrix: TransferMatrix, period: float) -> tuple[Complex, Complex]:
+def _series_state_space(matrix: TransferMatrix, period: float) -> tuple[Complex, Complex]:
     """Each element as first-order sections in series: d/dt and the output, over the vector (u, x)."""
     lag_count = np.count_nonzero(matrix.lags, axis=0)
     lead_count = np.count_nonzero(matrix.leads, axis=0)

@@ -1,9 +1,9 @@
-"""Follows the return difference M = I + CG along frequency, on a grid that refines itself.
+"""An adaptive frequency sweep that follows the phase of the return difference M = I + CG.
 
 A step from ω₁ to ω₂ is accepted when two things hold:
 
 - E = M(ω₁)⁻¹ M(ω₂) − I has small eigenvalues. M is then regular along the chord, and det M turns by
-  Σ arg(1 + λ). Watching det M alone would miss the whole turn that two like loops make together.
+  Σ arg(1 + λ). Watching det M alone would miss the whole turn that two similar loops make together.
 - No dead time can bend M far from that chord, by a bound on each element's rotation. So a long delay
   is followed turn by turn where its element matters, and only there.
 
@@ -15,7 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.design.linear.feedback import RAY, Feedback
+from loopwright.design.linear.feedback import CONTOUR, Feedback
+from loopwright.design.linear.frequencies import log_grid, subdivided
 from loopwright.design.linear.matrices import (
     Mask,
     Real,
@@ -23,10 +24,8 @@ from loopwright.design.linear.matrices import (
     identity,
     inverse,
     log_determinant,
-    logarithmic,
     product,
     radius_below,
-    subdivided,
 )
 from loopwright.design.linear.response import LEAST_DAMPING
 
@@ -35,18 +34,17 @@ _LARGEST_STEP = 0.4
 
 
 @dataclass(frozen=True)
-class Pass:
+class SweepPass:
     """One round of refinement."""
 
     omega: Real  # the frequencies visited
     turn: float  # the change of arg det M over the steps that were accepted
-    rough: int  # the number of steps left to split
+    unresolved: int  # the number of steps left to split
 
 
 def first_grid(loops: Feedback, low: float, high: float) -> Real:
-    """Frequencies close enough for everything but the dead times."""
-    per_decade = max(12, 4 * len(loops.plant.lags))
-    grid = logarithmic(low, high, 2 + int(per_decade * np.log10(high / low)))
+    """Return frequencies close enough together to resolve everything but the dead times."""
+    grid = log_grid(low, high, max(12, 4 * len(loops.plant.lags)))
     poles = loops.plant.poles
     resonances = poles[poles.imag > 3 * np.abs(poles.real)]
     if not resonances.size:
@@ -61,21 +59,21 @@ def first_grid(loops: Feedback, low: float, high: float) -> Real:
     return np.union1d(grid, extra[(extra > low) & (extra < high)])
 
 
-def sweep(loops: Feedback, grid: Real, bend: float = 0.25) -> Iterator[Pass]:
-    """Split the steps of `grid` until all are accepted. The caller stops when it has had enough."""
+def sweep(loops: Feedback, grid: Real, bend: float = 0.25) -> Iterator[SweepPass]:
+    """Split the steps of `grid` until all are accepted, and yield each pass. The caller may stop early."""
     places = np.arange(0, len(grid) - 1, _SPLIT)[:, None] + np.arange(_SPLIT + 1)
     rows = grid[np.minimum(places, len(grid) - 1)]
     while len(rows):
-        examined = [_examine(loops, batch, bend) for batch in batches(rows, len(loops))]
+        examined = [_phase_changes(loops, batch, bend) for batch in batches(rows, len(loops))]
         turns, smooth = (np.concatenate(parts) for parts in zip(*examined, strict=True))
         low, high = rows[:, :-1][~smooth], rows[:, 1:][~smooth]
-        yield Pass(rows.ravel(), float(turns[smooth].sum()), len(low))
+        yield SweepPass(rows.ravel(), float(turns[smooth].sum()), len(low))
         rows = subdivided(low, high, _SPLIT)
 
 
-def _examine(loops: Feedback, omega: Real, bend: float) -> tuple[Real, Mask]:
+def _phase_changes(loops: Feedback, omega: Real, bend: float) -> tuple[Real, Mask]:
     """For each step along each row of `omega`: how far det M turns, and whether that can be trusted."""
-    controller, plant = loops(RAY * omega)
+    controller, plant = loops(CONTOUR * omega)
     difference = identity(len(loops)) + product(controller, plant)
     inverted = inverse(difference)
     ratio = product(inverted[:, :-1], difference[:, 1:])

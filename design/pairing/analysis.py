@@ -1,4 +1,4 @@
-"""A plant's interaction measures and its ranked pairings, gathered with what to beware of."""
+"""`analyze`: a plant's interaction measures, its ranked pairings, and warnings about them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,10 +14,10 @@ from loopwright.design.linear.matrices import Real
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.branch_and_bound import Progress
 from loopwright.design.pairing.cautions import model_cautions, pairing_cautions, selection_cautions
-from loopwright.design.pairing.coupling import EPSILON, Coupling, analyze_pairing
+from loopwright.design.pairing.coupling import EPSILON, Coupling, analyze_pairing, check_epsilon
 from loopwright.design.pairing.directions import Direction, scaled_gain, singular_directions
 from loopwright.design.pairing.interaction import Names, erga, over_rga, residence_time, rnga, steady_gain
-from loopwright.design.pairing.ranking import Pairing, Pairings, zeta_costs
+from loopwright.design.pairing.ranking import Pairing, Pairings, Ranking, zeta_costs
 from loopwright.design.pairing.recommendation import Recommendation, recommend
 from loopwright.design.pairing.subset_selection import Selection, select
 
@@ -32,59 +32,82 @@ _WEIGHTED: Mapping[str, Callable[[TransferMatrix, Names], Real]] = {
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Matrices are [output][input] in the plant's order, with NaN where an entry has no meaning.
+    """A plant's interaction measures and ranked pairings: the result of ``analyze``.
 
-    Times are in seconds. The gain of an integrating element is its slope, per second.
-    Where a measure is None, `not_applicable` says why.
+    Matrices are indexed [output][input] in the plant's order, with NaN where an entry has no meaning.
+    Where a measure is None, ``not_applicable`` says why.
     """
 
     plant: Plant = field(repr=False)
+    """The plant that was analysed."""
     gain: Real
+    """Steady-state gains, in engineering units. For an integrating element, the slope per second."""
     integrators: NDArray[np.int64]
+    """The number of integrators in each element."""
     residence_time: Real
+    """Each element's average residence time (dead time + lags − leads), in seconds."""
     rga: Real
+    """The relative gain array (RGA)."""
     rnga: Real | None
-    erga: Real | None  # by each element's bandwidth
-    erga_critical: Real | None  # by its −180° frequency
-    directions: tuple[Direction, ...]  # of the scaled gains, strongest first
-    selection: Selection | None  # only where the plant is not square
-    rule: Rule  # the one used: rga where the one asked for does not apply
-    ranked: tuple[Pairing, ...]  # admissible, best first
+    """The relative normalised gain array (RNGA): the RGA of the gains over their residence times."""
+    erga: Real | None
+    """The effective RGA (ERGA), with each gain weighted by its element's bandwidth."""
+    erga_critical: Real | None
+    """The ERGA, with each gain weighted by its element's −180° frequency."""
+    directions: tuple[Direction, ...]
+    """The singular value decomposition of the scaled gains, strongest direction first."""
+    selection: Selection | None
+    """The best square subsets of the signals. None for a square plant."""
+    rule: Rule
+    """The measure that ranked the pairings. It is "rga" where the one asked for does not apply."""
+    ranked: tuple[Pairing, ...]
+    """The admissible pairings, best first."""
     rejected: tuple[Pairing, ...]
-    preferred: dict[str, dict[str, str]]  # by each rule that applies; zeta only where it is the rule
-    published_zeta: Pairing | None  # only for the rule zeta
+    """Pairings that score at least as well as the best, but are not admissible."""
+    preferred: dict[str, dict[str, str]]
+    """The best pairs by each rule that applies. "zeta" is included only when it is the rule."""
+    published_zeta: Pairing | None
+    """The choice of the zeta rule as published. None unless the rule is "zeta"."""
     epsilon: float
+    """The interaction index from which a cross term is suggested."""
     not_applicable: dict[str, str]
+    """For each measure that does not apply, the reason."""
     warnings: tuple[str, ...]
+    """What to check before relying on the recommended pairing."""
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """The names of the matrices' rows."""
         return tuple(self.plant.outputs)
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names of the matrices' columns."""
         return tuple(self.plant.inputs)
 
     @property
     def rarta(self) -> Real | None:
-        """Λ_N ⊘ Λ: how each residence time changes when the other loops close."""
+        """The RNGA over the RGA: the factor on each residence time when the other loops close."""
         return None if self.rnga is None else over_rga(self.rnga, self.rga)
 
     @property
     def rfa(self) -> Real | None:
-        """The relative frequency array, `erga` ⊘ Λ."""
+        """The relative frequency array: ``erga`` over ``rga``, element by element."""
         return None if self.erga is None else over_rga(self.erga, self.rga)
 
     @property
     def rfa_critical(self) -> Real | None:
+        """The relative frequency array from ``erga_critical``."""
         return None if self.erga_critical is None else over_rga(self.erga_critical, self.rga)
 
     @property
     def singular_values(self) -> Real:
+        """The singular values of the scaled gains, largest first."""
         return np.array([direction.gain for direction in self.directions])
 
     @property
     def condition_number(self) -> float:
+        """The largest singular value of the scaled gains over the smallest."""
         with np.errstate(divide="ignore"):
             return float(self.singular_values[0] / self.singular_values[-1])
 
@@ -95,12 +118,14 @@ class Analysis:
 
     @cached_property
     def coupling(self) -> Coupling | None:
-        """What remains of the interaction with that pairing."""
+        """The interaction that remains with the recommended pairing, if there is one."""
         return analyze_pairing(self.plant, self.pairing, epsilon=self.epsilon) if self.pairing else None
 
     @cached_property
     def recommendation(self) -> Recommendation:
-        return recommend(self)
+        """The recommended pairing and controller structure, with the reasons in words."""
+        ranking = Ranking(self.rule, self.ranked, self.preferred)
+        return recommend(self.plant, ranking, self.coupling, self.rga, self.selection)
 
 
 def analyze(
@@ -112,17 +137,45 @@ def analyze(
     time_limit: float = 10.0,
     progress: Progress | None = None,
 ) -> Analysis:
-    """Measure a plant's interaction, and rank its `count` best admissible pairings by `rule`.
+    """Measure a plant's interaction, and rank its admissible pairings.
 
-    Cross terms are suggested from an interaction index of `epsilon`. If the plant is not square, its best
-    square part is sought for `time_limit` seconds at most, and `progress(best, bound)` is called meanwhile.
-    Raises Refusal if the gains are singular.
+    A pairing is admissible when its relative gains and its Niederlinski index are all positive. If the
+    plant is not square, its best square subset of signals is chosen first.
 
+    Parameters
+    ----------
+    plant
+        The plant. Steady-state gains are enough for the RGA.
+    rule
+        The measure that ranks the pairings. The RGA is used where this one does not apply.
+    count
+        How many pairings to rank.
+    epsilon
+        The interaction index from which a cross term is suggested, from 0 to 1.
+    time_limit
+        The longest search for the best square subset, in seconds.
+    progress
+        Called during that search with the best least singular value so far, and its upper bound.
+
+    Returns
+    -------
+    Analysis
+        The measures, the pairings and a recommendation.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range.
+    Refusal
+        If the gain matrix is singular.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> analyze(load_plant("slow-diagonal")).recommendation.summary
     'Pair y1 with u2, y2 with u1, and use single loops (decentralized).'
     """
-    _check(rule, count, epsilon, time_limit)
+    _check_arguments(rule, count, epsilon, time_limit)
     whole, outputs, inputs = TransferMatrix.of(plant), tuple(plant.outputs), tuple(plant.inputs)
     scaled, selection = scaled_gain(plant, whole), None
     if len(outputs) != len(inputs):
@@ -148,7 +201,7 @@ def analyze(
     preferred = {name: pairings.preferred(cost, ranked[0]) for name, cost in costs.items() if ranked}
     published = pairings.least_signed_zeta() if rule == "zeta" else None
     directions = singular_directions(scaled[at], pvs, mvs)
-    warnings += pairing_cautions(rule, ranked, preferred, published, directions, pairings.exhausted)
+    warnings += pairing_cautions(Ranking(rule, ranked, preferred), published, directions, pairings.exhausted)
 
     placed = {name: np.full(whole.gain.shape, np.nan) for name in measures}
     for name, measure in measures.items():
@@ -175,13 +228,12 @@ def analyze(
     )
 
 
-def _check(rule: str, count: int, epsilon: float, time_limit: float) -> None:
+def _check_arguments(rule: str, count: int, epsilon: float, time_limit: float) -> None:
     if rule not in get_args(Rule):
         raise InputError(f'there is no rule "{rule}"; {suggest(rule, get_args(Rule))}')
     if count < 1:
         raise InputError("the count of pairings must be at least 1")
-    if not 0 <= epsilon <= 1:
-        raise InputError(f"epsilon must be from 0 to 1, not {epsilon:g}")
+    check_epsilon(epsilon)
     if not time_limit >= 0:
         raise InputError(f"the time limit must be 0 seconds or more, not {time_limit:g}")
 
@@ -189,14 +241,16 @@ def _check(rule: str, count: int, epsilon: float, time_limit: float) -> None:
 def _square_part(
     gain: Real, outputs: Sequence[str], inputs: Sequence[str], selection: Selection | None
 ) -> tuple[Sequence[str], Sequence[str]]:
-    """The whole of a square plant; else the best subset that has an admissible pairing."""
+    """Return all signals of a square plant, or else the best subset that has an admissible pairing."""
     if selection:
         subset = next((each for each in selection.subsets if each.by_rga), selection.subsets[0])
         return subset.outputs, subset.inputs
-    idle = [f'no input has a lasting effect on "{name}"' for name in np.compress(~gain.any(axis=1), outputs)]
-    idle += [f'"{name}" has no lasting effect' for name in np.compress(~gain.any(axis=0), inputs)]
-    if idle or len(outputs) != len(inputs):
-        cause = "; ".join(idle[:3]) or "no choice of inputs sets the outputs independently"
+    causes = [
+        f'no input has a steady-state effect on "{name}"' for name in np.compress(~gain.any(axis=1), outputs)
+    ]
+    causes += [f'"{name}" has no steady-state effect' for name in np.compress(~gain.any(axis=0), inputs)]
+    if causes or len(outputs) != len(inputs):
+        cause = "; ".join(causes[:3]) or "no choice of inputs sets the outputs independently"
         raise Refusal(f"the gain matrix is singular: {cause}")
     return outputs, inputs
 
@@ -210,5 +264,5 @@ def _weighted_measures(matrix: TransferMatrix, names: Names) -> tuple[dict[str, 
         except Refusal as reason:
             reasons[name] = str(reason)
     if matrix.unstable_lags.any():
-        reasons["integrity"] = "the signs of the principal minors speak only of stable plants"
+        reasons["integrity"] = "the steady-state integrity test applies only to stable plants"
     return measures, reasons

@@ -1,4 +1,4 @@
-"""Assignments in order of cost, without listing all n! of them (Murty, 1968)."""
+"""The assignment problem: pairings in order of cost, without listing all n! of them (Murty, 1968)."""
 
 import heapq
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ def cheapest_first(costs: Real) -> Iterator[tuple[float, Assignment]]:
     from scipy.optimize import linear_sum_assignment  # slow to import, and `verify` has no use for it
 
     rows = np.arange(len(costs))
-    waiting: list[tuple[float, Assignment, int, _Banned]] = []
+    heap: list[tuple[float, Assignment, int, _Banned]] = []
 
     def solve(fixed: Assignment, banned: _Banned) -> None:
         allowed = costs.copy()
@@ -28,11 +28,11 @@ def cheapest_first(costs: Real) -> Iterator[tuple[float, Assignment]]:
         except ValueError:  # nothing is left that is allowed
             return
         columns = (*fixed, *free[chosen].tolist())
-        heapq.heappush(waiting, (float(costs[rows, columns].sum()), columns, len(fixed), banned))
+        heapq.heappush(heap, (float(costs[rows, columns].sum()), columns, len(fixed), banned))
 
     solve((), ())
-    while waiting:
-        cost, columns, settled, banned = heapq.heappop(waiting)
+    while heap:
+        cost, columns, settled, banned = heapq.heappop(heap)
         yield cost, columns
         # The rest of this branch, split by the first row at which they differ from the one just given.
         for row in range(settled, len(costs) - 1):

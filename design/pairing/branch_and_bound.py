@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from loopwright.design.linear.matrices import Mask, Real
 
-Progress = Callable[[float, float], None]  # told the best value so far, and the bound
+Progress = Callable[[float, float], None]  # called with the best value so far, and the bound
 Rows = tuple[int, ...]
 _Branches = tuple[Mask, Mask, Real]  # fixed rows, free rows, and the form that gives a free row's pivot
 
@@ -30,27 +30,27 @@ class BestRows:
 def best_rows(matrix: Real, count: int, seconds: float, progress: Progress | None = None) -> BestRows:
     """The `count` best square subsets of rows, or the best found in `seconds`. The rank must be full."""
     deadline = time.monotonic() + seconds
-    leaders = _Leaders(matrix, count)
+    found = _BestSubsets(matrix, count)
     bound = float(np.linalg.svdvals(matrix)[-1])
-    for _ in _improve(leaders):
+    for _ in _local_search(found):
         if progress:
-            progress(leaders.best, bound)
+            progress(found.best, bound)
         if time.monotonic() > deadline:
             break
     floor = bound
-    while floor > leaders.last:
+    while floor > found.threshold:
         # Small steps, as the work grows steeply while the floor falls; runners-up need no bound.
-        floor = floor * 0.9 if floor > leaders.best else leaders.last
-        for _ in _branch(leaders, floor):
+        floor = floor * 0.9 if floor > found.best else found.threshold
+        for _ in _branch(found, floor):
             if progress:
-                progress(leaders.best, bound)
+                progress(found.best, bound)
             if time.monotonic() > deadline:
-                return BestRows(leaders.values, max(bound, leaders.best))
-        bound = max(floor, leaders.best)
-    return BestRows(leaders.values, leaders.best)
+                return BestRows(found.values, max(bound, found.best))
+        bound = max(floor, found.best)
+    return BestRows(found.values, found.best)
 
 
-class _Leaders:
+class _BestSubsets:
     """The best subsets seen so far."""
 
     def __init__(self, matrix: Real, count: int) -> None:
@@ -62,8 +62,8 @@ class _Leaders:
         return max(self.values.values())
 
     @property
-    def last(self) -> float:
-        """What a subset must exceed to be kept. One a thousand times weaker than the best is no rival."""
+    def threshold(self) -> float:
+        """What a subset must exceed to be kept. One a thousand times weaker than the best is ignored."""
         return max(min(self.values.values()) * (len(self.values) == self.count), self.best / 1000)
 
     def offer(self, subsets: NDArray[np.intp]) -> Real:
@@ -74,47 +74,47 @@ class _Leaders:
         return np.asarray(values)
 
 
-def _improve(leaders: _Leaders) -> Iterator[None]:
-    """A good start: the rows that a pivoted QR takes, then the best exchange of each row while that helps."""
+def _local_search(found: _BestSubsets) -> Iterator[None]:
+    """Find good subsets quickly: start from a pivoted QR, then exchange rows while that helps."""
     from scipy.linalg import qr  # slow to import
 
-    matrix = leaders.matrix
+    matrix = found.matrix
     total, size = matrix.shape
     random = np.random.default_rng(0)
     for attempt in range(min(total - size, 20)):
         weights = random.uniform(0.3, 1, total) if attempt else 1
         chosen = qr(matrix.T * weights, mode="r", pivoting=True)[1][:size].astype(np.intp)
-        value, settled, place = leaders.offer(chosen[None])[0], 0, 0
+        value, settled, place = found.offer(chosen[None])[0], 0, 0
         while settled < size:
             yield
             trials = np.tile(chosen, (total - size, 1))
             trials[:, place] = np.setdiff1d(np.arange(total), chosen)
-            values = leaders.offer(trials)
+            values = found.offer(trials)
             settled, place = settled + 1, (place + 1) % size
             if values.max() > value * (1 + 1e-9):
                 chosen, value, settled = trials[values.argmax()], values.max(), 0
 
 
-def _branch(leaders: _Leaders, floor: float) -> Iterator[None]:
-    """Offers every subset above the floor to the leaders, a batch of branches at a time, depth first."""
-    unit = np.linalg.norm(leaders.matrix, 2)
-    matrix = leaders.matrix / unit
+def _branch(found: _BestSubsets, floor: float) -> Iterator[None]:
+    """Offer every subset above the floor to `found`, a batch of branches at a time, depth first."""
+    unit = np.linalg.norm(found.matrix, 2)
+    matrix = found.matrix / unit
     total, size = matrix.shape
-    # Squares lose the small singular values to rounding, so the level gives way by that much.
-    level = (max(floor, leaders.last) * (1 + 1e-9) / unit) ** 2 - 1e-13
+    # Squares lose the small singular values to rounding, so the level is lowered by that much.
+    level = (max(floor, found.threshold) * (1 + 1e-9) / unit) ** 2 - 1e-13
     batch = int(np.clip(200_000 // matrix.size, 1, _BATCH))
-    waiting: list[_Branches] = [(np.zeros((1, total), bool), np.ones((1, total), bool), np.eye(size)[None])]
-    while waiting:
+    stack: list[_Branches] = [(np.zeros((1, total), bool), np.ones((1, total), bool), np.eye(size)[None])]
+    while stack:
         yield
-        taken = [waiting.pop()]
-        while waiting and sum(len(each[0]) for each in taken) < batch // 2:
-            taken.append(waiting.pop())
+        taken = [stack.pop()]
+        while stack and sum(len(each[0]) for each in taken) < batch // 2:
+            taken.append(stack.pop())
         fixed, free, forms = (np.concatenate(parts) for parts in zip(*taken, strict=True))
         square = fixed.sum(axis=1) == size
         if square.any():
-            leaders.offer(np.nonzero(fixed[square])[1].reshape(-1, size))
+            found.offer(np.nonzero(fixed[square])[1].reshape(-1, size))
         children = _split(matrix, level, (fixed[~square], free[~square], forms[~square]))
-        waiting += [child for child in children if len(child[0])]
+        stack += [child for child in children if len(child[0])]
 
 
 def _split(matrix: Real, level: float, branches: _Branches) -> tuple[_Branches, _Branches]:
@@ -134,8 +134,8 @@ def _split(matrix: Real, level: float, branches: _Branches) -> tuple[_Branches, 
 
     each, row = np.arange(len(fixed)), np.where(free, leverage, -np.inf).argmax(axis=1)
     free[each, row] = False
-    spared = leverage[each, row] < 1
-    without = (fixed[spared], free[spared], forms[spared])
+    dispensable = leverage[each, row] < 1
+    without = (fixed[dispensable], free[dispensable], forms[dispensable])
     fixed[each, row] = True
-    pushed = forms @ matrix[row][..., None]
-    return without, (fixed, free, forms - pushed * pushed.mT / pivots[each, row, None, None])
+    projected = forms @ matrix[row][..., None]
+    return without, (fixed, free, forms - projected * projected.mT / pivots[each, row, None, None])

@@ -1,7 +1,4 @@
-"""How strongly the loops of one pairing are coupled, and the controller structure that suggests.
-
-Equivalent transfer functions, as they are: unlike the tuning rules, this keeps changes for the better.
-"""
+"""`analyze_pairing`: how strongly the loops of one pairing interact, and which cross terms that suggests."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,40 +13,48 @@ from loopwright.design.linear.reduction import equivalent, reduced
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.directions import scaling
 from loopwright.design.pairing.interaction import interaction_index, over_rga, rnga, steady_gain
-from loopwright.design.pairing.over_frequency import (
-    MU_AND_UNSTABLE_POLES,
-    FrequencyAnalysis,
-    analyze_frequency,
-    paired_matrix,
-)
+from loopwright.design.pairing.over_frequency import FrequencyAnalysis, analyze_frequency, paired_matrix
 from loopwright.design.pairing.ranking import Pairing, Pairings
 
-_MOST_LOOPS_IN_FULL = 12
+EPSILON = 0.15  # the default interaction index from which a cross term is suggested
+_MAX_LOOPS_IN_FULL = 12
 
 
 @dataclass(frozen=True)
 class Equivalent:
-    """An element with the other loops closed: gain · exp(−delay·s) / (a2·s² + a1·s + 1), in seconds.
+    """An equivalent transfer function: an element with the other loops closed (Shen, Cai and Li, 2010).
 
-    The gain is k/λ; a1 and the delay are the element's times γ, the RARTA (Shen, Cai and Li, 2010).
+    It is gain · exp(−delay·s) / (a2·s² + a1·s + 1). The factor γ is the RNGA over the RGA (the RARTA). The
+    three times are None where γ does not exist or is not positive.
     """
 
     output: str
+    """The element's output."""
     input: str
+    """The element's input."""
     gain: float
-    integrates: bool  # over s as well
-    a1: float | None = None  # the times are None where γ is missing or not above 0
+    """The element's gain over its relative gain, in engineering units; per second if it integrates."""
+    integrates: bool
+    """Whether there is also a factor 1/s."""
+    a1: float | None = None
+    """The element's a1 times γ, in seconds."""
     a2: float | None = None
+    """The element's a2, in seconds squared."""
     delay: float | None = None
-    reduced: bool = False  # the element had to be reduced to this order first
+    """The element's dead time times γ, in seconds."""
+    reduced: bool = False
+    """Whether the element first had to be approximated by one of second order."""
 
 
 def equivalents(
     matrix: TransferMatrix, pairing: Mapping[str, str], relative: Real, slowing: Real | None
 ) -> Iterator[Equivalent]:
-    """Of each element whose λ is not 0; on a large plant, only of the paired ones."""
+    """Yield one for each element whose λ is not 0; on a large plant, only for the paired elements.
+
+    Unlike the tuning rules, this keeps a change that makes an element easier to control.
+    """
     pvs, mvs = list(pairing), list(pairing.values())
-    shown = (relative != 0) & (np.eye(len(pvs), dtype=bool) | (len(pvs) <= _MOST_LOOPS_IN_FULL))
+    shown = (relative != 0) & (np.eye(len(pvs), dtype=bool) | (len(pvs) <= _MAX_LOOPS_IN_FULL))
     for i, j in np.argwhere(shown & (matrix.integrators <= 1)).tolist():
         known = (pvs[i], mvs[j], float(matrix.gain[i, j] / relative[i, j]), bool(matrix.integrators[i, j]))
         if slowing is None or not slowing[i, j] > 0:
@@ -59,39 +64,77 @@ def equivalents(
             yield Equivalent(*known, seen.a1, seen.a2, seen.delay, not seen.exact)
 
 
-EPSILON = 0.15
-
-
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """Matrices are in the pairing's order. Where a measure is None, `not_applicable` says why."""
+    """The interaction between the loops of one pairing: the result of ``analyze_pairing``.
+
+    Matrices are in the pairing's order. Where a measure is None, ``not_applicable`` says why.
+    """
 
     pairing: Pairing
+    """The pairing, with its steady-state measures."""
     interaction_index: Real
+    """Each relative gain's size against the paired one in its row, from 0 to 1 (inverted where above 1)."""
     index_from: Literal["rnga", "rga"]
+    """The array from which the interaction index was computed."""
     epsilon: float
+    """The interaction index from which a cross term is suggested."""
     structure: Literal["decentralized", "sparse", "full"]
-    cross_terms: tuple[tuple[str, str], ...]  # the pv and the mv of each that the index keeps
+    """The controller structure that the interaction index suggests."""
+    cross_terms: tuple[tuple[str, str], ...]
+    """The pv and the mv of each suggested cross term."""
     equivalents: tuple[Equivalent, ...]
-    steady_mu: float | None  # μ(E(0)). Below 1, loops with integral action can be tuned one at a time
-    dominant_rows: bool  # at every frequency of `curves`; without those, in the steady state
+    """The elements with the other loops closed. Above 12 loops, only the paired elements."""
+    steady_mu: float | None
+    """μ(E(0)), the steady-state μ interaction measure. Below 1, the loops can be tuned one at a time."""
+    dominant_rows: bool
+    """Whether the scaled plant is row dominant at every frequency of ``curves``, or else in steady state."""
     dominant_columns: bool
+    """The same for column dominance."""
     curves: FrequencyAnalysis | None
+    """The interaction measures over frequency."""
     not_applicable: dict[str, str]
+    """For each measure that does not apply, the reason."""
+
+
+def check_epsilon(epsilon: float) -> None:
+    if not 0 <= epsilon <= 1:
+        raise InputError(f"epsilon must be from 0 to 1, not {epsilon:g}")
 
 
 def analyze_pairing(plant: Plant, pairing: Mapping[str, str], *, epsilon: float = EPSILON) -> Coupling:
-    """Judge any pairing, admissible or not. Raises Refusal if its gains are singular.
+    """Measure the interaction of any pairing, admissible or not, and suggest a controller structure.
 
-    The structure keeps the term from pv j to mv i where χᵢⱼ ≥ `epsilon`: 0 is full, and 1 decentralized.
+    Parameters
+    ----------
+    plant
+        The plant.
+    pairing
+        The input paired with each output.
+    epsilon
+        The cross term from pv j to mv i is suggested where the interaction index χᵢⱼ reaches this. 0 gives
+        a full controller, and 1 a decentralized one.
 
+    Returns
+    -------
+    Coupling
+        The measures and the suggested structure.
+
+    Raises
+    ------
+    InputError
+        If the pairing does not fit the plant, or ``epsilon`` is not from 0 to 1.
+    Refusal
+        If the gain matrix of the paired signals is singular.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> coupling = analyze_pairing(load_plant("ogunnaike-ray"), {"y1": "u1", "y2": "u2", "y3": "u3"})
     >>> coupling.structure, coupling.cross_terms
     ('sparse', (('y2', 'u1'), ('y1', 'u2'), ('y1', 'u3')))
     """
-    if not 0 <= epsilon <= 1:
-        raise InputError(f"epsilon must be from 0 to 1, not {epsilon:g}")
+    check_epsilon(epsilon)
     matrix, pvs, mvs = paired_matrix(plant, pairing), tuple(pairing), tuple(pairing.values())
     gain, unstable, reasons = steady_gain(matrix), matrix.unstable_lags.any(), {}
     pairings = Pairings(gain, pvs, mvs, stable=not unstable)
@@ -103,13 +146,11 @@ def analyze_pairing(plant: Plant, pairing: Mapping[str, str], *, epsilon: float 
         reasons["equivalent_times"] = str(reason)
     seen = tuple(equivalents(matrix, pairing, pairings.relative, slowing))
     if slowing is not None and any(each.a1 is None for each in seen):
-        reasons["equivalent_times"] = (
-            "an equivalent transfer function has no lag or delay where its RARTA is ≤ 0"
-        )
+        reasons["equivalent_times"] = "an equivalent lag and dead time exist only where the RARTA is positive"
     if (matrix.integrators > 1).any():
         reasons["equivalents"] = "an element that integrates twice has no equivalent transfer function"
     if unstable:
-        reasons["steady_mu"] = MU_AND_UNSTABLE_POLES
+        reasons["steady_mu"] = "the μ interaction measure is given only for plants without unstable poles"
     try:
         curves = analyze_frequency(plant, pairing)
     except Refusal as reason:

@@ -1,4 +1,4 @@
-"""The scaled gains, and the directions in which a plant is strong and weak."""
+"""The scaled gains, and their singular value decomposition: a plant's strong and weak directions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,11 +13,17 @@ from loopwright.design.pairing.interaction import steady_gain
 
 @dataclass(frozen=True)
 class Direction:
-    """Moving the inputs by `inputs` moves the outputs by `gain` times `outputs`, each over its scale."""
+    """One singular direction of the scaled gains.
+
+    Moving the inputs by ``inputs`` moves the outputs by ``gain`` times ``outputs``, in scaled signals.
+    """
 
     gain: float
+    """The singular value."""
     inputs: dict[str, float]
+    """The input direction: a unit vector, by signal name."""
     outputs: dict[str, float]
+    """The output direction: a unit vector, by signal name."""
 
 
 def singular_directions(gain: Real, outputs: Iterable[str], inputs: Iterable[str]) -> tuple[Direction, ...]:
@@ -25,12 +31,9 @@ def singular_directions(gain: Real, outputs: Iterable[str], inputs: Iterable[str
     left, values, right = np.linalg.svd(gain, full_matrices=False)
     signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(values))])
     pvs, mvs = tuple(outputs), tuple(inputs)
-    return tuple(
-        Direction(value, dict(zip(mvs, pushed, strict=True)), dict(zip(pvs, moved, strict=True)))
-        for value, pushed, moved in zip(
-            values.tolist(), (right * signs[:, None]).tolist(), (left * signs).T.tolist(), strict=True
-        )
-    )
+    moves = [dict(zip(mvs, vector, strict=True)) for vector in (right * signs[:, None]).tolist()]
+    effects = [dict(zip(pvs, vector, strict=True)) for vector in (left * signs).T.tolist()]
+    return tuple(map(Direction, values.tolist(), moves, effects))
 
 
 def scaling(plant: Plant, outputs: Iterable[str], inputs: Iterable[str]) -> Real:
@@ -40,7 +43,10 @@ def scaling(plant: Plant, outputs: Iterable[str], inputs: Iterable[str]) -> Real
 
 
 def scaled_gain(plant: Plant, whole: TransferMatrix) -> Real:
-    """An integrator counts for what it moves in the plant's longest time constant, whatever the time unit."""
+    """Return the steady-state gains between scaled signals.
+
+    An integrator's gain is its change over the plant's longest time constant, whatever the time unit.
+    """
     horizon = float(whole.time_constants.max(initial=0.0)) or 1.0
     gain = steady_gain(whole) * horizon ** np.maximum(whole.integrators, 0)
     return np.asarray(gain * scaling(plant, plant.outputs, plant.inputs))

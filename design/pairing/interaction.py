@@ -1,4 +1,4 @@
-"""Measures of how loops interact. Matrices are [output][input]."""
+"""Interaction measures: RGA, RNGA, ERGA and the Niederlinski index. Matrices are [output][input]."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -14,7 +14,7 @@ from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.assignment import cheapest_first
 
 Speed = Literal["bandwidth", "critical"]
-Names = tuple[Sequence[str], Sequence[str]]  # of the rows and the columns, for a refusal to use
+Names = tuple[Sequence[str], Sequence[str]]  # of the rows and the columns, for error messages
 
 
 def steady_gain(matrix: TransferMatrix) -> Real:
@@ -23,7 +23,7 @@ def steady_gain(matrix: TransferMatrix) -> Real:
     Such factors change no relative gain. An element with fewer integrators than its neighbours becomes 0.
     """
     present = (matrix.gain != 0) & (matrix.integrators >= 0)
-    orders = _levelled(np.where(present, matrix.integrators, -np.inf))
+    orders = _without_column_integrators(np.where(present, matrix.integrators, -np.inf))
     for axis in (1, 0):
         highest = orders.max(axis=axis, keepdims=True)
         orders = orders - np.where(np.isfinite(highest), highest, 0)
@@ -38,8 +38,27 @@ def residence_time(matrix: TransferMatrix) -> Real:
 
 
 def rga(gain: ArrayLike) -> Real:
-    """Bristol's relative gain array, Λ = K ∘ K⁻ᵀ. A singular K is refused.
+    """Return Bristol's relative gain array (RGA), Λ = K ∘ K⁻ᵀ.
 
+    Parameters
+    ----------
+    gain
+        The square matrix K of steady-state gains, indexed [output][input], in any units.
+
+    Returns
+    -------
+    numpy.ndarray
+        Each element's gain with the other loops open, over its gain with them closed.
+
+    Raises
+    ------
+    InputError
+        If ``gain`` is not a square matrix of finite numbers.
+    Refusal
+        If it is singular.
+
+    Examples
+    --------
     >>> rga([[12.8, -18.9], [6.6, -19.4]]).round(2).tolist()
     [[2.01, -1.01], [-1.01, 2.01]]
     """
@@ -84,8 +103,28 @@ def over_rga(weighted: Real, relative: Real) -> Real:
 
 
 def niederlinski(gain: ArrayLike, inputs: Indices) -> float:
-    """det K / ∏ kᵢᵢ, with output i paired to `inputs[i]`. Below zero, integral control is unstable.
+    """Return the Niederlinski index of a pairing, det K / ∏ kᵢᵢ.
 
+    Parameters
+    ----------
+    gain
+        The square matrix K of steady-state gains, indexed [output][input], in any units.
+    inputs
+        The pairing: output i is paired with column ``inputs[i]``, counted from 0.
+
+    Returns
+    -------
+    float
+        The index, or NaN if a paired gain is 0. If it is negative, a stable plant is unstable with
+        integral action in all loops.
+
+    Raises
+    ------
+    InputError
+        If ``gain`` is not a square matrix of finite numbers.
+
+    Examples
+    --------
     >>> round(niederlinski([[12.8, -18.9], [6.6, -19.4]], [0, 1]), 3)
     0.498
     """
@@ -111,10 +150,10 @@ def interaction_index(relative: Real) -> Real:
     return np.asarray(np.minimum(each, paired) / np.where(larger > 0, larger, 1))
 
 
-def _levelled(orders: Real) -> Real:
-    """Orders less a factor for each column, such that the terms that lead det G(s) lead their rows.
+def _without_column_integrators(orders: Real) -> Real:
+    """Factor integrators out of the columns, so that the terms that dominate det G(s) dominate their rows.
 
-    Rows alone will not do where one input feeds several levels: they would all keep only that input.
+    Factoring rows alone fails where one input feeds several levels: each would keep only that input.
     """
     if orders.shape[0] != orders.shape[1] or orders.max() <= 0:
         return orders
@@ -135,8 +174,8 @@ def _weighted_rga(matrix: TransferMatrix, names: Names | None, weights: Real, na
     if lacking := np.argwhere(~np.isfinite(weights) & (gain != 0)).tolist():
         (row, column), more = lacking[0], len(lacking) - 1
         first = f'the one from "{names[1][column]}" to "{names[0][row]}"' if names else "one"
-        which = f"{first} and {more} more lack" if more else f"{first} lacks"
-        raise Refusal(f"the {name} needs {need} in every element, which {which}")
+        which = f"{first} and {more} more have" if more else f"{first} has"
+        raise Refusal(f"the {name} needs {need} in every element, but {which} none")
     try:
         return rga(gain * np.where(gain != 0, weights, 0.0))
     except Refusal:

@@ -1,7 +1,4 @@
-"""Interaction over frequency.
-
-A plant with its pairs on the diagonal.
-"""
+"""`analyze_frequency`: singular values, the dynamic RGA, diagonal dominance and μ over frequency."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +10,7 @@ from numpy.typing import ArrayLike
 from loopwright.config import InputError, Plant, Refusal
 from loopwright.config.errors import suggest
 from loopwright.design.linear.dominance import gershgorin_radii, mu_upper_bound, relative_interaction
-from loopwright.design.linear.frequencies import checked_frequencies, phase_crossover
+from loopwright.design.linear.frequencies import checked_frequencies, corner_band, log_grid, phase_crossover
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.directions import scaling
@@ -21,7 +18,7 @@ from loopwright.design.pairing.interaction import dynamic_rga
 
 
 def paired_matrix(plant: Plant, pairing: Mapping[str, str]) -> TransferMatrix:
-    """A row for each loop's output and a column for each loop's input, once the pairing is known to fit."""
+    """Check a pairing against the plant, and return the model with the paired elements on the diagonal."""
     if not pairing:
         raise InputError("the pairing must have at least one pair")
     for names, group in ((pairing, "outputs"), (pairing.values(), "inputs")):
@@ -29,28 +26,30 @@ def paired_matrix(plant: Plant, pairing: Mapping[str, str]) -> TransferMatrix:
             if name not in (known := getattr(plant, group)):
                 raise InputError(f'"{name}" is not among the plant\'s {group}; {suggest(name, known)}')
     if len(set(pairing.values())) < len(pairing):
-        raise InputError("the pairing gives one input to two outputs")
+        raise InputError("the pairing uses one input for two outputs; give each output its own")
     return TransferMatrix.of(plant, pairing, pairing.values())
-
-
-MU_AND_UNSTABLE_POLES = "the μ interaction measure is given only for plants without unstable poles"
 
 
 @dataclass(frozen=True, eq=False)
 class FrequencyAnalysis:
-    """Curves to plot. Arrays are [frequency], then [loop] or [loop's output][loop's input].
+    """Interaction measures over frequency: the result of ``analyze_frequency``.
 
-    Loops are in the order of `pairing`, so the pairs are on the diagonal. Each is computed on first use.
+    Arrays are indexed [frequency], then [loop] or [loop's output][loop's input]. Loops are in the order of
+    ``pairing``, so the paired elements are on the diagonal. Each measure is computed on first use.
     """
 
     pairing: dict[str, str]
-    omega: Real  # radians a second
-    response: Complex  # G(jω), with every signal divided by its scale
+    """The input paired with each output."""
+    omega: Real
+    """The frequencies, in radians a second."""
+    response: Complex
+    """G(jω), with every signal divided by its scale."""
     has_unstable_poles: bool
+    """Whether the paired part of the plant is unstable in open loop."""
 
     @cached_property
     def singular_values(self) -> Real:
-        """Largest first."""
+        """The singular values of ``response``, largest first."""
         return np.asarray(np.linalg.svdvals(self.response))
 
     @cached_property
@@ -60,7 +59,7 @@ class FrequencyAnalysis:
 
     @property
     def rga_number(self) -> Real:
-        """Σ |Λ − I|: near 0 where the loops are as if alone."""
+        """The sum of the magnitudes of Λ − I. It is near 0 where the loops hardly interact."""
         return np.asarray(np.abs(self.rga - np.eye(len(self.pairing))).sum(axis=(1, 2)))
 
     @property
@@ -70,26 +69,30 @@ class FrequencyAnalysis:
 
     @property
     def row_radii(self) -> Real:
+        """The radii of the Gershgorin bands, by rows."""
         return gershgorin_radii(self.response, "rows")
 
     @property
     def column_radii(self) -> Real:
+        """The radii of the Gershgorin bands, by columns."""
         return gershgorin_radii(self.response, "columns")
 
     @property
     def row_dominance(self) -> Real:
-        """Radius over |centre|. Below 1, the paired element dominates its row."""
+        """The row radius over the paired element's magnitude. Below 1, that element dominates its row."""
         return self._over_centres(self.row_radii)
 
     @property
     def column_dominance(self) -> Real:
+        """The same as ``row_dominance``, by columns."""
         return self._over_centres(self.column_radii)
 
     @cached_property
     def mu_limit(self) -> Real | None:
-        """1/μ(E), E = (G − Ḡ)Ḡ⁻¹ (Grosdidier and Morari, 1986). None for a plant with unstable poles.
+        """The μ interaction bound, 1/μ(E) with E = (G − Ḡ)Ḡ⁻¹ (Grosdidier and Morari, 1986).
 
-        Loops that are stable alone, and each keep |T| below this, are stable together.
+        Loops that are stable alone, and each keep their complementary sensitivity below this, are stable
+        together. None for a plant with unstable poles.
         """
         if self.has_unstable_poles:
             return None
@@ -105,11 +108,32 @@ class FrequencyAnalysis:
 def analyze_frequency(
     plant: Plant, pairing: Mapping[str, str], omega: ArrayLike | None = None
 ) -> FrequencyAnalysis:
-    """Singular values, the dynamic RGA, dominance and μ of a paired plant, at `omega` in radians a second.
+    """Compute the singular values, dynamic RGA, dominance and μ of a paired plant over frequency.
 
-    By default that runs from well below the slowest element to beyond where feedback can work.
-    Raises Refusal for a model with only gains.
+    Parameters
+    ----------
+    plant
+        The plant.
+    pairing
+        The input paired with each output.
+    omega
+        The frequencies, in radians a second. By default they run from well below the slowest element to
+        beyond any achievable bandwidth.
 
+    Returns
+    -------
+    FrequencyAnalysis
+        The curves, in scaled signals.
+
+    Raises
+    ------
+    InputError
+        If the pairing does not fit the plant, or a frequency is not finite and positive.
+    Refusal
+        If the model has only gains.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> curves = analyze_frequency(load_plant("wood-berry"), {"y1": "u1", "y2": "u2"}, [1e-9])
     >>> curves.rga[0, 0, 0].real.round(3).item(), curves.mu_limit.round(3).tolist()
@@ -125,10 +149,10 @@ def analyze_frequency(
 
 
 def _grid(matrix: TransferMatrix) -> Real:
-    times = matrix.time_constants if matrix.time_constants.size else np.ones(1)
-    ultimate = phase_crossover(matrix.diagonal())
-    low, high = 0.01 / times.max(), 3 * ultimate.max() if np.isfinite(ultimate).all() else 10 / times.min()
+    low, high = corner_band(matrix.time_constants, below=100, above=10)
+    if np.isfinite(ultimate := phase_crossover(matrix.diagonal())).all():
+        high = 3 * ultimate.max()
     count = int(np.clip(100_000 // matrix.gain.size, 20, 200))
     poles = matrix.poles
     resonances = poles.imag[(poles.imag > 3 * np.abs(poles.real)) & (poles.imag < high)]
-    return np.union1d(np.geomspace(low, high, count), resonances[: count // 4])
+    return np.union1d(log_grid(low, high, count=count), resonances[: count // 4])

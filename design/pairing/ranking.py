@@ -1,12 +1,13 @@
-"""Which input should control which output."""
+"""Ranking of pairings, and the steady-state tests of each: relative gains, Niederlinski index, integrity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
+from typing import NamedTuple
 
 import numpy as np
 
-from loopwright.design.linear.matrices import Real, radius_below
+from loopwright.design.linear.matrices import Mask, Real, radius_below
 from loopwright.design.pairing.assignment import Assignment, cheapest_first
 from loopwright.design.pairing.interaction import niederlinski, rga, zeta_ratio
 from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED
@@ -16,16 +17,35 @@ _TIE = 1e-9
 
 @dataclass(frozen=True)
 class Pairing:
-    """One input for each output, and what the steady state says of the choice."""
+    """A choice of one input for each output, with its steady-state measures."""
 
     pairs: dict[str, str]
-    score: float  # by the rule; lower is better
+    """The input paired with each output."""
+    score: float
+    """The cost by the ranking rule; lower is better. NaN for a pairing that was not ranked."""
     relative_gains: tuple[float, ...]
+    """The relative gain of each pair, in the order of ``pairs``."""
     niederlinski: float
+    """The Niederlinski index (NI)."""
     zeta: float
-    integrity: bool | None  # every principal minor is positive; None for too many, or an unstable plant
-    objection: str | None  # why it is not admissible
-    fails_together: tuple[str, ...] = ()  # loops whose minor is not positive
+    """The zeta ratio: the product of the unpaired gains over the product of the paired gains."""
+    integrity: bool | None
+    """Whether every principal minor of the paired gains is positive, as integrity requires.
+
+    None for an unstable plant, or if there are too many loops to test.
+    """
+    objection: str | None
+    """Why the pairing is not admissible, or None if it is."""
+    fails_together: tuple[str, ...] = ()
+    """The loops of a minor that is not positive. With the rest in manual, they cannot be stable."""
+
+
+class Ranking(NamedTuple):
+    """The admissible pairings by one rule, best first, and the best pairs by every rule that applies."""
+
+    rule: str
+    ranked: Sequence[Pairing]
+    preferred: Mapping[str, Mapping[str, str]]
 
 
 class Pairings:
@@ -42,7 +62,7 @@ class Pairings:
     def ranked(self, costs: Real, count: int) -> tuple[Pairing, ...]:
         """The `count` cheapest admissible pairings. A tie goes to the NI nearest 1, and then by name."""
         found: list[tuple[float, float, list[tuple[str, str]], Assignment]] = []
-        for tried, (cost, columns) in enumerate(cheapest_first(np.where(self.relative > 0, costs, np.inf))):
+        for tried, (cost, columns) in enumerate(_cheapest(costs, self.relative > 0)):
             if found and cost - found[-1][0] <= _TIE:
                 cost = found[-1][0]
             elif len(found) >= count:
@@ -57,11 +77,9 @@ class Pairings:
     def preferred(self, costs: Real, incumbent: Pairing) -> dict[str, str]:
         """The cheapest admissible pairs. A tie goes to the incumbent, since it is no disagreement."""
         columns = [self.inputs.index(name) for name in incumbent.pairs.values()]
-        held = np.trace(costs[:, columns]) - _TIE
-        for cost, rival in islice(
-            cheapest_first(np.where(self.relative > 0, costs, np.inf)), self.search_limit
-        ):
-            if cost >= held:
+        to_beat = np.trace(costs[:, columns]) - _TIE
+        for cost, rival in _cheapest(costs, self.relative > 0, self.search_limit):
+            if cost >= to_beat:
                 break
             if niederlinski(self.gain, rival) > 0:
                 return self._pairs(rival)
@@ -69,43 +87,45 @@ class Pairings:
 
     def rejected(self, costs: Real, below: float, count: int = 3) -> tuple[Pairing, ...]:
         """The cheapest pairings that would have won or tied, had they been admissible."""
-        favourites = islice(cheapest_first(np.where(self.gain != 0, costs, np.inf)), count)
-        judged = (self.judge(columns, cost) for cost, columns in favourites if cost <= below + _TIE)
-        return tuple(pairing for pairing in judged if pairing.objection)
+        favourites = _cheapest(costs, self.gain != 0, count)
+        assessed = (self.judge(columns, cost) for cost, columns in favourites if cost <= below + _TIE)
+        return tuple(pairing for pairing in assessed if pairing.objection)
 
     def least_signed_zeta(self) -> Pairing | None:
         """The zeta rule as published: the least signed ratio among pairings with NI > 0."""
         costs = np.sign(self.gain[self.gain != 0]).prod() * zeta_costs(self.gain)
-        for cost, columns in islice(
-            cheapest_first(np.where(self.gain != 0, costs, np.inf)), self.search_limit
-        ):
+        for cost, columns in _cheapest(costs, self.gain != 0, self.search_limit):
             if niederlinski(self.gain, columns) > 0:
                 return self.judge(columns, cost)
         return None
 
     def judge(self, columns: Assignment, score: float = np.nan) -> Pairing:
+        """Return the steady-state measures of the pairing that gives output i the input `columns[i]`."""
         relative = self.relative[np.arange(len(columns)), columns]
         index, worst = niederlinski(self.gain, columns), int(relative.argmin())
         objection = None
         if relative[worst] <= 0:
             objection = (
                 f'"{self.outputs[worst]}" with "{self.inputs[columns[worst]]}" has a relative gain of '
-                f"{relative[worst]:.3g}, so its gain {'reverses' if relative[worst] else 'is lost'} "
+                f"{relative[worst]:.3g}, so its gain {'reverses' if relative[worst] else 'vanishes'} "
                 "when the other loops close"
             )
         elif index <= 0:
             objection = f"its Niederlinski index is {index:.3g}, so integral action makes it unstable"
         zeta = zeta_ratio(self.gain, columns) if np.isfinite(index) else np.nan
-        whole, failing = (False, ()) if objection else _minors_positive(self.gain[:, columns])
+        integrity, failing = (False, ()) if objection else _minors_positive(self.gain[:, columns])
         names = tuple(self.outputs[n] for n in failing)
         if not self.stable:
-            whole, names = None, ()
-        return Pairing(
-            self._pairs(columns), score, tuple(relative.tolist()), index, zeta, whole, objection, names
-        )
+            integrity, names = None, ()
+        pairs = self._pairs(columns)
+        return Pairing(pairs, score, tuple(relative.tolist()), index, zeta, integrity, objection, names)
 
     def _pairs(self, columns: Assignment) -> dict[str, str]:
         return {output: self.inputs[column] for output, column in zip(self.outputs, columns, strict=True)}
+
+
+def _cheapest(costs: Real, allowed: Mask, limit: int | None = None) -> Iterator[tuple[float, Assignment]]:
+    return islice(cheapest_first(np.where(allowed, costs, np.inf)), limit)
 
 
 def zeta_costs(gain: Real) -> Real:

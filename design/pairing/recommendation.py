@@ -1,99 +1,107 @@
-"""The measures, weighed and put in plain words."""
+"""The recommended pairing and controller structure, with the reasons in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from loopwright.config import Plant
+from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.assignment import cheapest_first
 from loopwright.design.pairing.cautions import listed, pairs_text
 from loopwright.design.pairing.coupling import Coupling
-
-if TYPE_CHECKING:
-    from loopwright.design.pairing.analysis import Analysis
+from loopwright.design.pairing.interaction import residence_time
+from loopwright.design.pairing.over_frequency import paired_matrix
+from loopwright.design.pairing.ranking import Pairing, Ranking
+from loopwright.design.pairing.subset_selection import Selection
 
 _LARGE_RELATIVE_GAIN = 10
-_WEIGHS = {
+_RULE_TEXT = {
     "rnga": "weighs each gain by its speed",
     "erga": "weighs each gain by its bandwidth",
-    "rga": "sees only the steady state",
+    "rga": "uses only the steady-state gains",
     "zeta": "compares only the sizes of the gains",
 }
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """What to do and why, as sentences. `str` gives it all as text."""
+    """Which pairing and controller structure to use, and why. ``str`` gives the whole text."""
 
     pairing: dict[str, str] | None
+    """The input to pair with each output, or None if no pairing is admissible."""
     structure: str | None
+    """"decentralized", "sparse" or "full"; None if there is no pairing."""
     summary: str
+    """The advice, in one sentence."""
     reasons: tuple[str, ...]
+    """The measures that support it, as sentences."""
     disagreements: tuple[str, ...]
+    """The measures that point to another choice, as sentences."""
 
     def __str__(self) -> str:
         return "\n".join([self.summary, *(f"- {line}" for line in (*self.reasons, *self.disagreements))])
 
 
-def recommend(analysis: "Analysis") -> Recommendation:
-    coupling = analysis.coupling
+def recommend(
+    plant: Plant, ranking: Ranking, coupling: Coupling | None, rga: Real, selection: Selection | None
+) -> Recommendation:
+    """Explain the first pairing of `ranking`, whose `coupling` is None only if there is no pairing."""
     if coupling is None:
         summary = "No admissible pairing was found: single loops with integral action cannot be relied on."
-        advice = "Try other signals, or fewer loops. A full controller may work, with all loops in automatic."
+        advice = "Try other signals, or fewer loops. A full controller may work if all loops stay in auto."
         return Recommendation(None, None, summary, (advice,), ())
-    best = analysis.ranked[0]
+    best = ranking.ranked[0]
     pairs = listed([f"{pv} with {mv}" for pv, mv in best.pairs.items()])
     if len(best.pairs) == 1:
         reason = "There is one loop, so nothing interacts."
         return Recommendation(best.pairs, "decentralized", f"Pair {pairs}.", (reason,), ())
     # Cross terms invert the plant, which multiplies the model's errors by the relative gains.
-    fragile = bool(np.nanmax(np.abs(analysis.rga)) > _LARGE_RELATIVE_GAIN)
+    fragile = bool(np.nanmax(np.abs(rga)) > _LARGE_RELATIVE_GAIN)
     structure = "decentralized" if fragile else coupling.structure
-    controller = (
-        "single loops (decentralized)" if structure == "decentralized" else f"a {structure} controller"
-    )
-    reasons = [_why_this_pairing(analysis), *_integrity(analysis), *_independence(coupling)]
-    disagreements = [*_rival_rules(analysis), *_rival_subset(analysis), *_rival_at_speed(analysis, coupling)]
+    single = structure == "decentralized"
+    reasons = [_why_this_pairing(ranking), *_integrity(ranking.ranked, coupling), *_independence(coupling)]
+    disagreements = [*_other_rules(ranking), *_other_subset(selection), *_dynamic_rga_choice(plant, coupling)]
     if structure == coupling.structure:
         reasons.append(_why_this_structure(coupling))
     else:
         disagreements.append(
             f"The interaction index suggests a {coupling.structure} controller, but with relative gains "
-            f"above {_LARGE_RELATIVE_GAIN} a small error in the model would upset its cross terms."
+            f"above {_LARGE_RELATIVE_GAIN} its cross terms would be too sensitive to model errors."
         )
-    if structure == "decentralized" and (coupling.steady_mu or 0) >= 1:
-        disagreements.append(
-            "Single loops are suggested, yet μ says they interact strongly: verify with care."
-        )
+    if single and (coupling.steady_mu or 0) >= 1:
+        disagreements.append("The μ measure shows strong interaction: check the margins with `verify`.")
+    controller = "single loops (decentralized)" if single else f"a {structure} controller"
     summary = f"Pair {pairs}, and use {controller}."
     return Recommendation(best.pairs, structure, summary, tuple(reasons), tuple(disagreements))
 
 
-def _why_this_pairing(analysis: "Analysis") -> str:
-    best, rule = analysis.ranked[0], analysis.rule
-    agreeing = [
-        name.upper() for name, pairs in analysis.preferred.items() if pairs == best.pairs and name != rule
-    ]
+def _why_this_pairing(ranking: Ranking) -> str:
+    rule, (best, *_), preferred = ranking
+    agreeing = [name.upper() for name, pairs in preferred.items() if pairs == best.pairs and name != rule]
     low, high = (f"{extreme(best.relative_gains):.3g}" for extreme in (min, max))
     agreement = f" ({', '.join(agreeing)} agree{'s' * (len(agreeing) == 1)})" if agreeing else ""
     return (
-        f"It is the best admissible pairing by the {rule.upper()}, which {_WEIGHS[rule]}{agreement}. "
+        f"It is the best admissible pairing by the {rule.upper()}, which {_RULE_TEXT[rule]}{agreement}. "
         f"Its relative gains are {low if low == high else f'{low} to {high}'}, where 1 is ideal."
     )
 
 
-def _integrity(analysis: "Analysis") -> Iterator[str]:
-    best = analysis.ranked[0]
-    if "integrity" in analysis.not_applicable:
-        yield "The plant is unstable, so these measures prove nothing: only `verify` can judge the pairing."
+def _integrity(ranked: Sequence[Pairing], coupling: Coupling) -> Iterator[str]:
+    best = ranked[0]
+    if coupling.steady_mu is None:  # the plant has unstable poles
+        yield "The plant is unstable, so these measures prove nothing: run `verify` on a tuning."
     elif best.integrity:
-        yield "In the steady state, any of the loops may be in manual."
+        yield "It passes the steady-state integrity test, for any of the loops in manual."
     elif best.integrity is False:
-        sound = next((other for other in analysis.ranked if other.integrity), None)
+        alternative = next((other for other in ranked if other.integrity), None)
         yield (
             f"It lacks integrity: {listed(best.fails_together)} cannot be stable with the rest in manual."
-            + (f" With {pairs_text(sound.pairs, best.pairs)}, any loops could be." if sound else "")
+            + (
+                f" With {pairs_text(alternative.pairs, best.pairs)} instead, the test is passed."
+                if alternative
+                else ""
+            )
         )
 
 
@@ -102,11 +110,11 @@ def _independence(coupling: Coupling) -> Iterator[str]:
     if mu is None:
         return
     if mu >= 1:
-        yield f"Tune the loops together: μ(E(0)) is {mu:.3g}, and tuning each alone needs it below 1."
+        yield f"Tune the loops together: the interaction measure μ(E(0)) is {mu:.3g}, not below 1."
     elif mu > 0:
-        yield f"Single loops can be tuned one at a time, if slow enough: μ(E(0)) is {mu:.3g}, below 1."
+        yield f"Slow loops can be tuned one at a time: the interaction measure μ(E(0)) is {mu:.3g}, below 1."
     else:
-        yield "In the steady state no loop's effect comes back to it, though one may still disturb another."
+        yield "Any steady-state interaction is one-way: a loop may disturb another, but not the reverse."
 
 
 def _why_this_structure(coupling: Coupling) -> str:
@@ -114,8 +122,8 @@ def _why_this_structure(coupling: Coupling) -> str:
     largest = coupling.interaction_index[~np.eye(size, dtype=bool)].max()
     if not coupling.cross_terms:
         return (
-            f"The interaction index asks for no cross term (largest {largest:.2g}). It does not see one loop "
-            "upsetting another one way only, which a decoupler can still lessen."
+            f"The interaction index suggests no cross terms (largest {largest:.2g}). It does not measure "
+            "one-way interaction, which a decoupler can still reduce."
         )
     terms = "every cross term"
     if coupling.structure == "sparse":
@@ -127,15 +135,15 @@ def _why_this_structure(coupling: Coupling) -> str:
     )
 
 
-def _rival_rules(analysis: "Analysis") -> Iterator[str]:
-    best = analysis.ranked[0]
-    for name, pairs in analysis.preferred.items():
+def _other_rules(ranking: Ranking) -> Iterator[str]:
+    best = ranking.ranked[0]
+    for name, pairs in ranking.preferred.items():
         if pairs != best.pairs:
-            yield f"The {name.upper()}, which {_WEIGHS[name]}, prefers {pairs_text(pairs, best.pairs)}."
+            yield f"The {name.upper()}, which {_RULE_TEXT[name]}, prefers {pairs_text(pairs, best.pairs)}."
 
 
-def _rival_subset(analysis: "Analysis") -> Iterator[str]:
-    subsets = analysis.selection.subsets if analysis.selection else ()
+def _other_subset(selection: Selection | None) -> Iterator[str]:
+    subsets = selection.subsets if selection else ()
     usable = [(subset.by_rga, subset.least_singular_value) for subset in subsets if subset.by_rga]
     if not usable:
         return
@@ -148,15 +156,10 @@ def _rival_subset(analysis: "Analysis") -> Iterator[str]:
             )
 
 
-def _rival_at_speed(analysis: "Analysis", coupling: Coupling) -> Iterator[str]:
+def _dynamic_rga_choice(plant: Plant, coupling: Coupling) -> Iterator[str]:
     """The pairing with the least RGA number at one over the loops' mean residence time."""
-    best = analysis.ranked[0]
-    times = np.array(
-        [
-            analysis.residence_time[analysis.outputs.index(pv), analysis.inputs.index(mv)]
-            for pv, mv in best.pairs.items()
-        ]
-    )
+    best = coupling.pairing
+    times = np.diag(residence_time(paired_matrix(plant, best.pairs)))
     if coupling.curves is None or not (times > 0).all():
         return
     at = np.abs(np.log(coupling.curves.omega) + np.log(times).mean()).argmin()
@@ -168,9 +171,8 @@ def _rival_at_speed(analysis: "Analysis", coupling: Coupling) -> Iterator[str]:
     if cost < np.trace(costs) - 0.1:
         mvs = list(best.pairs.values())
         rival = {pv: mvs[column] for pv, column in zip(best.pairs, columns, strict=True)}
-        plant = analysis.plant
         yield (
-            f"At {coupling.curves.omega[at] * plant.unit_seconds:.2g} rad/{plant.time_unit}, the pace of the "
+            f"At {coupling.curves.omega[at] * plant.unit_seconds:.2g} rad/{plant.time_unit}, typical of the "
             f"paired elements, the dynamic RGA prefers {pairs_text(rival, best.pairs)}: "
             "fast loops will interact more than slow ones."
         )

@@ -1,4 +1,4 @@
-"""The best square parts of a plant, by least singular value and by RGA."""
+"""The choice of signals for a plant that is not square, by minimum singular value and by RGA."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,22 +12,30 @@ from loopwright.design.pairing.ranking import Pairing, Pairings
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """A square part of a plant. Its signals are in the plant's order."""
+    """A square part of a plant: as many inputs as outputs."""
 
     outputs: tuple[str, ...]
+    """The chosen outputs, in the plant's order."""
     inputs: tuple[str, ...]
-    least_singular_value: float  # of the scaled gains
+    """The chosen inputs, in the plant's order."""
+    least_singular_value: float
+    """The minimum singular value of its scaled gains. Larger is easier to control."""
     rga: Real
-    by_rga: Pairing | None  # its best admissible pairing by that rule
+    """Its relative gain array, indexed [output][input]."""
+    by_rga: Pairing | None
+    """Its best admissible pairing by the RGA, or None if it has none."""
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The square parts whose least singular value is largest, best first."""
+    """The square parts of a plant whose minimum singular value is largest."""
 
     subsets: tuple[Subset, ...]
-    bound: float  # no square part has a larger one
-    proven: bool  # the first reaches the bound; otherwise time ran out
+    """The square parts, best first."""
+    bound: float
+    """An upper bound on the minimum singular value of any square part."""
+    proven: bool
+    """Whether the first subset is known to be the best. If not, the search ran out of time."""
 
 
 def select(
@@ -38,7 +46,7 @@ def select(
     seconds: float,
     progress: Progress | None,
 ) -> Selection | None:
-    """None if every square part of the scaled `gain` is singular."""
+    """Return the `count` best square parts of the scaled `gain`, or None if all are singular."""
     size = min(gain.shape)
     if rank(gain) < size:
         return None
@@ -49,10 +57,8 @@ def select(
     found = best_rows(ordered if tall else ordered.T, count, seconds, progress)
     subsets = []
     for chosen, value in found.values.items():
-        i, j = (
-            np.sort(rows[list(chosen)] if tall else rows),
-            np.sort(columns if tall else columns[list(chosen)]),
-        )
+        i = np.sort(rows[list(chosen)] if tall else rows)
+        j = np.sort(columns if tall else columns[list(chosen)])
         if rank(part := gain[np.ix_(i, j)]) == size:
             pvs, mvs = tuple(outputs[n] for n in i), tuple(inputs[n] for n in j)
             pairings = Pairings(part, pvs, mvs)

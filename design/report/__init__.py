@@ -1,1 +1,1 @@
-"""One HTML file on a plant and its tuning: see docs/report.md."""
+"""The HTML report on a plant and its tuning: see docs/reference/report-contents.md."""

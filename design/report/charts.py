@@ -17,7 +17,7 @@ BLUE, ORANGE, GREY, RED = "#1f5f9e", "#c4690c", "#7b8590", "#b3261e"
 COLOURS = (BLUE, ORANGE, "#2a8a66", "#8a5aa8")  # told apart in print by DASHES
 DASHES = ("solid", "dash", "dot", "dashdot")
 _PAGE_WIDTH = 960  # fixed, as in the style sheet, so that paper shows what the screen does
-_PIXELS_A_LETTER = 7
+_LETTER_WIDTH = 7
 
 
 def line(name: str, x: ArrayLike, y: ArrayLike, colour: str = BLUE, dash: str = "solid") -> Spec:
@@ -62,7 +62,7 @@ def row(*charts: Html) -> Html:
 
 
 def _titled(settings: Spec, room: int) -> Spec:
-    lines = textwrap.wrap(settings["title"], room // _PIXELS_A_LETTER, max_lines=3, placeholder="…")
+    lines = textwrap.wrap(settings["title"], room // _LETTER_WIDTH, max_lines=3, placeholder="…")
     return settings | {"title": {"text": "<br>".join(map(plain_label, lines)), "standoff": 6}}
 
 

@@ -1,4 +1,4 @@
-"""What happens with loops in manual."""
+"""The report's Integrity section: stability with loops in manual."""
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
@@ -13,12 +13,12 @@ from loopwright.design.verification.peaks import sensitivity_peaks
 from loopwright.design.verification.stability import instability
 from loopwright.design.verification.verdict import Verdict, close_loops, scales
 
-_MOST_FOR_EVERY_SUBSET = 4
-_MOST_OPENED = 12
+_MAX_LOOPS_FOR_ALL_SUBSETS = 4
+_MAX_CASES = 12
 
 
 def steady_integrity(plant: Plant, pairing: Mapping[str, str]) -> Html:
-    """What the gains alone say of a pairing."""
+    """Return the integrity test that needs only the steady-state gains."""
     if not pairing or not plant.inputs.keys() >= set(pairing.values()):
         return absent("steady-state test", "it does not cover cascades" if pairing else "there is no pairing")
     try:
@@ -27,32 +27,29 @@ def steady_integrity(plant: Plant, pairing: Mapping[str, str]) -> Html:
     except Refusal as reason:
         return absent("steady-state test", reason)
     if matrix.unstable_lags.any():
-        return absent("steady-state test", "it speaks only of plants without unstable poles")
+        return absent("steady-state test", "it applies only to plants without unstable poles")
     found = pairings.judge(tuple(range(len(pairing))))
     if found.objection:
         text = f"The pairing is not admissible: {found.objection}."
     elif found.integrity is None:
-        text = "There are too many loops to try every principal minor of the paired gains."
+        text = "There are too many loops to test every principal minor of the paired gains."
     elif found.integrity:
-        text = (
-            "Every principal minor of the paired gains is positive, as integrity with integral action needs."
-        )
+        text = "All principal minors of the paired gains are positive, which integrity requires."
     else:
-        text = f"With only {listed(found.fails_together)} in automatic, integral action is unstable."
-    return block(
-        "In the steady state", tag("p", text), note(f"Niederlinski index {number(found.niederlinski)}.")
-    )
+        text = f"With only {listed(found.fails_together)} in auto, integral action is unstable."
+    index = note(f"The Niederlinski index is {number(found.niederlinski)}.")
+    return block("In the steady state", tag("p", text), index)
 
 
 def manual_cases(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Html]:
     if not verdict.stable:
-        yield absent("integrity", "the loops are unstable even with all of them in automatic")
+        yield absent("integrity", "the loops are unstable even with all of them in auto")
         return
     loops, (pv_scales, mv_scales) = close_loops(plant, tuning, verdict.period), scales(plant, tuning)
     size = len(loops)
-    counts = range(1, size + 1) if size <= _MOST_FOR_EVERY_SUBSET else (1,)
+    counts = range(1, size + 1) if size <= _MAX_LOOPS_FOR_ALL_SUBSETS else (1,)
     cases = [case for count in counts for case in combinations(range(size), count)]
-    shown = cases if len(counts) > 1 else cases[:_MOST_OPENED]
+    shown = cases if len(counts) > 1 else cases[:_MAX_CASES]
     if (failing := tuple(map(loops.names.index, verdict.fails_in_manual))) and failing not in shown:
         shown = [failing, *shown]
     rows: list[tuple[str, str, float | None]] = [("none", "yes", verdict.ms)]
@@ -64,11 +61,9 @@ def manual_cases(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Htm
             stable = part.unstable_poles == loops.unstable_poles and instability(part) is None
             peak = sensitivity_peaks(part, pv_scales[automatic], mv_scales[automatic])[0] if stable else None
         rows.append((listed([loops.names[n] for n in manual]), flag(stable), peak))
-    yield table(("in manual", "stable", "ms of the rest"), rows)
-    if size > _MOST_FOR_EVERY_SUBSET:
-        yield left_out(min(size, _MOST_OPENED), size, "single loops")
-        yield note(f"The verdict covers {'a sample of the' if verdict.integrity_sampled else 'all'} subsets.")
+    yield table(("in manual", "stable", "Ms of the other loops"), rows)
+    if size > _MAX_LOOPS_FOR_ALL_SUBSETS:
+        yield left_out(min(size, _MAX_CASES), size, "cases with one loop in manual")
+        yield note(f"The verdict covers {'a sample of the' if verdict.integrity_sampled else 'all'} cases.")
     if loops.plant.integrating_rows.any():
-        yield note(
-            "An integrating output drifts while its loop is in manual. That is not counted as unstable."
-        )
+        yield note("An integrating pv drifts while its loop is in manual. That does not count as unstable.")

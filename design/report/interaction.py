@@ -1,4 +1,4 @@
-"""Heat maps of the relative gains, the pairings, and the recommendation."""
+"""The report's Interaction and Pairing sections: RGA heat maps, ranked pairings, the recommendation."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
@@ -21,8 +21,8 @@ from loopwright.design.report.markup import (
     tag,
 )
 
-_WIDEST = 20
-_WIDEST_ROOMY = 8
+_MAX_SIGNALS = 20
+_DENSE_ABOVE = 8
 
 
 def interaction_section(analysis: Analysis, pairing: Mapping[str, str]) -> Iterator[Html]:
@@ -30,9 +30,9 @@ def interaction_section(analysis: Analysis, pairing: Mapping[str, str]) -> Itera
     if analysis.rule == "erga":
         measures["ERGA"] = analysis.erga
     used = np.isfinite(analysis.rga)
-    rows, columns = np.flatnonzero(used.any(axis=1))[:_WIDEST], np.flatnonzero(used.any(axis=0))
+    rows, columns = np.flatnonzero(used.any(axis=1))[:_MAX_SIGNALS], np.flatnonzero(used.any(axis=0))
     wanted = {pairing.get(analysis.outputs[i]) for i in rows}
-    columns = np.sort(sorted(columns, key=lambda j: analysis.inputs[j] not in wanted)[:_WIDEST])
+    columns = np.sort(sorted(columns, key=lambda j: analysis.inputs[j] not in wanted)[:_MAX_SIGNALS])
     pvs, mvs = [analysis.outputs[i] for i in rows], [analysis.inputs[j] for j in columns]
     maps = [
         block(name, _heat_map(values[np.ix_(rows, columns)], pvs, mvs, pairing.items()))
@@ -41,8 +41,8 @@ def interaction_section(analysis: Analysis, pairing: Mapping[str, str]) -> Itera
     ]
     yield tag("div", *maps, kind="maps")
     yield note(
-        "Outputs are rows and inputs are columns; this report's pairs are boxed. Blue is deepest at 1, "
-        "where the other loops leave a pair's gain alone. Orange is negative: they reverse it. "
+        "Outputs are rows and inputs are columns; this report's pairs are boxed. Blue is darkest at 1, "
+        "where closing the other loops does not change the gain. Orange is negative: the gain reverses. "
         "The RGA is for the steady state, and the RNGA weighs each gain by its speed."
     )
     yield left_out(len(pvs), len(analysis.outputs), "outputs")
@@ -52,40 +52,39 @@ def interaction_section(analysis: Analysis, pairing: Mapping[str, str]) -> Itera
     if selection := analysis.selection:
         parts = [(listed(s.outputs), listed(s.inputs), s.least_singular_value) for s in selection.subsets]
         yield block(
-            "Square parts",
-            note("The plant is not square. The measures are for the first part with an admissible pairing."),
-            table(("outputs", "inputs", "least singular value"), parts),
+            "Square subsets of the signals",
+            note("The plant is not square. The measures are for the first subset that can be paired."),
+            table(("outputs", "inputs", "minimum singular value"), parts),
         )
 
 
 def pairing_section(analysis: Analysis, pairing: Mapping[str, str]) -> Iterator[Html]:
     advice = analysis.recommendation
     yield tag("p", tag("strong", "Recommended: "), advice.summary)
-    yield bullets(
-        (*advice.reasons, *advice.disagreements, *(f"Warning: {each}." for each in analysis.warnings))
-    )
+    warnings = [f"Warning: {each}." for each in analysis.warnings]
+    yield bullets([*advice.reasons, *advice.disagreements, *warnings])
     if advice.pairing and dict(pairing) != advice.pairing:
-        yield tag("p", tag("strong", f"The tuning pairs otherwise: {pairs_text(pairing)}."))
+        yield tag("p", tag("strong", f"The tuning uses a different pairing: {pairs_text(pairing)}."))
 
     def pairs(each: Pairing) -> str:
-        if len(each.pairs) <= _WIDEST_ROOMY or each.pairs == analysis.pairing or not analysis.pairing:
+        if len(each.pairs) <= _DENSE_ABOVE or each.pairs == analysis.pairing or not analysis.pairing:
             return pairs_text(each.pairs)
-        return f"as the first, but {pairs_text(each.pairs, analysis.pairing)}"
+        return f"as rank 1, except {pairs_text(each.pairs, analysis.pairing)}"
 
     if analysis.ranked:
         rows = [
             (n, pairs(each), each.score, min(each.relative_gains), each.niederlinski, flag(each.integrity))
             for n, each in enumerate(analysis.ranked, 1)
         ]
-        headings = ("rank", "pairs", "score", "least relative gain", "Niederlinski index", "integrity")
-        yield block(f"Admissible, ranked by {analysis.rule.upper()}", table(headings, rows))
-    if analysis.ranked and len((best := analysis.ranked[0]).pairs) > _WIDEST:  # more than the maps show
+        headings = ("rank", "pairs", "score", "smallest relative gain", "Niederlinski index", "integrity")
+        yield block(f"Admissible pairings, ranked by {analysis.rule.upper()}", table(headings, rows))
+    if analysis.ranked and len((best := analysis.ranked[0]).pairs) > _MAX_SIGNALS:  # more than the maps show
         every = zip(best.pairs, best.pairs.values(), best.relative_gains, strict=True)
-        yield block("The first, in full", table(("output", "input", "relative gain"), every))
+        yield block("The best pairing, in full", table(("output", "input", "relative gain"), every))
     reasons = [(pairs(each), each.objection) for each in analysis.rejected]
-    none = note("No pairing that scores as well as the first had to be rejected.")
+    none = note("No pairing that scores as well as the best was rejected.")
     if reasons or analysis.ranked:
-        yield block("Rejected", table(("pairs", "why"), reasons) if reasons else none)
+        yield block("Rejected pairings", table(("pairs", "reason"), reasons) if reasons else none)
 
 
 def _heat_map(
@@ -97,7 +96,7 @@ def _heat_map(
         tag("tr", tag("th", pv), *(_cell(x, (pv, mv) in pairs) for mv, x in zip(mvs, row, strict=True)))
         for pv, row in zip(pvs, values.tolist(), strict=True)
     )
-    return tag("table", head, tag("tbody", body), kind="map dense" if len(mvs) > _WIDEST_ROOMY else "map")
+    return tag("table", head, tag("tbody", body), kind="map dense" if len(mvs) > _DENSE_ABOVE else "map")
 
 
 def _cell(value: float, paired: bool) -> Html:

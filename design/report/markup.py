@@ -1,4 +1,4 @@
-"""HTML in which every string is text, unless it was built here."""
+"""HTML building blocks. Every string is escaped, unless it is `Html` that was built here."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from itertools import islice
 
 from loopwright.config import Signal
 
-MOST_ROWS = 150
+_MAX_ROWS = 150
 
 
 class Html(str):
@@ -36,11 +36,12 @@ def note(text: str) -> Html:
 
 
 def absent(what: str, reason: object) -> Html:
+    """Say that a part of the report is missing, and why."""
     return tag("p", f"No {what}: {reason}.", kind="absent")
 
 
-def left_out(shown: int, total: int, what: str) -> Html:
-    return note(f"{shown} of {total} {what} are shown.") if shown < total else Html()
+def left_out(shown: int, total: int, what: str, which: str = "") -> Html:
+    return note(f"{shown} of {total} {what} are shown{which and ': '}{which}.") if shown < total else Html()
 
 
 def block(heading: str, *parts: str) -> Html:
@@ -60,21 +61,19 @@ def flag(good: bool | None, yes: str = "yes", no: str = "NO") -> str:
 def table(headings: Sequence[str], rows: Iterable[Sequence[str | float | None]], figures: int = 3) -> Html:
     """Columns that hold numbers are set to the right. None is an empty cell."""
     rest = iter(rows)
-    shown = list(islice(rest, MOST_ROWS))
+    shown = list(islice(rest, _MAX_ROWS))
     kinds = ["number" * any(isinstance(row[n], int | float) for row in shown) for n in range(len(headings))]
 
     def line(element: str, cells: Sequence[str | float | None]) -> Html:
         texts = [number(cell, figures) if isinstance(cell, int | float) else cell or "" for cell in cells]
         return tag("tr", *(tag(element, text, kind=kind) for text, kind in zip(texts, kinds, strict=True)))
 
-    whole = tag(
-        "table", tag("thead", line("th", headings)), tag("tbody", *(line("td", row) for row in shown))
-    )
-    return joined([whole, left_out(len(shown), len(shown) + sum(1 for _ in rest), "rows")])
+    head, body = tag("thead", line("th", headings)), tag("tbody", *(line("td", row) for row in shown))
+    return joined([tag("table", head, body), left_out(len(shown), len(shown) + sum(1 for _ in rest), "rows")])
 
 
 def number(value: float, figures: int = 3) -> str:
-    """With no exponent below a million.
+    """Format a number to `figures` significant figures, with no exponent below a million.
 
     >>> number(1234.5), number(-0.012345), number(math.inf)
     ('1230', '-0.0123', '∞')

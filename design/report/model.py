@@ -1,20 +1,20 @@
-"""The plant as its file gives it: signals and transfer functions."""
+"""The report's Model section: the plant's signals and transfer functions."""
 
 from collections.abc import Collection, Iterator, Sequence
 
 from loopwright.config import Plant, Transfer
 from loopwright.design.report.markup import Html, block, joined, left_out, note, number, table, tag
 
-_WIDEST = 5
-_MOST_ROWS = 12
-_MOST_LISTED = 40
+_MAX_COLUMNS = 5
+_MAX_ROWS = 12
+_MAX_LISTED = 40
 _FIGURES = 5
 
 
 def model_section(plant: Plant, pairing: Collection[tuple[str, str]]) -> Iterator[Html]:
     yield note(
-        f"Deviations from the nominal values, with time in {plant.time_unit}. "
-        "Singular values, peaks and sums use each signal divided by its scale."
+        f"The model describes deviations from the nominal values, with time in {plant.time_unit}. "
+        "Singular values, peaks and error integrals use each signal divided by its scale."
     )
     yield elements(plant, pairing)
     groups = {"output": plant.outputs, "input": plant.inputs, "disturbance": plant.disturbances}
@@ -28,7 +28,7 @@ def model_section(plant: Plant, pairing: Collection[tuple[str, str]]) -> Iterato
 
 def elements(plant: Plant, pairing: Collection[tuple[str, str]]) -> Html:
     sources = [*plant.inputs, *plant.disturbances]
-    fits = len(sources) <= _WIDEST and len(plant.outputs) <= _MOST_ROWS
+    fits = len(sources) <= _MAX_COLUMNS and len(plant.outputs) <= _MAX_ROWS
     return _as_matrix(plant, sources) if fits else _as_list(plant, pairing)
 
 
@@ -49,11 +49,11 @@ def _as_matrix(plant: Plant, sources: Sequence[str]) -> Html:
 
 def _as_list(plant: Plant, pairing: Collection[tuple[str, str]]) -> Html:
     paths = [(output, source) for output, row in plant.model.items() for source in row if row[source]]
-    shown = sorted(paths, key=lambda path: path not in pairing)[:_MOST_LISTED]
+    shown = sorted(paths, key=lambda path: path not in pairing)[:_MAX_LISTED]
     rows = [(output, source, formula(plant.model[output][source])) for output, source in shown]
     half = -(-len(rows) // 2)
     halves = (table(("to", "from", "element"), part) for part in (rows[:half], rows[half:]) if part)
-    omitted = left_out(len(shown), len(paths), "elements, the paired ones first,")
+    omitted = left_out(len(shown), len(paths), "elements", "the paired ones first")
     return joined([tag("div", *(tag("div", each) for each in halves), kind="model maps"), omitted])
 
 

@@ -1,4 +1,4 @@
-"""A tuning's responses: from the transform where that applies, and otherwise scan by scan."""
+"""The report's Responses section. Cascades and unstable loops are simulated scan by scan."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,42 +7,38 @@ import numpy as np
 from loopwright.config import InputError, Plant, Refusal, Tuning, format_duration
 from loopwright.design.linear.matrices import Real
 from loopwright.design.report.markup import Html, absent, left_out, note
-from loopwright.design.report.response_charts import HOW_TO_READ, MOST_LOADS, MOST_SETPOINTS, step_block
+from loopwright.design.report.response_charts import HOW_TO_READ, MAX_LOADS, MAX_SETPOINTS, step_block
 from loopwright.design.verification.step_responses import StepResponses, loads, step_responses
 from loopwright.design.verification.verdict import Verdict
 from loopwright.simulator.offline.simulation import simulate
 from loopwright.simulator.offline.steps import Step
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
 
-_MOST_SCANS = 3000
+_MAX_SCANS = 3000
 _RUNAWAY = 20  # scales, beyond which a growing response shows nothing new
 
 
 def responses_section(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Html]:
     inner = {loop.mv for loop in tuning.loops if loop.cascade}
     setpoints = [pv for pv in tuning.pairing if pv not in inner]
-    upsets = [name for name in loads(plant, tuning) if name not in inner]
-    steps = [*setpoints[:MOST_SETPOINTS], *upsets[:MOST_LOADS]]
+    load_steps = [name for name in loads(plant, tuning) if name not in inner]
+    steps = [*setpoints[:MAX_SETPOINTS], *load_steps[:MAX_LOADS]]
     yield note(HOW_TO_READ)
     if not verdict.stable:
         steps = sorted(setpoints, key=lambda pv: pv not in verdict.suspects)[:1]
-        yield note("One step is shown. Slow growth may not be plain within it; the verdict decides.")
+        yield note("One step is shown. The loops are unstable, even if the growth is too slow to see here.")
     else:
-        yield left_out(len(steps), len(setpoints) + len(upsets), "steps")
-    scanned = bool(inner) or not verdict.stable
-    scan = (
-        max(verdict.period or 0, coarsest_step(plant, tuning) / (1 if verdict.stable else 4))
-        if scanned
-        else 0
-    )
-    if scanned:
+        yield left_out(len(steps), len(setpoints) + len(load_steps), "steps")
+    simulated, scan = bool(inner) or not verdict.stable, 0.0
+    if simulated:
+        scan = max(verdict.period or 0, coarsest_step(plant, tuning) / (1 if verdict.stable else 4))
         yield note(
-            f"Simulated under the runtime's control law, in at most {_MOST_SCANS} steps of "
+            f"Simulated with the service's control law, in at most {_MAX_SCANS} steps of "
             f"{format_duration(scan)}, so a slow response may be cut short."
         )
     for step in steps:
         try:
-            if scanned:
+            if simulated:
                 run = _simulated(plant, tuning, step, scan, verdict)
             else:
                 run = step_responses(plant, tuning, [step], period=verdict.period)
@@ -50,8 +46,8 @@ def responses_section(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterato
             yield absent(f"response to {step}", reason)
             continue
         yield step_block(plant, step, {"": run}, unstable=not verdict.stable)
-        if not scanned and not run.settled:
-            yield note("The errors had not died out where this response ends.")
+        if not simulated and not run.settled:
+            yield note("This response had not settled by the end of the plot.")
 
 
 def _simulated(plant: Plant, tuning: Tuning, step: str, scan: float, verdict: Verdict) -> StepResponses:
@@ -60,11 +56,10 @@ def _simulated(plant: Plant, tuning: Tuning, step: str, scan: float, verdict: Ve
         name: each.model_copy(update={"range": None, "scale": each.effective_scale})
         for name, each in plant.inputs.items()
     }
-    until = float(np.clip(10 * plant_times(plant)[1], _MOST_SCANS / 10 * scan, _MOST_SCANS * scan))
+    until = float(np.clip(10 * plant_times(plant)[1], _MAX_SCANS / 10 * scan, _MAX_SCANS * scan))
     steps, unlimited = [Step(step, signals[step].effective_scale)], plant.model_copy(update={"inputs": free})
-    trace = simulate(
-        unlimited, tuning, steps, until, period=scan, delay=verdict.period or 0, noise=False
-    ).trace
+    delay = verdict.period or 0
+    trace = simulate(unlimited, tuning, steps, until, period=scan, delay=delay, noise=False).trace
     columns = {**trace.outputs, **trace.inputs}
 
     def scaled(names: Sequence[str]) -> Real:

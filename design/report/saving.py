@@ -1,4 +1,4 @@
-"""Writing a report, and whatever must be written with it."""
+"""`save_report`: writes a report, together with any files that belong to it."""
 
 import hashlib
 import os
@@ -30,14 +30,43 @@ def save_report(
     sources: Iterable[PathLike] = (),
     alongside: Mapping[Path, str] | None = None,
 ) -> None:
-    """Write one self-contained HTML file on `subject`: by default, the plant's analysis.
+    """Write a report as one self-contained HTML file.
 
-    A tuning is judged at `period`, in seconds, and may be unstable; a design, by default, at its own period.
-    It is judged too on each plant in `also`, the other operating points. `worst` adds a result of
-    `worst_case`. `margins` and `period_limits` take results that are at hand, or a reason to leave them out.
-    `sources` are the files that were read, and `alongside` the texts of files to write with the report.
-    It names both, with their SHA-256. If it cannot be written, InputError is raised and no file has changed.
+    Parameters
+    ----------
+    path
+        The file to write.
+    plant
+        The plant.
+    subject
+        What to report on. The default is the plant's analysis. A tuning or a design is verified for the
+        report, and may be unstable.
+    period
+        The scan period to verify at, in seconds. The default is a design's or comparison's own period, and
+        otherwise continuous time.
+    also
+        The models of other operating points, on which the tuning is verified too.
+    worst
+        A result of ``worst_case`` to include.
+    margins
+        A result of ``margins``, to save computing it again, or the reason for leaving the margins out.
+    period_limits
+        The same for ``period_limits``.
+    sources
+        The files that were read. The report names them, with their SHA-256.
+    alongside
+        The text of other files to write with the report, by path. The report names these too.
 
+    Raises
+    ------
+    InputError
+        If an argument does not apply to the subject, or the report cannot be written. No file has then
+        changed.
+    Refusal
+        If the subject needs an analysis or a verdict that the model does not allow.
+
+    Examples
+    --------
     >>> import tempfile
     >>> from loopwright.config import load_plant
     >>> from loopwright.design import design
@@ -51,24 +80,26 @@ def save_report(
     require_own_files([path], [*read, *others])
     if isinstance(subject, Tuning | Design):
         period = subject.verdict.period if period is None and isinstance(subject, Design) else period
-        held = page.of_tuning(plant, subject, period, verdict.Known(margins, period_limits, worst), also)
+        contents = page.of_tuning(
+            plant, subject, period, verdict.Precomputed(margins, period_limits, worst), also
+        )
     elif also or worst or margins or period_limits:
-        raise InputError("also, worst, margins and period_limits need a tuning or a design")
+        raise InputError("`also`, `worst`, `margins` and `period_limits` need a tuning or a design")
     elif isinstance(subject, Comparison):
-        held = page.of_comparison(plant, subject, _period_of(subject, period))
+        contents = page.of_comparison(plant, subject, _period_of(subject, period))
     elif period or (subject and subject.plant != plant):
         raise InputError("an analysis must be of the same plant, and takes no period")
     else:
-        held = page.of_analysis(subject or analyze(plant))
+        contents = page.of_analysis(subject or analyze(plant))
     origins = [("Read", _named(each, _content(each))) for each in read]
     origins += [("Written", _named(each, text.encode())) for each, text in others.items()]
-    _write_together(path, page.page(plant.name, held, origins).encode(errors="backslashreplace"), others)
+    _write_together(path, page.page(plant.name, contents, origins).encode(errors="backslashreplace"), others)
 
 
 def _period_of(comparison: Comparison, stated: float | None) -> float | None:
     period = next((each.design.verdict.period for each in comparison.contenders.values()), stated)
     if stated not in (None, period):
-        raise InputError("the comparison was made at another period")
+        raise InputError("the comparison was made at a different period; leave `period` out")
     return period
 
 

@@ -1,4 +1,4 @@
-"""The numbers to enter, with every default filled in."""
+"""The report's Settings section: the numbers to enter, with every default filled in."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ _FIGURES = 8  # so that a file's numbers appear as they were written
 def settings_section(tuning: Tuning) -> Iterator[Html]:
     yield note(
         "Each term adds kp (b sp − pv) + ki/s (sp − pv) + kd s/(tf s + 1) (c sp − pv) to its mv. "
-        "Gains are signed and in engineering units. The reset time ti is kp/ki, to five figures."
+        "Gains are signed and in engineering units. The integral time ti is kp/ki, to five figures."
     )
     unit, count = tuning.time_unit, len(tuning.loops)
     yield block("Loops", _terms_table(tuning, tuning.terms[:count]))
@@ -29,8 +29,8 @@ def settings_section(tuning: Tuning) -> Iterator[Html]:
         yield note("A lead, lag and delay multiply their term by (lead s + 1)/(lag s + 1) exp(−delay s).")
 
 
-def trade_off_block(made: Design) -> Html:
-    unit, seconds = made.tuning.time_unit, made.tuning.unit_seconds
+def trade_off_block(design: Design) -> Html:
+    unit, seconds = design.tuning.time_unit, design.tuning.unit_seconds
     rows = [
         (
             row.cross_terms,
@@ -38,12 +38,12 @@ def trade_off_block(made: Design) -> Html:
             *(row.setpoint_iae / seconds, row.load_iae / seconds, row.cost, row.ms),
             tag("strong", "chosen") if row.chosen else None,
         )
-        for row in made.trade_off
+        for row in design.trade_off
     ]
     return block(
-        "What cross terms buy",
-        table(("cross terms", "adds", "sp IAE", "load IAE", "cost", "ms", ""), rows),
-        note(f"IAE is of scaled signals, with time in {unit}. Costs are relative to no cross terms."),
+        "The benefit of each cross term",
+        table(("cross terms", "added", "sp IAE", "load IAE", "cost", "Ms", ""), rows),
+        note(f"IAE uses scaled signals, with time in {unit}. The cost is 1 with no cross terms."),
     )
 
 

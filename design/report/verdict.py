@@ -1,4 +1,4 @@
-"""What the report leads with, and the margins behind it."""
+"""The banner at the top of the report, and its Margins section."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,15 +15,15 @@ from loopwright.design.verification.robustness.worst_case import WorstCase
 from loopwright.design.verification.verdict import FRAGILE_MS, Verdict
 from loopwright.design.wording import scan_text
 
-_MOST_FOR_MARGINS, _MOST_FOR_PERIODS = 100, 20
-_MOST_REMARKS = 12
+_MAX_LOOPS_FOR_MARGINS, _MAX_LOOPS_FOR_PERIODS = 100, 20
+_MAX_REMARKS = 12
 
 Tone = Literal["plain", "sound", "doubtful", "failed"]
 
 
 @dataclass(frozen=True)
-class Known:
-    """What the caller has worked out already. A text is the reason for leaving that part out."""
+class Precomputed:
+    """Results that the caller already has. A string is the reason for leaving that part out."""
 
     margins: Margins | str | None = None
     period_limits: PeriodLimits | str | None = None
@@ -32,8 +32,8 @@ class Known:
 
 def banner(tone: Tone, headline: str, text: str = "", remarks: Iterable[str] = ()) -> Html:
     lines = list(dict.fromkeys(remarks))
-    if (more := len(lines) - _MOST_REMARKS) > 0:
-        lines[_MOST_REMARKS:] = [f"and {more} more remarks"]
+    if (more := len(lines) - _MAX_REMARKS) > 0:
+        lines[_MAX_REMARKS:] = [f"and {more} more remarks"]
     return tag("div", tag("strong", headline), tag("p", text), bullets(lines), kind=f"verdict {tone}")
 
 
@@ -44,59 +44,56 @@ def verdict_banner(
     scan, cautions = scan_text(verdict.period), list(warnings)
     remarks = [*cautions, *verdict.notes]
     if verdict.ms is None or verdict.mt is None:
-        text = f"The loops are unstable {scan}: {verdict.reason}. Look at {listed(verdict.suspects)}."
+        text = f"The loops are unstable {scan}: {verdict.reason}. Check {listed(verdict.suspects)}."
         return banner("failed", "UNSTABLE: do not use this tuning", text, remarks)
-    text = (
-        f"Peak sensitivity ms is {number(verdict.ms)} (below 2 is robust), and mt is {number(verdict.mt)}. "
-    )
+    text = f"Ms (peak sensitivity) is {number(verdict.ms)}; below 2 is robust. Mt is {number(verdict.mt)}. "
     if verdict.integrity:
-        text += (
-            f"It stays stable with {'the sampled' if verdict.integrity_sampled else 'any'} loops in manual."
-        )
+        which = "the sampled" if verdict.integrity_sampled else "any"
+        text += f"The tuning stays stable with {which} loops in manual."
     else:
-        text += f"It is unstable with {listed(verdict.fails_in_manual)} in manual."
+        text += f"The tuning is unstable with {listed(verdict.fails_in_manual)} in manual."
     if worst and not worst.stable:
-        text = f"The model itself is stable {scan}, but a plant within those errors is not. {text}"
+        text = f"The loops are stable {scan} on the model, but not with those errors in it. {text}"
         return banner("failed", "UNSTABLE within the stated errors", text, remarks)
     if failing := [name for name, each in elsewhere.items() if not each.stable]:
-        text = f"The first plant is stable {scan}, but not {listed(failing)}. {text}"
+        text = f"The loops are stable {scan} on plant 1, but not on {listed(failing)}. {text}"
         return banner("failed", "UNSTABLE at another operating point", text, remarks)
     everywhere = [verdict, *elsewhere.values()]
-    highest, whole = max(each.ms or 0 for each in everywhere), all(each.integrity for each in everywhere)
+    highest, intact = max(each.ms or 0 for each in everywhere), all(each.integrity for each in everywhere)
     if elsewhere:
-        text += f" Over the {len(everywhere)} operating points, ms is at most {number(highest)}"
-        text += "." if whole == verdict.integrity else ", and integrity is lost."
-    flaws = ["fragile"] * (highest > FRAGILE_MS) + ["without integrity"] * (not whole)
+        text += f" Over the {len(everywhere)} operating points, Ms is at most {number(highest)}"
+        text += "." if intact == verdict.integrity else ", and integrity is lost."
+    flaws = ["not robust"] * (highest > FRAGILE_MS) + ["without integrity"] * (not intact)
     headline = f"Stable {scan}" + (f", but {' and '.join(flaws)}" if flaws else "")
     return banner("doubtful" if flaws or cautions else "sound", headline, text, remarks)
 
 
-def margins_section(plant: Plant, tuning: Tuning, verdict: Verdict, known: Known) -> Iterator[Html]:
+def margins_section(plant: Plant, tuning: Tuning, verdict: Verdict, known: Precomputed) -> Iterator[Html]:
     if verdict.stable:
         peaks = [
-            ("ms", verdict.ms, "peak sensitivity; below 2 is robust"),
-            ("mt", verdict.mt, "peak of the closed loop's response"),
-            ("ks", verdict.ks or math.inf, "peak gain from noise to the mvs"),
+            ("Ms", verdict.ms, "peak sensitivity; below 2 is robust"),
+            ("Mt", verdict.mt, "peak complementary sensitivity; lower means less overshoot"),
+            ("Ks", verdict.ks or math.inf, "peak gain from measurement noise to the mvs"),
         ]
-        yield table(("peak", "scaled", ""), peaks)
-        yield _loop_margins(plant, known.margins or _sought_margins(plant, tuning, verdict.period))
+        yield table(("peak", "value, in scaled signals", "meaning"), peaks)
+        yield _loop_margins(plant, known.margins or _find_margins(plant, tuning, verdict.period))
     else:
-        yield absent("margins", "the loops are unstable, and a margin would look like robustness")
+        yield absent("margins", "the loops are unstable")
     if verdict.stable or verdict.period:
-        yield _longest_period(known.period_limits or _sought_limits(plant, tuning))
+        yield _longest_period(known.period_limits or _find_limits(plant, tuning))
     if known.worst:
         yield _worst_case(known.worst)
 
 
-def _sought_margins(plant: Plant, tuning: Tuning, period: float | None) -> Margins | str:
-    if len(tuning.loops) > _MOST_FOR_MARGINS:
-        return f"they are slow above {_MOST_FOR_MARGINS} loops; use verify --margins"
+def _find_margins(plant: Plant, tuning: Tuning, period: float | None) -> Margins | str:
+    if len(tuning.loops) > _MAX_LOOPS_FOR_MARGINS:
+        return f"they are slow to compute above {_MAX_LOOPS_FOR_MARGINS} loops; use verify --margins"
     return margins(plant, tuning, period=period)
 
 
-def _sought_limits(plant: Plant, tuning: Tuning) -> PeriodLimits | str:
-    if len(tuning.loops) > _MOST_FOR_PERIODS:
-        return f"it is slow above {_MOST_FOR_PERIODS} loops; use verify --margins"
+def _find_limits(plant: Plant, tuning: Tuning) -> PeriodLimits | str:
+    if len(tuning.loops) > _MAX_LOOPS_FOR_PERIODS:
+        return f"it is slow to compute above {_MAX_LOOPS_FOR_PERIODS} loops; use verify --margins"
     try:
         return period_limits(plant, tuning)
     except Refusal as reason:
@@ -107,37 +104,36 @@ def _loop_margins(plant: Plant, found: Margins | str) -> Html:
     if isinstance(found, str):
         return absent("margins", found)
     unit, seconds = plant.time_unit, plant.unit_seconds
-    headings = ("loop", "gain may rise ×", "or fall to ×", "phase (°)", f"delay ({unit})")
+    headings = ("loop", "upper gain margin", "lower gain margin", "phase margin (°)")
     rows = [
         (name, gain, rounded_up(m.lower_gain), phase, delay, m.crossover and m.crossover * seconds)
         for name, m in found.loops.items()
         for gain, phase, delay in [map(rounded_down, (m.gain, m.phase, m.delay / seconds))]
     ]
-    size, gain, phase = (
-        number(rounded_down(each)) for each in (found.disk.size, found.disk.gain, found.disk.phase)
-    )
+    disk = found.disk
+    size, gain, phase = (number(rounded_down(each)) for each in (disk.size, disk.gain, disk.phase))
     together = (
         f"The disk margin is {size}: all mvs at once may change in gain by a factor of {gain}, "
         f"or in phase by {phase}°."
     )
-    each = table((*headings, f"crossover (rad/{unit})"), rows)
-    return block("Each loop, with the others closed", each, tag("p", together))
+    each = table((*headings, f"delay margin ({unit})", f"crossover (rad/{unit})"), rows)
+    return block("Margins of each loop, with the others closed", each, tag("p", together))
 
 
 def _longest_period(limits: PeriodLimits | str) -> Html:
     if isinstance(limits, str):
         return absent("longest period", limits)
-    kept = f"ms within {number(limits.max_ms)}{', and integrity' * limits.keeps_integrity}"
+    kept = f"Ms within {number(limits.max_ms)}{', and integrity' * limits.keeps_integrity}"
     rows = [(kept, rounded_down(limits.safe)), ("stability", rounded_down(limits.stable))]
-    return block("The longest scan period", table(("that keeps", "period (s)"), rows))
+    return block("The longest scan period", table(("requirement", "longest period (s)"), rows))
 
 
 def _worst_case(worst: WorstCase) -> Html:
-    outcome = f"Stable, with ms {number(worst.ms)}; a worse case may exist." if worst.ms else "UNSTABLE."
+    outcome = f"Stable, with Ms {number(worst.ms)}; a worse case may exist." if worst.ms else "UNSTABLE."
     rows = [(each.output, each.input, each.gain, each.lag, each.delay) for each in worst.errors]
     return block(
         "The worst case found",
         tag("p", outcome, kind="" if worst.stable else "bad"),
-        table(("output", "input", "gain ×", "lags ×", "delay ×"), rows, 4),
+        table(("output", "input", "gain factor", "lag factor", "dead time factor"), rows, 4),
         note(f"Searched {worst.searched}."),
     )

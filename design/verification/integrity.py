@@ -1,4 +1,4 @@
-"""Stability with loops in manual, and which loops to blame for an unstable whole."""
+"""Integrity: stability with some loops in manual. Also finds which loops make a tuning unstable."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from loopwright.design.linear.matrices import Real
 from loopwright.design.verification.loop_subsets import stable_subsets
 from loopwright.design.verification.stability import instability
 
-MOST_LOOPS_EXHAUSTED = 12
+MOST_LOOPS_EXHAUSTED = 12  # up to this many loops, every subset is tested
 
 
 @dataclass(frozen=True)
@@ -20,38 +20,40 @@ class Integrity:
     sample: str | None = None  # what was tried, where that was not every subset
 
 
-def integrity(loops: Feedback, most_exhausted: int) -> Integrity:
-    """Whether stable loops stay so with any subset in manual. An integrating pv in manual may drift."""
+def integrity(loops: Feedback, max_exhaustive: int) -> Integrity:
+    """Test whether stable loops stay so with any subset in manual. An integrating pv in manual may drift."""
     if loops.unstable_poles:
         return Integrity(loops.names)
     size = len(loops)
-    exhaustive = size <= most_exhausted
-    subsets = _doubtful_subsets(loops) if exhaustive else _sampled_subsets(loops)
+    exhaustive = size <= max_exhaustive
+    subsets = _unproven_subsets(loops) if exhaustive else _sampled_subsets(loops)
     tried = {(), tuple(range(size))}
     for subset in subsets:
         automatic = loops.working(subset)
         if automatic not in tried and instability(loops.part(automatic)):
             return Integrity(tuple(name for n, name in enumerate(loops.names) if n not in automatic))
         tried.add(automatic)
-    if exhaustive:
-        return Integrity(None)
-    return Integrity(
-        None,
-        f"integrity was sampled, as there are more than {most_exhausted} loops: {len(tried) - 2} "
-        "subsets (each loop alone, the single loops in manual likeliest to fail, and others at random)",
+    sample = (
+        f"with more than {max_exhaustive} loops, integrity was tested on a sample of {len(tried) - 2} "
+        "cases: each loop alone in auto, the most critical loops in manual one at a time, and random sets"
     )
+    return Integrity(None, None if exhaustive else sample)
 
 
 def suspects(loops: Feedback) -> tuple[str, ...]:
-    """Of unstable loops: those unstable alone, else those whose opening restores stability, else all."""
-    everyone = range(len(loops))
-    alone = [instability(loops.part(sorted(loops.chain(n)))) is not None for n in everyone]
-    # An outer loop is not to blame for its inner loop.
-    found = [n for n in everyone if alone[n] and not any(alone[inner] for inner in loops.chain(n)[1:])]
+    """Return the likely causes of instability.
+
+    These are the loops that are unstable alone; failing that, those that restore stability when put in
+    manual; failing that, all loops.
+    """
+    indices = range(len(loops))
+    alone = [instability(loops.part(sorted(loops.chain(n)))) is not None for n in indices]
+    # An outer loop is not listed if its inner loop is unstable alone.
+    found = [n for n in indices if alone[n] and not any(alone[inner] for inner in loops.chain(n)[1:])]
     if not found:
-        tried = np.argsort(-_steady_effect_of_opening(loops), kind="stable")[: _affordable(loops)]
+        tried = np.argsort(-_steady_effect_of_opening(loops), kind="stable")[: _sample_size(loops)]
         found = [n for n in sorted(map(int, tried)) if _stable_without(loops, n)]
-    return tuple(loops.names[n] for n in found or everyone)
+    return tuple(loops.names[n] for n in found or indices)
 
 
 def _stable_without(loops: Feedback, opened: int) -> bool:
@@ -62,8 +64,8 @@ def _stable_without(loops: Feedback, opened: int) -> bool:
     return part.unstable_poles == loops.unstable_poles and instability(part) is None
 
 
-def _doubtful_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
-    """Every subset, largest first, but those that one sweep for them all has shown to be stable."""
+def _unproven_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
+    """Yield every subset, largest first, except those that `stable_subsets` has shown to be stable."""
     size = len(loops)
     if size == 1:
         return
@@ -75,7 +77,7 @@ def _doubtful_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
 
 
 def _sampled_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
-    size, count = len(loops), _affordable(loops)
+    size, count = len(loops), _sample_size(loops)
     yield from (tuple(loops.chain(n)) for n in range(size))
     for opened in np.argsort(-_steady_effect_of_opening(loops), kind="stable")[: count // 2]:
         yield tuple(n for n in range(size) if n != opened)
@@ -84,8 +86,8 @@ def _sampled_subsets(loops: Feedback) -> Iterator[tuple[int, ...]]:
         yield tuple(map(int, random.choice(size, random.integers(2, size - 1), replace=False)))
 
 
-def _affordable(loops: Feedback) -> int:
-    """How many large subsets can be judged in a few seconds."""
+def _sample_size(loops: Feedback) -> int:
+    """How many large subsets can be tested in a few seconds."""
     return int(np.clip(40_000 // len(loops) ** 2, 4, 128))
 
 

@@ -1,4 +1,4 @@
-"""Peaks over frequency of the sensitivity functions."""
+"""The sensitivity functions S, T and CS, and their peaks over frequency: Ms, Mt and Ks."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.frequencies import subdivided
 from loopwright.design.linear.matrices import (
     Complex,
     Real,
@@ -14,7 +15,6 @@ from loopwright.design.linear.matrices import (
     largest_singular_value,
     product,
     solve,
-    subdivided,
 )
 from loopwright.design.linear.sweep import sweep
 from loopwright.design.verification.stability import band_passes, significant_band
@@ -22,29 +22,32 @@ from loopwright.design.verification.stability import band_passes, significant_ba
 NEAR_AXIS = 1j - 1e-12  # never exactly on an undamped pole
 
 
-def peak(function: Callable[[Real], Real], omega: Real, values: Real, summits: int) -> float:
-    """The largest value of a function of frequency, found by closing in on its highest summits on a grid."""
-    return _several_peaks(lambda points, _: function(points), omega, values[None], summits)[0]
+def peak(function: Callable[[Real], Real], omega: Real, values: Real, maxima: int) -> float:
+    """The largest value of a function of frequency, found by closing in on its highest local maxima."""
+    return _several_peaks(lambda points, _: function(points), omega, values[None], maxima)[0]
 
 
 def _several_peaks(
-    functions: Callable[[Real, NDArray[np.intp]], Real], omega: Real, values: Real, summits: int
+    functions: Callable[[Real, NDArray[np.intp]], Real], omega: Real, values: Real, maxima: int
 ) -> list[float]:
     """`peak` for each row of `values`, in step. `functions` is told which row each frequency is for."""
-    highest = [_highest_summits(each, summits) for each in values]
-    tops, owners = np.concatenate(highest), np.repeat(np.arange(len(values)), [len(each) for each in highest])
+    highest = [_highest_maxima(each, maxima) for each in values]
+    tops, rows_of = (
+        np.concatenate(highest),
+        np.repeat(np.arange(len(values)), [len(each) for each in highest]),
+    )
     low, high = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
     best, each = values.max(axis=1), np.arange(len(tops))
     for _ in range(4):
         points = subdivided(low, high, 8)
-        found = functions(points.ravel(), owners.repeat(9)).reshape(points.shape)
+        found = functions(points.ravel(), rows_of.repeat(9)).reshape(points.shape)
         at = found.argmax(axis=1)
-        np.maximum.at(best, owners, found[each, at])
+        np.maximum.at(best, rows_of, found[each, at])
         low, high = points[each, np.maximum(at - 1, 0)], points[each, np.minimum(at + 1, 8)]
     return [float(value) for value in best]
 
 
-def _highest_summits(values: Real, count: int) -> NDArray[np.intp]:
+def _highest_maxima(values: Real, count: int) -> NDArray[np.intp]:
     around = np.concatenate([[-np.inf], values, [-np.inf]])
     tops = np.flatnonzero((values >= around[:-2]) & (values >= around[2:]))
     return tops[np.argsort(-values[tops])[:count]]
@@ -59,19 +62,16 @@ def closed_responses(loops: Feedback, omega: Real, pv_scales: Real) -> tuple[Com
 
 
 def sensitivity_peaks(loops: Feedback, pv_scales: Real, mv_scales: Real) -> tuple[float, float, float]:
-    """ms, mt and ks of stable loops: the peaks of σ̄ of S = (I + GC)⁻¹, T = I − S and CS, scaled.
+    """Return Ms, Mt and Ks of stable loops: the peaks of σ̄ of S = (I + GC)⁻¹, T = I − S and CS, scaled.
 
-    An mv with a scale of infinity is left out of ks.
+    An mv with a scale of infinity is left out of Ks.
     """
-    if loops.controller.is_improper:
-        ms, mt = _peaks(loops, pv_scales, mv_scales, 2)
-        return ms, mt, np.inf
-    ms, mt, ks = _peaks(loops, pv_scales, mv_scales, 3)
-    return ms, mt, ks
+    ms, mt, *ks = _peaks(loops, pv_scales, mv_scales, 2 if loops.controller.is_improper else 3)
+    return ms, mt, ks[0] if ks else np.inf
 
 
 def sensitivity_peak(loops: Feedback, pv_scales: Real) -> float:
-    """ms alone."""
+    """Return Ms alone."""
     return _peaks(loops, pv_scales, np.ones(len(loops)), 1)[0]
 
 
@@ -97,21 +97,21 @@ def fine_grid(loops: Feedback) -> Real:
     grid, end = significant_band(loops)
     limits = [grid[0] / 1000] if loops.period else [grid[0] / 1000, grid[-1] * 1000]
     points = [grid, np.array(limits)]
-    # Where the gain is high, every step is resolved. Beyond, a loop that does not roll off ripples for ever.
-    points += [done.omega for done in band_passes(loops)]
-    allowance = max(200, 20_000 // len(loops) ** 2)
-    for done in sweep(loops, grid[end - 1 :], bend=0.02 if len(loops) < 30 else 0.1):
-        points.append(done.omega)
-        allowance -= 4 * done.rough
-        if allowance < 0:
+    # Where the gain is high, every step is resolved. Beyond, the ripple of a dead time may never end.
+    points += [each_pass.omega for each_pass in band_passes(loops)]
+    budget = max(200, 20_000 // len(loops) ** 2)
+    for each_pass in sweep(loops, grid[end - 1 :], bend=0.02 if len(loops) < 30 else 0.1):
+        points.append(each_pass.omega)
+        budget -= 4 * each_pass.unresolved
+        if budget < 0:
             if longest := sum(delay.max() for delay in loops.delays):
                 points.append(np.linspace(max(grid[-1] - 8 * np.pi / longest, grid[0]), grid[-1], 100))
             break
     return np.unique(np.concatenate(points))
 
 
-def returned_at_mvs(loops: Feedback, omega: Real) -> Complex:
-    """(I + CG)⁻¹ CG: what comes back to each mv, with every loop closed."""
+def input_complementary(loops: Feedback, omega: Real) -> Complex:
+    """Return (I + CG)⁻¹ CG, the complementary sensitivity at the mvs."""
     controller, plant = loops(NEAR_AXIS * omega)
     gain = product(controller, plant)
     return solve(identity(len(loops)) + gain, gain)

@@ -1,4 +1,4 @@
-"""The linear closed loop's responses to steps, all at once, and the integrals that score them."""
+"""`step_responses`: the linear closed loop's step responses, with their IAE, ISE and ITAE."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,52 +10,64 @@ from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.config.errors import suggest
 from loopwright.design.linear.closed_loop import ClosedLoopTransfer
 from loopwright.design.linear.feedback import Feedback
+from loopwright.design.linear.frequencies import corner_band, log_grid
 from loopwright.design.linear.inverse_laplace import windows
-from loopwright.design.linear.matrices import Real, logarithmic
+from loopwright.design.linear.matrices import Real
 from loopwright.design.verification.verdict import close_loops, why_unstable
 
-_MOST_VALUES = 8_000_000  # in one window
+_MAX_VALUES = 8_000_000  # in one window
 _SETTLED = 1e-3  # from the horizon on, |error| times the horizon is below this share of the IAE
 _ROUNDING = 1e-6  # of the largest error
-_PATIENCE = 1e4  # the longest horizon, in the loops' longest time constants
+_MAX_HORIZON = 1e4  # the longest horizon, in the loops' longest time constants
 
 
 @dataclass(frozen=True, eq=False)
 class StepResponses:
-    """Each of `steps` alone, by its scale, at time 0. Signals are deviations, divided by their scales.
+    """Closed-loop step responses: the result of ``step_responses``.
 
-    `outputs` is [step][pv][time], and `inputs` is [step][mv][time]. `times` are in seconds, and not evenly
-    spaced. The integrals are [step][pv], in seconds too.
+    Each step is applied alone at time 0, and is as large as its signal's scale. All signals are deviations
+    from their starting values, divided by their scales.
     """
 
     steps: tuple[str, ...]
+    """The signals that were stepped."""
     pvs: tuple[str, ...]
+    """The loops' pvs."""
     mvs: tuple[str, ...]
+    """The loops' mvs."""
     times: Real
+    """The times, in seconds. They are not evenly spaced."""
     outputs: Real
+    """The pvs, indexed [step][pv][time]."""
     inputs: Real
-    settled: bool  # the errors were followed until they died out, so the integrals are those to infinity
+    """The mvs, indexed [step][mv][time]."""
+    settled: bool
+    """Whether the errors died out within ``times``, so that the integrals are complete."""
 
     @cached_property
     def errors(self) -> Real:
+        """Set point minus pv, indexed [step][pv][time]."""
         setpoints = np.array([[float(step == pv) for pv in self.pvs] for step in self.steps])
         return np.asarray(setpoints[..., None] - self.outputs)
 
     @cached_property
     def iae(self) -> Real:
+        """The integral of the absolute error, in seconds, indexed [step][pv]."""
         return np.asarray(np.trapezoid(np.abs(self.errors), self.times))
 
     @cached_property
     def ise(self) -> Real:
+        """The integral of the squared error, in seconds, indexed [step][pv]."""
         return np.asarray(np.trapezoid(self.errors**2, self.times))
 
     @cached_property
     def itae(self) -> Real:
+        """The integral of time times the absolute error, in seconds squared, indexed [step][pv]."""
         return np.asarray(np.trapezoid(np.abs(self.errors) * self.times, self.times))
 
     @cached_property
     def travel(self) -> Real:
-        """How far each mv moves in all, up and down: [step][mv]."""
+        """Each mv's total movement, up and down, indexed [step][mv]."""
         return np.asarray(np.abs(np.diff(self.inputs, prepend=0.0)).sum(axis=-1))
 
 
@@ -67,12 +79,38 @@ def step_responses(
     period: float | None = None,
     until: float | None = None,
 ) -> StepResponses:
-    """The linear closed loop, with exact dead time, until it settles or `until` seconds.
+    """Compute the step responses of the linear closed loop, with exact dead time.
 
-    `steps` name pvs (their set points), disturbances, or inputs (a load that the controller does not see).
-    The default is each set point, then `loads`. With a `period`, outputs are written one scan after the read,
-    as in `verify`. An unstable loop is refused. For limits, noise and cascades, use `simulator.simulate`.
+    For output limits, noise and cascades, use ``loopwright.simulator.simulate``.
 
+    Parameters
+    ----------
+    plant
+        The model to test on.
+    tuning
+        The tuning.
+    steps
+        The signals to step: pvs (their set points), disturbances, or inputs (an unmeasured load there).
+        The default is each set point, then each disturbance that affects a pv or, if none does, each mv.
+    period
+        The scan period, in seconds, as in ``verify``. None means continuous time.
+    until
+        The end time, in seconds. By default the responses are followed until they settle.
+
+    Returns
+    -------
+    StepResponses
+        The responses and their error integrals.
+
+    Raises
+    ------
+    InputError
+        If the tuning has a cascade or does not fit the plant, or an argument is wrong.
+    Refusal
+        If the tuning is unstable, or the model has only gains.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> loops = [dict(pv="y1", mv="u1", kp=0.375, ti=8.29), dict(pv="y2", mv="u2", kp=-0.0754, ti=23.6)]
     >>> tuning = Tuning(format=1, time_unit="min", loops=loops)
@@ -98,8 +136,8 @@ def step_responses(
 def loads(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
     """The disturbances that reach a pv; if there are none, the mvs."""
     rows = [plant.model.get(pv, {}) for pv in tuning.pairing]
-    felt = tuple(name for name in plant.disturbances if any(row.get(name) for row in rows))
-    return felt or tuple(tuning.pairing.values())
+    disturbances = tuple(name for name in plant.disturbances if any(row.get(name) for row in rows))
+    return disturbances or tuple(tuning.pairing.values())
 
 
 def stable_responses(
@@ -111,18 +149,18 @@ def stable_responses(
         if name not in tuning.pairing.values():
             raise Refusal(f'the model of "{name}" is unstable; use `simulate`')
     step = min(_first_step(closed), (until or np.inf) / 100)
-    patience = _PATIENCE * max(loops.time_constants.max(), closed.loads.time_constants.max(initial=0), step)
-    # Jumps at time 0 are taken out before the blur, and put back after it.
+    latest = _MAX_HORIZON * max(loops.time_constants.max(), closed.loads.time_constants.max(initial=0), step)
+    # Jumps at time 0 are taken out before the smoothing, and put back after it.
     with np.errstate(over="ignore", invalid="ignore"):
         jumps = np.nan_to_num(closed(np.array([1e6 / step + 0j])).real) * (loops.period is None)
     is_pv = np.arange(2 * size) < size
     times, values, resolved = np.empty(0), np.empty((2 * size, len(steps), 0)), True
-    for later, more, fine in windows(lambda s: closed(s) - jumps, step, is_pv, _MOST_VALUES // jumps.size):
+    for later, more, fine in windows(lambda s: closed(s) - jumps, step, is_pv, _MAX_VALUES // jumps.size):
         times, values = np.append(times, later), np.append(values, more + jumps, axis=-1)
         resolved &= fine
         errors = np.abs(closed.setpoints[..., None] - values[:size]).sum(axis=0)
         horizon = _settling_time(times, errors, 2 * closed.longest_delay)
-        if times[-1] >= until if until else horizon < 0.8 * times[-1] or times[-1] > patience:
+        if times[-1] >= until if until else horizon < 0.8 * times[-1] or times[-1] > latest:
             break
     end = until or min(horizon, times[-1])
     times, values = _up_to(end, times, values)
@@ -133,15 +171,14 @@ def stable_responses(
 
 
 def _first_step(closed: ClosedLoopTransfer) -> float:
-    """A twelfth of a radian at the highest frequency where any pv still answers with a third of its peak."""
-    times = np.append(closed.loops.time_constants, closed.loads.time_constants)
-    low, high = 1e-3 / times.max(), 30 / times.min()
+    """Return the first time step: 1/12 radian at the highest frequency where a pv has a third of its peak."""
+    low, high = corner_band(np.append(closed.loops.time_constants, closed.loads.time_constants), above=30)
     if period := closed.loops.period:
         high = min(high, 1000 / period)  # far beyond that, exp(s · period) overflows
-    omega = logarithmic(low, high, int(8 * np.log10(high / low)))
+    omega = log_grid(low, high, count=int(8 * np.log10(high / low)))
     gain = np.abs(closed((0.01 + 1j) * omega)[: len(closed.loops)]).max(axis=0)
-    answers = (gain > gain.max(axis=1, keepdims=True) / 3).any(axis=0)
-    return float(1 / 12 / omega[answers].max(initial=low))
+    responds = (gain > gain.max(axis=1, keepdims=True) / 3).any(axis=0)
+    return float(1 / 12 / omega[responds].max(initial=low))
 
 
 def _settling_time(times: Real, errors: Real, earliest: float) -> float:
@@ -149,8 +186,8 @@ def _settling_time(times: Real, errors: Real, earliest: float) -> float:
     to_come = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1]
     so_far = np.cumsum(errors * np.gradient(times), axis=1)
     negligible = (to_come * times <= _SETTLED * so_far) | (to_come <= _ROUNDING * to_come[:, :1])
-    calm = negligible.all(axis=0) & (times > earliest)
-    return float(times[calm.argmax()]) if calm.any() else np.inf
+    settled = negligible.all(axis=0) & (times > earliest)
+    return float(times[settled.argmax()]) if settled.any() else np.inf
 
 
 def _up_to(end: float, times: Real, values: Real) -> tuple[Real, Real]:

@@ -1,4 +1,4 @@
-"""The verdict on a tuning: stability, integrity and the sensitivity peaks."""
+"""`verify`: the verdict on a tuning, with its stability, integrity and sensitivity peaks."""
 
 import math
 from collections.abc import Mapping
@@ -16,37 +16,74 @@ from loopwright.design.verification.peaks import sensitivity_peaks
 from loopwright.design.verification.stability import instability
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 1e-6, 1e7
-GAIN_ONLY = "the model has only gains, so there are no dynamics to judge; add its lags and dead times"
-_OUT_OF_REACH = "the plant has an unstable pole that these loops cannot both see and move"
+GAIN_ONLY = "the model has only gains, so stability cannot be tested; add its lags and dead times"
+_NOT_STABILISABLE = "the plant has an unstable pole that these pvs cannot observe or these mvs cannot control"
 
 FRAGILE_MS = 3.0  # above it, a small error in the model can make a tuning unstable
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `verify` found. An unstable loop has no peaks: low ones would look like robustness."""
+    """The result of ``verify``.
+
+    Ms, Mt and Ks are None for an unstable tuning, because low peaks would wrongly suggest robustness.
+    """
 
     stable: bool
+    """Whether the loops are stable with all of them in auto."""
     integrity: bool = False
+    """Whether they also stay stable with any subset in manual."""
     ms: float | None = None
+    """Ms, the peak sensitivity, in scaled signals. Lower is more robust; below 2 is usually enough."""
     mt: float | None = None
+    """Mt, the peak complementary sensitivity, in scaled signals. Lower means less overshoot."""
     ks: float | None = None
+    """Ks, the peak gain from measurement noise to the mvs, in scaled signals."""
     period: float | None = None
-    reason: str | None = None  # why it is unstable
-    suspects: tuple[str, ...] = ()  # the loops to look at when it is
-    fails_in_manual: tuple[str, ...] = ()  # loops that, in manual together, leave the rest unstable
+    """The scan period that was tested, in seconds. None means continuous time."""
+    reason: str | None = None
+    """Why the tuning is unstable, or None if it is stable."""
+    suspects: tuple[str, ...] = ()
+    """The loops that most likely cause the instability."""
+    fails_in_manual: tuple[str, ...] = ()
+    """Loops that leave the rest unstable when they are in manual together."""
     integrity_sampled: bool = False
+    """Whether there were too many loops to test every subset, so that only a sample was tested."""
     notes: tuple[str, ...] = ()
+    """What the verdict does not cover."""
 
 
 def verify(
     plant: Plant, tuning: Tuning, *, period: float | None = None, filters: Mapping[str, float] | None = None
 ) -> Verdict:
-    """Judge a tuning on a plant, as the runtime would execute it.
+    """Test a tuning on a plant for stability, integrity and robustness, as the service would run it.
 
-    With `period`, outputs are held and written one whole scan after the read. `filters` are the time
-    constants of the pv filters, by loop. Both are in seconds. Raises Refusal for a model with only gains.
+    Parameters
+    ----------
+    plant
+        The model to test on.
+    tuning
+        The tuning.
+    period
+        The scan period, in seconds. Outputs are held between scans, and written one whole scan after the
+        pvs are read. None means continuous time.
+    filters
+        The time constant of each loop's pv filter, in seconds, by pv.
 
+    Returns
+    -------
+    Verdict
+        The findings. An unstable tuning gives a verdict, not an exception.
+
+    Raises
+    ------
+    InputError
+        If the tuning does not fit the plant, or an argument is out of range.
+    Refusal
+        If the model has only gains.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> loops = [dict(pv="y1", mv="u1", kp=0.375, ti=8.29), dict(pv="y2", mv="u2", kp=-0.0754, ti=23.6)]
     >>> verdict = verify(load_plant("wood-berry"), Tuning(format=1, time_unit="min", loops=loops))
@@ -57,22 +94,22 @@ def verify(
 
 
 def judge(
-    plant: Plant, tuning: Tuning, loops: Feedback, most_exhausted: int = MOST_LOOPS_EXHAUSTED
+    plant: Plant, tuning: Tuning, loops: Feedback, max_exhaustive: int = MOST_LOOPS_EXHAUSTED
 ) -> Verdict:
-    """`verify`, with integrity sampled above `most_exhausted` loops: a search can afford fewer."""
+    """`verify`, for loops already closed. A search may lower `max_exhaustive`, to sample integrity sooner."""
     period = loops.period
-    notes = _left_to_themselves(plant, tuning)
+    notes = _notes_on_open_outputs(plant, tuning)
     if reason := why_unstable(plant, tuning, loops):
         return Verdict(False, period=period, reason=reason, suspects=suspects(loops), notes=notes)
-    kept = integrity(loops, most_exhausted)
+    in_manual = integrity(loops, max_exhaustive)
     return Verdict(
         True,
-        kept.fails_in_manual is None,
+        in_manual.fails_in_manual is None,
         *sensitivity_peaks(loops, *scales(plant, tuning)),
         period=period,
-        fails_in_manual=kept.fails_in_manual or (),
-        integrity_sampled=kept.sample is not None,
-        notes=(*notes, kept.sample) if kept.sample else notes,
+        fails_in_manual=in_manual.fails_in_manual or (),
+        integrity_sampled=in_manual.sample is not None,
+        notes=(*notes, in_manual.sample) if in_manual.sample else notes,
     )
 
 
@@ -80,13 +117,13 @@ def why_unstable(plant: Plant, tuning: Tuning, loops: Feedback) -> str | None:
     """None for stable loops. Raises Refusal for a model with only gains."""
     if loops.plant.is_gain_only and loops.plant.gain.any():
         raise Refusal(GAIN_ONLY)
-    return instability(loops) if _reaches_unstable_poles(plant, tuning, loops) else _OUT_OF_REACH
+    return instability(loops) if _reaches_unstable_poles(plant, tuning, loops) else _NOT_STABILISABLE
 
 
 def close_loops(
     plant: Plant, tuning: Tuning, period: float | None = None, filters: Mapping[str, float] | None = None
 ) -> Feedback:
-    """The tuning's loops on the plant, once the arguments are known to fit."""
+    """Check the arguments, and return the tuning's loops closed round the plant."""
     tuning.check_against(plant)
     check_period(period)
     for name, lag in (filters or {}).items():
@@ -103,7 +140,7 @@ def check_period(period: float | None) -> None:
 
 
 def scales(plant: Plant, tuning: Tuning) -> tuple[Real, Real]:
-    """Of each loop's pv and mv. A cascade's mv is no valve, so its scale is infinite."""
+    """Return the scales of the pvs and the mvs. A cascade's mv is not a valve, so its scale is infinite."""
     pvs = [plant.outputs[loop.pv].effective_scale for loop in tuning.loops]
     mvs = [math.inf if loop.cascade else plant.inputs[loop.mv].effective_scale for loop in tuning.loops]
     return np.array(pvs), np.array(mvs)
@@ -119,7 +156,7 @@ def _reaches_unstable_poles(plant: Plant, tuning: Tuning, loops: Feedback) -> bo
     return all(unstable_pole_count(part) <= loops.unstable_poles for part in parts)
 
 
-def _left_to_themselves(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
+def _notes_on_open_outputs(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
     names = [name for name in plant.outputs if name not in tuning.pairing]
     if not names:
         return ()
@@ -134,9 +171,9 @@ def _left_to_themselves(plant: Plant, tuning: Tuning) -> tuple[str, ...]:
 def stable_loops(
     plant: Plant, tuning: Tuning, period: float | None, filters: Mapping[str, float] | None
 ) -> Feedback:
-    """Refuses unstable loops, whose margins would look like robustness."""
+    """`close_loops`, but refuses unstable loops, whose margins would wrongly suggest robustness."""
     loops = close_loops(plant, tuning, period, filters)
     if reason := why_unstable(plant, tuning, loops):
         scan = "" if period else " in continuous time"
-        raise Refusal(f"the tuning is unstable{scan}, so it has no margin to measure: {reason}")
+        raise Refusal(f"the tuning is unstable{scan}, so it has no margins: {reason}")
     return loops

@@ -1,1 +1,1 @@
-"""How much may change before a stable tuning fails. `verify` leaves these out, to stay quick."""
+"""Robustness: margins, scan period limits and worst cases. `verify` leaves these out, to stay fast."""

@@ -1,9 +1,8 @@
-"""Gain, phase and delay margins of each loop with the others closed, and disk margins.
+"""`margins`: the gain, phase and delay margins of each loop with the others closed, and the disk margin.
 
-Cut at mv i, the loop is l = t/(1 − t), with t the diagonal element of (I + CG)⁻¹CG. Unlike l, t is smooth.
-A gain factor k puts a pole on the axis where t = 1/(1 − k), and |l| = 1 where Re t = 1/2.
-
-The balanced disk margin at the mvs, α = 1 / peak of μ(S − I/2) (Seiler, Packard and Gahinet, 2020).
+Broken at mv i, the open loop is l = t/(1 − t), where t is the diagonal element of (I + CG)⁻¹CG. Unlike l,
+t is smooth. A gain factor k puts a pole on the imaginary axis where t = 1/(1 − k), and |l| = 1 where Re t
+= 1/2.
 """
 
 import math
@@ -16,25 +15,34 @@ from loopwright.config import Plant, Tuning
 from loopwright.design.linear.dominance import mu_upper_bound
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real, batches
-from loopwright.design.verification.peaks import fine_grid, peak, returned_at_mvs
+from loopwright.design.verification.peaks import fine_grid, input_complementary, peak
 from loopwright.design.verification.stability import instability
 from loopwright.design.verification.verdict import stable_loops
+
+_MAX_GAIN_MARGIN = 1e6  # a gain margin above this is given as infinite, and one below its inverse as 0
+_MAX_LOOPS_CONFIRMED = 12
+_Limit = tuple[float, float]  # a margin, and the frequency that sets it
 
 
 @dataclass(frozen=True)
 class DiskMargin:
-    """Stable with each mv times its own (2 + δ)/(2 − δ), all at once, for any complex |δ| below `size`."""
+    """The balanced disk margin at the mvs (Seiler, Packard and Gahinet, 2020).
+
+    The loops stay stable with all mvs changed at once, each multiplied by its own (2 + δ)/(2 − δ), for any
+    complex δ of magnitude below ``size``.
+    """
 
     size: float
+    """The margin α: one over the peak of μ(S − I/2)."""
 
     @property
     def gain(self) -> float:
-        """Every mv's gain may be multiplied or divided by up to this."""
+        """The factor by which every mv's gain may be multiplied or divided at once."""
         return (2 + self.size) / (2 - self.size) if self.size < 2 - 1e-6 else math.inf
 
     @property
     def phase(self) -> float:
-        """Or every mv's phase may move by up to this many degrees."""
+        """The angle by which every mv's phase may shift at once, in degrees, with the gains unchanged."""
         return math.degrees(2 * math.atan(self.size / 2))
 
 
@@ -44,7 +52,7 @@ def disk_margin(loops: Feedback, grid: Real) -> DiskMargin:
     steps = int(np.clip(8_000 // size**2, 2, 30))
 
     def bound(omega: Real, steps: int = steps) -> Real:
-        parts = (np.eye(size) / 2 - returned_at_mvs(loops, part) for part in batches(omega, size))
+        parts = (np.eye(size) / 2 - input_complementary(loops, part) for part in batches(omega, size))
         return np.concatenate([mu_upper_bound(part, steps=steps) for part in parts])
 
     # The cheap bound is tightened only where it could be the peak.
@@ -54,33 +62,65 @@ def disk_margin(loops: Feedback, grid: Real) -> DiskMargin:
     return DiskMargin(1 / peak(bound, grid, values, 3 if size < 30 else 1))
 
 
-_BEYOND_MEANING = 1e6  # a gain margin above this is given as infinite, and one below its inverse as 0
-_MOST_LOOPS_CONFIRMED = 12
-_Limit = tuple[float, float]  # a margin, and the frequency that sets it
-
-
 @dataclass(frozen=True)
 class LoopMargins:
-    """How much one mv's path may change, in one way at a time. Infinite where no such change destabilises."""
+    """The margins of one loop, broken at its mv with the other loops closed.
 
-    gain: float  # the factor by which its gain may rise
-    lower_gain: float  # the factor to which it may fall; 0 unless the rest depend on this loop
-    phase: float  # degrees, of lag or lead
-    delay: float  # seconds of extra dead time
-    crossover: float | None  # where the phase margin is read, in radians a second
+    Each allows one kind of change at a time. It is infinite where no such change causes instability.
+    """
+
+    gain: float
+    """The upper gain margin: the factor by which the gain may rise."""
+    lower_gain: float
+    """The lower gain margin: the factor to which the gain may fall. 0 unless stability needs this loop."""
+    phase: float
+    """The phase margin, in degrees of lag or lead."""
+    delay: float
+    """The delay margin, in seconds of extra dead time."""
+    crossover: float | None
+    """The gain crossover frequency of the phase margin, in radians a second. None if there is none."""
 
 
 @dataclass(frozen=True)
 class Margins:
-    loops: dict[str, LoopMargins]  # by pv
-    disk: DiskMargin  # for changes at all mvs at once
+    """The stability margins of a tuning: the result of ``margins``."""
+
+    loops: dict[str, LoopMargins]
+    """Each loop's margins, by pv."""
+    disk: DiskMargin
+    """The margin for changes at all mvs at once."""
 
 
 def margins(
     plant: Plant, tuning: Tuning, *, period: float | None = None, filters: Mapping[str, float] | None = None
 ) -> Margins:
-    """The margins of a stable tuning, with `period` and `filters` as in `verify`. Refuses an unstable one.
+    """Compute the gain, phase, delay and disk margins of a stable tuning.
 
+    Parameters
+    ----------
+    plant
+        The model to test on.
+    tuning
+        The tuning.
+    period
+        The scan period, in seconds, as in ``verify``. None means continuous time.
+    filters
+        The time constant of each loop's pv filter, in seconds, by pv.
+
+    Returns
+    -------
+    Margins
+        The margins of each loop with the others closed, and of all loops together.
+
+    Raises
+    ------
+    InputError
+        If the tuning does not fit the plant, or an argument is out of range.
+    Refusal
+        If the tuning is unstable, or the model has only gains.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> loops = [dict(pv="y1", mv="u1", kp=0.375, ti=8.29), dict(pv="y2", mv="u2", kp=-0.0754, ti=23.6)]
     >>> found = margins(load_plant("wood-berry"), Tuning(format=1, time_unit="min", loops=loops))
@@ -89,19 +129,19 @@ def margins(
     """
     loops = stable_loops(plant, tuning, period, filters)
     grid = fine_grid(loops)
-    omega, returned = _resolved_returns(loops, grid)
-    for _ in range(3):  # close in on the crossings that decide
-        limits = np.array([_limits(omega, each) for each in returned.T])
+    omega, t = _refined_grid(loops, grid)
+    for _ in range(3):  # refine the grid at the crossings that set the margins
+        limits = np.array([_limits(omega, each) for each in t.T])
         places = np.searchsorted(omega, found := limits[..., 1][limits[..., 1] > 0]).clip(1, len(omega) - 1)
         near = found + np.array([[-0.03], [0.03]]) * (omega[places] - omega[places - 1])
-        omega, returned = _with_points(loops, omega, returned, near.ravel().clip(omega[0], omega[-1]))
+        omega, t = _with_points(loops, omega, t, near.ravel().clip(omega[0], omega[-1]))
     each_loop = {}
-    for name, values, ceiling in zip(loops.names, returned.T, _gain_ceilings(loops, omega[-1]), strict=True):
+    for name, values, ceiling in zip(loops.names, t.T, _gain_ceilings(loops, omega[-1]), strict=True):
         (gain, _), (lower, _), (phase, crossover), (delay, _) = _limits(omega, values)
         gain = min(gain, ceiling)
         each_loop[name] = LoopMargins(
-            gain if gain < _BEYOND_MEANING else math.inf,
-            1 / lower if lower < _BEYOND_MEANING else 0.0,
+            gain if gain < _MAX_GAIN_MARGIN else math.inf,
+            1 / lower if lower < _MAX_GAIN_MARGIN else 0.0,
             math.degrees(phase),
             _confirmed_delay(loops, loops.names.index(name), delay),
             crossover or None,
@@ -109,38 +149,38 @@ def margins(
     return Margins(each_loop, disk_margin(loops, grid))
 
 
-def _resolved_returns(loops: Feedback, grid: Real) -> tuple[Real, Complex]:
+def _refined_grid(loops: Feedback, grid: Real) -> tuple[Real, Complex]:
     """Frequencies and t, [frequency][loop], with steps split wherever t could hide a crossing that counts."""
-    omega, returned = _with_points(loops, np.zeros(0), np.zeros((0, len(loops)), complex), grid)
-    allowance = max(200, 40_000 // len(loops) ** 2)
+    omega, t = _with_points(loops, np.zeros(0), np.zeros((0, len(loops)), complex), grid)
+    budget = max(200, 40_000 // len(loops) ** 2)
     for _ in range(8):
-        least = np.array([1 / _limits(omega, each)[0][0] for each in returned.T]) + 1 / _BEYOND_MEANING
-        size = np.maximum(np.abs(returned[1:]), np.abs(returned[:-1]))
-        room = np.minimum(size, np.maximum(np.abs(1 - returned[1:]), 0.01))
-        rough = ((np.abs(np.diff(returned, axis=0)) > 0.25 * room) & (size > least / 2)).any(axis=1)
-        middles = np.sqrt(omega[1:] * omega[:-1])[rough][:allowance]
+        least = np.array([1 / _limits(omega, each)[0][0] for each in t.T]) + 1 / _MAX_GAIN_MARGIN
+        size = np.maximum(np.abs(t[1:]), np.abs(t[:-1]))
+        room = np.minimum(size, np.maximum(np.abs(1 - t[1:]), 0.01))
+        rough = ((np.abs(np.diff(t, axis=0)) > 0.25 * room) & (size > least / 2)).any(axis=1)
+        middles = np.sqrt(omega[1:] * omega[:-1])[rough][:budget]
         if not middles.size:
             break
-        allowance -= middles.size
-        omega, returned = _with_points(loops, omega, returned, middles)
-    return omega, returned
+        budget -= middles.size
+        omega, t = _with_points(loops, omega, t, middles)
+    return omega, t
 
 
-def _with_points(loops: Feedback, omega: Real, returned: Complex, points: Real) -> tuple[Real, Complex]:
+def _with_points(loops: Feedback, omega: Real, t: Complex, points: Real) -> tuple[Real, Complex]:
     parts = batches(points, len(loops)) if points.size else []
-    more = [np.linalg.diagonal(returned_at_mvs(loops, part)).copy() for part in parts]
+    more = [np.linalg.diagonal(input_complementary(loops, part)).copy() for part in parts]
     omega, order = np.unique(np.append(omega, points), return_index=True)
-    return omega, np.concatenate([returned, *more])[order]
+    return omega, np.concatenate([t, *more])[order]
 
 
-def _limits(omega: Real, returned: Complex) -> tuple[_Limit, _Limit, _Limit, _Limit]:
+def _limits(omega: Real, t: Complex) -> tuple[_Limit, _Limit, _Limit, _Limit]:
     """The factors by which a loop's gain may rise and fall, then its phase (radians) and delay margins."""
-    on_axis, values = _crossings(omega, returned, np.asarray(returned.imag))
+    on_axis, values = _crossings(omega, t, np.asarray(t.imag))
     # The response is real at both ends too, unless a dead time still turns it there.
-    ends = returned[[0, -1]]
+    ends = t[[0, -1]]
     real = np.append(values.real, ends.real[np.abs(ends.imag) <= 1e-3 * np.abs(ends)])
     on_axis = np.pad(on_axis, (0, len(real) - len(on_axis)))
-    crossovers, values = _crossings(omega, returned, np.asarray(returned.real - 0.5))
+    crossovers, values = _crossings(omega, t, np.asarray(t.real - 0.5))
     lag = np.angle(values / (values - 1))
     with np.errstate(divide="ignore", over="ignore"):
         return (
@@ -166,7 +206,7 @@ def _least(values: Real, omega: Real) -> _Limit:
 
 def _confirmed_delay(loops: Feedback, mv: int, delay: float) -> float:
     """Part of a scan's delay is not quite a pure phase lag, so the margin is shortened until it holds."""
-    if not loops.period or delay == math.inf or len(loops) > _MOST_LOOPS_CONFIRMED:
+    if not loops.period or delay == math.inf or len(loops) > _MAX_LOOPS_CONFIRMED:
         return delay
     paths = (loops.plant.gain != 0) & (np.arange(len(loops)) == mv)
     for share in 1 - 0.002 * 1.5 ** np.arange(16):
@@ -180,5 +220,5 @@ def _gain_ceilings(loops: Feedback, highest: float) -> list[float]:
     if loops.period:
         return [math.inf] * len(loops)
     envelope = loops.envelope(np.array(highest * 1e6))
-    returned = np.diag(np.linalg.solve(np.eye(len(loops)) - envelope, envelope))
-    return [1 + 1 / each if each > 0 else math.inf for each in returned.tolist()]
+    t = np.diag(np.linalg.solve(np.eye(len(loops)) - envelope, envelope))
+    return [1 + 1 / each if each > 0 else math.inf for each in t.tolist()]

@@ -97,7 +97,7 @@ def test_an_exact_series_form_is_refused_only_where_the_zeros_forbid_it():
 
 
 @pytest.mark.parametrize("filtered", [{}, {"tf": 0.0}])
-def test_the_handbook_example(filtered):
+def test_the_textbook_example(filtered):
     parallel, ideal, series, exact = forms_of(kp=2.4, ki=0.2, kd=4.0, **filtered).values()
     assert (parallel.gain, parallel.ki, parallel.kd) == (2.4, 0.2, 4)
     assert (ideal.gain, ideal.ti, ideal.td) == pytest.approx((2.4, 12, 1.667), abs=5e-4)
@@ -106,7 +106,7 @@ def test_the_handbook_example(filtered):
         assert exact == series and "no filter" in series.remarks[0] and series.n is None
     else:
         assert series.mismatch == pytest.approx(1 - 24 / 26.4, rel=1e-3)  # the gains at high frequency
-        assert "9% out" in series.remarks[0] and ideal.n == pytest.approx(10)
+        assert "off by up to 9%" in series.remarks[0] and ideal.n == pytest.approx(10)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,11 @@ def test_the_handbook_example(filtered):
         ({"kp": 1.0, "ti": 4.0, "td": 1.0001, "tf": 0.0}, "parallel ideal series series-exact", None),
         ({"kp": 1.0, "ki": -0.1}, "parallel", "mixed signs"),
         ({"kp": 1.0, "ki": 0.01, "kd": -1.0, "tf": 2.0}, "parallel series-exact", "mixed signs"),
-        ({"kp": 1.0, "ti": 50.0, "td": 1.0, "tf": 1.0}, "parallel ideal series-exact", "ignores the filter"),
+        (
+            {"kp": 1.0, "ti": 50.0, "td": 1.0, "tf": 1.0},
+            "parallel ideal series-exact",
+            "ignores the derivative filter",
+        ),
     ],
 )
 def test_a_form_that_cannot_express_a_loop_gives_a_reason_and_no_number(gains, possible, reason):
@@ -221,7 +225,7 @@ def test_loops_that_do_without_their_cross_terms_get_their_own_peak():
     assert sheet.notes[0].startswith("without the cross terms, the loops are stable")
 
 
-def test_the_handbooks_series_is_withheld_where_its_error_would_be_unstable():
+def test_the_textbook_series_is_withheld_where_its_error_would_be_unstable():
     """1/s² under kp + kd s/(tf s + 1) has a lead of td; the handbooks' block has tf less of it."""
     raw = {"format": 1, "time_unit": "s", "inputs": {"u": {}}, "outputs": {"y": {}}}
     plant = Plant.parse(raw | {"model": {"y": {"u": "exp(-0.9s)/s^2"}}})
@@ -244,9 +248,9 @@ def test_files_hold_numbers_as_numbers_and_names_as_text(tmp_path):
     assert (rows[1]["gain"], rows[1]["remarks"][:10], rows[4]["ti (s)"]) == ("", "impossible", "off")
     assert (rows[-1]["form"], rows[-1]["remarks"]) == (
         "warning",
-        "there is no plant, so stability is not verified",
+        "no plant was given, so stability is not verified",
     )
     page = openpyxl.load_workbook(tmp_path / "sheet.XLSX").active
     cells = [(page[at].value, page[at].data_type) for at in ("A2", "B2", "E2")]
     assert cells == [("=1+1", "s"), ("@Kühl\\x07", "s"), (-1, "n")]
-    assert page.cell(page.max_row, 1).value == "warning: there is no plant, so stability is not verified"
+    assert page.cell(page.max_row, 1).value == "warning: no plant was given, so stability is not verified"

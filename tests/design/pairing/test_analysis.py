@@ -59,7 +59,7 @@ def test_a_hundred_loops_find_their_planted_pairing(plant_of):
     assert columns(analyze(plant).pairing) == list(order + 1)
 
 
-def test_a_favourite_with_a_negative_index_is_rejected(plant_of):
+def test_a_best_scoring_pairing_with_a_negative_index_is_rejected(plant_of):
     analysis = analyze(plant_of([[5 / 3, 1, 1], [1, 1 / 3, 1], [1, 1, 1 / 3]]))
     assert columns(analysis.pairing) == [1, 3, 2]
     assert analysis.ranked[0].niederlinski == pytest.approx(4 / 45)
@@ -71,7 +71,7 @@ def test_a_favourite_with_a_negative_index_is_rejected(plant_of):
 
 def test_alatiqi_gets_its_warnings():
     plant = load_plant("alatiqi")
-    assert "narrow" in " ".join(analyze(plant).warnings)
+    assert "the second-best pairing is close" in " ".join(analyze(plant).warnings)
     by_rga = analyze(plant, "rga")
     assert "small relative gains" in " ".join(by_rga.warnings)
     assert [each.integrity for each in by_rga.ranked] == [False, True]
@@ -193,7 +193,7 @@ def test_an_element_beside_an_integrator_keeps_its_residence_time(plant_of):
 @pytest.mark.parametrize(
     ("element", "cause"),
     [
-        ("(9s+1)/(s+1)^2", 'above 0 in every element, which the one from "u1" to "y1" lacks'),
+        ("(9s+1)/(s+1)^2", 'above 0 in every element, but the one from "u1" to "y1" has none'),
         ("1/(1-s)", "unstable"),
     ],
 )

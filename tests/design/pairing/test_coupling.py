@@ -102,7 +102,7 @@ def test_the_mu_bound_of_special_matrices():
 
 
 @pytest.mark.parametrize("name", bundled_plants())
-def test_the_recommendation_names_the_pairs_and_any_dissent(name, published):
+def test_the_recommendation_names_the_pairs_and_any_disagreement(name, published):
     advice, right = analyze(load_plant(name)).recommendation, published[name]
     assert all(f"{pv} with {mv}" in advice.summary for pv, mv in right["pairing_rnga"].items())
     dissent = any(line.startswith("The RGA") for line in advice.disagreements)
@@ -112,10 +112,10 @@ def test_the_recommendation_names_the_pairs_and_any_dissent(name, published):
 def test_cross_terms_are_not_recommended_on_large_relative_gains(plant_of):
     analysis = analyze(plant_of([["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]]))
     assert (analysis.coupling.structure, analysis.recommendation.structure) == ("full", "decentralized")
-    assert "small error" in str(analysis.recommendation)
+    assert "too sensitive to model errors" in str(analysis.recommendation)
 
 
-def test_the_dynamic_rga_may_dissent(plant_of):
+def test_the_dynamic_rga_may_prefer_another_pairing(plant_of):
     analysis = analyze(plant_of([["5/(100s+1)", "1/(s+1)"], ["-4/(s+1)", "1/(100s+1)"]]), "rga")
     assert analysis.pairing == DIAGONAL
     assert "dynamic RGA prefers y1=u2, y2=u1" in str(analysis.recommendation)

@@ -40,7 +40,7 @@ def test_verify_reports_the_limits_that_it_prints(cli, tmp_path, tuning_file, re
     found = cli(
         "verify", "wood-berry", tuning_file, "--safe-ms", 3, "--report", tmp_path / "r.html", "--json"
     )
-    (shown,) = read_page(tmp_path / "r.html").row("margins", "ms within 3, and integrity")
+    (shown,) = read_page(tmp_path / "r.html").row("margins", "Ms within 3, and integrity")
     assert float(shown) == pytest.approx(found.json["period_limits"]["safe"], 0.01)
 
 

@@ -24,7 +24,7 @@ def page(page_of, fed_column, tuning):
 
 
 def test_tables_hold_the_verdict_and_the_published_rga(page, fed_column, tuning):
-    assert float(page.row("margins", "ms")[0]) == pytest.approx(verify(fed_column, tuning).ms, rel=5e-3)
+    assert float(page.row("margins", "Ms")[0]) == pytest.approx(verify(fed_column, tuning).ms, rel=5e-3)
     found = margins(fed_column, tuning).loops["y2"]
     gain, _, phase, delay, crossover = map(float, page.row("margins", "y2"))
     for shown, exact in ((gain, found.gain), (phase, found.phase), (delay, found.delay / 60)):
@@ -158,7 +158,7 @@ def test_names_stay_text_and_nothing_is_loaded(page_of):
     assert {pv, mv} <= set(map(html.unescape, labels))
 
 
-def test_every_operating_point_is_judged_and_the_worst_sets_the_colour(page_of, plant_of, tuning_of):
+def test_every_operating_point_is_verified_and_the_worst_sets_the_colour(page_of, plant_of, tuning_of):
     first, *others = (plant_of([[f"{gain} exp(-s)/(5s+1)"]]) for gain in (1, 3, 9))
     tuning = tuning_of({"kp": 2, "ti": 5})
     assert page_of(first, tuning).tone == "sound"
@@ -170,7 +170,7 @@ def test_every_operating_point_is_judged_and_the_worst_sets_the_colour(page_of, 
     assert "The model of plant 3" in page.text and "Do not enter them" in page.text
 
 
-def test_a_sparse_design_shows_what_cross_terms_buy(page_of, fed_column):
+def test_a_sparse_design_shows_the_benefit_of_cross_terms(page_of, fed_column):
     options = [
         TradeOff(0, (), 1200, 600, 1, 1.7, False),
         TradeOff(1, (("y1", "u2"),), 900, 300, 0.6, 1.5, True),

@@ -1,4 +1,4 @@
-"""One sweep for all subsets, against judging each by itself."""
+"""One sweep for all subsets, against testing each by itself."""
 
 from itertools import product
 
@@ -50,7 +50,7 @@ def test_the_sweep_clears_exactly_the_stable_subsets(plant_of, tuning_of):
 
 
 @pytest.mark.parametrize("sound", [True, False])
-def test_twelve_loops_are_exhausted(sound, plant_of, tuning_of):
+def test_every_subset_of_twelve_loops_is_tested(sound, plant_of, tuning_of):
     gains = np.eye(12) + 0.01
     gains[9:11, 9:11] = [[1, 0.5 if sound else 2], [1, 1]]
     rows = [[{"gain": k, "lags": [1], "delay": 0.05} for k in row] for row in gains.tolist()]

@@ -198,7 +198,7 @@ def test_errors_never_split_a_shared_unstable_pole(plant_of, tuning_of):
     plant = plant_of([["1/(s-1)", "0.2/(s-1)"], [0, "1/(s+1)"]])
     worst = worst_case(plant, tuning_of({"kp": 3, "ti": 5}, {"kp": 1, "ti": 2}), lag=0.1)
     assert worst.stable
-    assert "passed over" in worst.searched
+    assert "were skipped" in worst.searched
 
 
 def test_curves_reach_the_peaks_and_bands_hold_the_eigenvalues(column):
@@ -216,7 +216,7 @@ def test_curves_reach_the_peaks_and_bands_hold_the_eigenvalues(column):
 def test_an_unstable_tuning_has_no_margins(measure, plant_of, tuning_of):
     with pytest.raises(Refusal, match="unstable"):
         measure(plant_of([["exp(-s)/(s+1)"]]), tuning_of({"kp": 3}))
-    with pytest.raises(Refusal, match="no dynamics"):
+    with pytest.raises(Refusal, match="only gains, so stability cannot be tested"):
         measure(plant_of([[2.0]]), tuning_of({"kp": 0.1}))
 
 

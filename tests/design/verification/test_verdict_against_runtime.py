@@ -22,7 +22,7 @@ def test_the_runtime_turns_unstable_at_the_verified_limit(cascade, plant_of, tun
     def growth(gain):
         loops = {"y2": Loop.parse({"filter": "2s"})}
         experiment = SimulationSetup(plant, tuning(gain), [Step("y2", 1.0)], 1200, loops, delay=1.0)
-        # `simulate` would run on for over ten thousand scans, to learn the fate of so marginal a loop.
+        # `simulate` would run on for over ten thousand scans, to learn whether so marginal a loop diverges.
         _, early, late = np.array_split(ClosedLoop(experiment, period=1.0).run(1200).outputs[:, 1], 3)
         return np.ptp(late) / np.ptp(early)
 

@@ -174,7 +174,7 @@ def test_pairing_on_a_negative_relative_gain_lacks_integrity(plant_of, tuning_of
     assert (verdict.stable, verdict.integrity, verdict.fails_in_manual) == (True, False, ("y1",))
 
 
-def test_suspects_are_the_loops_that_fight(plant_of, tuning_of):
+def test_suspects_are_the_loops_that_destabilise_each_other(plant_of, tuning_of):
     plant = plant_of([[{"gain": k, "lags": [1]} for k in row] for row in ([1, 2, 0], [1, 1, 0], [0, 0, 1])])
     assert verify(plant, tuning_of(*[{"kp": 0.1, "ki": 0.1}] * 3)).suspects == ("y1", "y2")
 
@@ -194,11 +194,11 @@ def test_integrity_is_sampled_above_twelve_loops(plant_of, tuning_of):
     rows = [[{"gain": k, "lags": [5], "delay": 1} for k in row] for row in gains.tolist()]
     verdict = verify(plant_of(rows), tuning_of(*[{"kp": 1, "ti": 5}] * 13))
     assert verdict.integrity and verdict.integrity_sampled
-    assert "sampled" in verdict.notes[0]
+    assert "tested on a sample" in verdict.notes[0]
 
 
 def test_a_model_with_only_gains_is_refused(plant_of, tuning_of):
-    with pytest.raises(Refusal, match="no dynamics"):
+    with pytest.raises(Refusal, match="only gains, so stability cannot be tested"):
         verify(plant_of([[2.0]]), tuning_of({"kp": 0.1}))
 
 
