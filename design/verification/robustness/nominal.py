@@ -9,21 +9,14 @@ def rounded_down(limit: float) -> float:
     >>> f"{rounded_down(4.299):g}", f"{rounded_up(0.04881):g}"
     ('4.29', '0.0489')
     """
-    return (
-        math.floor(limit / _third_figure(limit) + 1e-9) * _third_figure(limit)
-        if 0 < limit < math.inf
-        else limit
-    )
+    return math.floor(limit / _quantum(limit) + 1e-9) * _quantum(limit) if 0 < limit < math.inf else limit
 
 
 def rounded_up(limit: float) -> float:
     """Round a lower limit up to three figures."""
-    return (
-        math.ceil(limit / _third_figure(limit) - 1e-9) * _third_figure(limit)
-        if 0 < limit < math.inf
-        else limit
-    )
+    return math.ceil(limit / _quantum(limit) - 1e-9) * _quantum(limit) if 0 < limit < math.inf else limit
 
 
-def _third_figure(limit: float) -> float:
+def _quantum(limit: float) -> float:
+    """Return one unit in the third significant figure."""
     return 10.0 ** (math.floor(math.log10(limit)) - 2)
