@@ -1,4 +1,4 @@
-"""Transfer matrices and their frequency response, with exact dead time."""
+"""Transfer matrices with exact dead time: their frequency response, integrators and unstable poles."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from loopwright.config import Plant, Transfer
-from loopwright.design.linear.matrices import Complex, Indices, Mask, Real, zeros
+from loopwright.design.linear.matrices import Complex, Indices, Mask, Real, rank, zeros
 
 LEAST_DAMPING = 1e-6  # a pole with a lower damping ratio counts as unstable
+_SAME_POLE = 1e-4  # rounding splits a triple root by about 1e-5
+_UNIT_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +52,10 @@ class TransferMatrix:
         for i, row in enumerate(rows):
             for j, element in enumerate(row):
                 if element:
-                    above, at_origin, leads[:, i, j] = _factors(element.num, order)
-                    below, poles, lags[:, i, j] = _factors(element.den, order)
-                    gain[i, j], integrators[i, j], delay[i, j] = (
-                        above / below,
-                        poles - at_origin,
-                        element.delay,
-                    )
+                    numerator, at_origin, leads[:, i, j] = _factors(element.num, order)
+                    denominator, poles, lags[:, i, j] = _factors(element.den, order)
+                    gain[i, j], delay[i, j] = numerator / denominator, element.delay
+                    integrators[i, j] = poles - at_origin
         return cls(gain, integrators, leads, lags, delay)
 
     def part(self, rows: Indices, columns: Indices) -> Self:
@@ -69,9 +68,8 @@ class TransferMatrix:
     def diagonal(self) -> Self:
         """The diagonal elements, as one row."""
         i = np.arange(len(self.gain))[None, :]
-        return type(self)(
-            self.gain[i, i], self.integrators[i, i], self.leads[:, i, i], self.lags[:, i, i], self.delay[i, i]
-        )
+        leads, lags = self.leads[:, i, i], self.lags[:, i, i]
+        return type(self)(self.gain[i, i], self.integrators[i, i], leads, lags, self.delay[i, i])
 
     def delayed(self, seconds: float) -> Self:
         return replace(self, delay=self.delay + seconds * (self.gain != 0))
@@ -139,8 +137,22 @@ class TransferMatrix:
 
 
 def frequency_response(plant: Plant, omega: ArrayLike) -> Complex:
-    """G(jω) as [frequency][output][input], for ω in radians a second.
+    """Return the plant's frequency response G(jω), with exact dead time.
 
+    Parameters
+    ----------
+    plant
+        The plant. Its disturbances are left out.
+    omega
+        The frequencies, in radians a second, whatever the plant's time unit.
+
+    Returns
+    -------
+    numpy.ndarray
+        Complex gains in engineering units, indexed [frequency][output][input].
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> response = frequency_response(load_plant("wood-berry"), [1.608 / 60])
     >>> round(float(response[0, 0, 0].real), 3)
@@ -157,3 +169,37 @@ def _factors(polynomial: Sequence[float], order: int) -> tuple[float, int, list[
     # The reversed polynomial has the roots −τ.
     times = list(-np.roots(rising)) if len(rising) > 2 else [value / rising[0] for value in rising[1:]]
     return rising[0], power, sorted(times, key=abs, reverse=True) + [0j] * (order - len(times))
+
+
+def integrator_count(matrix: TransferMatrix) -> int:
+    """The number of poles at the origin."""
+    orders = np.maximum(matrix.integrators, 0)
+    if orders.max() <= 1:
+        return rank(matrix.gain * orders)
+    return _mcmillan_degree(matrix, 0j, orders, 0.25 / matrix.time_constants.max(initial=1.0))
+
+
+def unstable_pole_count(matrix: TransferMatrix) -> int:
+    """The number of poles on or right of the imaginary axis, other than the origin."""
+    left = -1 / matrix.lags[matrix.unstable_lags]
+    count = 0
+    while left.size:
+        pole = left[0]
+        left = left[np.abs(left / pole - 1) > _SAME_POLE]
+        orders = (np.abs(matrix.lags * pole + 1) <= _SAME_POLE).sum(axis=0)
+        distances = np.abs(matrix.poles - pole)
+        clearance = distances[distances > _SAME_POLE * abs(pole)].min(initial=abs(pole))
+        count += _mcmillan_degree(matrix, pole, orders, 0.25 / max(1 / clearance, matrix.delay.max()))
+    return count
+
+
+def _mcmillan_degree(matrix: TransferMatrix, pole: complex, orders: NDArray[np.int64], radius: float) -> int:
+    """Return how many times a pole counts: the rank of the Hankel matrix of its Laurent coefficients.
+
+    Elements may share a pole, as a level integrates all its flows in one tank. The coefficients come from
+    Cauchy's integral round a circle that holds no other pole.
+    """
+    circle = matrix(pole + radius * _UNIT_CIRCLE)
+    most = int(orders.max())
+    laurent = [np.tensordot(_UNIT_CIRCLE**k, circle, 1) * (orders >= k) for k in range(1, 2 * most)]
+    return rank(np.block([laurent[k : k + most] for k in range(most)]))
