@@ -46,9 +46,9 @@ class Fleet:
         await asyncio.gather(*(member.leave() for member in self._members.values()))
 
     def _member(self, unit: Unit, settings: Standby) -> "FleetMember":
+        from loopwright.runtime.standby.lease import EtcdSession
         from loopwright.runtime.standby.member import FleetMember
-        from loopwright.runtime.standby.presence import Presence
-        from loopwright.runtime.standby.session import EtcdSession
+        from loopwright.runtime.standby.membership import Presence
 
         key = frozenset(settings.etcd), settings.prefix, settings.lease
         if key not in self._members:

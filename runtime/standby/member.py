@@ -6,10 +6,10 @@ from contextlib import suppress
 from loopwright.config import Refusal, Unit
 from loopwright.runtime.scan.timing import Clock
 from loopwright.runtime.standby.etcd import EtcdError
+from loopwright.runtime.standby.fencing import LeaseAuthority
 from loopwright.runtime.standby.leader_election import TICK, LeaderElection
-from loopwright.runtime.standby.lease_authority import LeaseAuthority
-from loopwright.runtime.standby.presence import Presence
-from loopwright.runtime.standby.shared_state import SharedState
+from loopwright.runtime.standby.membership import Presence
+from loopwright.runtime.standby.replication import SharedState
 from loopwright.runtime.unit import CHECKPOINT, UnitRuntime
 
 _LEAVE_WITHIN = 5.0  # seconds

@@ -5,10 +5,10 @@ from math import inf
 
 from loopwright.config import Unit
 from loopwright.runtime.standby.digest import files_digest
-from loopwright.runtime.standby.lease_authority import LeaseAuthority
+from loopwright.runtime.standby.fencing import LeaseAuthority
+from loopwright.runtime.standby.lease import now
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
-from loopwright.runtime.standby.session import now
-from loopwright.runtime.standby.shared_state import AUDIT_KNOWN
+from loopwright.runtime.standby.replication import AUDIT_KNOWN
 from loopwright.runtime.state.resume import outage_objection
 from loopwright.runtime.state.store import StateLoss
 from loopwright.runtime.threads import in_background

@@ -9,10 +9,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.guard import Guard
-from loopwright.runtime.web.access.keyring import Keyring
-from loopwright.runtime.web.access.origins import Origins
-from loopwright.runtime.web.errors import STATUSES, error_response
+from loopwright.runtime.web.access import Guard, Keyring, Origins
+from loopwright.runtime.web.listener import STATUSES, error_response
 from loopwright.runtime.web.page import PageRoutes
 from loopwright.runtime.web.requests import by_view
 from loopwright.runtime.web.routes.alarms import AlarmRoutes

@@ -19,7 +19,7 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Name, Table
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.callers import caller_of
+from loopwright.runtime.web.access import caller_of
 
 _LONGEST_COMMAND = 4096  # bytes
 _BODY_WAIT = 30.0  # seconds; a command that is held up for longer may no longer be meant

@@ -13,9 +13,9 @@ from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import load_tokens
 from loopwright.runtime.tokens import ensure_token, token_file
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.tls import server_context, tls_warnings
 from loopwright.runtime.web.app import make_app
 from loopwright.runtime.web.listener import HttpListener, bind
+from loopwright.runtime.web.tls import server_context, tls_warnings
 
 
 def open_listeners(runtimes: Sequence[UnitRuntime], cleanup: ExitStack) -> dict[HttpListener, socket]:

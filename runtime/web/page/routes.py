@@ -1,18 +1,49 @@
-"""The routes that only the page uses. They change with it, and are not for scripts."""
+"""The routes that only the page uses. They change with it, and are not for scripts.
 
+A tuning file chosen in the browser, read by the same code as one on the disk.
+"""
+
+import base64
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
 
+from pydantic import Field
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from loopwright.config import InputError, Tuning, load_tuning
+from loopwright.config.schema import Name, Table
 from loopwright.runtime.threads import in_background
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.page.assets import Assets
 from loopwright.runtime.web.page.feed import PageFeed
-from loopwright.runtime.web.page.upload import LONGEST_UPLOAD, Upload
 from loopwright.runtime.web.requests import json_body
+
+LONGEST_UPLOAD = 2**21  # bytes of the request; 1,000 loops take a tenth of it
+
+
+class Upload(Table):
+    name: Annotated[Name, Field(max_length=255, description="the file's name")]
+    content: str = Field(description="the file's bytes, in base64")
+
+    def tuning(self) -> Tuning:
+        try:
+            data = base64.b64decode(self.content, validate=True)
+        except ValueError:
+            raise InputError("request: content must be base64") from None
+        try:
+            with TemporaryDirectory() as folder:
+                (path := Path(folder, "tuning.toml")).write_bytes(data)
+                return load_tuning(path)
+        except OSError as error:
+            raise InputError(f"{self.name}: the service has nowhere to put it: {error.strerror}") from None
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), self.name)) from None
+
 
 _assets = cache(Assets)  # one for all addresses and tokens
 

@@ -18,7 +18,7 @@ from loopwright.config.site.loops import TargetMode
 from loopwright.runtime.control import Command, Mode
 from loopwright.runtime.status import Json, loop_status
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.callers import caller_of
+from loopwright.runtime.web.access import caller_of
 from loopwright.runtime.web.requests import Signed, json_body, unit_named, visible, whole_number
 
 _SCAN_WAIT, _SCAN_WAITS = 3, range(61)  # seconds

@@ -8,7 +8,7 @@ from starlette.routing import Route
 
 from loopwright.runtime.status import unit_status
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.callers import caller_of
+from loopwright.runtime.web.access import caller_of
 from loopwright.runtime.web.requests import runtime_of, visible, whole_number
 
 _MOST_AUDIT_ENTRIES = 10_000

@@ -7,7 +7,7 @@ import pytest
 
 from loopwright.config import Tuning, load_unit
 from loopwright.runtime.scan.scanner import RunOptions
-from loopwright.runtime.standby import session
+from loopwright.runtime.standby import lease
 from loopwright.runtime.standby.fleet import Fleet
 from support.fake_etcd import FakeCluster
 from support.fake_unit import FakeDevice, FakeUnit
@@ -67,7 +67,7 @@ class Instance(FakeUnit):
 @pytest.fixture
 def etcd(monkeypatch):
     cluster = FakeCluster()
-    monkeypatch.setattr(session, "Etcd", cluster.connect)
+    monkeypatch.setattr(lease, "Etcd", cluster.connect)
     return cluster
 
 

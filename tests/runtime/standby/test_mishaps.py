@@ -9,7 +9,7 @@ import pytest
 from loopwright.config import Refusal
 from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.etcd import Put
-from loopwright.runtime.standby.session import EtcdSession
+from loopwright.runtime.standby.lease import EtcdSession
 from loopwright.runtime.state.write_authority import NotOwner
 from support.fake_unit import now, simulated
 from support.simulated_time import freeze_process

@@ -131,7 +131,7 @@ async def test_a_token_file_on_a_disk_that_hangs_locks_no_one_out(unit, file, mo
 
     async with serving(unit) as client:
         add_token(file, "ben", "viewer")
-        monkeypatch.setattr("loopwright.runtime.web.access.keyring.load_tokens", hang)
+        monkeypatch.setattr("loopwright.runtime.web.access.load_tokens", hang)
         started = now()
         for loop in "ab":
             assert (await client.post(f"/api/loops/{loop}", json={"mode": "manual"}, headers=anna)).is_success
@@ -147,7 +147,7 @@ async def test_a_disk_that_hangs_under_many_units_delays_going_to_manual_by_a_se
             SimpleNamespace(name=each.name, filed=SimpleNamespace(site=each), alarms=None) for each in sites
         ]
         monkeypatch.setattr("loopwright.runtime.web.app._ROUTES", [LoopRoutes])
-        monkeypatch.setattr("loopwright.runtime.web.access.keyring.in_background", lambda _: asyncio.Future())
+        monkeypatch.setattr("loopwright.runtime.web.access.in_background", lambda _: asyncio.Future())
         async with client_of(runtime, *others) as client:
             started = now()
             assert (await client.post("/api/loops/a?unit=unit", json={"mode": "manual"})).is_success
@@ -194,8 +194,8 @@ async def test_a_rebound_name_reads_neither_metrics_nor_the_page(unit):
 
 @simulated
 async def test_a_runaway_script_is_slowed_and_manual_is_still_taken(unit, file, monkeypatch):
-    monkeypatch.setattr("loopwright.runtime.web.access.guard.COMMAND_BURST", 5)
-    monkeypatch.setattr("loopwright.runtime.web.access.guard.COMMAND_RATE", 0.1)
+    monkeypatch.setattr("loopwright.runtime.web.access.COMMAND_BURST", 5)
+    monkeypatch.setattr("loopwright.runtime.web.access.COMMAND_RATE", 0.1)
     anna = add_token(file, "anna", "operator")
     async with serving(unit) as client:
         answers = [await client.post("/api/loops/a", json={"setpoint": n}) for n in range(7)]
@@ -211,7 +211,7 @@ async def test_a_runaway_script_is_slowed_and_manual_is_still_taken(unit, file, 
 
 @simulated
 async def test_wrong_tokens_queue_apart_from_an_operator_at_the_same_address(unit, monkeypatch):
-    monkeypatch.setattr("loopwright.runtime.web.access.guard.PUBLIC_SHARE", 0.002)
+    monkeypatch.setattr("loopwright.runtime.web.access.PUBLIC_SHARE", 0.002)
     async with serving(unit) as client:
         wrong = [asyncio.create_task(client.get("/api/loops", headers=bearer(n))) for n in range(40)]
         await sleep(0.01)

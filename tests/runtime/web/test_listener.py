@@ -9,7 +9,7 @@ import pytest
 from loopwright.config import InputError, Refusal
 from loopwright.config.site.api import Api
 from loopwright.runtime.web import open_listeners
-from loopwright.runtime.web.access.tls import server_context
+from loopwright.runtime.web.tls import server_context
 from loopwright.simulator import ServiceClient
 from support.fake_unit import FakeUnit
 from support.web import bearer, listening
@@ -103,7 +103,7 @@ def test_idle_connections_make_room_and_cost_a_page_nothing(unit, monkeypatch):
 
 
 def test_callers_who_hang_up_leave_the_queue(unit, monkeypatch):
-    monkeypatch.setattr("loopwright.runtime.web.access.guard.PUBLIC_SHARE", 1e-7)
+    monkeypatch.setattr("loopwright.runtime.web.access.PUBLIC_SHARE", 1e-7)
 
     async def main():
         async with listening(unit) as (api, listener):

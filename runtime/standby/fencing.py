@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Any
 
-from loopwright.runtime.standby.presence import Presence
+from loopwright.runtime.standby.lease import now
+from loopwright.runtime.standby.membership import Presence
 from loopwright.runtime.standby.records import Claim
-from loopwright.runtime.standby.session import now
-from loopwright.runtime.standby.shared_state import SharedState
+from loopwright.runtime.standby.replication import SharedState
 from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateLoss
 from loopwright.runtime.state.write_authority import NotOwner, WriteAuthority
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 
 from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom, Put
+from loopwright.runtime.standby.lease import EtcdSession, now
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
-from loopwright.runtime.standby.session import EtcdSession, now
 from loopwright.runtime.state.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
 from loopwright.runtime.state.writer import PATIENCE
 

@@ -1,0 +1,309 @@
+"""What every request passes before its route: whose page it is from, its token, its turn and its role.
+
+Which tokens hold for a running unit.
+
+Who sent a request, and the role that it needs.
+
+Keeps other sites' pages out. A browser lets any of them send requests to any address.
+"""
+
+import asyncio
+import hmac
+import ipaddress
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from loopwright.config import InputError
+from loopwright.config.errors import ResourceError, value_text
+from loopwright.config.site.api import Api, host_of
+from loopwright.config.site.site import SiteAccess
+from loopwright.config.site.tokens import ADMIN, ROLES, Role, digest, load_tokens
+from loopwright.runtime.alarms import AlarmBoard
+from loopwright.runtime.threads import in_background
+from loopwright.runtime.tokens import token_file
+from loopwright.runtime.web.listener import connection_of, error_response, while_connected
+from loopwright.runtime.web.rate_limits import (
+    COMMAND_BURST,
+    COMMAND_RATE,
+    PUBLIC_SHARE,
+    TOKEN_SHARE,
+    Bucket,
+    Lane,
+)
+
+_FRESH = 1.0  # seconds for which a look at the token file holds
+_PATIENCE = 0.2  # seconds that a request waits for that look
+
+
+class Grant(NamedTuple):
+    name: str
+    role: Role
+
+    def allows(self, role: Role) -> bool:
+        return ROLES.index(self.role) >= ROLES.index(role)
+
+
+class Keyring:
+    """Follows the token file while the unit runs. If that becomes unreadable, the last good one holds."""
+
+    def __init__(self, site: SiteAccess, admin: str, alarms: AlarmBoard) -> None:
+        self._unit, self._path, self._alarms = site.name, token_file(site), alarms
+        self._admin = digest(admin.encode()), Grant(ADMIN, "engineer")
+        self._version: object = None
+        self._grants: list[tuple[str, Grant]] = []
+        self._fault: InputError | None = None
+        self._read()
+        if self._fault:
+            raise self._fault
+        self._asked_at = -inf
+        self._looking: asyncio.Future[None] | None = None
+
+    def match(self, token: bytes) -> Grant | None:
+        """Every hash is compared, each in constant time. A token that is also named keeps its named role."""
+        offered = digest(token)
+        found = [grant for known, grant in self._grants if hmac.compare_digest(offered, known)]
+        return found[-1] if found else None
+
+    @property
+    def stale(self) -> bool:
+        return self._looking is not None or _now() - self._asked_at > _FRESH
+
+    async def refresh(self) -> None:
+        """A disk that hangs holds up only the first requests, and those only briefly."""
+        if self._looking is None:
+            self._looking, self._asked_at = in_background(self._read), _now()
+            self._looking.add_done_callback(self._looked)
+        if (left := self._asked_at + _PATIENCE - _now()) > 0:
+            await asyncio.wait([self._looking], timeout=left)
+
+    def _looked(self, _: asyncio.Future[None]) -> None:
+        self._looking, error = None, self._fault
+        self._alarms.set(
+            "tokens", self._unit, f"the earlier tokens stay in force: {error}" if error else None
+        )
+
+    def _read(self) -> None:
+        version: object = object()  # unlike any other
+        with suppress(OSError):
+            status = self._path.stat()
+            version = status.st_ino, status.st_size, status.st_ctime_ns
+        if version == self._version:
+            return
+        self._version = version
+        try:
+            named = [each for each in load_tokens(self._path) if each.holds_for(self._unit)]
+        except InputError as error:
+            self._fault = error
+            if isinstance(error, ResourceError):
+                self._version = None  # the same file may be readable at the next look
+        else:
+            self._grants = [self._admin, *((each.sha256, Grant(each.name, each.role)) for each in named)]
+            self._fault = None
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
+
+
+class Origins:
+    def __init__(self, settings: Iterable[Api]) -> None:
+        self._names: set[str] = set()
+        self._proxies: set[str] = set()
+        for api in settings:
+            self._names.update(api.names)
+            self._proxies.update(api.hosts, [api.advertise.partition("://")[2]] if api.advertise else [])
+
+    def require_our_host(self, headers: Headers) -> None:
+        """Against DNS rebinding, where a page points its own name at our address. That takes a name."""
+        authority = headers.get("host", "localhost")  # no browser leaves it out
+        host = host_of(authority)
+        if host is None or not (host in self._names or _is_numeric(host)):
+            advice = "if that is one of its names, add it to hosts under [api]"
+            raise HTTPException(403, f"this service does not answer to {value_text(authority)}; {advice}")
+
+    def require_our_page(self, headers: Headers) -> None:
+        """Programs send neither of these headers. Another port of the same host is another site."""
+        origin = headers.get("origin")
+        if origin is None:
+            ours = headers.get("sec-fetch-site", "none") in ("none", "same-origin")
+        else:
+            scheme, _, authority = origin.lower().partition("://")
+            known = authority == headers.get("host", "").lower() or authority in self._proxies
+            ours = known and scheme in ("http", "https")
+        if not ours:
+            advice = "if that is a proxy for this service, add it to hosts under [api]"
+            source = value_text(origin) if origin else "another site"
+            raise HTTPException(403, f"a page from {source} may not use this service; {advice}")
+
+
+def _is_numeric(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+LOOPS = "/api/loops/"
+
+
+def role_needed(method: str, path: str) -> Role:
+    """By rule, so that a new route cannot be left open by mistake."""
+    reads = method in ("GET", "HEAD")
+    if path.startswith(LOOPS):
+        return "viewer" if reads else "operator"
+    if reads:
+        return "engineer" if path.endswith("/steptest") else "viewer"  # collecting its rows uses them up
+    return "operator" if path.endswith(("/alarms/acknowledge", "/steptest/abort")) else "engineer"
+
+
+@dataclass
+class Caller:
+    """A token's grants, by unit. `hasty` says that its commands have passed their rate."""
+
+    grants: Mapping[str, Grant]
+    needs: Role
+    hasty: bool = False
+    unit: str | None = None  # the one that the request is about, once its route has found it
+
+    @property
+    def grant(self) -> Grant:
+        """For the request's unit, or else the strongest."""
+        if self.unit is not None:
+            return self.grants[self.unit]
+        return max(self.grants.values(), key=lambda grant: ROLES.index(grant.role))
+
+    def enter(self, unit: str) -> None:
+        """Raises 403 unless this request may be made of that unit."""
+        if unit not in self.grants:
+            raise HTTPException(403, f'the token "{self.grant.name}" does not hold for the unit "{unit}"')
+        self.unit = unit
+        self.require_role()
+
+    def require_role(self) -> None:
+        if not self.grant.allows(self.needs):
+            name, role = self.grant
+            raise HTTPException(403, f'this needs the role {self.needs}, and the token "{name}" has {role}')
+
+    def require_calm(self) -> None:
+        if self.hasty:
+            reason = f'the token "{self.grant.name}" sends commands too fast; only going to manual is taken'
+            raise HTTPException(429, reason, {"Retry-After": "1"})
+
+
+def caller_of(request: Request) -> Caller:
+    """Only under /api."""
+    caller: Caller = request.scope["auth"]
+    return caller
+
+
+_EVERY_ANSWER = {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff"}
+_API_ANSWER = {**_EVERY_ANSWER, "Cache-Control": "no-store"}
+_LONGEST_REFRESH = 1.0  # seconds
+
+
+class Guard:
+    """Lanes go by token and not by address, so a wrong token never slows a right one on the same machine."""
+
+    def __init__(self, app: ASGIApp, keyrings: Mapping[str, Keyring], origins: Origins) -> None:
+        self._app, self._keyrings, self._origins = app, keyrings, origins
+        self._public_lanes: dict[str, Lane] = defaultdict(lambda: Lane(PUBLIC_SHARE))
+        self._page_lane = Lane(TOKEN_SHARE)  # the page's files come by the dozen
+        self._token_lanes: dict[tuple[str, str], Lane] = defaultdict(lambda: Lane(TOKEN_SHARE))
+        self._commands: dict[str, Bucket] = defaultdict(lambda: Bucket(COMMAND_RATE, COMMAND_BURST))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        under_api = scope["path"].startswith("/api")
+        try:
+            async with while_connected(scope):
+                app, lane = await self._admit(scope, under_api)
+        except TimeoutError:
+            return
+        await lane.charged(app(scope, receive, _adding(_API_ANSWER if under_api else _EVERY_ANSWER, send)))
+
+    async def _admit(self, scope: Scope, under_api: bool) -> tuple[ASGIApp, Lane]:
+        """The routes or else the refusal, once it is their turn in the lane that pays for them."""
+        app = self._app
+        try:
+            lane = await self._admit_caller(scope) if under_api else self._admit_anyone(scope)
+        except HTTPException as error:
+            app, lane = error_response(error), self._public_lanes["refused"]
+        await lane.turn()
+        return app, lane
+
+    def _admit_anyone(self, scope: Scope) -> Lane:
+        path = scope["path"]
+        if path != "/healthz":  # it tells nothing, and balancers ask under names of their own
+            self._origins.require_our_host(Headers(scope=scope))
+        return self._public_lanes[path] if path in ("/healthz", "/metrics") else self._page_lane
+
+    async def _admit_caller(self, scope: Scope) -> Lane:
+        headers, method, path = Headers(scope=scope), scope["method"], scope["path"]
+        self._origins.require_our_host(headers)
+        self._origins.require_our_page(headers)
+        scope["auth"] = caller = Caller(await self._grants(headers), role_needed(method, path))
+        name = caller.grant.name
+        if connection := connection_of(scope):
+            connection.vouch(name)
+        caller.require_role()
+        if method not in ("GET", "HEAD"):
+            self._admit_command(caller, path)
+        return self._token_lanes[name, caller.needs]
+
+    def _admit_command(self, caller: Caller, path: str) -> None:
+        caller.hasty = not self._commands[caller.grant.name].take(1)
+        if not path.startswith(LOOPS):  # that route decides, since going to manual is always taken
+            caller.require_calm()
+        if not path.startswith((LOOPS, "/api/units/", "/api/page/")):  # it names no unit, so it may touch any
+            for unit in self._keyrings:
+                caller.enter(unit)
+
+    async def _grants(self, headers: Headers) -> dict[str, Grant]:
+        scheme, _, token = headers.get("authorization", "").encode("latin-1").partition(b" ")
+        token = token.strip()
+        if scheme.lower() == b"bearer" and token:
+            await self._refresh(everywhere=False)
+            if grants := self._match(token):
+                return grants
+            await self._public_lanes["unknown"].turn()
+            await self._refresh(everywhere=True)  # it may have been added a moment ago
+            if grants := self._match(token):
+                return grants
+        reason = "the token is wrong or revoked; send" if token else "send"
+        raise HTTPException(
+            401, f"{reason} the header Authorization: Bearer TOKEN", {"WWW-Authenticate": "Bearer"}
+        )
+
+    async def _refresh(self, *, everywhere: bool) -> None:
+        """On a hung disk each unit's keyring takes its time, and going to manual must not wait for all."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LONGEST_REFRESH):
+                for keyring in self._keyrings.values():
+                    if everywhere or keyring.stale:
+                        await keyring.refresh()
+
+    def _match(self, token: bytes) -> dict[str, Grant]:
+        return {unit: grant for unit, keyring in self._keyrings.items() if (grant := keyring.match(token))}
+
+
+def _adding(defaults: Mapping[str, str], send: Send) -> Send:
+    async def send_with_defaults(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            headers = MutableHeaders(scope=message)
+            for name, value in defaults.items():
+                headers.setdefault(name, value)
+        await send(message)
+
+    return send_with_defaults

@@ -1,1 +1,0 @@
-"""Who may make a request: TLS, tokens, roles and origins."""
