@@ -38,7 +38,7 @@ async def serve(units: Sequence[Unit], options: RunOptions, preflight: Preflight
             runtime.neighbours = [other for other in runtimes if other is not runtime]
         listeners = open_listeners(runtimes, cleanup)
         for runtime in runtimes:
-            _announce(runtime)
+            _log_start(runtime)
         if stop.is_set():
             return
         # What start-up made lives for ever; leaving it out of collections keeps their pauses short.
@@ -47,7 +47,7 @@ async def serve(units: Sequence[Unit], options: RunOptions, preflight: Preflight
         try:
             await _run(runtimes, fleet, listeners, stop, reload)
         except* InputError as refusals:
-            raise _first(refusals) from None
+            raise _first_error(refusals) from None
 
 
 async def _run(
@@ -62,7 +62,7 @@ async def _run(
             tasks.create_task(runtime.run())
         for listener, bound in listeners.items():
             tasks.create_task(_serve_once_scanning(listener, bound, runtimes))
-        sidelines = [
+        background = [
             tasks.create_task(systemd.feed_watchdog(lambda: all(each.scanner.healthy for each in runtimes))),
             tasks.create_task(opcua_server.publish(runtimes)),
             tasks.create_task(_reload_when_asked(runtimes, reload)),
@@ -70,7 +70,7 @@ async def _run(
         await stop.wait()
         log.info("stopping")
         systemd.notify("STOPPING=1")
-        for task in sidelines:
+        for task in background:
             task.cancel()
         await asyncio.gather(*(runtime.end_steptest() for runtime in runtimes))
         await fleet.leave()
@@ -89,7 +89,7 @@ async def _serve_once_scanning(
     await listener.serve([bound])
 
 
-def _announce(runtime: UnitRuntime) -> None:
+def _log_start(runtime: UnitRuntime) -> None:
     site, scanner = runtime.filed.site, runtime.scanner
     log.info(
         "starting", unit=site.name, loops=len(scanner.unit.loops), api=site.api.listen, shadow=scanner.shadow
@@ -109,5 +109,5 @@ async def _reload_when_asked(runtimes: Sequence[UnitRuntime], asked: asyncio.Eve
                 log.exception("reload failed", unit=runtime.name)
 
 
-def _first(group: BaseException) -> BaseException:
-    return _first(group.exceptions[0]) if isinstance(group, BaseExceptionGroup) else group
+def _first_error(group: BaseException) -> BaseException:
+    return _first_error(group.exceptions[0]) if isinstance(group, BaseExceptionGroup) else group

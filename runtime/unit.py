@@ -33,8 +33,11 @@ if TYPE_CHECKING:
     from loopwright.runtime.standby.leader_election import LeaderElection
 
 CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
-_AT_START, _AT_RELOAD = 3.0, 0.3  # seconds for devices to connect; at a reload a watchdog is counting
-_RESTORE_WAIT = 12.0  # seconds; systemd allows 30 for the whole stop
+_CONNECT_AT_START, _CONNECT_AT_RELOAD = (
+    3.0,
+    0.3,
+)  # seconds for devices to connect; at a reload a watchdog is counting
+_RESTORE_TIMEOUT = 12.0  # seconds; systemd allows 30 for the whole stop
 
 
 class UnitRuntime:
@@ -63,9 +66,9 @@ class UnitRuntime:
         self._reconfiguring = asyncio.Lock()
         self.scanner = self._make_scanner(chosen.unit, store.state.loops)
         self.election: LeaderElection | None = None  # with a standby
-        objection = outage_objection(store.state.alive_at, site.resume_within, options.clock.speed)
-        self._resume(store.state.loops, objection)
-        self._note_choice(chosen)
+        no_resume = outage_objection(store.state.alive_at, site.resume_within, options.clock.speed)
+        self._resume(store.state.loops, no_resume)
+        self._record_choice(chosen)
 
     @classmethod
     async def open(
@@ -89,12 +92,15 @@ class UnitRuntime:
     async def run(self) -> None:
         """Scan until `stop`."""
         async with asyncio.TaskGroup() as tasks:
-            sidelines = [tasks.create_task(self._checkpoints()), tasks.create_task(self.historian.run())]
+            background = [tasks.create_task(self._checkpoints()), tasks.create_task(self.historian.run())]
             finished = None
             while self.scanner is not finished:  # a reload may put another in its place
-                patience, finished = _AT_RELOAD if finished else _AT_START, self.scanner
-                await finished.run(patience)
-            for task in sidelines:
+                connect_timeout, finished = (
+                    _CONNECT_AT_RELOAD if finished else _CONNECT_AT_START,
+                    self.scanner,
+                )
+                await finished.run(connect_timeout)
+            for task in background:
                 task.cancel()
         await self.commands.checkpoint()
 
@@ -103,7 +109,7 @@ class UnitRuntime:
         if test := self.scanner.steptest:
             test.abort("the service is stopping")
             with suppress(TimeoutError):
-                async with asyncio.timeout(_RESTORE_WAIT):
+                async with asyncio.timeout(_RESTORE_TIMEOUT):
                     while test.running:
                         await self.scanner.next_scan()
 
@@ -146,9 +152,9 @@ class UnitRuntime:
                 chosen = await choose_tuning(filed, self.state_writer.retune, self._preflight)
                 old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
                 async with self.state_writer.lock:
-                    self._become(chosen.unit)
+                    self._switch_to(chosen.unit)
                     self.filed = filed
-                    self._note_choice(chosen)
+                    self._record_choice(chosen)
             except (InputError, Refusal) as error:
                 self.alarms.set("reload", self.name, f"refused, and the old files keep running: {error}")
                 raise
@@ -158,7 +164,7 @@ class UnitRuntime:
                 self.state_writer.note(AuditEntry(time.time(), who, self.name, "tuning", old, new))
         await self.commands.checkpoint()
 
-    async def imitate_retune(self, retune: Retune | None, *, verified: bool) -> None:
+    async def replicate_retune(self, retune: Retune | None, *, verified: bool) -> None:
         """On standby, take the owner's. It is `verified` if the owner runs on the same files."""
 
         async def preflight(unit: Unit) -> None:
@@ -173,18 +179,18 @@ class UnitRuntime:
                     self.state_writer.retune = chosen.retune
                     self.alarms.set("retune", self.name, chosen.remark)
 
-    def imitate(self, loops: Mapping[str, SavedLoop]) -> None:
+    def replicate_loops(self, loops: Mapping[str, SavedLoop]) -> None:
         """On standby, take the owner's set points and modes."""
         self.alarms.clear({"resume"})
         self._resume(loops, None)
 
-    def take_over(self, loops: Mapping[str, SavedLoop], objection: str | None, *, first: bool) -> None:
+    def take_over(self, loops: Mapping[str, SavedLoop], no_resume: str | None, *, first: bool) -> None:
         """Resume as after a restart. The `first` owner that a unit has ever had starts as one alone does."""
         if not first:
             self.scanner.hmi_tags.start_over(loops)
-        self._report_manual(loops, restore(self.scanner.controller, loops, objection))
+        self._report_manual(loops, restore(self.scanner.controller, loops, no_resume))
 
-    def _become(self, unit: Unit) -> None:
+    def _switch_to(self, unit: Unit) -> None:
         if self.scanner.stopped or self.scanner.testing:
             raise Refusal("the service is stopping" if self.scanner.stopped else "a step test is running")
         loops = self.commands.loops()
@@ -218,8 +224,8 @@ class UnitRuntime:
             self.state_writer.inhibits_ready,
         )
 
-    def _resume(self, loops: Mapping[str, SavedLoop], objection: str | None) -> None:
-        left_in_manual = restore(self.scanner.controller, loops, objection)
+    def _resume(self, loops: Mapping[str, SavedLoop], no_resume: str | None) -> None:
+        left_in_manual = restore(self.scanner.controller, loops, no_resume)
         if not self.authority.following:  # on standby nothing has been decided yet
             self._report_manual(loops, left_in_manual)
 
@@ -231,7 +237,7 @@ class UnitRuntime:
                 AuditEntry(time.time(), f"service ({reason})", loop, "mode", old, "manual")
             )
 
-    def _note_choice(self, chosen: ChosenTuning) -> None:
+    def _record_choice(self, chosen: ChosenTuning) -> None:
         if self.state_writer.retune and not chosen.retune:
             self.state_writer.note(
                 AuditEntry(time.time(), "service", self.name, "retune dropped", None, chosen.remark)

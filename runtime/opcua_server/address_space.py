@@ -8,12 +8,12 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from loopwright.runtime.opcua_server.messages import LoopLayout, Plan, Scale
+from loopwright.runtime.opcua_server.messages import LoopLayout, Scale, ServerPlan
 from loopwright.runtime.opcua_server.variables import (
-    OF_A_LOOP,
-    OF_A_UNIT,
+    LOOP_VARIABLES,
+    UNIT_VARIABLES,
+    LatestState,
     PublishedVariable,
-    View,
     data_value,
 )
 
@@ -24,16 +24,16 @@ _ESCAPES = str.maketrans({letter: f"%{ord(letter):02X}" for letter in "%/#;"})
 _HEALTHY, _NO_DATA = 255, 1  # service levels: OPC 10000-4, 6.6.2.4.2
 
 
-class Space:
+class AddressSpace:
     """A node's id is its path, so it outlives restarts, and changes to other loops."""
 
-    def __init__(self, server: InternalServer, plan: Plan, view: View) -> None:
-        self._server, self._plan, self._view = server, plan, view
+    def __init__(self, server: InternalServer, plan: ServerPlan, latest: LatestState) -> None:
+        self._server, self._plan, self._latest = server, plan, latest
         self.points: dict[ua.NodeId, PublishedVariable] = {}
         for unit, loops in plan.units.items():
             self._add_unit(unit, loops)
         for node in self.points:
-            server.set_attribute_value_callback(node, lambda node, _: view.value(self.points[node]))
+            server.set_attribute_value_callback(node, lambda node, _: latest.value(self.points[node]))
         level = _standard(ObjectIds.Server_ServiceLevel)
         server.set_attribute_value_callback(level, lambda *_: self._service_level())
         self._changing: Mapping[ua.NodeId, AttributeValue] = {
@@ -50,7 +50,7 @@ class Space:
 
     def _service_level(self) -> ua.DataValue:
         """A SCADA with redundant servers takes the one whose level is highest."""
-        live = sum(not self._view.objection(unit) for unit in self._plan.units)
+        live = sum(not self._latest.unit_status(unit) for unit in self._plan.units)
         level = _HEALTHY if live == len(self._plan.units) else _NO_DATA + 198 * live // len(self._plan.units)
         return data_value(ua.Variant(level, ua.VariantType.Byte))
 
@@ -59,13 +59,13 @@ class Space:
         self._add(
             _standard(ObjectIds.ObjectsFolder), folder, unit, ua.ObjectAttributes(), ObjectIds.FolderType
         )
-        for name, variable in OF_A_UNIT.items():
+        for name, variable in UNIT_VARIABLES.items():
             self._add_variable(folder, f"{folder}#{name}", name, PublishedVariable(variable, unit))
         for position, loop in enumerate(loops):
             path = f"{folder}/{loop.name.translate(_ESCAPES)}"
             attributes = ua.ObjectAttributes(Description=ua.LocalizedText(f"Moves {loop.mv}"))
-            self._add(_ours(folder), path, loop.name, attributes, ObjectIds.BaseObjectType)
-            for name, variable in OF_A_LOOP.items():
+            self._add(_node(folder), path, loop.name, attributes, ObjectIds.BaseObjectType)
+            for name, variable in LOOP_VARIABLES.items():
                 scale = getattr(loop, variable.scale) if variable.scale else None
                 self._add_variable(
                     path,
@@ -81,12 +81,12 @@ class Space:
         variable = point.variable
         access = READ_WRITE if variable.command and self._plan.settings.writable else READ
         attributes = _scalar(variable.type.value, ua.Variant(), access)
-        attributes.Description = ua.LocalizedText(variable.meaning)
+        attributes.Description = ua.LocalizedText(variable.description)
         kind = ObjectIds.BaseDataVariableType
         if scale:  # only AnalogItemType promises a range
             kind = ObjectIds.AnalogItemType if scale.range else ObjectIds.BaseAnalogType
-        self._add(_ours(parent), path, name, attributes, kind)
-        self.points[_ours(path)] = point
+        self._add(_node(parent), path, name, attributes, kind)
+        self.points[_node(path)] = point
         if scale and scale.range:
             self._add_property(path, "EURange", ObjectIds.Range, ua.Range(*map(ua.Double, scale.range)))
         if scale and scale.unit:
@@ -95,7 +95,7 @@ class Space:
 
     def _add_property(self, parent: str, name: str, data_type: int, value: object) -> None:
         attributes = _scalar(data_type, ua.Variant(value), READ)
-        self._add(_ours(parent), f"{parent}/{name}", name, attributes, ObjectIds.PropertyType)
+        self._add(_node(parent), f"{parent}/{name}", name, attributes, ObjectIds.PropertyType)
 
     def _add(
         self,
@@ -109,7 +109,7 @@ class Space:
         part = ObjectIds.HasProperty if is_property else ObjectIds.HasComponent
         attributes.DisplayName = ua.LocalizedText(name)
         item = ua.AddNodesItem()
-        item.ParentNodeId, item.RequestedNewNodeId = parent, _ours(path)
+        item.ParentNodeId, item.RequestedNewNodeId = parent, _node(path)
         item.ReferenceTypeId = _standard(ObjectIds.Organizes if is_object else part)
         item.BrowseName = ua.QualifiedName(name, 0 if is_property else _INDEX)
         item.NodeClass = ua.NodeClass.Object if is_object else ua.NodeClass.Variable
@@ -123,7 +123,7 @@ def _scalar(data_type: int, value: ua.Variant, access: int) -> ua.VariableAttrib
     return attributes
 
 
-def _ours(path: str) -> ua.NodeId:
+def _node(path: str) -> ua.NodeId:
     return ua.NodeId(ua.String(path), _INDEX)
 
 

@@ -90,12 +90,12 @@ class Logins(UserManager):
     def get_user(
         self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None
     ) -> User | None:
-        if objection := self._to_channel(certificate) or self._to_login(username, password):
-            self._warn(f"refused the login of {(username or 'anonymous')[:60]!r}: {objection}")
+        if reason := self._check_channel(certificate) or self._check_login(username, password):
+            self._warn(f"refused the login of {(username or 'anonymous')[:60]!r}: {reason}")
             return None
         return User(UserRole.User, username or None)  # asyncua's Anonymous role may not even read
 
-    def _to_channel(self, presented: bytes | None) -> str | None:
+    def _check_channel(self, presented: bytes | None) -> str | None:
         if not self._settings.encrypted:
             return None
         if not presented:  # asyncua opens a channel with no security for discovery, and allows sessions on it
@@ -111,7 +111,7 @@ class Logins(UserManager):
                 return f"its certificate {certificates.expiry_notice(certificate)}"
         return None
 
-    def _to_login(self, name: str | None, password: str | None) -> str | None:
+    def _check_login(self, name: str | None, password: str | None) -> str | None:
         if not name:
             return None if self._settings.admits_anonymous else "a user name is needed"
         matches = hmac.compare_digest(self._passwords.get(name, b""), (password or "").encode())

@@ -51,7 +51,7 @@ def layout_of(unit: Unit) -> tuple[LoopLayout, ...]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ServerPlan:
     """One server, with the units that share it."""
 
     settings: OpcuaServer
@@ -88,5 +88,5 @@ class StateUpdate:
     sent: float = field(default_factory=time.monotonic)  # which is one clock for every process
 
 
-def packed(message: Plan | StateUpdate) -> bytes:
+def packed(message: ServerPlan | StateUpdate) -> bytes:
     return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)

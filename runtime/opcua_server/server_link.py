@@ -13,7 +13,14 @@ import structlog
 
 from loopwright.config import InputError, Refusal
 from loopwright.runtime.control import Command
-from loopwright.runtime.opcua_server.messages import Outcome, Plan, StateUpdate, UnitState, layout_of, packed
+from loopwright.runtime.opcua_server.messages import (
+    Outcome,
+    ServerPlan,
+    StateUpdate,
+    UnitState,
+    layout_of,
+    packed,
+)
 from loopwright.runtime.state.store import InDoubt, StorageError
 from loopwright.runtime.state.write_authority import NotOwner
 from loopwright.runtime.unit import UnitRuntime
@@ -39,16 +46,16 @@ class ServerFailed(Exception):
     """The message is the reason."""
 
 
-class ServerProcess:
+class ServerLink:
     """A frame goes only once the last was shown, so a slow server costs the service no time and no memory."""
 
-    def __init__(self, plan: Plan, runtimes: Mapping[str, UnitRuntime]) -> None:
+    def __init__(self, plan: ServerPlan, runtimes: Mapping[str, UnitRuntime]) -> None:
         self._plan, self._runtimes = plan, runtimes
-        self._fitting = dict.fromkeys(runtimes, object())  # the Unit that last matched each layout
+        self._matched = dict.fromkeys(runtimes, object())  # the Unit that last matched each layout
         self._shown, self._answered = asyncio.Event(), asyncio.Event()
         self._answers: dict[int, list[Outcome]] = {}
-        self._obeying: set[asyncio.Task[None]] = set()
-        self._last_words = ""
+        self._writes: set[asyncio.Task[None]] = set()
+        self._last_stderr = ""
         self.served_for = 0.0
 
     async def run(self) -> None:
@@ -66,8 +73,8 @@ class ServerProcess:
         )
         assert child.stdin and child.stdout
         halves = [
-            asyncio.create_task(self._speak(child.stdin)),
-            asyncio.create_task(self._hear(child.stdout)),
+            asyncio.create_task(self._send_updates(child.stdin)),
+            asyncio.create_task(self._receive(child.stdout)),
         ]
         try:
             done, _ = await asyncio.wait(halves, return_when=asyncio.FIRST_COMPLETED)
@@ -79,31 +86,35 @@ class ServerProcess:
             with suppress(ProcessLookupError):
                 child.kill()  # it keeps nothing that could be lost
             await child.wait()
-        raise ServerFailed(self._last_words or f"its process ended with code {child.returncode}")
+        raise ServerFailed(self._last_stderr or f"its process ended with code {child.returncode}")
 
-    def alarm(self, trouble: str | None) -> None:
+    def alarm(self, problem: str | None) -> None:
         for name, runtime in self._runtimes.items():
-            runtime.alarms.set(ALARM, name, trouble and f"the OPC UA server {trouble}")
+            runtime.alarms.set(ALARM, name, problem and f"the OPC UA server {problem}")
 
-    async def _speak(self, child: asyncio.StreamWriter) -> None:
+    async def _send_updates(self, child: asyncio.StreamWriter) -> None:
         child.write(packed(self._plan))
-        await self._show(child, SLOW_START)
+        await self._send_update(child, SLOW_START)
         log.info("serving OPC UA", listen=self._plan.settings.listen, units=list(self._runtimes))
         started = time.monotonic()
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._plan.settings.interval):
                     await self._answered.wait()
-            await self._show(child, SLOW)
+            await self._send_update(child, SLOW)
             self.served_for = time.monotonic() - started
 
-    async def _show(self, child: asyncio.StreamWriter, patience: float) -> None:
-        units = {name: UnitState.of(runtime) for name, runtime in self._runtimes.items() if self._fits(name)}
+    async def _send_update(self, child: asyncio.StreamWriter, timeout: float) -> None:
+        units = {
+            name: UnitState.of(runtime)
+            for name, runtime in self._runtimes.items()
+            if self._layout_matches(name)
+        }
         answers, self._answers = self._answers, {}
         self._answered.clear()
         self._shown.clear()
         child.write(packed(StateUpdate(units, answers)))
-        if not await self._shown_within(patience):
+        if not await self._shown_within(timeout):
             self.alarm("does not keep up, so a SCADA may show old values")
             if not await self._shown_within(HUNG):
                 raise ServerFailed("it stopped answering")
@@ -116,21 +127,21 @@ class ServerProcess:
                     await self._shown.wait()
         return self._shown.is_set()
 
-    def _fits(self, name: str) -> bool:
+    def _layout_matches(self, name: str) -> bool:
         """Between a reload and the new server, values must not land in another loop's nodes."""
         unit = self._runtimes[name].scanner.unit
-        if unit is not self._fitting[name] and layout_of(unit) == self._plan.units[name]:
-            self._fitting[name] = unit
-        return unit is self._fitting[name]
+        if unit is not self._matched[name] and layout_of(unit) == self._plan.units[name]:
+            self._matched[name] = unit
+        return unit is self._matched[name]
 
-    async def _hear(self, child: asyncio.StreamReader) -> None:
+    async def _receive(self, child: asyncio.StreamReader) -> None:
         async for line in child:
             if not line.startswith(b'{"'):  # a traceback, whose last line is the reason
-                self._last_words = line.decode(errors="replace").strip() or self._last_words
+                self._last_stderr = line.decode(errors="replace").strip() or self._last_stderr
                 continue
             match json.loads(line):
                 case {"shown": True}:
-                    self._last_words = ""
+                    self._last_stderr = ""
                     self._shown.set()
                 case {"failed": str(reason)}:
                     raise ServerFailed(reason)
@@ -138,10 +149,12 @@ class ServerProcess:
                     log.warning(text, source="OPC UA server")
                 case {"write": int(ticket), "who": str(who), "until": float(until), "commands": commands}:
                     # Never cancelled with the server: a command must not stop between the disk and the loop.
-                    self._obeying.add(task := asyncio.create_task(self._obey(ticket, who, until, commands)))
-                    task.add_done_callback(self._obeying.discard)
+                    self._writes.add(
+                        task := asyncio.create_task(self._handle_write(ticket, who, until, commands))
+                    )
+                    task.add_done_callback(self._writes.discard)
 
-    async def _obey(self, ticket: int, who: str, until: float, commands: list[Any]) -> None:
+    async def _handle_write(self, ticket: int, who: str, until: float, commands: list[Any]) -> None:
         outcomes = [await self._command(who, until, *command) for command in commands]
         self._answers[ticket] = outcomes
         self._answered.set()
@@ -154,7 +167,9 @@ class ServerProcess:
             return "late"
         try:
             runtime = self._runtimes[unit]
-            if runtime.scanner.unit.site.opcua_server != self._plan.settings or not self._fits(unit):
+            if runtime.scanner.unit.site.opcua_server != self._plan.settings or not self._layout_matches(
+                unit
+            ):
                 raise Refusal("the site file has been reloaded, and the server is about to restart")
             durable = await runtime.commands.command(loop, Command(**changes), who)
         except (InputError, Refusal) as error:

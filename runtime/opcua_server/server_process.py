@@ -21,44 +21,44 @@ from asyncua.ua.object_ids import ObjectIds
 from loopwright.adapters import certificates
 from loopwright.config import InputError
 from loopwright.config.schema import host_and_port
-from loopwright.runtime.opcua_server.address_space import NAMESPACE, Space
+from loopwright.runtime.opcua_server.address_space import NAMESPACE, AddressSpace
 from loopwright.runtime.opcua_server.logins import Logins, certificate_warnings, default_uri, identity
-from loopwright.runtime.opcua_server.messages import Plan, StateUpdate
-from loopwright.runtime.opcua_server.sessions import MOST_CLIENTS, LoopServer
-from loopwright.runtime.opcua_server.variables import View
-from loopwright.runtime.opcua_server.writes import MOST_WRITES, Writes
+from loopwright.runtime.opcua_server.messages import ServerPlan, StateUpdate
+from loopwright.runtime.opcua_server.sessions import MAX_CLIENTS, LoopServer
+from loopwright.runtime.opcua_server.variables import LatestState
+from loopwright.runtime.opcua_server.writes import MAX_WRITES, WriteHandler
 
 _NICENESS = 5  # the scans come first
-_LOOK_EVERY = 0.5  # seconds, while no frame comes, so that subscribers hear of the silence
-_LONGEST_MESSAGE = 2**24
+_POLL_INTERVAL = 0.5  # seconds, while no frame comes, so that subscribers hear of the silence
+_MAX_MESSAGE_BYTES = 2**24
 _ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
     ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
     ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
 ]
 
-Say = Callable[..., None]
+Send = Callable[..., None]
 
 
-async def serve(plan: Plan, frames: asyncio.Queue[StateUpdate], say: Say) -> None:
+async def serve(plan: ServerPlan, updates: asyncio.Queue[StateUpdate], send: Send) -> None:
     """Raises InputError if a secret cannot be read, or the address cannot be had."""
     _require_free(plan.settings.listen)
-    loops, view = (
-        LoopServer(Logins(plan.settings, lambda text: say(warning=text))),
-        View(plan.settings.interval),
+    loops, latest = (
+        LoopServer(Logins(plan.settings, lambda text: send(warning=text))),
+        LatestState(plan.settings.interval),
     )
-    server = await _prepare(loops, plan, say)
-    space = Space(loops, plan, view)
-    loops.writes = Writes(plan.settings, space.points, view, say)
+    server = await _prepare(loops, plan, send)
+    space = AddressSpace(loops, plan, latest)
+    loops.writes = WriteHandler(plan.settings, space.points, latest, send)
     await server.start()
     gc.freeze()
     gc.enable()
     while True:
         with suppress(TimeoutError):
-            frame = await asyncio.wait_for(frames.get(), _LOOK_EVERY)
-            view.take(frame)
-            loops.writes.answer(frame.answers)
-            say(shown=True)
+            update = await asyncio.wait_for(updates.get(), _POLL_INTERVAL)
+            latest.take(update)
+            loops.writes.answer(update.answers)
+            send(shown=True)
         await space.notify()
 
 
@@ -72,13 +72,13 @@ def _require_free(listen: str) -> None:
         raise InputError(f"cannot listen on {listen}: {reason}") from None
 
 
-async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
+async def _prepare(loops: LoopServer, plan: ServerPlan, send: Send) -> Server:
     settings, server, uri = plan.settings, Server(loops), default_uri()
     if settings.encrypted:
         loops.certificate, loops.private_key = identity(settings, plan.state_dir)
         uri = certificates.application_uri(loops.certificate) or uri
         for warning in certificate_warnings(settings, plan.state_dir, loops.certificate):
-            say(warning=warning)
+            send(warning=warning)
     server.set_endpoint(f"opc.tcp://{settings.listen}")
     server.socket_address = host_and_port(settings.listen)
     server.set_security_policy(_ENCRYPTED if settings.encrypted else [ua.SecurityPolicyType.NoSecurity])
@@ -86,7 +86,7 @@ async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
     server.set_identity_tokens([token for token, wanted in offered.items() if wanted])
     server.name, server.product_uri = "Loopwright", "urn:loopwright"
     server.application_type = ua.ApplicationType.Server
-    server.limits.max_message_size, loops.max_connections = _LONGEST_MESSAGE, MOST_CLIENTS
+    server.limits.max_message_size, loops.max_connections = _MAX_MESSAGE_BYTES, MAX_CLIENTS
 
     await server.init()
     await server.set_application_uri(uri)
@@ -94,17 +94,17 @@ async def _prepare(loops: LoopServer, plan: Plan, say: Say) -> Server:
     release = version("loopwright")
     await server.set_build_info(server.product_uri, server.name, server.name, release, "", datetime.now(UTC))
     limit = server.get_node(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
-    await limit.write_value(MOST_WRITES, ua.VariantType.UInt32)
+    await limit.write_value(MAX_WRITES, ua.VariantType.UInt32)
     redundancy = server.get_node(ObjectIds.Server_ServerRedundancy_RedundancySupport)
     await redundancy.write_value(ua.RedundancySupport.None_.value, ua.VariantType.Int32)
     return server
 
 
-def _say(**message: object) -> None:
+def _send(**message: object) -> None:
     print(json.dumps(message), flush=True)
 
 
-def _listen(deliver: Callable[[StateUpdate], object]) -> None:
+def _read_updates(deliver: Callable[[StateUpdate], object]) -> None:
     """In a thread, so that the end of the pipe ends the process, whatever else it is doing."""
     try:
         while True:
@@ -114,17 +114,17 @@ def _listen(deliver: Callable[[StateUpdate], object]) -> None:
 
 
 async def _main() -> None:
-    plan, frames, loop = (
+    plan, updates, loop = (
         pickle.load(sys.stdin.buffer),
         asyncio.Queue[StateUpdate](),
         asyncio.get_running_loop(),
     )
-    arguments = [lambda frame: loop.call_soon_threadsafe(frames.put_nowait, frame)]
-    threading.Thread(target=_listen, args=arguments, daemon=True).start()
+    arguments = [lambda update: loop.call_soon_threadsafe(updates.put_nowait, update)]
+    threading.Thread(target=_read_updates, args=arguments, daemon=True).start()
     try:
-        await serve(plan, frames, _say)
+        await serve(plan, updates, _send)
     except Exception as error:
-        _say(failed=str(error) if isinstance(error, InputError) else repr(error))
+        _send(failed=str(error) if isinstance(error, InputError) else repr(error))
     os._exit(1)  # an orderly exit would trip over the thread that is reading
 
 

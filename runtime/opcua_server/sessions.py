@@ -13,13 +13,13 @@ from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
 from loopwright.runtime.opcua_server.address_space import READ
 from loopwright.runtime.opcua_server.variables import data_value
-from loopwright.runtime.opcua_server.writes import Writes
+from loopwright.runtime.opcua_server.writes import WriteHandler
 
-MOST_CLIENTS = 50
+MAX_CLIENTS = 50
 
 
 class LoopServer(InternalServer):
-    writes: Writes  # set once the nodes exist
+    writes: WriteHandler  # set once the nodes exist
 
     def create_session(self, name: str, user: User | None = None, external: bool = False) -> InternalSession:
         return _OperatorSession(self, self.aspace, self.subscription_service, name, user or User(), external)

@@ -12,7 +12,7 @@ from asyncua.ua.status_codes import StatusCodes
 from loopwright.adapters import Quality
 from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState
 
-SILENCE = 3.0  # seconds past the interval with no frame, after which nothing is vouched for
+STALE_AFTER = 3.0  # seconds past the interval with no frame, after which nothing is vouched for
 
 _Type = ua.VariantType
 
@@ -24,7 +24,7 @@ def _good(_state: UnitState, _n: int) -> int:
 class VariableDefinition(NamedTuple):
     """`read` and `status` take the unit's state and the loop's position."""
 
-    meaning: str
+    description: str
     type: ua.VariantType
     read: Callable[[UnitState, int], Any]
     status: Callable[[UnitState, int], int] = _good
@@ -52,7 +52,7 @@ def _field(name: str) -> Callable[[UnitState, int], Any]:
     return lambda state, n: getattr(state.loops, name)[n].item()
 
 
-OF_A_LOOP = {
+LOOP_VARIABLES = {
     "PV": VariableDefinition("The measurement", _Type.Double, _field("pv"), _pv_status, "pv_scale"),
     "Setpoint": VariableDefinition(
         "The set point", _Type.Double, _field("setpoint"), _good, "pv_scale", "setpoint"
@@ -75,7 +75,7 @@ OF_A_LOOP = {
         "The loop has an alarm", _Type.Boolean, lambda state, n: state.in_alarm[n].item()
     ),
 }
-OF_A_UNIT = {
+UNIT_VARIABLES = {
     "Scanning": VariableDefinition("Scans complete", _Type.Boolean, lambda state, _: state.scanning),
     "Standby": VariableDefinition(
         "Another instance has the outputs", _Type.Boolean, lambda state, _: state.standby
@@ -93,22 +93,22 @@ class PublishedVariable(NamedTuple):
     position: int = 0
 
 
-class View:
+class LatestState:
     """Values are worked out when they are asked for, so a frame costs nothing for nodes that no one reads."""
 
     def __init__(self, interval: float) -> None:
-        self._lifetime = interval + SILENCE
+        self._lifetime = interval + STALE_AFTER
         self._units: dict[str, UnitState] = {}
         self._expires = -math.inf
 
-    def take(self, frame: StateUpdate) -> None:
-        self._units, self._expires = frame.units, frame.sent + self._lifetime
+    def take(self, update: StateUpdate) -> None:
+        self._units, self._expires = update.units, update.sent + self._lifetime
 
     def state(self, unit: str) -> UnitState | None:
         """None once the service has fallen silent."""
         return self._units.get(unit) if time.monotonic() < self._expires else None
 
-    def objection(self, unit: str) -> int:
+    def unit_status(self, unit: str) -> int:
         """The status of all of a unit's loops, where that is bad. Otherwise Good, which is 0."""
         state = self.state(unit)
         if state is None or not state.scanning:
@@ -117,8 +117,8 @@ class View:
 
     def value(self, point: PublishedVariable) -> ua.DataValue:
         state, variable = self.state(point.unit), point.variable
-        if state is None or (point.loop is not None and self.objection(point.unit)):
-            return data_value(None, self.objection(point.unit))
+        if state is None or (point.loop is not None and self.unit_status(point.unit)):
+            return data_value(None, self.unit_status(point.unit))
         value, status = variable.read(state, point.position), variable.status(state, point.position)
         if ua.StatusCode(ua.UInt32(status)).is_bad():
             return data_value(None, status)

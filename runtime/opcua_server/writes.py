@@ -14,10 +14,10 @@ from asyncua.ua.status_codes import StatusCodes
 
 from loopwright.config.site.opcua_server import OpcuaServer
 from loopwright.runtime.opcua_server.messages import Outcome
-from loopwright.runtime.opcua_server.variables import PublishedVariable, View
+from loopwright.runtime.opcua_server.variables import LatestState, PublishedVariable
 
-MOST_WRITES = 100  # in one request
-_STARTS_WITHIN, _ENDS_WITHIN = 4.0, 10.0  # seconds; a command that has not started by then never does
+MAX_WRITES = 100  # in one request
+_START_TIMEOUT, _RESULT_TIMEOUT = 4.0, 10.0  # seconds; a command that has not started by then never does
 
 _STATUSES: dict[Outcome, int] = {
     "applied": StatusCodes.Good,
@@ -31,17 +31,17 @@ _STATUSES: dict[Outcome, int] = {
 }
 
 
-class Writes:
+class WriteHandler:
     """What one request writes to one loop is one command, which applies whole or not at all."""
 
     def __init__(
         self,
         settings: OpcuaServer,
         points: Mapping[ua.NodeId, PublishedVariable],
-        view: View,
-        say: Callable[..., None],
+        latest: LatestState,
+        send: Callable[..., None],
     ) -> None:
-        self._settings, self._points, self._view, self._say = settings, points, view, say
+        self._settings, self._points, self._latest, self._send = settings, points, latest, send
         self._tickets = itertools.count()
         self._waiting: dict[int, asyncio.Future[list[Outcome]]] = {}
 
@@ -49,9 +49,9 @@ class Writes:
         return user in self._settings.users and self._settings.users[user].write
 
     async def write(self, items: Sequence[ua.WriteValue], user: str | None, address: str) -> list[int]:
-        if len(items) > MOST_WRITES:
+        if len(items) > MAX_WRITES:
             raise ServiceError(StatusCodes.BadTooManyOperations)
-        statuses = [self._objection(item, user) for item in items]
+        statuses = [self._check(item, user) for item in items]
         by_loop: dict[tuple[str, str], list[int]] = {}
         for n, item in enumerate(items):
             if (point := self._points.get(item.NodeId)) and point.loop and point.variable.command:
@@ -62,7 +62,7 @@ class Writes:
             if not any(statuses[n] for n in members)
         }
         outcomes = dict(
-            zip(commands, await self._ask(commands, f"{user} at {address} (OPC UA)"), strict=True)
+            zip(commands, await self._submit(commands, f"{user} at {address} (OPC UA)"), strict=True)
         )
         for loop, members in by_loop.items():
             for n in members:
@@ -74,7 +74,7 @@ class Writes:
             if (waiting := self._waiting.get(ticket)) and not waiting.done():
                 waiting.set_result(outcomes)
 
-    def _objection(self, item: ua.WriteValue, user: str | None) -> int:
+    def _check(self, item: ua.WriteValue, user: str | None) -> int:
         point, data = self._points.get(item.NodeId), item.Value
         if not (point and point.variable.command and self._settings.writable):
             return StatusCodes.BadNotWritable
@@ -86,21 +86,21 @@ class Writes:
             return StatusCodes.BadWriteNotSupported
         if data.Value is None or not _is_of_type(data.Value, point.variable.type):
             return StatusCodes.BadTypeMismatch
-        return StatusCodes.Good if self._view.state(point.unit) else StatusCodes.BadNoCommunication
+        return StatusCodes.Good if self._latest.state(point.unit) else StatusCodes.BadNoCommunication
 
     def _change(self, item: ua.WriteValue) -> tuple[str | None, float | str]:
         assert item.Value.Value
         key, value = self._points[item.NodeId].variable.command, item.Value.Value.Value
         return key, ("auto" if value else "manual") if key == "mode" else float(value)
 
-    async def _ask(self, commands: Mapping[tuple[str, str], Any], who: str) -> list[Outcome]:
+    async def _submit(self, commands: Mapping[tuple[str, str], Any], who: str) -> list[Outcome]:
         if commands:
             ticket, listed = next(self._tickets), [[*loop, changes] for loop, changes in commands.items()]
             self._waiting[ticket] = asyncio.get_running_loop().create_future()
-            self._say(write=ticket, who=who, until=time.monotonic() + _STARTS_WITHIN, commands=listed)
+            self._send(write=ticket, who=who, until=time.monotonic() + _START_TIMEOUT, commands=listed)
             try:
                 with suppress(TimeoutError):
-                    return await asyncio.wait_for(self._waiting[ticket], _ENDS_WITHIN)
+                    return await asyncio.wait_for(self._waiting[ticket], _RESULT_TIMEOUT)
             finally:
                 del self._waiting[ticket]
         return ["late"] * len(commands)

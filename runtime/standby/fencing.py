@@ -17,7 +17,7 @@ class LeaseAuthority(WriteAuthority):
 
     def __init__(self, unit: str, presence: Presence, shared_state: SharedState) -> None:
         self.unit, self.presence, self.shared_state = unit, presence, shared_state
-        self.passing_on = False  # another instance may have been given the unit
+        self.handing_over = False  # another instance may have been given the unit
         self.last_epoch: int | None = None  # that of our latest term
         self._session = presence.session
         self._claim = 0  # the revision of the claim that we act on
@@ -26,9 +26,9 @@ class LeaseAuthority(WriteAuthority):
         self._accepted: dict[str, int] = {}
 
     def begin(self, claim: Claim, revision: int) -> None:
-        self.last_epoch, self._claim, self.passing_on = claim.epoch, revision, False
+        self.last_epoch, self._claim, self.handing_over = claim.epoch, revision, False
         self._lease, self._terms = self._session.lease, self._terms + 1
-        self.shared_state.inherit()
+        self.shared_state.begin_term()
 
     def end(self) -> None:
         self._claim = 0
@@ -55,7 +55,7 @@ class LeaseAuthority(WriteAuthority):
         """Not if we were the last to own the unit, as our state may then be newer than etcd's."""
         if self.term:
             return False
-        return self.last_epoch is None or self._owned_elsewhere or self.shared_state.overtaken
+        return self.last_epoch is None or self._owned_elsewhere or self.shared_state.superseded
 
     @property
     def why_idle(self) -> str:
@@ -71,7 +71,7 @@ class LeaseAuthority(WriteAuthority):
         return self.last_epoch if self.last_epoch and self._claim else accepted
 
     def check(self, *, to_manual: bool = False) -> None:
-        if self.term or (to_manual and not (self.following or self.passing_on)):
+        if self.term or (to_manual and not (self.following or self.handing_over)):
             return
         if owner := self._other_owner:
             raise NotOwner(

@@ -38,7 +38,7 @@ class Fleet:
         async with asyncio.TaskGroup() as tasks:
             running = [tasks.create_task(member.run()) for member in self._members.values()]
             yield
-            await asyncio.gather(*(member.resign() for member in self._members.values()))
+            await asyncio.gather(*(member.revoke_lease() for member in self._members.values()))
             for task in running:
                 task.cancel()
 

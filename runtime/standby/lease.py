@@ -14,8 +14,8 @@ from loopwright.runtime.standby.etcd import Etcd, EtcdError, KeyValue, LoginErro
 
 # Shares of the lease's time.
 _RENEW_EVERY = 1 / 6
-_RENEW_WITHIN = 1 / 3  # or the next member is tried
-_COUNT_ON = 0.9  # the rest is for clocks that run apart, and for a write to reach its device
+_RENEW_TIMEOUT = 1 / 3  # or the next member is tried
+_VALID_FOR = 0.9  # the rest is for clocks that run apart, and for a write to reach its device
 
 _NEXT_MEMBER_AFTER, _NEXT_LOGIN_AFTER = 0.1, 1.0  # seconds
 
@@ -38,7 +38,7 @@ class EtcdSession:
         self._etcd: Etcd | None = None
         self._token: str | None = None
         self._failed: asyncio.Queue[EtcdError] = asyncio.Queue()
-        self._news = asyncio.Event()
+        self._changed = asyncio.Event()
 
     @property
     def connected(self) -> bool:
@@ -52,22 +52,22 @@ class EtcdSession:
     def revision_of(self, key: str) -> int:
         return self.keys[key].revision if key in self.keys else 0
 
-    def witnessed(self, key: str) -> bool:
+    def saw_change(self, key: str) -> bool:
         """Whether we saw its last change happen. What we merely found may be of any age, even with a lease:
         etcd gives every lease its whole time again when it restarts.
         """
         return self.revision_of(key) > self._watching_since
 
-    async def news(self, patience: float) -> None:
+    async def wait_for_change(self, timeout: float) -> None:
         """Wait for a change of the keys or of the connection."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
-                await self._news.wait()
+            async with asyncio.timeout(timeout):
+                await self._changed.wait()
 
-    async def until(self, condition: Callable[[], object], patience: float) -> bool:
-        deadline = now() + patience
+    async def until(self, condition: Callable[[], object], timeout: float) -> bool:
+        deadline = now() + timeout
         while not condition() and now() < deadline:
-            await self.news(deadline - now())
+            await self.wait_for_change(deadline - now())
         return bool(condition())
 
     async def commit(self, expected: Mapping[str, int], puts: Sequence[Put]) -> bool:
@@ -94,7 +94,7 @@ class EtcdSession:
             try:
                 if self._token is None:
                     await self._credentials.reread_password()
-                await self._attend(etcd)
+                await self._use_member(etcd)
             except EtcdError as error:
                 self._report(str(error))
                 if isinstance(error, LoginError):
@@ -109,21 +109,21 @@ class EtcdSession:
                 await etcd.close()
             await asyncio.sleep(pause)
 
-    async def resign(self) -> None:
+    async def revoke_lease(self) -> None:
         """Give up the lease, so that no one has to wait for it to expire."""
         lease, self.valid_until = self.lease, -math.inf
         if self._etcd and lease:
             with suppress(EtcdError):
                 await self._etcd.revoke(lease)
 
-    async def _attend(self, etcd: Etcd) -> None:
+    async def _use_member(self, etcd: Etcd) -> None:
         await etcd.log_in()
         while not await self._renew(etcd):
             pass
         self._failed = asyncio.Queue()
         # A task group would drop our own cancellation if it came together with a failure.
         tasks = [
-            *map(asyncio.create_task, (self._keep_lease(etcd), self._mirror(etcd), self._await_failure()))
+            *map(asyncio.create_task, (self._keep_lease(etcd), self._watch(etcd), self._await_failure()))
         ]
         try:
             ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -146,21 +146,21 @@ class EtcdSession:
         """The lease counts from when we asked, as the answer may have waited through a pause of ours."""
         self.lease = self.lease or await etcd.grant(self.seconds)
         asked = now()
-        if (seconds := await etcd.renew(self.lease, _RENEW_WITHIN * self.seconds)) > 0:
-            self.valid_until = asked + _COUNT_ON * seconds
+        if (seconds := await etcd.renew(self.lease, _RENEW_TIMEOUT * self.seconds)) > 0:
+            self.valid_until = asked + _VALID_FOR * seconds
         else:
             self.lease, self.valid_until = 0, -math.inf
         return seconds > 0
 
-    async def _mirror(self, etcd: Etcd) -> None:
+    async def _watch(self, etcd: Etcd) -> None:
         found, revision = await etcd.snapshot(self._prefix)
         self.keys, self._etcd, self._token, self._watching_since = {}, etcd, etcd.token, revision
-        self._take(found, revision)
+        self._apply(found, revision)
         self._report(None)
         async for changed, later in etcd.changes(self._prefix, revision):
-            self._take(changed, later)
+            self._apply(changed, later)
 
-    def _take(self, changed: Mapping[str, KeyValue | None], revision: int) -> None:
+    def _apply(self, changed: Mapping[str, KeyValue | None], revision: int) -> None:
         for key, entry in changed.items():
             if entry:
                 self.keys[key.removeprefix(self._prefix)] = entry
@@ -178,8 +178,8 @@ class EtcdSession:
         self._wake()
 
     def _wake(self) -> None:
-        self._news.set()
-        self._news = asyncio.Event()
+        self._changed.set()
+        self._changed = asyncio.Event()
 
 
 def now() -> float:

@@ -7,12 +7,12 @@ from loopwright.config import Refusal, Unit
 from loopwright.runtime.scan.timing import Clock
 from loopwright.runtime.standby.etcd import EtcdError
 from loopwright.runtime.standby.fencing import LeaseAuthority
-from loopwright.runtime.standby.leader_election import TICK, LeaderElection
+from loopwright.runtime.standby.leader_election import POLL_INTERVAL, LeaderElection
 from loopwright.runtime.standby.membership import Presence
 from loopwright.runtime.standby.replication import SharedState
 from loopwright.runtime.unit import CHECKPOINT, UnitRuntime
 
-_LEAVE_WITHIN = 5.0  # seconds
+_LEAVE_TIMEOUT = 5.0  # seconds
 
 
 class FleetMember:
@@ -42,18 +42,18 @@ class FleetMember:
                 if self._presence.session.live:
                     with suppress(EtcdError):
                         await self._offer()
-                await self._presence.session.news(TICK)
+                await self._presence.session.wait_for_change(POLL_INTERVAL)
 
     async def leave(self) -> None:
         """Hand over what we can. The offer goes first, so that nothing is handed to us meanwhile."""
         self._leaving = True
         with suppress(Refusal, TimeoutError):
-            async with asyncio.timeout(_LEAVE_WITHIN):
+            async with asyncio.timeout(_LEAVE_TIMEOUT):
                 await self._offer()
                 await asyncio.gather(*map(_leave, self._elections))
 
-    async def resign(self) -> None:
-        await self._presence.session.resign()
+    async def revoke_lease(self) -> None:
+        await self._presence.session.revoke_lease()
 
     async def _offer(self) -> None:
         async with self._offering:

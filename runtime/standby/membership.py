@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from loopwright.config import Refusal
 from loopwright.runtime.standby.etcd import KeyValue, Put
 from loopwright.runtime.standby.lease import EtcdSession
-from loopwright.runtime.standby.records import Claim, Drained, EtcdRecord, Instance, Offer, Unreadable
+from loopwright.runtime.standby.records import Claim, Drained, EtcdRecord, Instance, Offer, UnreadableRecord
 
 FOLDERS = (Instance.folder, Drained.folder, Claim.folder)
 
@@ -33,10 +33,10 @@ class Membership:
         """What a later release has written is skipped. A unit that it owns still counts as owned."""
         instances, claims = {}, {}
         for _, entry in _folder(keys, Instance):
-            with suppress(Unreadable):
+            with suppress(UnreadableRecord):
                 instances[entry.lease] = Instance.decode(entry.value)
         for unit, entry in _folder(keys, Claim):
-            with suppress(Unreadable):
+            with suppress(UnreadableRecord):
                 claims[unit] = Claim.decode(entry.value)
         drained = frozenset(name for name, _ in _folder(keys, Drained))
         return cls(instances, drained, {unit: entry.lease for unit, entry in _folder(keys, Claim)}, claims)
@@ -48,25 +48,25 @@ class Membership:
     @cached_property
     def plan(self) -> dict[str, int]:
         """Where each unit should be: with an instance as fit as any, in even shares, and moved little."""
-        homes = dict(self.owners)
-        loads = Counter(homes.values())
+        placement = dict(self.owners)
+        loads = Counter(placement.values())
 
         def move(unit: str, to: int) -> None:
-            loads[homes.get(unit, 0)] -= 1
+            loads[placement.get(unit, 0)] -= 1
             loads[to] += 1
-            homes[unit] = to
+            placement[unit] = to
 
         for unit in self.units:
             best = self._best(unit, loads)
-            if best and self._handicap(unit, best) < self._handicap(unit, homes.get(unit, 0)):
+            if best and self._penalty(unit, best) < self._penalty(unit, placement.get(unit, 0)):
                 move(unit, best)
         for unit in self.units:
             best, pinned = self._best(unit, loads), unit in self.claims and self.claims[unit].pinned
-            if best and not pinned and loads[best] + 1 < loads[homes[unit]]:
+            if best and not pinned and loads[best] + 1 < loads[placement[unit]]:
                 move(unit, best)
-        return homes
+        return placement
 
-    def heir(self, unit: str, named: str | None = None) -> int | None:
+    def successor(self, unit: str, named: str | None = None) -> int | None:
         """The best instance for a unit other than its owner."""
         others = {
             lease: each
@@ -77,9 +77,9 @@ class Membership:
 
     def _best(self, unit: str, loads: Counter[int]) -> int | None:
         able = (lease for lease, each in self.instances.items() if unit in each.units)
-        return min(able, key=lambda lease: (self._handicap(unit, lease), loads[lease], lease), default=None)
+        return min(able, key=lambda lease: (self._penalty(unit, lease), loads[lease], lease), default=None)
 
-    def _handicap(self, unit: str, lease: int) -> tuple[float, bool]:
+    def _penalty(self, unit: str, lease: int) -> tuple[float, bool]:
         """Control comes first: a drained instance is better than one that cannot reach the devices."""
         instance = self.instances.get(lease)
         if instance is None or unit not in instance.units:

@@ -7,7 +7,7 @@ from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Etcd, EtcdError
 from loopwright.runtime.standby.records import Instance
 
-_PATIENCE = 5.0  # seconds
+_PROBE_TIMEOUT = 5.0  # seconds
 
 
 async def probe(settings: Standby) -> dict[str, str | None]:
@@ -15,7 +15,7 @@ async def probe(settings: Standby) -> dict[str, str | None]:
     credentials = EtcdCredentials(settings)
 
     async def fault(endpoint: str) -> str | None:
-        etcd = Etcd(endpoint, credentials, _PATIENCE, None)
+        etcd = Etcd(endpoint, credentials, _PROBE_TIMEOUT, None)
         try:
             await etcd.log_in()
             await etcd.snapshot(f"{settings.prefix}/{Instance.key('')}")

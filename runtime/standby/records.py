@@ -14,7 +14,7 @@ from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop
 _COMPRESS_OVER = 4096  # bytes
 
 
-class Unreadable(Refusal):
+class UnreadableRecord(Refusal):
     """A record is damaged, or of a later format."""
 
 
@@ -37,7 +37,7 @@ class EtcdRecord(BaseModel):
         try:
             return cls.model_validate_json(value if value.startswith(b"{") else zlib.decompress(value))
         except (ValidationError, zlib.error):
-            raise Unreadable(
+            raise UnreadableRecord(
                 f"a record under {cls.folder}/ in etcd is damaged, or comes from a later release"
             ) from None
 

@@ -7,7 +7,7 @@ from loopwright.config import Unit
 from loopwright.runtime.standby.digest import files_digest
 from loopwright.runtime.standby.fencing import LeaseAuthority
 from loopwright.runtime.standby.lease import now
-from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
+from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, UnreadableRecord
 from loopwright.runtime.standby.replication import AUDIT_KNOWN
 from loopwright.runtime.state.resume import outage_objection
 from loopwright.runtime.state.store import StateLoss
@@ -40,8 +40,8 @@ class StandbyReplica:
                 filed,
             )
         owner = self._presence.membership.owners.get(runtime.name)
-        stirred = any(session.witnessed(kind.key(runtime.name)) for kind in (Claim, Alive))
-        if authority.term or (session.live and owner not in (None, session.lease) and stirred):
+        seen_alive = any(session.saw_change(kind.key(runtime.name)) for kind in (Claim, Alive))
+        if authority.term or (session.live and owner not in (None, session.lease) and seen_alive):
             self._owned_at = now()
         while authority.following and self._copied != (latest := self._latest):
             await self._copy()
@@ -54,7 +54,7 @@ class StandbyReplica:
         loops = shared.loops if shared else self._runtime.commands.loops()
         if shared and shared.lost:  # a change of owner must not raise `ready`
             self._runtime.state_writer.report_loss(StateLoss(shared.lost))
-        objection = None if self._just_handed(claim) else self._objection()
+        objection = None if self._just_handed_over(claim) else self._reason_not_to_resume()
         self._runtime.take_over(loops, objection, first=not (shared or self._authority.last_epoch))
         self._runtime.alarms.clear({"files"})  # ours are the ones that count now
         self._copied = self._copied_retune = None
@@ -69,26 +69,26 @@ class StandbyReplica:
         state, tuned = self._presence.read(Loops, runtime.name), self._presence.read(Tuned, runtime.name)
         if state is None or tuned is None:
             return
-        alike = state.files == shared_state.files
+        same_files = state.files == shared_state.files
         if self._copied_retune != (latest := (tuned.retune, shared_state.files)):
-            await runtime.imitate_retune(tuned.retune, verified=alike)
+            await runtime.replicate_retune(tuned.retune, verified=same_files)
             self._copied_retune = latest
-        runtime.imitate(state.loops)
+        runtime.replicate_loops(state.loops)
         if (loss := runtime.state_writer.loss) and not state.lost:
             runtime.state_writer.report_loss(loss._replace(recovered=True))
         entries = shared_state.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
         runtime.state_writer.note(*sorted(entries, key=lambda entry: entry.time))
         differ = "this instance's files differ from those of the last owner; bring them in line, and reload"
-        runtime.alarms.set("files", runtime.name, None if alike else differ)
+        runtime.alarms.set("files", runtime.name, None if same_files else differ)
 
-    def _just_handed(self, claim: Claim) -> bool:
+    def _just_handed_over(self, claim: Claim) -> bool:
         """Not by a hand-over from before an outage, whose claim etcd has kept."""
         new = claim.epoch != self._authority.last_epoch
         return (
-            bool(claim.handed_by) and new and self._presence.session.witnessed(Claim.key(self._runtime.name))
+            bool(claim.handed_by) and new and self._presence.session.saw_change(Claim.key(self._runtime.name))
         )
 
-    def _objection(self) -> str | None:
+    def _reason_not_to_resume(self) -> str | None:
         """By our own clock where we have seen the last owner, and otherwise by the wall clock."""
         limit, speed = self._runtime.filed.site.resume_within, self._runtime.options.clock.speed
         unseen = now() - self._owned_at + self._presence.session.seconds
@@ -96,7 +96,7 @@ class StandbyReplica:
             return None
         try:
             alive = self._presence.read(Alive, self._runtime.name)
-        except Unreadable as error:
+        except UnreadableRecord as error:
             return f"the length of the outage is unknown, as {error}"
         if alive is None and unseen == inf:
             return None

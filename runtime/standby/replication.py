@@ -8,14 +8,14 @@ from math import inf
 
 from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom, Put
 from loopwright.runtime.standby.lease import EtcdSession, now
-from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, Unreadable
+from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, UnreadableRecord
 from loopwright.runtime.state.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
 from loopwright.runtime.state.writer import PATIENCE
 
 AUDIT_SHARED = 50  # the newest entries go with the state, and the standbys copy them
 AUDIT_KNOWN = 4 * AUDIT_SHARED
 
-_LARGEST = 1_400_000  # bytes; etcd's default limit for a request is 1.5 MiB
+_MAX_BYTES = 1_400_000  # bytes; etcd's default limit for a request is 1.5 MiB
 _RETRY_AFTER = 0.1
 
 
@@ -28,32 +28,32 @@ class SharedState:
         self._stored: tuple[Loops, Tuned] | None = None  # None: not known
         self._alive_at = -inf
         self._writer = secrets.token_hex(8)
-        self._inherited: KeyValue | None = None
+        self._alive_at_term_start: KeyValue | None = None
 
     @property
-    def overtaken(self) -> bool:
+    def superseded(self) -> bool:
         """Whether another instance has stored a state since our latest term began."""
         entry = self._session.keys.get(Alive.key(self._unit))
         try:
-            return entry != self._inherited and not (
+            return entry != self._alive_at_term_start and not (
                 entry and Alive.decode(entry.value).writer == self._writer
             )
-        except Unreadable:
+        except UnreadableRecord:
             return True
 
     def unseen(self, entries: Iterable[AuditEntry]) -> list[AuditEntry]:
         """Those that the audit trail here lacks. From now on it counts as having them."""
-        fresh = [entry for entry in entries if entry not in self._audit and entry != self._change]
-        self._audit.extend(entry for entry in fresh if entry.what != "tuning")
-        self._change = _last_change(fresh) or self._change
-        return fresh
+        new = [entry for entry in entries if entry not in self._audit and entry != self._change]
+        self._audit.extend(entry for entry in new if entry.what != "tuning")
+        self._change = _last_change(new) or self._change
+        return new
 
-    def inherit(self) -> None:
+    def begin_term(self) -> None:
         """A term begins, from what etcd has now."""
-        self._inherited = self._session.keys.get(Alive.key(self._unit))
-        self.forget()
+        self._alive_at_term_start = self._session.keys.get(Alive.key(self._unit))
+        self.invalidate()
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
         """The next `store` writes everything."""
         self._stored = None
 
@@ -68,13 +68,13 @@ class SharedState:
     ) -> None:
         """Write while the claim with that revision `holds`, or raise StorageError."""
         entries = entries[-AUDIT_KNOWN:]
-        fresh = [entry for entry in entries if entry.what != "tuning" and entry not in self._audit]
-        audit = [*self._audit, *fresh][-AUDIT_SHARED:]
+        new = [entry for entry in entries if entry.what != "tuning" and entry not in self._audit]
+        audit = [*self._audit, *new][-AUDIT_SHARED:]
         lost = loss.cause if loss and not loss.recovered else None
         state = Loops.model_construct(loops=dict(loops), files=self.files, audit=audit, lost=lost)
         tuned = Tuned(retune=retune, change=_last_change(entries) or self._change)
         if not all(kind.key(self._unit) in self._session.keys for kind in (Loops, Tuned, Alive)):
-            self.forget()
+            self.invalidate()
         stored, puts = self._stored, []
         if stored != (state, tuned):
             puts.append(Put(Loops.key(self._unit), state.encode()))
@@ -88,7 +88,7 @@ class SharedState:
         self.unseen(entries)
 
     async def _commit(self, claim: int, holds: Callable[[], bool], puts: Sequence[Put]) -> None:
-        if sum(len(put.value or b"") for put in puts) > _LARGEST:
+        if sum(len(put.value or b"") for put in puts) > _MAX_BYTES:
             raise StorageError("the state is too large for etcd; split the unit")
         session, key, deadline = self._session, Loops.key(self._unit), now() + PATIENCE
         failure = StorageError
@@ -102,7 +102,7 @@ class SharedState:
                 raise failure(f"the state cannot be stored in etcd: {error}") from None
             except EtcdError:
                 failure = InDoubt
-            await session.news(_RETRY_AFTER)
+            await session.wait_for_change(_RETRY_AFTER)
         reason = session.fault or ("it does not answer" if holds() else "this instance has lost its lease")
         raise failure(f"the state cannot be stored in etcd: {reason}")
 

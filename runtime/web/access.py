@@ -36,12 +36,12 @@ from loopwright.runtime.web.rate_limits import (
     COMMAND_RATE,
     PUBLIC_SHARE,
     TOKEN_SHARE,
-    Bucket,
-    Lane,
+    RequestQueue,
+    TokenBucket,
 )
 
-_FRESH = 1.0  # seconds for which a look at the token file holds
-_PATIENCE = 0.2  # seconds that a request waits for that look
+_RECHECK_AFTER = 1.0  # seconds for which a look at the token file holds
+_READ_TIMEOUT = 0.2  # seconds that a request waits for that look
 
 
 class Grant(NamedTuple):
@@ -52,7 +52,7 @@ class Grant(NamedTuple):
         return ROLES.index(self.role) >= ROLES.index(role)
 
 
-class Keyring:
+class TokenStore:
     """Follows the token file while the unit runs. If that becomes unreadable, the last good one holds."""
 
     def __init__(self, site: SiteAccess, admin: str, alarms: AlarmBoard) -> None:
@@ -64,8 +64,8 @@ class Keyring:
         self._read()
         if self._fault:
             raise self._fault
-        self._asked_at = -inf
-        self._looking: asyncio.Future[None] | None = None
+        self._read_at = -inf
+        self._reading: asyncio.Future[None] | None = None
 
     def match(self, token: bytes) -> Grant | None:
         """Every hash is compared, each in constant time. A token that is also named keeps its named role."""
@@ -75,18 +75,18 @@ class Keyring:
 
     @property
     def stale(self) -> bool:
-        return self._looking is not None or _now() - self._asked_at > _FRESH
+        return self._reading is not None or _now() - self._read_at > _RECHECK_AFTER
 
     async def refresh(self) -> None:
         """A disk that hangs holds up only the first requests, and those only briefly."""
-        if self._looking is None:
-            self._looking, self._asked_at = in_background(self._read), _now()
-            self._looking.add_done_callback(self._looked)
-        if (left := self._asked_at + _PATIENCE - _now()) > 0:
-            await asyncio.wait([self._looking], timeout=left)
+        if self._reading is None:
+            self._reading, self._read_at = in_background(self._read), _now()
+            self._reading.add_done_callback(self._after_read)
+        if (left := self._read_at + _READ_TIMEOUT - _now()) > 0:
+            await asyncio.wait([self._reading], timeout=left)
 
-    def _looked(self, _: asyncio.Future[None]) -> None:
-        self._looking, error = None, self._fault
+    def _after_read(self, _: asyncio.Future[None]) -> None:
+        self._reading, error = None, self._fault
         self._alarms.set(
             "tokens", self._unit, f"the earlier tokens stay in force: {error}" if error else None
         )
@@ -114,7 +114,7 @@ def _now() -> float:
     return asyncio.get_running_loop().time()
 
 
-class Origins:
+class OriginPolicy:
     def __init__(self, settings: Iterable[Api]) -> None:
         self._names: set[str] = set()
         self._proxies: set[str] = set()
@@ -122,7 +122,7 @@ class Origins:
             self._names.update(api.names)
             self._proxies.update(api.hosts, [api.advertise.partition("://")[2]] if api.advertise else [])
 
-    def require_our_host(self, headers: Headers) -> None:
+    def require_known_host(self, headers: Headers) -> None:
         """Against DNS rebinding, where a page points its own name at our address. That takes a name."""
         authority = headers.get("host", "localhost")  # no browser leaves it out
         host = host_of(authority)
@@ -130,7 +130,7 @@ class Origins:
             advice = "if that is one of its names, add it to hosts under [api]"
             raise HTTPException(403, f"this service does not answer to {value_text(authority)}; {advice}")
 
-    def require_our_page(self, headers: Headers) -> None:
+    def require_same_origin(self, headers: Headers) -> None:
         """Programs send neither of these headers. Another port of the same host is another site."""
         origin = headers.get("origin")
         if origin is None:
@@ -168,11 +168,11 @@ def role_needed(method: str, path: str) -> Role:
 
 @dataclass
 class Caller:
-    """A token's grants, by unit. `hasty` says that its commands have passed their rate."""
+    """A token's grants, by unit. `over_rate` says that its commands have passed their rate."""
 
     grants: Mapping[str, Grant]
     needs: Role
-    hasty: bool = False
+    over_rate: bool = False
     unit: str | None = None  # the one that the request is about, once its route has found it
 
     @property
@@ -182,7 +182,7 @@ class Caller:
             return self.grants[self.unit]
         return max(self.grants.values(), key=lambda grant: ROLES.index(grant.role))
 
-    def enter(self, unit: str) -> None:
+    def require_access(self, unit: str) -> None:
         """Raises 403 unless this request may be made of that unit."""
         if unit not in self.grants:
             raise HTTPException(403, f'the token "{self.grant.name}" does not hold for the unit "{unit}"')
@@ -194,8 +194,8 @@ class Caller:
             name, role = self.grant
             raise HTTPException(403, f'this needs the role {self.needs}, and the token "{name}" has {role}')
 
-    def require_calm(self) -> None:
-        if self.hasty:
+    def require_within_rate(self) -> None:
+        if self.over_rate:
             reason = f'the token "{self.grant.name}" sends commands too fast; only going to manual is taken'
             raise HTTPException(429, reason, {"Retry-After": "1"})
 
@@ -206,20 +206,22 @@ def caller_of(request: Request) -> Caller:
     return caller
 
 
-_EVERY_ANSWER = {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff"}
-_API_ANSWER = {**_EVERY_ANSWER, "Cache-Control": "no-store"}
-_LONGEST_REFRESH = 1.0  # seconds
+_HEADERS = {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff"}
+_API_HEADERS = {**_HEADERS, "Cache-Control": "no-store"}
+_REFRESH_TIMEOUT = 1.0  # seconds
 
 
-class Guard:
+class AccessControl:
     """Lanes go by token and not by address, so a wrong token never slows a right one on the same machine."""
 
-    def __init__(self, app: ASGIApp, keyrings: Mapping[str, Keyring], origins: Origins) -> None:
-        self._app, self._keyrings, self._origins = app, keyrings, origins
-        self._public_lanes: dict[str, Lane] = defaultdict(lambda: Lane(PUBLIC_SHARE))
-        self._page_lane = Lane(TOKEN_SHARE)  # the page's files come by the dozen
-        self._token_lanes: dict[tuple[str, str], Lane] = defaultdict(lambda: Lane(TOKEN_SHARE))
-        self._commands: dict[str, Bucket] = defaultdict(lambda: Bucket(COMMAND_RATE, COMMAND_BURST))
+    def __init__(self, app: ASGIApp, token_stores: Mapping[str, TokenStore], origins: OriginPolicy) -> None:
+        self._app, self._tokens, self._origins = app, token_stores, origins
+        self._public_queues: dict[str, RequestQueue] = defaultdict(lambda: RequestQueue(PUBLIC_SHARE))
+        self._page_queue = RequestQueue(TOKEN_SHARE)  # the page's files come by the dozen
+        self._token_queues: dict[tuple[str, str], RequestQueue] = defaultdict(
+            lambda: RequestQueue(TOKEN_SHARE)
+        )
+        self._commands: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(COMMAND_RATE, COMMAND_BURST))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -228,47 +230,47 @@ class Guard:
         under_api = scope["path"].startswith("/api")
         try:
             async with while_connected(scope):
-                app, lane = await self._admit(scope, under_api)
+                app, queue = await self._admit(scope, under_api)
         except TimeoutError:
             return
-        await lane.charged(app(scope, receive, _adding(_API_ANSWER if under_api else _EVERY_ANSWER, send)))
+        await queue.charged(app(scope, receive, _with_headers(_API_HEADERS if under_api else _HEADERS, send)))
 
-    async def _admit(self, scope: Scope, under_api: bool) -> tuple[ASGIApp, Lane]:
+    async def _admit(self, scope: Scope, under_api: bool) -> tuple[ASGIApp, RequestQueue]:
         """The routes or else the refusal, once it is their turn in the lane that pays for them."""
         app = self._app
         try:
-            lane = await self._admit_caller(scope) if under_api else self._admit_anyone(scope)
+            queue = await self._admit_caller(scope) if under_api else self._admit_anyone(scope)
         except HTTPException as error:
-            app, lane = error_response(error), self._public_lanes["refused"]
-        await lane.turn()
-        return app, lane
+            app, queue = error_response(error), self._public_queues["refused"]
+        await queue.turn()
+        return app, queue
 
-    def _admit_anyone(self, scope: Scope) -> Lane:
+    def _admit_anyone(self, scope: Scope) -> RequestQueue:
         path = scope["path"]
         if path != "/healthz":  # it tells nothing, and balancers ask under names of their own
-            self._origins.require_our_host(Headers(scope=scope))
-        return self._public_lanes[path] if path in ("/healthz", "/metrics") else self._page_lane
+            self._origins.require_known_host(Headers(scope=scope))
+        return self._public_queues[path] if path in ("/healthz", "/metrics") else self._page_queue
 
-    async def _admit_caller(self, scope: Scope) -> Lane:
+    async def _admit_caller(self, scope: Scope) -> RequestQueue:
         headers, method, path = Headers(scope=scope), scope["method"], scope["path"]
-        self._origins.require_our_host(headers)
-        self._origins.require_our_page(headers)
+        self._origins.require_known_host(headers)
+        self._origins.require_same_origin(headers)
         scope["auth"] = caller = Caller(await self._grants(headers), role_needed(method, path))
         name = caller.grant.name
         if connection := connection_of(scope):
-            connection.vouch(name)
+            connection.authenticate(name)
         caller.require_role()
         if method not in ("GET", "HEAD"):
             self._admit_command(caller, path)
-        return self._token_lanes[name, caller.needs]
+        return self._token_queues[name, caller.needs]
 
     def _admit_command(self, caller: Caller, path: str) -> None:
-        caller.hasty = not self._commands[caller.grant.name].take(1)
+        caller.over_rate = not self._commands[caller.grant.name].take(1)
         if not path.startswith(LOOPS):  # that route decides, since going to manual is always taken
-            caller.require_calm()
+            caller.require_within_rate()
         if not path.startswith((LOOPS, "/api/units/", "/api/page/")):  # it names no unit, so it may touch any
-            for unit in self._keyrings:
-                caller.enter(unit)
+            for unit in self._tokens:
+                caller.require_access(unit)
 
     async def _grants(self, headers: Headers) -> dict[str, Grant]:
         scheme, _, token = headers.get("authorization", "").encode("latin-1").partition(b" ")
@@ -277,7 +279,7 @@ class Guard:
             await self._refresh(everywhere=False)
             if grants := self._match(token):
                 return grants
-            await self._public_lanes["unknown"].turn()
+            await self._public_queues["unknown"].turn()
             await self._refresh(everywhere=True)  # it may have been added a moment ago
             if grants := self._match(token):
                 return grants
@@ -289,16 +291,16 @@ class Guard:
     async def _refresh(self, *, everywhere: bool) -> None:
         """On a hung disk each unit's keyring takes its time, and going to manual must not wait for all."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_LONGEST_REFRESH):
-                for keyring in self._keyrings.values():
-                    if everywhere or keyring.stale:
-                        await keyring.refresh()
+            async with asyncio.timeout(_REFRESH_TIMEOUT):
+                for store in self._tokens.values():
+                    if everywhere or store.stale:
+                        await store.refresh()
 
     def _match(self, token: bytes) -> dict[str, Grant]:
-        return {unit: grant for unit, keyring in self._keyrings.items() if (grant := keyring.match(token))}
+        return {unit: grant for unit, store in self._tokens.items() if (grant := store.match(token))}
 
 
-def _adding(defaults: Mapping[str, str], send: Send) -> Send:
+def _with_headers(defaults: Mapping[str, str], send: Send) -> Send:
     async def send_with_defaults(message: Message) -> None:
         if message["type"] == "http.response.start":
             headers = MutableHeaders(scope=message)

@@ -9,10 +9,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access import Guard, Keyring, Origins
+from loopwright.runtime.web.access import AccessControl, OriginPolicy, TokenStore
 from loopwright.runtime.web.listener import STATUSES, error_response
 from loopwright.runtime.web.page import PageRoutes
-from loopwright.runtime.web.requests import by_view
+from loopwright.runtime.web.requests import routes_by_visibility
 from loopwright.runtime.web.routes.alarms import AlarmRoutes
 from loopwright.runtime.web.routes.fleet import FleetRoutes
 from loopwright.runtime.web.routes.history import HistoryRoutes
@@ -38,15 +38,15 @@ def make_app(runtimes: Sequence[UnitRuntime], tokens: Sequence[str]) -> Starlett
     """The routes of the units that share one address. `tokens` has each one's admin token, or one for all."""
     by_name = {runtime.name: runtime for runtime in runtimes}
     admins = list(tokens) * len(runtimes) if len(tokens) == 1 else tokens
-    keyrings = {
-        runtime.name: Keyring(runtime.filed.site, admin, runtime.alarms)
+    token_stores = {
+        runtime.name: TokenStore(runtime.filed.site, admin, runtime.alarms)
         for runtime, admin in zip(runtimes, admins, strict=True)
     }
-    origins = Origins(runtime.filed.site.api for runtime in runtimes)
+    origins = OriginPolicy(runtime.filed.site.api for runtime in runtimes)
     routes = [route for group in _ROUTES for route in group(by_name).routes]
     return Starlette(
-        routes=[*routes, *by_view(lambda view: PageRoutes(view).routes, by_name)],
-        middleware=[Middleware(Guard, keyrings=keyrings, origins=origins)],
+        routes=[*routes, *routes_by_visibility(lambda view: PageRoutes(view).routes, by_name)],
+        middleware=[Middleware(AccessControl, token_stores=token_stores, origins=origins)],
         exception_handlers=dict.fromkeys([*STATUSES, HTTPException], _answer),
     )
 

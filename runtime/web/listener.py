@@ -31,7 +31,7 @@ from loopwright.runtime.state.write_authority import NotOwner
 
 _SLICE = 4096  # bytes parsed at once; the usual 256 KiB can hold 40,000 chunks
 # For each request. Up to these, a refused body is read to its end, so that its sender gets to see the answer.
-_STRANGERS_BYTES, _CALLERS_BYTES, _MOST_CHUNKS = 2**15, 2 * MAX_FILE_BYTES, 2048
+_ANONYMOUS_BYTES, _AUTHENTICATED_BYTES, _MAX_CHUNKS = 2**15, 2 * MAX_FILE_BYTES, 2048
 
 
 class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
@@ -43,11 +43,11 @@ class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
         self.closed = asyncio.Event()
         self.waiting: asyncio.Timeout | None = None
         self._buffer = memoryview(bytearray(_SLICE))
-        self._allowed, self._bytes, self._chunks, self._chunked = _STRANGERS_BYTES, 0, 0, False
+        self._allowed, self._bytes, self._chunks, self._chunked = _ANONYMOUS_BYTES, 0, 0, False
 
-    def vouch(self, name: str) -> None:
+    def authenticate(self, name: str) -> None:
         """Its request has shown the token of that name."""
-        self.holder, self._allowed = name, _CALLERS_BYTES
+        self.holder, self._allowed = name, _AUTHENTICATED_BYTES
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -66,13 +66,13 @@ class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
         data, before = bytes(self._buffer[:nbytes]), self.cycle
         self.data_received(data)
         if self.cycle is not before:
-            self._allowed, self._bytes, self._chunks = _STRANGERS_BYTES, 0, 0
+            self._allowed, self._bytes, self._chunks = _ANONYMOUS_BYTES, 0, 0
             self._chunked = any(name == b"transfer-encoding" for name, _ in self.headers)
             if self.cycle.more_body:
                 self.flow.pause_reading()  # uvicorn resumes when the route reads, or has answered
         self._bytes += nbytes
         self._chunks += data.count(b"\r\n") // 2 if self._chunked else 0
-        if self._bytes > self._allowed or self._chunks > _MOST_CHUNKS:
+        if self._bytes > self._allowed or self._chunks > _MAX_CHUNKS:
             self.transport.abort()
 
 
@@ -114,13 +114,13 @@ def error_response(error: Exception) -> Response:
     return Response(json.dumps(body), status, headers, media_type="application/json")
 
 
-MOST_CONNECTIONS = 256  # the devices and the state need file descriptors too, of the usual 1024
+MAX_CONNECTIONS = 256  # the devices and the state need file descriptors too, of the usual 1024
 
 _BACKLOG = 1024
 _ACCEPT_PAUSE = 1e-3  # seconds between two new connections, in which a scan can run
-_HANDSHAKE_WAIT = 10.0  # seconds
-_LAST_WORD = 0.5  # seconds for a request that the stop has cancelled to say so
-_IDLE_WAIT = 120  # seconds; clients should hang up first, or a command may meet a closing connection
+_TLS_TIMEOUT = 10.0  # seconds
+_CANCEL_GRACE = 0.5  # seconds for a request that the stop has cancelled to say so
+_IDLE_TIMEOUT = 120  # seconds; clients should hang up first, or a command may meet a closing connection
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -162,7 +162,7 @@ class HttpListener(uvicorn.Server):
             server_header=False,
             proxy_headers=False,  # the address in the audit trail is the one that we saw
             timeout_graceful_shutdown=1,
-            timeout_keep_alive=_IDLE_WAIT,
+            timeout_keep_alive=_IDLE_TIMEOUT,
         )
         super().__init__(config)
         self._tls = tls
@@ -183,7 +183,7 @@ class HttpListener(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         await super().shutdown(sockets)
         if cancelled := self.server_state.tasks:
-            await asyncio.wait(cancelled, timeout=_LAST_WORD)
+            await asyncio.wait(cancelled, timeout=_CANCEL_GRACE)
         for task in self._held.values():
             task.cancel()
 
@@ -200,7 +200,7 @@ class HttpListener(uvicorn.Server):
             except OSError:  # the caller has gone already, or no file descriptor is left
                 await asyncio.sleep(0.05)
                 continue
-            if len(self._held) >= MOST_CONNECTIONS:
+            if len(self._held) >= MAX_CONNECTIONS:
                 self._make_room()
             connection = HttpConnection(self, address)
             self._held[connection] = asyncio.create_task(self._hold(connection, accepted))
@@ -220,7 +220,7 @@ class HttpListener(uvicorn.Server):
                     lambda: connection,
                     accepted,
                     ssl=self._tls,
-                    ssl_handshake_timeout=_HANDSHAKE_WAIT if self._tls else None,
+                    ssl_handshake_timeout=_TLS_TIMEOUT if self._tls else None,
                 )
                 await connection.closed.wait()
         finally:

@@ -8,13 +8,13 @@ from typing import Any
 COMMAND_RATE, COMMAND_BURST = 100.0, 2000.0  # a second, and in a row, for each token
 TOKEN_SHARE, PUBLIC_SHARE = 0.25, 0.05  # of the event loop's time, for each lane
 
-_SAVED_UP = 4.0  # seconds of its share that an idle lane may spend at once
-_DEAREST = 0.25  # seconds; a longer stretch is a frozen machine, which must not lock the caller out
-_LONGEST_BREATH = 0.02  # seconds
+_BURST = 4.0  # seconds of its share that an idle lane may spend at once
+_MAX_CHARGE = 0.25  # seconds; a longer stretch is a frozen machine, which must not lock the caller out
+_MAX_PAUSE = 0.02  # seconds
 _OVERHEAD = 5e-4  # seconds that a request costs outside its route: accepting, parsing and closing
 
 
-class Bucket:
+class TokenBucket:
     """A token bucket, which fills by `rate` a second up to `depth`."""
 
     def __init__(self, rate: float, depth: float) -> None:
@@ -40,7 +40,7 @@ class Bucket:
         self._filled_at = now
 
 
-class Lane:
+class RequestQueue:
     """Lets in one request for each pass of the event loop, and rests once it has used more than its share.
 
     A caller that floods therefore waits in its own lane, and delays a scan by one request at a time.
@@ -48,7 +48,7 @@ class Lane:
 
     def __init__(self, share: float) -> None:
         self._gate = asyncio.Lock()
-        self._time = Bucket(share, share * _SAVED_UP)
+        self._time = TokenBucket(share, share * _BURST)
         self._free_at = 0.0
 
     async def turn(self) -> None:
@@ -80,8 +80,8 @@ class Lane:
 
     def _pay(self, seconds: float) -> None:
         """A scan takes many passes of the loop, so even a lane in credit leaves it as long as it took."""
-        self._time.borrow(min(seconds, _DEAREST))
-        self._free_at = min(max(self._free_at, _now()) + seconds, _now() + _LONGEST_BREATH)
+        self._time.borrow(min(seconds, _MAX_CHARGE))
+        self._free_at = min(max(self._free_at, _now()) + seconds, _now() + _MAX_PAUSE)
 
 
 def _now() -> float:

@@ -21,11 +21,11 @@ from loopwright.config.schema import Name, Table
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access import caller_of
 
-_LONGEST_COMMAND = 4096  # bytes
-_BODY_WAIT = 30.0  # seconds; a command that is held up for longer may no longer be meant
+_MAX_COMMAND_BYTES = 4096  # bytes
+_BODY_TIMEOUT = 30.0  # seconds; a command that is held up for longer may no longer be meant
 
 
-class Signed(Table):
+class SignedRequest(Table):
     by: Annotated[Name, Field(max_length=100)] | None = None
 
     def sender(self, request: Request) -> str:
@@ -49,7 +49,7 @@ def runtime_of(request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRun
 def unit_named(name: str, request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
     if name not in runtimes:
         raise HTTPException(404, f'there is no unit "{name}"; {suggest(name, visible(request, runtimes))}')
-    caller_of(request).enter(name)
+    caller_of(request).require_access(name)
     return runtimes[name]
 
 
@@ -60,7 +60,7 @@ def whole_number(request: Request, key: str, default: int, allowed: range) -> in
     return int(text)
 
 
-async def json_body(request: Request, limit: int = _LONGEST_COMMAND) -> dict[str, Any]:
+async def json_body(request: Request, limit: int = _MAX_COMMAND_BYTES) -> dict[str, Any]:
     body = await _body(request, limit)
     try:
         parsed = json.loads(body)
@@ -79,20 +79,20 @@ async def _body(request: Request, limit: int) -> bytearray:
     if announced.isdecimal() and int(announced) > limit:
         raise too_long
     try:
-        async with asyncio.timeout(_BODY_WAIT):
+        async with asyncio.timeout(_BODY_TIMEOUT):
             async for chunk in request.stream():
                 body += chunk
                 if len(body) > limit:
                     raise too_long
     except TimeoutError:
-        raise HTTPException(408, f"the body did not arrive within {_BODY_WAIT:g} s") from None
+        raise HTTPException(408, f"the body did not arrive within {_BODY_TIMEOUT:g} s") from None
     return body
 
 
 MakeRoutes = Callable[[Mapping[str, UnitRuntime]], Sequence[BaseRoute]]
 
 
-def by_view(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
+def routes_by_visibility(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
     """`make` is called once for each set of units that some token holds for."""
 
     @cache

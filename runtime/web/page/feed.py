@@ -19,7 +19,7 @@ from loopwright.runtime.status import Json, unit_status
 from loopwright.runtime.unit import UnitRuntime
 
 
-def unit_facts(unit: Unit) -> Json:
+def _unit_facts(unit: Unit) -> Json:
     site = unit.site
     outer = {gains.mv: gains.pv for gains in unit.tuning.loops if gains.cascade}
     return {
@@ -61,11 +61,11 @@ def _unit_of(unit: Unit, signal: str) -> str:
     return unit.site.tags[signal].unit or (modelled.unit if modelled else "")
 
 
-SHELF_LIFE = 0.25  # seconds for which a snapshot is served again
+CACHE_FOR = 0.25  # seconds for which a snapshot is served again
 _SHORT_PERIOD = 0.25  # real seconds: a scan this frequent is worth waiting for
 
 
-class _Part:
+class _VersionedJson:
     """JSON that is encoded, and sent, only when it has changed."""
 
     def __init__(self) -> None:
@@ -85,16 +85,16 @@ class PageFeed:
     def __init__(self, runtimes: Mapping[str, UnitRuntime], page: str) -> None:
         """`page` is the version of the page's files."""
         self._runtimes, self._page = list(runtimes.values()), page
-        self._facts, self._alarms = _Part(), _Part()
+        self._facts, self._alarms = _VersionedJson(), _VersionedJson()
         self._described: list[Unit | None] = [None] * len(runtimes)
         self._live, self._built_at = b"", -inf
         self._next_scan: asyncio.Future[None] | None = None
 
-    async def news(self, versions: Mapping[str, str]) -> bytes:
+    async def poll(self, versions: Mapping[str, str]) -> bytes:
         """`versions` are those that the page had with its last answer."""
-        await self._lull()
+        await self._wait_for_scan()
         now = asyncio.get_running_loop().time()
-        if now - self._built_at >= SHELF_LIFE:
+        if now - self._built_at >= CACHE_FOR:
             self._build()
             self._built_at = now
         members = [b'"live":' + self._live]
@@ -103,7 +103,7 @@ class PageFeed:
                 members.append(b'"%s":%s' % (key, part.encoded))
         return b"{%s}" % b",".join(members)
 
-    async def _lull(self) -> None:
+    async def _wait_for_scan(self) -> None:
         """Where scans are frequent, answer just after one: the values are newest, and the next is far off."""
         fastest = min(self._runtimes, key=lambda runtime: runtime.scanner.unit.site.period)
         period = fastest.options.clock.real(fastest.scanner.unit.site.period)
@@ -118,7 +118,7 @@ class PageFeed:
     def _build(self) -> None:
         units = [runtime.scanner.unit for runtime in self._runtimes]
         if any(map(is_not, units, self._described)):
-            self._facts.renew([unit_facts(unit) for unit in units])  # even if equal: the gains may differ
+            self._facts.renew([_unit_facts(unit) for unit in units])  # even if equal: the gains may differ
             self._described = list(units)
         self._alarms.set([runtime.alarms.listed for runtime in self._runtimes])
         versions = {"facts": self._facts.version, "alarms": self._alarms.version}

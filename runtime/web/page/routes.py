@@ -23,10 +23,10 @@ from loopwright.runtime.web.page.assets import Assets
 from loopwright.runtime.web.page.feed import PageFeed
 from loopwright.runtime.web.requests import json_body
 
-LONGEST_UPLOAD = 2**21  # bytes of the request; 1,000 loops take a tenth of it
+_MAX_UPLOAD_BYTES = 2**21  # bytes of the request; 1,000 loops take a tenth of it
 
 
-class Upload(Table):
+class _Upload(Table):
     name: Annotated[Name, Field(max_length=255, description="the file's name")]
     content: str = Field(description="the file's bytes, in base64")
 
@@ -60,10 +60,10 @@ class PageRoutes:
         ]
 
     async def feed(self, request: Request) -> Response:
-        body = await self._feed.news(request.query_params)
+        body = await self._feed.poll(request.query_params)
         return Response(body, media_type="application/json")
 
     async def read_tuning(self, request: Request) -> Response:
         """A tuning file as JSON. It changes nothing."""
-        upload = Upload.parse(await json_body(request, LONGEST_UPLOAD), "request")
+        upload = _Upload.parse(await json_body(request, _MAX_UPLOAD_BYTES), "request")
         return JSONResponse({"tuning": await in_background(lambda: upload.tuning().to_dict())})

@@ -13,12 +13,12 @@ from loopwright.config.schema import Flag, Name, Number, Raw
 from loopwright.runtime.alarms import Alarm
 from loopwright.runtime.state.store import AuditEntry
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.requests import Signed, json_body, runtime_of
+from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of
 
-_MOST_ENTRIES = 50  # for one request; a flood of alarms is audited as a count
+_MAX_AUDIT_ENTRIES = 50  # for one request; a flood of alarms is audited as a count
 
 
-class _Acknowledgement(Signed):
+class _Acknowledgement(SignedRequest):
     all: Flag = False
     kind: Name | None = None
     subject: Name | None = None
@@ -59,9 +59,9 @@ class AlarmRoutes:
         board, who = runtime.alarms, asked.sender(request)
         chosen = asked.choose(board.listed)
         done = [alarm for each in chosen if (alarm := board.acknowledge(each.kind, each.subject, who))]
-        notes = [(alarm.subject, f"{alarm.kind}: {alarm.message}") for alarm in done[:_MOST_ENTRIES]]
-        if len(done) > _MOST_ENTRIES:
-            notes.append((runtime.name, f"{len(done) - _MOST_ENTRIES} more alarms"))
+        notes = [(alarm.subject, f"{alarm.kind}: {alarm.message}") for alarm in done[:_MAX_AUDIT_ENTRIES]]
+        if len(done) > _MAX_AUDIT_ENTRIES:
+            notes.append((runtime.name, f"{len(done) - _MAX_AUDIT_ENTRIES} more alarms"))
         runtime.state_writer.note(
             *(AuditEntry(time.time(), who, subject, "acknowledged", None, text) for subject, text in notes)
         )

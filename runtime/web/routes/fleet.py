@@ -12,17 +12,17 @@ from loopwright.config import InputError, Refusal
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Flag, Name
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.requests import Signed, json_body, runtime_of, visible
+from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of, visible
 
 if TYPE_CHECKING:
     from loopwright.runtime.standby.leader_election import LeaderElection
 
 
-class _HandoverRequest(Signed):
+class _HandoverRequest(SignedRequest):
     to: Name | None = None
 
 
-class _DrainRequest(Signed):
+class _DrainRequest(SignedRequest):
     instance: Name = Field(description="the instance's name")
     drain: Flag = True
 

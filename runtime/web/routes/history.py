@@ -75,15 +75,15 @@ class HistoryRoutes:
         return JSONResponse(await historian.health_monitor.assess_health(*_span(request, _HOUR)))
 
 
-def _span(request: Request, usual: float | None) -> tuple[float, float]:
-    """With neither start nor last, the `usual` number of seconds, or everything."""
+def _span(request: Request, default_span: float | None) -> tuple[float, float]:
+    """With neither start nor last, the `default_span` number of seconds, or everything."""
     start, end, last = (_number(request, key) for key in ("start", "end", "last"))
     if start is not None and last is not None:
         raise InputError("give start or last, not both")
     if end is None:
-        end = time.time() if usual or last is not None else _LATEST
+        end = time.time() if default_span or last is not None else _LATEST
     if start is None:
-        start = end - (last if last is not None else usual or end)
+        start = end - (last if last is not None else default_span or end)
     if end - start < 1e-3:
         raise InputError("the span is empty: start must be before end, and last above zero")
     return start, end

@@ -19,12 +19,12 @@ from loopwright.runtime.control import Command, Mode
 from loopwright.runtime.status import Json, loop_status
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access import caller_of
-from loopwright.runtime.web.requests import Signed, json_body, unit_named, visible, whole_number
+from loopwright.runtime.web.requests import SignedRequest, json_body, unit_named, visible, whole_number
 
 _SCAN_WAIT, _SCAN_WAITS = 3, range(61)  # seconds
 
 
-class _LoopRequest(Signed):
+class _LoopRequest(SignedRequest):
     setpoint: Number | None = None
     mode: Annotated[TargetMode, keyword(TargetMode)] | None = None
     output: Number | None = None
@@ -54,7 +54,7 @@ class LoopRoutes:
             raise InputError("request: give at least one of setpoint, mode and output")
         wait = whole_number(request, "wait", _SCAN_WAIT, _SCAN_WAITS)
         if command.mode != "manual" and command.output is None:
-            caller_of(request).require_calm()
+            caller_of(request).require_within_rate()
         # Set points queue here and not for the disk, where a crowd of them would hold up a change of mode.
         only_setpoint = command == Command(setpoint=command.setpoint)
         async with self._setpoints[runtime.name] if only_setpoint else nullcontext():
@@ -76,7 +76,7 @@ class LoopRoutes:
                 found = [(unit, loop) for unit, loop in readings if loop in runtimes[unit].scanner.unit.loops]
                 if len(found) == 1:
                     unit, loop = found[0]
-                    caller_of(request).enter(unit)
+                    caller_of(request).require_access(unit)
                     return runtimes[unit], loop
         raise HTTPException(404, f'there is no loop "{key}"; {suggest(key, _keys(own))}')
 

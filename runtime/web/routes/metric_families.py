@@ -16,7 +16,7 @@ from loopwright.runtime.unit import UnitRuntime
 _Sample = tuple[Sequence[str], float]  # the labels' values, and the number
 _Loops = Sequence[tuple[str, Sequence[str], Snapshot]]  # each unit's name, its loops' names, and their state
 
-_OF_A_LOOP = {  # by the field of a Snapshot
+_LOOP_GAUGES = {  # by the field of a Snapshot
     "pv": "The pv in engineering units; NaN while it is bad",
     "setpoint": "The set point in engineering units",
     "output": "The output in engineering units",
@@ -28,12 +28,12 @@ _OF_A_LOOP = {  # by the field of a Snapshot
 
 class Gauge(NamedTuple):
     name: str
-    meaning: str
+    description: str
     labels: Sequence[str]  # beside the unit
     samples: Iterable[_Sample]
 
     def family(self, samples: Iterable[_Sample]) -> Metric:
-        family = GaugeMetricFamily(f"loopwright_{self.name}", self.meaning, labels=["unit", *self.labels])
+        family = GaugeMetricFamily(f"loopwright_{self.name}", self.description, labels=["unit", *self.labels])
         for labels, value in samples:
             family.add_metric(labels, value)
         return family
@@ -62,14 +62,14 @@ def scan_families(runtimes: Sequence[UnitRuntime]) -> list[Metric]:
 
 
 def unit_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
-    def gauge(name: str, meaning: str, read: Callable[[UnitRuntime], float]) -> Gauge:
-        return Gauge(name, meaning, (), [((each.name,), read(each)) for each in runtimes])
+    def gauge(name: str, description: str, read: Callable[[UnitRuntime], float]) -> Gauge:
+        return Gauge(name, description, (), [((each.name,), read(each)) for each in runtimes])
 
     def labelled(
-        name: str, meaning: str, read: Callable[[UnitRuntime], Iterable[_Sample]], *labels: str
+        name: str, description: str, read: Callable[[UnitRuntime], Iterable[_Sample]], *labels: str
     ) -> Gauge:
         samples = [((each.name, *keys), value) for each in runtimes for keys, value in read(each)]
-        return Gauge(name, meaning, labels, samples)
+        return Gauge(name, description, labels, samples)
 
     return [
         gauge("period_seconds", "The scan period", lambda each: each.scanner.unit.site.period),
@@ -100,8 +100,8 @@ def loop_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
     ]
     return [
         *(
-            Gauge(f"loop_{key}", meaning, ["loop"], _by_loop(loops, key))
-            for key, meaning in _OF_A_LOOP.items()
+            Gauge(f"loop_{key}", description, ["loop"], _by_loop(loops, key))
+            for key, description in _LOOP_GAUGES.items()
         ),
         Gauge("loop_mode", "1, labelled with the actual mode", ["loop", "mode"], _modes(loops)),
     ]

@@ -13,12 +13,12 @@ from loopwright.config.steptest import StepPlan
 from loopwright.runtime.control.arrays import finite_or_none
 from loopwright.runtime.scan.steptest import StepTest
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.requests import Signed, json_body, runtime_of, whole_number
+from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of, whole_number
 
-_LONGEST_PLAN = 2**20  # bytes
+_MAX_PLAN_BYTES = 2**20  # bytes
 
 
-class _PlanRequest(Signed):
+class _PlanRequest(SignedRequest):
     plan: StepPlan = Field(description="the plan")
     start: Flag = False
 
@@ -34,7 +34,7 @@ class StepTestRoutes:
 
     async def plan(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
-        asked = _PlanRequest.parse(await json_body(request, _LONGEST_PLAN), "request")
+        asked = _PlanRequest.parse(await json_body(request, _MAX_PLAN_BYTES), "request")
         test = runtime.scanner.plan_steptest(asked.plan)
         if asked.start:
             runtime.commands.start_steptest(test, asked.sender(request))
@@ -51,7 +51,7 @@ class StepTestRoutes:
         return JSONResponse({"stage": test.stage, "elapsed": test.elapsed, **outcome, "rows": rows})
 
     async def abort(self, request: Request) -> Response:
-        asked = Signed.parse(await json_body(request, _LONGEST_PLAN), "request")
+        asked = SignedRequest.parse(await json_body(request, _MAX_PLAN_BYTES), "request")
         test = self._test(request)
         test.abort(f"stopped by {asked.sender(request)}")
         return JSONResponse({"stage": test.stage})

@@ -19,10 +19,10 @@ from loopwright.config.schema import Name
 from loopwright.runtime.state.store import AuditEntry, StorageError
 from loopwright.runtime.threads import in_background
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.requests import Signed, json_body, runtime_of
+from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of
 
 
-class _Change(Signed):
+class _Change(SignedRequest):
     replaces: Name | None = None  # the revision that the caller saw in force
 
 
@@ -67,14 +67,14 @@ class TuningRoutes:
         runtime = runtime_of(request, self._runtimes)
         asked = await _proposal(request, runtime)
         async with self._changing[runtime.name]:
-            await _require_as_seen(runtime, asked)
+            await _require_same_revision(runtime, asked)
             return await _apply(runtime, asked.tuning, asked.sender(request))
 
     async def undo(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
         asked = _Change.parse(await json_body(request), "request")
         async with self._changing[runtime.name]:
-            await _require_as_seen(runtime, asked)
+            await _require_same_revision(runtime, asked)
             last = await _last_change(runtime, runtime.scanner.unit.tuning)
             if last is None:
                 raise Refusal("there is no retune to undo: the tuning in force did not come by one")
@@ -82,7 +82,7 @@ class TuningRoutes:
 
     async def reload(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
-        asked = Signed.parse(await json_body(request), "request")
+        asked = SignedRequest.parse(await json_body(request), "request")
         async with self._changing[runtime.name]:
             await runtime.reload(asked.sender(request))
         return JSONResponse({"warnings": runtime.filed.warnings})
@@ -99,7 +99,7 @@ async def _proposal(request: Request, runtime: UnitRuntime) -> _Proposal:
     return await in_background(lambda: _Proposal.parse(body, "request"))
 
 
-async def _require_as_seen(runtime: UnitRuntime, asked: _Change) -> None:
+async def _require_same_revision(runtime: UnitRuntime, asked: _Change) -> None:
     runtime.authority.check()
     running = runtime.scanner.unit.tuning
     if asked.replaces not in (None, _revision(running)):

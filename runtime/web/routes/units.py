@@ -11,7 +11,7 @@ from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access import caller_of
 from loopwright.runtime.web.requests import runtime_of, visible, whole_number
 
-_MOST_AUDIT_ENTRIES = 10_000
+_MAX_AUDIT_ENTRIES = 10_000
 
 
 class UnitRoutes:
@@ -39,5 +39,5 @@ class UnitRoutes:
 
     async def audit(self, request: Request) -> Response:
         state_writer = runtime_of(request, self._runtimes).state_writer
-        count = whole_number(request, "count", 100, range(1, _MOST_AUDIT_ENTRIES + 1))
+        count = whole_number(request, "count", 100, range(1, _MAX_AUDIT_ENTRIES + 1))
         return JSONResponse({"entries": [entry._asdict() for entry in await state_writer.audit(count)]})

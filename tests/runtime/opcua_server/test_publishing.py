@@ -19,7 +19,7 @@ from loopwright.config.site.opcua_server import OpcuaServer
 from loopwright.runtime.opcua_server import publishing, server_link
 from loopwright.runtime.opcua_server.logins import Logins, certificate_warnings, identity
 from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState, packed
-from loopwright.runtime.opcua_server.variables import OF_A_LOOP, PublishedVariable, View
+from loopwright.runtime.opcua_server.variables import LOOP_VARIABLES, LatestState, PublishedVariable
 from support.fake_unit import FakeUnit, simulated
 from support.scada import PASSWORD, Scada, listening, published, until, with_server
 
@@ -74,8 +74,8 @@ def test_logins_need_their_secrets_and_an_encrypted_channel(tmp_path, monkeypatc
 @simulated
 async def test_values_turn_bad_when_the_service_falls_silent(unit):
     view, pv, output = (
-        View(0.5),
-        *(PublishedVariable(OF_A_LOOP[name], "unit", "a") for name in ("PV", "Output")),
+        LatestState(0.5),
+        *(PublishedVariable(LOOP_VARIABLES[name], "unit", "a") for name in ("PV", "Output")),
     )
     async with unit.running(shadow=True) as runtime:
         frame = StateUpdate({"unit": UnitState.of(runtime)})
@@ -93,7 +93,7 @@ async def test_units_share_a_server_only_if_they_agree_and_fit(tmp_path, monkeyp
         unit = FakeUnit(folder)
         unit.site |= {"name": f"u{n}"} | ({} if keys is None else {"opcua_server": keys})
         runtimes.append(await unit.open())
-    monkeypatch.setattr(publishing, "MOST_LOOPS", 5)
+    monkeypatch.setattr(publishing, "MAX_LOOPS", 5)
     (plan,) = publishing.make_plans(runtimes).values()
     alarms = ["".join(alarm.message for alarm in runtime.alarms.standing) for runtime in runtimes]
     for runtime in runtimes:

@@ -10,7 +10,7 @@ import pytest
 from loopwright.config import InputError
 from loopwright.config.site.api import Api
 from loopwright.runtime.web import make_app
-from loopwright.runtime.web.rate_limits import Lane
+from loopwright.runtime.web.rate_limits import RequestQueue
 from loopwright.runtime.web.routes.loops import LoopRoutes
 from support.fake_unit import FakeUnit, now, simulated
 from support.simulated_time import freeze_process
@@ -222,7 +222,7 @@ async def test_wrong_tokens_queue_apart_from_an_operator_at_the_same_address(uni
 
 @simulated
 async def test_a_lane_keeps_to_its_share_of_the_time():
-    lane = Lane(0.25)
+    queue = RequestQueue(0.25)
 
     async def request():
         for _ in range(2):
@@ -231,8 +231,8 @@ async def test_a_lane_keeps_to_its_share_of_the_time():
 
     async def caller():
         for _ in range(20):
-            await lane.turn()
-            await lane.charged(request())
+            await queue.turn()
+            await queue.charged(request())
 
     await asyncio.gather(*(caller() for _ in range(10)))
     assert 200 * 0.05 / (now() + 4) == pytest.approx(0.25, rel=0.05)

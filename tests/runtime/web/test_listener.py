@@ -82,7 +82,7 @@ def test_units_at_one_address_must_agree_on_tls(unit, cli, tmp_path, tmp_path_fa
 
 
 def test_idle_connections_make_room_and_cost_a_page_nothing(unit, monkeypatch):
-    monkeypatch.setattr("loopwright.runtime.web.listener.MOST_CONNECTIONS", 8)
+    monkeypatch.setattr("loopwright.runtime.web.listener.MAX_CONNECTIONS", 8)
 
     async def main():
         async with listening(unit) as (api, listener):
