@@ -229,7 +229,7 @@ def test_what_is_typed_stays_put_and_goes_to_no_other_loop(page, rig):
     page.go_back()
     expect(page.get_by_role("dialog")).to_have_count(0)
     go(page, "loops", loop="gone")
-    expect(page.locator(".banner:visible")).to_contain_text("There is no loop “gone”. This is “top”.")
+    expect(page.locator(".banner:visible")).to_contain_text("There is no loop “gone”. Showing “top”.")
     assert audit(rig) == entries
 
 
@@ -267,7 +267,10 @@ def test_a_slow_answer_spares_the_next_value_and_a_doubt_is_not_called_a_refusal
         send("96.1").fulfill(status=409, json={"error": "not now"})
         expect(outcome).to_have_text("Refused: not now")
         send("96.1").abort()
-        expect(outcome).to_have_text("In doubt: The service did not answer. Look before you repeat it.")
+        expect(outcome).to_have_text(
+            "Not confirmed: The service did not answer. "
+            "Check whether the command took effect before you repeat it."
+        )
 
         slow = send("96.2")
         field.fill("96")
@@ -278,7 +281,9 @@ def test_a_slow_answer_spares_the_next_value_and_a_doubt_is_not_called_a_refusal
         slow = send("96.3")
         page.get_by_role("option").filter(has_text="bottom").click()
         slow.fulfill(status=503, json={"error": "the disk does not answer"})
-        expect(page.locator(".failure")).to_contain_text("column / top — In doubt: the disk does not answer")
+        expect(page.locator(".failure")).to_contain_text(
+            "column / top — Not confirmed: the disk does not answer"
+        )
         press(page, "Dismiss")
         expect(page.locator(".failure")).to_have_count(0)
 
@@ -294,7 +299,7 @@ def test_an_injected_fault_is_explained_and_its_alarm_acknowledged(page, rig):
     expect(page.get_by_role("dialog")).to_contain_text("The present value is not known")
     go(page, "alarms")
     row = page.get_by_role("row").filter(has_text="Bad PV").filter(has_text="top")
-    expect(row.get_by_role("img")).to_have_accessible_name("Priority 2 alarm, standing, unacknowledged")
+    expect(row.get_by_role("img")).to_have_accessible_name("Priority 2 alarm, active, unacknowledged")
     press(page, "Acknowledge Bad PV of top")
     expect(row).to_contain_text("admin")
     alarms = rig.client.get("/api/units/column/alarms")["alarms"]
@@ -336,7 +341,7 @@ def test_an_unstable_file_cannot_be_applied_and_a_reload_voids_what_was_asked_be
     press(page, "Dismiss")
 
     go(page, "tuning")
-    expect(page.locator(".preview")).to_contain_text("files were read again")
+    expect(page.locator(".preview")).to_contain_text("files have been reloaded")
     press(page, "Discard edits")
     expect(field).to_have_value("0.375")
     assert gains(rig) == BLT
@@ -427,14 +432,14 @@ def test_the_keyboard_alone_will_do(page, rig):
 def test_a_viewer_signs_in_on_a_tablet_and_is_told_why_nothing_can_be_changed(browser, rig, cli):
     token = cli("token", "add", rig.site_path, "wall").out.strip()
     with operator_page(browser, rig.client.url, "mistyped", "view=tuning", TABLET) as page:
-        expect(page.get_by_role("alert")).to_contain_text("does not know that token")
+        expect(page.get_by_role("alert")).to_contain_text("is wrong, or has been revoked")
         page.route("**/plotly.min.js", lambda route: route.abort())
         page.get_by_label("Token").fill(token)
         press(page, "Sign in")
-        expect(page.locator(".hindrance")).to_have_text("Your role is viewer, and this needs an engineer.")
+        expect(page.locator(".why-disabled")).to_have_text("Your role is viewer, and this needs an engineer.")
         expect(page.get_by_label("kp of top")).not_to_be_editable()
         page.get_by_role("link", name="Loops").tap()
-        expect(page.locator(".hindrance")).to_have_text("Your role is viewer, and this needs an operator.")
+        expect(page.locator(".why-disabled")).to_have_text("Your role is viewer, and this needs an operator.")
         expect(page.locator(".trend")).to_contain_text("The script that draws charts could not be loaded.")
         assert page.locator(".faceplate :is(button, input):enabled").count() == 0
         assert min(page.locator("main button").evaluate_all("all => all.map(e => e.offsetHeight)")) >= 44

@@ -1,4 +1,4 @@
-// Requests to the service, and the token that they carry. It lasts as long as the browser's tab.
+// Requests to the service, and the token that they carry. The token is kept until the tab is closed.
 
 const TOKEN = "loopwright-token";
 
@@ -8,7 +8,7 @@ export const token = {
   forget: () => sessionStorage.removeItem(TOKEN),
 };
 
-/** `status` is 0 if no answer came. Only a 4xx is a refusal: after any other, a command may have been taken. */
+/** `status` is 0 if no answer came. Only a 4xx is a refusal: after any other, a command may have applied. */
 class Failure extends Error {
   constructor(message, status, command) {
     super(message);
@@ -18,13 +18,13 @@ class Failure extends Error {
   }
 }
 
-async function ask(path, { body, command = false, patience = 30, read = (answer) => answer.json() }) {
+async function ask(path, { body, command = false, timeout = 30, read = (answer) => answer.json() }) {
   const headers = { Authorization: `Bearer ${token.get()}` };
   const request = {
     headers,
     cache: "no-store",
     redirect: "error",
-    signal: AbortSignal.timeout(1000 * patience),
+    signal: AbortSignal.timeout(1000 * timeout),
   };
   if (body) {
     Object.assign(request, { method: "POST", body: JSON.stringify(body) });
@@ -35,20 +35,20 @@ async function ask(path, { body, command = false, patience = 30, read = (answer)
     answer = await fetch(`api/${path}`, request);
     if (answer.ok) return await read(answer);
   } catch {
-    const advice = command ? " Look before you repeat it." : "";
+    const advice = command ? " Check whether the command took effect before you repeat it." : "";
     throw new Failure(`The service did not answer.${advice}`, 0, command);
   }
   const reason = await answer.json().then(
     (content) => content.error,
     () => null,
   );
-  throw new Failure(reason ?? `The service answered ${answer.status}.`, answer.status, command);
+  throw new Failure(reason ?? `The service returned HTTP ${answer.status}.`, answer.status, command);
 }
 
 export const get = (path, query = {}, options = {}) => ask(`${path}?${new URLSearchParams(query)}`, options);
 export const post = (path, body, options = {}) => ask(path, { body, command: true, ...options });
 /** A POST that changes nothing. */
-export const consult = (path, body, options = {}) => ask(path, { body, ...options });
+export const postQuery = (path, body, options = {}) => ask(path, { body, ...options });
 
 export const unitPath = (unit, rest) => `units/${encodeURIComponent(unit.name)}/${rest}`;
 // Not unit/loop, which another loop could have for its own name.
@@ -57,7 +57,7 @@ export const loopPath = (unit, loop) =>
 
 /** Saves an answer as a file. A plain link could not carry the token. */
 export async function download(path, query, name) {
-  const blob = await get(path, query, { patience: 600, read: (answer) => answer.blob() });
+  const blob = await get(path, query, { timeout: 600, read: (answer) => answer.blob() });
   const link = Object.assign(document.createElement("a"), {
     href: URL.createObjectURL(blob),
     download: name,

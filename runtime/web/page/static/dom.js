@@ -2,7 +2,7 @@
 
 const SVG = "http://www.w3.org/2000/svg";
 
-function dress(element, classes, attributes, children) {
+function populate(element, classes, attributes, children) {
   if (classes.length) element.classList.add(...classes);
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
@@ -15,12 +15,12 @@ function dress(element, classes, attributes, children) {
 /** `html("p.note", {title: "…"}, "text", child)`. An attribute named `onclick` is a listener. */
 export function html(selector, attributes = {}, ...children) {
   const [tag, ...classes] = selector.split(".");
-  return dress(document.createElement(tag), classes, attributes, children);
+  return populate(document.createElement(tag), classes, attributes, children);
 }
 
 export function svg(selector, attributes = {}, ...children) {
   const [tag, ...classes] = selector.split(".");
-  return dress(document.createElementNS(SVG, tag), classes, attributes, children);
+  return populate(document.createElementNS(SVG, tag), classes, attributes, children);
 }
 
 export function button(label, onclick, attributes = {}) {
@@ -28,14 +28,14 @@ export function button(label, onclick, attributes = {}) {
 }
 
 /** For a button whose meaning changes once it is pressed: the second half of a double click does nothing. */
-export const singly = (onclick) => (event) => event.detail < 2 && onclick();
+export const onSingleClick = (onclick) => (event) => event.detail < 2 && onclick();
 
 /** Replaces the children. Arrays are flattened, and null and false are left out. */
 export function fill(element, ...children) {
   element.replaceChildren(...children.flat(Infinity).filter((child) => child != null && child !== false));
 }
 
-// The next three touch nothing that is already right, which keeps focus and selected text where they are.
+// The next three change the DOM only if it differs, which preserves the focus and any selected text.
 
 export function setText(element, text) {
   if (element.textContent !== String(text ?? "")) element.textContent = text ?? "";
@@ -58,7 +58,7 @@ export function redraw(element, data, draw) {
 }
 
 /** Disables a control, and gives the reason as its tooltip; or enables it if there is none. */
-export function forbid(control, reason) {
+export function disable(control, reason) {
   control.disabled = Boolean(reason);
   setAttribute(control, "title", reason || null);
 }

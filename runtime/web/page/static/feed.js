@@ -1,10 +1,10 @@
-// Keeps asking the service for news, and knows how old the last of it is.
+// Polls the service for live values, and tracks the age of the last reply.
 
 import { get } from "./api.js";
 import { assembleUnit } from "./model.js";
 
 const PAUSE = 500; // ms between an answer and the next request
-const PATIENCE = 5; // s
+const TIMEOUT = 5; // s
 const STALE_AFTER = 4; // s
 
 export class Feed {
@@ -18,7 +18,7 @@ export class Feed {
   #asked = null;
   #wake = () => {};
 
-  /** Seconds since the last answer was asked for. One clock can be set back, and the other stops in sleep. */
+  /** Seconds since the last answer was asked for. The wall clock can go back; the other stops in sleep. */
   get age() {
     if (!this.#asked) return Infinity;
     return Math.max(Date.now() - this.#asked.wall, performance.now() - this.#asked.steady) / 1000;
@@ -40,16 +40,16 @@ export class Feed {
     }
   }
 
-  hurry() {
+  pollNow() {
     this.#wake();
   }
 
   async #poll() {
     const asked = { wall: Date.now(), steady: performance.now() };
     try {
-      const { live, ...parts } = await get("page/feed", this.#versions, { patience: PATIENCE });
+      const { live, ...parts } = await get("page/feed", this.#versions, { timeout: TIMEOUT });
       // New facts may mean a restart: with another role for this token, or a release with another page.
-      if (parts.facts) this.me = await get("me", {}, { patience: PATIENCE });
+      if (parts.facts) this.me = await get("me", {}, { timeout: TIMEOUT });
       if (live.page !== (this.#page ??= live.page)) location.reload();
       const { facts, alarms } = Object.assign(this.#parts, parts);
       this.units = live.units.map((unit, n) => assembleUnit(facts[n], unit, alarms[n], live));

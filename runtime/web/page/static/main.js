@@ -93,7 +93,7 @@ async function operate() {
   const session = new AbortController();
   const { signal } = session;
   addEventListener("hashchange", update, { signal });
-  document.addEventListener("visibilitychange", () => (update(), feed.hurry()), { signal });
+  document.addEventListener("visibilitychange", () => (update(), feed.pollNow()), { signal });
   const timer = setInterval(() => feed.lost && update(), 500); // a request that hangs reports nothing
   await feed.follow(update);
   clearInterval(timer);

@@ -17,13 +17,13 @@ const ALARM_KINDS = new Map([
   ["setpoint_tag", { priority: 2, label: "Set-point tag", about: "loop" }],
   ["saturation", { priority: 3, label: "Saturated", about: "loop" }],
   ["oscillation", { priority: 3, label: "Oscillating", about: "loop" }],
-  ["model", { priority: 3, label: "Model differs", about: "loop" }],
+  ["model", { priority: 3, label: "Model mismatch", about: "loop" }],
   ["history", { priority: 3, label: "History" }],
   ["retune", { priority: 3, label: "Retuned" }],
   ["reload", { priority: 3, label: "Reload refused" }],
 ]);
 
-/** Unacknowledged before acknowledged, standing before cleared, then by priority, and the newest first. */
+/** Unacknowledged before acknowledged, active before cleared, then by priority, and the newest first. */
 export function byUrgency(a, b) {
   return b.unseen - a.unseen || b.standing - a.standing || a.priority - b.priority || b.since - a.since;
 }
@@ -62,12 +62,12 @@ export function summary(alarms) {
   return { priority, standing: standing.length > 0, unseen: alarms.some((alarm) => alarm.unseen) };
 }
 
-/** "auto", "manual", or "off" for a loop that is not where it was asked to be. Shadow and standby are meant. */
-export function stance(loop) {
+/** "auto", "manual", or "off" for a loop that is not in its target mode. Shadow and standby count as auto. */
+export function modeKind(loop) {
   if (loop.mode === "shadow" || loop.mode === "standby") return "auto";
   return loop.mode === loop.target_mode ? loop.mode : "off";
 }
 
 export function isAbnormal(loop) {
-  return loop.alarms.length > 0 || stance(loop) !== "auto" || loop.quality !== "good" || loop.saturated;
+  return loop.alarms.length > 0 || modeKind(loop) !== "auto" || loop.quality !== "good" || loop.saturated;
 }

@@ -1,4 +1,4 @@
-// Reading a number that was typed. Whatever could mean two things is refused.
+// Parses a typed number. Ambiguous input, such as 1,250, is refused.
 
 const DECIMAL = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
 const LIKE_THOUSANDS = /^[+-]?[1-9]\d{0,2}([.,])\d{3}$/;

@@ -9,31 +9,31 @@ function staleness(feed, unit) {
   return unit.healthy ? null : "The unit's scans have stopped.";
 }
 
-function lackOf(role, feed, unit) {
+function missingRole(role, feed, unit) {
   const held = feed.me.units[unit.name];
   return ROLES.indexOf(held) < ROLES.indexOf(role)
     ? `Your role is ${held}, and this needs an ${role}.`
     : null;
 }
 
-/** Only this locks a field. One that locked for a moment's staleness would drop digits as they were typed. */
-export function lastingHindrance(feed, unit, role) {
+/** Why a field is read-only. Stale data does not count: a brief lock would drop digits as they are typed. */
+export function whyLocked(feed, unit, role) {
   if (unit.standby?.role === "standby") return "This instance is a standby; use the owner's page.";
-  return lackOf(role, feed, unit);
+  return missingRole(role, feed, unit);
 }
 
 /** The reason why a command that needs `role` cannot be given to a unit now, or null. */
-export const hindrance = (feed, unit, role) => staleness(feed, unit) ?? lastingHindrance(feed, unit, role);
+export const whyDisabled = (feed, unit, role) => staleness(feed, unit) ?? whyLocked(feed, unit, role);
 
 /** A standby has alarms of its own, and they can be acknowledged there. */
-export const alarmHindrance = (feed, unit) => staleness(feed, unit) ?? lackOf("operator", feed, unit);
+export const whyCannotAck = (feed, unit) => staleness(feed, unit) ?? missingRole("operator", feed, unit);
 
-/** For the moment of sending: a confirmation may have stood open while the connection dropped. */
-export function stopIf(hindered) {
-  if (hindered) throw new Error(`Not sent. ${hindered}`);
+/** For the moment of sending: the connection may have dropped while a confirmation was open. */
+export function stopIf(reason) {
+  if (reason) throw new Error(`Not sent. ${reason}`);
 }
 
-export function setpointHindrance(unit, loop) {
+export function whySetpointLocked(unit, loop) {
   if (loop.setpoint_tag) return `The set point comes from the tag “${loop.setpoint_tag}”.`;
   if (["auto", "shadow", "safe", "track"].includes(unit.loopNamed.get(loop.outer)?.mode)) {
     return `The loop “${loop.outer}” moves this set point.`;
@@ -43,9 +43,9 @@ export function setpointHindrance(unit, loop) {
   return null;
 }
 
-export function outputHindrance(loop) {
-  if (loop.target_mode !== "manual") return "The output can be set in manual.";
-  if (loop.mode === "track") return "An interlock has the output.";
-  if (loop.mode === "waiting") return "The output is not ours to move just now.";
+export function whyOutputLocked(loop) {
+  if (loop.target_mode !== "manual") return "Put the loop in manual to set the output.";
+  if (loop.mode === "track") return "An interlock is driving the output.";
+  if (loop.mode === "waiting") return "The service does not have control of this output now.";
   return null;
 }

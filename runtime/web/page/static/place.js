@@ -1,4 +1,4 @@
-// Where the operator is. It lives in the address's fragment, so that links, bookmarks and Back work.
+// The open view, unit and loop. They are kept in the URL's fragment, so that links, bookmarks and Back work.
 
 import { token } from "./api.js";
 

@@ -1,18 +1,18 @@
 // The line under the header: the most urgent alarm of any unit, and how many there are.
 
 import { post, unitPath } from "../api.js";
-import { button, forbid, html, redraw, setAttribute, setText, singly } from "../dom.js";
+import { button, disable, html, onSingleClick, redraw, setAttribute, setText } from "../dom.js";
 import { timeOfDay } from "../format.js";
 import { byUrgency } from "../model.js";
-import { alarmHindrance } from "../permission.js";
+import { whyCannotAck } from "../permission.js";
 import { linkTo } from "../place.js";
 import { Outcome } from "./outcome.js";
 import { alarmSymbol } from "./symbols.js";
 
-/** `since` keeps it from covering an alarm that has cleared and risen again meanwhile. */
+/** With `since`, an alarm that has cleared and been raised again meanwhile is not acknowledged. */
 export async function acknowledge(feed, { unit, kind, subject, since }) {
   await post(unitPath({ name: unit }, "alarms/acknowledge"), { kind, subject, since });
-  feed.hurry();
+  feed.pollNow();
 }
 
 /** Where to look into an alarm. */
@@ -27,7 +27,7 @@ export class AlarmLine {
   #outcome = new Outcome();
   #button = button(
     "Acknowledge",
-    singly(() => this.#outcome.of(() => acknowledge(this.feed, this.alarm))),
+    onSingleClick(() => this.#outcome.of(() => acknowledge(this.feed, this.alarm))),
   );
   element = html(
     "section.alarm-line",
@@ -44,7 +44,7 @@ export class AlarmLine {
     Object.assign(this, { feed, alarm });
     const unknown = feed.lost || feed.units.some((each) => !each.healthy);
     redraw(this.#text, [alarm, unknown], () => {
-      if (!alarm) return html("span.note", {}, unknown ? "Alarms are not known" : "No alarms");
+      if (!alarm) return html("span.note", {}, unknown ? "Alarm status unknown" : "No alarms");
       const subject = feed.units.length > 1 ? `${alarm.unit} / ${alarm.subject}` : alarm.subject;
       return [
         alarmSymbol(alarm),
@@ -59,11 +59,11 @@ export class AlarmLine {
     });
     this.#button.hidden = !alarm?.unseen;
     const itsUnit = feed.units.find((each) => each.name === alarm?.unit) ?? unit;
-    forbid(this.#button, alarmHindrance(feed, itsUnit));
+    disable(this.#button, whyCannotAck(feed, itsUnit));
     if (!alarm?.unseen) this.#outcome.say();
     const [standing, unseen] = ["standing", "unseen"].map((key) => alarms.filter((each) => each[key]).length);
     this.#counts.hidden = !alarm;
-    setText(this.#counts, `${standing} standing, ${unseen} unacknowledged`);
+    setText(this.#counts, `${standing} active, ${unseen} unacknowledged`);
     setAttribute(this.#counts, "href", linkTo({ view: "alarms", unit: alarm?.unit ?? unit.name }));
   }
 }

@@ -1,4 +1,4 @@
-// What changes the meaning of everything below it: stale values, a standby, shadow mode, a step test.
+// Banners for states that affect the whole page: stale values, a standby, shadow mode, a step test.
 
 import { html, redraw, setText } from "../dom.js";
 import { duration, timeOfDay } from "../format.js";
@@ -21,11 +21,11 @@ export function ownerLink({ instance, url }) {
   return /^https?:\/\//.test(url) ? html("a", { href: url }, `${instance} at ${url}`) : instance;
 }
 
-/** After a reload, or from an old bookmark, the page shows another than the address names. */
-function standIn(scene) {
+/** After a reload, or from an old bookmark, the URL may name a unit or loop that no longer exists. */
+function notFound(scene) {
   const place = here();
   const kind = ["unit", "loop"].find((each) => each in place && place[each] !== scene[each].name);
-  return kind && `There is no ${kind} “${place[kind]}”. This is “${scene[kind].name}”.`;
+  return kind && `There is no ${kind} “${place[kind]}”. Showing “${scene[kind].name}”.`;
 }
 
 function notices({ missing, standby, shadow, steptest }) {
@@ -34,11 +34,11 @@ function notices({ missing, standby, shadow, steptest }) {
   return [
     missing && banner("Not found", missing),
     standby?.role === "standby" &&
-      banner("Standby", "This instance moves nothing, and takes no commands. ", owner),
+      banner("Standby", "This instance writes no outputs, and accepts no commands. ", owner),
     Boolean(standby?.etcd) && banner("etcd", standby.etcd),
     shadow && banner("Shadow", "Outputs are computed, and nothing is written."),
     steptest &&
-      banner("Step test", "A test is moving outputs. A mode or an output given to one of its loops ends it."),
+      banner("Step test", "A test is moving outputs. Setting the mode or output of a tested loop aborts it."),
   ];
 }
 
@@ -53,6 +53,6 @@ export class Banners {
     this.#stale.hidden = !detail;
     setText(this.#detail, detail);
     const { standby, shadow, steptest } = unit;
-    redraw(this.#notices, { missing: standIn({ unit, loop }), standby, shadow, steptest }, notices);
+    redraw(this.#notices, { missing: notFound({ unit, loop }), standby, shadow, steptest }, notices);
   }
 }

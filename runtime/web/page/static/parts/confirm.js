@@ -1,14 +1,14 @@
 // Asks before something that is hard to take back. Cancel has the focus, so a second Enter does no harm,
 // and neither does a double click whose second half lands on the other button.
 
-import { button, html, singly } from "../dom.js";
+import { button, html, onSingleClick } from "../dom.js";
 
-const PATIENCE = 60_000; // ms, after which the question is no longer about the present
+const TIMEOUT = 60_000; // ms, after which the question may be out of date, and is cancelled
 
 export function confirmed(question, detail, verb) {
   return new Promise((resolve) => {
     const cancel = () => dialog.close();
-    const timer = setTimeout(cancel, PATIENCE);
+    const timer = setTimeout(cancel, TIMEOUT);
     addEventListener("hashchange", cancel); // Back can put another loop or unit behind the question
     const onclose = () => {
       clearTimeout(timer);
@@ -27,7 +27,7 @@ export function confirmed(question, detail, verb) {
         button("Cancel", cancel, { autofocus: true }),
         button(
           verb,
-          singly(() => dialog.close("yes")),
+          onSingleClick(() => dialog.close("yes")),
           { class: "primary" },
         ),
       ),

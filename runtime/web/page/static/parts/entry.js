@@ -1,13 +1,13 @@
-// A field for a new value. The feed never writes into it, and nothing is sent but by Enter or its button.
+// A field for a new value. The feed never writes into it, and only Enter or its button sends it.
 
-import { forbid, html, setText } from "../dom.js";
+import { disable, html, setText } from "../dom.js";
 
 let made = 0;
 
 export class Entry {
   #note = html("span.note", { id: `entry-note-${++made}` });
 
-  /** `submit(typed)` resolves to whether it was taken. */
+  /** `submit(typed)` resolves to whether the value was accepted. */
   constructor(name, submit) {
     const attributes = {
       autocomplete: "off",
@@ -40,7 +40,7 @@ export class Entry {
   show(limits, note, { typing, sending }) {
     this.field.inputMode = limits?.[0] >= 0 ? "decimal" : "text";
     setText(this.#note, note);
-    forbid(this.field, typing);
-    forbid(this.button, sending);
+    disable(this.field, typing);
+    disable(this.button, sending);
   }
 }

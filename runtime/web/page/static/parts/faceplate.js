@@ -1,10 +1,10 @@
 // One loop: its values, its mode, why it is not controlling, and the controls. It never changes its loop,
 // so nothing that was typed or asked for one loop can reach another.
 
-import { button, forbid, html, redraw, setAttribute, setText } from "../dom.js";
+import { button, disable, html, redraw, setAttribute, setText } from "../dom.js";
 import { figure, interval, reading, sentence, withUnit } from "../format.js";
 import { summary } from "../model.js";
-import { hindrance, lastingHindrance, outputHindrance, setpointHindrance, stopIf } from "../permission.js";
+import { stopIf, whyDisabled, whyLocked, whyOutputLocked, whySetpointLocked } from "../permission.js";
 import { changeMode, changeValue, deliver, OUTPUT, SETPOINT } from "./commands.js";
 import { Entry } from "./entry.js";
 import { Gauge } from "./gauge.js";
@@ -51,7 +51,7 @@ export class Faceplate {
   #alarmLimits = html("span");
   #why = html("p.why.live");
   #alarms = html("ul.alarms");
-  #hindrance = html("p.hindrance");
+  #whyDisabled = html("p.why-disabled");
   #outcome = new Outcome();
   #modes = ["auto", "manual"].map((mode) =>
     button(sentence(mode), () => this.#ask(changeMode, mode), { value: mode }),
@@ -85,7 +85,7 @@ export class Faceplate {
       html(
         "div.controls",
         {},
-        this.#hindrance,
+        this.#whyDisabled,
         html(
           "div.modes",
           { role: "group", "aria-label": "Target mode" },
@@ -133,22 +133,22 @@ export class Faceplate {
   }
 
   #showControls({ feed, unit, loop }) {
-    const barred = hindrance(feed, unit, "operator");
-    setText(this.#hindrance, barred);
+    const blocked = whyDisabled(feed, unit, "operator");
+    setText(this.#whyDisabled, blocked);
     for (const choice of this.#modes) {
       setAttribute(choice, "aria-pressed", String(choice.value === loop.target_mode));
-      forbid(choice, barred);
+      disable(choice, blocked);
     }
     const entries = [
-      [this.#setpoint, SETPOINT, setpointHindrance(unit, loop)],
-      [this.#output, OUTPUT, outputHindrance(loop)],
+      [this.#setpoint, SETPOINT, whySetpointLocked(unit, loop)],
+      [this.#output, OUTPUT, whyOutputLocked(loop)],
     ];
     for (const [entry, quantity, own] of entries) {
       const limits = loop[quantity.limits];
       const note = `Limits: ${withUnit(interval(limits), limits && loop[quantity.unit])}. ${own ?? ""}`;
       entry.show(limits, note, {
-        typing: lastingHindrance(feed, unit, "operator") ?? own,
-        sending: barred ?? own,
+        typing: whyLocked(feed, unit, "operator") ?? own,
+        sending: blocked ?? own,
       });
     }
   }
@@ -158,16 +158,16 @@ export class Faceplate {
     const { feed, unit, loop } = this.scene;
     let applied = false;
     const send = async (command, words) => {
-      stopIf(!this.element.isConnected && "The loop was reconfigured while you were asked.");
-      stopIf(hindrance(feed, this.scene.unit, "operator"));
+      stopIf(!this.element.isConnected && "The loop was reconfigured before you confirmed.");
+      stopIf(whyDisabled(feed, this.scene.unit, "operator"));
       this.#outcome.say(`Sending ${words}…`);
       const text = await deliver(this.scene.unit, loop, command, words);
       applied = true;
-      feed.hurry();
+      feed.pollNow();
       return text;
     };
     const work = async () => (await change(loop, ...details, send)) || "Cancelled; nothing was sent.";
-    // Taking a loop in hand must not wait behind a command that the service is slow to answer.
+    // Switching to manual must not wait behind a command that the service is slow to answer.
     await this.#outcome.of(work, { urgent: details[0] === "manual", subject: `${unit.name} / ${loop.name}` });
     return applied;
   }

@@ -1,4 +1,4 @@
-// Something that a view fetches for itself: again when the question changes, or the answer gets old.
+// A cached request of one view. It is repeated when the query changes, or the reply gets old.
 
 const RETRY_AFTER = 5; // s
 

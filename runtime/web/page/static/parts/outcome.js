@@ -17,7 +17,7 @@ function announce(subject, text) {
 }
 
 const inWords = ({ inDoubt, refused, message }) =>
-  `${inDoubt ? "In doubt: " : refused ? "Refused: " : ""}${message}`;
+  `${inDoubt ? "Not confirmed: " : refused ? "Refused: " : ""}${message}`;
 
 export class Outcome {
   element = html("p.outcome", { role: "status" });
@@ -30,7 +30,7 @@ export class Outcome {
 
   /**
    * Runs `work`, unless earlier work still runs, and shows the text that it returns or the error.
-   * With a `subject`, a failure follows an operator who has gone elsewhere meanwhile.
+   * With a `subject`, a failure appears as a banner if the operator has left the view meanwhile.
    */
   async of(work, { urgent = false, subject = null } = {}) {
     if (this.#busy && !urgent) return;

@@ -50,8 +50,8 @@ export function pairingPicture(tuning, loops, chosen, link) {
       role: "group",
       "aria-label": "Pairing",
     },
-    svg("text.heading", { x: BOX / 2, y: 14 }, "Measured"),
-    svg("text.heading", { x: WIDTH - BOX / 2, y: 14 }, "Moved"),
+    svg("text.heading", { x: BOX / 2, y: 14 }, "Measured (PV)"),
+    svg("text.heading", { x: WIDTH - BOX / 2, y: 14 }, "Manipulated (MV)"),
     cross.map((term) =>
       wire(
         "cross",

@@ -1,4 +1,4 @@
-// What the model says of a proposed tuning, beside what it says of the one in force.
+// The retune preview: stability and step responses of the proposed tuning, beside those of the current one.
 
 import { fill, html } from "../dom.js";
 import { count, duration, figure, percent, sentence, withUnit } from "../format.js";
@@ -40,9 +40,9 @@ function verdicts({ current, proposed }) {
   const row = (name, key, write) => [name, write(current?.[key]), write(proposed?.[key])];
   return comparison("Verdict", [
     row("Stable", "stable", yesOrNo),
-    row("With loops in manual", "integrity", yesOrNo),
-    row("Ms", "ms", (value) => figure(value, 3)),
-    row("Mt", "mt", (value) => figure(value, 3)),
+    row("Stable with loops in manual", "integrity", yesOrNo),
+    row("Ms (peak sensitivity)", "ms", (value) => figure(value, 3)),
+    row("Mt (peak complementary sensitivity)", "mt", (value) => figure(value, 3)),
   ]);
 }
 
@@ -140,7 +140,7 @@ function headline({ acceptable, refusal, proposed }) {
       "p.verdict.doubtful",
       {},
       html("b", {}, "Not verified. "),
-      "Nothing shows that this tuning is stable.",
+      "The stability of this tuning has not been checked.",
     );
   return html(
     "p.verdict",

@@ -22,9 +22,9 @@ export function signIn(refused) {
         { onsubmit },
         html("h1", {}, "Loopwright"),
         html("label", {}, "Token", field),
-        refused && html("p.outcome.failed", { role: "alert" }, "The service does not know that token."),
+        refused && html("p.outcome.failed", { role: "alert" }, "That token is wrong, or has been revoked."),
         html("button.primary", {}, "Sign in"),
-        html("p.note", {}, "The first token is in the file “token”, in the unit's state folder."),
+        html("p.note", {}, "The admin token is in the file “token”, in the unit's state folder."),
       ),
     );
     field.focus();

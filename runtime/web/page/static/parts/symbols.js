@@ -1,12 +1,12 @@
 // The symbols for alarms and modes. None depends on colour alone: each has a shape, and a number or a word.
 
 import { html, setAttribute, setText } from "../dom.js";
-import { stance } from "../model.js";
+import { modeKind } from "../model.js";
 
 /** Shows an alarm, a `summary` of several, or nothing. */
 export function showAlarm(symbol, alarm) {
   const state =
-    alarm && `${alarm.standing ? "standing" : "cleared"}, ${alarm.unseen ? "un" : ""}acknowledged`;
+    alarm && `${alarm.standing ? "active" : "cleared"}, ${alarm.unseen ? "un" : ""}acknowledged`;
   setText(symbol, alarm?.priority);
   setAttribute(symbol, "data-priority", alarm?.priority);
   setAttribute(symbol, "data-unseen", alarm?.unseen);
@@ -19,7 +19,7 @@ export const alarmSymbol = (alarm) => showAlarm(html("span.alarm", { role: "img"
 
 export function showMode(badge, loop) {
   setText(badge, loop.mode);
-  setAttribute(badge, "data-stance", stance(loop));
+  setAttribute(badge, "data-mode-kind", modeKind(loop));
 }
 
 /** What is wrong with a loop, in a word or two. */

@@ -1,4 +1,4 @@
-// A loop's trend. The past is fetched once, and while the trend is live the feed carries it on.
+// A loop's trend. The past comes from the history, and the feed extends it while the trend is live.
 
 import { download, get, unitPath } from "../api.js";
 import { button, html, setAttribute, setText } from "../dom.js";

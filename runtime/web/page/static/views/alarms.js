@@ -1,18 +1,18 @@
-// The alarms that stand, and those that cleared before anyone saw them.
+// The active alarms, and those that cleared before anyone acknowledged them.
 
 import { post, unitPath } from "../api.js";
-import { button, forbid, html, setText, singly } from "../dom.js";
+import { button, disable, html, onSingleClick, setText } from "../dom.js";
 import { count, sentence, timestamp } from "../format.js";
 import { acknowledge, alarmLink } from "../parts/alarm-line.js";
 import { confirmed } from "../parts/confirm.js";
 import { Outcome } from "../parts/outcome.js";
 import { alarmSymbol } from "../parts/symbols.js";
 import { Table } from "../parts/table.js";
-import { alarmHindrance, stopIf } from "../permission.js";
+import { stopIf, whyCannotAck } from "../permission.js";
 
 export class AlarmsView {
   #outcome = new Outcome();
-  #hindrance = html("span.hindrance");
+  #whyDisabled = html("span.why-disabled");
   #all = button("Acknowledge all", () => this.#outcome.of(() => this.#acknowledgeAll()));
   #table = new Table({
     label: "Alarms",
@@ -33,10 +33,10 @@ export class AlarmsView {
       },
       { title: "Alarm", data: (alarm) => alarm.label },
       { title: "Message", data: (alarm) => sentence(alarm.message) },
-      { title: "State", data: (alarm) => (alarm.standing ? "Standing" : "Cleared") },
+      { title: "State", data: (alarm) => (alarm.standing ? "Active" : "Cleared") },
       {
         title: "Acknowledged",
-        data: (alarm) => [alarm.acknowledged_by, alarm.since, this.barred],
+        data: (alarm) => [alarm.acknowledged_by, alarm.since, this.blocked],
         draw: ([who], alarm) => who ?? this.#button(alarm),
       },
     ],
@@ -50,19 +50,19 @@ export class AlarmsView {
       html("h2", {}, "Alarms"),
       this.#table.search,
       this.#all,
-      this.#hindrance,
+      this.#whyDisabled,
       this.#outcome.element,
     ),
     this.#table.element,
   );
 
   update({ feed, unit }) {
-    Object.assign(this, { feed, unit, barred: alarmHindrance(feed, unit) });
+    Object.assign(this, { feed, unit, blocked: whyCannotAck(feed, unit) });
     this.#table.show(unit.alarms);
-    setText(this.#hindrance, this.barred);
-    forbid(
+    setText(this.#whyDisabled, this.blocked);
+    disable(
       this.#all,
-      this.barred ?? (unit.alarms.some((alarm) => alarm.unseen) ? null : "Nothing is unacknowledged."),
+      this.blocked ?? (unit.alarms.some((alarm) => alarm.unseen) ? null : "All alarms are acknowledged."),
     );
   }
 
@@ -70,10 +70,10 @@ export class AlarmsView {
     const label = { "aria-label": `Acknowledge ${alarm.label} of ${alarm.subject}` };
     const control = button(
       "Acknowledge",
-      singly(() => this.#outcome.of(() => acknowledge(this.feed, alarm))),
+      onSingleClick(() => this.#outcome.of(() => acknowledge(this.feed, alarm))),
       label,
     );
-    forbid(control, this.barred);
+    disable(control, this.blocked);
     return control;
   }
 
@@ -83,8 +83,8 @@ export class AlarmsView {
     const since = unseen.reduce((newest, alarm) => Math.max(newest, alarm.since), 0); // none that rise later
     const detail = `${unit.name} has ${count(unseen.length, "alarm")} unacknowledged, counting any that the filter hides.`;
     if (!(await confirmed("Acknowledge all alarms?", detail, "Acknowledge all"))) return;
-    stopIf(this.barred);
+    stopIf(this.blocked);
     await post(unitPath(unit, "alarms/acknowledge"), { all: true, since });
-    feed.hurry();
+    feed.pollNow();
   }
 }

@@ -17,13 +17,14 @@ const PROTOCOLS = {
 };
 const STAGES = {
   unheard: "the PLC's permit and active tags cannot be read",
-  unproven: "the PLC's program has yet to return the heartbeat",
-  halted: "the PLC's program does not return the heartbeat",
-  inhibited: "ready is held down until the state alarm is acknowledged",
+  outranked: "the PLC has accepted a later epoch from another instance",
+  unproven: "the PLC's program has not returned the heartbeat yet",
+  halted: "the PLC's program has stopped returning the heartbeat",
+  inhibited: "ready stays off until the state alarm is acknowledged",
   unpermitted: "the PLC gives no permit",
   unaligned: "a readback is bad",
-  offering: "we are ready, and the PLC has not set active",
-  active: "the PLC uses our outputs",
+  offering: "the service is ready, but the PLC has not set active",
+  active: "the PLC uses the service's outputs",
 };
 
 const state = (word, normal, detail) =>
@@ -36,7 +37,7 @@ function handshake(stage, unit) {
     true,
     unit.shadow || unit.standby?.role === "standby"
       ? "this instance writes nothing"
-      : "no watchdog is behind it",
+      : "no watchdog, so the outputs freeze if Loopwright stops",
   );
 }
 

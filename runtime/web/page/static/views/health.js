@@ -1,4 +1,4 @@
-// How each loop has behaved, from the history. Those with something to remark come first.
+// How each loop has behaved, from the history. Loops with findings come first.
 
 import { get, unitPath } from "../api.js";
 import { button, html, setText } from "../dom.js";
@@ -41,7 +41,7 @@ export class HealthView {
         numeric: true,
       },
       {
-        title: "Travel",
+        title: "Valve travel",
         data: (loop) => withUnit(figure(loop.travel, 3), loop.travel != null && loop.mv_unit),
         numeric: true,
       },
@@ -94,7 +94,7 @@ export class HealthView {
 
   #ask() {
     const last = this.#spans.value;
-    this.#health.want(last, () => get(unitPath(this.unit, "health"), { last }, { patience: 300 }));
+    this.#health.want(last, () => get(unitPath(this.unit, "health"), { last }, { timeout: 300 }));
     if (this.#health.pending) this.#show();
   }
 

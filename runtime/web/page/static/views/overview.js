@@ -2,7 +2,7 @@
 
 import { html, redraw, setAttribute, setText } from "../dom.js";
 import { count, duration } from "../format.js";
-import { isAbnormal, stance, summary } from "../model.js";
+import { isAbnormal, modeKind, summary } from "../model.js";
 import { alarmSymbol, trouble } from "../parts/symbols.js";
 import { isStale } from "../permission.js";
 import { linkTo } from "../place.js";
@@ -12,14 +12,14 @@ const ROOM_FOR_NAMES = 60; // with no more loops than this, each square is wide 
 const MARKS = { auto: "", manual: "M", off: "!" };
 
 const loopLink = (unit, loop) => linkTo({ view: "loops", unit: unit.name, loop: loop.name });
-const urgency = (loop) => summary(loop.alarms)?.priority ?? (stance(loop) === "off" ? 4 : 5);
+const urgency = (loop) => summary(loop.alarms)?.priority ?? (modeKind(loop) === "off" ? 4 : 5);
 
 function tallies({ loops, devices, alarms, overruns }) {
-  const among = (wanted) => loops.filter((loop) => stance(loop) === wanted).length;
+  const among = (wanted) => loops.filter((loop) => modeKind(loop) === wanted).length;
   return [
     ["In auto", loops.filter((loop) => loop.mode === "auto").length],
     ["In manual", among("manual")],
-    ["Not as asked", among("off"), true],
+    ["Not in target mode", among("off"), true],
     ["Alarms", alarms.filter((alarm) => alarm.standing).length, true],
     ["Devices lost", devices.filter((device) => !device.connected).length, true],
     ["Overruns", overruns],
@@ -82,9 +82,9 @@ class UnitCard {
     );
     unit.loops.forEach((loop, n) => {
       const [square, alarm] = [this.#map.children[n], summary(loop.alarms.filter((each) => each.standing))];
-      const mark = alarm?.priority ?? MARKS[stance(loop)];
+      const mark = alarm?.priority ?? MARKS[modeKind(loop)];
       setAttribute(square, "data-priority", alarm?.priority);
-      setAttribute(square, "data-stance", stance(loop));
+      setAttribute(square, "data-mode-kind", modeKind(loop));
       setText(square, named ? `${mark} ${loop.name}` : mark);
     });
   }
@@ -96,7 +96,7 @@ class UnitCard {
       name: loop.name,
       alarm: summary(loop.alarms),
       words:
-        [trouble(loop), stance(loop) !== "auto" && loop.mode].filter(Boolean).join(", ") || "Alarm cleared",
+        [trouble(loop), modeKind(loop) !== "auto" && loop.mode].filter(Boolean).join(", ") || "Alarm cleared",
     }));
     const more = abnormal.length - named.length;
     redraw(this.#abnormal, [named, more], () => [

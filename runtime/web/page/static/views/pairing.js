@@ -18,8 +18,8 @@ function neighbourhood({ loops, cross = [] }, { name, mv }) {
   const joined = loops.filter((loop) => loop.pv !== name && (pvs.has(loop.pv) || mvs.has(loop.mv)));
   const drawn = joined.slice(0, MOST_DRAWN - 1);
   const note = joined.length
-    ? `${name}, with ${drawn.length} of the ${joined.length} joined to it.`
-    : `No term joins ${name} to another loop.`;
+    ? `${name}, with ${drawn.length} of the ${joined.length} connected to it.`
+    : `No cross term or cascade connects ${name} to another loop.`;
   return {
     loops: [...loops.filter((loop) => loop.pv === name), ...drawn],
     note: `${note} Choose another in the table.`,

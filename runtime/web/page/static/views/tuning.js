@@ -1,7 +1,7 @@
-// Retuning: edit the gains or load a file, see what the model makes of them, and only then apply.
+// Retuning: edit the gains or load a file, preview them on the model, and only then apply.
 
-import { consult, get, post, unitPath } from "../api.js";
-import { button, fill, forbid, html, setText, singly } from "../dom.js";
+import { get, post, postQuery, unitPath } from "../api.js";
+import { button, disable, fill, html, onSingleClick, setText } from "../dom.js";
 import { count, timestamp } from "../format.js";
 import { confirmed } from "../parts/confirm.js";
 import { Draft } from "../parts/draft.js";
@@ -11,11 +11,11 @@ import { Outcome } from "../parts/outcome.js";
 import { discard } from "../parts/plot.js";
 import { preview } from "../parts/preview.js";
 import { differences } from "../parts/terms.js";
-import { hindrance, lastingHindrance, stopIf } from "../permission.js";
+import { stopIf, whyDisabled, whyLocked } from "../permission.js";
 
-const VERIFYING = { patience: 300 }; // s
+const VERIFYING = { timeout: 300 }; // s
 const LARGEST_FILE = 2 ** 20; // bytes
-const INVITATION = "Change a gain or load a file, then preview. Nothing is applied until you say so.";
+const INVITATION = "Change a gain or load a file, then preview. Nothing is applied until you press Apply.";
 
 async function base64(file) {
   if (file.size > LARGEST_FILE)
@@ -28,7 +28,7 @@ async function base64(file) {
 export class TuningView {
   #inForce = new Fetched(() => this.#takeInForce());
   #draft = null;
-  #judged = null; // the tuning that was previewed, with the service's answer; any edit drops it
+  #previewed = null; // the tuning that was previewed, with the service's answer; any edit drops it
   #basis = null; // the revision in force when the draft was last brought up to date
   #edits = 0;
   #outcome = new Outcome();
@@ -36,7 +36,7 @@ export class TuningView {
   #source = html("span.note");
   #fields = html("div.fields");
   #findings = html("div.preview");
-  #hindrance = html("span.hindrance");
+  #whyDisabled = html("span.why-disabled");
   #file = html("input", {
     type: "file",
     accept: ".toml",
@@ -46,11 +46,11 @@ export class TuningView {
   #buttons = {
     load: button("Load a file…", () => this.#file.click()),
     revert: button("Discard edits", () => this.#begin(this.#inForce.value.tuning)),
-    judge: button("Preview", () => this.#act(() => this.#preview()), { class: "primary" }),
+    verify: button("Preview", () => this.#act(() => this.#preview()), { class: "primary" }),
     apply: button("Apply", () => this.#act(() => this.#apply()), { class: "primary" }),
     undo: button(
       "Undo last retune",
-      singly(() => this.#act(() => this.#undo())),
+      onSingleClick(() => this.#act(() => this.#undo())),
     ),
   };
   #lastRetune = html("span.note");
@@ -65,11 +65,11 @@ export class TuningView {
       html(
         "div.toolbar.foot",
         {},
-        this.#buttons.judge,
+        this.#buttons.verify,
         this.#buttons.load,
         this.#buttons.revert,
         this.#file,
-        this.#hindrance,
+        this.#whyDisabled,
       ),
     ),
     html(
@@ -84,22 +84,23 @@ export class TuningView {
   update(scene) {
     const { feed, unit } = (this.scene = scene);
     this.#inForce.want(unit.version, () => get(unitPath(unit, "tuning")), { keep: true });
-    const unread = this.#inForce.error?.message ?? (this.#draft ? null : "The tuning is being read.");
-    const barred = hindrance(feed, unit, "engineer") ?? unread;
-    const { load, revert, judge, apply, undo } = this.#buttons;
+    const unread = this.#inForce.error?.message ?? (this.#draft ? null : "Loading the tuning…");
+    const blocked = whyDisabled(feed, unit, "engineer") ?? unread;
+    const { load, revert, verify, apply, undo } = this.#buttons;
     const untouched = this.#draft?.touched ? null : "Nothing has been changed.";
-    const unjudged = this.#judged?.answer.acceptable
+    const unverified = this.#previewed?.answer.acceptable
       ? null
-      : "Only a tuning whose preview is acceptable can be applied.";
+      : "Preview the tuning first. It must pass verification.";
     const last = this.#inForce.value?.undo;
-    setText(this.#hindrance, barred);
-    const locked = Boolean(lastingHindrance(feed, unit, "engineer"));
+    setText(this.#whyDisabled, blocked);
+    const locked = Boolean(whyLocked(feed, unit, "engineer"));
     for (const field of this.#fields.querySelectorAll("input")) field.readOnly = locked;
-    forbid(load, barred);
-    forbid(revert, untouched);
-    forbid(judge, barred ?? untouched);
-    forbid(apply, barred ?? unjudged ?? (this.#inForce.pending ? "The tuning in force has changed." : null));
-    forbid(undo, barred ?? (last ? null : "There is no retune to undo."));
+    disable(load, blocked);
+    disable(revert, untouched);
+    disable(verify, blocked ?? untouched);
+    const outdated = this.#inForce.pending ? "The tuning in force has changed." : null;
+    disable(apply, blocked ?? unverified ?? outdated);
+    disable(undo, blocked ?? (last ? null : "There is no retune to undo."));
     setText(this.#lastRetune, last && `Retuned at ${timestamp(last.time)} by ${last.who}`);
     setText(this.#source, this.#draft?.file ? `From ${this.#draft.file}` : unit.unverified);
   }
@@ -110,7 +111,7 @@ export class TuningView {
     if (error) return this.update(this.scene);
     if (value.revision === this.#basis) {
       // A reload or a restart, which may have brought another model.
-      if (this.#judged) this.#forget("The unit's files were read again meanwhile. Preview again.");
+      if (this.#previewed) this.#forget("The unit's files have been reloaded. Preview again.");
       return this.update(this.scene);
     }
     this.#basis = value.revision;
@@ -131,7 +132,7 @@ export class TuningView {
   }
 
   #forget(why = INVITATION) {
-    this.#judged = null;
+    this.#previewed = null;
     this.#edits++;
     for (const chart of this.#findings.querySelectorAll(".chart")) discard(chart);
     fill(this.#findings, html("p.empty", {}, why));
@@ -147,7 +148,7 @@ export class TuningView {
     const [file] = this.#file.files;
     this.#file.value = "";
     if (!file) return null;
-    const { tuning } = await consult("page/read-tuning", { name: file.name, content: await base64(file) });
+    const { tuning } = await postQuery("page/read-tuning", { name: file.name, content: await base64(file) });
     this.#begin(tuning, file.name);
     return this.#preview();
   }
@@ -159,9 +160,9 @@ export class TuningView {
     this.#forget("Verifying against the model…");
     const edits = this.#edits;
     try {
-      const answer = await consult(unitPath(this.scene.unit, "tuning/preview"), { tuning }, VERIFYING);
+      const answer = await postQuery(unitPath(this.scene.unit, "tuning/preview"), { tuning }, VERIFYING);
       if (edits !== this.#edits) return null;
-      this.#judged = { tuning, answer, changes };
+      this.#previewed = { tuning, answer, changes };
       fill(this.#findings, preview(this.scene.unit, answer, changes));
     } catch (failure) {
       this.#forget();
@@ -171,12 +172,13 @@ export class TuningView {
   }
 
   async #apply() {
-    const judged = this.#judged;
-    const doubt = judged.answer.proposed ? "" : " It has not been verified.";
-    const detail = `${count(judged.changes.length, "term")} will change.${doubt} You can undo it in one step.`;
+    const previewed = this.#previewed;
+    const doubt = previewed.answer.proposed ? "" : " It has not been verified.";
+    const terms = count(previewed.changes.length, "term");
+    const detail = `${terms} will change.${doubt} You can undo it in one step.`;
     if (!(await confirmed(`Retune ${this.scene.unit.name}?`, detail, "Retune"))) return null;
-    stopIf(judged !== this.#judged && "The tuning in force, or the model, changed while you were asked.");
-    await this.#send("tuning", { tuning: judged.tuning, replaces: judged.answer.revision });
+    stopIf(previewed !== this.#previewed && "The tuning or the model changed before you confirmed.");
+    await this.#send("tuning", { tuning: previewed.tuning, replaces: previewed.answer.revision });
     return "Applied.";
   }
 
@@ -187,12 +189,12 @@ export class TuningView {
 
   async #send(route, body) {
     const { feed, unit } = this.scene;
-    stopIf(hindrance(feed, unit, "engineer"));
+    stopIf(whyDisabled(feed, unit, "engineer"));
     this.#outcome.say("Verifying and applying…");
     await post(unitPath(unit, route), body, VERIFYING);
     this.#basis = null;
     this.#inForce.expire();
     this.#begin(body.tuning ?? this.#inForce.value.tuning);
-    feed.hurry();
+    feed.pollNow();
   }
 }
