@@ -1,4 +1,4 @@
-"""Where a unit's tokens are kept, and its admin token."""
+"""The location of a unit's token file, and finding or creating its admin token."""
 
 import os
 import secrets
@@ -16,20 +16,22 @@ VARIABLE = "LOOPWRIGHT_TOKEN"
 
 
 def token_file(site: SiteAccess) -> Path:
+    """Return the path of the file of named tokens."""
     return site.api.tokens or site.state_dir / "tokens.toml"
 
 
 def token_path(site: SiteAccess) -> Path:
+    """Return the path of the file that holds the admin token."""
     return site.state_dir / "token"
 
 
 def new_token() -> str:
-    """It never begins with a dash, which a command line would take for a flag."""
+    """Return a random token. The prefix keeps it from starting with a dash, like a command-line flag."""
     return "lw_" + secrets.token_urlsafe(32)
 
 
 def find_token(site: SiteAccess) -> str | None:
-    """The environment's token, else the one made at the first start."""
+    """Return the admin token from the environment, or else the one that was made at the first start."""
     token = os.environ.get(VARIABLE, "").strip()
     if not token and os.path.exists(token_path(site)):  # noqa: PTH110 (Path.exists raises if forbidden)
         token = read_text(token_path(site)).strip()
@@ -39,6 +41,7 @@ def find_token(site: SiteAccess) -> str | None:
 
 
 def ensure_token(site: SiteAccess) -> str:
+    """Return the admin token, creating it if there is none or its file is damaged."""
     try:
         token = find_token(site)
     except InputError as error:
@@ -53,9 +56,9 @@ def ensure_token(site: SiteAccess) -> str:
 
 
 def _set_aside(path: Path, damage: InputError) -> None:
-    """The service makes this file itself, so damage to it must not keep the loops from starting."""
+    """Move a damaged token file aside. The service makes this file, so it must not prevent a start."""
     try:
-        path.read_bytes()  # one that is only out of reach is not damaged
+        path.read_bytes()  # a file that cannot be opened is not damaged, and must be kept
         aside = set_aside(path)
     except OSError as error:
         raise ResourceError(f"{path}: cannot be used as the admin token: {error.strerror}") from None

@@ -1,11 +1,10 @@
-"""One unit from start to stop: its saved state, its scanner, and the retunes and reloads that change it."""
+"""One running unit from start to stop: its scanner and saved state, retuning and reloading."""
 
 import asyncio
 import time
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from math import inf
-from typing import TYPE_CHECKING
 
 from loopwright.config import InputError, Refusal, Tuning, Unit
 from loopwright.config.files import parse_toml
@@ -29,19 +28,14 @@ from loopwright.runtime.state.write_authority import WriteAuthority
 from loopwright.runtime.state.writer import StateWriter
 from loopwright.runtime.threads import in_background
 
-if TYPE_CHECKING:
-    from loopwright.runtime.standby.leader_election import LeaderElection
-
-CHECKPOINT = 2.0  # seconds between saves of what changes by itself, and of the time that we were last alive
-_CONNECT_AT_START, _CONNECT_AT_RELOAD = (
-    3.0,
-    0.3,
-)  # seconds for devices to connect; at a reload a watchdog is counting
-_RESTORE_TIMEOUT = 12.0  # seconds; systemd allows 30 for the whole stop
+CHECKPOINT = 2.0  # seconds between periodic saves of the state, and of the time that the unit last ran
+_CONNECT_AT_START = 3.0  # seconds for the devices to connect
+_CONNECT_AT_RELOAD = 0.3  # shorter, as the PLC's watchdog is counting
+_RESTORE_TIMEOUT = 12.0  # seconds for a step test to restore the outputs; systemd allows 30 to stop
 
 
 class UnitRuntime:
-    """Made by `open`. It owns the unit's state from then until `close`."""
+    """Ties a unit's scanner, commands, alarms, history and state together. Make it with `open`."""
 
     def __init__(
         self,
@@ -54,7 +48,7 @@ class UnitRuntime:
     ) -> None:
         site = filed.site
         self.name, self.authority = site.name, authority
-        self.filed = filed  # as its files have it, whatever retune is in force
+        self.filed = filed  # as loaded from the files; `scanner.unit` has any retune as well
         self.alarms, self.statistics = AlarmBoard(site.name), ScanStatistics()
         self.neighbours: Sequence[UnitRuntime] = ()  # the other units of this service
         self.state_writer = StateWriter(store, site.name, self.alarms, authority)
@@ -65,7 +59,6 @@ class UnitRuntime:
         self.options, self._preflight = options, preflight
         self._reconfiguring = asyncio.Lock()
         self.scanner = self._make_scanner(chosen.unit, store.state.loops)
-        self.election: LeaderElection | None = None  # with a standby
         no_resume = outage_objection(store.state.alive_at, site.resume_within, options.clock.speed)
         self._resume(store.state.loops, no_resume)
         self._record_choice(chosen)
@@ -74,17 +67,12 @@ class UnitRuntime:
     async def open(
         cls, unit: Unit, options: RunOptions, preflight: Preflight, authority: WriteAuthority | None = None
     ) -> "UnitRuntime":
+        """Open the state file, which is held until `close`; verify the tuning, and resume the loops."""
         path = state_path(unit.site.state_dir, unit.site.name, shadow=options.shadow)
         store = StateStore(path, unit.tuning.pairing, lambda text: parse_toml(text, path))
         try:
-            return cls(
-                unit,
-                await choose_tuning(unit, store.state.retune, preflight),
-                store,
-                options,
-                preflight,
-                authority or WriteAuthority(),
-            )
+            chosen = await choose_tuning(unit, store.state.retune, preflight)
+            return cls(unit, chosen, store, options, preflight, authority or WriteAuthority())
         except BaseException:
             store.close()
             raise
@@ -94,18 +82,16 @@ class UnitRuntime:
         async with asyncio.TaskGroup() as tasks:
             background = [tasks.create_task(self._checkpoints()), tasks.create_task(self.historian.run())]
             finished = None
-            while self.scanner is not finished:  # a reload may put another in its place
-                connect_timeout, finished = (
-                    _CONNECT_AT_RELOAD if finished else _CONNECT_AT_START,
-                    self.scanner,
-                )
+            while self.scanner is not finished:  # a reload may replace the scanner
+                connect_timeout = _CONNECT_AT_RELOAD if finished else _CONNECT_AT_START
+                finished = self.scanner
                 await finished.run(connect_timeout)
             for task in background:
                 task.cancel()
         await self.commands.checkpoint()
 
     async def end_steptest(self) -> None:
-        """Before stopping: put back the outputs that a test has moved."""
+        """Before stopping, abort any step test and wait for it to restore the outputs."""
         if test := self.scanner.steptest:
             test.abort("the service is stopping")
             with suppress(TimeoutError):
@@ -120,35 +106,34 @@ class UnitRuntime:
         self.state_writer.close()
 
     async def retune(self, tuning: Tuning, who: str) -> None:
-        """Verify new gains, store them and take them on without a bump; or raise with nothing changed."""
+        """Verify a tuning, store it and switch to it bumplessly; or raise with nothing changed."""
         running = self.scanner.unit.tuning
         async with self._reconfiguring:
             self.authority.check()
             if self.scanner.unit.tuning != running:
-                raise Refusal("the tuning has been changed meanwhile; look again")
+                raise Refusal("the tuning was changed while this request waited; review it and try again")
             unit = await in_background(lambda: self.filed.retuned(tuning))
             await self._preflight(unit)
-            old, new, filed = await _as_toml(running, unit.tuning, self.filed.tuning)
+            old, new, on_file = await _as_toml(running, unit.tuning, self.filed.tuning)
             entry = AuditEntry(time.time(), who, self.name, "tuning", old, new)
             async with self.state_writer.lock:
                 self.authority.check()
                 await self.state_writer.save_retune(
-                    Retune(new, filed) if new != filed else None, self.commands.loops(), entry
+                    Retune(new, on_file) if new != on_file else None, self.commands.loops(), entry
                 )
                 self.scanner.reconfigure(unit)
-            self.alarms.set("retune", self.name, describe_retune(self.filed) if new != filed else None)
+            self.alarms.set("retune", self.name, describe_retune(self.filed) if new != on_file else None)
 
     async def reload(self, who: str) -> None:
-        """Read the files again. If anything is wrong with them, raise, and run on as before."""
+        """Read the files again. If anything is wrong with them, raise, and keep the previous settings."""
         async with self._reconfiguring:
             try:
                 filed = await in_background(lambda: self.options.load_unit(self.filed.path))
                 for key in (*SiteAccess.model_fields, "standby"):
                     if getattr(filed.site, key) != getattr(self.filed.site, key):
                         raise Refusal(f"{filed.path}: a change of {key} needs a restart")
-                await in_background(
-                    lambda: require_no_overlap([filed, *(other.filed for other in self.neighbours)])
-                )
+                units = [filed, *(other.filed for other in self.neighbours)]
+                await in_background(lambda: require_no_overlap(units))
                 chosen = await choose_tuning(filed, self.state_writer.retune, self._preflight)
                 old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
                 async with self.state_writer.lock:
@@ -156,16 +141,16 @@ class UnitRuntime:
                     self.filed = filed
                     self._record_choice(chosen)
             except (InputError, Refusal) as error:
-                self.alarms.set("reload", self.name, f"refused, and the old files keep running: {error}")
+                self.alarms.set("reload", self.name, f"refused; the old settings stay in force: {error}")
                 raise
             self.alarms.set("reload", self.name, None)
-            self.state_writer.note(AuditEntry(time.time(), who, self.name, "reload", None, str(filed.path)))
+            self._audit(who, self.name, "reload", None, str(filed.path))
             if new != old:
-                self.state_writer.note(AuditEntry(time.time(), who, self.name, "tuning", old, new))
+                self._audit(who, self.name, "tuning", old, new)
         await self.commands.checkpoint()
 
     async def replicate_retune(self, retune: Retune | None, *, verified: bool) -> None:
-        """On standby, take the owner's. It is `verified` if the owner runs on the same files."""
+        """On a standby, adopt the owner's retune. It is already `verified` if both have the same files."""
 
         async def preflight(unit: Unit) -> None:
             if not (verified or unit is self.filed):
@@ -180,17 +165,21 @@ class UnitRuntime:
                     self.alarms.set("retune", self.name, chosen.remark)
 
     def replicate_loops(self, loops: Mapping[str, SavedLoop]) -> None:
-        """On standby, take the owner's set points and modes."""
+        """On a standby, adopt the owner's set points and modes."""
         self.alarms.clear({"resume"})
         self._resume(loops, None)
 
     def take_over(self, loops: Mapping[str, SavedLoop], no_resume: str | None, *, first: bool) -> None:
-        """Resume as after a restart. The `first` owner that a unit has ever had starts as one alone does."""
+        """Resume the loops as after a restart; in manual if `no_resume` gives a reason.
+
+        The `first` owner that a unit has ever had starts like an instance that has no standby.
+        """
         if not first:
             self.scanner.hmi_tags.start_over(loops)
         self._report_manual(loops, restore(self.scanner.controller, loops, no_resume))
 
     def _switch_to(self, unit: Unit) -> None:
+        """Run `unit` from now on, with a new scanner if the present one cannot be reconfigured."""
         if self.scanner.stopped or self.scanner.testing:
             raise Refusal("the service is stopping" if self.scanner.stopped else "a step test is running")
         loops = self.commands.loops()
@@ -204,7 +193,7 @@ class UnitRuntime:
         if self.scanner.can_become(unit):
             self.scanner.reconfigure(unit)
         elif self.scanner.controller.moving_by_hand:
-            raise Refusal("an output is still on its way to a manual value; reload once it is there")
+            raise Refusal("an output is still ramping to its manual value; reload when it is there")
         else:
             outgoing, self.scanner = self.scanner, self._make_scanner(unit, loops)
             outgoing.stop(leaving=False)
@@ -226,24 +215,23 @@ class UnitRuntime:
 
     def _resume(self, loops: Mapping[str, SavedLoop], no_resume: str | None) -> None:
         left_in_manual = restore(self.scanner.controller, loops, no_resume)
-        if not self.authority.following:  # on standby nothing has been decided yet
+        if not self.authority.following:  # a standby reports only when it takes over
             self._report_manual(loops, left_in_manual)
 
     def _report_manual(self, loops: Mapping[str, SavedLoop], reasons: Mapping[str, str]) -> None:
         for loop, reason in reasons.items():
             self.alarms.set("resume", loop, f"left in manual: {reason}")
             old = "auto" if loops[loop].intent.auto else "manual"
-            self.state_writer.note(
-                AuditEntry(time.time(), f"service ({reason})", loop, "mode", old, "manual")
-            )
+            self._audit(f"service ({reason})", loop, "mode", old, "manual")
 
     def _record_choice(self, chosen: ChosenTuning) -> None:
         if self.state_writer.retune and not chosen.retune:
-            self.state_writer.note(
-                AuditEntry(time.time(), "service", self.name, "retune dropped", None, chosen.remark)
-            )
+            self._audit("service", self.name, "retune dropped", None, chosen.remark)
         self.state_writer.retune = chosen.retune
         self.alarms.set("retune", self.name, chosen.remark)
+
+    def _audit(self, who: str, subject: str, what: str, old: str | None, new: str | None) -> None:
+        self.state_writer.note(AuditEntry(time.time(), who, subject, what, old, new))
 
     async def _checkpoints(self) -> None:
         while True:

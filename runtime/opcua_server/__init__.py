@@ -1,7 +1,10 @@
-"""The optional OPC UA server, through which a SCADA shows the loops. docs/scada.md describes it.
+"""The optional OPC UA server, through which a SCADA shows the loops (docs/reference/opcua-server.md).
 
-asyncua's server is slow to start and lengthens collections, so it lives in a child process.
-In the service: publishing, feed. In the child: child, space, view, writes, sessions, logins.
+asyncua's server is slow to start and lengthens garbage collection, so it runs in a child process.
+
+    In the service   publishing, server_link
+    In the child     server_process, address_space, variables, writes, sessions, logins
+    In both          messages
 """
 
 from loopwright.runtime.opcua_server.publishing import publish

@@ -25,7 +25,7 @@ _HEALTHY, _NO_DATA = 255, 1  # service levels: OPC 10000-4, 6.6.2.4.2
 
 
 class AddressSpace:
-    """A node's id is its path, so it outlives restarts, and changes to other loops."""
+    """Builds the nodes. A node's id is its path, so it survives restarts and changes to other loops."""
 
     def __init__(self, server: InternalServer, plan: ServerPlan, latest: LatestState) -> None:
         self._server, self._plan, self._latest = server, plan, latest
@@ -41,7 +41,7 @@ class AddressSpace:
         }
 
     async def notify(self) -> None:
-        """asyncua tells subscribers only of values that are written, and ours are worked out."""
+        """Send the values to subscribers. asyncua does so only for written values, and these are computed."""
         for node, attribute in self._changing.items():
             if attribute.datachange_callbacks:
                 value = self._server.read_attribute_value(node)
@@ -49,7 +49,7 @@ class AddressSpace:
                     await notify(handle, value)
 
     def _service_level(self) -> ua.DataValue:
-        """A SCADA with redundant servers takes the one whose level is highest."""
+        """Return the ServiceLevel. A SCADA with redundant servers uses the one with the highest."""
         live = sum(not self._latest.unit_status(unit) for unit in self._plan.units)
         level = _HEALTHY if live == len(self._plan.units) else _NO_DATA + 198 * live // len(self._plan.units)
         return data_value(ua.Variant(level, ua.VariantType.Byte))
@@ -67,13 +67,8 @@ class AddressSpace:
             self._add(_node(folder), path, loop.name, attributes, ObjectIds.BaseObjectType)
             for name, variable in LOOP_VARIABLES.items():
                 scale = getattr(loop, variable.scale) if variable.scale else None
-                self._add_variable(
-                    path,
-                    f"{path}/{name}",
-                    name,
-                    PublishedVariable(variable, unit, loop.name, position),
-                    scale,
-                )
+                point = PublishedVariable(variable, unit, loop.name, position)
+                self._add_variable(path, f"{path}/{name}", name, point, scale)
 
     def _add_variable(
         self, parent: str, path: str, name: str, point: PublishedVariable, scale: Scale | None = None

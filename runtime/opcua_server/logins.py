@@ -1,4 +1,4 @@
-"""Who the server is, and whom it lets in."""
+"""The OPC UA server's own certificate, and its checks of client certificates, users and passwords."""
 
 import fcntl
 import hmac
@@ -31,7 +31,7 @@ def default_uri() -> str:
 
 
 def identity(settings: OpcuaServer, state_dir: Path) -> tuple[Certificate, RSAPrivateKey]:
-    """The site's certificate; or else one made the first time, so that a SCADA need trust it only once."""
+    """Return the site's certificate and key, or else a pair that is made once and then kept."""
     if settings.certificate and settings.private_key:
         return load_identity(settings.certificate, settings.private_key)
     certificate_path, key_path = state_dir / "opcua-server.der", state_dir / "opcua-server.key"
@@ -43,7 +43,7 @@ def identity(settings: OpcuaServer, state_dir: Path) -> tuple[Certificate, RSAPr
 
 
 def certificate_warnings(settings: OpcuaServer, state_dir: Path, certificate: Certificate) -> list[str]:
-    """A certificate is never replaced unasked, because each client would have to trust the new one."""
+    """Return what is wrong with the certificate. It is never replaced unasked, as clients trust it."""
     notice, host = certificates.expiry_notice(certificate), host_and_port(settings.listen)[0]
     warnings = [f"the server's certificate {notice}"] if notice else []
     hosts = _own_hosts(settings) if host in _WILDCARDS else [host]
@@ -60,7 +60,7 @@ def certificate_warnings(settings: OpcuaServer, state_dir: Path, certificate: Ce
 
 
 def _own_hosts(settings: OpcuaServer) -> list[str]:
-    """What a client may have in its endpoint URL, besides this machine's name."""
+    """Return the hosts that a client may have in its endpoint URL, besides this machine's name."""
     host = host_and_port(settings.listen)[0]
     loopback = ["localhost", "127.0.0.1", "::1"]
     if host not in _WILDCARDS:
@@ -75,7 +75,10 @@ def _own_hosts(settings: OpcuaServer) -> list[str]:
 
 
 class Logins(UserManager):
-    """asyncua's own manager takes any login. Raises InputError if a password or trust_dir cannot be read."""
+    """Checks each login, where asyncua's own manager would accept any.
+
+    The constructor raises InputError if a password or `trust_dir` cannot be read.
+    """
 
     def __init__(self, settings: OpcuaServer, warn: Callable[[str], None]) -> None:
         self._settings, self._warn = settings, warn
@@ -119,7 +122,7 @@ class Logins(UserManager):
 
 
 def _trusted(folder: Path) -> list[Certificate]:
-    """Read at each login, so that trusting another client needs no restart."""
+    """Read the trusted certificates. This is done at each login, so a new client needs no restart."""
     try:
         files = [file for file in folder.iterdir() if file.suffix.lower() in CERTIFICATE_SUFFIXES]
     except OSError as error:

@@ -1,9 +1,9 @@
-"""What the service and its OPC UA server tell each other, over the child's standard streams.
+"""The messages between the service and its OPC UA server process, over the child's standard streams.
 
-Down go pickles: one Plan, then Frames. Up go lines of JSON, since the child faces the network and
-nothing that it says should be run:
+The service sends pickles: one ServerPlan, then StateUpdates. The child sends lines of JSON, because it
+faces the network and unpickling its output could run code:
 
-    {"shown": true}                         the last frame is being served
+    {"shown": true}                         the last update is being served
     {"failed": reason}                      before it exits
     {"warning": text}                       for the service's log
     {"write": ticket, "who": name, "until": time.monotonic(), "commands": [[unit, loop, {...}]]}
@@ -41,7 +41,7 @@ class LoopLayout(NamedTuple):
 
 
 def layout_of(unit: Unit) -> tuple[LoopLayout, ...]:
-    """What the nodes are built from. A change of it takes a new server."""
+    """Return what the nodes are built from. If it changes, the server must be restarted."""
     tags, layout = unit.site.tags, []
     for name, mv in unit.tuning.pairing.items():
         loop = unit.loops[name]
@@ -52,7 +52,7 @@ def layout_of(unit: Unit) -> tuple[LoopLayout, ...]:
 
 @dataclass(frozen=True)
 class ServerPlan:
-    """One server, with the units that share it."""
+    """The settings of one server, and the layout of the units that share it."""
 
     settings: OpcuaServer
     state_dir: Path
@@ -81,11 +81,11 @@ class UnitState:
 
 @dataclass(frozen=True, eq=False)
 class StateUpdate:
-    """Answers travel with the state that they left, so that a read after a write shows it."""
+    """The units' state. The results of writes travel with it, so that a read after a write shows them."""
 
     units: dict[str, UnitState]
     answers: dict[int, list[Outcome]] = field(default_factory=dict)  # by ticket
-    sent: float = field(default_factory=time.monotonic)  # which is one clock for every process
+    sent: float = field(default_factory=time.monotonic)  # all processes share this clock
 
 
 def packed(message: ServerPlan | StateUpdate) -> bytes:

@@ -11,14 +11,14 @@ from loopwright.runtime.opcua_server.server_link import ALARM, ServerFailed, Ser
 from loopwright.runtime.unit import UnitRuntime
 
 MAX_LOOPS = 2000  # on one server
-_POLL_INTERVAL = 1.0  # seconds between looks for a reload
+_POLL_INTERVAL = 1.0  # seconds between checks for a reload
 _FIRST_PAUSE, _MAX_PAUSE = 1.0, 60.0  # before starting a failed server again
 
 log = structlog.get_logger()
 
 
 async def publish(runtimes: Sequence[UnitRuntime]) -> None:
-    """Serve the units that have an [opcua_server], until cancelled. A failure is an alarm and no more."""
+    """Serve the units that have an [opcua_server], until cancelled. A failure only raises an alarm."""
     by_name = {runtime.name: runtime for runtime in runtimes}
     running: dict[str, tuple[ServerPlan, asyncio.Task[None]]] = {}
     seen: list[Unit | None] = [None] * len(runtimes)
@@ -35,14 +35,14 @@ async def publish(runtimes: Sequence[UnitRuntime]) -> None:
 
 
 def make_plans(runtimes: Sequence[UnitRuntime]) -> dict[str, ServerPlan]:
-    """By address. A unit that cannot be served gets an alarm that says why."""
+    """Return each server's plan by address. A unit that cannot be served gets an alarm that says why."""
     plans: dict[str, ServerPlan] = {}
     for runtime in runtimes:
         unit, reason = runtime.scanner.unit, None
         if settings := unit.site.opcua_server:
             plan = plans.get(settings.listen, ServerPlan(settings, unit.site.state_dir, {}))
             if plan.settings != settings:
-                reason = f'"{next(iter(plan.units))}" has the same listen, and other [opcua_server] keys'
+                reason = f'"{next(iter(plan.units))}" has the same listen but different [opcua_server] keys'
             elif sum(map(len, plan.units.values())) + len(unit.loops) > MAX_LOOPS:
                 reason = f"one OPC UA server shows at most {MAX_LOOPS} loops"
             else:
@@ -54,6 +54,7 @@ def make_plans(runtimes: Sequence[UnitRuntime]) -> dict[str, ServerPlan]:
 
 
 async def _supervise(plan: ServerPlan, runtimes: Mapping[str, UnitRuntime]) -> None:
+    """Run one server, and restart it after a failure, with exponential back-off."""
     pause = _FIRST_PAUSE
     while True:
         link = ServerLink(plan, {name: runtimes[name] for name in plan.units})
@@ -61,9 +62,9 @@ async def _supervise(plan: ServerPlan, runtimes: Mapping[str, UnitRuntime]) -> N
             await link.run()
         except (ServerFailed, OSError) as error:
             link.alarm(f"is down: {error}")
-        except Exception:  # whatever it is, the loops must not pay for it
+        except Exception:  # no failure of the server may stop the loops
             log.exception("the OPC UA server failed")
-            link.alarm("is down: the log says why")
+            link.alarm("is down; see the service's log")
         pause = _FIRST_PAUSE if link.served_for > _MAX_PAUSE else pause
         await asyncio.sleep(pause)
         pause = min(2 * pause, _MAX_PAUSE)

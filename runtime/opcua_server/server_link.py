@@ -1,4 +1,4 @@
-"""The service's end of one server process: frames go down, and commands come up."""
+"""The service's side of one OPC UA server process: it sends the state, and carries out clients' writes."""
 
 import asyncio
 import json
@@ -43,11 +43,11 @@ log = structlog.get_logger()
 
 
 class ServerFailed(Exception):
-    """The message is the reason."""
+    """The server process has ended or hung. The message is the reason."""
 
 
 class ServerLink:
-    """A frame goes only once the last was shown, so a slow server costs the service no time and no memory."""
+    """Sends an update only once the last is confirmed, so a slow server costs no time and no memory."""
 
     def __init__(self, plan: ServerPlan, runtimes: Mapping[str, UnitRuntime]) -> None:
         self._plan, self._runtimes = plan, runtimes
@@ -115,7 +115,7 @@ class ServerLink:
         self._shown.clear()
         child.write(packed(StateUpdate(units, answers)))
         if not await self._shown_within(timeout):
-            self.alarm("does not keep up, so a SCADA may show old values")
+            self.alarm("is responding slowly, so a SCADA may show old values")
             if not await self._shown_within(HUNG):
                 raise ServerFailed("it stopped answering")
         self.alarm(None)
@@ -128,7 +128,7 @@ class ServerLink:
         return self._shown.is_set()
 
     def _layout_matches(self, name: str) -> bool:
-        """Between a reload and the new server, values must not land in another loop's nodes."""
+        """Whether the unit still fits the nodes. After a reload, values could land in another loop's."""
         unit = self._runtimes[name].scanner.unit
         if unit is not self._matched[name] and layout_of(unit) == self._plan.units[name]:
             self._matched[name] = unit
@@ -148,10 +148,9 @@ class ServerLink:
                 case {"warning": str(text)}:
                     log.warning(text, source="OPC UA server")
                 case {"write": int(ticket), "who": str(who), "until": float(until), "commands": commands}:
-                    # Never cancelled with the server: a command must not stop between the disk and the loop.
-                    self._writes.add(
-                        task := asyncio.create_task(self._handle_write(ticket, who, until, commands))
-                    )
+                    # Never cancelled with the server: a command that has been stored must also be applied.
+                    task = asyncio.create_task(self._handle_write(ticket, who, until, commands))
+                    self._writes.add(task)
                     task.add_done_callback(self._writes.discard)
 
     async def _handle_write(self, ticket: int, who: str, until: float, commands: list[Any]) -> None:
@@ -167,9 +166,8 @@ class ServerLink:
             return "late"
         try:
             runtime = self._runtimes[unit]
-            if runtime.scanner.unit.site.opcua_server != self._plan.settings or not self._layout_matches(
-                unit
-            ):
+            settings = runtime.scanner.unit.site.opcua_server
+            if settings != self._plan.settings or not self._layout_matches(unit):
                 raise Refusal("the site file has been reloaded, and the server is about to restart")
             durable = await runtime.commands.command(loop, Command(**changes), who)
         except (InputError, Refusal) as error:

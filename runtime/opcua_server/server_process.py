@@ -1,4 +1,4 @@
-"""The server's process. It serves what the service sends, and ends when the service does."""
+"""The OPC UA server's child process. It serves the state that the service sends, and ends with it."""
 
 import asyncio
 import gc
@@ -29,7 +29,7 @@ from loopwright.runtime.opcua_server.variables import LatestState
 from loopwright.runtime.opcua_server.writes import MAX_WRITES, WriteHandler
 
 _NICENESS = 5  # the scans come first
-_POLL_INTERVAL = 0.5  # seconds, while no frame comes, so that subscribers hear of the silence
+_POLL_INTERVAL = 0.5  # seconds; without updates, subscribers must still learn that the values are stale
 _MAX_MESSAGE_BYTES = 2**24
 _ENCRYPTED = [
     ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
@@ -41,12 +41,10 @@ Send = Callable[..., None]
 
 
 async def serve(plan: ServerPlan, updates: asyncio.Queue[StateUpdate], send: Send) -> None:
-    """Raises InputError if a secret cannot be read, or the address cannot be had."""
+    """Serve for ever. Raises InputError if a password or key cannot be read, or the port is in use."""
     _require_free(plan.settings.listen)
-    loops, latest = (
-        LoopServer(Logins(plan.settings, lambda text: send(warning=text))),
-        LatestState(plan.settings.interval),
-    )
+    loops = LoopServer(Logins(plan.settings, lambda text: send(warning=text)))
+    latest = LatestState(plan.settings.interval)
     server = await _prepare(loops, plan, send)
     space = AddressSpace(loops, plan, latest)
     loops.writes = WriteHandler(plan.settings, space.points, latest, send)
@@ -63,7 +61,7 @@ async def serve(plan: ServerPlan, updates: asyncio.Queue[StateUpdate], send: Sen
 
 
 def _require_free(listen: str) -> None:
-    """Building the server takes seconds, which each new attempt would spend for nothing."""
+    """Check the address first, as building the server takes seconds on every new attempt."""
     try:
         family, *_, address = socket.getaddrinfo(*host_and_port(listen), type=socket.SOCK_STREAM)[0]
         socket.create_server(address, family=family).close()
@@ -105,7 +103,7 @@ def _send(**message: object) -> None:
 
 
 def _read_updates(deliver: Callable[[StateUpdate], object]) -> None:
-    """In a thread, so that the end of the pipe ends the process, whatever else it is doing."""
+    """Read the service's pipe. It runs in a thread, so that a closed pipe always ends the process."""
     try:
         while True:
             deliver(pickle.load(sys.stdin.buffer))
@@ -114,22 +112,19 @@ def _read_updates(deliver: Callable[[StateUpdate], object]) -> None:
 
 
 async def _main() -> None:
-    plan, updates, loop = (
-        pickle.load(sys.stdin.buffer),
-        asyncio.Queue[StateUpdate](),
-        asyncio.get_running_loop(),
-    )
+    plan = pickle.load(sys.stdin.buffer)
+    updates, loop = asyncio.Queue[StateUpdate](), asyncio.get_running_loop()
     arguments = [lambda update: loop.call_soon_threadsafe(updates.put_nowait, update)]
     threading.Thread(target=_read_updates, args=arguments, daemon=True).start()
     try:
         await serve(plan, updates, _send)
     except Exception as error:
         _send(failed=str(error) if isinstance(error, InputError) else repr(error))
-    os._exit(1)  # an orderly exit would trip over the thread that is reading
+    os._exit(1)  # an orderly exit would fail on the thread that is still reading stdin
 
 
 if __name__ == "__main__":
     os.nice(_NICENESS)
     gc.disable()  # until the nodes are built, which live for ever
-    logging.disable()  # asyncua logs an error for each request that it turns down
+    logging.disable()  # asyncua logs an error for each request that it rejects
     asyncio.run(_main())

@@ -1,4 +1,4 @@
-"""asyncua's server and sessions, with our writes and without its traps."""
+"""Subclasses of asyncua's server and session that route writes to the service and close unsafe defaults."""
 
 from typing import Any
 
@@ -25,10 +25,10 @@ class LoopServer(InternalServer):
         return _OperatorSession(self, self.aspace, self.subscription_service, name, user or User(), external)
 
     def lookup_external_session(self, auth_token: ua.NodeId) -> None:
-        """A new connection logs in afresh. asyncua would join it to a session before checking its login."""
+        """Make each new connection log in. asyncua would join it to a session before checking its login."""
 
     def register_server(self, server: Any, conf: Any = None) -> None:
-        """This is no discovery server, and asyncua asks for no login here."""
+        """Refuse: this is not a discovery server, and asyncua asks for no login here."""
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 
@@ -70,6 +70,6 @@ class _OperatorSession(InternalSession):
 
 
 def _drop_deadband(parameters: ua.MonitoringParameters) -> None:
-    """asyncua's deadband hides a change of status, and any drift that is slower than a band an update."""
-    if isinstance(parameters.Filter, DataChangeFilter):  # ua's is a subclass, which is never decoded
+    """Ignore a deadband: asyncua's hides status changes, and drift of less than one band per update."""
+    if isinstance(parameters.Filter, DataChangeFilter):  # the decoder makes this base class, not ua's
         parameters.Filter.DeadbandType = ua.UInt32(ua.DeadbandType.None_)

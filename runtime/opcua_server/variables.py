@@ -1,4 +1,4 @@
-"""The variables that a SCADA sees, and their values and statuses as of the last frame."""
+"""The variables that a SCADA sees, and their values and status codes as of the latest update."""
 
 import math
 import time
@@ -12,7 +12,7 @@ from asyncua.ua.status_codes import StatusCodes
 from loopwright.adapters import Quality
 from loopwright.runtime.opcua_server.messages import StateUpdate, UnitState
 
-STALE_AFTER = 3.0  # seconds past the interval with no frame, after which nothing is vouched for
+STALE_AFTER = 3.0  # seconds past the interval without an update, after which all values turn Bad
 
 _Type = ua.VariantType
 
@@ -58,7 +58,7 @@ LOOP_VARIABLES = {
         "The set point", _Type.Double, _field("setpoint"), _good, "pv_scale", "setpoint"
     ),
     "WorkingSetpoint": VariableDefinition(
-        "The set point, on its ramp", _Type.Double, _field("working_setpoint"), _good, "pv_scale"
+        "The ramped set point in use", _Type.Double, _field("working_setpoint"), _good, "pv_scale"
     ),
     "Output": VariableDefinition(
         "The output", _Type.Double, _field("output"), _output_status, "mv_scale", "output"
@@ -76,11 +76,11 @@ LOOP_VARIABLES = {
     ),
 }
 UNIT_VARIABLES = {
-    "Scanning": VariableDefinition("Scans complete", _Type.Boolean, lambda state, _: state.scanning),
+    "Scanning": VariableDefinition("Scans are completing", _Type.Boolean, lambda state, _: state.scanning),
     "Standby": VariableDefinition(
-        "Another instance has the outputs", _Type.Boolean, lambda state, _: state.standby
+        "This instance is a standby", _Type.Boolean, lambda state, _: state.standby
     ),
-    "Alarms": VariableDefinition("Alarms standing", _Type.UInt32, lambda state, _: state.alarms),
+    "Alarms": VariableDefinition("Number of active alarms", _Type.UInt32, lambda state, _: state.alarms),
 }
 
 
@@ -94,7 +94,7 @@ class PublishedVariable(NamedTuple):
 
 
 class LatestState:
-    """Values are worked out when they are asked for, so a frame costs nothing for nodes that no one reads."""
+    """The latest update. Values are computed on demand, so nodes that no one reads cost nothing."""
 
     def __init__(self, interval: float) -> None:
         self._lifetime = interval + STALE_AFTER
@@ -105,11 +105,11 @@ class LatestState:
         self._units, self._expires = update.units, update.sent + self._lifetime
 
     def state(self, unit: str) -> UnitState | None:
-        """None once the service has fallen silent."""
+        """Return the unit's state, or None if it is stale."""
         return self._units.get(unit) if time.monotonic() < self._expires else None
 
     def unit_status(self, unit: str) -> int:
-        """The status of all of a unit's loops, where that is bad. Otherwise Good, which is 0."""
+        """Return the bad status that applies to all of a unit's loops, or else Good, which is 0."""
         state = self.state(unit)
         if state is None or not state.scanning:
             return StatusCodes.BadNoCommunication

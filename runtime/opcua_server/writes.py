@@ -1,4 +1,4 @@
-"""A client's writes, turned into commands for the service."""
+"""Turns an OPC UA client's writes into commands for the service."""
 
 import asyncio
 import itertools
@@ -32,7 +32,7 @@ _STATUSES: dict[Outcome, int] = {
 
 
 class WriteHandler:
-    """What one request writes to one loop is one command, which applies whole or not at all."""
+    """What one request writes to one loop is one command, which is applied whole or not at all."""
 
     def __init__(
         self,
@@ -61,9 +61,8 @@ class WriteHandler:
             for loop, members in by_loop.items()
             if not any(statuses[n] for n in members)
         }
-        outcomes = dict(
-            zip(commands, await self._submit(commands, f"{user} at {address} (OPC UA)"), strict=True)
-        )
+        results = await self._submit(commands, f"{user} at {address} (OPC UA)")
+        outcomes = dict(zip(commands, results, strict=True))
         for loop, members in by_loop.items():
             for n in members:
                 statuses[n] = statuses[n] or _STATUSES[outcomes.get(loop, "refused")]
@@ -107,7 +106,7 @@ class WriteHandler:
 
 
 def _is_of_type(variant: ua.Variant, wanted: ua.VariantType) -> bool:
-    """Any single number will do for a Double: many SCADAs write a Float."""
+    """Whether a value may be written. Any scalar number counts as a Double: many SCADAs write a Float."""
     if variant.is_array:
         return False
     if wanted == ua.VariantType.Double:

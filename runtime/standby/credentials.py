@@ -1,4 +1,4 @@
-"""Whom we trust to be etcd, and who we are to it."""
+"""The TLS certificates and the password with which this instance connects to etcd."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +17,7 @@ from loopwright.runtime.threads import in_background
 
 
 class Tls(NamedTuple):
-    """PEM, as gRPC takes it."""
+    """Certificates and key in PEM form, as gRPC takes them."""
 
     ca: bytes
     certificate: bytes | None
@@ -30,7 +30,7 @@ class Login(NamedTuple):
 
 
 class EtcdCredentials:
-    """Raises InputError for a file or a secret that cannot be used, which gRPC would not explain."""
+    """Loads them. Raises InputError for an unusable file or password, which gRPC would not explain."""
 
     def __init__(self, settings: Standby) -> None:
         self._settings = settings
@@ -38,7 +38,7 @@ class EtcdCredentials:
         self.tls = _tls(settings.ca, settings) if settings.ca else None
 
     async def reread_password(self) -> None:
-        """A user that was made again may have another. The old one stays if the file cannot be used."""
+        """Read the password file again, as the user may have been re-created. On failure keep the old one."""
         if self._settings.password_file:
             with suppress(InputError):
                 self.login = await in_background(lambda: _login(self._settings))
@@ -67,7 +67,7 @@ def _tls(ca: Path, settings: Standby) -> Tls:
 
 
 def _certificates(path: Path) -> tuple[bytes, x509.Certificate]:
-    """The file's text, and its first certificate."""
+    """Return the file's contents, and its first certificate."""
     text = read_der_or_pem(path)
     try:
         return text, x509.load_pem_x509_certificates(text)[0]

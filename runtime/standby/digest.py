@@ -1,4 +1,4 @@
-"""A digest of a unit's files, by which instances of any release tell whether they run on the same ones."""
+"""A hash of a unit's files, by which instances of any release tell whether they have the same files."""
 
 import hashlib
 from typing import Any
@@ -52,7 +52,7 @@ _SITE_KEYS = ("period", "tags", "loops", "handshake")
 
 
 def files_digest(unit: Unit) -> str:
-    """Of what decides how the loops run. The way to a device may differ between machines."""
+    """Hash what decides how the loops run. Device addresses may differ by machine, and are left out."""
     dumped = unit.site.model_dump(mode="json", include=set(_SITE_KEYS))
     site = {key: _stable(getattr(unit.site, key), dumped[key]) for key in _SITE_KEYS}
     plant = unit.plant and _stable(unit.plant, unit.plant.model_dump(mode="json"))
@@ -60,7 +60,7 @@ def files_digest(unit: Unit) -> str:
 
 
 def _stable(value: object, dumped: Any) -> Any:
-    """`dumped`, the JSON form of `value`, without what depends on the release that read the file."""
+    """Return `dumped`, the JSON form of `value`, without what depends on the release that read the file."""
     if isinstance(value, BaseModel):
         return _stable_table(value, dumped)
     if isinstance(value, dict):

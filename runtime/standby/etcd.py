@@ -1,4 +1,4 @@
-"""The few calls that we make of one etcd member. aetcd supplies the messages; its client has no TLS."""
+"""A minimal gRPC client for one etcd member. It uses only aetcd's messages, as aetcd's client has no TLS."""
 
 import asyncio
 import os
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from loopwright.config import InputError, Refusal
 from loopwright.runtime.standby.credentials import EtcdCredentials
 
-# gRPC reads these as it loads. Its own log would bypass ours, and our child processes do not use it.
+# gRPC reads these at import. Its log would bypass the service's, and no child process uses gRPC.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 try:
@@ -25,17 +25,17 @@ _OPTIONS = {
     "grpc.use_local_subchannel_pool": 1,  # or a new channel inherits an old one's back-off
     "grpc.max_receive_message_length": -1,
 }
-# A member that is cut off from the others then fails our calls, where it would leave them waiting.
+# Makes a member that is cut off from the cluster fail a call, instead of leaving it waiting.
 _REQUIRE_LEADER = ("hasleader", "true")
 _PREAMBLE = re.compile(r".*last error: \w+: ipv[46]:\S+ ")
 
 
 class EtcdError(Refusal):
-    """A call has failed. A write may have happened all the same, or may happen yet."""
+    """A call to etcd has failed. If it was a write, it may have been applied, or may still be."""
 
 
 class LoginError(EtcdError):
-    """The member does not accept who we are."""
+    """etcd has rejected the user, the password or the token."""
 
 
 class NoRoom(EtcdError):
@@ -63,7 +63,7 @@ class Put(NamedTuple):
 
 
 class Etcd:
-    """One connection. `token` comes from `log_in`, on this member or another."""
+    """A connection to one etcd member. `token` comes from `log_in`, on this member or another."""
 
     def __init__(
         self, endpoint: str, credentials: EtcdCredentials, timeout: float, token: str | None
@@ -90,40 +90,40 @@ class Etcd:
         return int((await self._call(self._leases.LeaseGrant, rpc.LeaseGrantRequest(TTL=seconds))).ID)
 
     async def renew(self, lease: int, timeout: float) -> int:
-        """The seconds that the lease has from now; none if it has expired."""
+        """Renew the lease. Return the seconds that it has left, or 0 if it has expired."""
         request = rpc.LeaseKeepAliveRequest(ID=lease)
         with self._failures():
             answers = self._leases.LeaseKeepAlive([request], timeout=timeout, metadata=self._metadata)
             for seconds in [answer.TTL async for answer in answers]:
                 return int(seconds)
-        raise EtcdError(f"{self.endpoint}: no answer to a renewal")
+        raise EtcdError(f"{self.endpoint}: no reply to the lease renewal")
 
     async def revoke(self, lease: int) -> None:
         await self._call(self._leases.LeaseRevoke, rpc.LeaseRevokeRequest(ID=lease))
 
     async def snapshot(self, prefix: str) -> tuple[dict[str, KeyValue], int]:
-        """Every key under a prefix, and the revision at which that held."""
+        """Return every key under a prefix, and the revision at which they were read."""
         answer = await self._call(self._keys.Range, rpc.RangeRequest(**_under(prefix)))
         return {_key(found): _entry(found) for found in answer.kvs}, answer.header.revision
 
     async def changes(self, prefix: str, after: int) -> AsyncIterator[tuple[dict[str, KeyValue | None], int]]:
-        """What changes under a prefix after a revision: whole transactions, in their order."""
+        """Watch a prefix from a revision on. Yields whole transactions, in order; None is a deleted key."""
         watch = rpc.WatchCreateRequest(**_under(prefix), start_revision=after + 1)
         with self._failures():
             answers = rpc.WatchStub(self._channel).Watch(metadata=self._metadata)
             await answers.write(rpc.WatchRequest(create_request=watch))
             async for answer in answers:
                 if answer.canceled:
-                    raise EtcdError(f"{self.endpoint}: {answer.cancel_reason or 'its history is compacted'}")
+                    raise EtcdError(f"{self.endpoint}: {answer.cancel_reason or 'etcd compacted its log'}")
                 if events := answer.events:
                     changed = {_key(e.kv): None if e.type == e.DELETE else _entry(e.kv) for e in events}
                     yield changed, events[-1].kv.mod_revision
-        raise EtcdError(f"{self.endpoint}: it has ended the watch")
+        raise EtcdError(f"{self.endpoint}: etcd closed the watch")
 
     async def commit(self, expected: Mapping[str, int], puts: Sequence[Put]) -> int | None:
         """Write all or nothing, provided that keys have the `expected` revisions, 0 for an absent key.
 
-        Returns the new revision, or None if they have not.
+        Return the new revision, or None if a key has another revision than expected.
         """
         conditions = [
             rpc.Compare(key=key.encode(), target=rpc.Compare.MOD, mod_revision=revision)
@@ -150,7 +150,7 @@ class Etcd:
                 f"{self.endpoint}: {_PREAMBLE.sub('', error.details() or error.code().name)}"
             ) from None
         except (asyncio.CancelledError, asyncio.InvalidStateError, grpc.aio.UsageError):
-            # gRPC tells the calls on a closed channel by cancelling them.
+            # gRPC reports a closed channel by cancelling the calls on it.
             if (task := asyncio.current_task()) and task.cancelling():
                 raise
             raise EtcdError(f"{self.endpoint}: the connection is closed") from None

@@ -1,4 +1,8 @@
-"""The duty of an instance that shares a unit: it may write while it has the claim, and its lease holds."""
+"""Fencing: keeps a former owner from writing to the devices.
+
+An instance may write only while it holds the unit's claim and its lease is valid. Its writes carry the
+claim's epoch, the fencing token, so that the PLC can reject one that arrives late.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import inf
@@ -13,15 +17,19 @@ from loopwright.runtime.state.write_authority import NotOwner, WriteAuthority
 
 
 class LeaseAuthority(WriteAuthority):
-    """A `Seat` begins and ends the terms. One also ends by itself, the moment that the lease runs out."""
+    """The right to write, for a unit with a standby.
+
+    A *term* is an unbroken period of ownership. `LeaderElection` begins and ends the terms, and a term also
+    ends by itself the moment that the lease runs out.
+    """
 
     def __init__(self, unit: str, presence: Presence, shared_state: SharedState) -> None:
         self.unit, self.presence, self.shared_state = unit, presence, shared_state
         self.handing_over = False  # another instance may have been given the unit
-        self.last_epoch: int | None = None  # that of our latest term
+        self.last_epoch: int | None = None  # of this instance's latest term
         self._session = presence.session
-        self._claim = 0  # the revision of the claim that we act on
-        self._lease = 0  # that of our latest term
+        self._claim = 0  # the revision of the claim of the current term
+        self._lease = 0  # of this instance's latest term
         self._terms = 0
         self._accepted: dict[str, int] = {}
 
@@ -35,12 +43,12 @@ class LeaseAuthority(WriteAuthority):
 
     @property
     def highest_epoch(self) -> int:
-        """The latest that we have had, or that the unit's devices have shown us."""
+        """The highest epoch that this instance has had, or that one of the unit's devices has accepted."""
         return max([self.last_epoch or 0, *self._accepted.values()])
 
     @property
     def devices_ahead(self) -> set[str]:
-        """Those that have accepted a later epoch than ours."""
+        """The devices that have accepted a later epoch than this instance's."""
         return {device for device, epoch in self._accepted.items() if epoch > (self.last_epoch or 0)}
 
     @property
@@ -52,7 +60,7 @@ class LeaseAuthority(WriteAuthority):
 
     @property
     def following(self) -> bool:
-        """Not if we were the last to own the unit, as our state may then be newer than etcd's."""
+        """Whether to copy the state from etcd. The last owner does not, as its own may be newer."""
         if self.term:
             return False
         return self.last_epoch is None or self._owned_elsewhere or self.shared_state.superseded
@@ -74,14 +82,11 @@ class LeaseAuthority(WriteAuthority):
         if self.term or (to_manual and not (self.following or self.handing_over)):
             return
         if owner := self._other_owner:
-            raise NotOwner(
-                f'this instance stands by; "{self.unit}" is owned by "{owner.instance}" at {owner.url}',
-                owner.url,
-            )
-        reason = (
-            f"etcd cannot be reached: {self._session.fault}" if self._session.fault else "one is being chosen"
-        )
-        raise NotOwner(f'this instance stands by, and knows no owner of "{self.unit}"; {reason}')
+            owned = f'"{self.unit}" is owned by "{owner.instance}" at {owner.url}'
+            raise NotOwner(f"this instance is a standby; {owned}", owner.url)
+        fault = self._session.fault
+        reason = f"etcd cannot be reached: {fault}" if fault else "an election is under way, so try again"
+        raise NotOwner(f'this instance is a standby, and knows no owner of "{self.unit}"; {reason}')
 
     async def share(
         self,
@@ -110,7 +115,7 @@ class LeaseAuthority(WriteAuthority):
 
     @property
     def _owned_elsewhere(self) -> bool:
-        """As far as we know."""
+        """Whether another instance owns the unit, by the last keys received from etcd."""
         return self.presence.membership.owners.get(self.unit) not in (None, self._session.lease, self._lease)
 
     @property

@@ -1,6 +1,7 @@
-"""One instance's part in one unit: it stands by, claims, takes over and hands over.
+"""Leader election: which instance owns a unit, takeover after a failure, and planned handover.
 
-What is wrong with a unit's redundancy. A takeover shows each for a moment, so it must last.
+The owner is the instance whose lease holds the unit's `Claim` key in etcd. A claim is written by
+compare-and-swap, always with a higher epoch, and disappears when its lease expires.
 """
 
 import asyncio
@@ -19,67 +20,40 @@ from loopwright.runtime.standby.replica import StandbyReplica
 from loopwright.runtime.state.store import AuditEntry, InDoubt, StorageError
 from loopwright.runtime.unit import UnitRuntime
 
-_ALARM_DELAY = 2.0  # for which a trouble must last
+POLL_INTERVAL = 0.25  # seconds between election steps while nothing changes in etcd
 
-
-class StandbyAlarms:
-    def __init__(self, board: AlarmBoard, authority: LeaseAuthority) -> None:
-        self._board, self._authority = board, authority
-        self._since: dict[str, float] = {}
-
-    def update(self, unreadable: str | None) -> None:
-        for kind, problem in self._problems(unreadable).items():
-            if problem is None:
-                self._since.pop(kind, None)
-            lasted = now() - self._since.setdefault(kind, now())
-            lasting = lasted > _ALARM_DELAY * self._authority.presence.session.seconds
-            self._board.set(kind, self._authority.unit, problem if lasting else None)
-
-    def _problems(self, unreadable: str | None) -> dict[str, str | None]:
-        unit, presence = self._authority.unit, self._authority.presence
-        problems: dict[str, str | None] = dict.fromkeys(("etcd", "owner", "standby"))
-        if not presence.session.live:
-            return problems | {"etcd": "etcd cannot be reached, so this instance writes nothing"}
-        if unit not in presence.membership.owners:
-            problems["owner"] = "the unit has no owner"
-        if unreadable:
-            problems["standby"] = f"this instance cannot take over: {unreadable}"
-        elif self._authority.term and presence.membership.successor(unit) is None:
-            problems["standby"] = "no other instance stands by"
-        return problems
-
-
-POLL_INTERVAL = 0.25  # seconds between looks at what changes with time alone
-
-# Shares of the lease's time.
-_CLAIM_OUT_OF_TURN = 0.5  # after which any instance takes a unit that the plan gave to another
-_REBALANCE_AFTER = 1.5  # for which a better owner must be there; one that has died is gone by then
+# In multiples of the lease time.
+_CLAIM_OUT_OF_TURN = 0.5  # after this, any instance claims a unit that the planned owner has not claimed
+_REBALANCE_AFTER = 1.5  # a better owner must be present this long; a dead one's lease has expired by then
+_ALARM_DELAY = 2.0  # a problem must last this long, as every takeover shows each of them briefly
 
 _SCAN_TIMEOUT = 1.0  # seconds
 _HANDOVER_ATTEMPTS = 5
 
 
 class LeaderElection:
+    """This instance's part in the election for one unit. `_step` has the rules."""
+
     def __init__(self, runtime: UnitRuntime, authority: LeaseAuthority) -> None:
         self.runtime, self.authority, self.presence = runtime, authority, authority.presence
         self._session, self._unit = authority.presence.session, runtime.name
         self._replica = StandbyReplica(runtime, authority)
         self._lock = asyncio.Lock()
-        self._released_claim = 0  # the revision of a claim that we have tried to pass on
-        self._epoch_raised_for: set[str] = set()  # devices whose epoch was ahead of ours
+        self._released_claim = 0  # the revision of a claim that this instance has tried to hand over
+        self._epoch_raised_for: set[str] = set()  # devices that had accepted a later epoch than the claim's
         self._unreadable: str | None = None
         self._situation, self._since = "", 0.0
         self._alarms = StandbyAlarms(runtime.alarms, authority)
 
     @property
     def offer(self) -> Offer | None:
-        """None if we cannot own the unit at all."""
+        """This instance's candidacy for the unit, or None if it cannot own the unit now."""
         if self._unreadable or not self.runtime.statistics.scans:
             return None
         return Offer(self.runtime.filed.site.api.url, self._unreachable_devices)
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Take a step after each change in etcd, and at least every `POLL_INTERVAL`, until cancelled."""
         with suppress(StorageError):
             await self._replica.prepare()
         while True:
@@ -98,7 +72,7 @@ class LeaderElection:
                 await self._session.wait_for_change(POLL_INTERVAL)
 
     async def hand_over(self, to: str | None, who: str) -> str:
-        """At a person's wish. Returns the new owner's name."""
+        """Hand the unit to the standby named `to`, or else to the best one. Return the new owner's name."""
         async with self._lock:
             self.authority.check()
             if to is not None and to not in self.presence.names:
@@ -107,26 +81,23 @@ class LeaderElection:
             if (successor := membership.successor(self._unit, to)) is None:
                 nobody = f'"{to}" is not' if to else "no other instance is"
                 raise Refusal(f'{nobody} a standby of "{self._unit}"')
-            name = membership.instances[successor].name
-            if name in membership.drained:
-                raise Refusal(f'"{name}" is drained, and would hand "{self._unit}" back')
-            if (
-                membership.instances[successor].units[self._unit].unreachable_devices
-                > self._unreachable_devices
-            ):
+            instance = membership.instances[successor]
+            if (name := instance.name) in membership.drained:
+                raise Refusal(f'"{name}" is drained, and would hand "{self._unit}" back; undrain it first')
+            if instance.units[self._unit].unreachable_devices > self._unreachable_devices:
                 raise Refusal(f'"{name}" cannot reach all the devices of "{self._unit}"')
             try:
                 await self._hand_over(successor, who, pinned=True)
             except EtcdError as error:
-                raise InDoubt(f'{error}. "{name}" may have the unit now; see `ctl owners`') from None
+                raise InDoubt(f'{error}. "{name}" may now own the unit; check with `ctl owners`') from None
             return name
 
     async def drain(self, instance: str, drained: bool, who: str) -> None:
         await self.presence.drain(instance, drained)
-        self._audit_change(who, "drain" if drained else "undrain", instance)
+        self._audit(who, "drain" if drained else "undrain", instance)
 
     async def leave(self) -> None:
-        """Pass the unit on if someone can have it. Our offer must have been withdrawn."""
+        """Before stopping, hand the unit over if a standby can take it. Withdraw the offer first."""
         async with self._lock:
             with suppress(Refusal):
                 await self._step()
@@ -135,6 +106,7 @@ class LeaderElection:
                 await self._hand_over(successor, "service (stopping)", urgent=True)
 
     async def _step(self) -> None:
+        """Compare the unit's owner with the planned one, and claim, take over or hand over as needed."""
         if self.authority.term is None:
             self.authority.end()
         await self._replica.follow()
@@ -143,57 +115,49 @@ class LeaderElection:
         own_lease, membership = self._session.lease, self.presence.membership
         owner, planned = membership.owners.get(self._unit), membership.plan.get(self._unit)
         waited = self._seconds_in(f"{owner} {planned == own_lease}") / self._session.seconds
+        drained = self.presence.name in membership.drained
         if owner is None:
             if planned == own_lease or waited > _CLAIM_OUT_OF_TURN:
                 await self._claim_for(own_lease)
         elif owner != own_lease:
             self._epoch_raised_for.clear()
         elif self._revision == self._released_claim:
-            await self._claim_for(own_lease)  # whichever lands first, the other cannot
+            await self._claim_for(own_lease)  # a handover may still be in flight; only one of them can commit
         elif self.authority.term is None:
             await self._take_over()
         elif ahead := self.authority.devices_ahead - self._epoch_raised_for:
-            # etcd has lost its data, or the unit ran alone before. Twice would be a fight with another etcd.
+            # etcd has lost its data, or the unit ran alone before. Raise the epoch only once a device:
+            # a second time would mean competing with an instance on another etcd.
             if await self._claim_for(own_lease, handed_by="service (the PLC has a later epoch)"):
                 self._epoch_raised_for |= ahead
-        elif (
-            planned
-            and planned != own_lease
-            and (self.presence.name in membership.drained or waited > _REBALANCE_AFTER)
-        ):
+        elif planned and planned != own_lease and (drained or waited > _REBALANCE_AFTER):
             await self._hand_over(planned, "service (a better owner)")
 
     async def _take_over(self) -> None:
+        """Start to control a unit whose claim this instance holds."""
         revision, claim = self._revision, self.presence.read(Claim, self._unit)
         if claim:
             await self._replica.take_over(claim)
             if claim.epoch != self.authority.last_epoch:
-                self._audit_change(
-                    claim.handed_by or "service", "owner", f"{claim.instance}, epoch {claim.epoch}"
-                )
+                self._audit(claim.handed_by or "service", "owner", f"{claim.instance}, epoch {claim.epoch}")
             self.authority.begin(claim, revision)
 
     async def _release_claim(self) -> None:
-        """A claim that we cannot act on would keep out an instance that can."""
-        if (
-            self.authority.term is None
-            and self.presence.membership.owners.get(self._unit) == self._session.lease
-        ):
-            key = Claim.key(self._unit)
+        """Delete a claim that this instance cannot act on, as it would block an instance that can."""
+        owner, key = self.presence.membership.owners.get(self._unit), Claim.key(self._unit)
+        if self.authority.term is None and owner == self._session.lease:
             with suppress(EtcdError):
                 await self._session.commit({key: self._revision}, [Put(key, None)])
 
-    async def _hand_over(
-        self, successor: int, who: str, *, pinned: bool = False, urgent: bool = False
-    ) -> None:
-        """Just after a scan, so that the heir has a whole period before one is missed."""
+    async def _hand_over(self, to: int, who: str, *, pinned: bool = False, urgent: bool = False) -> None:
+        """Move the claim to the lease `to` just after a scan, which gives the successor a whole period."""
         runtime, state_writer = self.runtime, self.runtime.state_writer
         for _ in range(_HANDOVER_ATTEMPTS):
-            async with state_writer.lock:  # every command waits for it, except one that takes a loop in hand
+            async with state_writer.lock:  # every command waits for it, except manual mode or an output
                 if not urgent:
                     self._require_no_moves()
                 before = self._unstored_changes
-                # An etcd that takes no writes must show before we stop for it.
+                # Force a write, so that an etcd that refuses writes is found out before control stops.
                 self.authority.shared_state.invalidate()
                 await state_writer.save(runtime.commands.loops())
                 await asyncio.wait([runtime.scanner.next_scan()], timeout=_SCAN_TIMEOUT)
@@ -203,13 +167,13 @@ class LeaderElection:
                 self.authority.end()
                 self.authority.handing_over = True
                 await runtime.scanner.devices.settle()
-                if not await self._claim_for(successor, handed_by=who, pinned=pinned):
-                    raise Refusal("the standby has gone, or the unit has another owner already")
+                if not await self._claim_for(to, handed_by=who, pinned=pinned):
+                    raise Refusal("the standby is no longer available, or the unit already has another owner")
                 return
-        raise Refusal("operators keep moving the loops; try again when they have finished")
+        raise Refusal("commands kept arriving during the handover; try again when they have stopped")
 
     async def _claim_for(self, lease: int, *, handed_by: str | None = None, pinned: bool = False) -> bool:
-        """Move the claim to a lease, with a new epoch, unless something has changed meanwhile."""
+        """Give the claim to a lease, with a new epoch. Return False if the keys have changed meanwhile."""
         session, membership = self._session, self.presence.membership
         instance, latest = membership.instances.get(lease), self.presence.read(Epoch, self._unit)
         if instance is None or self._unit not in instance.units:
@@ -217,13 +181,8 @@ class LeaderElection:
         if membership.owners.get(self._unit) not in (None, session.lease):
             return False
         epoch = max(latest.epoch if latest else 0, self.authority.highest_epoch) + 1
-        claim = Claim(
-            instance=instance.name,
-            url=instance.units[self._unit].url,
-            epoch=epoch,
-            handed_by=handed_by,
-            pinned=pinned,
-        )
+        url = instance.units[self._unit].url
+        claim = Claim(instance=instance.name, url=url, epoch=epoch, handed_by=handed_by, pinned=pinned)
         claim_key, epoch_key = Claim.key(self._unit), Epoch.key(self._unit)
         return await session.commit(
             {key: session.revision_of(key) for key in (claim_key, epoch_key, instance_key(lease))},
@@ -232,29 +191,58 @@ class LeaderElection:
 
     @property
     def _unreachable_devices(self) -> int:
-        return sum(
-            connection.fault is not None for connection in self.runtime.scanner.devices.connections.values()
-        )
+        return sum(each.fault is not None for each in self.runtime.scanner.devices.connections.values())
 
     @property
     def _unstored_changes(self) -> object:
-        """Differs after a change that applies before it is stored: by an operator, a tag or a trip."""
+        """A value that differs after any change that applies before it is stored: manual, a tag, a trip."""
         return self.runtime.state_writer.noted, self.runtime.scanner.controller.modes.tripped.tobytes()
 
     @property
     def _revision(self) -> int:
+        """The etcd revision of the unit's claim, or 0 if there is none."""
         return self._session.revision_of(Claim.key(self._unit))
 
     def _seconds_in(self, situation: str) -> float:
+        """Return how long every call has been made with this same `situation`."""
         if situation != self._situation:
             self._situation, self._since = situation, now()
         return now() - self._since
 
     def _require_no_moves(self) -> None:
         if self.runtime.scanner.testing:
-            raise Refusal("a step test is running")
+            raise Refusal("a step test is running; wait for it to end, or abort it")
         if self.runtime.scanner.controller.moving_by_hand:
-            raise Refusal("an output is still on its way to a manual value")
+            raise Refusal("an output is still ramping to its manual value; try again when it is there")
 
-    def _audit_change(self, who: str, what: str, new: str) -> None:
+    def _audit(self, who: str, what: str, new: str) -> None:
         self.runtime.state_writer.note(AuditEntry(time.time(), who, self._unit, what, None, new))
+
+
+class StandbyAlarms:
+    """Raises the `etcd`, `owner` and `standby` alarms when a unit has lost its redundancy."""
+
+    def __init__(self, board: AlarmBoard, authority: LeaseAuthority) -> None:
+        self._board, self._authority = board, authority
+        self._since: dict[str, float] = {}
+
+    def update(self, unreadable: str | None) -> None:
+        for kind, problem in self._problems(unreadable).items():
+            if problem is None:
+                self._since.pop(kind, None)
+            lasted = now() - self._since.setdefault(kind, now())
+            lasting = lasted > _ALARM_DELAY * self._authority.presence.session.seconds
+            self._board.set(kind, self._authority.unit, problem if lasting else None)
+
+    def _problems(self, unreadable: str | None) -> dict[str, str | None]:
+        unit, presence = self._authority.unit, self._authority.presence
+        problems: dict[str, str | None] = dict.fromkeys(("etcd", "owner", "standby"))
+        if not presence.session.live:
+            return problems | {"etcd": "etcd cannot be reached, so this instance writes no outputs"}
+        if unit not in presence.membership.owners:
+            problems["owner"] = "the unit has no owner, so no instance writes its outputs; see `ctl owners`"
+        if unreadable:
+            problems["standby"] = f"this instance cannot take over: {unreadable}"
+        elif self._authority.term and presence.membership.successor(unit) is None:
+            problems["standby"] = "there is no standby to take over if this instance fails"
+        return problems

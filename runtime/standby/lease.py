@@ -1,4 +1,4 @@
-"""One instance's lease, and its copy of the keys, kept up through whichever etcd member answers."""
+"""Keeps this instance's etcd lease alive, and a copy of the keys up to date, through any etcd member."""
 
 import asyncio
 import math
@@ -12,10 +12,10 @@ from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Etcd, EtcdError, KeyValue, LoginError, NoRoom, Put
 
-# Shares of the lease's time.
+# In fractions of the lease time.
 _RENEW_EVERY = 1 / 6
 _RENEW_TIMEOUT = 1 / 3  # or the next member is tried
-_VALID_FOR = 0.9  # the rest is for clocks that run apart, and for a write to reach its device
+_VALID_FOR = 0.9  # the rest is a margin for clock drift, and for a write to reach its device
 
 _NEXT_MEMBER_AFTER, _NEXT_LOGIN_AFTER = 0.1, 1.0  # seconds
 
@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 
 class EtcdSession:
-    """`keys` lack the prefix. They change only by whole transactions, in etcd's order."""
+    """The lease and the watch. `keys` omit the prefix, and change by whole transactions, in etcd's order."""
 
     def __init__(self, settings: Standby) -> None:
         self.seconds = math.ceil(settings.lease)
@@ -32,7 +32,7 @@ class EtcdSession:
         self.keys: dict[str, KeyValue] = {}
         self.revision = 0
         self.fault: str | None = "not connected yet"
-        self._watching_since = 0  # the revision of our snapshot
+        self._watching_since = 0  # the revision at which the current watch began
         self._settings, self._credentials = settings, EtcdCredentials(settings)
         self._prefix = f"{settings.prefix}/"
         self._etcd: Etcd | None = None
@@ -46,15 +46,17 @@ class EtcdSession:
 
     @property
     def live(self) -> bool:
-        """Whether the lease holds, and `keys` follow etcd."""
+        """Whether the lease is valid and `keys` are being kept up to date."""
         return self.connected and now() < self.valid_until
 
     def revision_of(self, key: str) -> int:
         return self.keys[key].revision if key in self.keys else 0
 
     def saw_change(self, key: str) -> bool:
-        """Whether we saw its last change happen. What we merely found may be of any age, even with a lease:
-        etcd gives every lease its whole time again when it restarts.
+        """Whether the key's last change arrived through the current watch.
+
+        A key that was already there may be of any age, even if it has a lease: etcd gives every lease its
+        whole time again when it restarts.
         """
         return self.revision_of(key) > self._watching_since
 
@@ -71,7 +73,7 @@ class EtcdSession:
         return bool(condition())
 
     async def commit(self, expected: Mapping[str, int], puts: Sequence[Put]) -> bool:
-        """As `Etcd.commit`, and on success `keys` show the result. Raises EtcdError if that is not known."""
+        """As `Etcd.commit`; on success `keys` show the result. Raises EtcdError if the outcome is unknown."""
         if (etcd := self._etcd) is None:
             raise EtcdError(self.fault or "not connected")
         expected = {self._prefix + key: revision for key, revision in expected.items()}
@@ -86,7 +88,7 @@ class EtcdSession:
         return revision is not None
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Stay connected, going on to the next etcd member after each failure, until cancelled."""
         lost_at = -math.inf
         for endpoint in cycle(self._settings.etcd):
             pause = _NEXT_MEMBER_AFTER
@@ -103,28 +105,28 @@ class EtcdSession:
                 elif self._etcd:
                     lost_at = now()
                 elif now() > lost_at + self.seconds:
-                    self._token = None  # an etcd that was wiped or restored never answers to an old one
+                    self._token = None  # an etcd that was wiped or restored never replies to an old token
             finally:
                 self._etcd = None
                 await etcd.close()
             await asyncio.sleep(pause)
 
     async def revoke_lease(self) -> None:
-        """Give up the lease, so that no one has to wait for it to expire."""
+        """Give up the lease, so that no standby has to wait for it to expire."""
         lease, self.valid_until = self.lease, -math.inf
         if self._etcd and lease:
             with suppress(EtcdError):
                 await self._etcd.revoke(lease)
 
     async def _use_member(self, etcd: Etcd) -> None:
+        """Renew the lease and watch the keys through one member, until that fails with EtcdError."""
         await etcd.log_in()
         while not await self._renew(etcd):
             pass
         self._failed = asyncio.Queue()
-        # A task group would drop our own cancellation if it came together with a failure.
-        tasks = [
-            *map(asyncio.create_task, (self._keep_lease(etcd), self._watch(etcd), self._await_failure()))
-        ]
+        # A task group would lose a cancellation of this task that coincided with a failure.
+        work = self._keep_lease(etcd), self._watch(etcd), self._await_failure()
+        tasks = [asyncio.create_task(each) for each in work]
         try:
             ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             ended.pop().result()
@@ -139,11 +141,11 @@ class EtcdSession:
     async def _keep_lease(self, etcd: Etcd) -> None:
         while True:
             await asyncio.sleep(_RENEW_EVERY * self.seconds)
-            if not await self._renew(etcd):  # the keys are as old as the lease, so both start afresh
+            if not await self._renew(etcd):  # the keys may be stale too, so reconnect and read them again
                 raise EtcdError("the lease has expired")
 
     async def _renew(self, etcd: Etcd) -> bool:
-        """The lease counts from when we asked, as the answer may have waited through a pause of ours."""
+        """Renew the lease. It counts from the request, as this process may have paused before the reply."""
         self.lease = self.lease or await etcd.grant(self.seconds)
         asked = now()
         if (seconds := await etcd.renew(self.lease, _RENEW_TIMEOUT * self.seconds)) > 0:

@@ -1,6 +1,6 @@
-"""Who is there, who owns what, and who should. etcd decides the first two; all compute the third alike.
+"""Membership: which instances are running, which owns each unit, and which should own it.
 
-This instance among the others: its name, its session, and the roster as it sees it.
+etcd holds the first two. Every instance computes the third, `Membership.plan`, from the same keys.
 """
 
 from collections import Counter
@@ -21,7 +21,7 @@ FOLDERS = (Instance.folder, Drained.folder, Claim.folder)
 
 @dataclass(frozen=True)
 class Membership:
-    """An instance goes by its lease, as a restarted one is another for a while."""
+    """The fleet at one instant. Instances are keyed by lease: after a restart, a name briefly has two."""
 
     instances: Mapping[int, Instance]
     drained: frozenset[str]
@@ -30,7 +30,7 @@ class Membership:
 
     @classmethod
     def read(cls, keys: Mapping[str, KeyValue]) -> "Membership":
-        """What a later release has written is skipped. A unit that it owns still counts as owned."""
+        """Parse the keys. Records of a later release are skipped, but their units still count as owned."""
         instances, claims = {}, {}
         for _, entry in _folder(keys, Instance):
             with suppress(UnreadableRecord):
@@ -47,7 +47,7 @@ class Membership:
 
     @cached_property
     def plan(self) -> dict[str, int]:
-        """Where each unit should be: with an instance as fit as any, in even shares, and moved little."""
+        """The lease that should own each unit: least `_penalty` first, then even loads, with few moves."""
         placement = dict(self.owners)
         loads = Counter(placement.values())
 
@@ -67,7 +67,7 @@ class Membership:
         return placement
 
     def successor(self, unit: str, named: str | None = None) -> int | None:
-        """The best instance for a unit other than its owner."""
+        """Return the lease of the best standby for a unit, among those `named`, or None if there is none."""
         others = {
             lease: each
             for lease, each in self.instances.items()
@@ -80,7 +80,7 @@ class Membership:
         return min(able, key=lambda lease: (self._penalty(unit, lease), loads[lease], lease), default=None)
 
     def _penalty(self, unit: str, lease: int) -> tuple[float, bool]:
-        """Control comes first: a drained instance is better than one that cannot reach the devices."""
+        """Lower is better. A drained instance is better than one that cannot reach the devices."""
         instance = self.instances.get(lease)
         if instance is None or unit not in instance.units:
             return inf, True
@@ -96,6 +96,8 @@ _Record = TypeVar("_Record", bound=EtcdRecord)
 
 
 class Presence:
+    """This instance's entry in the membership, and its view of the other instances."""
+
     def __init__(self, name: str, url: str, session: EtcdSession) -> None:
         self.name, self.url, self.session = name, url, session
         self._membership, self._membership_revision = Membership.read({}), 0
@@ -103,7 +105,7 @@ class Presence:
 
     @property
     def membership(self) -> Membership:
-        """Read again only when it has changed, since its plan takes some work."""
+        """The current membership. It is parsed only when its keys change, as its plan is costly."""
         if self._membership_revision != self.session.revision:
             self._membership_revision = self.session.revision
             keys = {key: entry for key, entry in self.session.keys.items() if key.startswith(FOLDERS)}
@@ -116,7 +118,7 @@ class Presence:
         return kind.decode(entry.value) if entry else None
 
     async def offer(self, units: dict[str, Offer]) -> None:
-        """Say which units we could own. With none, withdraw."""
+        """Publish which units this instance can own. With none, delete its entry."""
         lease = self.session.lease
         record = Instance(name=self.name, url=self.url, units=units) if units else None
         if record != self.membership.instances.get(lease):
@@ -132,7 +134,7 @@ class Presence:
         return sorted({each.name for each in self.membership.instances.values()} | self.membership.drained)
 
     def describe(self) -> dict[str, dict[str, Any]]:
-        """The whole fleet. An instance that is drained and not running has no URL."""
+        """Return the fleet as JSON data. An instance that is drained and not running has no URL."""
         if not self.session.live:
             raise Refusal(f"etcd cannot be reached, so the owners are not known: {self.session.fault}")
         membership = self.membership
@@ -145,17 +147,14 @@ class Presence:
             }
             for name in self.names
         }
-        units = {}
+        units, owners = {}, membership.owners
         for unit in membership.units:
             claim = membership.claims.get(unit)
+            others = (each for lease, each in membership.instances.items() if lease != owners.get(unit))
             units[unit] = {
                 "owner": claim and claim.instance,
                 "epoch": claim and claim.epoch,
-                "standbys": sorted(
-                    each.name
-                    for lease, each in membership.instances.items()
-                    if unit in each.units and lease != membership.owners.get(unit)
-                ),
+                "standbys": sorted(each.name for each in others if unit in each.units),
             }
         return {"instances": instances, "units": units}
 

@@ -1,4 +1,4 @@
-"""Whether each etcd member would serve this instance. Nothing is written."""
+"""Checks that this instance can log in to each etcd member and read its keys. Nothing is written."""
 
 import asyncio
 
@@ -11,7 +11,7 @@ _PROBE_TIMEOUT = 5.0  # seconds
 
 
 async def probe(settings: Standby) -> dict[str, str | None]:
-    """By member: why our keys cannot be read there, or None if they can."""
+    """Return, for each etcd member, why its keys cannot be read, or None if they can."""
     credentials = EtcdCredentials(settings)
 
     async def fault(endpoint: str) -> str | None:

@@ -1,6 +1,6 @@
-"""What we keep in etcd: JSON with a format number, compressed with zlib where it is long.
+"""The records kept in etcd: JSON with a format number, compressed with zlib if it is long.
 
-A later release may add fields, which this one ignores, so that the two can stand by for each other.
+A later release may add fields, which this one ignores, so that each can be a standby for the other.
 """
 
 import zlib
@@ -43,12 +43,14 @@ class EtcdRecord(BaseModel):
 
 
 class Offer(NamedTuple):
+    """An instance's candidacy for one unit."""
+
     url: str
     unreachable_devices: int
 
 
 class Instance(EtcdRecord):
-    """By lease, and gone with it."""
+    """A running instance. Keyed by its lease, and deleted when that expires."""
 
     folder = "instance"
     name: str
@@ -57,49 +59,49 @@ class Instance(EtcdRecord):
 
 
 class Drained(EtcdRecord):
-    """By instance name. It outlasts the instance, so that a machine stays drained through its upgrade."""
+    """Marks an instance as drained. Keyed by name, with no lease, so that it lasts through an upgrade."""
 
     folder = "drained"
 
 
 class Claim(EtcdRecord):
-    """By unit, and gone with its owner's lease."""
+    """The ownership of a unit. Keyed by unit, and deleted when the owner's lease expires."""
 
     folder = "owner"
     instance: str
     url: str
     epoch: int
-    handed_by: str | None = None  # who passed it on; None after an outage
-    pinned: bool = False  # a person chose the owner, so it is not moved to even out the shares
+    handed_by: str | None = None  # who handed it over; None after a failure
+    pinned: bool = False  # a person chose the owner, so it is not moved to even out the load
 
 
 class Epoch(EtcdRecord):
-    """By unit: that of its latest claim."""
+    """The epoch of a unit's latest claim, which outlasts the claim. Keyed by unit."""
 
     folder = "epoch"
     epoch: int
 
 
 class Loops(EtcdRecord):
-    """By unit."""
+    """The replicated set points and modes. Keyed by unit."""
 
     folder = "loops"
     loops: dict[str, SavedLoop]
-    files: str  # a digest of what the owner runs on
-    audit: list[AuditEntry]  # the newest
+    files: str  # the digest of the owner's files
+    audit: list[AuditEntry]  # the newest entries
     lost: str | None = None  # why the state was lost, until an operator acknowledges that
 
 
 class Tuned(EtcdRecord):
-    """By unit."""
+    """The replicated retune. Keyed by unit."""
 
     folder = "tuning"
     retune: Retune | None
-    change: AuditEntry | None  # the last one, which an undo reverses
+    change: AuditEntry | None  # the last change of tuning, which an undo reverses
 
 
 class Alive(EtcdRecord):
-    """By unit: the wall-clock time at which it was last known to have an owner. Part of every write."""
+    """The wall-clock time at which a unit last had an owner. Keyed by unit, and part of every write."""
 
     folder = "alive"
     time: float

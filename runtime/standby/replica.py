@@ -1,4 +1,4 @@
-"""Keeps a standby's unit as its owner has it, and knows what may resume when it takes over."""
+"""Replication, the standby's side: copies the owner's state from etcd, and resumes from it at a takeover."""
 
 import time
 from math import inf
@@ -16,29 +16,28 @@ from loopwright.runtime.unit import UnitRuntime
 
 
 class StandbyReplica:
-    """Raises Unreadable for a state that this release cannot take up."""
+    """Its methods raise UnreadableRecord for a state that this release cannot read."""
 
     def __init__(self, runtime: UnitRuntime, authority: LeaseAuthority) -> None:
         self._runtime, self._authority, self._presence = runtime, authority, authority.presence
         self._digested: Unit | None = None
         self._copied: object = None
         self._copied_retune: object = None
-        self._owned_at = -inf  # when we last saw that the unit had an owner
+        self._owned_at = -inf  # when the unit was last seen to have an owner
 
     async def prepare(self) -> None:
+        """Load the local audit trail, so that its entries are not copied from etcd a second time."""
         state_writer = self._runtime.state_writer
         change = await state_writer.last("tuning")
-        self._authority.shared_state.unseen(
-            [*await state_writer.audit(AUDIT_KNOWN), *([change] if change else [])]
-        )
+        entries = await state_writer.audit(AUDIT_KNOWN)
+        self._authority.shared_state.merge_audit([*entries, change] if change else entries)
 
     async def follow(self) -> None:
+        """Bring the local unit up to date with etcd, if this instance is following an owner."""
         runtime, authority, session = self._runtime, self._authority, self._presence.session
         if self._digested is not (filed := runtime.filed):
-            authority.shared_state.files, self._digested = (
-                await in_background(lambda: files_digest(filed)),
-                filed,
-            )
+            authority.shared_state.files = await in_background(lambda: files_digest(filed))
+            self._digested = filed
         owner = self._presence.membership.owners.get(runtime.name)
         seen_alive = any(session.saw_change(kind.key(runtime.name)) for kind in (Claim, Alive))
         if authority.term or (session.live and owner not in (None, session.lease) and seen_alive):
@@ -48,15 +47,15 @@ class StandbyReplica:
             self._copied = latest
 
     async def take_over(self, claim: Claim) -> None:
-        """After this, the loops are as they must be for the first write."""
+        """Put the loops in the modes that they must have for the new owner's first write."""
         await self.follow()
         shared = self._presence.read(Loops, self._runtime.name) if self._authority.following else None
         loops = shared.loops if shared else self._runtime.commands.loops()
         if shared and shared.lost:  # a change of owner must not raise `ready`
             self._runtime.state_writer.report_loss(StateLoss(shared.lost))
-        objection = None if self._just_handed_over(claim) else self._reason_not_to_resume()
-        self._runtime.take_over(loops, objection, first=not (shared or self._authority.last_epoch))
-        self._runtime.alarms.clear({"files"})  # ours are the ones that count now
+        no_resume = None if self._just_handed_over(claim) else self._reason_not_to_resume()
+        self._runtime.take_over(loops, no_resume, first=not (shared or self._authority.last_epoch))
+        self._runtime.alarms.clear({"files"})  # this instance's files are now the ones in force
         self._copied = self._copied_retune = None
 
     @property
@@ -76,28 +75,31 @@ class StandbyReplica:
         runtime.replicate_loops(state.loops)
         if (loss := runtime.state_writer.loss) and not state.lost:
             runtime.state_writer.report_loss(loss._replace(recovered=True))
-        entries = shared_state.unseen([*state.audit, *([tuned.change] if tuned.change else [])])
+        entries = shared_state.merge_audit([*state.audit, *([tuned.change] if tuned.change else [])])
         runtime.state_writer.note(*sorted(entries, key=lambda entry: entry.time))
-        differ = "this instance's files differ from those of the last owner; bring them in line, and reload"
+        differ = "this instance's files differ from those of the last owner; make them the same, and reload"
         runtime.alarms.set("files", runtime.name, None if same_files else differ)
 
     def _just_handed_over(self, claim: Claim) -> bool:
-        """Not by a hand-over from before an outage, whose claim etcd has kept."""
+        """Whether the claim comes from a handover just now, and not from one that preceded an outage."""
         new = claim.epoch != self._authority.last_epoch
-        return (
-            bool(claim.handed_by) and new and self._presence.session.saw_change(Claim.key(self._runtime.name))
-        )
+        seen = self._presence.session.saw_change(Claim.key(self._runtime.name))
+        return bool(claim.handed_by) and new and seen
 
     def _reason_not_to_resume(self) -> str | None:
-        """By our own clock where we have seen the last owner, and otherwise by the wall clock."""
+        """Return why the loops must not resume in auto, or None if the outage was short enough.
+
+        The outage is timed by the monotonic clock if this instance saw the last owner, else by the wall
+        clock.
+        """
         limit, speed = self._runtime.filed.site.resume_within, self._runtime.options.clock.speed
-        unseen = now() - self._owned_at + self._presence.session.seconds
-        if unseen * speed < limit:
+        outage = now() - self._owned_at + self._presence.session.seconds
+        if outage * speed < limit:
             return None
         try:
             alive = self._presence.read(Alive, self._runtime.name)
         except UnreadableRecord as error:
             return f"the length of the outage is unknown, as {error}"
-        if alive is None and unseen == inf:
+        if alive is None and outage == inf:
             return None
-        return outage_objection(alive.time if alive else time.time() - unseen, limit, speed)
+        return outage_objection(alive.time if alive else time.time() - outage, limit, speed)

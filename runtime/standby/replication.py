@@ -1,4 +1,4 @@
-"""A unit's set points, modes and retune in etcd, where only its owner can write them."""
+"""Replication, the owner's side: writes a unit's set points, modes and retune to etcd."""
 
 import secrets
 import time
@@ -16,12 +16,14 @@ AUDIT_SHARED = 50  # the newest entries go with the state, and the standbys copy
 AUDIT_KNOWN = 4 * AUDIT_SHARED
 
 _MAX_BYTES = 1_400_000  # bytes; etcd's default limit for a request is 1.5 MiB
-_RETRY_AFTER = 0.1
+_RETRY_AFTER = 0.1  # seconds
 
 
 class SharedState:
+    """One unit's state in etcd. Every write is conditional on the claim, so only the owner can make it."""
+
     def __init__(self, session: EtcdSession, unit: str, alive_every: float) -> None:
-        self.files = ""  # a digest of what this instance runs on
+        self.files = ""  # the digest of this instance's files
         self._session, self._unit, self._alive_every = session, unit, alive_every
         self._audit: deque[AuditEntry] = deque(maxlen=AUDIT_KNOWN)
         self._change: AuditEntry | None = None
@@ -32,29 +34,28 @@ class SharedState:
 
     @property
     def superseded(self) -> bool:
-        """Whether another instance has stored a state since our latest term began."""
+        """Whether another instance has stored a state since this instance's latest term began."""
         entry = self._session.keys.get(Alive.key(self._unit))
         try:
-            return entry != self._alive_at_term_start and not (
-                entry and Alive.decode(entry.value).writer == self._writer
-            )
+            changed = entry != self._alive_at_term_start
+            return changed and not (entry and Alive.decode(entry.value).writer == self._writer)
         except UnreadableRecord:
             return True
 
-    def unseen(self, entries: Iterable[AuditEntry]) -> list[AuditEntry]:
-        """Those that the audit trail here lacks. From now on it counts as having them."""
+    def merge_audit(self, entries: Iterable[AuditEntry]) -> list[AuditEntry]:
+        """Add audit entries to those known here, and return the ones that were new."""
         new = [entry for entry in entries if entry not in self._audit and entry != self._change]
         self._audit.extend(entry for entry in new if entry.what != "tuning")
         self._change = _last_change(new) or self._change
         return new
 
     def begin_term(self) -> None:
-        """A term begins, from what etcd has now."""
+        """Note what etcd holds as this instance becomes the owner."""
         self._alive_at_term_start = self._session.keys.get(Alive.key(self._unit))
         self.invalidate()
 
     def invalidate(self) -> None:
-        """The next `store` writes everything."""
+        """Make the next `store` write everything."""
         self._stored = None
 
     async def store(
@@ -66,7 +67,7 @@ class SharedState:
         entries: Sequence[AuditEntry],
         loss: StateLoss | None,
     ) -> None:
-        """Write while the claim with that revision `holds`, or raise StorageError."""
+        """Write the state under the claim of revision `claim`, while that `holds`; or raise StorageError."""
         entries = entries[-AUDIT_KNOWN:]
         new = [entry for entry in entries if entry.what != "tuning" and entry not in self._audit]
         audit = [*self._audit, *new][-AUDIT_SHARED:]
@@ -85,7 +86,7 @@ class SharedState:
             alive = Alive(time=time.time(), writer=self._writer)
             await self._commit(claim, holds, [*puts, Put(Alive.key(self._unit), alive.encode())])
             self._stored, self._alive_at = (state, tuned), now()
-        self.unseen(entries)
+        self.merge_audit(entries)
 
     async def _commit(self, claim: int, holds: Callable[[], bool], puts: Sequence[Put]) -> None:
         if sum(len(put.value or b"") for put in puts) > _MAX_BYTES:
@@ -93,7 +94,7 @@ class SharedState:
         session, key, deadline = self._session, Loops.key(self._unit), now() + PATIENCE
         failure = StorageError
         while holds() and now() < deadline:
-            # The second condition keeps a write that we gave up on from landing after this one.
+            # The second condition keeps an earlier write that timed out from being applied after this one.
             expected = {Claim.key(self._unit): claim, key: session.revision_of(key)}
             try:
                 if session.connected and await session.commit(expected, puts):

@@ -1,4 +1,9 @@
-"""The HTTP side of the service. docs/http.md describes it."""
+"""The service's HTTP API and operator page. docs/reference/http.md lists the routes.
+
+An operator's command passes through `listener` (the connection), `access` (origin, token and role),
+`rate_limits`, `app` (routing) and `routes.loops`, which parses it with `requests` and gives it to the unit's
+`CommandHandler`.
+"""
 
 from loopwright.runtime.web.app import make_app
 from loopwright.runtime.web.listener import HttpListener, bind

@@ -1,10 +1,6 @@
-"""What every request passes before its route: whose page it is from, its token, its turn and its role.
+"""Access control: every request is checked for its origin, its token, its role and its rate.
 
-Which tokens hold for a running unit.
-
-Who sent a request, and the role that it needs.
-
-Keeps other sites' pages out. A browser lets any of them send requests to any address.
+`AccessControl` is the middleware that applies the checks. docs/explanation/security.md explains them.
 """
 
 import asyncio
@@ -31,20 +27,22 @@ from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.threads import in_background
 from loopwright.runtime.tokens import token_file
 from loopwright.runtime.web.listener import connection_of, error_response, while_connected
-from loopwright.runtime.web.rate_limits import (
-    COMMAND_BURST,
-    COMMAND_RATE,
-    PUBLIC_SHARE,
-    TOKEN_SHARE,
-    RequestQueue,
-    TokenBucket,
-)
+from loopwright.runtime.web.rate_limits import RequestQueue, TokenBucket, now
 
-_RECHECK_AFTER = 1.0  # seconds for which a look at the token file holds
-_READ_TIMEOUT = 0.2  # seconds that a request waits for that look
+COMMAND_RATE, COMMAND_BURST = 100.0, 2000.0  # commands for each token: per second, and in one burst
+TOKEN_SHARE, PUBLIC_SHARE = 0.25, 0.05  # fractions of the event loop's time, for each request queue
+
+_RECHECK_AFTER = 1.0  # seconds after which the token file is checked for changes
+_READ_TIMEOUT = 0.2  # seconds that a request waits for that check
+_LOOPS = "/api/loops/"
+_HEADERS = {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff"}
+_API_HEADERS = {**_HEADERS, "Cache-Control": "no-store"}
+_REFRESH_TIMEOUT = 1.0  # seconds that a request waits for the token files of all units
 
 
 class Grant(NamedTuple):
+    """A token's name, and its role in one unit."""
+
     name: str
     role: Role
 
@@ -53,7 +51,7 @@ class Grant(NamedTuple):
 
 
 class TokenStore:
-    """Follows the token file while the unit runs. If that becomes unreadable, the last good one holds."""
+    """One unit's valid tokens. It follows the token file, and keeps the last good one if that fails."""
 
     def __init__(self, site: SiteAccess, admin: str, alarms: AlarmBoard) -> None:
         self._unit, self._path, self._alarms = site.name, token_file(site), alarms
@@ -68,31 +66,30 @@ class TokenStore:
         self._reading: asyncio.Future[None] | None = None
 
     def match(self, token: bytes) -> Grant | None:
-        """Every hash is compared, each in constant time. A token that is also named keeps its named role."""
+        """Look a token up, in constant time. An admin token that is also named gets its named role."""
         offered = digest(token)
         found = [grant for known, grant in self._grants if hmac.compare_digest(offered, known)]
         return found[-1] if found else None
 
     @property
     def stale(self) -> bool:
-        return self._reading is not None or _now() - self._read_at > _RECHECK_AFTER
+        return self._reading is not None or now() - self._read_at > _RECHECK_AFTER
 
     async def refresh(self) -> None:
-        """A disk that hangs holds up only the first requests, and those only briefly."""
+        """Read the file again if it has changed. A hung disk delays only the first requests, briefly."""
         if self._reading is None:
-            self._reading, self._read_at = in_background(self._read), _now()
+            self._reading, self._read_at = in_background(self._read), now()
             self._reading.add_done_callback(self._after_read)
-        if (left := self._read_at + _READ_TIMEOUT - _now()) > 0:
+        if (left := self._read_at + _READ_TIMEOUT - now()) > 0:
             await asyncio.wait([self._reading], timeout=left)
 
     def _after_read(self, _: asyncio.Future[None]) -> None:
-        self._reading, error = None, self._fault
-        self._alarms.set(
-            "tokens", self._unit, f"the earlier tokens stay in force: {error}" if error else None
-        )
+        self._reading = None
+        message = f"the token file cannot be used, so the earlier tokens stay valid: {self._fault}"
+        self._alarms.set("tokens", self._unit, message if self._fault else None)
 
     def _read(self) -> None:
-        version: object = object()  # unlike any other
+        version: object = object()  # differs from every earlier version
         with suppress(OSError):
             status = self._path.stat()
             version = status.st_ino, status.st_size, status.st_ctime_ns
@@ -104,17 +101,15 @@ class TokenStore:
         except InputError as error:
             self._fault = error
             if isinstance(error, ResourceError):
-                self._version = None  # the same file may be readable at the next look
+                self._version = None  # the same file may be readable at the next check
         else:
             self._grants = [self._admin, *((each.sha256, Grant(each.name, each.role)) for each in named)]
             self._fault = None
 
 
-def _now() -> float:
-    return asyncio.get_running_loop().time()
-
-
 class OriginPolicy:
+    """Rejects requests from other sites' pages, which a browser will send to any address."""
+
     def __init__(self, settings: Iterable[Api]) -> None:
         self._names: set[str] = set()
         self._proxies: set[str] = set()
@@ -123,15 +118,15 @@ class OriginPolicy:
             self._proxies.update(api.hosts, [api.advertise.partition("://")[2]] if api.advertise else [])
 
     def require_known_host(self, headers: Headers) -> None:
-        """Against DNS rebinding, where a page points its own name at our address. That takes a name."""
+        """Prevent DNS rebinding, in which a page points its own host name at this service's address."""
         authority = headers.get("host", "localhost")  # no browser leaves it out
         host = host_of(authority)
         if host is None or not (host in self._names or _is_numeric(host)):
-            advice = "if that is one of its names, add it to hosts under [api]"
-            raise HTTPException(403, f"this service does not answer to {value_text(authority)}; {advice}")
+            advice = "if it is a name of this service, add it to hosts under [api]"
+            raise HTTPException(403, f"the host name {value_text(authority)} is not allowed; {advice}")
 
     def require_same_origin(self, headers: Headers) -> None:
-        """Programs send neither of these headers. Another port of the same host is another site."""
+        """Prevent cross-site requests. Only browsers send these headers. Another port is another site."""
         origin = headers.get("origin")
         if origin is None:
             ours = headers.get("sec-fetch-site", "none") in ("none", "same-origin")
@@ -153,22 +148,19 @@ def _is_numeric(host: str) -> bool:
     return True
 
 
-LOOPS = "/api/loops/"
-
-
 def role_needed(method: str, path: str) -> Role:
-    """By rule, so that a new route cannot be left open by mistake."""
+    """Return the least role for a request. It goes by rule, so that no new route is left open."""
     reads = method in ("GET", "HEAD")
-    if path.startswith(LOOPS):
+    if path.startswith(_LOOPS):
         return "viewer" if reads else "operator"
     if reads:
-        return "engineer" if path.endswith("/steptest") else "viewer"  # collecting its rows uses them up
+        return "engineer" if path.endswith("/steptest") else "viewer"  # reading its rows consumes them
     return "operator" if path.endswith(("/alarms/acknowledge", "/steptest/abort")) else "engineer"
 
 
 @dataclass
 class Caller:
-    """A token's grants, by unit. `over_rate` says that its commands have passed their rate."""
+    """A request's sender: its token's grants by unit, and whether it has exceeded its command rate."""
 
     grants: Mapping[str, Grant]
     needs: Role
@@ -177,15 +169,15 @@ class Caller:
 
     @property
     def grant(self) -> Grant:
-        """For the request's unit, or else the strongest."""
+        """The grant for the request's unit, or else the one with the highest role."""
         if self.unit is not None:
             return self.grants[self.unit]
         return max(self.grants.values(), key=lambda grant: ROLES.index(grant.role))
 
     def require_access(self, unit: str) -> None:
-        """Raises 403 unless this request may be made of that unit."""
+        """Raise 403 unless the caller may make this request of that unit."""
         if unit not in self.grants:
-            raise HTTPException(403, f'the token "{self.grant.name}" does not hold for the unit "{unit}"')
+            raise HTTPException(403, f'the token "{self.grant.name}" is not valid for the unit "{unit}"')
         self.unit = unit
         self.require_role()
 
@@ -196,31 +188,24 @@ class Caller:
 
     def require_within_rate(self) -> None:
         if self.over_rate:
-            reason = f'the token "{self.grant.name}" sends commands too fast; only going to manual is taken'
+            reason = f'the token "{self.grant.name}" sends commands too fast; only manual mode is accepted'
             raise HTTPException(429, reason, {"Retry-After": "1"})
 
 
 def caller_of(request: Request) -> Caller:
-    """Only under /api."""
+    """Return the sender of a request under /api."""
     caller: Caller = request.scope["auth"]
     return caller
 
 
-_HEADERS = {"X-Frame-Options": "DENY", "X-Content-Type-Options": "nosniff"}
-_API_HEADERS = {**_HEADERS, "Cache-Control": "no-store"}
-_REFRESH_TIMEOUT = 1.0  # seconds
-
-
 class AccessControl:
-    """Lanes go by token and not by address, so a wrong token never slows a right one on the same machine."""
+    """ASGI middleware. Requests queue by token, not by address, so a bad token never slows a good one."""
 
     def __init__(self, app: ASGIApp, token_stores: Mapping[str, TokenStore], origins: OriginPolicy) -> None:
         self._app, self._tokens, self._origins = app, token_stores, origins
         self._public_queues: dict[str, RequestQueue] = defaultdict(lambda: RequestQueue(PUBLIC_SHARE))
         self._page_queue = RequestQueue(TOKEN_SHARE)  # the page's files come by the dozen
-        self._token_queues: dict[tuple[str, str], RequestQueue] = defaultdict(
-            lambda: RequestQueue(TOKEN_SHARE)
-        )
+        self._token_queues = defaultdict[tuple[str, str], RequestQueue](lambda: RequestQueue(TOKEN_SHARE))
         self._commands: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(COMMAND_RATE, COMMAND_BURST))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -236,7 +221,7 @@ class AccessControl:
         await queue.charged(app(scope, receive, _with_headers(_API_HEADERS if under_api else _HEADERS, send)))
 
     async def _admit(self, scope: Scope, under_api: bool) -> tuple[ASGIApp, RequestQueue]:
-        """The routes or else the refusal, once it is their turn in the lane that pays for them."""
+        """Wait for the request's turn. Return the app or the error reply, and the queue to charge."""
         app = self._app
         try:
             queue = await self._admit_caller(scope) if under_api else self._admit_anyone(scope)
@@ -247,7 +232,7 @@ class AccessControl:
 
     def _admit_anyone(self, scope: Scope) -> RequestQueue:
         path = scope["path"]
-        if path != "/healthz":  # it tells nothing, and balancers ask under names of their own
+        if path != "/healthz":  # it reveals nothing, and load balancers use host names of their own
             self._origins.require_known_host(Headers(scope=scope))
         return self._public_queues[path] if path in ("/healthz", "/metrics") else self._page_queue
 
@@ -266,9 +251,9 @@ class AccessControl:
 
     def _admit_command(self, caller: Caller, path: str) -> None:
         caller.over_rate = not self._commands[caller.grant.name].take(1)
-        if not path.startswith(LOOPS):  # that route decides, since going to manual is always taken
+        if not path.startswith(_LOOPS):  # that route decides, since manual mode is always accepted
             caller.require_within_rate()
-        if not path.startswith((LOOPS, "/api/units/", "/api/page/")):  # it names no unit, so it may touch any
+        if not path.startswith((_LOOPS, "/api/units/", "/api/page/")):  # it may affect every unit
             for unit in self._tokens:
                 caller.require_access(unit)
 
@@ -289,7 +274,7 @@ class AccessControl:
         )
 
     async def _refresh(self, *, everywhere: bool) -> None:
-        """On a hung disk each unit's keyring takes its time, and going to manual must not wait for all."""
+        """Refresh the tokens within one timeout: on a hung disk, manual must not wait for every unit."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_REFRESH_TIMEOUT):
                 for store in self._tokens.values():

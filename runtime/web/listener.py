@@ -1,9 +1,4 @@
-"""An HTTP server on the service's own event loop.
-
-One caller's connection, with a bound on the bytes that it can make us parse.
-
-Refusals as HTTP answers.
-"""
+"""The HTTP server, on the service's own event loop, with limits on connections and on request sizes."""
 
 import asyncio
 import errno
@@ -17,36 +12,39 @@ from ssl import SSLContext
 
 import uvicorn
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
-from uvicorn import Server
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from loopwright.config import InputError, Refusal
+from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
 from loopwright.config.limits import MAX_FILE_BYTES
-from loopwright.runtime.state.store import InDoubt
-from loopwright.runtime.state.write_authority import NotOwner
 
+MAX_CONNECTIONS = 256  # the devices and the state need file descriptors too, of the usual 1024
+
+_BACKLOG = 1024
+_ACCEPT_PAUSE = 1e-3  # seconds between two new connections, in which a scan can run
+_TLS_TIMEOUT = 10.0  # seconds
+_CANCEL_GRACE = 0.5  # seconds for a request that the stop has cancelled to send its 503
+_IDLE_TIMEOUT = 120  # seconds; clients should hang up first, or a command may meet a closing connection
 _SLICE = 4096  # bytes parsed at once; the usual 256 KiB can hold 40,000 chunks
-# For each request. Up to these, a refused body is read to its end, so that its sender gets to see the answer.
+# Limits for each request. Within them a refused body is read to its end, so that its sender sees the reply.
 _ANONYMOUS_BYTES, _AUTHENTICATED_BYTES, _MAX_CHUNKS = 2**15, 2 * MAX_FILE_BYTES, 2048
 
 
 class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
-    """Reads in slices, and reads no body until the request has had its turn."""
+    """One client's connection. It parses in small slices, and reads no body until a route asks for it."""
 
-    def __init__(self, server: Server, address: str) -> None:
+    def __init__(self, server: uvicorn.Server, address: str) -> None:
         super().__init__(server.config, server.server_state, {"connection": self})
-        self.holder = f"a stranger at {address}"
+        self.holder = f"anonymous at {address}"
         self.closed = asyncio.Event()
         self.waiting: asyncio.Timeout | None = None
         self._buffer = memoryview(bytearray(_SLICE))
         self._allowed, self._bytes, self._chunks, self._chunked = _ANONYMOUS_BYTES, 0, 0, False
 
     def authenticate(self, name: str) -> None:
-        """Its request has shown the token of that name."""
+        """Record that the request carries the valid token `name`, which raises its size limit."""
         self.holder, self._allowed = name, _AUTHENTICATED_BYTES
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -77,14 +75,14 @@ class HttpConnection(H11Protocol, asyncio.BufferedProtocol):
 
 
 def connection_of(scope: Scope) -> HttpConnection | None:
-    """None where the app is called without a listener."""
+    """Return the request's connection, or None if the app was called without a listener."""
     connection: HttpConnection | None = scope.get("state", {}).get("connection")
     return connection
 
 
 @asynccontextmanager
 async def while_connected(scope: Scope) -> AsyncIterator[None]:
-    """Raises TimeoutError if the caller hangs up, so that no queue grows longer than the connections."""
+    """Raise TimeoutError if the client disconnects, so that no queue outgrows the open connections."""
     connection = connection_of(scope)
     if connection is None:
         yield
@@ -98,29 +96,11 @@ async def while_connected(scope: Scope) -> AsyncIterator[None]:
         connection.waiting = None
 
 
-STATUSES: dict[type[Exception], int] = {InputError: 422, InDoubt: 503, Refusal: 409, ClientDisconnect: 400}
-
-
-def error_response(error: Exception) -> Response:
-    body: dict[str, str | None]
-    if isinstance(error, HTTPException):
-        body, status, headers = {"error": error.detail}, error.status_code, error.headers
-    else:
-        status = next(status for kind, status in STATUSES.items() if isinstance(error, kind))
-        body, headers = {"error": str(error)}, None
-    if isinstance(error, NotOwner):
-        body["owner"] = error.owner
+def error_response(error: HTTPException, **more: str | None) -> Response:
+    """Return the JSON reply for an error, with `more` fields beside its message."""
     # json.dumps escapes what UTF-8 cannot encode, such as half a surrogate pair quoted from the request.
-    return Response(json.dumps(body), status, headers, media_type="application/json")
-
-
-MAX_CONNECTIONS = 256  # the devices and the state need file descriptors too, of the usual 1024
-
-_BACKLOG = 1024
-_ACCEPT_PAUSE = 1e-3  # seconds between two new connections, in which a scan can run
-_TLS_TIMEOUT = 10.0  # seconds
-_CANCEL_GRACE = 0.5  # seconds for a request that the stop has cancelled to say so
-_IDLE_TIMEOUT = 120  # seconds; clients should hang up first, or a command may meet a closing connection
+    body = json.dumps({"error": error.detail, **more})
+    return Response(body, error.status_code, error.headers, media_type="application/json")
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -129,14 +109,14 @@ def bind(host: str, port: int) -> socket.socket:
         return socket.create_server((host, port), family=family, backlog=_BACKLOG)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        # A port that is taken may be freed, and an address or its name may come up with the network.
+        # ResourceError means that a restart may help: a port may be freed, or the network may come up.
         kind = InputError if error.errno == errno.EACCES else ResourceError
-        advice = "stop what has that port, or " if error.errno == errno.EADDRINUSE else ""
+        advice = "stop the program that uses that port, or " if error.errno == errno.EADDRINUSE else ""
         raise kind(f"cannot listen on {host}:{port}: {reason}; {advice}change listen under [api]") from None
 
 
 def _stoppable(app: ASGIApp) -> ASGIApp:
-    """At a stop uvicorn cancels the slow requests, and would log a traceback for each."""
+    """Reply 503 to a request that uvicorn cancels at shutdown, where it would log a traceback."""
 
     async def answer(scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -150,7 +130,7 @@ def _stoppable(app: ASGIApp) -> ASGIApp:
 
 
 class HttpListener(uvicorn.Server):
-    """It accepts connections itself: asyncio takes them by the thousand, and uvicorn refuses the newest."""
+    """uvicorn with its own accept loop: asyncio accepts by the thousand, and uvicorn refuses the newest."""
 
     def __init__(self, app: ASGIApp, tls: SSLContext | None = None) -> None:
         config = uvicorn.Config(
@@ -160,7 +140,7 @@ class HttpListener(uvicorn.Server):
             log_config=None,
             access_log=False,
             server_header=False,
-            proxy_headers=False,  # the address in the audit trail is the one that we saw
+            proxy_headers=False,  # the address in the audit trail is the peer's own, never a header's
             timeout_graceful_shutdown=1,
             timeout_keep_alive=_IDLE_TIMEOUT,
         )
@@ -189,7 +169,7 @@ class HttpListener(uvicorn.Server):
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """The service handles signals, since the outputs come before the web."""
+        """Leave signals to the service, which must see to the outputs before it stops serving HTTP."""
         yield
 
     async def _accept(self, listening: socket.socket) -> None:
@@ -207,14 +187,14 @@ class HttpListener(uvicorn.Server):
             await asyncio.sleep(_ACCEPT_PAUSE)
 
     def _make_room(self) -> None:
-        """Whoever holds the most connections loses its oldest, so a newcomer always gets in."""
+        """Close the oldest connection of the client that holds the most, so that a new one always gets in."""
         held = Counter(connection.holder for connection in self._held)
         self._held.pop(max(self._held, key=lambda connection: held[connection.holder])).cancel()
 
     async def _hold(self, connection: HttpConnection, accepted: socket.socket) -> None:
         try:
-            with suppress(OSError):  # no TLS was spoken, or the caller does not trust our certificate
-                # Otherwise the body of an answer waits 40 ms for the acknowledgement of its headers.
+            with suppress(OSError):  # the client does not speak TLS, or does not trust the certificate
+                # Otherwise the body of a reply waits 40 ms for the acknowledgement of its headers.
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection,

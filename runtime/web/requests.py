@@ -1,7 +1,4 @@
-"""What the routes share: finding the unit, reading a request, and knowing who sent it.
-
-For routes that speak of every unit at once: each caller gets those that its token holds for.
-"""
+"""Helpers for the routes: parsing a request, finding its unit, and naming its sender for the audit trail."""
 
 import asyncio
 import json
@@ -22,14 +19,16 @@ from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.access import caller_of
 
 _MAX_COMMAND_BYTES = 4096  # bytes
-_BODY_TIMEOUT = 30.0  # seconds; a command that is held up for longer may no longer be meant
+_BODY_TIMEOUT = 30.0  # seconds; a command that is delayed for longer may be out of date
 
 
 class SignedRequest(Table):
+    """A request body with an optional `by`, in which a shared token's user can give a name."""
+
     by: Annotated[Name, Field(max_length=100)] | None = None
 
     def sender(self, request: Request) -> str:
-        """The token's name and the address are ours. `by` is the caller's own word, so it is quoted, last."""
+        """Return the audit trail's `who`. `by` is not verified, so it comes last and in quotes."""
         address = request.client.host if request.client else "an unknown address"
         word = "".join(filter(str.isprintable, self.by or ""))
         signature = f", signed {json.dumps(word, ensure_ascii=False)}" if word else ""
@@ -37,12 +36,12 @@ class SignedRequest(Table):
 
 
 def visible(request: Request, runtimes: Mapping[str, UnitRuntime]) -> dict[str, UnitRuntime]:
-    """The units that the caller's token holds for."""
+    """Return the units for which the caller's token is valid."""
     return {unit: runtime for unit, runtime in runtimes.items() if unit in caller_of(request).grants}
 
 
 def runtime_of(request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
-    """The unit that the path names, if the caller may make this request of it."""
+    """Return the unit that the path names, if the caller may make this request of it."""
     return unit_named(request.path_params["unit"], request, runtimes)
 
 
@@ -93,7 +92,10 @@ MakeRoutes = Callable[[Mapping[str, UnitRuntime]], Sequence[BaseRoute]]
 
 
 def routes_by_visibility(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
-    """`make` is called once for each set of units that some token holds for."""
+    """Return routes that cover several units at once, and show each caller only its `visible` ones.
+
+    `make` is called once for each distinct set of visible units.
+    """
 
     @cache
     def routes_of(*units: str) -> Sequence[BaseRoute]:

@@ -1,4 +1,4 @@
-"""One listener for each address that the units name."""
+"""Opens one HTTP listener for each address that the site files name."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
@@ -11,6 +11,7 @@ from loopwright.config import InputError, Unit
 from loopwright.config.site.api import Api
 from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import load_tokens
+from loopwright.runtime.standby.fleet import Elections
 from loopwright.runtime.tokens import ensure_token, token_file
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.app import make_app
@@ -18,8 +19,10 @@ from loopwright.runtime.web.listener import HttpListener, bind
 from loopwright.runtime.web.tls import server_context, tls_warnings
 
 
-def open_listeners(runtimes: Sequence[UnitRuntime], cleanup: ExitStack) -> dict[HttpListener, socket]:
-    """Units that name the same address share its listener."""
+def open_listeners(
+    runtimes: Sequence[UnitRuntime], cleanup: ExitStack, elections: Elections | None = None
+) -> dict[HttpListener, socket]:
+    """Bind the sockets, which `cleanup` closes. Units that name the same address share a listener."""
     by_address: dict[tuple[str, int], list[UnitRuntime]] = {}
     for runtime in runtimes:
         by_address.setdefault(runtime.filed.site.api.address, []).append(runtime)
@@ -28,20 +31,20 @@ def open_listeners(runtimes: Sequence[UnitRuntime], cleanup: ExitStack) -> dict[
         tls = server_context(_common_settings(sharing))
         _require_own_port(sharing[0].filed, listeners.values())
         bound = cleanup.enter_context(bind(*address))
-        app = make_app(sharing, [ensure_token(runtime.filed.site) for runtime in sharing])
+        app = make_app(sharing, [ensure_token(runtime.filed.site) for runtime in sharing], elections)
         listeners[HttpListener(app, tls)] = bound
     return listeners
 
 
 def check_access(site: SiteAccess) -> list[str]:
-    """Raise the InputError that the files under [api] would cause at a start. Returns warnings."""
+    """Raise the InputError that the files under [api] would cause at a start, or return warnings."""
     load_tokens(token_file(site))
     server_context(site.api)
     return tls_warnings(site.api)
 
 
 def _require_own_port(unit: Unit, bound: Iterable[socket]) -> None:
-    """A port that another of our own units holds is a mistake in the files, which no restart mends."""
+    """Raise InputError if another unit of this service has the port, since no restart would help."""
     host, port = unit.site.api.address
     for other in bound:
         held_host, held_port = other.getsockname()[:2]

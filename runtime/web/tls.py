@@ -1,4 +1,4 @@
-"""The service's side of TLS."""
+"""Loads the certificate and the private key for HTTPS."""
 
 import secrets
 import ssl
@@ -19,7 +19,7 @@ _PEM = serialization.Encoding.PEM
 
 
 def server_context(api: Api) -> ssl.SSLContext | None:
-    """None without a certificate. Raises an InputError that names the file at fault."""
+    """Return the TLS context, or None without a certificate. An InputError names the file at fault."""
     if not (api.certificate and api.private_key):
         return None
     chain, key = load_chain(api.certificate), _load_key(api.private_key)
@@ -47,13 +47,13 @@ def server_context(api: Api) -> ssl.SSLContext | None:
 
 
 def tls_warnings(api: Api) -> list[str]:
-    """A certificate that is out of date stops no loop, but callers will refuse it."""
+    """Warn of a certificate's expiry. That stops no loop, but clients will refuse the certificate."""
     notice = api.certificate and expiry_notice(load_certificate(api.certificate))
     return [f"{api.certificate}: the certificate {notice}"] if notice else []
 
 
 def load_chain(path: Path) -> list[x509.Certificate]:
-    """A certificate in DER, or all that a PEM file has."""
+    """Return the certificate of a DER file, or all those of a PEM file."""
     first, data = load_certificate(path), read_der_or_pem(path)
     try:
         return x509.load_pem_x509_certificates(data) if b"-----BEGIN" in data else [first]

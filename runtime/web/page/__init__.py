@@ -1,4 +1,4 @@
-"""The operator page. docs/page.md describes it, and static/ is what the browser runs."""
+"""The operator page (docs/reference/operator-page.md). static/ holds what the browser runs."""
 
 from loopwright.runtime.web.page.routes import PageRoutes
 

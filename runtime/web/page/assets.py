@@ -1,4 +1,4 @@
-"""The page's own files, and plotly's script from the installed package."""
+"""Serves the page's static files, and plotly's script from the installed package."""
 
 import hashlib
 from importlib.util import find_spec
@@ -23,7 +23,7 @@ _HEADERS = {
 
 
 class Assets:
-    """Ours are read once, so that an upgrade on the disk never gives a running service another page."""
+    """The files are read once, so that an upgrade on disk cannot change a running service's page."""
 
     def __init__(self) -> None:
         self._files = {
@@ -50,7 +50,7 @@ class Assets:
 
 
 def _find_plotly() -> Path | None:
-    """Without importing it, which would cost the service memory for nothing."""
+    """Locate plotly's script without importing plotly, which would waste the service's memory."""
     spec = find_spec("plotly")
     script = Path(spec.origin).parent / "package_data" / _PLOTLY if spec and spec.origin else None
     return script if script and script.is_file() else None

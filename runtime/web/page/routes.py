@@ -1,7 +1,4 @@
-"""The routes that only the page uses. They change with it, and are not for scripts.
-
-A tuning file chosen in the browser, read by the same code as one on the disk.
-"""
+"""The routes that only the operator page uses. They change with it, and are not for scripts."""
 
 import base64
 from collections.abc import Mapping
@@ -27,6 +24,8 @@ _MAX_UPLOAD_BYTES = 2**21  # bytes of the request; 1,000 loops take a tenth of i
 
 
 class _Upload(Table):
+    """A tuning file chosen in the browser. It is parsed by the same code as one on disk."""
+
     name: Annotated[Name, Field(max_length=255, description="the file's name")]
     content: str = Field(description="the file's bytes, in base64")
 
@@ -40,7 +39,7 @@ class _Upload(Table):
                 (path := Path(folder, "tuning.toml")).write_bytes(data)
                 return load_tuning(path)
         except OSError as error:
-            raise InputError(f"{self.name}: the service has nowhere to put it: {error.strerror}") from None
+            raise InputError(f"{self.name}: cannot be saved to a temporary file: {error.strerror}") from None
         except InputError as error:
             raise InputError(str(error).replace(str(path), self.name)) from None
 
@@ -64,6 +63,6 @@ class PageRoutes:
         return Response(body, media_type="application/json")
 
     async def read_tuning(self, request: Request) -> Response:
-        """A tuning file as JSON. It changes nothing."""
+        """Convert an uploaded tuning file to JSON. Nothing is applied."""
         upload = _Upload.parse(await json_body(request, _MAX_UPLOAD_BYTES), "request")
         return JSONResponse({"tuning": await in_background(lambda: upload.tuning().to_dict())})

@@ -1,4 +1,4 @@
-"""Listing a unit's alarms, and acknowledging them."""
+"""Routes that list a unit's alarms and acknowledge them."""
 
 import time
 from collections.abc import Iterable, Mapping
@@ -38,7 +38,7 @@ class _Acknowledgement(SignedRequest):
         if not (self.all or named):
             raise HTTPException(404, f'no alarm "{self.kind}" of "{self.subject}" is listed')
         if not (self.all or seen):
-            raise HTTPException(409, "the alarm has risen again since; look at it first")
+            raise HTTPException(409, "the alarm has been raised again since you saw it; review it first")
         return seen
 
 

@@ -1,7 +1,7 @@
-"""Who owns which unit, and changing that."""
+"""Routes for standby: who owns each unit, handover, and draining an instance."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field
 from starlette.requests import Request
@@ -11,11 +11,9 @@ from starlette.routing import Route
 from loopwright.config import InputError, Refusal
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Flag, Name
+from loopwright.runtime.standby.fleet import Elections
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of, visible
-
-if TYPE_CHECKING:
-    from loopwright.runtime.standby.leader_election import LeaderElection
 
 
 class _HandoverRequest(SignedRequest):
@@ -28,8 +26,8 @@ class _DrainRequest(SignedRequest):
 
 
 class FleetRoutes:
-    def __init__(self, runtimes: Mapping[str, UnitRuntime]) -> None:
-        self._runtimes = runtimes
+    def __init__(self, runtimes: Mapping[str, UnitRuntime], elections: Elections) -> None:
+        self._runtimes, self._elections = runtimes, elections
         self.routes = [
             Route("/api/fleet", self.fleet),
             Route("/api/fleet/drain", self.drain, methods=["POST"]),
@@ -37,10 +35,10 @@ class FleetRoutes:
         ]
 
     async def fleet(self, request: Request) -> Response:
-        """One view, where this instance's units are spread over several etcd clusters or prefixes."""
+        """List instances and owners, merged if the units use several etcd clusters or prefixes."""
         instances: dict[str, dict[str, Any]] = {}
         units: dict[str, Any] = {}
-        for presence in {election.presence: None for election in self._elections(request)}:
+        for presence in {election.presence: None for election in self._visible(request).values()}:
             view = presence.describe()
             units |= view["units"]
             for name, instance in view["instances"].items():
@@ -50,7 +48,7 @@ class FleetRoutes:
 
     async def drain(self, request: Request) -> Response:
         asked = _DrainRequest.parse(await json_body(request), "request")
-        elections = self._elections(request)
+        elections = self._visible(request).values()
         names = {name for election in elections for name in election.presence.names}
         if asked.instance not in names:
             raise InputError(f'there is no instance "{asked.instance}"; {suggest(asked.instance, names)}')
@@ -62,13 +60,12 @@ class FleetRoutes:
     async def hand_over(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
         asked = _HandoverRequest.parse(await json_body(request), "request")
-        if runtime.election is None:
-            raise Refusal(f'"{runtime.name}" runs with no [standby]')
-        return JSONResponse({"owner": await runtime.election.hand_over(asked.to, asked.sender(request))})
+        if (election := self._elections.get(runtime)) is None:
+            raise Refusal(f'"{runtime.name}" has no standby to hand over to: it runs without [standby]')
+        return JSONResponse({"owner": await election.hand_over(asked.to, asked.sender(request))})
 
-    def _elections(self, request: Request) -> "list[LeaderElection]":
-        if elections := [
-            runtime.election for runtime in visible(request, self._runtimes).values() if runtime.election
-        ]:
+    def _visible(self, request: Request) -> Elections:
+        runtimes = visible(request, self._runtimes).values()
+        if elections := {each: self._elections[each] for each in runtimes if each in self._elections}:
             return elections
         raise Refusal("no unit here runs with a [standby]")

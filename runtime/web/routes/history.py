@@ -1,4 +1,4 @@
-"""Trends, exports and loop health."""
+"""Routes for trends, CSV export and loop health."""
 
 import math
 import time
@@ -19,7 +19,7 @@ from loopwright.runtime.threads import in_background
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.requests import runtime_of, whole_number
 
-_LATEST = 1e11  # Unix time: beyond any clock, and short of today in milliseconds
+_LATEST = 1e11  # Unix time: above any real date, but below a time given in milliseconds
 _HOUR = 3600.0
 
 
@@ -45,7 +45,7 @@ class HistoryRoutes:
 
         try:
             text = await historian.read(lambda: answer(historian.path))
-        except HistoryError:  # operators still get what is in memory, and an alarm says why no more
+        except HistoryError:  # serve what is in memory; an alarm reports the failure of the file
             text = await in_background(lambda: answer(None))
         return Response(text, media_type="application/json")
 
@@ -76,7 +76,7 @@ class HistoryRoutes:
 
 
 def _span(request: Request, default_span: float | None) -> tuple[float, float]:
-    """With neither start nor last, the `default_span` number of seconds, or everything."""
+    """Return the start and end in Unix time. Without start or last: `default_span` seconds, or all."""
     start, end, last = (_number(request, key) for key in ("start", "end", "last"))
     if start is not None and last is not None:
         raise InputError("give start or last, not both")

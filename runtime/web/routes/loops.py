@@ -1,4 +1,4 @@
-"""Watching and operating the loops."""
+"""Routes that read the loops, and take an operator's command: set point, mode or output."""
 
 import asyncio
 from collections import Counter
@@ -45,6 +45,7 @@ class LoopRoutes:
         return JSONResponse({key: by_unit[unit][loop] for key, (unit, loop) in _keys(runtimes).items()})
 
     async def loop(self, request: Request) -> Response:
+        """Return one loop. A POST first gives its command to the `CommandHandler`, which stores it."""
         runtime, loop = self._find(request)
         if request.method != "POST":
             return JSONResponse(_status(runtime, loop))
@@ -55,14 +56,14 @@ class LoopRoutes:
         wait = whole_number(request, "wait", _SCAN_WAIT, _SCAN_WAITS)
         if command.mode != "manual" and command.output is None:
             caller_of(request).require_within_rate()
-        # Set points queue here and not for the disk, where a crowd of them would hold up a change of mode.
+        # Set points queue here. In the queue for the disk, many of them would delay a change of mode.
         only_setpoint = command == Command(setpoint=command.setpoint)
         async with self._setpoints[runtime.name] if only_setpoint else nullcontext():
             durable = await runtime.commands.command(loop, command, asked.sender(request))
         return JSONResponse({**await _outcome(runtime, loop, command, wait), "durable": durable})
 
     def _find(self, request: Request) -> tuple[UnitRuntime, str]:
-        """The loop's own name comes before unit/name, and the caller's own units before the others."""
+        """Find the path's loop. A plain name is tried before unit/name, and the caller's units first."""
         key, own = request.path_params["loop"], visible(request, self._runtimes)
         if (named := request.query_params.get("unit")) is not None:
             runtime = unit_named(named, request, self._runtimes)
@@ -82,15 +83,15 @@ class LoopRoutes:
 
 
 def _status(runtime: UnitRuntime, loop: str) -> Json:
-    """Empty, if a reload has taken the loop away meanwhile."""
+    """Return the loop's status, which is empty if a reload has removed the loop meanwhile."""
     return loop_status(runtime.scanner, only=loop)[loop] if loop in runtime.scanner.unit.loops else {}
 
 
 async def _outcome(runtime: UnitRuntime, loop: str, command: Command, wait: float) -> Json:
-    """The loop after a command, with nothing left in it from the scan before that the command has ended.
+    """Return the loop's status after a command, without the stale results of the scan before it.
 
-    Only a scan can tell whether a loop controls, so a change to auto waits for one. Other commands do not,
-    or a client that sends many would get one through in each period.
+    Only a scan can tell whether a loop controls, so a change to auto waits for one. Other commands do not
+    wait, or a client that sends many would get only one through in each period.
     """
     scanned = True
     if command.mode == "auto" and _mode(runtime, loop) not in (Mode.AUTO, None):
@@ -115,7 +116,7 @@ def _mode(runtime: UnitRuntime, loop: str) -> Mode | None:
 
 
 def _keys(runtimes: Mapping[str, UnitRuntime]) -> dict[str, tuple[str, str]]:
-    """A loop goes by its name, or by unit/name where several units have that name."""
+    """Return (unit, loop) by key. The key is the loop's name, or unit/name if several units have it."""
     loops = [(unit, loop) for unit, runtime in runtimes.items() for loop in runtime.scanner.unit.loops]
     count = Counter(loop for _, loop in loops)
     return {loop if count[loop] == 1 else f"{unit}/{loop}": (unit, loop) for unit, loop in loops}

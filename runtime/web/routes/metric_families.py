@@ -1,4 +1,4 @@
-"""What /metrics shows. docs/metrics.md lists it."""
+"""The Prometheus metrics: names, labels and values. docs/reference/metrics.md lists them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -44,8 +44,8 @@ def scan_families(runtimes: Sequence[UnitRuntime]) -> list[Metric]:
     scans = CounterMetricFamily("loopwright_scans", "Scans completed", labels=unit)
     overruns = CounterMetricFamily("loopwright_overruns", "Scans missed or incomplete", labels=unit)
     late_scans = CounterMetricFamily("loopwright_late_scans", "Scans over half a period late", labels=unit)
-    duration = HistogramMetricFamily("loopwright_scan_duration_seconds", "Time a scan took", labels=unit)
-    late = HistogramMetricFamily("loopwright_scan_lateness_seconds", "Start after deadline", labels=unit)
+    duration = HistogramMetricFamily("loopwright_scan_duration_seconds", "Duration of a scan", labels=unit)
+    late = HistogramMetricFamily("loopwright_scan_lateness_seconds", "Delay of scan start", labels=unit)
     connections = CounterMetricFamily(
         "loopwright_device_connections", "Connections made", labels=[*unit, "device"]
     )
@@ -73,38 +73,29 @@ def unit_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
 
     return [
         gauge("period_seconds", "The scan period", lambda each: each.scanner.unit.site.period),
-        gauge("healthy", "Scans complete", lambda each: each.scanner.healthy),
-        gauge("shadow", "The unit computes, and writes nothing", lambda each: each.scanner.shadow),
-        gauge("alarms", "Alarms standing", lambda each: len(each.alarms.standing)),
+        gauge("healthy", "1 while scans are completing", lambda each: each.scanner.healthy),
+        gauge("shadow", "Shadow mode: no outputs are written", lambda each: each.scanner.shadow),
+        gauge("alarms", "Active alarms", lambda each: len(each.alarms.standing)),
         gauge("alarms_unacknowledged", "Alarms that no one has acknowledged", _unacknowledged),
-        labelled("alarms_by_kind", "Alarms standing, for each kind that has any", _alarm_kinds, "kind"),
+        labelled("alarms_by_kind", "Active alarms, for each kind that has any", _alarm_kinds, "kind"),
         labelled("loops", "Loops by actual mode", _mode_counts, "mode"),
-        labelled("device_up", "The device answers", _devices, "device"),
+        labelled("device_up", "The device is connected", _devices, "device"),
         labelled("handshake_stage", "1 for the stage that the handshake is at", _stages, "device", "stage"),
-        labelled(
-            "standby_owner",
-            "This instance owns the unit",
-            _authority(lambda authority: authority["role"] == "owner"),
-        ),
-        labelled("standby_etcd_up", "etcd answers", _authority(lambda authority: authority["etcd"] is None)),
-        labelled(
-            "standby_epoch", "The epoch, where it is known", _authority(lambda authority: authority["epoch"])
-        ),
+        labelled("standby_owner", "This instance owns the unit", _standby(lambda it: it["role"] == "owner")),
+        labelled("standby_etcd_up", "etcd is reachable", _standby(lambda it: it["etcd"] is None)),
+        labelled("standby_epoch", "The epoch, where it is known", _standby(lambda it: it["epoch"])),
     ]
 
 
 def loop_gauges(runtimes: Sequence[UnitRuntime]) -> list[Gauge]:
-    """The state is copied now. The samples are made as they are read."""
+    """Return the gauges for each loop. The state is copied now, and the samples are made lazily."""
     loops = [
         (each.name, each.scanner.controller.settings.names, Snapshot.of(each.scanner)) for each in runtimes
     ]
-    return [
-        *(
-            Gauge(f"loop_{key}", description, ["loop"], _by_loop(loops, key))
-            for key, description in _LOOP_GAUGES.items()
-        ),
-        Gauge("loop_mode", "1, labelled with the actual mode", ["loop", "mode"], _modes(loops)),
+    gauges = [
+        Gauge(f"loop_{key}", text, ["loop"], _by_loop(loops, key)) for key, text in _LOOP_GAUGES.items()
     ]
+    return [*gauges, Gauge("loop_mode", "1, labelled with the actual mode", ["loop", "mode"], _modes(loops))]
 
 
 def _unacknowledged(runtime: UnitRuntime) -> int:
@@ -124,10 +115,7 @@ def _mode_counts(runtime: UnitRuntime) -> Iterable[_Sample]:
 
 
 def _devices(runtime: UnitRuntime) -> Iterable[_Sample]:
-    return (
-        ((device,), connection.fault is None)
-        for device, connection in runtime.scanner.devices.connections.items()
-    )
+    return (((name,), each.fault is None) for name, each in runtime.scanner.devices.connections.items())
 
 
 def _stages(runtime: UnitRuntime) -> Iterator[_Sample]:
@@ -136,9 +124,9 @@ def _stages(runtime: UnitRuntime) -> Iterator[_Sample]:
         yield from (((device, stage.name.lower()), watchdog.stage is stage) for stage in Stage)
 
 
-def _authority(read: Callable[[dict[str, Any]], float | None]) -> Callable[[UnitRuntime], Iterator[_Sample]]:
+def _standby(read: Callable[[dict[str, Any]], float | None]) -> Callable[[UnitRuntime], Iterator[_Sample]]:
     def samples(runtime: UnitRuntime) -> Iterator[_Sample]:
-        if (authority := runtime.authority.describe()) and (value := read(authority)) is not None:
+        if (status := runtime.authority.describe()) and (value := read(status)) is not None:
             yield (), value
 
     return samples

@@ -1,4 +1,4 @@
-"""GET /metrics, served so that no scan waits long for it."""
+"""The /metrics route, formatted in slices so that no scan waits long for it."""
 
 import asyncio
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -34,7 +34,7 @@ class Metrics(Collector):
         yield from (gauge.family(gauge.samples) for gauge in self._gauges())
 
     async def text(self) -> bytes:
-        """The state at the call, formatted in slices: a thread would hold the GIL for longer than a slice."""
+        """Format the present state in slices. A thread would hold the GIL for longer than a slice."""
         statistics, gauges, parts = scan_families(self._runtimes), self._gauges(), []
         for family in statistics:
             await asyncio.sleep(0)

@@ -1,4 +1,4 @@
-"""Starting a step test, collecting what it records, and ending it."""
+"""Routes that start a step test, collect its record, and abort it."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Retuning: the tuning in force, what another would do, applying it, and taking that back."""
+"""Routes that read, preview, apply and undo a tuning, and reload the files."""
 
 import asyncio
 import hashlib
@@ -60,7 +60,7 @@ class TuningRoutes:
         asked = await _proposal(request, runtime)
         preview, unit = runtime.options.design_services.preview, runtime.scanner.unit
         if preview is None:
-            raise Refusal("this service was started without the means to preview a tuning")
+            raise Refusal("tuning previews are not available in this service")
         return JSONResponse({**await preview(unit, asked.tuning), "revision": _revision(unit.tuning)})
 
     async def retune(self, request: Request) -> Response:
@@ -77,7 +77,7 @@ class TuningRoutes:
             await _require_same_revision(runtime, asked)
             last = await _last_change(runtime, runtime.scanner.unit.tuning)
             if last is None:
-                raise Refusal("there is no retune to undo: the tuning in force did not come by one")
+                raise Refusal("there is no retune to undo: the tuning in force did not come from a retune")
             return await _apply(runtime, last.tuning, asked.sender(request))
 
     async def reload(self, request: Request) -> Response:
@@ -93,7 +93,7 @@ def _revision(tuning: Tuning) -> str:
 
 
 async def _proposal(request: Request, runtime: UnitRuntime) -> _Proposal:
-    """Parsing JSON holds up the scans even from a thread, so the limit is what this unit can need."""
+    """Parse a proposed tuning. That delays scans even from a thread, so its size is limited by unit."""
     limit = min(2**18 + 2**10 * len(runtime.scanner.unit.loops) ** 2, MAX_FILE_BYTES)
     body = await json_body(request, limit)
     return await in_background(lambda: _Proposal.parse(body, "request"))
@@ -105,11 +105,11 @@ async def _require_same_revision(runtime: UnitRuntime, asked: _Change) -> None:
     if asked.replaces not in (None, _revision(running)):
         last = await _last_change(runtime, running)
         by = f" by {last.entry.who}" if last else ""
-        raise Refusal(f"the tuning has been changed{by} since you looked at it; look again")
+        raise Refusal(f"the tuning has been changed{by} since you read it; review it and try again")
 
 
 async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
-    """The same tuning again is no change, so that a request sent twice does not use up the undo."""
+    """Retune. The same tuning again is no change, so that a repeated request does not use up the undo."""
     changed = tuning != runtime.scanner.unit.tuning
     if changed:
         await runtime.retune(tuning, who)
@@ -118,7 +118,7 @@ async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
 
 
 async def _last_change(runtime: UnitRuntime, running: Tuning) -> _Undo | None:
-    """None if the files have brought another tuning, or other loops, since."""
+    """Return the retune that an undo reverses, or None if the files have changed the tuning or loops."""
     entry = await runtime.state_writer.last("tuning")
     if entry is None:
         return None

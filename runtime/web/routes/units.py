@@ -1,4 +1,4 @@
-"""The service and its units: health, status and the audit trail."""
+"""Routes for the service's health, the caller's roles, the units' status and the audit trail."""
 
 from collections.abc import Mapping
 

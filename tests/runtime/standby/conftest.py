@@ -60,6 +60,10 @@ class Instance(FakeUnit):
         return Tuning.parse(self.tuning | {"loops": [gains | {"kp": kp} for gains in self.tuning["loops"]]})
 
     @property
+    def election(self):
+        return self.fleet.elections[self.runtime]
+
+    @property
     def role(self):
         return self.runtime.authority.describe()["role"]
 

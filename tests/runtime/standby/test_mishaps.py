@@ -47,7 +47,7 @@ async def test_a_dead_owners_lease_that_etcd_revives_does_not_hide_a_power_cut(
 async def test_an_earlier_hand_over_does_not_excuse_a_long_outage(instance, etcd, outages):
     outages()
     one, two = await instance.pair()
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     await sleep(2)
     await etcd.restart(40)
     await sleep(4)
@@ -85,7 +85,7 @@ async def test_the_same_epoch_from_a_wiped_etcd_is_not_taken_for_our_own(instanc
 @simulated
 async def test_a_deleted_key_loses_nothing(instance, etcd, folder):
     one, two = await instance.pair()
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     etcd.cut.add(one.endpoint)
     await sleep(1)
     await two.command("a", setpoint=45.0)
@@ -105,7 +105,7 @@ async def test_a_full_etcd_refuses_commands_and_hand_overs_and_control_goes_on(i
     await sleep(3)
     etcd.full, connections = True, etcd.connections
     with pytest.raises(Refusal, match="space exceeded"):
-        await one.runtime.election.hand_over(None, "tester")
+        await one.election.hand_over(None, "tester")
     with pytest.raises(Refusal, match="space exceeded"):
         await one.command("a", setpoint=45.0)
     await sleep(5)
@@ -113,7 +113,7 @@ async def test_a_full_etcd_refuses_commands_and_hand_overs_and_control_goes_on(i
 
 
 @simulated
-async def test_a_claim_that_cannot_be_taken_up_is_let_go(instance, etcd):
+async def test_a_claim_that_cannot_be_taken_up_is_released(instance, etcd):
     one = await instance("one").start()
     claim = etcd.keys["loopwright/owner/unit"]
     later = [Put(f"loopwright/{folder}/unit", b'{"format": 2}') for folder in ("loops", "alive")]
@@ -123,7 +123,7 @@ async def test_a_claim_that_cannot_be_taken_up_is_let_go(instance, etcd):
 
 
 @simulated
-async def test_a_damaged_time_of_life_leaves_loops_in_manual_but_not_without_an_owner(instance, etcd):
+async def test_a_damaged_alive_record_leaves_loops_in_manual_but_not_without_an_owner(instance, etcd):
     etcd.commit({}, [Put("loopwright/alive/unit", b"?")])
     one = await instance("one").start()
     assert one.modes == ["manual", "manual"]
@@ -134,10 +134,10 @@ async def test_a_ramp_that_starts_during_a_hand_over_holds_it_up(unit, instance)
     unit.site["loops"]["a"]["rate"] = 2.0
     one, _ = await instance.pair()
     await one.runtime.scanner.next_scan()
-    handing = asyncio.create_task(one.runtime.election.hand_over(None, "engineer"))
+    handing = asyncio.create_task(one.election.hand_over(None, "engineer"))
     await sleep(0.1)
     await one.command("a", mode="manual", output=50.0)
-    with pytest.raises(Refusal, match="on its way"):
+    with pytest.raises(Refusal, match="still ramping to its manual value"):
         await handing
     await sleep(10)
     assert unit.memory["va"] == 50.0
@@ -150,26 +150,26 @@ async def test_a_drained_owner_that_is_stopped_during_a_ramp_still_hands_over(un
     unit.site["loops"]["a"]["rate"] = 1.0
     one, two = await instance.pair()
     await one.command("a", mode="manual", output=10.0)
-    await two.runtime.election.drain("one", True, "tester")
+    await two.election.drain("one", True, "tester")
     await sleep(1)
     await one.stop()
     assert set(one.plc.written("ready")) == {1}
 
 
 @simulated
-async def test_a_trip_in_the_last_scan_reaches_the_heir(unit, instance):
+async def test_a_trip_in_the_last_scan_reaches_the_successor(unit, instance):
     unit.site["loops"]["a"] |= {"safe_output": 10.0}
     one, two = await instance.pair()
     await one.runtime.scanner.next_scan()
     await sleep(0.3)
     unit.memory["a"] = float("nan")
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     await sleep(4)
     assert two.modes[0] == "safe"
 
 
 @simulated
-async def test_the_heir_does_not_write_what_it_read_before_it_took_over(unit, instance):
+async def test_the_successor_does_not_write_what_it_read_before_it_took_over(unit, instance):
     one, two = await instance.pair()
     await one.command("a", mode="manual")
     await two.runtime.scanner.next_scan()
@@ -181,7 +181,7 @@ async def test_the_heir_does_not_write_what_it_read_before_it_took_over(unit, in
     two.plc.program = recover
     await sleep(0.1)
     await one.command("a", output=12.0)
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     await sleep(6)
     assert (two.modes[0], unit.memory["va"]) == ("manual", 12.0)
 
@@ -199,7 +199,7 @@ async def test_a_hand_over_waits_for_a_slow_write(unit, instance):
 
     one.plc.program = slow_down
     await sleep(1.5)
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     await sleep(8)
     assert one.plc.writes[-1][0] < two.plc.writes[0][0] < now()
 
@@ -253,10 +253,10 @@ async def test_an_outer_loops_manual_output_is_not_left_behind(unit, instance):
     await sleep(3)
     await one.runtime.scanner.next_scan()
     await one.command("b", mode="manual", output=40.0)
-    with pytest.raises(Refusal, match="on its way"):
-        await one.runtime.election.hand_over(None, "tester")
+    with pytest.raises(Refusal, match="still ramping to its manual value"):
+        await one.election.hand_over(None, "tester")
     await sleep(1)
-    await one.runtime.election.hand_over(None, "tester")
+    await one.election.hand_over(None, "tester")
     await sleep(4)
     assert (two.modes, two.loop("a")["setpoint"]) == (["auto", "manual"], 40.0)
 

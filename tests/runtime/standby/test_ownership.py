@@ -39,7 +39,7 @@ async def test_a_standby_follows_writes_nothing_and_names_the_owner(instance):
 
 
 @simulated
-async def test_the_heir_of_a_killed_owner_has_its_commands_and_does_not_bump(instance):
+async def test_the_successor_of_a_killed_owner_has_its_commands_and_does_not_bump(instance):
     one, two = await instance.pair()
     await one.runtime.retune(one.retuned(3.0), "engineer")
     await one.command("b", setpoint=40.0, mode="manual")
@@ -53,7 +53,7 @@ async def test_the_heir_of_a_killed_owner_has_its_commands_and_does_not_bump(ins
     trail = [(entry.who, entry.what) for entry in await two.runtime.state_writer.audit(100)]
     assert trail.count(("engineer", "tuning")) == trail.count(("tester", "setpoint")) == 1
     await sleep(4)
-    assert two.alarms["standby", "unit"] == "no other instance stands by"
+    assert two.alarms["standby", "unit"] == "there is no standby to take over if this instance fails"
 
 
 @simulated
@@ -140,7 +140,7 @@ async def test_a_write_that_was_given_up_cannot_undo_a_later_command(instance, e
 async def test_a_hand_over_that_may_still_land_is_never_written_through(instance, etcd):
     one, two = await instance.pair()
     await one.runtime.scanner.next_scan()
-    handing = asyncio.create_task(one.runtime.election.hand_over(None, "tester"))
+    handing = asyncio.create_task(one.election.hand_over(None, "tester"))
     await sleep(0.1)
     etcd.delaying.add(one.endpoint)
     with pytest.raises(Refusal):
@@ -161,8 +161,8 @@ async def test_a_planned_hand_over_misses_at_most_one_scan_and_stays(unit, insta
     unit.site |= {"period": "100ms", "resume_within": "0s"}
     one, two = await instance.pair()
     with pytest.raises(InputError, match='did you mean "two"'):
-        await one.runtime.election.hand_over("twp", "tester")
-    assert await one.runtime.election.hand_over("two", "tester") == "two"
+        await one.election.hand_over("twp", "tester")
+    assert await one.election.hand_over("two", "tester") == "two"
     await sleep(10)
     assert (one.role, two.modes) == ("standby", ["auto", "auto"])
     assert 0 < two.plc.writes[0][0] - one.plc.writes[-1][0] < 0.25
@@ -170,10 +170,10 @@ async def test_a_planned_hand_over_misses_at_most_one_scan_and_stays(unit, insta
 
 
 @simulated
-async def test_going_to_manual_during_a_hand_over_reaches_the_heir(instance):
+async def test_going_to_manual_during_a_hand_over_reaches_the_successor(instance):
     one, two = await instance.pair()
     await one.runtime.scanner.next_scan()
-    handing = asyncio.create_task(one.runtime.election.hand_over(None, "engineer"))
+    handing = asyncio.create_task(one.election.hand_over(None, "engineer"))
     await sleep(0.1)
     assert await one.command("a", mode="manual") is True
     await handing
@@ -214,13 +214,13 @@ async def test_two_that_stop_together_still_drop_ready(unit, instance, etcd):
 @simulated
 async def test_a_drained_instance_stays_so_and_owns_only_as_a_last_resort(instance):
     one, two = await instance.pair()
-    await two.runtime.election.drain("one", True, "tester")
+    await two.election.drain("one", True, "tester")
     await sleep(2)
     assert (one.role, two.role) == ("standby", "owner")
     await one.stop()
     await one.start()
     with pytest.raises(Refusal, match="is drained"):
-        await two.runtime.election.hand_over("one", "tester")
+        await two.election.hand_over("one", "tester")
     await two.kill()
     await sleep(5)
     assert one.modes == ["auto", "auto"]

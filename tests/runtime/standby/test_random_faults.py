@@ -74,10 +74,10 @@ class Trial:
         await each.start()
 
     async def hand_over(self, each):
-        await each.runtime.election.hand_over(None, "tester")
+        await each.election.hand_over(None, "tester")
 
     async def drain(self, each):
-        await each.runtime.election.drain(each.name, self.random.random() < 0.6, "tester")
+        await each.election.drain(each.name, self.random.random() < 0.6, "tester")
 
     async def restart_etcd(self, _):
         await self.etcd.restart(5 * self.random.random())

@@ -221,7 +221,7 @@ async def test_wrong_tokens_queue_apart_from_an_operator_at_the_same_address(uni
 
 
 @simulated
-async def test_a_lane_keeps_to_its_share_of_the_time():
+async def test_a_request_queue_keeps_to_its_share_of_the_time():
     queue = RequestQueue(0.25)
 
     async def request():

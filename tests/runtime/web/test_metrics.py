@@ -1,4 +1,4 @@
-"""/metrics and the example alert rules, judged by Prometheus's own tool."""
+"""/metrics and the example alert rules, checked by Prometheus's own tool."""
 
 import asyncio
 import json

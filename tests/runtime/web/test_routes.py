@@ -36,7 +36,7 @@ async def test_loops_are_listed_with_null_for_what_is_not_known(unit):
 
 
 @simulated
-async def test_an_output_is_in_the_field_when_it_is_acknowledged(unit):
+async def test_an_output_has_reached_the_device_when_it_is_acknowledged(unit):
     async with serving(unit) as client:
         answer = await client.post("/api/loops/a", json={"mode": "Manual", "output": 40, "by": "night shift"})
         assert (answer.status_code, unit.memory["va"]) == (200, 40.0)
