@@ -1,4 +1,4 @@
-"""Rounds of misfortune for one unit's owner, with everything that the judge needs written down."""
+"""Rounds of failure for one unit's owner, with everything that the checker needs written down."""
 
 import random
 import signal
@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 
 from standby import layout
+from standby.checker import Command, History, Sighting
 from standby.fleet import LEASE, NEVER_SENT, PATIENCE, running_fleet
-from standby.judge import Command, History, Sighting
 from standby.relays import PlcRelay, Relay, deliver, write_request
 from support.waiting import wait_until
 
@@ -22,7 +22,7 @@ def running_drill(cluster, unit, instances, checking=True, seed=0):
 
 
 class Drill:
-    """Each misfortune is a context manager, which is given the owner's name and mends what it broke."""
+    """Each failure is a context manager, which is given the owner's name and mends what it broke."""
 
     def __init__(self, cluster, fleet, names, relays, checking, seed):
         self.cluster, self.fleet, (self.unit,) = cluster, fleet, fleet.units
@@ -43,11 +43,11 @@ class Drill:
             self._to_plc[name], self._to_etcd[name] = plc, etcd
             self._sites[name] = fleet.write_sites(name, [f"127.0.0.1:{each.port}" for each in etcd], plc.port)
 
-    def round(self, misfortune, torn=False):
-        """Commands race with the misfortune. A frame from before it arrives after the takeover."""
-        replaces = misfortune not in (self.kill_etcd_leader, self.stall)
+    def round(self, failure, torn=False):
+        """Commands race with the failure. A frame from before it arrives after the takeover."""
+        replaces = failure not in (self.kill_etcd_leader, self.stall)
         owner, late_frame = wait_until(lambda: self._prepare(replaces), PATIENCE)
-        with self._commands_to(owner.name), misfortune(owner.name):
+        with self._commands_to(owner.name), failure(owner.name):
             if replaces:
                 successor = self.fleet.owner(self.unit, after=owner.epoch, without=owner.name)
                 self.takeovers.append(successor.epoch)
@@ -75,7 +75,7 @@ class Drill:
             sightings=self._sightings,
         )
 
-    # Misfortunes
+    # Failures
 
     @contextmanager
     def kill(self, name):

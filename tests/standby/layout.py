@@ -2,7 +2,7 @@
 
 import tomlkit
 
-from standby.judge import Loop
+from standby.checker import Loop
 
 COUNTS = 27648
 # The level's pv moves. The heat's hardly does, so only integral action moves its mv, which is in counts.

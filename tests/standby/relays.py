@@ -6,7 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
-from standby.judge import Request, is_whole
+from standby.checker import Request, is_whole
 from standby.layout import HOLDING, SEALED
 
 _FORMATS = {"float32": ">f", "int32": ">i", "int16": ">h", "uint16": ">H", "bool": ">H"}

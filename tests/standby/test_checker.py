@@ -1,4 +1,4 @@
-"""The judge, on a made-up history and on copies of it with one thing wrong."""
+"""The checker, on a made-up history and on copies of it with one thing wrong."""
 
 import subprocess
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from standby.judge import Command, History, Loop, Request, Sighting, judge, seal
+from standby.checker import Command, History, Loop, Request, Sighting, check_history, seal
 
 SETPOINT, MODE = ("level", "setpoint"), ("level", "mode")
 STEP = 0.125  # one scan's integral action: ki 0.125, an error of 10, and 0.1 s
@@ -56,12 +56,12 @@ class Story:
         }
         loops, arrivals = [Loop("level", "valve", self.count)], sorted(self.arrivals)
         records = (self.requests, self.scans, arrivals, time, signals, self.commands, self.sightings)
-        return judge(History(0.1, loops, ["valve"], *records))
+        return check_history(History(0.1, loops, ["valve"], *records))
 
 
-def test_the_judge_imports_nothing_of_the_product():
+def test_the_checker_imports_nothing_of_the_product():
     program = (
-        "import sys, standby.judge, standby.relays; assert not any('loopwright' == m for m in sys.modules)"
+        "import sys, standby.checker, standby.relays; assert not any('loopwright' == m for m in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[1], check=True)
 

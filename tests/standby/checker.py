@@ -1,4 +1,4 @@
-"""Judges a history of takeovers. It knows the documented rules, and none of the product's code.
+"""Checks a history of takeovers. It knows the documented rules, and none of the product's code.
 
 Times are seconds on one clock. Tags are raw in frames, and in engineering units in the PLC's record.
 """
@@ -80,7 +80,7 @@ class Frame(NamedTuple):
 
 @dataclass
 class Verdict:
-    """Beside the faults, how much there was to judge: a history in which nothing happens has none."""
+    """Beside the faults, how much there was to check: a history in which nothing happens has none."""
 
     faults: list[tuple[str, str]] = field(default_factory=list)
     stale_frames: int = 0  # stood whole in the PLC's mailbox after a newer epoch had
@@ -109,7 +109,7 @@ def is_whole(mailbox, sealed):
     return mailbox.keys() >= {"seal", *covered} and mailbox["seal"] == seal(mailbox[tag] for tag in covered)
 
 
-def judge(history):
+def check_history(history):
     return _Trial(history).verdict
 
 
