@@ -39,12 +39,12 @@ DAY = 86_400
 _SERVICE = """
 import array, atexit, pathlib, sys, time
 from loopwright.cli import main
-from loopwright.runtime.pace import Pace
-scans, record = array.array("d"), Pace.record
+from loopwright.runtime.scan.timing import ScanStatistics
+scans, record = array.array("d"), ScanStatistics.record
 def keep(self, lateness, duration, overruns):
     scans.extend((time.time(), lateness, overruns))
     record(self, lateness, duration, overruns)
-Pace.record = keep
+ScanStatistics.record = keep
 atexit.register(lambda: pathlib.Path(sys.argv[2]).write_bytes(scans))
 main(["run", sys.argv[1]])
 """

@@ -1,4 +1,4 @@
-"""Whether each etcd member would serve this instance. Nothing is written."""
+"""Checks that this instance can log in to each etcd member and read its keys. Nothing is written."""
 
 import asyncio
 
@@ -7,15 +7,15 @@ from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Etcd, EtcdError
 from loopwright.runtime.standby.records import Instance
 
-_PATIENCE = 5.0  # seconds
+_PROBE_TIMEOUT = 5.0  # seconds
 
 
 async def probe(settings: Standby) -> dict[str, str | None]:
-    """By member: why our keys cannot be read there, or None if they can."""
+    """Return, for each etcd member, why its keys cannot be read, or None if they can."""
     credentials = EtcdCredentials(settings)
 
     async def fault(endpoint: str) -> str | None:
-        etcd = Etcd(endpoint, credentials, _PATIENCE, None)
+        etcd = Etcd(endpoint, credentials, _PROBE_TIMEOUT, None)
         try:
             await etcd.log_in()
             await etcd.snapshot(f"{settings.prefix}/{Instance.key('')}")

@@ -1,7 +1,4 @@
-"""What the routes share: finding the unit, reading a request, and knowing who sent it.
-
-For routes that speak of every unit at once: each caller gets those that its token holds for.
-"""
+"""Helpers for the routes: parsing a request, finding its unit, and naming its sender for the audit trail."""
 
 import asyncio
 import json
@@ -19,17 +16,19 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.config.schema import Name, Table
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.access.callers import caller_of
+from loopwright.runtime.web.access import caller_of
 
-_LONGEST_COMMAND = 4096  # bytes
-_BODY_WAIT = 30.0  # seconds; a command that is held up for longer may no longer be meant
+_MAX_COMMAND_BYTES = 4096  # bytes
+_BODY_TIMEOUT = 30.0  # seconds; a command that is delayed for longer may be out of date
 
 
-class Signed(Table):
+class SignedRequest(Table):
+    """A request body with an optional `by`, in which a shared token's user can give a name."""
+
     by: Annotated[Name, Field(max_length=100)] | None = None
 
     def sender(self, request: Request) -> str:
-        """The token's name and the address are ours. `by` is the caller's own word, so it is quoted, last."""
+        """Return the audit trail's `who`. `by` is not verified, so it comes last and in quotes."""
         address = request.client.host if request.client else "an unknown address"
         word = "".join(filter(str.isprintable, self.by or ""))
         signature = f", signed {json.dumps(word, ensure_ascii=False)}" if word else ""
@@ -37,19 +36,19 @@ class Signed(Table):
 
 
 def visible(request: Request, runtimes: Mapping[str, UnitRuntime]) -> dict[str, UnitRuntime]:
-    """The units that the caller's token holds for."""
+    """Return the units for which the caller's token is valid."""
     return {unit: runtime for unit, runtime in runtimes.items() if unit in caller_of(request).grants}
 
 
 def runtime_of(request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
-    """The unit that the path names, if the caller may make this request of it."""
+    """Return the unit that the path names, if the caller may make this request of it."""
     return unit_named(request.path_params["unit"], request, runtimes)
 
 
 def unit_named(name: str, request: Request, runtimes: Mapping[str, UnitRuntime]) -> UnitRuntime:
     if name not in runtimes:
         raise HTTPException(404, f'there is no unit "{name}"; {suggest(name, visible(request, runtimes))}')
-    caller_of(request).enter(name)
+    caller_of(request).require_access(name)
     return runtimes[name]
 
 
@@ -60,7 +59,7 @@ def whole_number(request: Request, key: str, default: int, allowed: range) -> in
     return int(text)
 
 
-async def json_body(request: Request, limit: int = _LONGEST_COMMAND) -> dict[str, Any]:
+async def json_body(request: Request, limit: int = _MAX_COMMAND_BYTES) -> dict[str, Any]:
     body = await _body(request, limit)
     try:
         parsed = json.loads(body)
@@ -79,21 +78,24 @@ async def _body(request: Request, limit: int) -> bytearray:
     if announced.isdecimal() and int(announced) > limit:
         raise too_long
     try:
-        async with asyncio.timeout(_BODY_WAIT):
+        async with asyncio.timeout(_BODY_TIMEOUT):
             async for chunk in request.stream():
                 body += chunk
                 if len(body) > limit:
                     raise too_long
     except TimeoutError:
-        raise HTTPException(408, f"the body did not arrive within {_BODY_WAIT:g} s") from None
+        raise HTTPException(408, f"the body did not arrive within {_BODY_TIMEOUT:g} s") from None
     return body
 
 
 MakeRoutes = Callable[[Mapping[str, UnitRuntime]], Sequence[BaseRoute]]
 
 
-def by_view(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
-    """`make` is called once for each set of units that some token holds for."""
+def routes_by_visibility(make: MakeRoutes, runtimes: Mapping[str, UnitRuntime]) -> list[BaseRoute]:
+    """Return routes that cover several units at once, and show each caller only its `visible` ones.
+
+    `make` is called once for each distinct set of visible units.
+    """
 
     @cache
     def routes_of(*units: str) -> Sequence[BaseRoute]:

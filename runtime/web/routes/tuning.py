@@ -1,4 +1,4 @@
-"""Retuning: the tuning in force, what another would do, applying it, and taking that back."""
+"""Routes that read, preview, apply and undo a tuning, and reload the files."""
 
 import asyncio
 import hashlib
@@ -19,10 +19,10 @@ from loopwright.config.schema import Name
 from loopwright.runtime.state.store import AuditEntry, StorageError
 from loopwright.runtime.threads import in_background
 from loopwright.runtime.unit import UnitRuntime
-from loopwright.runtime.web.requests import Signed, json_body, runtime_of
+from loopwright.runtime.web.requests import SignedRequest, json_body, runtime_of
 
 
-class _Change(Signed):
+class _Change(SignedRequest):
     replaces: Name | None = None  # the revision that the caller saw in force
 
 
@@ -60,29 +60,29 @@ class TuningRoutes:
         asked = await _proposal(request, runtime)
         preview, unit = runtime.options.design_services.preview, runtime.scanner.unit
         if preview is None:
-            raise Refusal("this service was started without the means to preview a tuning")
+            raise Refusal("tuning previews are not available in this service")
         return JSONResponse({**await preview(unit, asked.tuning), "revision": _revision(unit.tuning)})
 
     async def retune(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
         asked = await _proposal(request, runtime)
         async with self._changing[runtime.name]:
-            await _require_as_seen(runtime, asked)
+            await _require_same_revision(runtime, asked)
             return await _apply(runtime, asked.tuning, asked.sender(request))
 
     async def undo(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
         asked = _Change.parse(await json_body(request), "request")
         async with self._changing[runtime.name]:
-            await _require_as_seen(runtime, asked)
+            await _require_same_revision(runtime, asked)
             last = await _last_change(runtime, runtime.scanner.unit.tuning)
             if last is None:
-                raise Refusal("there is no retune to undo: the tuning in force did not come by one")
+                raise Refusal("there is no retune to undo: the tuning in force did not come from a retune")
             return await _apply(runtime, last.tuning, asked.sender(request))
 
     async def reload(self, request: Request) -> Response:
         runtime = runtime_of(request, self._runtimes)
-        asked = Signed.parse(await json_body(request), "request")
+        asked = SignedRequest.parse(await json_body(request), "request")
         async with self._changing[runtime.name]:
             await runtime.reload(asked.sender(request))
         return JSONResponse({"warnings": runtime.filed.warnings})
@@ -93,23 +93,23 @@ def _revision(tuning: Tuning) -> str:
 
 
 async def _proposal(request: Request, runtime: UnitRuntime) -> _Proposal:
-    """Parsing JSON holds up the scans even from a thread, so the limit is what this unit can need."""
+    """Parse a proposed tuning. That delays scans even from a thread, so its size is limited by unit."""
     limit = min(2**18 + 2**10 * len(runtime.scanner.unit.loops) ** 2, MAX_FILE_BYTES)
     body = await json_body(request, limit)
     return await in_background(lambda: _Proposal.parse(body, "request"))
 
 
-async def _require_as_seen(runtime: UnitRuntime, asked: _Change) -> None:
+async def _require_same_revision(runtime: UnitRuntime, asked: _Change) -> None:
     runtime.authority.check()
     running = runtime.scanner.unit.tuning
     if asked.replaces not in (None, _revision(running)):
         last = await _last_change(runtime, running)
         by = f" by {last.entry.who}" if last else ""
-        raise Refusal(f"the tuning has been changed{by} since you looked at it; look again")
+        raise Refusal(f"the tuning has been changed{by} since you read it; review it and try again")
 
 
 async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
-    """The same tuning again is no change, so that a request sent twice does not use up the undo."""
+    """Retune. The same tuning again is no change, so that a repeated request does not use up the undo."""
     changed = tuning != runtime.scanner.unit.tuning
     if changed:
         await runtime.retune(tuning, who)
@@ -118,7 +118,7 @@ async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
 
 
 async def _last_change(runtime: UnitRuntime, running: Tuning) -> _Undo | None:
-    """None if the files have brought another tuning, or other loops, since."""
+    """Return the retune that an undo reverses, or None if the files have changed the tuning or loops."""
     entry = await runtime.state_writer.last("tuning")
     if entry is None:
         return None

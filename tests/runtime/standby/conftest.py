@@ -7,7 +7,7 @@ import pytest
 
 from loopwright.config import Tuning, load_unit
 from loopwright.runtime.scan.scanner import RunOptions
-from loopwright.runtime.standby import session
+from loopwright.runtime.standby import lease
 from loopwright.runtime.standby.fleet import Fleet
 from support.fake_etcd import FakeCluster
 from support.fake_unit import FakeDevice, FakeUnit
@@ -60,6 +60,10 @@ class Instance(FakeUnit):
         return Tuning.parse(self.tuning | {"loops": [gains | {"kp": kp} for gains in self.tuning["loops"]]})
 
     @property
+    def election(self):
+        return self.fleet.elections[self.runtime]
+
+    @property
     def role(self):
         return self.runtime.authority.describe()["role"]
 
@@ -67,7 +71,7 @@ class Instance(FakeUnit):
 @pytest.fixture
 def etcd(monkeypatch):
     cluster = FakeCluster()
-    monkeypatch.setattr(session, "Etcd", cluster.connect)
+    monkeypatch.setattr(lease, "Etcd", cluster.connect)
     return cluster
 
 
