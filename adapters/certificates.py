@@ -81,7 +81,7 @@ def load_private_key(path: Path) -> rsa.RSAPrivateKey:
     except (ValueError, TypeError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, rsa.RSAPrivateKey):
-        raise InputError(f"{path}: is not an RSA private key in PEM or DER form, without a passphrase")
+        raise InputError(f"{path}: must be an RSA private key in PEM or DER form, with no passphrase")
     return key
 
 

@@ -122,17 +122,17 @@ class Conditioning:
         if np.isnan(raw):
             return None
         if "invalid" in failed:
-            return f"it reads {raw:.10g}, which is one of its invalid values"
+            return f"it reads {raw:.10g}, which is listed under its invalid key"
         if "scale_tag" in failed:
             return f'its scale tag "{tag.scale_tag}" {self._scale_fault(tag.scale_tag or "")}'
         if not abs(value) <= _LARGEST:
-            return f"it reads {value}"
+            return f"it reads {value}, which is too large to be a measurement"
         if not self._low[n] <= value <= self._high[n]:
             return f"it reads {value:g}, outside {self._low[n]:g} to {self._high[n]:g}"
         if "status" in failed:
             return f'its status tag "{tag.status}" does not mark it good'
         if "stale_after" in failed:
-            return f"it has not changed for {format_duration(tag.stale_after or 0.0)}"
+            return f"it has not changed for {format_duration(tag.stale_after or 0.0)} (stale_after)"
         if "max_rate" in failed:
             before = self._rate.accepted[np.searchsorted(self._limited, n)]
             return f"it jumped from {before:g} to {value:g}, faster than its max_rate of {tag.max_rate:g}/s"
@@ -141,7 +141,7 @@ class Conditioning:
     def _scale_fault(self, name: str) -> str:
         exponent = self._raw[self._position[name]]
         if np.isnan(exponent) or is_exponent(exponent):
-            return "is not good"
+            return "does not have good quality"
         advice = '; give it type = "int16"' if 2**16 - MAX_EXPONENT <= exponent < 2**16 else ""
         return f"reads {exponent:g}, not a whole number from -{MAX_EXPONENT} to {MAX_EXPONENT}{advice}"
 

@@ -70,7 +70,7 @@ async def examine(unit: Unit) -> Findings:
             report.quality = Quality.BAD
             report.problems.append(objection)
         if name in written and not report.writable:
-            report.problems.append("must be writable, and is not")
+            report.problems.append("the service must write this tag, but it is read-only")
         if name not in written and (hint := sentinel_hint(tag, report.raw, report.value)):
             report.hints.append(hint)
         if tag.node and report.type == "bool" and not tag.output and name in unit.tuning.pairing.values():
@@ -87,14 +87,15 @@ def _judge_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str,
         return
     if tag.lower_tag and mv.value > sum(tag.range) / 2 and reports[tag.lower_tag].value > 0.5:
         mv.problems.append(
-            f'it and "{tag.lower_tag}" are both on; check their places, and give an inverted one raw = [1, 0]'
+            f'it and "{tag.lower_tag}" are both on; '
+            "check both addresses, and set raw = [1, 0] on an inverted contact"
         )
     if loop.readback and not tag.output and (readback := reports[loop.readback]).quality is not Quality.BAD:
         tolerance = max(loop.readback_tolerance or 0.0, _NOTABLE_OFFSET * (tag.range[1] - tag.range[0]))
         if abs(readback.value - mv.value) > tolerance:
             readback.hints.append(
                 f'it reads {readback.value:.6g} while "{mv.name}" holds {mv.value:.6g}: the valve is moving, '
-                "the PLC holds it, or its transmitter has an offset, which should be calibrated out"
+                "the PLC is overriding it, or its position transmitter needs calibrating"
             )
 
 
@@ -176,8 +177,8 @@ def _add_scale_hints(device: ModbusDevice, tags: Mapping[str, Tag], reports: Map
     for name, tag in tags.items():
         if name in request and request.get(tag.scale_tag or name, request[name]) != request[name]:
             reports[name].hints.append(
-                f'it is not read in one request with its scale tag "{tag.scale_tag}", so a change of scale '
-                "can give a sample that is ten times off; raise max_gap or max_registers, or add max_rate"
+                f'it is read in a different request from its scale tag "{tag.scale_tag}", so a change of '
+                "scale can put one reading out tenfold; raise max_gap or max_registers, or set max_rate"
             )
 
 

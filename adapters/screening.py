@@ -42,7 +42,7 @@ def screen_readings(
         quality[uncertain] = Quality.UNCERTAIN
     bad = np.flatnonzero(~np.isfinite(values))
     for position in bad.tolist():
-        faults.setdefault(position, f"reads as {values[position]}")
+        faults.setdefault(position, f"the device returned {values[position]}")
     quality[bad] = Quality.BAD
     values[bad] = np.nan
     return Readings(values, quality, time, faults)

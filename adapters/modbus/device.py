@@ -137,7 +137,7 @@ class ModbusDevice:
         except DeviceError as error:
             await self.close()
             ignored = request.writes and function not in self._functions_answered
-            hint = f"if the device ignores function {function}, leave that out of write_functions"
+            hint = f"if the device ignores function code {function}, remove it from write_functions"
             raise self._failure(error, hint if ignored and isinstance(error, NoAnswer) else "") from None
         self._note_answer(function)
         return payload
@@ -162,4 +162,4 @@ def _silent_line_hint(settings: Settings) -> str:
         )
     if settings.framing != "tcp":
         return "check the unit id, and the serial server's baud rate and parity"
-    return ""
+    return "check the unit id (the key unit), or set a longer timeout"

@@ -20,11 +20,12 @@ _SOCKET_RELEASE = 0.05  # for a device with one socket to notice that it is free
 
 def exception_warnings(device: ModbusDevice) -> list[str]:
     advice = {
-        BUSY: "each spoils one scan of its tags. If that is frequent, set pause, or a longer period",
-        GATEWAY_ERRORS: "each spoils one scan of its tags. Check the gateway's serial line and its timeout",
+        BUSY: "If this is frequent, set pause on the device, or a longer period",
+        GATEWAY_ERRORS: "Check the gateway's serial line and its response timeout",
     }
     return [
-        f'answered "{Refused(code)}" to {count} of the requests; {advice[codes]}'
+        f'answered "{Refused(code)}" to {count} of the requests; '
+        f"each time, the tags in that request are bad for one scan. {advice[codes]}"
         for codes in advice
         for code in codes
         if (count := device.exceptions[code])
@@ -58,7 +59,7 @@ class _PortTest:
             if self._history.echoes:
                 self._warnings.append(
                     "the line echoes each request, as some two-wire RS-485 adapters do. "
-                    "The echo is discarded, and no key is needed"
+                    "The echo is discarded, so nothing needs to be set"
                 )
             if isinstance(self._settings, ModbusTcpSettings):
                 await self._test_socket(period)
@@ -73,8 +74,8 @@ class _PortTest:
         if not longer or await self._failure_after(longer[-1]):
             if isinstance(failure, ConnectionClosed):
                 self._warnings.append(
-                    "accepts a connection, and closes it unanswered. Another client may hold its only "
-                    "connection, or it may admit only certain IP addresses"
+                    "accepts a connection, then closes it without answering. Another client may hold its "
+                    "only connection, or this machine may be missing from its list of allowed IP addresses"
                 )
             return False
         for pause in (self._pause, *longer):
@@ -104,8 +105,8 @@ class _PortTest:
         idle = min(period, _LONGEST_IDLE)
         if await self._closes_within(idle) and await self._closes_within(idle):
             self._warnings.append(
-                f"closes a connection that is idle for less than {format_duration(idle)}. "
-                "It is reopened at each scan, and no key is needed"
+                f"closes an idle connection within {format_duration(idle)}. "
+                "The service reconnects at each scan, so nothing needs to be set"
             )
 
     async def _failure_after(self, pause: float) -> DeviceError | None:

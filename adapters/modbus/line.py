@@ -123,7 +123,7 @@ class Line:
         if self._wire and not self._wire.idle.is_set():
             await self._wire.idle.wait()
         if unit.misses and not probe and settings.framing != "tcp":
-            raise DeviceError("an earlier request went unanswered")
+            raise DeviceError("an earlier request to this unit id got no answer")
         if self._quiet_until:
             await self._keep_quiet()
         deadline, usual_latency = time.monotonic() + timeout, unit.latency
@@ -163,7 +163,7 @@ class Line:
             await wire.exchange(settings, member.probe, wait, probe=True, shared=shared)
         if request.writes and delayed and time.monotonic() > deadline:
             raise NotSent(
-                f"not sent: the connection was not ready within {timeout:.3g} s; "
+                f"the write was not sent: the connection was not ready within {timeout:.3g} s; "
                 "if this recurs, set a longer timeout"
             )
         wait = timeout if probe else timeout + wire.gateway_delay
@@ -212,7 +212,10 @@ class Line:
             if isinstance(settings, ModbusSerialSettings) and isinstance(other, ModbusSerialSettings):
                 theirs, ours = other.line_format, settings.line_format
                 if theirs != ours:
-                    raise DeviceError(f"another device uses this line at {theirs}, not {ours}")
+                    raise DeviceError(
+                        f"another device uses this serial port at {theirs}, not {ours}; "
+                        "give both the same baud, data_bits, parity and stop_bits"
+                    )
 
     def _close_if_unused(self) -> None:
         if self._wire and not self._members and not self._joining.locked():

@@ -18,12 +18,12 @@ _EXCEPTIONS = {
     ILLEGAL_FUNCTION: "illegal function",
     2: "illegal data address",
     3: "illegal data value",
-    DEVICE_FAILURE: "device failure",
-    5: "device busy with a long command",
-    6: "device busy",
+    DEVICE_FAILURE: "server device failure",
+    5: "acknowledge: busy with a long command",
+    6: "server device busy",
     8: "memory parity error",
     10: "gateway path unavailable",
-    11: "the gateway's target does not answer",
+    11: "gateway target device failed to respond",
 }
 _READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 
@@ -32,7 +32,7 @@ class Refused(Exception):
     """The device answered with an exception code."""
 
     def __init__(self, code: int) -> None:
-        super().__init__(f"{_EXCEPTIONS.get(code, 'refused')} (exception {code})")
+        super().__init__(f"{_EXCEPTIONS.get(code, 'request refused')} (exception {code})")
         self.code = code
 
     @property
@@ -72,7 +72,7 @@ class Request(NamedTuple):
         if reply.startswith(self.reply_start) and self.reply_size in (len(reply), None):
             return reply[len(self.reply_start) :]
         raise self.refusal(reply) or DeviceError(
-            f"the reply {reply[:5].hex(' ')} ({len(reply)} bytes) "
+            f"the response {reply[:5].hex(' ')} ({len(reply)} bytes) "
             f"does not match the request {self.pdu[:5].hex(' ')}"
         )
 

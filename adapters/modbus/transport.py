@@ -111,7 +111,8 @@ class Transport(asyncio.Protocol):
                     await wire._loop.create_connection(lambda: wire, settings.host, settings.port)
         except Exception as error:  # termios and the IDNA codec have errors of their own
             locked = getattr(error, "errno", None) == errno.EWOULDBLOCK
-            reason = "another program holds the port" if locked else explain(error)
+            keys = "port" if wire._serial else "host and port, and that the device's Modbus server is on"
+            reason = "another program has the port open" if locked else f"{explain(error)}; check {keys}"
             raise CannotConnect(f"cannot connect: {reason}") from None
         return wire
 
@@ -262,7 +263,7 @@ class Transport(asyncio.Protocol):
         give_up_at = self._loop.time() + silence + timeout + _LONGEST_FRAME * self._byte_time
         while (remaining := self._heard_at + silence - self._loop.time()) > 0:
             if self._heard_at > give_up_at:
-                raise DeviceError("the line is never silent; is there a second master on it?")
+                raise DeviceError("the serial line is never idle; check for noise, or for a second master")
             await asyncio.sleep(remaining)
 
 

@@ -101,7 +101,7 @@ class Container:
             members.set(binding.member, binding.cast(number))
             self._elements[n] = ua.ExtensionObject(self.structure(n).TypeId, ua.ByteString(members.body))
         elif self.element_type != nodes.VARIANT_TYPES[binding.info.type]:
-            raise Unusable("has changed its type")
+            raise Unusable("the node's DataType has changed")
         else:
             self._elements[n] = binding.cast(number)
 
@@ -117,24 +117,24 @@ class Container:
     def index(self, binding: Binding) -> int:
         count = len(self._elements)
         if self._variant.Value is None:
-            raise Unusable("has no value")
+            raise Unusable("the node has no value")
         if binding.element is None:
             if self._is_array:
-                raise Unusable("is an array; give element as well as member")
+                raise Unusable("the node is an array; set element as well as member")
             return 0
         if not self._is_array:
-            raise Unusable("has an element, but the node is not an array")
+            raise Unusable("the node is not an array; remove element")
         if len(self._variant.Dimensions or ()) > 1:
-            raise Unusable("is in an array of several dimensions, which is not supported")
+            raise Unusable("the node is a multi-dimensional array, which is not supported")
         if self._ranged and count != 1:
-            raise Unusable(f"was asked for as one element, and {count} came")
+            raise Unusable(f"the server returned {count} elements for an IndexRange of one")
         if not self._ranged and binding.element >= count:
-            raise Unusable(f"is past the end: the array has {count} elements, counted from 0")
+            raise Unusable(f"element is past the end: the array has {count} elements, counted from 0")
         return 0 if self._ranged else binding.element
 
     def structure(self, n: int) -> ua.ExtensionObject:
         if self._variant.VariantType != ua.VariantType.ExtensionObject:
-            raise Unusable("has a member, but the node is not a structure")
+            raise Unusable("the node is not a structure; remove member")
         value = self._elements[n]
         if isinstance(value, ua.ExtensionObject):
             return value
@@ -145,7 +145,7 @@ class Container:
         if n not in self._structures:
             value = self.structure(n)
             if binding.layout is None or value.TypeId != binding.layout.encoding:
-                raise Unusable("is not of the structure type that the server declared")
+                raise Unusable("the value is not of the structure DataType that the server declared")
             self._structures[n] = Members(binding.layout, value.Body or b"")
         return self._structures[n]
 
@@ -239,7 +239,7 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
             binding.reads_range = True
             binding.writes_range = not (plain(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
-            binding.fault = "could not be examined while its status was bad"
+            binding.fault = "the array's StatusCode was Bad when its IndexRange support was tested"
 
 
 async def _part_info(binding: Binding, description: nodes.Description, types: DataTypes) -> TagInfo:
@@ -251,7 +251,7 @@ async def _part_info(binding: Binding, description: nodes.Description, types: Da
         # The value may be of a subtype of what the node declares.
         data_type = (encoding and await types.of_encoding(encoding)) or description.data_type
         if data_type is None:
-            raise Unusable("has no such member")
+            raise Unusable("the node has no such member; check member")
         layout = await types.layout(data_type)
         binding.layout = replace(layout, encoding=encoding or layout.encoding)
         kind: ua.VariantType | None = layout.type_at(binding.member)
@@ -259,5 +259,5 @@ async def _part_info(binding: Binding, description: nodes.Description, types: Da
         kind = await types.to_write(description.data_type) if n is None else container.element_type
         binding.is_bytes = isinstance(value, bytes)
     if kind not in nodes.TYPE_NAMES:
-        raise Unusable("is not a number")
+        raise Unusable("the value is not a number")
     return TagInfo(nodes.TYPE_NAMES[kind], description.writable)

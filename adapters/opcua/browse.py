@@ -51,7 +51,9 @@ async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: 
         namespaces = await session.namespaces()
         root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
         if root is None:
-            raise DeviceError(f"there is no such namespace; the server has {', '.join(namespaces)}")
+            raise DeviceError(
+                f"the server has no such namespace; its NamespaceArray is {', '.join(namespaces)}"
+            )
         found = await _walk(session, root, depth, limit + 1)
         shown = dict(list(found.items())[:limit])
         variables = [node for node, (_, is_variable) in shown.items() if is_variable]

@@ -37,9 +37,9 @@ _MODES = {
     "sign": ua.MessageSecurityMode.Sign,
     "sign-and-encrypt": ua.MessageSecurityMode.SignAndEncrypt,
 }
-_TRUST_US = "have the server trust our certificate"
+_TRUST_US = "add the client certificate (the key certificate) to the server's trust list"
 _CHECK_LOGIN = "check the user and the password"
-_TRUST_USER = "have the server trust user_certificate"
+_TRUST_USER = "add user_certificate to the server's trusted user certificates"
 _ADVICE = {
     "BadSecurityChecksFailed": _TRUST_US,
     "BadCertificateUntrusted": _TRUST_US,
@@ -165,7 +165,7 @@ class OpcUaConnection(Client):
             await super().open_secure_channel(renew)
         except (AssertionError, ConnectionError):  # how the library reports a refusal that gives no reason
             advice = f"; {_TRUST_US}" if self.security_policy.host_certificate else ""
-            raise DeviceError(f"the server refused to open a channel{advice}") from None
+            raise DeviceError(f"the server refused to open a SecureChannel{advice}") from None
 
     def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
         """The library takes the first of a type, even if it cannot use it or it shows the password."""
@@ -196,7 +196,9 @@ class OpcUaConnection(Client):
         mode = _MODES[self._settings.security]
         offers = dict.fromkeys(_offer(each.SecurityMode, each.SecurityPolicyUri) for each in endpoints)
         wanted = _offer(mode, _policy(self._settings).URI)
-        reason = f"the server does not offer security {wanted}, only {', '.join(offers)}"
+        reason = (
+            f"no endpoint offers security {wanted}; set security and policy to one of: {', '.join(offers)}"
+        )
         if _offer(mode, security_policies.SecurityPolicyBasic256.URI) in offers:
             reason += '; Basic256 is deprecated, and is used only with policy = "Basic256"'
         raise DeviceError(reason)

@@ -36,9 +36,9 @@ class OpcUaCredentials:
             (user, settings.user_certificate, settings.user_private_key),
         ):
             if certificate and (notice := certificates.expiry_notice(certificate)):
-                warnings.append(f"our certificate {path} {notice}")
+                warnings.append(f"the client certificate {path} {notice}")
             if certificate and key and os.access(key, os.F_OK) and key.stat().st_mode & 0o004:
-                warnings.append(f"every user can read the private key {key}; chmod 600 it")
+                warnings.append(f"every user can read the private key {key}; run chmod 600 on it")
         if settings.policy == "Basic256":
             warnings.append("the policy Basic256 is deprecated; use Basic256Sha256 once the server offers it")
         return list(dict.fromkeys(warnings))
@@ -48,7 +48,7 @@ def _load_pair(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate
     certificate = certificates.load_certificate(certificate_path)
     key = certificates.load_private_key(key_path)
     if certificate.public_key() != key.public_key():
-        raise InputError(f"{key_path}: is not the key of the certificate {certificate_path}")
+        raise InputError(f"{key_path}: is not the private key of the certificate {certificate_path}")
     return certificate, key
 
 
@@ -56,7 +56,7 @@ def load_identity(certificate_path: Path, key_path: Path) -> tuple[x509.Certific
     certificate, key = _load_pair(certificate_path, key_path)
     if certificates.application_uri(certificate) is None:
         raise InputError(
-            f"{certificate_path}: names no application URI; `loopwright cert make` makes one that does"
+            f"{certificate_path}: has no ApplicationUri; make a certificate with `loopwright cert make`"
         )
     return certificate, key
 

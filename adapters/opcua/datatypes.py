@@ -63,7 +63,8 @@ class DataTypes:
         definition = plain(result)
         if not hasattr(definition, "StructureType") or len(self._layouts) > _MOST_STRUCTURES:
             raise Unusable(
-                f"has no such member variable, and the server defines no structure {data_type.to_string()}"
+                f"the node has no such member variable, and its DataType {data_type.to_string()} has no "
+                "StructureDefinition; check member"
             )
         # Listed before its fields are, because a structure may hold an array of itself.
         self._layouts[data_type] = layout = Layout(definition.StructureType, definition.DefaultEncodingId)

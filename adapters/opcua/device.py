@@ -89,7 +89,7 @@ class OpcUaDevice:
             for position in refused:
                 if self._bindings[position].info == nodes.UNKNOWN:
                     refused[position] = (
-                        self._bindings[position].fault or "is not a number that the server has"
+                        self._bindings[position].fault or "the node is missing, or is not a number"
                     )
                     self._suspects.add(position)
             numbers = dict(zip(np.flatnonzero(fits).tolist(), rounded[fits].tolist(), strict=True))
@@ -113,8 +113,8 @@ class OpcUaDevice:
         warnings = self._credentials.warnings() + self._servers.warnings
         if self._session and (count := self._session.busy_replies):
             warnings.append(
-                f'answered "busy" to {count} of the requests; each spoils one scan of its tags. '
-                "If that is frequent, set a longer period, or reduce the server's other load"
+                f'answered "busy" to {count} of the requests; each time, its tags are bad for one scan. '
+                "If this is frequent, set a longer period, or reduce the server's other load"
             )
         connection = self._servers.connection
         server = connection and connection.server_certificate
@@ -180,7 +180,7 @@ class OpcUaDevice:
             for n, new in found.items()
         )
         if retyped or (self._no_namespace and await session.namespaces() != self._namespaces):
-            raise DeviceError("the server's nodes have changed")
+            raise DeviceError("the server's address space has changed")
         if parts := {position: new for position, new in found.items() if new.is_part}:
             self._bindings = [parts.get(position, old) for position, old in enumerate(self._bindings)]
             self._plan()
@@ -203,7 +203,10 @@ class OpcUaDevice:
             elif status and status.value and code_of(results[source]) == StatusCodes.GoodLocalOverride:
                 overridden.append(position)
         for position in self._no_namespace:
-            values[position], faults[position] = math.nan, "the server has no such namespace"
+            values[position], faults[position] = (
+                math.nan,
+                "the server has no such namespace; check nsu= in node",
+            )
         for position in self._twins:
             values[position], faults[position] = math.nan, "another tag names the same node"
         readings = screen_readings(np.array(values, dtype=float), started, faults, uncertain)
@@ -244,7 +247,7 @@ def _identity(binding: Binding) -> object:
 
 def _not_a_number(value: object) -> str:
     if value is None:
-        return "has no value"
+        return "the node has no value"
     if isinstance(value, ua.ExtensionObject):
-        return "is a structure, not one number; give member"
-    return "is an array, not one number; give element" if isinstance(value, list) else "is not a number"
+        return "the node is a structure; set member"
+    return "the node is an array; set element" if isinstance(value, list) else "the value is not a number"

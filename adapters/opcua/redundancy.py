@@ -95,8 +95,8 @@ class Servers:
             warnings.append(f"the server's ServiceLevel is {self._status.level} (degraded)")
         elif self._status.level == 0 and self._settings.min_service_level is None and not self._level_is_kept:
             warnings.append(
-                "the server's ServiceLevel is 0, which is taken as never filled in; set min_service_level "
-                "to 2 if this server uses 0 for maintenance, or to 0 if it does not"
+                "the server's ServiceLevel is 0, which is assumed to mean that it is not implemented; set "
+                "min_service_level = 2 if this server uses 0 for maintenance, or min_service_level = 0 if not"
             )
         return warnings
 

@@ -224,7 +224,9 @@ class OpcUaSession:
                     self._most[service] = most
                 continue
             if len(answers) != len(batch):
-                raise DeviceError(f"{len(answers)} results came for a {service} of {len(batch)} nodes")
+                raise DeviceError(
+                    f"the server gave {len(answers)} results for a {service} of {len(batch)} nodes"
+                )
             results += answers
         return results
 

@@ -45,17 +45,17 @@ class Layout:
         for step in steps:
             if isinstance(step, int):
                 if rank != 1:
-                    raise Unusable(f"has an index, but {name} is not an array of one dimension")
+                    raise Unusable(f"member has an index, but {name} is not a one-dimensional array")
                 rank = 0
             elif rank or not isinstance(here, Layout):
-                raise Unusable(f'has no member "{step}": {name} is not a single structure')
+                raise Unusable(f'there is no member "{step}": {name} is not a single structure')
             elif found := next((each for each in here.fields if each.name == step), None):
                 here, name, rank = found.type, step, found.rank
             else:
                 names = ", ".join(each.name for each in here.fields)
-                raise Unusable(f'has no member "{step}"; {name} has {names}')
+                raise Unusable(f'there is no member "{step}"; {name} has {names}')
         if rank or isinstance(here, Layout):
-            raise Unusable(f"is {'an array' if rank else 'a structure'}, not one number")
+            raise Unusable(f"the member is {'an array' if rank else 'a structure'}, not one number")
         return here
 
 
@@ -76,7 +76,7 @@ class Members:
         except (UaError, struct.error, ValueError, TypeError, OverflowError, RecursionError):
             fits = False
         if not fits:
-            raise Unusable("does not match the server's definition of its structure")
+            raise Unusable("the value does not match the server's StructureDefinition")
 
     def get(self, steps: tuple[Step, ...]) -> Any:
         slot = self._find(steps)
@@ -93,7 +93,7 @@ class Members:
             for step in steps:
                 here = here[step]
         except LookupError:
-            raise Unusable("is absent from the structure's present value") from None
+            raise Unusable("the member is absent from the structure's current value") from None
         slot: Slot = here
         return slot
 

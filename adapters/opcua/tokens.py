@@ -37,16 +37,14 @@ def choose_token(
     ]
     if not tokens:
         logins = dict.fromkeys(_LOGINS.get(each.TokenType, "issued token") for each in offered)
-        raise DeviceError(f"the server does not offer the login {_LOGINS[kind]}, only {', '.join(logins)}")
+        raise DeviceError(f"the server offers no {_LOGINS[kind]} login, only: {', '.join(logins)}")
     if kind == ua.UserTokenType.Anonymous:
         return tokens[0]
     known = (*_CURRENT, *_DEPRECATED, *(["None"] if kind == ua.UserTokenType.UserName else []))
     by_name = {policy_name(each.SecurityPolicyUri): each for each in reversed(tokens)}
     best = next((name for name in known if name in by_name), None)
     if best is None:
-        raise DeviceError(
-            f"the server protects that login only with {', '.join(by_name)}, which we cannot use"
-        )
+        raise DeviceError(f"this login needs an unsupported SecurityPolicy: {', '.join(by_name)}")
     if objection := _objection(best, kind, settings):
         raise DeviceError(objection)
     return by_name[best]
@@ -57,11 +55,11 @@ def _objection(policy: str, kind: ua.UserTokenType, settings: OpcUaSettings) -> 
     if settings.security == "sign-and-encrypt" or (is_password and settings.allow_clear_password):
         return None
     if policy == "None":
-        return f"the password would go in clear; {_OR_ALLOW}"
+        return f"the password would be sent unencrypted; {_OR_ALLOW}"
     if is_password and not (settings.server_certificate or settings.trust_dir):
-        return f"the password would go to an unchecked server; pin its certificate, {_OR_ALLOW}"
+        return f"the password would be sent to an unverified server; set server_certificate, {_OR_ALLOW}"
     if policy in _DEPRECATED and policy != settings.policy:
         advice = _OR_ALLOW if is_password else _ENCRYPT
         advice = f'{_ENCRYPT}, or set policy = "Basic256"' if policy == "Basic256" else advice
-        return f"the server protects that login only with the deprecated {policy}; {advice}"
+        return f"the server offers this login only with the deprecated SecurityPolicy {policy}; {advice}"
     return None

@@ -27,7 +27,7 @@ class Trust:
             try:
                 self._known.append(certificates.load_certificate(pin))
             except InputError as error:
-                raise InputError(f"{error}; `loopwright cert trust` fetches the server's") from None
+                raise InputError(f"{error}; fetch the server's with `loopwright cert trust`") from None
         elif settings.trust_dir:
             self._load_folder(settings.trust_dir)
 
@@ -82,7 +82,7 @@ def _load_revocations(path: Path) -> x509.CertificateRevocationList:
     try:
         return x509.load_pem_x509_crl(data) if b"-----BEGIN" in data else x509.load_der_x509_crl(data)
     except ValueError:
-        raise InputError(f"{path}: is not a revocation list in DER or PEM form") from None
+        raise InputError(f"{path}: is not a certificate revocation list in DER or PEM form") from None
 
 
 def _lists(revoked: x509.CertificateRevocationList, certificate: x509.Certificate) -> bool:

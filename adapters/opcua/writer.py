@@ -71,7 +71,7 @@ class OpcUaWriter:
         if binding.fault or not binding.rewrites or self._may_rewrite:
             return binding.fault
         return (
-            f"the server takes only the whole {binding.rewrites}; if nothing else writes to that "
+            f"the server accepts only writes of the whole {binding.rewrites}; if nothing else writes to that "
             f"{binding.rewrites}, set allow_read_modify_write = true"
         )
 
@@ -101,7 +101,7 @@ class OpcUaWriter:
             for position in positions:
                 try:
                     if result.StatusCode and not result.StatusCode.is_good():
-                        raise Unusable(f"its neighbours read as {result.StatusCode.name}")
+                        raise Unusable(f"the read before the write returned {result.StatusCode.name}")
                     container.set(self._bindings[position], numbers[position])
                 except Unusable as error:
                     refused[position] = str(error)

@@ -68,9 +68,7 @@ def foresee(experiment: SimulationSetup, period: float) -> DivergenceCheck:
                 (swing > _SMALL * largest) & (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
             )
             if lasting.any():
-                return DivergenceCheck(
-                    f'"{names[np.argmax(swing * lasting)]}" keeps swinging or drifting, and no less'
-                )
+                return DivergenceCheck(f'"{names[np.argmax(swing * lasting)]}" keeps oscillating or drifting')
             stuck = (peak > _SMALL * largest) & loop.controller.saturated & (swing < _SMALL * peak)
             return DivergenceCheck(unreachable=_unreachable(experiment, loop, rows, stuck))
     return DivergenceCheck()
@@ -92,6 +90,6 @@ def _unreachable(
             cause = f'"{term.mv}" is at its limit' if saturated else f'moving "{term.mv}" does not help'
             reasons[term.pv] = (
                 f'"{term.pv}" cannot reach its set point of {rows.setpoints[-1, n]:.6g}: it ends at '
-                f"{rest:.6g}, and {cause}. Its integrals grow for as long as the simulation lasts"
+                f"{rest:.6g}, and {cause}. Its IAE, ISE and ITAE grow for as long as the simulation lasts"
             )
     return reasons

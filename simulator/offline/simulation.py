@@ -74,17 +74,15 @@ def simulate(
     noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
     warnings = list(fate.unreachable.values())
     if fate == DivergenceCheck():
-        warnings.append("the loop is too slow to tell whether it settles; `loopwright verify` can")
+        warnings.append("the loop is too slow to tell whether it settles; run `loopwright verify`")
 
     trace = None
     if not period and not fate.divergence:
         scan, trace, change = _refine(experiment, scan)
         if change > AGREEMENT:
-            warnings.append(f"the integrals still changed by {change:.1%} when the step was last halved")
+            warnings.append(f"the error integrals changed by {change:.1%} when the time step was last halved")
         if noisy:
-            warnings.append(
-                "noise is drawn afresh at each scan, so its effect depends on the period; give one"
-            )
+            warnings.append("the effect of noise depends on the scan period; give a period")
     if trace is None or noisy:
         trace = _run(experiment, scan, _substeps(experiment, scan) if period else 1, seed if noisy else None)
 
@@ -128,7 +126,7 @@ def _check_size(experiment: SimulationSetup, step: float, *, continuous: bool) -
         remedy = "a period" if continuous else "a longer period"
         raise InputError(
             f"{format_duration(experiment.until)} in steps of {format_duration(step)} is beyond the limit of "
-            f"{_most_steps(experiment):,} steps; end sooner, or give {remedy}"
+            f"{_most_steps(experiment):,} steps; simulate a shorter time, or give {remedy}"
         )
 
 

@@ -64,7 +64,7 @@ class Process:
     def advance(self, time: float) -> Array:
         """Move on to `time`, and give the true outputs there."""
         if not self.time <= time < np.inf:
-            raise InputError(f"cannot go from {self.time} s to {time} s")
+            raise InputError(f"cannot advance from {self.time} s to {time} s; give a finite, later time")
         outputs = self._nominal_outputs.copy()
         with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may be left alone
             for n, stack in enumerate(self._stacks):

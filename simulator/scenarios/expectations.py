@@ -49,7 +49,9 @@ def _smooth(wish: Expectation, trace: Trace) -> Check:
     time, values = _window(wish, trace, margin=-_INSTANT)
     jumps = np.abs(np.diff(values, prepend=values[0]))
     n = jumps.argmax()
-    return Check(claim, bool(jumps[n] <= wish.step), f"its largest is {jumps[n]:.4g}, at {_when(time[n])}")
+    return Check(
+        claim, bool(jumps[n] <= wish.step), f"its largest jump is {jumps[n]:.4g}, at {_when(time[n])}"
+    )
 
 
 def _sheds(wish: Expectation, trace: Trace) -> Check:
@@ -57,7 +59,7 @@ def _sheds(wish: Expectation, trace: Trace) -> Check:
     claim = f"{wish.subject} sheds within {format_duration(wish.within)} after {format_duration(wish.after)}"
     time, active = _window(wish, trace, margin=-_INSTANT)
     if not active[0]:
-        return Check(claim, False, "it was not active then, so it had nothing to shed")
+        return Check(claim, False, "it was not active at that time, so it could not shed")
     if active.all():
         return Check(claim, False, "it is still active at the end")
     taken = float(time[active.argmin()] - wish.after)
@@ -74,10 +76,10 @@ def _active(wish: Expectation, trace: Trace) -> Check:
 
 def _written(wish: Expectation, trace: Trace, writes: Iterable[Write]) -> Check:
     assert wish.at_most is not None
-    claim = f"the writes to {wish.subject} number at most {wish.at_most}{_span(wish.after, wish.until)}"
+    claim = f"{wish.subject} is written at most {wish.at_most} times{_span(wish.after, wish.until)}"
     start, end = wish.after or 0.0, wish.until or float(trace.time[-1])
     count = sum(write.tag == wish.subject and start <= write.time < end for write in writes)
-    return Check(claim, count <= wish.at_most, f"it gets {count} in {_when(end - start)}")
+    return Check(claim, count <= wish.at_most, f"it is written {count} times in {_when(end - start)}")
 
 
 def _within(claim: str, limits: tuple[float, float], time: Array, values: Array) -> Check:

@@ -68,7 +68,7 @@ class Rig:
         self.site_path = self._original = Path(site).absolute()
         plant = plant or self.site.plant
         if plant is None:
-            raise InputError(f"{site}: names no plant, so one must be given for the soft plant to play")
+            raise InputError(f"{site}: names no plant; set its plant key, or give the plant to simulate")
         if not 0.01 <= speed <= 10_000:
             raise InputError("the speed must be from 0.01 to 10000")
         # A path beside a file may be the name of a bundled plant.
@@ -133,7 +133,7 @@ class Rig:
         while not (result := condition()):
             self._require_alive()
             if time.monotonic() > deadline:
-                raise Refusal(f"what was awaited had not happened after {patience:g} s")
+                raise Refusal(f"timed out: the condition was still false after {patience:g} s")
             time.sleep(_POLL)
         return result
 
@@ -173,7 +173,7 @@ class Rig:
     def start_service(self, *flags: str, wait: bool = True) -> None:
         """Start `loopwright run` with any more flags, on the state that it left, and wait for its routes."""
         if self._external or _SERVICE in self._family.running:
-            raise Refusal("the service runs already, or the rig is for an external client")
+            raise Refusal("the service is already running, or the rig is for an external client")
         self._loops = load_unit(self.site_path).loops
 
         def start() -> None:

@@ -108,10 +108,10 @@ def _play(scenario: Scenario, rig: Rig, zero: float) -> tuple[list[Check], list[
         try:
             rig.perform(event.model_copy(update={"at": zero + event.at}))
         except (InputError, Refusal) as error:
-            refused.append(Check(f"the event {title} is done", False, str(error)))
+            refused.append(Check(f"the event {title} is carried out", False, str(error)))
     if rig.speed > 1 and rig.site.period / rig.speed < _SHORTEST_REAL_PERIOD:
         warnings.append(
             f"at this speed a scan has only {format_duration(rig.site.period / rig.speed)} of real time, "
-            "so the service may miss scans that it would make in the field"
+            "so the service may miss scans that it would make on a real plant; lower the speed"
         )
     return refused, warnings

@@ -45,7 +45,7 @@ class Listener(Protocol):
 def cannot_listen(listener: Listener, error: OSError) -> Refusal:
     reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
     advice = {
-        errno.EADDRINUSE: "; stop what has that port, or give the device another in the site file",
+        errno.EADDRINUSE: "; stop the program that uses this port, or change it in the site file",
         errno.EADDRNOTAVAIL: "; the site file must give an address of this machine",
     }.get(error.errno or 0, "")
     return Refusal(f'cannot serve the device "{listener.devices[0]}" at {listener.address}: {reason}{advice}')
@@ -89,7 +89,7 @@ def listeners(
     for (host, port), devices in groups.items():
         first = next(iter(devices))
         if len({each.protocol for each in devices.values()}) > 1:
-            raise InputError(f"the devices {', '.join(devices)} speak different protocols at one address")
+            raise InputError(f"the devices {', '.join(devices)} have one address but different protocols")
         if port and not allow_remote and not is_loopback(host):
             raise InputError(
                 f'the device "{first}" is at {host}, which is not loopback. Give it 127.0.0.1, or, '
@@ -104,7 +104,8 @@ def listeners(
                     )
         if not port and not devices.keys() & serial.keys():
             raise InputError(
-                f'the device "{first}" is on a serial line; give our end with --serial {first}=PORT'
+                f'the device "{first}" is on a serial line; '
+                f"name the port to serve it on with --serial {first}=PORT"
             )
     return [_listener(plant, *group, catch_up, serial, strict) for group in groups.items()]
 

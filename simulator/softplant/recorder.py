@@ -52,7 +52,9 @@ class TruthRecorder:
 
     def _require_whole(self) -> None:
         if self._full:
-            raise Refusal(f"the record outgrew its limit of {MAX_NUMBERS:,} numbers; make the test shorter")
+            raise Refusal(
+                f"the recording is over its limit of {MAX_NUMBERS:,} numbers; make the test shorter"
+            )
 
 
 def trace_from(numbers: bytes, plant: Plant, watchdogs: Sequence[str]) -> Trace:

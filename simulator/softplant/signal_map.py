@@ -16,7 +16,7 @@ class TagRoles:
         self.signals = plant.outputs | plant.inputs | plant.disturbances
         if not self.signals.keys() & site.tags.keys():
             advice = suggest(next(iter(site.tags), ""), self.signals)
-            raise InputError(f"no tag of the site is named like a signal of the plant; {advice}")
+            raise InputError(f"no tag of the site has the name of a signal of the plant; {advice}")
         self.warnings += [
             f'the loop "{name}" is not a signal of the plant, so its pv will never move'
             for name in site.loops
@@ -96,10 +96,8 @@ class TagRoles:
         if namesakes or len(inputs) == 1:
             return max(namesakes or inputs, key=len)
         guess = dict(zip(outputs, inputs, strict=False)).get(loop)
-        taken = (
-            f'it is taken to be "{guess}", by the order of the plant file' if guess else "it will not move"
-        )
-        self.warnings.append(f'with no tuning to say which input the tag "{tag}" belongs to, {taken}')
+        taken = f'assuming "{guess}", from the order of the plant file' if guess else "it will not move"
+        self.warnings.append(f'no tuning says which input the tag "{tag}" belongs to; {taken}')
         return guess
 
 

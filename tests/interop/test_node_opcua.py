@@ -166,8 +166,12 @@ async def test_refusals_say_why_and_keep_the_password(server, secure_server, ide
     for settings, reason in [
         (secure(secure_server, identity, server_certificate=server.certificate), "not trusted"),
         (secure(secure_server, identity, password_env="WRONG_PASSWORD"), "check the user and the password"),
-        (opcua(secure_server.endpoint), 'does not offer security "none", only "sign" with Basic256Sha256'),
-        (opcua(server.endpoint, **LOGIN), "password would go to an unchecked server"),
+        (
+            opcua(secure_server.endpoint),
+            'no endpoint offers security "none"; '
+            'set security and policy to one of: "sign" with Basic256Sha256',
+        ),
+        (opcua(server.endpoint, **LOGIN), "password would be sent to an unverified server"),
     ]:
         with pytest.raises(DeviceError, match=reason) as refusal:
             await open_device(settings, [], PATIENT).connect()
@@ -202,7 +206,7 @@ def test_from_no_certificates_to_a_secure_browse(cli, tmp_path):
         assert cli("cert", "show", site, "--json").json["sha256"] == theirs
         assert cli("cert", "trust", site, "--fingerprint", theirs).code == 0
         untrusted = cli("browse", site)
-        assert untrusted.code == 1 and "have the server trust our certificate" in untrusted.err
+        assert untrusted.code == 1 and "(the key certificate) to the server's trust list" in untrusted.err
         [ours] = (peer.pki / "rejected").iterdir()
         ours.rename(peer.pki / "trusted" / "certs" / ours.name)
         wait_until(lambda: peer.node("Int16") in cli("browse", site).out)
@@ -394,14 +398,14 @@ async def test_a_member_with_a_variable_of_its_own_is_written_alone(server):
 @in_event_loop
 async def test_a_wrong_member_spoils_only_its_tag_and_says_why(server):
     reasons = {
-        ("Loop", None, "output"): 'has no member "output"; the value has Name, State, Zones',
+        ("Loop", None, "output"): 'there is no member "output"; the value has Name, State, Zones',
         ("Loop", None, "Name"): "is not a number",
         ("Loop", None, "Zones"): "is an array, not one number",
         ("Loop", None, "Zones[2].Low"): "is absent",
         ("Loop", None, "Options.Bias"): "is absent",
-        ("Loop", None, "Output[0]"): "Output is not an array",
-        ("Loop", None, None): "is a structure, not one number; give member",
-        ("Loops", None, "Output"): "give element as well",
+        ("Loop", None, "Output[0]"): "Output is not a one-dimensional array",
+        ("Loop", None, None): "the node is a structure; set member",
+        ("Loops", None, "Output"): "set element as well",
         ("Double", None, "High"): "the node is not a structure",
         ("Absent", None, "High"): "BadNodeIdUnknown",
     }
@@ -456,7 +460,7 @@ async def test_login_by_certificate(server, secure_server, identity, tmp_path, s
         async with connected(settings, nodes(peer, "ReadOnly")) as device:
             return (await device.read()).values[0]
 
-    with pytest.raises(LoginRefused, match="have the server trust user_certificate"):
+    with pytest.raises(LoginRefused, match="add user_certificate to the server's trusted"):
         await log_in(*stranger)
     assert await log_in(*known) == 4.5
 

@@ -94,7 +94,7 @@ def variables(
     paths: dict[ua.NodeId, dict[Path, str]] = {}
     for name, tag in tags.items():
         if paths.setdefault(nodes[name], {}).setdefault(steps_of(tag.element, tag.member), name) != name:
-            raise InputError(f'the tag "{name}" names a node that is taken already: {tag.node}')
+            raise InputError(f'the tag "{name}" names the same node as another tag: {tag.node}')
     found = {}
     for node, named in paths.items():
         cells = [(path, types[name]) for path, name in named.items()]

@@ -29,7 +29,7 @@ class Identity(NamedTuple):
             try:
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
-                raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
+                raise InputError(f"{folder}: cannot create the folder: {error.strerror}") from None
             certificate, key = certificates.make_certificate(3650, uri, ("localhost", "127.0.0.1", *hosts))
             write_whole(identity.private_key, certificates.key_bytes(key), private=True)
             write_whole(identity.certificate, certificates.der(certificate))

@@ -160,7 +160,7 @@ class OpcUaListener:
             name = next(iter(variable.tags.values()))
             tag = self._tags[name]
             if node in self._internal.aspace:
-                raise InputError(f'the tag "{name}" names a node that is taken already: {tag.node}')
+                raise InputError(f'the tag "{name}" names a node that the server reserves: {tag.node}')
             for structure in shapes.structures(variable.shape):
                 await self._add_data_type(structure)
             shown = name if isinstance(variable.shape, shapes.Number) else str(node.Identifier)

@@ -49,7 +49,7 @@ def shape_of(cells: list[tuple[Path, ua.VariantType]], node: str) -> Shape:
     """The least shape that holds these numbers. An array's elements all get the widest type among them."""
     kinds = {type(path[0]) if path else None for path, _ in cells}
     if len(kinds) > 1:
-        raise InputError(f"the tags of {node} disagree on what is a number, an array or a structure there")
+        raise InputError(f"the tags of {node} disagree on its shape; check their element and member keys")
     if kinds == {None}:
         return Number(max((kind for _, kind in cells), key=_WIDENING.index))
     if kinds == {int}:

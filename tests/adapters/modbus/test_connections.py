@@ -96,7 +96,7 @@ async def test_a_write_is_dropped_if_reopening_outlasts_its_timeout(plc):
         await eventually(lambda: not device._line._wire.is_open)
         device._timeout = SHORT
         refused = await device.write(values(1, 2))
-        assert list(refused) == [0, 1] and refused[1].startswith("not sent")
+        assert list(refused) == [0, 1] and refused[1].startswith("the write was not sent")
         device._timeout = PATIENT
         assert (await device.read()).values.tolist() == [11, 22]
     assert not writes(plc)
@@ -209,7 +209,11 @@ async def test_a_gateway_that_reports_a_dead_unit_after_our_timeout_fails_no_oth
                     await dead.read()
             healthy._timeout = SHORT
             outcome = await call()
-            assert outcome.values[0] == 11 if call == healthy.read else outcome[0].startswith("not sent")
+            assert (
+                outcome.values[0] == 11
+                if call == healthy.read
+                else outcome[0].startswith("the write was not sent")
+            )
     assert not writes(plc) and len(plc.sockets) == 1
 
 

@@ -136,7 +136,7 @@ async def test_a_reply_to_another_transaction_is_ignored(plc):
 @in_event_loop
 async def test_a_mute_peer_is_not_connected_however_long_the_timeout(plc):
     plc.tamper = lambda seen, reply: None
-    with pytest.raises(DeviceError, match="no answer within 1 s"):
+    with pytest.raises(DeviceError, match="no answer within 1 s; check the unit id"):
         await open_device(settings(plc, timeout=None), TWO_BLOCKS, timeout=3600).connect()
 
 
@@ -144,7 +144,8 @@ async def test_a_mute_peer_is_not_connected_however_long_the_timeout(plc):
 async def test_a_device_that_is_absent_then_present_then_restarted():
     port = free_port()
     device = open_device(modbus(port), [tag(0)], PATIENT)
-    with pytest.raises(DeviceError, match=f"127.0.0.1:{port} unit 1: cannot connect: connection refused"):
+    refused = f"127.0.0.1:{port} unit 1: cannot connect: connection refused; check host and port"
+    with pytest.raises(DeviceError, match=refused):
         await device.connect()
     for generation in (1, 2):
         with ModbusMock(port=port) as plc:
@@ -249,7 +250,7 @@ async def test_one_unit_s_timeout_warns_another_device_on_the_same_unit(plc):
         with timing_out(first):
             await first.read()
         asyncio.get_running_loop().call_later(0.05, release.set)
-        with pytest.raises(DeviceError, match="went unanswered"):
+        with pytest.raises(DeviceError, match="an earlier request to this unit id got no answer"):
             await second.read()
 
 

@@ -112,7 +112,11 @@ async def test_readings_that_are_not_finite_are_bad(plc):
         readings = await device.read()
     np.testing.assert_equal(readings.values, [math.nan] * 3 + [2])
     assert readings.quality.tolist() == [Quality.BAD] * 3 + [Quality.GOOD]
-    assert readings.faults == {0: "reads as nan", 1: "reads as -inf", 2: "reads as nan"}
+    assert readings.faults == {
+        0: "the device returned nan",
+        1: "the device returned -inf",
+        2: "the device returned nan",
+    }
 
 
 @in_event_loop
@@ -184,7 +188,7 @@ async def test_a_device_that_stays_busy_stays_connected(plc):
     plc.tamper = refuse(6, lambda seen: True)
     async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
         for _ in range(10):
-            assert (await device.read()).faults == dict.fromkeys((0, 1), "device busy (exception 6)")
+            assert (await device.read()).faults == dict.fromkeys((0, 1), "server device busy (exception 6)")
         with pytest.raises(DeviceError, match="busy"):  # and is not said to be another product
             await device.softplant_speed()
 
@@ -294,7 +298,7 @@ async def test_a_value_of_two_registers_is_never_written_by_halves(plc):
 async def test_a_write_function_that_is_never_answered_names_the_key(plc):
     async with connected(modbus(plc.port), [tag(0)]) as device:
         plc.tamper, device._timeout = lambda seen, reply: None, SHORT
-        with pytest.raises(DeviceError, match="ignores function 16, leave that out of write_functions"):
+        with pytest.raises(DeviceError, match="ignores function code 16, remove it from write_functions"):
             await device.write(values(1))
 
 
@@ -322,7 +326,7 @@ async def test_without_function_22_a_bit_is_set_in_a_fresh_reading_and_only_to_c
             assert plc.tables["holding"][0] == 0x0100 + value
         assert [request[0] for request in plc.take()] == [22, 3, 16, 3, 3, 16]
         plc.tamper = refuse(6, lambda seen: True)
-        assert await device.write(values(1)) == {0: "device busy (exception 6)"}
+        assert await device.write(values(1)) == {0: "server device busy (exception 6)"}
         assert plc.take() == [(3, 0, 1)]
 
 

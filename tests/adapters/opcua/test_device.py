@@ -62,9 +62,9 @@ async def test_each_value_comes_with_its_quality(server):
         1: "UncertainSensorNotAccurate",
         2: "GoodLocalOverride: someone has forced this value at the device",
         3: "BadSensorFailure",
-        4: "reads as inf",
-        5: "is not a number",
-        6: "is an array, not one number; give element",
+        4: "the device returned inf",
+        5: "the value is not a number",
+        6: "the node is an array; set element",
         7: "BadNodeIdUnknown",
         8: "the server has no such namespace",
     }
@@ -191,7 +191,7 @@ async def test_a_node_that_appears_later_is_read_at_once_and_learnt_when_written
         server.put("late", 3, "Int16")
         assert (await device.read()).values[0] == 3
         assert list(await device.write(values(4))) == [0]
-        with pytest.raises(DeviceError, match="nodes have changed"):
+        with pytest.raises(DeviceError, match="address space has changed"):
             await device.read()
         assert await device.connect() == (TagInfo("int16", True),)
 
@@ -205,7 +205,7 @@ async def test_a_namespace_that_appears_later_is_found(server, monkeypatch):
     ) as device:
         assert (await device.read()).quality[0] == Quality.BAD
         server.put("late", 3, "Int16", namespace=namespace)
-        with pytest.raises(DeviceError, match="nodes have changed"):
+        with pytest.raises(DeviceError, match="address space has changed"):
             await device.read()
         assert await device.connect() == (TagInfo("int16", True),)
 
@@ -216,7 +216,7 @@ async def test_a_node_that_changes_type_is_learnt_again(server, monkeypatch):
     async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
         server.put("level", 1.5, "Float")
         assert await device.write(values(2)) == {0: "BadTypeMismatch"}
-        with pytest.raises(DeviceError, match="nodes have changed"):
+        with pytest.raises(DeviceError, match="address space has changed"):
             await device.read()
         await device.connect()
         assert await device.write(values(2)) == {}
@@ -238,7 +238,7 @@ async def test_a_password_goes_in_clear_only_when_asked_and_reaches_no_log(serve
     login = {"user": "operator", "password_env": "PLC_PASSWORD"}
     with capture_logs() as events:
         device = open_device(opcua(server.endpoint, **login), [], PATIENT)
-        with pytest.raises(DeviceError, match=r"password would go .*allow_clear_password") as refusal:
+        with pytest.raises(DeviceError, match=r"password would be sent .*allow_clear_password") as refusal:
             await device.connect()
         assert PASSWORD.encode() not in server.sent
         async with connected(opcua(server.endpoint, **login, allow_clear_password=True), []):
@@ -300,7 +300,7 @@ async def test_which_servers_are_usable(server, status, keys, reason):
 async def test_a_service_level_of_0_counts_once_the_server_has_given_another(server):
     server.set_status(level=0)
     async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
-        assert "taken as never filled in" in device.warnings[0]
+        assert "assumed to mean that it is not implemented" in device.warnings[0]
         server.set_status(level=120)
         await device.read()
         assert device.warnings == ["the server's ServiceLevel is 120 (degraded)"]
@@ -362,7 +362,7 @@ async def test_an_override_is_known_with_limit_bits_and_not_on_a_bad_number(serv
         )
     async with connected(opcua(server.endpoint), nodes(server, "limited", "endless")) as device:
         readings = await device.read()
-    assert (readings.overridden, readings.faults[1]) == ({0}, "reads as inf")
+    assert (readings.overridden, readings.faults[1]) == ({0}, "the device returned inf")
 
 
 @in_event_loop
@@ -413,7 +413,7 @@ async def test_a_server_that_ignores_index_ranges_never_loses_the_rest_of_an_arr
         readings, refused = await device.read(), await device.write(values(1, 2, 3, 4))
     np.testing.assert_equal(readings.values, [10, 12, math.nan, 2])
     assert "the array has 1 elements" in readings.faults[2]
-    assert len(refused) == 4 and "only the whole array" in refused[0]
+    assert len(refused) == 4 and "only writes of the whole array" in refused[0]
     assert value_of(server, array) == [10, 11, 12]
 
     async with connected(opcua(server.endpoint, allow_read_modify_write=True), tags) as device:

@@ -40,11 +40,11 @@ def test_the_strongest_that_fits(kind, policies, keys, right):
 @pytest.mark.parametrize(
     ("kind", "policies", "keys", "reason"),
     [
-        (PASSWORD, [], PINNED, "does not offer the login user and password, only anonymous"),
-        (PASSWORD, ["ECC_nistP256", ""], PINNED, "would go in clear"),
+        (PASSWORD, [], PINNED, "offers no user and password login, only: anonymous"),
+        (PASSWORD, ["ECC_nistP256", ""], PINNED, "would be sent unencrypted"),
         (PASSWORD, ["ECC_nistP256"], ENCRYPTED, "only with ECCnistP256"),
         (PASSWORD, ["Basic256"], PINNED, 'deprecated Basic256; .*policy = "Basic256"'),
-        (PASSWORD, ["Basic256Sha256"], OPEN, "unchecked server"),
+        (PASSWORD, ["Basic256Sha256"], OPEN, "unverified server; set server_certificate"),
         (CERTIFICATE, ["Basic128Rsa15"], PINNED, "deprecated Basic128Rsa15"),
         (CERTIFICATE, ["None"], ENCRYPTED, "only with None"),
     ],

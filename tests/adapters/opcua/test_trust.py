@@ -119,8 +119,8 @@ def test_files_that_cannot_be_used_are_bad_input(tmp_path, ours):
     for keys, reason in [
         ({"certificate": tmp_path / "absent"}, "absent: cannot be read"),
         ({"certificate": tmp_path / "junk"}, "junk: is not a certificate"),
-        ({"private_key": tmp_path / "junk"}, "junk: is not an RSA private key"),
-        ({"certificate": tmp_path / "server.der"}, "is not the key of"),
+        ({"private_key": tmp_path / "junk"}, "junk: must be an RSA private key"),
+        ({"certificate": tmp_path / "server.der"}, "is not the private key of"),
         ({"server_certificate": tmp_path / "absent"}, "cert trust"),
         ({"user": "op", "password_env": "LOOPWRIGHT_NOT_SET"}, "LOOPWRIGHT_NOT_SET holds no password"),
         ({"user": "op", "password_file": tmp_path / "absent"}, "cannot be read"),

@@ -53,7 +53,7 @@ def test_taken_ports_are_given_up_and_the_service_is_driven(saved, tank, monkeyp
 
 
 def test_a_child_that_fails_is_quoted(saved, tank):
-    with pytest.raises(Refusal, match=r"(?s)ended with exit code 2.*no tag of the site is named like"):
+    with pytest.raises(Refusal, match=r"(?s)ended with exit code 2.*no tag of the site has the name of"):
         Rig(saved(tank()), "wood-berry", service=False).__enter__()
 
 

@@ -90,11 +90,11 @@ def test_a_readback_belongs_to_the_mv_of_the_tuning_or_is_a_stated_guess(tank, s
         for tuning in (crossed, None)
     )
     assert (known.readbacks, known.warnings) == ({"back": "u2"}, [])
-    assert guessed.readbacks == {"back": "u1"} and 'taken to be "u1"' in guessed.warnings[0]
+    assert guessed.readbacks == {"back": "u1"} and 'assuming "u1"' in guessed.warnings[0]
 
 
 def test_a_site_for_another_plant_is_refused(tank):
-    with pytest.raises(InputError, match="no tag of the site is named like a signal"):
+    with pytest.raises(InputError, match="no tag of the site has the name of a signal"):
         SoftPlant(load_plant("wood-berry"), Site.parse({"name": "tank", **tank()}))
 
 
