@@ -9,12 +9,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loopwright.adapters.conditioning import Conditioning
-from loopwright.adapters.device import BUSY_STATUSES, Device, DeviceError, Quality, Readings, TagInfo
+from loopwright.adapters.device import (
+    BUSY_STATUSES,
+    Device,
+    DeviceError,
+    Quality,
+    Readings,
+    TagInfo,
+    open_device,
+)
+from loopwright.adapters.hints import looks_right, second_looks, sentinel_hint
 from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
-from loopwright.adapters.modbus_hints import looks_right, second_looks
-from loopwright.adapters.protocols import open_device
-from loopwright.adapters.screening import sentinel_hint
 from loopwright.config import DeviceSettings, InputError, Loop, ModbusSettings, Tag, Unit
 from loopwright.config.site.consistency import ROUNDED_MV
 from loopwright.config.site.tags import manual_number_hint

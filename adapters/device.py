@@ -1,6 +1,8 @@
 """The one interface to a field device. Values are raw, in arrays that follow the order of its tags.
 
 What every protocol does about a connection that fails.
+
+Which class speaks which protocol. Each is imported when first used, because the libraries are heavy.
 """
 
 import asyncio
@@ -8,16 +10,17 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
+from pkgutil import resolve_name
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.config import DeviceSettings
+from loopwright.config import DeviceSettings, Tag
 
 Values = NDArray[np.float64]
 
@@ -74,6 +77,29 @@ class Device(Protocol):
 
     async def close(self) -> None:
         """Let go of the connection, in any state. Never raises."""
+
+
+PROTOCOLS = {
+    "modbus-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-rtu": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-rtu-over-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-ascii": "loopwright.adapters.modbus.device:ModbusDevice",
+    "modbus-ascii-over-tcp": "loopwright.adapters.modbus.device:ModbusDevice",
+    "opcua": "loopwright.adapters.opcua.device:OpcUaDevice",
+}
+
+
+def open_device(settings: DeviceSettings, tags: Sequence[Tag], timeout: float) -> Device:
+    """A device, not yet connected. `timeout` is for one request, in seconds.
+
+    Raises InputError for a missing secret or an unreadable certificate.
+
+    >>> from loopwright.config import ModbusTcpSettings
+    >>> plc = ModbusTcpSettings(protocol="modbus-tcp", host="127.0.0.1")
+    >>> device = open_device(plc, [Tag(device="plc", register=30001, type="float32")], timeout=0.5)
+    """
+    device: Device = resolve_name(PROTOCOLS[settings.protocol])(settings, tags, timeout)
+    return device
 
 
 # How often a tag that the device lacks is asked for again, in seconds.

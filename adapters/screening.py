@@ -1,19 +1,12 @@
 """The last look at values on their way out, and the first at those that come in."""
 
 from collections.abc import Sequence
-from math import isclose
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.adapters.codecs import INTEGER_TYPES, limits, misfit
 from loopwright.adapters.device import Quality, Readings, Values
-from loopwright.config import Tag
-
-# What devices commonly hold for "no reading": the ends of the integer types, and rows of nines.
-_SENTINELS = (32767, -32767, -32768, 32768, 65535, 2**31 - 1, -(2**31), 2**31, 2**32 - 1)
-_NINES = (-999, -999.9, -9999, -99999, 9999)
-_ONE_WIRE = {85.0: "after a reset", -127.0: "when it is disconnected"}  # in degrees Celsius
 
 
 class WriteScreen:
@@ -46,17 +39,3 @@ def screen_readings(
     quality[bad] = Quality.BAD
     values[bad] = np.nan
     return Readings(values, quality, time, faults)
-
-
-def sentinel_hint(tag: Tag, raw: float, value: float) -> str | None:
-    """Advice for a reading that looks like a device's code for "no reading"."""
-    if any(isclose(raw, listed, rel_tol=1e-7) for listed in tag.invalid):
-        return None
-    number = f"{raw:.0f}" if raw % 1 == 0 else f"{raw:.7g}"
-    if raw in _SENTINELS or any(isclose(raw, nines, rel_tol=1e-7) for nines in _NINES):
-        looks = f'{number} often means "no reading"'
-    elif round(value, 6) in _ONE_WIRE and (not tag.unit or tag.unit.upper().endswith("C")):
-        looks = f"a DS18B20 thermometer reads exactly {value:g} {_ONE_WIRE[round(value, 6)]}"
-    else:
-        return None
-    return f"{looks}; if that is so here, add invalid = [{number}]"

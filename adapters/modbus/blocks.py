@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from loopwright.adapters.modbus.image import is_bit
-from loopwright.adapters.modbus.messages import DEVICE_FAILURE, Refused
+from loopwright.adapters.modbus.pdu import DEVICE_FAILURE, Refused
 
 Block = list[int]  # the numbers of the spans that share a request
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopwright.adapters.codecs import byte_places, wire_type
 from loopwright.adapters.device import Values
-from loopwright.adapters.modbus.messages import BIT_TABLES
+from loopwright.adapters.modbus.pdu import BIT_TABLES
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 from loopwright.adapters.device import DeviceError, patience
-from loopwright.adapters.modbus.messages import NotSent, Refused, Request
+from loopwright.adapters.modbus.pdu import NotSent, Refused, Request
 from loopwright.adapters.modbus.transport import (
     LONGEST_GATEWAY_TIMEOUT,
     CannotConnect,

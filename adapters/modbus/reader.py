@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable, Sequence
 import numpy as np
 
 from loopwright.adapters.device import RECHECK_INTERVAL, Readings
-from loopwright.adapters.modbus import messages
+from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import Image, cell_of, locate
-from loopwright.adapters.modbus.messages import Refused, Request
+from loopwright.adapters.modbus.pdu import Refused, Request
 from loopwright.adapters.screening import screen_readings
 from loopwright.config import ModbusLocation
 
@@ -37,7 +37,7 @@ class ModbusReader:
 
     @property
     def smallest_request(self) -> Request:
-        return self._request([0])[-1] if self._spans else messages.read("holding", 0, 1)
+        return self._request([0])[-1] if self._spans else pdu.read("holding", 0, 1)
 
     @property
     def request_of_tag(self) -> dict[int, int]:
@@ -112,4 +112,4 @@ class ModbusReader:
 
     def _request(self, block: Block) -> tuple[int, int, Request]:
         cell, count = self._spans.extent(block)
-        return cell, count, messages.read(*locate(cell), count)
+        return cell, count, pdu.read(*locate(cell), count)

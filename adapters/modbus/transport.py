@@ -12,7 +12,7 @@ from pymodbus.pdu import DecodePDU
 from pymodbus.transport.serialtransport import SerialTransport
 
 from loopwright.adapters.device import DeviceError, abandon, explain, mute
-from loopwright.adapters.modbus.messages import Request
+from loopwright.adapters.modbus.pdu import Request
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
 Settings = ModbusTcpSettings | ModbusSerialSettings

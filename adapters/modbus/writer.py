@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.adapters.device import Values
-from loopwright.adapters.modbus import messages
+from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import Image, cell_of, locate
 from loopwright.adapters.modbus.line import read_modify_write_lock
-from loopwright.adapters.modbus.messages import ILLEGAL_FUNCTION, Refused, Request
+from loopwright.adapters.modbus.pdu import ILLEGAL_FUNCTION, Refused, Request
 from loopwright.adapters.modbus.reader import Ask
 from loopwright.adapters.modbus.transport import Settings
 from loopwright.adapters.screening import WriteScreen
@@ -97,21 +97,21 @@ class ModbusWriter:
         return None
 
     async def _send(self, table: ModbusTable, address: int, count: int, data: bytes) -> None:
-        multiple = messages.write(table, address, count, data)
+        multiple = pdu.write(table, address, count, data)
         if count > 1 or (5 if table == "coil" else 6) not in self._functions:
             await self._ask(multiple)
         elif not await self._try(multiple):
-            await self._ask(messages.write_single(table, address, data))
+            await self._ask(pdu.write_single(table, address, data))
             self._functions.discard(multiple.pdu[0])
 
     async def _send_bits(self, address: int, mask: int, bits: int) -> None:
-        masked = messages.mask_write(address, mask, bits)
+        masked = pdu.mask_write(address, mask, bits)
         if self._functions.isdisjoint((6, 16)):
             await self._ask(masked)
         elif not await self._try(masked):
             self._functions.discard(masked.pdu[0])
             async with read_modify_write_lock(self._settings):
-                word = int.from_bytes(await self._ask(messages.read("holding", address, 1)))
+                word = int.from_bytes(await self._ask(pdu.read("holding", address, 1)))
                 # Writing back can undo what the PLC did to the other bits meanwhile, so only for a change.
                 if word & mask != bits:
                     await self._send("holding", address, 1, (word & ~mask | bits).to_bytes(2))

@@ -21,9 +21,9 @@ from loopwright.config.files import PathLike
 from loopwright.config.scenario import SERVICE_ACTIONS, Event, known_names
 from loopwright.runtime.client.http import ServiceClient
 from loopwright.runtime.subprocesses import ProcessGroup
-from loopwright.simulator.scenarios.channel import Channel
 from loopwright.simulator.scenarios.sandbox import copy_site, move_api
 from loopwright.simulator.softplant.recorder import Write, trace_from
+from loopwright.simulator.softplant.remote import Channel
 from loopwright.simulator.trace import Trace
 
 _Result = TypeVar("_Result")

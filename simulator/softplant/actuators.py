@@ -5,7 +5,7 @@ import numpy as np
 from loopwright.simulator.process.continuous import nominals
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.faults import Faults
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 _STEPS_A_LAG, _STEPS_A_STROKE = 10, 200
 _ARRIVED = 1e-9  # of an input's scale

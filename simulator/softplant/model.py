@@ -16,7 +16,7 @@ from loopwright.simulator.softplant.actuators import Actuators
 from loopwright.simulator.softplant.faults import Fault, Faults
 from loopwright.simulator.softplant.plc.program import Plc
 from loopwright.simulator.softplant.recorder import TruthRecorder, Write
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 _MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
 _SHORTEST_STEP = 0.002  # real seconds, for a valve on the move

@@ -22,7 +22,7 @@ from loopwright.config.site.opcua import steps_of
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.opcua import shapes
 from loopwright.simulator.softplant.opcua.shapes import Array, Number, Path, Shape
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 STRICT_BATCH = 100  # nodes in one read or write
 

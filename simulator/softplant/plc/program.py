@@ -10,7 +10,7 @@ from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.softplant.faults import Faults
 from loopwright.simulator.softplant.plc.contacts import Contacts
 from loopwright.simulator.softplant.plc.watchdog import Mailbox, PlcFence, PlcWatchdog
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 NEAR = 0.02  # of an input's span: how close an offered output must be for the PLC to take it
 

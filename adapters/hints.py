@@ -1,11 +1,11 @@
 """Guesses at why a Modbus value looks wrong, checked by reading the tag as it may have been meant."""
 
 from collections.abc import Iterator, Mapping
+from math import isclose
 from typing import get_args
 
 from loopwright.adapters.codecs import FLOAT_TYPES, Scaling
-from loopwright.adapters.device import DeviceError
-from loopwright.adapters.protocols import open_device
+from loopwright.adapters.device import DeviceError, open_device
 from loopwright.config import DeviceSettings, Tag
 from loopwright.config.site.tags import ByteOrder
 
@@ -63,3 +63,27 @@ def _variants(tag: Tag, shift: int) -> Iterator[tuple[Tag, str]]:
         if tag.manual_number is not None:
             key = f"register = {int(tag.manual_number) + shift}"
         yield tag.model_copy(update=moved), f"off by one? With {key}"
+
+
+# What devices commonly hold for "no reading": the ends of the integer types, and rows of nines.
+_SENTINELS = (32767, -32767, -32768, 32768, 65535, 2**31 - 1, -(2**31), 2**31, 2**32 - 1)
+
+
+_NINES = (-999, -999.9, -9999, -99999, 9999)
+
+
+_ONE_WIRE = {85.0: "after a reset", -127.0: "when it is disconnected"}  # in degrees Celsius
+
+
+def sentinel_hint(tag: Tag, raw: float, value: float) -> str | None:
+    """Advice for a reading that looks like a device's code for "no reading"."""
+    if any(isclose(raw, listed, rel_tol=1e-7) for listed in tag.invalid):
+        return None
+    number = f"{raw:.0f}" if raw % 1 == 0 else f"{raw:.7g}"
+    if raw in _SENTINELS or any(isclose(raw, nines, rel_tol=1e-7) for nines in _NINES):
+        looks = f'{number} often means "no reading"'
+    elif round(value, 6) in _ONE_WIRE and (not tag.unit or tag.unit.upper().endswith("C")):
+        looks = f"a DS18B20 thermometer reads exactly {value:g} {_ONE_WIRE[round(value, 6)]}"
+    else:
+        return None
+    return f"{looks}; if that is so here, add invalid = [{number}]"
