@@ -71,7 +71,7 @@ def encode(value: float, type: ValueType, order: ByteOrder = "ABCD") -> tuple[in
     number = float(value if type in FLOAT_TYPES else np.rint(value))
     low, high = limits(type)
     if not low <= number <= high and (math.isfinite(number) or type not in FLOAT_TYPES):
-        raise ValueError(misfit(value, type))
+        raise ValueError(does_not_fit(value, type))
     octets = np.array([number]).astype(wire_type(type)).view(np.uint8)
     return tuple(octets[byte_places(type, order)].view(">u2").tolist())
 
@@ -89,7 +89,7 @@ def decode(registers: Sequence[int], type: ValueType, order: ByteOrder = "ABCD")
     return float(value != 0 if type == "bool" else value)
 
 
-def misfit(value: float, type: str) -> str:
+def does_not_fit(value: float, type: str) -> str:
     return f"{value:.10g} does not fit {type}"
 
 

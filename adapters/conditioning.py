@@ -15,7 +15,7 @@ Index = NDArray[np.intp]
 
 _GOOD, _BAD = Quality.GOOD.value, Quality.BAD.value
 _LARGEST = nextafter(1e30, 0)  # no instrument reads more, and arithmetic on less cannot overflow
-_DOUBTED = 2  # samples of a real step that are bad before it is accepted
+_UNCONFIRMED = 2  # samples of a real step that are bad before it is accepted
 
 
 class Conditioning:
@@ -40,7 +40,7 @@ class Conditioning:
         self._scales = np.array([position[tag.scale_tag] for tag in each if tag.scale_tag], np.intp)
         self._exponents = np.full(len(self._scaled), np.nan)
 
-        self._listing = having("invalid")
+        self._with_invalid = having("invalid")
         longest = max((len(tag.invalid) for tag in each), default=0)
         self._sentinels = np.array([np.resize(tag.invalid, longest) for tag in each if tag.invalid])
         self._sentinels_as_held = self._sentinels
@@ -56,7 +56,7 @@ class Conditioning:
         self._limited = having("max_rate")
         self._rate = RateOfChange(np.array([tag.max_rate for tag in each if tag.max_rate]))
 
-        keyed = (self._scaled, self._listing, self._watched, self._flagged, self._limited)
+        keyed = (self._scaled, self._with_invalid, self._watched, self._flagged, self._limited)
         self._any_key = any(tags.size for tags in keyed)
 
     def set_types(self, types: Sequence[str]) -> None:
@@ -64,7 +64,7 @@ class Conditioning:
         self._types = list(types)
         self._update_resolution()
         # A float32 holds -999.9 only roughly, and a gateway may pass that on as a float64.
-        floats = np.array([types[n].startswith("float") for n in self._listing], bool)
+        floats = np.array([types[n].startswith("float") for n in self._with_invalid], bool)
         rounded = np.clip(self._sentinels, *limits("float32")).astype(np.float32)
         self._sentinels_as_held = np.where(floats[:, None], rounded, self._sentinels)
 
@@ -91,10 +91,10 @@ class Conditioning:
             not_good: Mask = quality[tags] != _GOOD
             return ~valid[tags] | not_good
 
-        if self._listing.size:
-            held = raw[self._listing, None]
+        if self._with_invalid.size:
+            held = raw[self._with_invalid, None]
             matches = (held == self._sentinels) | (held == self._sentinels_as_held)
-            fail("invalid", self._listing, matches.any(axis=1))
+            fail("invalid", self._with_invalid, matches.any(axis=1))
         if self._watched.size:
             watched = values[self._watched]
             self._changed_at[watched != self._watched_values] = now
@@ -106,7 +106,7 @@ class Conditioning:
         if self._scaled.size:
             exponents = self._exponents_read(raw)
             fail("scale_tag", self._scaled, unusable(self._scales) | np.isnan(exponents))
-            self._keep(np.where(self._failed["scale_tag"][1], np.nan, exponents))
+            self._scale_writes_by(np.where(self._failed["scale_tag"][1], np.nan, exponents))
         if self._limited.size:
             tags = self._limited
             samples = np.where(valid[tags] & (quality[tags] != _BAD), values[tags], np.nan)
@@ -145,7 +145,7 @@ class Conditioning:
         advice = '; give it type = "int16"' if 2**16 - MAX_EXPONENT <= exponent < 2**16 else ""
         return f"reads {exponent:g}, not a whole number from -{MAX_EXPONENT} to {MAX_EXPONENT}{advice}"
 
-    def _keep(self, exponents: Values) -> None:
+    def _scale_writes_by(self, exponents: Values) -> None:
         """Writes go through these until the next reading, so nothing is written through a bad scale."""
         self.scaling.set_exponents(exponents)
         if not np.array_equal(exponents, self._exponents, equal_nan=True):
@@ -168,7 +168,7 @@ class RateOfChange:
         count = len(max_rates)
         self._max_rates = max_rates
         self.accepted, self._accepted_at, self._last, self._last_at = np.full((4, count), np.nan)
-        self._doubts = np.zeros(count, np.int64)  # rejected samples in a row
+        self._rejections = np.zeros(count, np.int64)  # rejected samples in a row
         self._run = np.zeros(count)  # over-fast moves in a row in one direction, with its sign
 
     def exceeded(self, samples: Values, fresh: Mask, count: Values, now: float) -> Mask:
@@ -177,12 +177,12 @@ class RateOfChange:
         far = np.abs(samples - self.accepted) > self._max_rates * (now - self._accepted_at) + count
         fast = np.abs(move) > self._max_rates * (now - self._last_at) + count
         run = np.where(fast, np.sign(move) + self._run * (move * self._run > 0), 0.0)
-        real = ((self._doubts >= _DOUBTED) & ~fast) | (np.abs(run) > _DOUBTED)
+        real = ((self._rejections >= _UNCONFIRMED) & ~fast) | (np.abs(run) > _UNCONFIRMED)
         rejected = far & ~real
 
         np.copyto(self._run, run, where=new)
-        np.copyto(self._doubts, (self._doubts + 1) * rejected, where=new)
+        np.copyto(self._rejections, (self._rejections + 1) * rejected, where=new)
         self._last[new], self._last_at[new] = samples[new], now
         taken = new & ~rejected
         self.accepted[taken], self._accepted_at[taken] = samples[taken], now
-        return (self._doubts > 0) & ~np.isnan(samples)
+        return (self._rejections > 0) & ~np.isnan(samples)

@@ -18,7 +18,7 @@ from loopwright.adapters.device import (
     TagInfo,
     open_device,
 )
-from loopwright.adapters.hints import looks_right, second_looks, sentinel_hint
+from loopwright.adapters.hints import is_plausible, modbus_hints, sentinel_hint
 from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
 from loopwright.config import DeviceSettings, InputError, Loop, ModbusSettings, Tag, Unit
@@ -28,7 +28,7 @@ from loopwright.config.site.tags import manual_number_hint
 _TIMEOUT = 2.0
 _READS = 5
 _CONNECTS = 3
-_PASSING_FAULTS = {*diagnosis.PASSING_FAULTS, *BUSY_STATUSES}
+_TRANSIENT_FAULTS = {*diagnosis.TRANSIENT_FAULTS, *BUSY_STATUSES}
 _NOTABLE_OFFSET = 0.01  # of an mv's range
 _LONGEST_PAUSE = 1.0  # between the two readings that max_rate needs
 
@@ -65,14 +65,14 @@ async def examine(unit: Unit) -> Findings:
     site = unit.site
     findings = Findings({name: TagReport(name, tag.device, _place(tag)) for name, tag in site.tags.items()})
     devices = _open_all(unit)
-    await asyncio.gather(*(_visit(unit, name, device, findings) for name, device in devices.items()))
+    await asyncio.gather(*(_read_device(unit, name, device, findings) for name, device in devices.items()))
     await _add_modbus_warnings(devices, site.period, findings)
     findings.failures = {name: findings.failures[name] for name in site.devices if name in findings.failures}
     reached = {name: tag for name, tag in site.tags.items() if tag.device not in findings.failures}
     written = set(unit.written_tags)
     for name, tag in reached.items():
         report = findings.tags[name]
-        if tag.status and (objection := _status_objection(tag, findings.tags[tag.status])):
+        if tag.status and (objection := _status_problem(tag, findings.tags[tag.status])):
             report.quality = Quality.BAD
             report.problems.append(objection)
         if name in written and not report.writable:
@@ -83,11 +83,11 @@ async def examine(unit: Unit) -> Findings:
             report.hints.append(ROUNDED_MV)
     for gains in unit.tuning.loops:
         if not gains.cascade:
-            _judge_actuator(unit, unit.loops[gains.pv], findings.tags[gains.mv], findings.tags)
+            _check_actuator(unit, unit.loops[gains.pv], findings.tags[gains.mv], findings.tags)
     return findings
 
 
-def _judge_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str, TagReport]) -> None:
+def _check_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str, TagReport]) -> None:
     tag = unit.site.tags[mv.name]
     if mv.quality is Quality.BAD or not tag.range:
         return
@@ -117,7 +117,7 @@ def _open_all(unit: Unit) -> dict[str, Device]:
     return devices
 
 
-async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> None:
+async def _read_device(unit: Unit, name: str, device: Device, findings: Findings) -> None:
     tags, settings = unit.site.tags_of(name), unit.site.devices[name]
     try:
         infos = await _connect(device)
@@ -165,7 +165,7 @@ async def _sample(device: Device) -> Readings:
     best = await device.read()
     for _ in range(_READS - 1):
         new = await device.read()
-        retried = [n for n, fault in best.faults.items() if fault in _PASSING_FAULTS]
+        retried = [n for n, fault in best.faults.items() if fault in _TRANSIENT_FAULTS]
         taken = np.isin(np.arange(len(best.values)), retried)
         faults = {n: why for n, why in best.faults.items() if not taken[n]}
         best = replace(
@@ -200,21 +200,21 @@ async def _add_modbus_warnings(devices: Mapping[str, Device], period: float, fin
 async def _add_modbus_hints(
     settings: DeviceSettings, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]
 ) -> None:
-    odd = {
+    implausible = {
         name: tag
         for name, tag in tags.items()
-        if not looks_right(tag, reports[name].raw, reports[name].value)
+        if not is_plausible(tag, reports[name].raw, reports[name].value)
         and reports[name].raw not in tag.invalid
-        and _PASSING_FAULTS.isdisjoint(reports[name].problems)
+        and _TRANSIENT_FAULTS.isdisjoint(reports[name].problems)
     }
-    for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
+    for name, hints in (await modbus_hints(settings, implausible, _timeout(settings))).items():
         reports[name].hints += hints
     for name, tag in tags.items():
         if tag.address and (hint := manual_number_hint(tag.address)):
             reports[name].hints.append(hint)
 
 
-def _status_objection(tag: Tag, status: TagReport) -> str | None:
+def _status_problem(tag: Tag, status: TagReport) -> str | None:
     if math.isnan(status.raw):
         return f'its status tag "{status.name}" cannot be read'
     return None if (status.value != 0) == tag.status_good else f'its status tag "{status.name}" marks it bad'

@@ -108,12 +108,12 @@ RECHECK_INTERVAL = 2.0
 BUSY_STATUSES = ("BadServerTooBusy", "BadTcpServerTooBusy", "BadResourceUnavailable")
 
 
-def patience(settings: DeviceSettings) -> float:
+def connect_timeout(settings: DeviceSettings) -> float:
     """How long to wait for a first sign of life: briefly, so that a device that returns is soon found."""
     return max(1.0, settings.timeout or 0.0)
 
 
-def explain(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, OSError) and error.errno and error.errno > 0:
@@ -121,7 +121,7 @@ def explain(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
-def abandon(transport: asyncio.WriteTransport) -> None:
+def close_with_reset(transport: asyncio.WriteTransport) -> None:
     """Close with a reset. A plain close leaves the kernel to deliver an old write when the link returns."""
     if endpoint := transport.get_extra_info("socket"):
         with suppress(OSError):
@@ -129,6 +129,6 @@ def abandon(transport: asyncio.WriteTransport) -> None:
     transport.abort()
 
 
-def mute(library: str) -> None:
+def silence_log(library: str) -> None:
     """Silence a library's log, which repeats what we raise, and at debug level shows passwords."""
     logging.getLogger(library).setLevel(logging.CRITICAL + 1)

@@ -14,13 +14,13 @@ _SMALLEST_LIKELY, _LARGEST_LIKELY = 1e-9, 1e12
 _BYTES_SWAPPED = ("BADC", "DCBA")
 
 
-def looks_right(tag: Tag, raw: float, value: float) -> bool:
+def is_plausible(tag: Tag, raw: float, value: float) -> bool:
     low, high = tag.valid_range or (-_LARGEST_LIKELY, _LARGEST_LIKELY)
     smallest = _SMALLEST_LIKELY * min(1.0, high - low)
     return low <= value <= high and not (tag.type in FLOAT_TYPES and 0 < abs(raw) < smallest)
 
 
-async def second_looks(
+async def modbus_hints(
     settings: DeviceSettings, suspects: Mapping[str, Tag], timeout: float
 ) -> dict[str, list[str]]:
     """For each tag, the small changes under which it would read as a likely value."""
@@ -42,7 +42,7 @@ async def second_looks(
             trials, raws, Scaling(tags).to_engineering(raws), strict=True
         ):
             # Unused registers hold zero, so zero is no evidence.
-            if raw != 0 and looks_right(tag, raw, value):
+            if raw != 0 and is_plausible(tag, raw, value):
                 hints[name].append(f"{advice} it reads {value:.6g}")
     return hints
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.adapters.codecs import INTEGER_TYPES, limits, misfit
+from loopwright.adapters.codecs import INTEGER_TYPES, does_not_fit, limits
 from loopwright.adapters.device import Quality, Readings, Values
 
 
@@ -23,7 +23,7 @@ class WriteScreen:
         rounded = np.where(self._whole, np.rint(values), values)
         fits = (self._low <= rounded) & (rounded <= self._high)
         misfits = np.flatnonzero(~fits & ~np.isnan(values)).tolist()
-        return rounded, fits, {n: misfit(values[n], self._types[n]) for n in misfits}
+        return rounded, fits, {n: does_not_fit(values[n], self._types[n]) for n in misfits}
 
 
 def screen_readings(

@@ -11,11 +11,11 @@ from plotly.subplots import make_subplots
 from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.trace import Trace
 
-_MOST_PANELS = 12  # beyond it, the signals of a kind share a panel
+_MAX_PANELS = 12  # beyond it, the signals of a kind share a panel
 _BUCKETS = 1500
 
 _STYLE = "body { font-family: system-ui, sans-serif; margin: 1.5rem } h1 { font-size: 1.3rem }"
-_NOTHING_FROM_OUTSIDE = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
 _DOCUMENT = """<!doctype html>
@@ -31,7 +31,7 @@ _DOCUMENT = """<!doctype html>
 
 def document(title: str, body: str, style: str = _STYLE) -> str:
     """A page that the browser lets load nothing. `title` is text, and `body` is HTML."""
-    return _DOCUMENT.format(policy=_NOTHING_FROM_OUTSIDE, title=escape(title), style=style, body=body)
+    return _DOCUMENT.format(policy=_CONTENT_SECURITY_POLICY, title=escape(title), style=style, body=body)
 
 
 def plain_label(text: str) -> str:
@@ -54,7 +54,7 @@ def figure(trace: Trace) -> go.Figure:
         "disturbances": trace.disturbances,
         "active": trace.active,
     }
-    crowded = sum(map(len, kinds.values())) > _MOST_PANELS
+    crowded = sum(map(len, kinds.values())) > _MAX_PANELS
     panels: dict[str, int] = {}
     lines, rows = [], []
     for kind, columns in kinds.items():

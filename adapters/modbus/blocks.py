@@ -41,7 +41,7 @@ class Spans:
         start = self._starts.item(block[0])
         return start, self._ends.item(block[-1]) - start
 
-    def forget_cuts(self) -> None:
+    def clear_cuts(self) -> None:
         self._cut_before[:] = False
 
     def isolate(self, span: int) -> None:
@@ -62,7 +62,7 @@ class Spans:
                 yield numbers[first:stop]
                 first = stop
 
-    async def sift(
+    async def find_refused(
         self, block: Block, refusal: Refused, send: Callable[[Block], Awaitable[Refused | None]]
     ) -> dict[int, Refused]:
         """Send a refused block again by halves, to find the spans at fault.
@@ -70,7 +70,7 @@ class Spans:
         Where both halves pass, the fault lies between them (a hole in the map, or a limit on the size of a
         request), and later blocks are cut there.
         """
-        if len(block) == 1 or not refusal.lasting:
+        if len(block) == 1 or not refusal.persistent:
             return dict.fromkeys(block, refusal)
         middle = len(block) // 2
         culprits: dict[int, Refused] = {}
@@ -78,8 +78,10 @@ class Spans:
         for half in (block[:middle], block[middle:]):
             if again := await send(half):
                 both_pass = False
-                culprits |= await self.sift(half, again, send)
+                culprits |= await self.find_refused(half, again, send)
         # "Device failure" may have been a hiccup, and hiccups must not grind the blocks down over months.
-        if both_pass and (refusal.code != DEVICE_FAILURE or ((again := await send(block)) and again.lasting)):
+        if both_pass and (
+            refusal.code != DEVICE_FAILURE or ((again := await send(block)) and again.persistent)
+        ):
             self._cut_before[block[middle]] = True
         return culprits

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
-from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, patience
+from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, connect_timeout
 from loopwright.adapters.modbus.blocks import RequestLimits
 from loopwright.adapters.modbus.line import Line, LineDevice
 from loopwright.adapters.modbus.pdu import IDENTIFY, NotSent, Refused, Request, identity
@@ -40,7 +40,7 @@ class ModbusDevice:
         self._functions_answered: set[int] = set()
         self._gateway_errors = 0  # since the unit itself last answered
         self._reads_unanswered = 0
-        self._rest_of_call: Refused | None = None  # why no further request of this call is sent
+        self._skip_reason: Refused | None = None  # why no further request of this call is sent
 
     @property
     def request_of_tag(self) -> dict[int, int]:
@@ -48,8 +48,8 @@ class ModbusDevice:
 
     async def connect(self) -> tuple[TagInfo, ...]:
         await self._join()
-        self._writer.forget()
-        await self._reader.learn()
+        self._writer.reset()
+        await self._reader.discover()
         self._reconnected()
         return self._info
 
@@ -57,9 +57,9 @@ class ModbusDevice:
         self._start_call()
         self._reads_unanswered += 1
         readings = await self._reader.read()
-        if self._rest_of_call and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
+        if self._skip_reason and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
             await self.close()
-            raise self._failure(self._rest_of_call)
+            raise self._failure(self._skip_reason)
         return replace(readings, reconnected=True) if self._reconnected() else readings
 
     async def write(self, values: Values) -> Mapping[int, str]:
@@ -71,12 +71,14 @@ class ModbusDevice:
         for last_try in (False, True):
             self._start_call()
             try:
-                vendor, product, revision = identity(await self._ask(IDENTIFY, patience(self._settings)))
+                vendor, product, revision = identity(
+                    await self._ask(IDENTIFY, connect_timeout(self._settings))
+                )
                 return float(revision) if (vendor, product) == (SOFTPLANT_VENDOR, SOFTPLANT_PRODUCT) else None
             except ValueError:
                 break
             except Refused as refusal:
-                if refusal.lasting:
+                if refusal.persistent:
                     break
                 if last_try:
                     raise self._failure(refusal) from None
@@ -101,7 +103,7 @@ class ModbusDevice:
             raise self._failure(error, _silent_line_hint(self._settings)) from None
         except DeviceError as error:
             raise self._failure(error) from None
-        self._connected, self._rest_of_call = True, None
+        self._connected, self._skip_reason = True, None
         self._gateway_errors = self._reads_unanswered = 0
 
     def _reconnected(self) -> bool:
@@ -113,17 +115,17 @@ class ModbusDevice:
     def _start_call(self) -> None:
         if not self._connected:
             raise self._failure("not connected")
-        self._rest_of_call = None
+        self._skip_reason = None
 
     async def _ask(self, request: Request, timeout: float | None = None) -> bytes:
         assert self._line
-        if self._rest_of_call:
-            raise self._rest_of_call
+        if self._skip_reason:
+            raise self._skip_reason
         function = request.pdu[0]
         try:
             payload = await self._line.ask(self.member, request, timeout or self._timeout)
         except NotSent as refusal:
-            self._rest_of_call = refusal  # the others would be later still
+            self._skip_reason = refusal  # the others would be later still
             raise
         except Refused as refusal:
             self.exceptions[refusal.code] += 1
@@ -132,7 +134,7 @@ class ModbusDevice:
                 raise
             self._gateway_errors += 1
             if self._gateway_errors >= _GATEWAY_ERRORS_TO_END_A_CALL:
-                self._rest_of_call = refusal
+                self._skip_reason = refusal
             raise
         except DeviceError as error:
             await self.close()

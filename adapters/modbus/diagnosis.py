@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from loopwright.adapters.device import DeviceError, patience
+from loopwright.adapters.device import DeviceError, connect_timeout
 from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.modbus.line import LineDevice, endpoint
 from loopwright.adapters.modbus.pdu import BUSY, GATEWAY_ERRORS, Refused
 from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Transport
 from loopwright.config import ModbusTcpSettings, format_duration
 
-PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
+TRANSIENT_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
 
 _PAUSES = (0.25, 1.0, 3.0)  # after connecting, in seconds
 _LONGEST_IDLE = 3.0
@@ -110,12 +110,12 @@ class _PortTest:
             )
 
     async def _failure_after(self, pause: float) -> DeviceError | None:
-        async with self._connection(pause) as wire:
-            return await self._failure(wire)
+        async with self._connection(pause) as transport:
+            return await self._failure(transport)
 
     async def _answers_once(self) -> bool:
-        async with self._connection(self._pause) as wire:
-            return not await self._failure(wire) and bool(await self._failure(wire))
+        async with self._connection(self._pause) as transport:
+            return not await self._failure(transport) and bool(await self._failure(transport))
 
     async def _refuses_second_connection(self) -> bool:
         """Some devices turn the new one away, some leave it waiting, and some drop the old one."""
@@ -132,17 +132,19 @@ class _PortTest:
                 return True
 
     async def _closes_within(self, idle: float) -> bool:
-        async with self._connection(self._pause) as wire:
-            if await self._failure(wire):
+        async with self._connection(self._pause) as transport:
+            if await self._failure(transport):
                 return False
             with suppress(TimeoutError):
-                await asyncio.wait_for(wire.closed.wait(), idle)
-            return not wire.is_open
+                await asyncio.wait_for(transport.closed.wait(), idle)
+            return not transport.is_open
 
-    async def _failure(self, wire: Transport) -> DeviceError | None:
+    async def _failure(self, transport: Transport) -> DeviceError | None:
         """Any reply counts as an answer, an exception too."""
         try:
-            await wire.exchange(self._settings, self._request, patience(self._settings), probe=True)
+            await transport.exchange(
+                self._settings, self._request, connect_timeout(self._settings), probe=True
+            )
         except DeviceError as error:
             return error
         return None
@@ -150,9 +152,9 @@ class _PortTest:
     @asynccontextmanager
     async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Transport]:
         await asyncio.sleep(release)
-        wire = await Transport.open(self._settings, self._history, patience(self._settings))
+        transport = await Transport.open(self._settings, self._history, connect_timeout(self._settings))
         try:
             await asyncio.sleep(pause)
-            yield wire
+            yield transport
         finally:
-            wire.close()
+            transport.close()

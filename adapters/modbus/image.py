@@ -31,7 +31,7 @@ def is_bit(cell: int) -> bool:
     return _TABLES[cell // _TABLE_SIZE] in BIT_TABLES
 
 
-class Image:
+class RegisterImage:
     def __init__(self, places: Sequence[ModbusLocation]) -> None:
         self._size = len(places)
         self._bytes = np.zeros(2 * len(_TABLES) * _TABLE_SIZE, np.uint8)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
 
-from loopwright.adapters.device import DeviceError, patience
+from loopwright.adapters.device import DeviceError, connect_timeout
 from loopwright.adapters.modbus.pdu import NotSent, Refused, Request
 from loopwright.adapters.modbus.transport import (
     LONGEST_GATEWAY_TIMEOUT,
@@ -63,10 +63,10 @@ class Line:
     def __init__(self) -> None:
         self.connections = 0  # opened so far
         self._history = LineHistory()
-        self._wire: Transport | None = None
+        self._transport: Transport | None = None
         self._members: set[LineDevice] = set()
         self._one_request_members: set[LineDevice] = set()  # those that ask for a connection for each request
-        self._turn = asyncio.Lock()
+        self._request_lock = asyncio.Lock()
         self._joining = asyncio.Lock()
         self._backing_off = asyncio.Lock()
         self._backoff_until = 0.0
@@ -102,32 +102,32 @@ class Line:
     async def ask(self, member: LineDevice, request: Request, timeout: float) -> bytes:
         """The reply's payload. Raises Refused or DeviceError."""
         reply = None
-        await self._turn.acquire()
+        await self._request_lock.acquire()
         try:
             reply = await self._exchange(member, request, timeout)
             return request.payload(reply)
         except DeviceError:
             unit = self._history.units[member.settings.unit]
             unit.misses = max(1, unit.misses)  # its reply may yet come
-            if reply is not None and self._wire and member.settings.framing == "tcp":
-                self._wire.close()
+            if reply is not None and self._transport and member.settings.framing == "tcp":
+                self._transport.close()
             raise
         finally:
-            self._turn.release()
+            self._request_lock.release()
 
     async def _exchange(
         self, member: LineDevice, request: Request, timeout: float, probe: bool = False
     ) -> bytes:
         """Reopens a closed connection. If it closes under the request, that is sent once more, at once."""
         settings, unit = member.settings, self._history.units[member.settings.unit]
-        if self._wire and not self._wire.idle.is_set():
-            await self._wire.idle.wait()
+        if self._transport and not self._transport.idle.is_set():
+            await self._transport.idle.wait()
         if unit.misses and not probe and settings.framing != "tcp":
             raise DeviceError("an earlier request to this unit id got no answer")
         if self._quiet_until:
-            await self._keep_quiet()
+            await self._wait_out_pause()
         deadline, usual_latency = time.monotonic() + timeout, unit.latency
-        was_open = self._wire is not None and self._wire.is_open
+        was_open = self._transport is not None and self._transport.is_open
         try:
             return await self._attempt(member, request, timeout, deadline, probe)
         except (CannotConnect, ConnectionClosed):
@@ -145,37 +145,37 @@ class Line:
     async def _attempt(
         self, member: LineDevice, request: Request, timeout: float, deadline: float, probe: bool
     ) -> bytes:
-        settings, wire = member.settings, self._wire
+        settings, transport = member.settings, self._transport
         shared, delayed = len(self._members) > (member in self._members), False
         per_request = bool(self._one_request_members) or member.connection_per_request
-        if wire is None or not wire.is_open:
+        if transport is None or not transport.is_open:
             pause = max(each.settings.pause_after_connect for each in (member, *self._members))
-            wait = patience(settings) if probe else timeout
-            wire = self._wire = await Transport.open(settings, self._history, wait)
+            wait = connect_timeout(settings) if probe else timeout
+            transport = self._transport = await Transport.open(settings, self._history, wait)
             self.connections += 1
             if per_request:  # every request has this pause, so it does not make a write late
                 deadline += pause
             self._quiet_until, delayed = time.monotonic() + pause, True
-            await self._keep_quiet()
-        elif request.writes and wire.gateway_delay:
+            await self._wait_out_pause()
+        elif request.writes and transport.gateway_delay:
             # A write would wait in the gateway's queue, beyond recall. A read does the waiting instead.
-            wait, delayed = timeout + wire.gateway_delay, True
-            await wire.exchange(settings, member.probe, wait, probe=True, shared=shared)
+            wait, delayed = timeout + transport.gateway_delay, True
+            await transport.exchange(settings, member.probe, wait, probe=True, shared=shared)
         if request.writes and delayed and time.monotonic() > deadline:
             raise NotSent(
                 f"the write was not sent: the connection was not ready within {timeout:.3g} s; "
                 "if this recurs, set a longer timeout"
             )
-        wait = timeout if probe else timeout + wire.gateway_delay
+        wait = timeout if probe else timeout + transport.gateway_delay
         try:
-            return await wire.exchange(settings, request, wait, probe=probe, shared=shared)
+            return await transport.exchange(settings, request, wait, probe=probe, shared=shared)
         finally:
             if per_request:
-                wire.close()
+                transport.close()
 
     async def _probe(self, member: LineDevice, timeout: float) -> None:
         settings, unit = member.settings, self._history.units[member.settings.unit]
-        async with self._turn:
+        async with self._request_lock:
             misses, started = unit.misses, time.monotonic()
             try:
                 wait = self._probe_timeout(settings, timeout)
@@ -196,13 +196,13 @@ class Line:
 
     def _probe_timeout(self, settings: Settings, timeout: float) -> float:
         if not self._members:
-            return patience(settings)
-        unit, full = self._history.units[settings.unit], min(patience(settings), timeout)
+            return connect_timeout(settings)
+        unit, full = self._history.units[settings.unit], min(connect_timeout(settings), timeout)
         # A gateway that reports a dead unit late is occupied until then, so giving up sooner gains nothing.
         usual = min(2 * unit.latency, LONGEST_GATEWAY_TIMEOUT if settings.framing == "tcp" else full)
         return max(usual, min(full, _SHORT_TIMEOUT) if unit.misses % _FULL_TIMEOUT_EVERY else full)
 
-    async def _keep_quiet(self) -> None:
+    async def _wait_out_pause(self) -> None:
         if (remaining := self._quiet_until - time.monotonic()) > 0:
             await asyncio.sleep(remaining)
         self._quiet_until = 0.0
@@ -218,5 +218,5 @@ class Line:
                     )
 
     def _close_if_unused(self) -> None:
-        if self._wire and not self._members and not self._joining.locked():
-            self._wire.close()
+        if self._transport and not self._members and not self._joining.locked():
+            self._transport.close()

@@ -36,7 +36,7 @@ class Refused(Exception):
         self.code = code
 
     @property
-    def lasting(self) -> bool:
+    def persistent(self) -> bool:
         """Whether the request itself may be at fault, rather than the moment."""
         return ILLEGAL_FUNCTION <= self.code <= DEVICE_FAILURE
 

@@ -8,7 +8,7 @@ import numpy as np
 from loopwright.adapters.device import RECHECK_INTERVAL, Readings
 from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
-from loopwright.adapters.modbus.image import Image, cell_of, locate
+from loopwright.adapters.modbus.image import RegisterImage, cell_of, locate
 from loopwright.adapters.modbus.pdu import Refused, Request
 from loopwright.adapters.screening import screen_readings
 from loopwright.config import ModbusLocation
@@ -19,7 +19,7 @@ Ask = Callable[[Request], Awaitable[bytes]]
 class ModbusReader:
     def __init__(self, places: Sequence[ModbusLocation], ask: Ask, limits: RequestLimits) -> None:
         self._ask = ask
-        self._image = Image(places)
+        self._image = RegisterImage(places)
         starts: list[int] = []
         ends: list[int] = []
         self._tags_of_span: list[list[int]] = []
@@ -45,9 +45,9 @@ class ModbusReader:
         blocks = enumerate(step[0] for step in self._plan)
         return {tag: n for n, block in blocks for span in block for tag in self._tags_of_span[span]}
 
-    async def learn(self) -> None:
+    async def discover(self) -> None:
         """Find afresh what the device refuses, so that scans need not."""
-        self._forget()
+        self._reset()
         plan = None
         while plan is None or [step[0] for step in plan] != [step[0] for step in self._plan]:
             plan = self._plan
@@ -71,11 +71,11 @@ class ModbusReader:
             try:
                 self._image.store(cell, count, await self._ask(request))
             except Refused as refusal:
-                refused |= await self._spans.sift(block, refusal, self._fetch)
-                replan |= refusal.lasting
+                refused |= await self._spans.find_refused(block, refusal, self._fetch)
+                replan |= refusal.persistent
         if replan:
             # The newly missing are asked for first, in the next scan, so that a hiccup costs only one.
-            self._missing = {span: why for span, why in refused.items() if why.lasting} | self._missing
+            self._missing = {span: why for span, why in refused.items() if why.persistent} | self._missing
             self._recheck_at = 0.0
             self._plan_blocks()
         return refused | self._missing
@@ -86,8 +86,8 @@ class ModbusReader:
         span = next(iter(self._missing))
         refusal = await self._fetch([span])
         if refusal is None:
-            self._forget()
-        elif refusal.lasting:
+            self._reset()
+        elif refusal.persistent:
             self._missing[span] = self._missing.pop(span)
         else:
             self._recheck_at = 0.0  # "busy" says nothing about the address
@@ -100,9 +100,9 @@ class ModbusReader:
             return refusal
         return None
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._missing.clear()
-        self._spans.forget_cuts()
+        self._spans.clear_cuts()
         self._plan_blocks()
 
     def _plan_blocks(self) -> None:

@@ -11,7 +11,7 @@ from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 from pymodbus.transport.serialtransport import SerialTransport
 
-from loopwright.adapters.device import DeviceError, abandon, explain, mute
+from loopwright.adapters.device import DeviceError, close_with_reset, error_text, silence_log
 from loopwright.adapters.modbus.pdu import Request
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
@@ -25,7 +25,7 @@ _RTU_OVERHEAD = 3  # the unit's address and the CRC
 _REPLIES_TO_FORGET_ECHO = 3  # one missing echo may only have been garbled
 _TURNAROUND_NOISE = 2  # stray bytes that may come before an echo; a reply's data starts at the fourth
 
-mute("pymodbus")
+silence_log("pymodbus")
 
 
 class CannotConnect(DeviceError):
@@ -102,19 +102,19 @@ class Transport(asyncio.Protocol):
 
     @classmethod
     async def open(cls, settings: Settings, history: LineHistory, timeout: float) -> Self:
-        wire = cls(settings, history)
+        protocol = cls(settings, history)
         try:
             if isinstance(settings, ModbusSerialSettings):
-                wire._transport = _open_port(settings, wire)
+                protocol._transport = _open_port(settings, protocol)
             else:
                 async with asyncio.timeout(timeout):
-                    await wire._loop.create_connection(lambda: wire, settings.host, settings.port)
+                    await protocol._loop.create_connection(lambda: protocol, settings.host, settings.port)
         except Exception as error:  # termios and the IDNA codec have errors of their own
             locked = getattr(error, "errno", None) == errno.EWOULDBLOCK
-            keys = "port" if wire._serial else "host and port, and that the device's Modbus server is on"
-            reason = "another program has the port open" if locked else f"{explain(error)}; check {keys}"
+            keys = "port" if protocol._serial else "host and port, and that the device's Modbus server is on"
+            reason = "another program has the port open" if locked else f"{error_text(error)}; check {keys}"
             raise CannotConnect(f"cannot connect: {reason}") from None
-        return wire
+        return protocol
 
     @property
     def is_open(self) -> bool:
@@ -163,7 +163,7 @@ class Transport(asyncio.Protocol):
             return
         self._why_closed = reason
         if not self._serial and (self._exchange or self._overdue_since is not None):
-            abandon(transport)
+            close_with_reset(transport)
         else:
             transport.close()
         if self._timer:
@@ -179,7 +179,7 @@ class Transport(asyncio.Protocol):
         self.connection_lost(None)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.close(f"connection lost: {explain(error)}" if error else "the device closed the connection")
+        self.close(f"connection lost: {error_text(error)}" if error else "the device closed the connection")
 
     def data_received(self, data: bytes) -> None:
         self._heard_at = self._loop.time()
@@ -267,8 +267,8 @@ class Transport(asyncio.Protocol):
             await asyncio.sleep(remaining)
 
 
-def _open_port(settings: ModbusSerialSettings, wire: Transport) -> asyncio.Transport:
+def _open_port(settings: ModbusSerialSettings, protocol: Transport) -> asyncio.Transport:
     framing = settings.baud, settings.data_bits, settings.parity[0].upper(), settings.stop_bits
-    port = SerialTransport(asyncio.get_running_loop(), wire, str(settings.port), *framing, 0)
+    port = SerialTransport(asyncio.get_running_loop(), protocol, str(settings.port), *framing, 0)
     port.setup()
     return port

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from loopwright.adapters.device import Values
 from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
-from loopwright.adapters.modbus.image import Image, cell_of, locate
+from loopwright.adapters.modbus.image import RegisterImage, cell_of, locate
 from loopwright.adapters.modbus.line import read_modify_write_lock
 from loopwright.adapters.modbus.pdu import ILLEGAL_FUNCTION, Refused, Request
 from loopwright.adapters.modbus.reader import Ask
@@ -18,7 +18,7 @@ from loopwright.adapters.screening import WriteScreen
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 
-_MOST_REGISTERS = 123
+_MAX_REGISTERS = 123
 
 
 class ModbusWriter:
@@ -37,17 +37,17 @@ class ModbusWriter:
 
         self._positions = np.array([n for n in by_address if places[n].bit is None], np.intp)
         whole = [places[n] for n in self._positions]
-        self._image = Image(whole)
+        self._image = RegisterImage(whole)
         self._in_coils = np.array([place.table == "coil" for place in whole], dtype=bool)
-        most, functions = min(settings.max_registers, _MOST_REGISTERS), settings.write_functions
+        most, functions = min(settings.max_registers, _MAX_REGISTERS), settings.write_functions
         limits = RequestLimits(most if 16 in functions else 1, 16 * most if 15 in functions else 1)
         starts = [cell_of(place) for place in whole]
         self._spans = Spans(starts, [cell_of(place) + place.width for place in whole], limits)
         self._functions = set(functions)  # less those that the device has refused and that have a stand-in
         self._isolated: set[int] = set()  # refused spans, which go alone until they are accepted
 
-    def forget(self) -> None:
-        self._spans.forget_cuts()
+    def reset(self) -> None:
+        self._spans.clear_cuts()
         self._isolated.clear()
         self._functions = set(self._settings.write_functions)
 
@@ -63,16 +63,16 @@ class ModbusWriter:
         else:
             refused |= await self._write_blocks(wanted)
         if any(wanted[span] and self._positions.item(span) not in refused for span in self._isolated):
-            self.forget()
+            self.reset()
         return refused
 
     async def _write_blocks(self, wanted: NDArray[np.bool_]) -> dict[int, str]:
         refused = {}
         for block in self._spans.blocks(wanted):
             if refusal := await self._send_block(block):
-                for span, why in (await self._spans.sift(block, refusal, self._send_block)).items():
+                for span, why in (await self._spans.find_refused(block, refusal, self._send_block)).items():
                     refused[self._positions.item(span)] = str(why)
-                    if why.lasting:
+                    if why.persistent:
                         self._spans.isolate(span)
                         self._isolated.add(span)
         return refused

@@ -17,13 +17,13 @@ from loopwright.adapters.opcua.datatypes import DataTypes
 from loopwright.adapters.opcua.session import (
     BAD,
     NUMBER_SIZE,
-    TOO_MUCH,
+    OVER_LIMIT,
     OpcUaSession,
     code_of,
+    good_value,
     item,
     number_size,
-    plain,
-    target,
+    target_node,
 )
 from loopwright.adapters.opcua.structures import Layout, Members, Unusable
 from loopwright.config.site.opcua import Step
@@ -165,7 +165,7 @@ async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
     for binding, source in zip(bindings, sources, strict=True):
         description = found[source]
         binding.size = number_size(description.value)
-        if code_of(description.value) in TOO_MUCH:
+        if code_of(description.value) in OVER_LIMIT:
             binding.size = session.connection.largest_request  # so that it is asked for alone
         elif (variant := description.value.Value) and not isinstance(variant.Value, int | float):
             binding.size += len(variant_to_binary(variant))
@@ -196,9 +196,9 @@ class _Children:
     async def _of(self, node: ua.NodeId) -> dict[Step, ua.NodeId]:
         if node not in self._known:
             _, found = await self._session.references(node, ObjectIds.Aggregates)
-            self._known[node] = {each.BrowseName.Name or "": target(each) for each in found}
+            self._known[node] = {each.BrowseName.Name or "": target_node(each) for each in found}
             # Some servers number elements as the PLC's program does, and `element` counts from 0.
-            numbered = {_number_in(each.BrowseName.Name or ""): target(each) for each in found}
+            numbered = {_number_in(each.BrowseName.Name or ""): target_node(each) for each in found}
             if 0 in numbered and all(n is None or n >= 0 for n in numbered):
                 self._known[node] |= {n: child for n, child in numbered.items() if n is not None}
         return self._known[node]
@@ -233,16 +233,16 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
         came = inside.Value and inside.Value.Value
         one_came = isinstance(came, list | bytes) and len(came) == 1
         ignored = outside.Value and outside.Value.Value not in (None, [], b"")
-        refused = code_of(inside) in NO_INDEX_RANGES or code_of(inside) in TOO_MUCH
+        refused = code_of(inside) in NO_INDEX_RANGES or code_of(inside) in OVER_LIMIT
         knows_the_end = code_of(outside) == StatusCodes.BadIndexRangeNoData and not refused
         if not ignored and (one_came or knows_the_end):
             binding.reads_range = True
-            binding.writes_range = not (plain(access) or 0) & _WRITE_FULL_ARRAY_ONLY
+            binding.writes_range = not (good_value(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
             binding.fault = "the array's StatusCode was Bad when its IndexRange support was tested"
 
 
-async def _part_info(binding: Binding, description: nodes.Description, types: DataTypes) -> TagInfo:
+async def _part_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:
     container = Container(description.value.Value, binding.reads_range)
     value = description.value.Value and description.value.Value.Value
     n = None if value is None else container.index(binding)

@@ -14,7 +14,7 @@ from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.connection import OpcUaConnection, as_device_error
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.datatypes import DataTypes
-from loopwright.adapters.opcua.session import OpcUaSession, plain, standard, target
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, standard_node, target_node
 from loopwright.config import OpcUaSettings, Refusal
 
 
@@ -49,7 +49,7 @@ async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: 
         await connection.log_in(credentials)
         session = await OpcUaSession.on(connection)
         namespaces = await session.namespaces()
-        root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
+        root = nodes.resolve(start, namespaces) if start else standard_node(ObjectIds.ObjectsFolder)
         if root is None:
             raise DeviceError(
                 f"the server has no such namespace; its NamespaceArray is {', '.join(namespaces)}"
@@ -60,7 +60,7 @@ async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: 
         descriptions = await nodes.describe(session, DataTypes(session), [(node, None) for node in variables])
         details = dict(zip(variables, descriptions, strict=True))
     entries = [
-        _entry(path, nodes.spell(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
+        _entry(path, nodes.to_text(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
     ]
     return Listing(sorted(entries, key=lambda entry: entry.path), complete=len(found) <= limit)
 
@@ -76,7 +76,7 @@ async def _connection(
     except DeviceError as error:
         raise Refusal(str(error)) from None
     finally:
-        await connection.hang_up()
+        await connection.close()
 
 
 async def _walk(
@@ -84,7 +84,7 @@ async def _walk(
 ) -> dict[ua.NodeId, tuple[tuple[str, ...], bool]]:
     """Each node's path, and whether it is a variable. References may form cycles."""
     found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
-    skipped = {root, standard(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
+    skipped = {root, standard_node(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
     queue: deque[tuple[ua.NodeId, tuple[str, ...]]] = deque([(root, ())])
     while queue and len(found) < limit:
         parent, path = queue.popleft()
@@ -94,7 +94,7 @@ async def _walk(
         if not path:
             status.check()
         for child in children:
-            if (node := target(child)) not in found and node not in skipped:
+            if (node := target_node(child)) not in found and node not in skipped:
                 child_path = (*path, child.BrowseName.Name or "")
                 found[node] = child_path, child.NodeClass == ua.NodeClass.Variable
                 if len(child_path) < depth:
@@ -102,10 +102,10 @@ async def _walk(
     return found
 
 
-def _entry(path: tuple[str, ...], node: str, details: nodes.Description | None) -> BrowsedNode:
+def _entry(path: tuple[str, ...], node: str, details: nodes.NodeDescription | None) -> BrowsedNode:
     if details is None:
         return BrowsedNode(path, node)
-    value, variant = plain(details.value), details.value.Value or ua.Variant()
+    value, variant = good_value(details.value), details.value.Value or ua.Variant()
     status = (details.value.StatusCode or ua.StatusCode()).name
     shape = "structure" if variant.VariantType == ua.VariantType.ExtensionObject else ""
     if isinstance(value, list):

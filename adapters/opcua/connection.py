@@ -16,10 +16,17 @@ from cryptography import x509
 from pydantic import SecretStr
 
 from loopwright.adapters import certificates
-from loopwright.adapters.device import DeviceError, LoginRefused, abandon, explain, mute, patience
+from loopwright.adapters.device import (
+    DeviceError,
+    LoginRefused,
+    close_with_reset,
+    connect_timeout,
+    error_text,
+    silence_log,
+)
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.tokens import choose_token, policy_name
-from loopwright.adapters.opcua.trust import Trust
+from loopwright.adapters.opcua.trust import TrustList
 from loopwright.config import OpcUaSettings
 
 NO_LIMIT = 2**31
@@ -27,7 +34,7 @@ NO_LIMIT = 2**31
 _SESSION_TIMEOUT = 30.0  # a session that we could not close holds one of a PLC's few slots this long
 _KEEP_ALIVE = 5.0  # the library probes this often, and gives up after as long; its default is 1 s
 _SLOW_STEP = 5.0  # a PLC takes seconds over RSA
-_GOODBYE = 0.5
+_CLOSE_TIMEOUT = 0.5
 _CHUNK_OVERHEAD = 96  # bytes of a chunk's headers, padding and signature
 _REQUEST_OVERHEAD = 160  # bytes of a request besides its items and the session's token
 _LARGEST_RESPONSE = 2**26
@@ -37,18 +44,18 @@ _MODES = {
     "sign": ua.MessageSecurityMode.Sign,
     "sign-and-encrypt": ua.MessageSecurityMode.SignAndEncrypt,
 }
-_TRUST_US = "add the client certificate (the key certificate) to the server's trust list"
+_TRUST_CLIENT = "add the client certificate (the key certificate) to the server's trust list"
 _CHECK_LOGIN = "check the user and the password"
 _TRUST_USER = "add user_certificate to the server's trusted user certificates"
 _ADVICE = {
-    "BadSecurityChecksFailed": _TRUST_US,
-    "BadCertificateUntrusted": _TRUST_US,
+    "BadSecurityChecksFailed": _TRUST_CLIENT,
+    "BadCertificateUntrusted": _TRUST_CLIENT,
     "BadUserAccessDenied": _CHECK_LOGIN,
     "BadIdentityTokenRejected": _CHECK_LOGIN,
     "BadIdentityTokenInvalid": _CHECK_LOGIN,
 }
 
-mute("asyncua")
+silence_log("asyncua")
 
 
 @contextmanager
@@ -60,7 +67,7 @@ def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterato
         # The library may raise a subclass, which asyncio.timeout would not know for its own.
         raise asyncio.CancelledError(*cancellation.args[:1]) from None
     except Exception as error:
-        reason = explain(error)
+        reason = error_text(error)
         if isinstance(error, UaStatusCodeError):
             name = ua.StatusCode(error.code).name
             reason = f"{name}; {_ADVICE[name]}" if name in _ADVICE else name
@@ -74,17 +81,17 @@ class OpcUaConnection(Client):
     """Used once: namespaces, limits and certificates may all differ after a server restarts."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
-        super().__init__(settings.address, timeout=patience(settings), watchdog_intervall=_KEEP_ALIVE)
+        super().__init__(settings.address, timeout=connect_timeout(settings), watchdog_intervall=_KEEP_ALIVE)
         self.address = settings.address
         self.largest_request = NO_LIMIT  # bytes for the items of one request
         self.message_limit = NO_LIMIT  # as the server states it
         self._settings = settings
         self._transport: asyncio.Transport | None = None
-        self._goodbye: asyncio.Task[None] | None = None
+        self._disconnecting: asyncio.Task[None] | None = None
         self.name = self.description = "Loopwright"
         self.application_uri = self.product_uri = "urn:loopwright"
         self.session_timeout = round(1000 * _SESSION_TIMEOUT)
-        self.slow_timeout = max(_SLOW_STEP, patience(settings))
+        self.slow_timeout = max(_SLOW_STEP, connect_timeout(settings))
         self.server_certificate: x509.Certificate | None = None
 
     async def log_in(self, credentials: OpcUaCredentials) -> None:
@@ -93,7 +100,7 @@ class OpcUaConnection(Client):
         endpoint = self._choose(await self.connect_and_get_server_endpoints())
         if settings.server_certificate or settings.trust_dir:
             self.server_certificate = _certificate_of(endpoint)
-            Trust(settings).check(
+            TrustList(settings).check(
                 self.server_certificate, certificates.issuers_in(endpoint.ServerCertificate or b"")
             )
             # The library refuses a session whose certificate is not this one.
@@ -121,17 +128,17 @@ class OpcUaConnection(Client):
         )
         return _certificate_of(best or ua.EndpointDescription())
 
-    async def hang_up(self) -> None:
+    async def close(self) -> None:
         """Close the session if the server still listens, and the socket in any case."""
-        self._goodbye = asyncio.create_task(self.disconnect())
+        self._disconnecting = asyncio.create_task(self.disconnect())
         try:
-            await asyncio.wait([self._goodbye], timeout=_GOODBYE)
+            await asyncio.wait([self._disconnecting], timeout=_CLOSE_TIMEOUT)
         finally:
-            if self._transport and self._goodbye.done():
+            if self._transport and self._disconnecting.done():
                 self._transport.close()
             elif self._transport:
-                abandon(self._transport)
-        await asyncio.wait([self._goodbye], timeout=_GOODBYE)
+                close_with_reset(self._transport)
+        await asyncio.wait([self._disconnecting], timeout=_CLOSE_TIMEOUT)
 
     async def send_hello(self) -> None:
         """The first sign of life must come quickly. What follows may take its time."""
@@ -164,7 +171,7 @@ class OpcUaConnection(Client):
         try:
             await super().open_secure_channel(renew)
         except (AssertionError, ConnectionError):  # how the library reports a refusal that gives no reason
-            advice = f"; {_TRUST_US}" if self.security_policy.host_certificate else ""
+            advice = f"; {_TRUST_CLIENT}" if self.security_policy.host_certificate else ""
             raise DeviceError(f"the server refused to open a SecureChannel{advice}") from None
 
     def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:

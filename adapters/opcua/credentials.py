@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from pydantic import SecretStr
 
 from loopwright.adapters import certificates
-from loopwright.adapters.opcua.trust import Trust
+from loopwright.adapters.opcua.trust import TrustList
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.config.files import read_text
 
@@ -26,7 +26,7 @@ class OpcUaCredentials:
         self.user_identity: tuple[x509.Certificate, RSAPrivateKey] | None = None
         if settings.user_certificate and settings.user_private_key:
             self.user_identity = _load_pair(settings.user_certificate, settings.user_private_key)
-        Trust(settings)  # a fault in these files is bad input now, rather than a failed connection later
+        TrustList(settings)  # a fault in these files is bad input now, rather than a failed connection later
 
     def warnings(self) -> list[str]:
         settings, warnings = self._settings, []

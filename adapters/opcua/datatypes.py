@@ -4,12 +4,12 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from loopwright.adapters.opcua.session import OpcUaSession, item, plain, target
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, item, target_node
 from loopwright.adapters.opcua.structures import Layout, StructureField, Unusable
 
 _LAST_BUILT_IN = ObjectIds.DiagnosticInfo  # up to here, a type's node has the number of its variant type
-_MOST_SUPERTYPES = 16
-_MOST_STRUCTURES = 1000
+_MAX_SUPERTYPES = 16
+_MAX_STRUCTURES = 1000
 # A small server may leave out the nodes of the standard's own types.
 _STANDARD_BASES = {
     ObjectIds.Duration: ObjectIds.Double,
@@ -60,8 +60,8 @@ class DataTypes:
         if data_type in self._layouts:
             return self._layouts[data_type]
         [result] = await self._session.inspect([item(data_type, AttributeIds.DataTypeDefinition)])
-        definition = plain(result)
-        if not hasattr(definition, "StructureType") or len(self._layouts) > _MOST_STRUCTURES:
+        definition = good_value(result)
+        if not hasattr(definition, "StructureType") or len(self._layouts) > _MAX_STRUCTURES:
             raise Unusable(
                 f"the node has no such member variable, and its DataType {data_type.to_string()} has no "
                 "StructureDefinition; check member"
@@ -86,14 +86,14 @@ class DataTypes:
         if base and base != ObjectIds.Structure:
             return ua.VariantType(base) if base <= _LAST_BUILT_IN else ua.VariantType.Variant
         [abstract] = await self._session.inspect([item(data_type, AttributeIds.IsAbstract)])
-        if subtyped or built_in(data_type) or plain(abstract):
+        if subtyped or built_in(data_type) or good_value(abstract):
             return ua.VariantType.ExtensionObject
         return await self.layout(data_type)
 
     async def _base(self, data_type: ua.NodeId) -> int | None:
         if data_type not in self._bases:
             ancestor: ua.NodeId | None = data_type
-            for _ in range(_MOST_SUPERTYPES):
+            for _ in range(_MAX_SUPERTYPES):
                 if ancestor is None or built_in(ancestor):
                     break
                 ancestor = await self._source(ancestor, ObjectIds.HasSubtype)
@@ -102,4 +102,4 @@ class DataTypes:
 
     async def _source(self, node: ua.NodeId, reference: int) -> ua.NodeId | None:
         _, found = await self._session.references(node, reference, inverse=True)
-        return target(found[0]) if found else None
+        return target_node(found[0]) if found else None

@@ -21,15 +21,15 @@ from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.bindings import Binding, Container, bind
 from loopwright.adapters.opcua.connection import as_device_error
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
-from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, Servers
+from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, ServerSet
 from loopwright.adapters.opcua.session import (
     BAD,
     BUSY,
     UNCERTAIN,
     OpcUaSession,
     code_of,
+    good_value,
     item,
-    plain,
     read_size,
 )
 from loopwright.adapters.opcua.structures import Unusable
@@ -50,7 +50,7 @@ class OpcUaDevice:
         self._names = [tag.node or "" for tag in tags]
         self._steps = [steps_of(tag.element, tag.member) for tag in tags]
         self._credentials = OpcUaCredentials(settings)
-        self._servers = Servers(settings, self._credentials)
+        self._servers = ServerSet(settings, self._credentials)
         self._session: OpcUaSession | None = None
         self._warn_at = -math.inf
 
@@ -58,7 +58,7 @@ class OpcUaDevice:
         await self.close()
         try:
             self._session = await self._servers.connect()
-            async with self._talking() as session:
+            async with self._in_session() as session:
                 await self._bind(session)
         except DeviceError:
             await self.close()
@@ -67,11 +67,11 @@ class OpcUaDevice:
         return tuple(map(self._writer.info, self._bindings))
 
     async def read(self) -> Readings:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             self._warn_daily()
             started = time.monotonic()
             try:
-                if (self._suspects or self._no_namespace) and started >= self._recheck_at:
+                if (self._to_recheck or self._no_namespace) and started >= self._recheck_at:
                     await self._recheck(session)
                     started = time.monotonic()
                 results = await session.scan(self._items, self._sizes, STATUS_ITEMS, self._timeout)
@@ -84,23 +84,23 @@ class OpcUaDevice:
             return self._readings(results, started)
 
     async def write(self, values: Values) -> Mapping[int, str]:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             rounded, fits, refused = self._screen(values)
             for position in refused:
                 if self._bindings[position].info == nodes.UNKNOWN:
                     refused[position] = (
                         self._bindings[position].fault or "the node is missing, or is not a number"
                     )
-                    self._suspects.add(position)
+                    self._to_recheck.add(position)
             numbers = dict(zip(np.flatnonzero(fits).tolist(), rounded[fits].tolist(), strict=True))
             refused |= await self._writer.write(session, numbers, self._timeout)
-            self._suspects.update(position for position, why in refused.items() if why == "BadTypeMismatch")
+            self._to_recheck.update(position for position, why in refused.items() if why == "BadTypeMismatch")
             return refused
 
     async def softplant_speed(self) -> float | None:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             node = nodes.resolve(f"nsu={SOFTPLANT_NAMESPACE};s={SOFTPLANT_SPEED_NODE}", self._namespaces)
-            speed = plain((await session.inspect([item(node)]))[0]) if node else None
+            speed = good_value((await session.inspect([item(node)]))[0]) if node else None
             return speed if isinstance(speed, float) else None
 
     async def close(self) -> None:
@@ -123,7 +123,7 @@ class OpcUaDevice:
         return warnings
 
     @asynccontextmanager
-    async def _talking(self) -> AsyncIterator[OpcUaSession]:
+    async def _in_session(self) -> AsyncIterator[OpcUaSession]:
         try:
             with as_device_error(self._servers.address, self._credentials.password):
                 if self._session is None:
@@ -144,15 +144,15 @@ class OpcUaDevice:
         self._bindings = await bind(session, self._places)
         # Two tags can name one number in different ways, and then two loops would own one valve.
         uses = Counter(map(_identity, self._bindings))
-        self._twins = [
+        self._duplicates = [
             position
             for position, each in enumerate(self._bindings)
             if resolved[position] and uses[_identity(each)] > 1
         ]
-        for position in self._twins:
+        for position in self._duplicates:
             self._bindings[position] = Binding(null)
         self._screen = WriteScreen([each.info.type for each in self._bindings])
-        self._suspects: set[int] = set()  # perhaps no longer, or not yet, what we learnt
+        self._to_recheck: set[int] = set()  # perhaps no longer, or not yet, what we learnt
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         self._plan()
 
@@ -173,7 +173,7 @@ class OpcUaDevice:
     async def _recheck(self, session: OpcUaSession) -> None:
         """A PLC may publish a node, or change its type, after we connected. Then connect again."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
-        turn, self._suspects = list(self._suspects.difference(self._twins)), set()
+        turn, self._to_recheck = list(self._to_recheck.difference(self._duplicates)), set()
         found = dict(zip(turn, await bind(session, [self._places[n] for n in turn]), strict=True))
         retyped = any(
             (new.info.type, new.node) != (self._bindings[n].info.type, self._bindings[n].node)
@@ -207,7 +207,7 @@ class OpcUaDevice:
                 math.nan,
                 "the server has no such namespace; check nsu= in node",
             )
-        for position in self._twins:
+        for position in self._duplicates:
             values[position], faults[position] = math.nan, "another tag names the same node"
         readings = screen_readings(np.array(values, dtype=float), started, faults, uncertain)
         if forced := frozenset(overridden).difference(faults):
@@ -230,7 +230,7 @@ class OpcUaDevice:
                 values[position] = containers[source].get(binding)
             except Unusable as error:
                 values[position], faults[position] = None, str(error)
-                self._suspects.add(position)
+                self._to_recheck.add(position)
         return faults
 
     def _warn_daily(self) -> None:

@@ -10,7 +10,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 
 from loopwright.adapters.device import TagInfo
 from loopwright.adapters.opcua.datatypes import DataTypes, built_in
-from loopwright.adapters.opcua.session import OpcUaSession, item, plain
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, item
 
 UNKNOWN = TagInfo("unknown", writable=False)
 
@@ -32,7 +32,7 @@ _ATTRIBUTES = (AttributeIds.DataType, AttributeIds.AccessLevel, AttributeIds.Use
 _CURRENT_WRITE = 0b10
 
 
-class Description(NamedTuple):
+class NodeDescription(NamedTuple):
     """`type` is None unless the node holds one number."""
 
     type: str | None
@@ -63,7 +63,7 @@ def resolve(text: str, namespaces: Sequence[str]) -> ua.NodeId | None:
     return ua.NodeId.from_string(text)
 
 
-def spell(node: ua.NodeId, namespaces: Sequence[str]) -> str:
+def to_text(node: ua.NodeId, namespaces: Sequence[str]) -> str:
     """A node's id in the form that survives a change of namespace indexes."""
     text = ua.NodeId(node.Identifier, node.NamespaceIndex, node.NodeIdType).to_string()
     if not 0 < node.NamespaceIndex < len(namespaces) or not namespaces[node.NamespaceIndex]:
@@ -74,28 +74,30 @@ def spell(node: ua.NodeId, namespaces: Sequence[str]) -> str:
 
 async def describe(
     session: OpcUaSession, types: DataTypes, nodes: Sequence[tuple[ua.NodeId, int | None]]
-) -> list[Description]:
+) -> list[NodeDescription]:
     """Each node's type and access, with its present value, or that of one element."""
     values = await session.inspect([item(node, element=element) for node, element in nodes])
     attributes = await session.inspect([item(node, each) for node, _ in nodes for each in _ATTRIBUTES])
     step = len(_ATTRIBUTES)
     found = [_description(value, *attributes[step * n : step * (n + 1)]) for n, value in enumerate(values)]
-    unset = [n for n, each in enumerate(found) if each.data_type and not _travels_as(each.value)]
+    unset = [n for n, each in enumerate(found) if each.data_type and not _variant_type(each.value)]
     ranks = await session.inspect([item(nodes[n][0], AttributeIds.ValueRank) for n in unset])
     for n, rank in zip(unset, ranks, strict=True):
-        kind = None if (plain(rank) or 0) > 0 else await types.to_write(found[n].data_type)
+        kind = None if (good_value(rank) or 0) > 0 else await types.to_write(found[n].data_type)
         found[n] = found[n]._replace(type=TYPE_NAMES.get(kind))
     return found
 
 
-def _travels_as(value: ua.DataValue) -> int:
+def _variant_type(value: ua.DataValue) -> int:
     return value.Value.VariantType.value if value.Value else 0
 
 
-def _description(value: ua.DataValue, data_type: ua.DataValue, *access_levels: ua.DataValue) -> Description:
-    declared = plain(data_type) if isinstance(plain(data_type), ua.NodeId) else None
+def _description(
+    value: ua.DataValue, data_type: ua.DataValue, *access_levels: ua.DataValue
+) -> NodeDescription:
+    declared = good_value(data_type) if isinstance(good_value(data_type), ua.NodeId) else None
     # A built-in type's node has the number of its variant type. For any other, the value shows what travels.
-    name = TYPE_NAMES.get(built_in(declared)) or TYPE_NAMES.get(_travels_as(value))
-    levels = [level for level in map(plain, access_levels) if isinstance(level, int)]
+    name = TYPE_NAMES.get(built_in(declared)) or TYPE_NAMES.get(_variant_type(value))
+    levels = [level for level in map(good_value, access_levels) if isinstance(level, int)]
     writable = bool(levels) and all(level & _CURRENT_WRITE for level in levels)
-    return Description(None if value.Value and value.Value.is_array else name, writable, value, declared)
+    return NodeDescription(None if value.Value and value.Value.is_array else name, writable, value, declared)

@@ -10,16 +10,16 @@ from asyncua.ua.object_ids import ObjectIds
 from loopwright.adapters.device import DeviceError, LoginRefused
 from loopwright.adapters.opcua.connection import OpcUaConnection, as_device_error
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
-from loopwright.adapters.opcua.session import OpcUaSession, item, plain, standard
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, item, standard_node
 from loopwright.config import OpcUaSettings
 
 STATUS_ITEMS = (
-    item(standard(ObjectIds.Server_ServerStatus_State)),
-    item(standard(ObjectIds.Server_ServiceLevel)),
+    item(standard_node(ObjectIds.Server_ServerStatus_State)),
+    item(standard_node(ObjectIds.Server_ServiceLevel)),
 )
 PROBE_INTERVAL = 10.0  # seconds between looks at the other servers, while ours is degraded
 
-_REDUNDANCY = item(standard(ObjectIds.Server_ServerRedundancy_RedundancySupport))
+_REDUNDANCY = item(standard_node(ObjectIds.Server_ServerRedundancy_RedundancySupport))
 _DEGRADED, _HEALTHY = 2, 200  # where these ranges of ServiceLevel begin
 _SMALL_MESSAGE = 2**15  # bytes
 _WITH_OWN_ENDPOINTS = set(ua.RedundancySupport) - {
@@ -31,22 +31,22 @@ _STATE_NAMES = {state.value: state.name for state in ua.ServerState}
 
 
 @dataclass(frozen=True)
-class Status:
+class ServerHealth:
     """None is a node that the server lacks, or has left empty."""
 
     state: int | None = None
     level: int | None = None
 
 
-class Servers:
+class ServerSet:
     """A device's endpoints, and the session with the one in use."""
 
     def __init__(self, settings: OpcUaSettings, credentials: OpcUaCredentials) -> None:
         self.address = settings.address
         self.connection: OpcUaConnection | None = None
         self._settings, self._credentials = settings, credentials
-        self._status = Status()
-        self._level_is_kept = False  # else a ServiceLevel of 0 is a node that was never filled in
+        self._status = ServerHealth()
+        self._level_is_valid = False  # else a ServiceLevel of 0 is a node that was never filled in
         self._has_partners = False
         self._unusable: list[str] = []
         self._opened: list[OpcUaConnection] = []
@@ -54,14 +54,14 @@ class Servers:
 
     async def connect(self) -> OpcUaSession:
         """Logs in to all at once, and keeps the live one with the highest ServiceLevel, or the first."""
-        live, errors = await self._visit_all(self._settings.servers)
+        live, errors = await self._log_in_to_all(self._settings.servers)
         if not live:
             refused = any(isinstance(error, LoginRefused) for error in errors)
             raise (LoginRefused if refused else DeviceError)("; ".join(map(str, errors)))
         session, self._status = max(live, key=lambda each: each[1].level or 0)
         self.connection, self.address = session.connection, session.connection.address
         self._unusable = [str(error) for error in errors]
-        await self._hang_up_others()
+        await self._close_others()
         return session
 
     def check(self, results: Sequence[ua.DataValue]) -> None:
@@ -80,7 +80,7 @@ class Servers:
         if probe:
             probe.cancel()
             await asyncio.wait([probe])
-        await self._hang_up_others()
+        await self._close_others()
 
     @property
     def warnings(self) -> list[str]:
@@ -93,7 +93,9 @@ class Servers:
             )
         if self._is_degraded():
             warnings.append(f"the server's ServiceLevel is {self._status.level} (degraded)")
-        elif self._status.level == 0 and self._settings.min_service_level is None and not self._level_is_kept:
+        elif (
+            self._status.level == 0 and self._settings.min_service_level is None and not self._level_is_valid
+        ):
             warnings.append(
                 "the server's ServiceLevel is 0, which is assumed to mean that it is not implemented; set "
                 "min_service_level = 2 if this server uses 0 for maintenance, or min_service_level = 0 if not"
@@ -103,20 +105,22 @@ class Servers:
     def _is_degraded(self) -> bool:
         return _DEGRADED <= (self._status.level or 0) < _HEALTHY
 
-    def _note(self, results: Sequence[ua.DataValue]) -> Status:
-        state, level, *redundancy = (each if isinstance(each, int) else None for each in map(plain, results))
-        self._level_is_kept |= bool(level) or any(redundancy)  # a redundant server must fill it in
+    def _note(self, results: Sequence[ua.DataValue]) -> ServerHealth:
+        state, level, *redundancy = (
+            each if isinstance(each, int) else None for each in map(good_value, results)
+        )
+        self._level_is_valid |= bool(level) or any(redundancy)  # a redundant server must fill it in
         self._has_partners |= not _WITH_OWN_ENDPOINTS.isdisjoint(redundancy)
-        return Status(state, level)
+        return ServerHealth(state, level)
 
-    def _require_live(self, status: Status) -> None:
+    def _require_live(self, status: ServerHealth) -> None:
         settings, level = self._settings, status.level
         if status.state and not settings.ignore_server_state:
             state = _STATE_NAMES.get(status.state, status.state)
             raise DeviceError(f"its ServerState is {state}, not Running, so its values are not live")
         least = settings.min_service_level
         if least is None:
-            least = _DEGRADED if self._level_is_kept else 0
+            least = _DEGRADED if self._level_is_valid else 0
         if level is None or level >= least:
             return
         if level in _LEVEL_NAMES:
@@ -130,8 +134,8 @@ class Servers:
         others = [each for each in self._settings.servers if each.address != self.address]
         while True:
             if self._is_degraded():
-                live, errors = await self._visit_all(others)
-                await self._hang_up_others()
+                live, errors = await self._log_in_to_all(others)
+                await self._close_others()
                 self._unusable = [str(error) for error in errors]
                 for session, status in live:
                     if (status.level or 0) >= _HEALTHY:
@@ -140,11 +144,11 @@ class Servers:
                     return None
             await asyncio.sleep(PROBE_INTERVAL)
 
-    async def _visit_all(
+    async def _log_in_to_all(
         self, servers: Sequence[OpcUaSettings]
-    ) -> tuple[list[tuple[OpcUaSession, Status]], list[DeviceError]]:
+    ) -> tuple[list[tuple[OpcUaSession, ServerHealth]], list[DeviceError]]:
         # All are read before any is judged: one server may show that the set fills in ServiceLevel.
-        outcomes = await asyncio.gather(*map(self._visit, servers), return_exceptions=True)
+        outcomes = await asyncio.gather(*map(self._log_in, servers), return_exceptions=True)
         live, errors = [], []
         for server, outcome in zip(servers, outcomes, strict=True):
             try:
@@ -157,13 +161,13 @@ class Servers:
                 errors.append(error)
         return live, errors
 
-    async def _visit(self, server: OpcUaSettings) -> tuple[OpcUaSession, Status]:
+    async def _log_in(self, server: OpcUaSettings) -> tuple[OpcUaSession, ServerHealth]:
         self._opened.append(connection := OpcUaConnection(server))
         await connection.log_in(self._credentials)
         session = await OpcUaSession.on(connection)
         return session, self._note(await session.inspect([*STATUS_ITEMS, _REDUNDANCY]))
 
-    async def _hang_up_others(self) -> None:
+    async def _close_others(self) -> None:
         others = [each for each in self._opened if each is not self.connection]
-        await asyncio.gather(*(each.hang_up() for each in others))
+        await asyncio.gather(*(each.close() for each in others))
         self._opened = [each for each in self._opened if each not in others]

@@ -21,7 +21,7 @@ _Item = TypeVar("_Item")
 NUMBER_SIZE = 32  # bytes of a number in a message, with the status and timestamps that a server may add
 BAD, UNCERTAIN = 0x8000_0000, 0x4000_0000  # a status code's severity bits
 BUSY = {getattr(StatusCodes, name) for name in BUSY_STATUSES}
-TOO_MUCH = {
+OVER_LIMIT = {
     StatusCodes.BadTooManyOperations,
     StatusCodes.BadRequestTooLarge,
     StatusCodes.BadResponseTooLarge,
@@ -53,11 +53,11 @@ def number_size(sample: ua.DataValue) -> int:
     return _BARE_NUMBER_SIZE + _TIMESTAMP_SIZE * (bool(sample.SourceTimestamp) + bool(sample.ServerTimestamp))
 
 
-def standard(number: int) -> ua.NodeId:
+def standard_node(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
 
-def plain(result: ua.DataValue) -> Any:
+def good_value(result: ua.DataValue) -> Any:
     """The value, or None unless it is good."""
     good = result.StatusCode is None or result.StatusCode.is_good()
     return result.Value.Value if good and result.Value else None
@@ -68,7 +68,7 @@ def code_of(result: ua.DataValue) -> int:
     return result.StatusCode.value & 0xFFFF_0000 if result.StatusCode else 0
 
 
-def target(reference: ua.ReferenceDescription) -> ua.NodeId:
+def target_node(reference: ua.ReferenceDescription) -> ua.NodeId:
     return ua.NodeId(reference.NodeId.Identifier, reference.NodeId.NamespaceIndex)
 
 
@@ -85,13 +85,15 @@ class OpcUaSession:
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ]
-        reads, writes = map(plain, await session.inspect([item(standard(number)) for number in limits]))
+        reads, writes = map(
+            good_value, await session.inspect([item(standard_node(number)) for number in limits])
+        )
         session._most = {"read": reads or NO_LIMIT, "write": writes or NO_LIMIT}
         return session
 
     async def namespaces(self) -> list[str]:
-        [result] = await self.inspect([item(standard(ObjectIds.Server_NamespaceArray))])
-        return list(plain(result) or [])
+        [result] = await self.inspect([item(standard_node(ObjectIds.Server_NamespaceArray))])
+        return list(good_value(result) or [])
 
     async def inspect(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
         """A read that is not part of a scan, and may take its time."""
@@ -150,7 +152,7 @@ class OpcUaSession:
         wanted = ua.BrowseDescription(
             NodeId=node,
             BrowseDirection=ua.BrowseDirection.Inverse if inverse else ua.BrowseDirection.Forward,
-            ReferenceTypeId=standard(kind),
+            ReferenceTypeId=standard_node(kind),
             IncludeSubtypes=True,
             NodeClassMask=ua.UInt32(0 if inverse else ua.NodeClass.Object | ua.NodeClass.Variable),
             ResultMask=ua.UInt32(ua.BrowseResultMask.All),
@@ -212,7 +214,7 @@ class OpcUaSession:
                 self.busy_replies += error.code in BUSY
                 if error.code in BUSY and service == "write":
                     return results + [status] * (len(items) - start)
-                if error.code not in TOO_MUCH:
+                if error.code not in OVER_LIMIT:
                     raise
                 if len(batch) == 1:
                     results.append(status if service == "write" else ua.DataValue(StatusCode=status))

@@ -45,12 +45,12 @@ def choose_token(
     best = next((name for name in known if name in by_name), None)
     if best is None:
         raise DeviceError(f"this login needs an unsupported SecurityPolicy: {', '.join(by_name)}")
-    if objection := _objection(best, kind, settings):
-        raise DeviceError(objection)
+    if reason := _why_refused(best, kind, settings):
+        raise DeviceError(reason)
     return by_name[best]
 
 
-def _objection(policy: str, kind: ua.UserTokenType, settings: OpcUaSettings) -> str | None:
+def _why_refused(policy: str, kind: ua.UserTokenType, settings: OpcUaSettings) -> str | None:
     is_password = kind == ua.UserTokenType.UserName
     if settings.security == "sign-and-encrypt" or (is_password and settings.allow_clear_password):
         return None

@@ -15,7 +15,7 @@ from loopwright.config.errors import read_error
 CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
 
-class Trust:
+class TrustList:
     """What the settings' files say at this moment. Raises InputError if one cannot be read."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
@@ -33,8 +33,8 @@ class Trust:
 
     def check(self, server: x509.Certificate, issuers: Sequence[x509.Certificate] = ()) -> None:
         """Raises DeviceError unless we trust this server. The `issuers` it sent can only count against it."""
-        if objection := self._revocation(server, issuers) or self._objection(server):
-            raise DeviceError(f"the server's certificate {objection}")
+        if reason := self._revocation(server, issuers) or self._why_refused(server):
+            raise DeviceError(f"the server's certificate {reason}")
 
     def _revocation(self, server: x509.Certificate, issuers: Sequence[x509.Certificate]) -> str | None:
         chain = [server]
@@ -48,7 +48,7 @@ class Trust:
             ]
         return None
 
-    def _objection(self, server: x509.Certificate) -> str | None:
+    def _why_refused(self, server: x509.Certificate) -> str | None:
         settings = self._settings
         if server not in self._known:
             if not any(_issued(server, authority) for authority in self._authorities):

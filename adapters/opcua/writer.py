@@ -34,8 +34,8 @@ class OpcUaWriter:
         ]
 
     def info(self, binding: Binding) -> TagInfo:
-        if binding.info.writable and (objection := self._objection(binding)):
-            return replace(binding.info, writable=False, write_hint=objection)
+        if binding.info.writable and (reason := self._why_refused(binding)):
+            return replace(binding.info, writable=False, write_hint=reason)
         return binding.info
 
     async def write(
@@ -48,8 +48,8 @@ class OpcUaWriter:
         for position, number in numbers.items():
             binding = self._bindings[position]
             if binding.fault or binding.rewrites:
-                if objection := self._objection(binding):
-                    refused[position] = objection
+                if reason := self._why_refused(binding):
+                    refused[position] = reason
                 else:
                     rewritten[position] = number
             else:
@@ -67,7 +67,7 @@ class OpcUaWriter:
                 refused |= dict.fromkeys(positions, status.name)
         return refused | await self.write(session, again, timeout) if again else refused
 
-    def _objection(self, binding: Binding) -> str | None:
+    def _why_refused(self, binding: Binding) -> str | None:
         if binding.fault or not binding.rewrites or self._may_rewrite:
             return binding.fault
         return (

@@ -41,9 +41,9 @@ class ClosedLoop:
     """At rest until time 0. The controller scans every `period`, which the plant takes in `substeps`."""
 
     def __init__(
-        self, experiment: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None
+        self, setup: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None
     ) -> None:
-        plant, tuning = experiment.plant, experiment.tuning
+        plant, tuning = setup.plant, setup.tuning
         self.period, self.step = period, period / substeps
         self._substeps, self._count = substeps, 0
         self._names = list(tuning.pairing)
@@ -68,10 +68,10 @@ class ClosedLoop:
         self._random = None if noise_seed is None else np.random.default_rng(noise_seed)
 
         # A step between two instants of the grid is a source of its own, with the difference as dead time.
-        in_order = sorted(experiment.steps, key=lambda step: step.at)
+        in_order = sorted(setup.steps, key=lambda step: step.at)
         upsets = [step for step in in_order if step.signal not in plant.outputs]
         starts, offsets = whole_steps(np.array([step.at for step in upsets]), self.step)
-        sources = [(name, experiment.delay) for name in plant.inputs]
+        sources = [(name, setup.delay) for name in plant.inputs]
         sources += [(step.signal, float(offset)) for step, offset in zip(upsets, offsets, strict=True)]
         self._plant = SampledPlant(plant, self.step, sources, 2 * MAX_STEPS)
         self._sources = np.zeros(len(sources))
@@ -79,9 +79,9 @@ class ClosedLoop:
             (int(start), column, step.size)
             for column, (start, step) in enumerate(zip(starts, upsets, strict=True), len(plant.inputs))
         )
-        self._unseen = deque(in_order)
+        self._pending = deque(in_order)
 
-        self.controller = Controller(tuning, _at_rest(experiment), period)
+        self.controller = Controller(tuning, _at_rest(setup), period)
         self.controller.step(
             Measurements(self._outputs[self._pvs], self._inputs[self._mvs], self._disturbances.copy()), period
         )
@@ -105,8 +105,8 @@ class ClosedLoop:
         return rows
 
     def _scan(self) -> None:
-        while self._unseen and self._unseen[0].at <= (self._count + 1e-9) * self.step:
-            self._notice(self._unseen.popleft())
+        while self._pending and self._pending[0].at <= (self._count + 1e-9) * self.step:
+            self._apply_step(self._pending.popleft())
         pv, disturbances = self._outputs[self._pvs], self._disturbances
         if self._random:
             noise = self._noise * self._random.standard_normal(len(self._noise))
@@ -117,7 +117,7 @@ class ClosedLoop:
         self._inputs = np.minimum(np.maximum(self._inputs, self._low), self._high)
         self._sources[: len(self._inputs)] = self._inputs - self._nominal_inputs
 
-    def _notice(self, step: Step) -> None:
+    def _apply_step(self, step: Step) -> None:
         self._disturbances = self._disturbances + [
             step.size * (step.signal == each) for each in self._measured_names
         ]
@@ -129,11 +129,11 @@ class ClosedLoop:
                 raise InputError(f'the step of "{step.signal}" is refused: {error}') from None
 
 
-def _at_rest(experiment: SimulationSetup) -> dict[str, Loop]:
+def _at_rest(setup: SimulationSetup) -> dict[str, Loop]:
     """Every loop in auto at its nominal pv. Limits default to the input's range."""
-    plant, loops = experiment.plant, {}
-    for gains in experiment.tuning.loops:
-        loop = experiment.loops.get(gains.pv, Loop())
+    plant, loops = setup.plant, {}
+    for gains in setup.tuning.loops:
+        loop = setup.loops.get(gains.pv, Loop())
         limits = loop.limits or (None if gains.cascade else plant.inputs[gains.mv].range)
         at_rest = {"start": "auto", "setpoint": plant.outputs[gains.pv].nominal, "limits": limits}
         loops[gains.pv] = loop.model_copy(update=at_rest)

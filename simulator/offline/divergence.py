@@ -11,10 +11,10 @@ from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.process.timescales import plant_times
 
 _WINDOW = 250  # scans, which is some cycles of the fastest loop
-_MOST_WINDOWS = 64
+_MAX_WINDOWS = 64
 _RUNAWAY = 1e9  # times the largest step, in units of scale
 _SMALL = 0.01  # of the largest error
-_STILL = 1e-6
+_STEADY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,20 @@ class DivergenceCheck:
     settled: bool = False
 
 
-def foresee(experiment: SimulationSetup, period: float) -> DivergenceCheck:
+def check_divergence(setup: SimulationSetup, period: float) -> DivergenceCheck:
     """Run without noise until the errors have died down, stand still, or have plainly failed to."""
-    plant, names = experiment.plant, list(experiment.tuning.pairing)
-    loop = ClosedLoop(experiment, period)
+    plant, names = setup.plant, list(setup.tuning.pairing)
+    loop = ClosedLoop(setup, period)
     pvs = [list(plant.outputs).index(name) for name in names]
     scale = np.array([plant.outputs[name].effective_scale for name in names])
-    deadband = np.array([experiment.loops.get(name, Loop()).deadband for name in names])
-    last_step = max((step.at for step in experiment.steps), default=0.0)
-    answered = last_step + experiment.delay + plant_times(plant)[1]  # by then every output has responded
-    ceiling = _RUNAWAY * max([1.0, *(abs(step.size) for step in experiment.steps)])
+    deadband = np.array([setup.loops.get(name, Loop()).deadband for name in names])
+    last_step = max((step.at for step in setup.steps), default=0.0)
+    answered = last_step + setup.delay + plant_times(plant)[1]  # by then every output has responded
+    ceiling = _RUNAWAY * max([1.0, *(abs(step.size) for step in setup.steps)])
 
     windows_before = int(last_step / period / _WINDOW) + 1
     errors: list[Array] = []
-    for window in range(windows_before + _MOST_WINDOWS):
+    for window in range(windows_before + _MAX_WINDOWS):
         rows = loop.run(_WINDOW)
         error = rows.setpoints - rows.outputs[:, pvs]
         error = (error - error.clip(-deadband, deadband)) / scale
@@ -59,18 +59,18 @@ def foresee(experiment: SimulationSetup, period: float) -> DivergenceCheck:
         earlier_peak, earlier_swing = _peak_and_swing(errors[-2 * stretch : -stretch])
         if peak.max() <= _SMALL * largest and swing.max() <= earlier_swing.max():
             return DivergenceCheck(settled=True)
-        if swing.max() <= _STILL * largest:
+        if swing.max() <= _STEADY * largest:
             return DivergenceCheck(
-                unreachable=_unreachable(experiment, loop, rows, peak > _SMALL * largest), settled=True
+                unreachable=_unreachable(setup, loop, rows, peak > _SMALL * largest), settled=True
             )
-        if window == windows_before + _MOST_WINDOWS - 1:
+        if window == windows_before + _MAX_WINDOWS - 1:
             lasting = (
                 (swing > _SMALL * largest) & (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
             )
             if lasting.any():
                 return DivergenceCheck(f'"{names[np.argmax(swing * lasting)]}" keeps oscillating or drifting')
             stuck = (peak > _SMALL * largest) & loop.controller.saturated & (swing < _SMALL * peak)
-            return DivergenceCheck(unreachable=_unreachable(experiment, loop, rows, stuck))
+            return DivergenceCheck(unreachable=_unreachable(setup, loop, rows, stuck))
     return DivergenceCheck()
 
 
@@ -79,11 +79,11 @@ def _peak_and_swing(errors: list[Array]) -> tuple[Array, Array]:
 
 
 def _unreachable(
-    experiment: SimulationSetup, loop: ClosedLoop, rows: SimulatedRows, off: NDArray[np.bool_]
+    setup: SimulationSetup, loop: ClosedLoop, rows: SimulatedRows, off: NDArray[np.bool_]
 ) -> dict[str, str]:
     """An offset is no fault in a loop that has no integral action and no limit in its way."""
-    plant, reasons = experiment.plant, {}
-    for n, term in enumerate(experiment.tuning.terms[: len(off)]):
+    plant, reasons = setup.plant, {}
+    for n, term in enumerate(setup.tuning.terms[: len(off)]):
         saturated = loop.controller.saturated[n]
         if off[n] and (saturated or term.ki):
             rest = rows.outputs[-1, list(plant.outputs).index(term.pv)]

@@ -13,9 +13,9 @@ from loopwright.simulator.process.timescales import coarsest_step, plant_times
 
 MOST_SCANS = 20_000  # for each step and tuning; fewer for a large plant
 
-_FEWEST_ROWS = 60
+_MIN_ROWS = 60
 _HORIZONS = 12  # times the plant's longest response time that the scans should be able to cover
-_STILL, _GONE = 0.01, 0.001  # of the step: too small to see, and too small to add to an integral
+_INVISIBLE, _NEGLIGIBLE = 0.01, 0.001  # of the step: too small to see, and too small to add to an integral
 _TAIL = 8  # times what is worth seeing, for which a slow tail is followed
 _DYNAMICS = {"filter", "deadband", "rate", "setpoint_rate"}  # these hold at any operating point
 
@@ -72,17 +72,17 @@ def forecast(
     ]
     every = [run for row in runs for run in row]
     slowest = int(longest / period * substeps) + 1
-    shown, settled = _follow(every, _STILL, slowest, most_scans)
-    rows, _ = _follow(every, _GONE, shown, min(most_scans, _TAIL * shown))
+    shown, settled = _run_until_settled(every, _INVISIBLE, slowest, most_scans)
+    rows, _ = _run_until_settled(every, _NEGLIGIBLE, shown, min(most_scans, _TAIL * shown))
     time = np.arange(rows) * period / substeps
     return Forecast(time, period, settled, shown, [[run.response for run in row] for row in runs])
 
 
-def _follow(runs: "Sequence[_Run]", still: float, fewest: int, most: int) -> tuple[int, bool]:
-    """Go on until all have settled within `still`. Returns the rows that they have then, and whether so."""
+def _run_until_settled(runs: "Sequence[_Run]", tolerance: float, fewest: int, most: int) -> tuple[int, bool]:
+    """Extend the runs until all have settled. Return their number of rows, and whether they settled."""
     rows = len(runs[0].response.pv)
-    while not (settled := rows >= fewest and all(run.settled(still) for run in runs)) and rows < most:
-        more = min(max(rows // 4, fewest - rows, _FEWEST_ROWS), most - rows)
+    while not (settled := rows >= fewest and all(run.settled(tolerance) for run in runs)) and rows < most:
+        more = min(max(rows // 4, fewest - rows, _MIN_ROWS), most - rows)
         for run in runs:
             run.extend(more)
         rows += more
@@ -90,9 +90,9 @@ def _follow(runs: "Sequence[_Run]", still: float, fewest: int, most: int) -> tup
 
 
 class _Run:
-    def __init__(self, experiment: SimulationSetup, period: float, substeps: int) -> None:
-        plant, tuning, (step,) = experiment.plant, experiment.tuning, experiment.steps
-        self._loop = ClosedLoop(experiment, period, substeps)
+    def __init__(self, setup: SimulationSetup, period: float, substeps: int) -> None:
+        plant, tuning, (step,) = setup.plant, setup.tuning, setup.steps
+        self._loop = ClosedLoop(setup, period, substeps)
         names = list(tuning.pairing)
         self._pvs = [list(plant.outputs).index(name) for name in names]
         # An outer loop's output is the set point of its inner loop; those follow the inputs in `extend`.
@@ -102,7 +102,7 @@ class _Run:
         self._rest = [[signals[name].nominal for name in each] for each in (names, tuning.pairing.values())]
         self._stepped, self._size = names.index(step.signal), step.size
         self._integrates = bool(tuning.terms[self._stepped].ki)
-        self._deadband = experiment.loops.get(step.signal, Loop()).deadband
+        self._deadband = setup.loops.get(step.signal, Loop()).deadband
         self.response = Response(np.empty((0, len(names))), np.empty((0, len(names))))
 
     def extend(self, count: int) -> None:
@@ -111,11 +111,11 @@ class _Run:
         output = np.hstack([rows.inputs, rows.setpoints])[:, self._mvs] - self._rest[1]
         self.response = Response(np.vstack([self.response.pv, pv]), np.vstack([self.response.output, output]))
 
-    def settled(self, still: float) -> bool:
+    def settled(self, tolerance: float) -> bool:
         """Over the last third, the stepped pv is at its set point, and each pv has all but stopped."""
         pv = self.response.pv
-        tail, band = pv[-len(pv) // 3 :], still * abs(self._size)
+        tail, band = pv[-len(pv) // 3 :], tolerance * abs(self._size)
         stepped = tail[:, self._stepped]
         off = np.abs(stepped - self._size).max() - self._deadband if self._integrates else np.ptp(stepped)
-        calm = np.ptp(tail, axis=0) <= np.maximum(10 * still * np.ptp(pv, axis=0), 1e-6 * band)
+        calm = np.ptp(tail, axis=0) <= np.maximum(10 * tolerance * np.ptp(pv, axis=0), 1e-6 * band)
         return bool(off <= 2 * band and calm.all())

@@ -9,7 +9,7 @@ import numpy as np
 from loopwright.config import InputError, Loop, Plant, Tuning, format_duration
 from loopwright.config.errors import suggest
 from loopwright.simulator.offline.closed_loop import MAX_STEPS, ClosedLoop, SimulationSetup
-from loopwright.simulator.offline.divergence import DivergenceCheck, foresee
+from loopwright.simulator.offline.divergence import DivergenceCheck, check_divergence
 from loopwright.simulator.offline.steps import Step, check_steps
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
 from loopwright.simulator.trace import Integrals, Trace
@@ -17,9 +17,9 @@ from loopwright.simulator.trace import Integrals, Trace
 MAX_SAMPLES = 50_000_000  # steps of time, times signals
 AGREEMENT = 0.005  # between the integrals at one step and at half of it; twice this for the squared error
 
-_FEWEST_STEPS = 240  # a multiple of it puts most round times on the grid
-_MOST_STEPS_UNASKED = 200_000
-_MOST_SUBSTEPS = 50
+_MIN_STEPS = 240  # a multiple of it puts most round times on the grid
+_MAX_REFINED_STEPS = 200_000
+_MAX_SUBSTEPS = 50
 
 
 @dataclass(frozen=True)
@@ -65,47 +65,49 @@ def simulate(
     >>> round(result.iae["y1"], 1)
     4.1
     """
-    experiment = SimulationSetup(plant, tuning, tuple(steps), until, loops or {}, delay)
-    _check(experiment, period, seed)
+    setup = SimulationSetup(plant, tuning, tuple(steps), until, loops or {}, delay)
+    _check(setup, period, seed)
     coarse = coarsest_step(plant, tuning)
-    scan = period or until / _FEWEST_STEPS / math.ceil(until / _FEWEST_STEPS / coarse)
-    _check_size(experiment, scan if period else scan / 2, continuous=not period)
-    fate = _fate(experiment, coarse, period or 0.0)
+    scan = period or until / _MIN_STEPS / math.ceil(until / _MIN_STEPS / coarse)
+    _check_size(setup, scan if period else scan / 2, continuous=not period)
+    outlook = _confirmed_divergence(setup, coarse, period or 0.0)
     noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
-    warnings = list(fate.unreachable.values())
-    if fate == DivergenceCheck():
+    warnings = list(outlook.unreachable.values())
+    if outlook == DivergenceCheck():
         warnings.append("the loop is too slow to tell whether it settles; run `loopwright verify`")
 
     trace = None
-    if not period and not fate.divergence:
-        scan, trace, change = _refine(experiment, scan)
+    if not period and not outlook.divergence:
+        scan, trace, change = _refine(setup, scan)
         if change > AGREEMENT:
             warnings.append(f"the error integrals changed by {change:.1%} when the time step was last halved")
         if noisy:
             warnings.append("the effect of noise depends on the scan period; give a period")
     if trace is None or noisy:
-        trace = _run(experiment, scan, _substeps(experiment, scan) if period else 1, seed if noisy else None)
+        trace = _run(setup, scan, _substeps(setup, scan) if period else 1, seed if noisy else None)
 
     warnings += _beyond_range(trace)
     integrals = Integrals(*[dict.fromkeys(plant.outputs, math.inf) for _ in Integrals._fields])
-    if not fate.divergence:
+    if not outlook.divergence:
         integrals = trace.integrals()
-    return Simulation(*integrals, trace, scan, fate.divergence, tuple(fate.unreachable), tuple(warnings))
+    return Simulation(
+        *integrals, trace, scan, outlook.divergence, tuple(outlook.unreachable), tuple(warnings)
+    )
 
 
-def _check(experiment: SimulationSetup, period: float | None, seed: int) -> None:
-    experiment.tuning.check_against(experiment.plant)
-    for name, time in (("until", experiment.until), ("the period", period)):
+def _check(setup: SimulationSetup, period: float | None, seed: int) -> None:
+    setup.tuning.check_against(setup.plant)
+    for name, time in (("until", setup.until), ("the period", period)):
         if time is not None and not 1e-9 <= time <= 1e12:
             raise InputError(f"{name} must be above zero, and at most 1e12 s")
-    if not 0 <= experiment.delay < math.inf or seed < 0:
+    if not 0 <= setup.delay < math.inf or seed < 0:
         raise InputError("the delay and the seed must be zero or more")
-    for name in experiment.loops.keys() - experiment.tuning.pairing.keys():
-        raise InputError(f'"{name}" is not a loop of the tuning; {suggest(name, experiment.tuning.pairing)}')
-    plant = experiment.plant
-    if not any(row.get(gains.mv) for row in plant.model.values() for gains in experiment.tuning.loops):
+    for name in setup.loops.keys() - setup.tuning.pairing.keys():
+        raise InputError(f'"{name}" is not a loop of the tuning; {suggest(name, setup.tuning.pairing)}')
+    plant = setup.plant
+    if not any(row.get(gains.mv) for row in plant.model.values() for gains in setup.tuning.loops):
         raise InputError("no mv of the tuning moves any output of the plant")
-    check_steps(experiment.steps, plant, experiment.tuning, experiment.until)
+    check_steps(setup.steps, plant, setup.tuning, setup.until)
 
 
 def _beyond_range(trace: Trace) -> Iterable[str]:
@@ -115,88 +117,86 @@ def _beyond_range(trace: Trace) -> Iterable[str]:
             yield f'the set point of "{name}" leaves its range; a step is a change, not a new value'
 
 
-def _most_steps(experiment: SimulationSetup) -> int:
-    plant = experiment.plant
-    signals = 2 * len(plant.outputs) + len(plant.inputs) + len(plant.disturbances) + len(experiment.steps)
+def _max_steps(setup: SimulationSetup) -> int:
+    plant = setup.plant
+    signals = 2 * len(plant.outputs) + len(plant.inputs) + len(plant.disturbances) + len(setup.steps)
     return min(MAX_STEPS, MAX_SAMPLES // signals)
 
 
-def _check_size(experiment: SimulationSetup, step: float, *, continuous: bool) -> None:
-    if experiment.until / step > _most_steps(experiment):
+def _check_size(setup: SimulationSetup, step: float, *, continuous: bool) -> None:
+    if setup.until / step > _max_steps(setup):
         remedy = "a period" if continuous else "a longer period"
         raise InputError(
-            f"{format_duration(experiment.until)} in steps of {format_duration(step)} is beyond the limit of "
-            f"{_most_steps(experiment):,} steps; simulate a shorter time, or give {remedy}"
+            f"{format_duration(setup.until)} in steps of {format_duration(step)} is beyond the limit of "
+            f"{_max_steps(setup):,} steps; simulate a shorter time, or give {remedy}"
         )
 
 
-def _fate(experiment: SimulationSetup, coarse: float, period: float) -> DivergenceCheck:
+def _confirmed_divergence(setup: SimulationSetup, coarse: float, period: float) -> DivergenceCheck:
     """A loop is not condemned on a step that is coarser than its own."""
-    if not any(step.size for step in experiment.steps):  # even an unstable loop rests until it is nudged
-        inputs = experiment.plant.inputs
+    if not any(step.size for step in setup.steps):  # even an unstable loop rests until it is nudged
+        inputs = setup.plant.inputs
         nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
         return DivergenceCheck(
-            _fate(replace(experiment, steps=nudges), coarse, period).divergence, settled=True
+            _confirmed_divergence(replace(setup, steps=nudges), coarse, period).divergence, settled=True
         )
-    fate = foresee(experiment, max(coarse, period))
-    finer = max(coarse / 8, period, experiment.until / _MOST_STEPS_UNASKED)
-    if fate.divergence and finer < coarse:
-        second = foresee(experiment, finer)
-        return fate if second.divergence or not second.settled else second
-    return fate
+    outlook = check_divergence(setup, max(coarse, period))
+    finer = max(coarse / 8, period, setup.until / _MAX_REFINED_STEPS)
+    if outlook.divergence and finer < coarse:
+        second = check_divergence(setup, finer)
+        return outlook if second.divergence or not second.settled else second
+    return outlook
 
 
-def _refine(experiment: SimulationSetup, step: float) -> tuple[float, Trace, float]:
+def _refine(setup: SimulationSetup, step: float) -> tuple[float, Trace, float]:
     """The last step tried, its trace, and how much the last halving changed its integrals."""
-    most = min(_MOST_STEPS_UNASKED, _most_steps(experiment))
-    scale = np.array([signal.effective_scale for signal in experiment.plant.outputs.values()])
+    most = min(_MAX_REFINED_STEPS, _max_steps(setup))
+    scale = np.array([signal.effective_scale for signal in setup.plant.outputs.values()])
     previous, ratio = None, 2
     while True:
-        trace = _run(_on_grid(experiment, step), step)
+        trace = _run(_on_grid(setup, step), step)
         found = np.array([list(each.values()) for each in trace.integrals()]) / [scale, scale**2, scale]
         if previous is not None:
             # An output that barely moves is judged against a twentieth of the one that moves most.
             size = np.maximum(found, found.max(axis=1, keepdims=True) / 20 + np.finfo(float).tiny)
             change = float((np.abs(found - previous) / size / [[1], [2], [1]]).max()) / (ratio - 1)
-            if change <= AGREEMENT or 2 * experiment.until / step > most:
+            if change <= AGREEMENT or 2 * setup.until / step > most:
                 return step, trace, change
             # The error is of first order, so a halving that cannot be the last is skipped.
-            ratio = 4 if change > 2 * AGREEMENT and 4 * experiment.until / step <= most else 2
+            ratio = 4 if change > 2 * AGREEMENT and 4 * setup.until / step <= most else 2
         previous, step = found, step / ratio
 
 
-def _on_grid(experiment: SimulationSetup, step: float) -> SimulationSetup:
+def _on_grid(setup: SimulationSetup, step: float) -> SimulationSetup:
     """Continuous control does not wait for a scan. A wait can survive a halving, and pass for convergence."""
-    last = experiment.until - step
-    moved = [replace(each, at=min(round(each.at / step) * step, last)) for each in experiment.steps]
-    return replace(experiment, steps=moved)
+    last = setup.until - step
+    moved = [replace(each, at=min(round(each.at / step) * step, last)) for each in setup.steps]
+    return replace(setup, steps=moved)
 
 
-def _substeps(experiment: SimulationSetup, period: float) -> int:
+def _substeps(setup: SimulationSetup, period: float) -> int:
     """Enough steps between scans that straight lines follow the outputs."""
-    fine = max(plant_times(experiment.plant)[0] / 10, period / _MOST_SUBSTEPS)
-    wanted = math.ceil(period / min(fine, experiment.until / _FEWEST_STEPS) - 1e-9)
-    return max(1, min(wanted, int(_most_steps(experiment) * period / experiment.until)))
+    fine = max(plant_times(setup.plant)[0] / 10, period / _MAX_SUBSTEPS)
+    wanted = math.ceil(period / min(fine, setup.until / _MIN_STEPS) - 1e-9)
+    return max(1, min(wanted, int(_max_steps(setup) * period / setup.until)))
 
 
-def _run(
-    experiment: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None
-) -> Trace:
-    plant, steps = experiment.plant, experiment.steps
-    loop = ClosedLoop(experiment, period, substeps, noise_seed)
-    rows = loop.run(math.ceil(experiment.until / loop.step - 1e-9) + 1)
+def _run(setup: SimulationSetup, period: float, substeps: int = 1, noise_seed: int | None = None) -> Trace:
+    plant, steps = setup.plant, setup.steps
+    loop = ClosedLoop(setup, period, substeps, noise_seed)
+    rows = loop.run(math.ceil(setup.until / loop.step - 1e-9) + 1)
     trace = Trace(
         plant,
         np.arange(len(rows.outputs), dtype=np.float64) * loop.step,
         outputs=dict(zip(plant.outputs, rows.outputs.T, strict=True)),
         inputs=dict(zip(plant.inputs, rows.inputs.T, strict=True)),
         disturbances={},
-        setpoints=dict(zip(experiment.tuning.pairing, rows.setpoints.T, strict=True)),
+        setpoints=dict(zip(setup.tuning.pairing, rows.setpoints.T, strict=True)),
     )
     # A set point counts from the instant of its step, though the controller sees it only at its next scan.
-    for instant in (experiment.until, *(step.at for step in steps)):
+    for instant in (setup.until, *(step.at for step in steps)):
         trace.time[np.abs(trace.time - instant) < 1e-8 * loop.step] = instant
-    trace = trace.including(step.at for step in steps).between(0.0, experiment.until)
+    trace = trace.including(step.at for step in steps).between(0.0, setup.until)
     stepped = {name: np.full(len(trace.time), each.nominal) for name, each in plant.disturbances.items()}
     for step in steps:
         if step.signal in plant.outputs and step.signal not in stepped:

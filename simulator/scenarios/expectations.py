@@ -27,59 +27,59 @@ def check_expectation(expectation: Expectation, trace: Trace, writes: Iterable[W
     """The times of `writes` are on the trace's clock."""
     if expectation.that == "written":
         return _written(expectation, trace, writes)
-    return _JUDGES[expectation.that](expectation, trace)
+    return _CHECKS[expectation.that](expectation, trace)
 
 
-def _settles(wish: Expectation, trace: Trace) -> Check:
-    assert wish.value is not None and wish.tolerance and wish.by is not None
-    claim = f"{wish.subject} settles at {wish.value:g} +/- {wish.tolerance:g} by {format_duration(wish.by)}"
-    limits = wish.value - wish.tolerance, wish.value + wish.tolerance
-    return _within(claim + _span(None, wish.until), limits, *_window(wish, trace))
+def _settles(spec: Expectation, trace: Trace) -> Check:
+    assert spec.value is not None and spec.tolerance and spec.by is not None
+    claim = f"{spec.subject} settles at {spec.value:g} +/- {spec.tolerance:g} by {format_duration(spec.by)}"
+    limits = spec.value - spec.tolerance, spec.value + spec.tolerance
+    return _within(claim + _span(None, spec.until), limits, *_window(spec, trace))
 
 
-def _stays(wish: Expectation, trace: Trace) -> Check:
-    assert wish.limits
-    claim = f"{wish.subject} stays within {wish.limits[0]:g} to {wish.limits[1]:g}"
-    return _within(claim + _span(wish.after, wish.until), wish.limits, *_window(wish, trace))
+def _stays(spec: Expectation, trace: Trace) -> Check:
+    assert spec.limits
+    claim = f"{spec.subject} stays within {spec.limits[0]:g} to {spec.limits[1]:g}"
+    return _within(claim + _span(spec.after, spec.until), spec.limits, *_window(spec, trace))
 
 
-def _smooth(wish: Expectation, trace: Trace) -> Check:
-    assert wish.step
-    claim = f"{wish.subject} never jumps by more than {wish.step:g}{_span(wish.after, wish.until)}"
-    time, values = _window(wish, trace, margin=-_INSTANT)
+def _smooth(spec: Expectation, trace: Trace) -> Check:
+    assert spec.step
+    claim = f"{spec.subject} never jumps by more than {spec.step:g}{_span(spec.after, spec.until)}"
+    time, values = _window(spec, trace, margin=-_INSTANT)
     jumps = np.abs(np.diff(values, prepend=values[0]))
     n = jumps.argmax()
     return Check(
-        claim, bool(jumps[n] <= wish.step), f"its largest jump is {jumps[n]:.4g}, at {_when(time[n])}"
+        claim, bool(jumps[n] <= spec.step), f"its largest jump is {jumps[n]:.4g}, at {_when(time[n])}"
     )
 
 
-def _sheds(wish: Expectation, trace: Trace) -> Check:
-    assert wish.after is not None and wish.within
-    claim = f"{wish.subject} sheds within {format_duration(wish.within)} after {format_duration(wish.after)}"
-    time, active = _window(wish, trace, margin=-_INSTANT)
+def _sheds(spec: Expectation, trace: Trace) -> Check:
+    assert spec.after is not None and spec.within
+    claim = f"{spec.subject} sheds within {format_duration(spec.within)} after {format_duration(spec.after)}"
+    time, active = _window(spec, trace, margin=-_INSTANT)
     if not active[0]:
         return Check(claim, False, "it was not active at that time, so it could not shed")
     if active.all():
         return Check(claim, False, "it is still active at the end")
-    taken = float(time[active.argmin()] - wish.after)
-    return Check(claim, taken <= wish.within + _INSTANT, f"it sheds after {_when(taken)}")
+    taken = float(time[active.argmin()] - spec.after)
+    return Check(claim, taken <= spec.within + _INSTANT, f"it sheds after {_when(taken)}")
 
 
-def _active(wish: Expectation, trace: Trace) -> Check:
-    claim = f"{wish.subject} is active{_span(wish.after, wish.until) or ' throughout'}"
-    time, active = _window(wish, trace)
+def _active(spec: Expectation, trace: Trace) -> Check:
+    claim = f"{spec.subject} is active{_span(spec.after, spec.until) or ' throughout'}"
+    time, active = _window(spec, trace)
     if active.all():
         return Check(claim, True, "it never sheds")
     return Check(claim, False, f"it is not active at {_when(time[active.argmin()])}")
 
 
-def _written(wish: Expectation, trace: Trace, writes: Iterable[Write]) -> Check:
-    assert wish.at_most is not None
-    claim = f"{wish.subject} is written at most {wish.at_most} times{_span(wish.after, wish.until)}"
-    start, end = wish.after or 0.0, wish.until or float(trace.time[-1])
-    count = sum(write.tag == wish.subject and start <= write.time < end for write in writes)
-    return Check(claim, count <= wish.at_most, f"it is written {count} times in {_when(end - start)}")
+def _written(spec: Expectation, trace: Trace, writes: Iterable[Write]) -> Check:
+    assert spec.at_most is not None
+    claim = f"{spec.subject} is written at most {spec.at_most} times{_span(spec.after, spec.until)}"
+    start, end = spec.after or 0.0, spec.until or float(trace.time[-1])
+    count = sum(write.tag == spec.subject and start <= write.time < end for write in writes)
+    return Check(claim, count <= spec.at_most, f"it is written {count} times in {_when(end - start)}")
 
 
 def _within(claim: str, limits: tuple[float, float], time: Array, values: Array) -> Check:
@@ -90,12 +90,12 @@ def _within(claim: str, limits: tuple[float, float], time: Array, values: Array)
     return Check(claim, False, f"it is {values[worst]:.6g} at {_when(time[worst])}")
 
 
-def _window(wish: Expectation, trace: Trace, margin: float = _INSTANT) -> tuple[Array, Array]:
-    end = (wish.until or trace.time[-1]) - _INSTANT
-    start = min(max((wish.by or wish.after or 0.0) + margin, 0.0), end)
+def _window(spec: Expectation, trace: Trace, margin: float = _INSTANT) -> tuple[Array, Array]:
+    end = (spec.until or trace.time[-1]) - _INSTANT
+    start = min(max((spec.by or spec.after or 0.0) + margin, 0.0), end)
     part = trace.between(start, end)
-    columns = part.active if wish.device else {**part.outputs, **part.inputs, **part.disturbances}
-    return part.time + start, columns[wish.subject]
+    columns = part.active if spec.device else {**part.outputs, **part.inputs, **part.disturbances}
+    return part.time + start, columns[spec.subject]
 
 
 def _span(after: float | None, until: float | None) -> str:
@@ -107,7 +107,7 @@ def _when(time: float) -> str:
     return format_duration(max(round(time, 3), 0.0))
 
 
-_JUDGES: dict[str, Callable[[Expectation, Trace], Check]] = {
+_CHECKS: dict[str, Callable[[Expectation, Trace], Check]] = {
     "settles": _settles,
     "stays": _stays,
     "smooth": _smooth,

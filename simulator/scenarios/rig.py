@@ -29,7 +29,7 @@ from loopwright.simulator.trace import Trace
 _Result = TypeVar("_Result")
 
 _PLANT, _SERVICE = "soft plant", "service"
-_PATIENCE = 60.0  # real seconds
+_TIMEOUT = 60.0  # real seconds
 _POLL = 0.01
 _ATTEMPTS = 5  # a port that was free when picked may be taken before it is used
 
@@ -83,11 +83,11 @@ class Rig:
             self._flags += [f"--serial={device}={port}" for device, port in (serial or {}).items()]
         self.token = secrets.token_urlsafe()
         self._setpoints: list[tuple[float, str, float]] = []
-        self._children: ProcessGroup | None = None
+        self._group: ProcessGroup | None = None
         self._logs: dict[str, str] = {}
 
     def __enter__(self) -> Self:
-        self._children = ProcessGroup()
+        self._group = ProcessGroup()
         try:
             self._retrying(_PLANT, self._start_plant, lambda: None)
             if self._with_service:
@@ -98,21 +98,21 @@ class Rig:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
-        if isinstance(error, Exception) and self._children:
-            for words in map(self._children.log_tail, (_PLANT, _SERVICE)):
+        if isinstance(error, Exception) and self._group:
+            for words in map(self._group.log_tail, (_PLANT, _SERVICE)):
                 if words not in str(error):
                     error.add_note(words)
         self.close()
 
     def close(self) -> None:
         """End both processes, and remove the private copy. The logs stay readable."""
-        children, self._children = self._children, None
-        if children:
+        group, self._group = self._group, None
+        if group:
             try:
-                children.end_all()
-                self._logs = {name: children.log(name) for name in (_PLANT, _SERVICE)}
+                group.end_all()
+                self._logs = {name: group.log(name) for name in (_PLANT, _SERVICE)}
             finally:
-                children.close()
+                group.close()
 
     # Time
 
@@ -127,7 +127,7 @@ class Rig:
             self._require_alive()
             time.sleep(min(left, 0.1))
 
-    def wait_for(self, condition: Callable[[], _Result], patience: float = _PATIENCE) -> _Result:
+    def wait_for(self, condition: Callable[[], _Result], patience: float = _TIMEOUT) -> _Result:
         """Poll until `condition()` is true, and give its value. `patience` is in real seconds."""
         deadline = time.monotonic() + patience
         while not (result := condition()):
@@ -137,7 +137,7 @@ class Rig:
             time.sleep(_POLL)
         return result
 
-    def wait_for_auto(self, patience: float = _PATIENCE) -> None:
+    def wait_for_auto(self, patience: float = _TIMEOUT) -> None:
         """Wait until every loop that is asked to be in auto really controls."""
 
         def late() -> dict[str, str]:
@@ -172,14 +172,14 @@ class Rig:
 
     def start_service(self, *flags: str, wait: bool = True) -> None:
         """Start `loopwright run` with any more flags, on the state that it left, and wait for its routes."""
-        if self._external or _SERVICE in self._family.running:
+        if self._external or _SERVICE in self._processes.running:
             raise Refusal("the service is already running, or the rig is for an external client")
         self._loops = load_unit(self.site_path).loops
 
         def start() -> None:
             environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
             arguments = ["run", str(self.site_path), f"--speed={self.speed!r}", *flags]
-            self._family.start(_SERVICE, arguments, environment | {"LOOPWRIGHT_TOKEN": self.token})
+            self._processes.start(_SERVICE, arguments, environment | {"LOOPWRIGHT_TOKEN": self.token})
             if wait:
                 self.wait_for(self._service_answers)
 
@@ -192,16 +192,16 @@ class Rig:
     def stop_service(self) -> int:
         """SIGTERM. Gives the exit code."""
         self._require_service()
-        return self._family.end(_SERVICE)
+        return self._processes.end(_SERVICE)
 
     def kill_service(self) -> None:
         self._require_service()
-        self._family.end(_SERVICE, kill=True)
+        self._processes.end(_SERVICE, kill=True)
 
     def signal_service(self, number: int) -> None:
         """SIGSTOP pauses it, SIGCONT resumes it, and SIGHUP makes it read `site_path` again."""
         self._require_service()
-        self._family.running[_SERVICE].send_signal(number)
+        self._processes.running[_SERVICE].send_signal(number)
 
     # The soft plant
 
@@ -270,39 +270,37 @@ class Rig:
 
     def logs(self) -> dict[str, str]:
         """What the "soft plant" and the "service" have written to standard error."""
-        return (
-            {name: self._children.log(name) for name in (_PLANT, _SERVICE)} if self._children else self._logs
-        )
+        return {name: self._group.log(name) for name in (_PLANT, _SERVICE)} if self._group else self._logs
 
     @property
-    def _family(self) -> ProcessGroup:
-        if self._children is None:
+    def _processes(self) -> ProcessGroup:
+        if self._group is None:
             raise Refusal("the rig is not running; use it in a with statement")
-        return self._children
+        return self._group
 
     def _retrying(self, name: str, start: Callable[[], None], move: Callable[[], None]) -> None:
         for attempts_left in reversed(range(1 if self._external else _ATTEMPTS)):
-            logged = len(self._family.log(name))
+            logged = len(self._processes.log(name))
             try:
                 return start()
             except Refusal:
-                if not attempts_left or "in use" not in self._family.log(name)[logged:]:
+                if not attempts_left or "in use" not in self._processes.log(name)[logged:]:
                     raise
-            if name in self._family.running:
-                self._family.end(name)
+            if name in self._processes.running:
+                self._processes.end(name)
             move()
         return None
 
     def _start_plant(self) -> None:
         if not self._external:
-            self.site_path = copy_site(self._original, load_site(self._original), self._family.folder)
+            self.site_path = copy_site(self._original, load_site(self._original), self._processes.folder)
             self.site = load_site(self.site_path)
         arguments = ["softplant", *self._flags, f"--site={self.site_path}"]
-        self._channel = Channel(self._family.start(_PLANT, arguments, os.environ, piped=True))
+        self._channel = Channel(self._processes.start(_PLANT, arguments, os.environ, piped=True))
         self._origin = float(self._ask(None))  # the monotonic clock is one for all processes
 
     def _ask(self, question: str | None, about: object = None) -> Any:
-        child = self._family.running[_PLANT]
+        child = self._processes.running[_PLANT]
         try:
             if question and child.poll() is not None:
                 raise EOFError
@@ -323,14 +321,14 @@ class Rig:
 
     def _require_service(self) -> None:
         self._require_alive()
-        if _SERVICE not in self._family.running:
+        if _SERVICE not in self._processes.running:
             raise Refusal("the service is not running")
 
     def _require_alive(self) -> None:
-        for name, child in list(self._family.running.items()):
+        for name, child in list(self._processes.running.items()):
             if child.poll() is not None:
-                code = self._family.end(name) if name == _SERVICE else child.returncode
+                code = self._processes.end(name) if name == _SERVICE else child.returncode
                 raise self._failure(name, f"ended with exit code {code}")
 
     def _failure(self, name: str, what: str) -> Refusal:
-        return Refusal(f"the {name} {what}\n{self._family.log_tail(name)}".rstrip())
+        return Refusal(f"the {name} {what}\n{self._processes.log_tail(name)}".rstrip())

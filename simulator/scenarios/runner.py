@@ -12,7 +12,7 @@ from loopwright.simulator.scenarios.expectations import Check, check_expectation
 from loopwright.simulator.scenarios.rig import Rig
 from loopwright.simulator.trace import Trace
 
-_CLIENT_PATIENCE = 600.0  # real seconds for someone to start an external client
+_CLIENT_TIMEOUT = 600.0  # real seconds for someone to start an external client
 _SHORTEST_REAL_PERIOD = 0.01
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -80,7 +80,7 @@ def run_scenario(
     with rig:
         if external:
             progress("waiting for the client's first write")
-            rig.wait_for(rig.writes, _CLIENT_PATIENCE)
+            rig.wait_for(rig.writes, _CLIENT_TIMEOUT)
         elif scenario.permit:
             rig.wait_for_auto()
         progress(f"running {scenario.name} for {format_duration(scenario.duration / rig.speed)}")

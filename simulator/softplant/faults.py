@@ -46,7 +46,7 @@ class Faults:
         fault = self._faults.get((kind, subject))
         return fault.event if fault else None
 
-    def strikes(self, kind: str, device: str) -> bool:
+    def affects(self, kind: str, device: str) -> bool:
         """Whether a fault that affects a `share` of the requests affects this one."""
         event = self.get(kind, device)
         return event is not None and self._chance.random() < (event.share or 1.0)
@@ -59,7 +59,7 @@ class Faults:
 
     def reply_delay(self, device: str) -> float | None:
         """Real seconds before the next reply, or None if it is lost."""
-        if self.strikes("lose", device):
+        if self.affects("lose", device):
             return None
         slow = self.get("slow", device)
         return (slow.delay or 0.0) if slow else 0.0

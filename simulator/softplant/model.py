@@ -18,7 +18,7 @@ from loopwright.simulator.softplant.plc.program import Plc
 from loopwright.simulator.softplant.recorder import TruthRecorder, Write
 from loopwright.simulator.softplant.tag_roles import TagRoles
 
-_MOST_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
+_MAX_ROWS_AT_ONCE = 200  # so that catching up after a stall does not cause the next
 _SHORTEST_STEP = 0.002  # real seconds, for a valve on the move
 
 
@@ -51,13 +51,13 @@ class SoftPlant:
         self._disturbance = {name: n for n, name in enumerate(plant.disturbances)}
         self._outputs, self._stems = nominals(plant.outputs.values()), self._nominal_inputs
         self._disturbances = nominals(plant.disturbances.values())
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
-        self._tickets = itertools.count()
+        self._event_queue: list[tuple[float, int, Callable[[], None]]] = []
+        self._sequence = itertools.count()
         self._readings: Array | None = None
         self._held = np.array([])
         self._spikes_read: list[Fault] = []
         self._last_row = -inf
-        self._act()
+        self._scan_plcs()
 
     @property
     def time(self) -> float:
@@ -65,21 +65,21 @@ class SoftPlant:
 
     def advance(self, time: float) -> None:
         """Move on to `time`, stopping exactly at each event and each watchdog's deadline."""
-        shortest = (time - self.time) / _MOST_ROWS_AT_ONCE
+        shortest = (time - self.time) / _MAX_ROWS_AT_ONCE
         interval = max(self.recorder.interval, shortest) if self.recorder else inf
         while self._spikes_read and time > self.time:
             self.faults.end(self._spikes_read.pop())
         while True:
-            due = min(self._agenda[0][0] if self._agenda else inf, self.plc.deadline)
+            due = min(self._event_queue[0][0] if self._event_queue else inf, self.plc.deadline)
             next_row = self._last_row + interval if self.recorder else inf
             step = max(self._actuators.longest_step, shortest, _SHORTEST_STEP * self.speed)
             stop = max(min(time, due, next_row, self.time + step), self.time)
             if stop > self.time:
                 self._run(stop, moving=step < inf)
             if due <= stop:
-                while self._agenda and self._agenda[0][0] <= stop:
-                    heapq.heappop(self._agenda)[2]()
-                self._act()
+                while self._event_queue and self._event_queue[0][0] <= stop:
+                    heapq.heappop(self._event_queue)[2]()
+                self._scan_plcs()
             elif next_row <= stop:
                 self.record()
             elif stop >= time:
@@ -107,7 +107,7 @@ class SoftPlant:
             self._take(tag, value)
         if self.recorder:
             self.recorder.add_writes(Write(self.time, *each) for each in zip(values, written, strict=True))
-        self._act()
+        self._scan_plcs()
 
     def schedule(self, event: Event) -> None:
         """Do an event at its time, or now if that has passed."""
@@ -120,7 +120,7 @@ class SoftPlant:
             self._last_row = self.time
 
     def _later(self, time: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (time, next(self._tickets), action))
+        heapq.heappush(self._event_queue, (time, next(self._sequence), action))
 
     def _do(self, event: Event) -> None:
         subject, value = event.subject, event.value or 0.0
@@ -157,7 +157,7 @@ class SoftPlant:
         if name in self._disturbance and abs(value) <= 1e30:
             self._disturbances[self._disturbance[name]] = value
 
-    def _act(self) -> None:
+    def _scan_plcs(self) -> None:
         """Let the PLCs scan, and pass their outputs through the valves to the process."""
         self.plc.scan(self.time)
         self._actuators.aim(self.plc.outputs)

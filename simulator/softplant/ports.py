@@ -124,7 +124,7 @@ def _listener(
         return OpcUaListener(plant, servers, *address, catch_up, strict)
 
     from loopwright.simulator.softplant.modbus.registers import Registers
-    from loopwright.simulator.softplant.modbus.server import SerialListener, Slaves, TcpListener
+    from loopwright.simulator.softplant.modbus.server import ModbusResponder, SerialListener, TcpListener
 
     names = defaultdict(list)
     for name, settings in devices.items():
@@ -132,7 +132,7 @@ def _listener(
         names[settings.unit].append(name)
     units = {unit: Registers(plant, sharing, strict) for unit, sharing in names.items()}
     assert isinstance(settings, ModbusSettings)
-    slaves = Slaves(plant, units, catch_up, settings.framing)
+    responder = ModbusResponder(plant, units, catch_up, settings.framing)
     if isinstance(settings, ModbusSerialSettings):
-        return SerialListener(slaves, next(serial[name] for name in devices if name in serial), settings)
-    return TcpListener(slaves, *address)
+        return SerialListener(responder, next(serial[name] for name in devices if name in serial), settings)
+    return TcpListener(responder, *address)

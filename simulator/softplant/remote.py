@@ -18,7 +18,7 @@ from loopwright.config import Refusal
 from loopwright.config.scenario import Event
 from loopwright.simulator.softplant.model import SoftPlant
 
-_PATIENCE = 60.0  # real seconds
+_TIMEOUT = 60.0  # real seconds
 
 
 class Channel:
@@ -28,20 +28,20 @@ class Channel:
         assert child.stdin and child.stdout
         self._to, self._from = child.stdin, child.stdout
         self._lines = queue.SimpleQueue[bytes]()
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
         threading.Thread(target=self._listen, daemon=True).start()
 
     def ask(self, question: str | None, about: object = None) -> Any:
         """With no question, wait for the first thing that the soft plant says."""
-        with self._turn:
+        with self._lock:
             if question:
                 with suppress(OSError):  # its end of file says the same
                     self._to.write(json.dumps({"ask": question, "about": about}).encode() + b"\n")
                     self._to.flush()
             try:
-                line = self._lines.get(timeout=_PATIENCE)
+                line = self._lines.get(timeout=_TIMEOUT)
             except queue.Empty:
-                raise TimeoutError(f"has not answered for {_PATIENCE:g} s") from None
+                raise TimeoutError(f"has not answered for {_TIMEOUT:g} s") from None
         if not line:
             raise EOFError
         message = json.loads(line)
@@ -56,21 +56,21 @@ class Channel:
         self._lines.put(b"")
 
 
-def tell(message: object) -> None:
+def send_to_rig(message: object) -> None:
     with suppress(BrokenPipeError):
         print(json.dumps(message), flush=True)
 
 
-def obey_standard_input(plant: SoftPlant, catch_up: Callable[[], None], stop: Callable[[], None]) -> None:
+def serve_rig(plant: SoftPlant, catch_up: Callable[[], None], stop: Callable[[], None]) -> None:
     """The end of the input means that the Rig is gone."""
     loop = asyncio.get_running_loop()
 
     def answer(line: bytes) -> None:
         catch_up()
         try:
-            tell({"answer": _answer(plant, **json.loads(line))})
+            send_to_rig({"answer": _answer(plant, **json.loads(line))})
         except Refusal as error:
-            tell({"error": str(error)})
+            send_to_rig({"error": str(error)})
 
     def listen() -> None:
         # Unbuffered, because Python aborts at exit if a thread holds the lock of a buffered stream.

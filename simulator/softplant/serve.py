@@ -45,8 +45,8 @@ async def serve(
             gc.freeze()  # an OPC UA address space would lengthen every collection
             origin = time.monotonic()
             if plant.recorder:
-                remote.tell({"answer": origin})
-                remote.obey_standard_input(plant, catch_up, stopping.set)
+                remote.send_to_rig({"answer": origin})
+                remote.serve_rig(plant, catch_up, stopping.set)
             else:
                 ready(listeners)
             closed: set[Listener] = set()

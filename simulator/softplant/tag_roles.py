@@ -58,10 +58,10 @@ class TagRoles:
         written = self._mvs | self._lower_tags | {loop.controlling_tag for loop in self.site.loops.values()}
         return [name for name in self.site.tags_of(device) if name in written]
 
-    def first_values(self) -> dict[str, float]:
+    def initial_values(self) -> dict[str, float]:
         """In engineering units: a plant at rest, that a service could take over without a bump."""
         site, flags = self.site, self.flags
-        values = {name: 0.0 if name in flags else _harmless(tag) for name, tag in site.tags.items()}
+        values = {name: 0.0 if name in flags else _initial_value(tag) for name, tag in site.tags.items()}
         values |= {tag.status: float(tag.status_good) for tag in site.tags.values() if tag.status}
         for name, loop in site.loops.items():
             if loop.mode_tag:
@@ -101,14 +101,14 @@ class TagRoles:
         return guess
 
 
-def _finest_exponent(tag: Tag, first_value: float) -> float:
+def _finest_exponent(tag: Tag, initial_value: float) -> float:
     """The least power of ten at which a tag's valid range, or else ten times its value, fits its type."""
-    largest = max(map(abs, tag.valid_range or (10 * first_value, 1.0)))
+    largest = max(map(abs, tag.valid_range or (10 * initial_value, 1.0)))
     top = limits(tag.type if tag.type in INTEGER_TYPES and tag.type != "bool" else "int16")[1]
     return float(min(max(ceil(log10(largest / (top - 1))), -MAX_EXPONENT), MAX_EXPONENT))
 
 
-def _harmless(tag: Tag) -> float:
+def _initial_value(tag: Tag) -> float:
     if tag.range and not tag.range[0] <= 0 <= tag.range[1]:
         return (tag.range[0] + tag.range[1]) / 2
     return 0.0

@@ -113,9 +113,9 @@ async def test_a_device_with_limits_loses_no_scan(faults, keys):
 async def test_a_socket_closed_for_being_idle_is_reopened_by_a_write_and_by_a_read():
     with peers.libmodbus_tcp(idle_ms=50) as port:
         async with connected(modbus(port), TAGS) as device:
-            await eventually(lambda: not device._line._wire.is_open)
+            await eventually(lambda: not device._line._transport.is_open)
             assert await device.write(values(42, None)) == {}
-            await eventually(lambda: not device._line._wire.is_open)
+            await eventually(lambda: not device._line._transport.is_open)
             assert (await device.read()).values.tolist() == [42, 7]
 
 

@@ -75,14 +75,14 @@ class Registers:
         for tag in self._tags(table, span):
             place, value = self._places[tag], self._plant.read(tag)
             if place.bit is None:
-                value = _fitted(math.nan if self._plant.is_bad(tag) else value, place.type)
+                value = _saturated(math.nan if self._plant.is_bad(tag) else value, place.type)
                 words |= enumerate(encode(value, place.type, place.order), place.address)
             else:
                 words[place.address] = words[place.address] & ~place.mask | (place.mask if value else 0)
         return words
 
 
-def _fitted(value: float, type: str) -> float:
+def _saturated(value: float, type: str) -> float:
     """An integer saturates like an input card, and has only its top count to say that it is bad."""
     low, high = limits(type)
     if math.isnan(value):

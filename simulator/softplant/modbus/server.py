@@ -44,7 +44,7 @@ class ClientConnection:
     idle_since: float = field(default_factory=time.monotonic)
 
 
-class Slaves:
+class ModbusResponder:
     """The units behind one port. `catch_up` brings the plant to the present."""
 
     def __init__(
@@ -71,7 +71,7 @@ class Slaves:
         timed_out = idle is not None and time.monotonic() - connection.idle_since > (idle.delay or 0.0)
         return timed_out or connection.disconnects != self.disconnects()
 
-    async def converse(
+    async def serve_client(
         self,
         receive: Callable[[], Awaitable[bytes]],
         send: Callable[[bytes], Awaitable[None]],
@@ -119,7 +119,7 @@ class Slaves:
             )
         if function in _WRITE_FUNCTIONS and any(faults.get("ignore-writes", each) for each in unit.devices):
             return None
-        reply = self._refusal(unit, function) or await self._obey(unit, number, frame)
+        reply = self._refusal(unit, function) or await self._execute(unit, number, frame)
         for device in unit.devices:
             delay = faults.reply_delay(device)
             if delay is None:
@@ -132,15 +132,15 @@ class Slaves:
         """Identification is never refused, because `--speed` depends on it."""
         faults = self._plant.faults
         for device in unit.devices if function in _DATA_FUNCTIONS else ():
-            if faults.strikes("gateway-error", device):
+            if faults.affects("gateway-error", device):
                 return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE)
             if (only := faults.get("functions", device)) and function not in (only.codes or ()):
                 return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
-            if faults.strikes("busy", device):
+            if faults.affects("busy", device):
                 return ExceptionResponse(function, ExcCodes.DEVICE_BUSY)
         return None
 
-    async def _obey(self, unit: Registers, number: int, frame: bytes) -> ModbusPDU:
+    async def _execute(self, unit: Registers, number: int, frame: bytes) -> ModbusPDU:
         try:
             request = self._decoder.decode(frame)
         except ModbusException:
@@ -168,10 +168,10 @@ class Slaves:
 
 
 class TcpListener:
-    def __init__(self, slaves: Slaves, host: str, port: int) -> None:
-        self.address, self.devices = f"{host}:{port}", slaves.devices
-        self.is_down = slaves.are_down
-        self._slaves, self._host, self._port = slaves, host, port
+    def __init__(self, responder: ModbusResponder, host: str, port: int) -> None:
+        self.address, self.devices = f"{host}:{port}", responder.devices
+        self.is_down = responder.are_down
+        self._responder, self._host, self._port = responder, host, port
         self._server: asyncio.Server | None = None
         self._clients: dict[asyncio.Task[None], ClientConnection] = {}  # the oldest first
         self._watcher: asyncio.Task[None] | None = None
@@ -192,14 +192,16 @@ class TcpListener:
         while True:
             await asyncio.sleep(_TICK)
             for n, (client, connection) in enumerate(self._clients.items()):
-                if self._slaves.must_close(connection) or (n and self._slaves.port_fault("one-connection")):
+                if self._responder.must_close(connection) or (
+                    n and self._responder.port_fault("one-connection")
+                ):
                     client.cancel()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self._clients and self._slaves.port_fault("one-connection"):
+        if self._clients and self._responder.port_fault("one-connection"):
             writer.close()
             return
-        connection = ClientConnection(self._slaves.disconnects())
+        connection = ClientConnection(self._responder.disconnects())
 
         async def send(data: bytes) -> None:
             writer.write(data)
@@ -207,7 +209,7 @@ class TcpListener:
 
         async def serve() -> None:
             with suppress(OSError):
-                await self._slaves.converse(lambda: reader.read(1024), send, connection)
+                await self._responder.serve_client(lambda: reader.read(1024), send, connection)
 
         client = asyncio.create_task(serve())
         self._clients[client] = connection
@@ -218,10 +220,10 @@ class TcpListener:
 class SerialListener:
     """`port` is our end of the line; the site file names the service's end."""
 
-    def __init__(self, slaves: Slaves, port: Path, settings: ModbusSerialSettings) -> None:
-        self.address, self.devices = str(port), slaves.devices
-        self.is_down = slaves.are_down
-        self._slaves, self._settings = slaves, settings
+    def __init__(self, responder: ModbusResponder, port: Path, settings: ModbusSerialSettings) -> None:
+        self.address, self.devices = str(port), responder.devices
+        self.is_down = responder.are_down
+        self._responder, self._settings = responder, settings
         self._task: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -257,4 +259,4 @@ class SerialListener:
             line.write(data)
 
         with suppress(OSError):  # the line is gone, which the client will notice
-            await self._slaves.converse(receive, send)
+            await self._responder.serve_client(receive, send)

@@ -104,7 +104,7 @@ class _FaultySession(InternalSession):
         """The devices that a request is for."""
         self.iserver.before_request()
         devices = self.iserver.attribute_service.devices_of(nodes)
-        if any(self.iserver.faults.strikes("busy", device) for device in devices):
+        if any(self.iserver.faults.affects("busy", device) for device in devices):
             raise ServiceError(StatusCodes.BadServerTooBusy)
         return devices
 

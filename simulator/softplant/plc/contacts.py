@@ -30,7 +30,7 @@ class Contacts:
         self.asked[tag] = value > ((self._low + self._high) / 2 if tag == self.tags[0] else 0.5)
         self._written = True
 
-    def obey(self) -> None:
+    def apply_request(self) -> None:
         self.closed = dict(self.asked)
         if self._written:
             self._local = None

@@ -32,14 +32,14 @@ class Plc:
         }
         self._input_of = {name: name for name in inputs}  # by the tags that move each
         self._input_of |= {tag: name for name, each in self._contacts.items() for tag in each.tags}
-        first_values = roles.first_values()
+        initial_values = roles.initial_values()
         for contacts in self._contacts.values():
-            first_values |= contacts.shown()
+            initial_values |= contacts.shown()
         self._scaled = [self.index[name] for name, tag in site.tags.items() if tag.scale_tag]
         self._scales = [self.index[tag.scale_tag] for tag in site.tags.values() if tag.scale_tag]
-        self._exponents = np.array(list(first_values.values()))[self._scales]
+        self._exponents = np.array(list(initial_values.values()))[self._scales]
         self.scaling.set_exponents(self._exponents)
-        self.memory = self.scaling.to_raw(list(first_values.values()))
+        self.memory = self.scaling.to_raw(list(initial_values.values()))
         self._now = 0.0
         self._written_at: dict[str, float] = {}
         self.outputs = nominals(inputs.values())
@@ -152,7 +152,7 @@ class Plc:
             if name in timed_out or stopped or (running[n] and not taking[n]):
                 contacts.drop(asked_too=bool(name in timed_out or stopped or not self._has_readback[n]))
             elif taking[n]:
-                contacts.obey()
+                contacts.apply_request()
             wanted[n] = contacts.output(now)
         self.outputs = np.clip(self._faults.clamped(wanted), self._low, self._high)
         # With no readback of its own, an mv's tag is how the service learns the value in force.

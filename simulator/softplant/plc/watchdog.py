@@ -24,12 +24,12 @@ class PlcWatchdog:
     active: bool = False
     echo: float | None = None
     _last_beat: float = -inf
-    _in_charge: bool = False  # has been active under this permit
+    _was_active: bool = False  # has been active under this permit
 
     @property
     def deadline(self) -> float:
         """When silence would cost the service its permit."""
-        return self._last_beat + self.timeout if self._in_charge else inf
+        return self._last_beat + self.timeout if self._was_active else inf
 
     def scan(self, now: float, heartbeat: float, ready: bool, aligned: bool, new_epoch: bool = False) -> None:
         """A `new_epoch` is a beat from another owner, who must be aligned like any newcomer."""
@@ -42,7 +42,7 @@ class PlcWatchdog:
         if now >= self.deadline:
             self.permit = False
         self.active = self.permit and ready and (self.active or (beat and aligned))
-        self._in_charge = self.permit and (self._in_charge or self.active)
+        self._was_active = self.permit and (self._was_active or self.active)
 
 
 def seal_of(values: Sequence[float]) -> int:

@@ -93,7 +93,7 @@ async def test_a_write_is_tried_on_two_connections_at_most(plc):
 async def test_a_write_is_dropped_if_reopening_outlasts_its_timeout(plc):
     async with connected(settings(plc, pause_after_connect=f"{2 * SHORT}s"), TWO_BLOCKS) as device:
         plc.close_connections()
-        await eventually(lambda: not device._line._wire.is_open)
+        await eventually(lambda: not device._line._transport.is_open)
         device._timeout = SHORT
         refused = await device.write(values(1, 2))
         assert list(refused) == [0, 1] and refused[1].startswith("the write was not sent")

@@ -261,7 +261,7 @@ async def test_a_stalled_event_loop_is_not_a_timeout(plc):
         device._timeout = SHORT
 
         def stall_until_answered():
-            select.select([device._line._wire._transport.get_extra_info("socket")], [], [], PATIENT)
+            select.select([device._line._transport._transport.get_extra_info("socket")], [], [], PATIENT)
             time.sleep(2 * SHORT)
 
         asyncio.get_running_loop().call_soon(stall_until_answered)
@@ -271,7 +271,7 @@ async def test_a_stalled_event_loop_is_not_a_timeout(plc):
 @on("modbus-tcp")
 @in_event_loop
 async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, monkeypatch):
-    monkeypatch.setattr(modbus_device, "patience", lambda settings: 0.05)
+    monkeypatch.setattr(modbus_device, "connect_timeout", lambda settings: 0.05)
     plc.tamper = lambda seen, reply: None if seen.function == 43 else reply
     async with connected(settings(plc), [tag(0)]) as device:
         assert await device.softplant_speed() is None

@@ -15,7 +15,7 @@ from structlog.testing import capture_logs
 from loopwright.adapters import DeviceError, Quality, TagInfo, open_device
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, SOFTPLANT_SPEED_NODE
 from loopwright.adapters.opcua import device as opcua_device
-from loopwright.adapters.opcua.nodes import resolve, spell
+from loopwright.adapters.opcua.nodes import resolve, to_text
 from loopwright.config import Tag
 from support.devices import PATIENT, connected, eventually, in_event_loop, nodes, opcua, timing_out, values
 from support.opcua_mock import recorded_requests, shared_server
@@ -260,7 +260,7 @@ async def test_a_password_goes_in_clear_only_when_asked_and_reaches_no_log(serve
 )
 def test_node_ids_are_spelled_as_they_are_read(text):
     namespaces = ["http://opcfoundation.org/UA/", "urn:plant", "urn:a;b"]
-    assert spell(resolve(Tag(device="plc", node=text).node, namespaces), namespaces) == text
+    assert to_text(resolve(Tag(device="plc", node=text).node, namespaces), namespaces) == text
 
 
 def element(server, name, index):

@@ -4,7 +4,7 @@ import pytest
 
 from loopwright.adapters import DeviceError, certificates, open_device
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
-from loopwright.adapters.opcua.trust import Trust
+from loopwright.adapters.opcua.trust import TrustList
 from loopwright.config import InputError
 from support.authorities import Party
 from support.devices import opcua
@@ -28,7 +28,7 @@ def secure(folder, ours, **keys):
 
 def test_a_pin_accepts_that_certificate_alone(tmp_path):
     plc = Party("plc", authority=True)
-    trust = Trust(opcua(ENDPOINT, server_certificate=plc.save(tmp_path / "plc.pem")))
+    trust = TrustList(opcua(ENDPOINT, server_certificate=plc.save(tmp_path / "plc.pem")))
     trust.check(plc.certificate)
     for other in (Party("plc"), Party("child", plc)):
         with pytest.raises(DeviceError, match=f"{certificates.fingerprint(other.certificate)}.*not trusted"):
@@ -42,7 +42,7 @@ def test_a_folder_trusts_its_servers_and_what_its_authorities_issued_for_this_ho
     (tmp_path / "notes.txt").write_text("not a certificate")
     withdrawn = Party("old", site)
     site.revoke(withdrawn, tmp_path / "site.crl")
-    trust = Trust(opcua(ENDPOINT, trust_dir=tmp_path))
+    trust = TrustList(opcua(ENDPOINT, trust_dir=tmp_path))
     trust.check(plc.certificate)
     trust.check(Party("new", site).certificate)
     for party, reason in [
@@ -68,28 +68,28 @@ def test_nothing_under_a_revoked_authority_is_trusted(tmp_path):
     servers = [Party("plc", works), Party("deeper", authority("area", works)), listed]
     settings = opcua(ENDPOINT, trust_dir=tmp_path)
     for server in servers:
-        Trust(settings).check(server.certificate)
+        TrustList(settings).check(server.certificate)
 
     root.revoke(works, tmp_path / "root.crl")
     for server in servers:
         with pytest.raises(DeviceError, match="issued under CN=works, which has been revoked"):
-            Trust(settings).check(server.certificate)
-    Trust(settings).check(Party("plc", other).certificate)
+            TrustList(settings).check(server.certificate)
+    TrustList(settings).check(Party("plc", other).certificate)
 
     (tmp_path / "works.der").unlink()  # now only the server's own chain shows who issued it
     chain = certificates.der(listed.certificate) + certificates.der(works.certificate)
     with pytest.raises(DeviceError, match="CN=works, which has been revoked"):
-        Trust(settings).check(listed.certificate, certificates.issuers_in(chain))
+        TrustList(settings).check(listed.certificate, certificates.issuers_in(chain))
     with pytest.raises(DeviceError, match="not trusted"):
-        Trust(settings).check(servers[0].certificate)
+        TrustList(settings).check(servers[0].certificate)
 
 
 def test_an_expired_server_is_refused_unless_allowed(tmp_path):
     plc = Party("plc", days=-1)
     pin = plc.save(tmp_path / "plc.der")
     with pytest.raises(DeviceError, match="expired on"):
-        Trust(opcua(ENDPOINT, server_certificate=pin)).check(plc.certificate)
-    Trust(opcua(ENDPOINT, server_certificate=pin, allow_expired_certificate=True)).check(plc.certificate)
+        TrustList(opcua(ENDPOINT, server_certificate=pin)).check(plc.certificate)
+    TrustList(opcua(ENDPOINT, server_certificate=pin, allow_expired_certificate=True)).check(plc.certificate)
 
 
 def test_a_server_may_append_its_issuers():

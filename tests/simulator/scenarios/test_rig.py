@@ -74,7 +74,7 @@ with Rig(sys.argv[1], service=False) as rig:
     rig.start_service(wait=False)
     if sys.argv[2] == "paused":
         rig.do("pause")
-    print(rig.site_path.parent, *(child.pid for child in rig._children.running.values()), flush=True)
+    print(rig.site_path.parent, *(child.pid for child in rig._group.running.values()), flush=True)
     time.sleep(200)
 """
 
