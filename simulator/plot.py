@@ -1,6 +1,6 @@
 """Self-contained pages, and a trace as one: outputs above, what moved them below, on one time axis."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import numpy as np
@@ -8,8 +8,8 @@ import plotly.graph_objects as go
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
+from loopwright.config import Plant
 from loopwright.simulator.process.state_space import Array, Indices
-from loopwright.simulator.trace import Trace
 
 _MAX_PANELS = 12  # beyond it, the signals of a kind share a panel
 _BUCKETS = 1500
@@ -39,21 +39,18 @@ def plain_label(text: str) -> str:
     return escape(text, quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
 
 
-def page(trace: Trace, title: str, notes: Iterable[str]) -> str:
-    chart = figure(trace).to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False})
+def page(figure: go.Figure, title: str, notes: Iterable[str]) -> str:
+    chart = figure.to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False})
     parts = [f"<h1>{escape(title)}</h1>", *(f"<p>{escape(note)}</p>" for note in notes), chart]
     return document(title, "\n".join(parts))
 
 
-def figure(trace: Trace) -> go.Figure:
-    plant = trace.plant
+def trend(
+    plant: Plant, seconds: Array, setpoints: Mapping[str, Array], **kinds: Mapping[str, Array]
+) -> go.Figure:
+    """Draw each signal in a panel. `kinds` are outputs, inputs, disturbances and active, top first."""
     signals = plant.outputs | plant.inputs | plant.disturbances
-    kinds = {
-        "outputs": trace.outputs,
-        "inputs": trace.inputs,
-        "disturbances": trace.disturbances,
-        "active": trace.active,
-    }
+    time = seconds / plant.unit_seconds
     crowded = sum(map(len, kinds.values())) > _MAX_PANELS
     panels: dict[str, int] = {}
     lines, rows = [], []
@@ -62,10 +59,10 @@ def figure(trace: Trace) -> go.Figure:
             label, unit = (f"{name} active", "") if kind == "active" else (name, signals[name].unit)
             panel = kind if crowded else f"{label} ({unit})" if unit else label
             colour = qualitative.D3[n % len(qualitative.D3)]
-            drawn = [_line(trace, label, values, color=colour, shape="linear" if kind == "outputs" else "hv")]
-            if kind == "outputs" and name in trace.setpoints:
+            drawn = [_line(time, label, values, color=colour, shape="linear" if kind == "outputs" else "hv")]
+            if kind == "outputs" and name in setpoints:
                 style = {"color": colour if crowded else "grey", "shape": "hv", "dash": "dash"}
-                drawn.append(_line(trace, f"{name} set point", trace.setpoints[name], **style))
+                drawn.append(_line(time, f"{name} set point", setpoints[name], **style))
             lines += drawn
             rows += [panels.setdefault(panel, len(panels) + 1)] * len(drawn)
     chart = make_subplots(len(panels), 1, shared_xaxes=True, vertical_spacing=0.15 / len(panels))
@@ -77,10 +74,9 @@ def figure(trace: Trace) -> go.Figure:
     return chart.update_layout(template="plotly_white", height=height, margin={"t": 20}, showlegend=crowded)
 
 
-def _line(trace: Trace, name: str, values: Array, **style: str) -> go.Scatter:
+def _line(time: Array, name: str, values: Array, **style: str) -> go.Scatter:
     kept = extremes(values)
-    time = trace.time[kept] / trace.plant.unit_seconds
-    return go.Scatter(x=time, y=values[kept], name=plain_label(name), mode="lines", line=style)
+    return go.Scatter(x=time[kept], y=values[kept], name=plain_label(name), mode="lines", line=style)
 
 
 def extremes(values: Array, count: int = _BUCKETS) -> Indices:

@@ -91,6 +91,8 @@ class Trace:
 
     def save_plot(self, path: PathLike, title: str = "", notes: Iterable[str] = ()) -> None:
         """One HTML file that needs no network."""
-        from loopwright.simulator.plot import page
+        from loopwright.simulator.plot import page, trend
 
-        write_whole(path, page(self, title or self.plant.name, notes))
+        kinds = {kind: getattr(self, kind) for kind in ("outputs", "inputs", "disturbances", "active")}
+        figure = trend(self.plant, self.time, self.setpoints, **kinds)
+        write_whole(path, page(figure, title or self.plant.name, notes))
