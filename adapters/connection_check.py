@@ -21,7 +21,7 @@ from loopwright.adapters.device import (
 from loopwright.adapters.hints import is_plausible, modbus_hints, sentinel_hint
 from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
-from loopwright.config import DeviceSettings, InputError, Loop, ModbusSettings, Tag, Unit
+from loopwright.config import DeviceSettings, InputError, Loop, Tag, Unit
 from loopwright.config.site.consistency import ROUNDED_MV
 from loopwright.config.site.tags import manual_number_hint
 
@@ -134,10 +134,9 @@ async def _read_device(unit: Unit, name: str, device: Device, findings: Findings
     # A status tag may be in another device, so `examine` judges those.
     conditioning = Conditioning({key: tag.model_copy(update={"status": None}) for key, tag in tags.items()})
     conditioning.set_types([info.type for info in infos])
+    fresh = np.ones(len(tags), bool)
     for readings in samples:
-        values = conditioning.apply(
-            readings.values, readings.quality, readings.time, np.ones(len(tags), bool)
-        )
+        values = conditioning.apply(readings.values, readings.quality, readings.time, fresh)
     for position, tag_name in enumerate(tags):
         report = findings.tags[tag_name]
         report.raw, report.value = readings.values.item(position), values.item(position)
@@ -149,7 +148,6 @@ async def _read_device(unit: Unit, name: str, device: Device, findings: Findings
             report.hints.append(hint)
     if isinstance(device, ModbusDevice):
         _add_scale_hints(device, tags, findings.tags)
-    if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
 
 
@@ -179,7 +177,7 @@ async def _sample(device: Device) -> Readings:
 
 def _add_scale_hints(device: ModbusDevice, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]) -> None:
     names = list(tags)
-    request = {names[n]: number for n, number in device.request_of_tag.items()}
+    request = {names[n]: number for n, number in device.reader.request_of_tag.items()}
     for name, tag in tags.items():
         if name in request and request.get(tag.scale_tag or name, request[name]) != request[name]:
             reports[name].hints.append(

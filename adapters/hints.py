@@ -38,9 +38,8 @@ async def modbus_hints(
             continue
         finally:
             await device.close()
-        for (name, tag, advice), raw, value in zip(
-            trials, raws, Scaling(tags).to_engineering(raws), strict=True
-        ):
+        values = Scaling(tags).to_engineering(raws)
+        for (name, tag, advice), raw, value in zip(trials, raws, values, strict=True):
             # Unused registers hold zero, so zero is no evidence.
             if raw != 0 and is_plausible(tag, raw, value):
                 hints[name].append(f"{advice} it reads {value:.6g}")
@@ -57,11 +56,10 @@ def _variants(tag: Tag, shift: int) -> Iterator[tuple[Tag, str]]:
             if order != place.order and (place.width > 1 or not same_bytes):
                 fault = "word-swapped" if same_bytes else "byte-swapped"
                 yield tag.model_copy(update={"order": order}), f'{fault}? With order = "{order}"'
-    elif 0 <= place.address + shift <= 65536 - place.width:
-        moved = {"manual_number": None, "table": place.table, "address": place.address + shift}
-        key = f"address = {place.address + shift}"
-        if tag.manual_number is not None:
-            key = f"register = {int(tag.manual_number) + shift}"
+    elif 0 <= (address := place.address + shift) <= 65536 - place.width:
+        moved = {"manual_number": None, "table": place.table, "address": address}
+        number = tag.manual_number
+        key = f"address = {address}" if number is None else f"register = {int(number) + shift}"
         yield tag.model_copy(update=moved), f"off by one? With {key}"
 
 

@@ -79,9 +79,8 @@ class Spans:
             if again := await send(half):
                 both_pass = False
                 culprits |= await self.find_refused(half, again, send)
-        # "Device failure" may have been a hiccup, and hiccups must not grind the blocks down over months.
-        if both_pass and (
-            refusal.code != DEVICE_FAILURE or ((again := await send(block)) and again.persistent)
-        ):
+        # Server device failure may be transient. Cutting at each one would fragment the blocks over months.
+        must_recur = refusal.code == DEVICE_FAILURE
+        if both_pass and (not must_recur or ((again := await send(block)) and again.persistent)):
             self._cut_before[block[middle]] = True
         return culprits

@@ -30,9 +30,9 @@ class ModbusDevice:
         places = [tag.modbus for tag in tags]
         self._info = tuple(TagInfo(place.type, not settings.why_unwritable(place)) for place in places)
         most = settings.max_registers
-        self._reader = ModbusReader(places, self._ask, RequestLimits(most, 16 * most, settings.max_gap))
+        self.reader = ModbusReader(places, self._ask, RequestLimits(most, 16 * most, settings.max_gap))
         self._writer = ModbusWriter(places, self._ask, settings)
-        self.member = LineDevice(settings, self._reader.smallest_request)
+        self.member = LineDevice(settings, self.reader.smallest_request)
         self.exceptions: Counter[int] = Counter()  # how often each code has come
         self._line: Line | None = None
         self._connected = False
@@ -42,21 +42,17 @@ class ModbusDevice:
         self._reads_unanswered = 0
         self._skip_reason: Refused | None = None  # why no further request of this call is sent
 
-    @property
-    def request_of_tag(self) -> dict[int, int]:
-        return self._reader.request_of_tag
-
     async def connect(self) -> tuple[TagInfo, ...]:
         await self._join()
         self._writer.reset()
-        await self._reader.discover()
+        await self.reader.discover()
         self._reconnected()
         return self._info
 
     async def read(self) -> Readings:
         self._start_call()
         self._reads_unanswered += 1
-        readings = await self._reader.read()
+        readings = await self.reader.read()
         if self._skip_reason and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
             await self.close()
             raise self._failure(self._skip_reason)
@@ -67,13 +63,12 @@ class ModbusDevice:
         return await self._writer.write(values)
 
     async def softplant_speed(self) -> float | None:
-        # Some devices ignore a function that they lack. One silence may be a lost reply; two are a no.
+        # Some devices ignore a function code that they lack. One timeout may be a lost reply, so try twice.
         for last_try in (False, True):
             self._start_call()
             try:
-                vendor, product, revision = identity(
-                    await self._ask(IDENTIFY, connect_timeout(self._settings))
-                )
+                reply = await self._ask(IDENTIFY, connect_timeout(self._settings))
+                vendor, product, revision = identity(reply)
                 return float(revision) if (vendor, product) == (SOFTPLANT_VENDOR, SOFTPLANT_PRODUCT) else None
             except ValueError:
                 break
@@ -99,10 +94,9 @@ class ModbusDevice:
         except Refused as refusal:
             self.exceptions[refusal.code] += 1
             raise self._failure(refusal) from None
-        except NoAnswer as error:
-            raise self._failure(error, _silent_line_hint(self._settings)) from None
         except DeviceError as error:
-            raise self._failure(error) from None
+            hint = _silent_line_hint(self._settings) if isinstance(error, NoAnswer) else ""
+            raise self._failure(error, hint) from None
         self._connected, self._skip_reason = True, None
         self._gateway_errors = self._reads_unanswered = 0
 
@@ -125,7 +119,7 @@ class ModbusDevice:
         try:
             payload = await self._line.ask(self.member, request, timeout or self._timeout)
         except NotSent as refusal:
-            self._skip_reason = refusal  # the others would be later still
+            self._skip_reason = refusal  # the remaining writes would be later still
             raise
         except Refused as refusal:
             self.exceptions[refusal.code] += 1

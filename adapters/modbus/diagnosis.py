@@ -48,6 +48,7 @@ class _PortTest:
         self._all = [member.settings for member in members]
         self._settings, self._request = members[0].settings, members[0].probe
         self._pause = max(each.pause_after_connect for each in self._all)
+        self._timeout = connect_timeout(self._settings)
         self._history = LineHistory()
         self._warnings: list[str] = []
 
@@ -92,15 +93,14 @@ class _PortTest:
         if any(each.connection_per_request for each in sockets):
             return
         if await self._answers_once() and await self._answers_once():
-            self._warnings.append(
-                "answers only one request on each connection; set connection_per_request = true"
-            )
+            advice = "set connection_per_request = true"
+            self._warnings.append(f"answers only one request on each connection; {advice}")
             return
         if await self._refuses_second_connection() and await self._refuses_second_connection():
-            apart = len(sockets) > 1 and not all(each.share_connection for each in sockets)
+            separate = len(sockets) > 1 and not all(each.share_connection for each in sockets)
             self._warnings.append(
                 "has only one connection free, so no other client can connect while the service runs"
-                + ("; remove share_connection = false from the devices at this address" if apart else "")
+                + ("; remove share_connection = false from the devices at this address" if separate else "")
             )
         idle = min(period, _LONGEST_IDLE)
         if await self._closes_within(idle) and await self._closes_within(idle):
@@ -142,9 +142,7 @@ class _PortTest:
     async def _failure(self, transport: Transport) -> DeviceError | None:
         """Any reply counts as an answer, an exception too."""
         try:
-            await transport.exchange(
-                self._settings, self._request, connect_timeout(self._settings), probe=True
-            )
+            await transport.exchange(self._settings, self._request, self._timeout, probe=True)
         except DeviceError as error:
             return error
         return None
@@ -152,7 +150,7 @@ class _PortTest:
     @asynccontextmanager
     async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Transport]:
         await asyncio.sleep(release)
-        transport = await Transport.open(self._settings, self._history, connect_timeout(self._settings))
+        transport = await Transport.open(self._settings, self._history, self._timeout)
         try:
             await asyncio.sleep(pause)
             yield transport

@@ -13,7 +13,7 @@ from loopwright.adapters.modbus.pdu import BIT_TABLES
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 
-# Registers come before coils, and so are written first: a flag follows the values that it vouches for.
+# Registers come before coils, and so are written first: a flag follows the values that it validates.
 _TABLES: tuple[ModbusTable, ...] = ("holding", "coil", "input", "discrete")
 _TABLE_SIZE = 65536 + 4096  # the spare cells keep any block from reaching into the next table
 

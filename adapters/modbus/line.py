@@ -158,7 +158,7 @@ class Line:
             self._quiet_until, delayed = time.monotonic() + pause, True
             await self._wait_out_pause()
         elif request.writes and transport.gateway_delay:
-            # A write would wait in the gateway's queue, beyond recall. A read does the waiting instead.
+            # A write cannot be withdrawn from the gateway's queue, so a read goes first and waits there.
             wait, delayed = timeout + transport.gateway_delay, True
             await transport.exchange(settings, member.probe, wait, probe=True, shared=shared)
         if request.writes and delayed and time.monotonic() > deadline:
@@ -190,7 +190,7 @@ class Line:
                     self._backoff_until = now + min(_BACKOFF_FACTOR * (now - started), _LONGEST_BACKOFF)
                 raise
         if unit.misses and settings.framing != "tcp":
-            # Serial replies carry no number, so that answer may have been an old one. Let the rest drain.
+            # Serial replies have no transaction id, so that one may have been late. Wait for any others.
             await asyncio.sleep(min(timeout, _LONGEST_DRAIN))
         unit.misses = 0
 

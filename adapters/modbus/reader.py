@@ -74,7 +74,7 @@ class ModbusReader:
                 refused |= await self._spans.find_refused(block, refusal, self._fetch)
                 replan |= refusal.persistent
         if replan:
-            # The newly missing are asked for first, in the next scan, so that a hiccup costs only one.
+            # Newly refused spans are rechecked first, in the next scan, so a transient fault costs one scan.
             self._missing = {span: why for span, why in refused.items() if why.persistent} | self._missing
             self._recheck_at = 0.0
             self._plan_blocks()

@@ -42,7 +42,7 @@ class NoAnswer(DeviceError):
 
 @dataclass
 class ReplyHistory:
-    misses: int = 0  # failures since the unit last answered a probe; above zero, a reply may be an old one
+    misses: int = 0  # failures since the unit last answered a probe; if any, the next reply may be a late one
     asked_at: float = math.inf
     latency: float = 0.0
 

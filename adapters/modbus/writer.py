@@ -43,7 +43,7 @@ class ModbusWriter:
         limits = RequestLimits(most if 16 in functions else 1, 16 * most if 15 in functions else 1)
         starts = [cell_of(place) for place in whole]
         self._spans = Spans(starts, [cell_of(place) + place.width for place in whole], limits)
-        self._functions = set(functions)  # less those that the device has refused and that have a stand-in
+        self._functions = set(functions)  # less those that the device refused, if another will do
         self._isolated: set[int] = set()  # refused spans, which go alone until they are accepted
 
     def reset(self) -> None:
@@ -112,7 +112,7 @@ class ModbusWriter:
             self._functions.discard(masked.pdu[0])
             async with read_modify_write_lock(self._settings):
                 word = int.from_bytes(await self._ask(pdu.read("holding", address, 1)))
-                # Writing back can undo what the PLC did to the other bits meanwhile, so only for a change.
+                # Writing back can undo the PLC's changes to the other bits, so write only if a bit differs.
                 if word & mask != bits:
                     await self._send("holding", address, 1, (word & ~mask | bits).to_bytes(2))
 

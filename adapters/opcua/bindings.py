@@ -170,9 +170,7 @@ async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
         elif (variant := description.value.Value) and not isinstance(variant.Value, int | float):
             binding.size += len(variant_to_binary(variant))
         try:
-            binding.info = (
-                await _part_info(binding, description, types) if binding.is_part else description.info
-            )
+            binding.info = await _tag_info(binding, description, types)
         except Unusable as error:
             binding.fault = str(error)
     return bindings
@@ -230,19 +228,21 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
     outcomes = {node: results[3 * n : 3 * n + 3] for n, node in enumerate(arrays)}
     for binding in bindings:
         inside, outside, access = outcomes[binding.node]
-        came = inside.Value and inside.Value.Value
-        one_came = isinstance(came, list | bytes) and len(came) == 1
+        value = inside.Value and inside.Value.Value
+        one_element = isinstance(value, list | bytes) and len(value) == 1
         ignored = outside.Value and outside.Value.Value not in (None, [], b"")
         refused = code_of(inside) in NO_INDEX_RANGES or code_of(inside) in OVER_LIMIT
         knows_the_end = code_of(outside) == StatusCodes.BadIndexRangeNoData and not refused
-        if not ignored and (one_came or knows_the_end):
+        if not ignored and (one_element or knows_the_end):
             binding.reads_range = True
             binding.writes_range = not (good_value(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
             binding.fault = "the array's StatusCode was Bad when its IndexRange support was tested"
 
 
-async def _part_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:
+async def _tag_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:
+    if not binding.is_part:
+        return description.info
     container = Container(description.value.Value, binding.reads_range)
     value = description.value.Value and description.value.Value.Value
     n = None if value is None else container.index(binding)

@@ -85,12 +85,11 @@ async def _walk(
     """Each node's path, and whether it is a variable. References may form cycles."""
     found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
     skipped = {root, standard_node(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
+    most = limit + len(skipped)
     queue: deque[tuple[ua.NodeId, tuple[str, ...]]] = deque([(root, ())])
     while queue and len(found) < limit:
         parent, path = queue.popleft()
-        status, children = await session.references(
-            parent, ObjectIds.HierarchicalReferences, limit=limit + len(skipped)
-        )
+        status, children = await session.references(parent, ObjectIds.HierarchicalReferences, limit=most)
         if not path:
             status.check()
         for child in children:
@@ -110,6 +109,5 @@ def _entry(path: tuple[str, ...], node: str, details: nodes.NodeDescription | No
     shape = "structure" if variant.VariantType == ua.VariantType.ExtensionObject else ""
     if isinstance(value, list):
         shape = f"{shape or nodes.TYPE_NAMES.get(variant.VariantType, 'array')}[{len(value)}]"
-    return BrowsedNode(
-        path, node, details.info, float(value) if isinstance(value, int | float) else None, status, shape
-    )
+    number = float(value) if isinstance(value, int | float) else None
+    return BrowsedNode(path, node, details.info, number, status, shape)

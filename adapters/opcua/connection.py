@@ -31,9 +31,9 @@ from loopwright.config import OpcUaSettings
 
 NO_LIMIT = 2**31
 
-_SESSION_TIMEOUT = 30.0  # a session that we could not close holds one of a PLC's few slots this long
+_SESSION_TIMEOUT = 30.0  # seconds for which an unclosed session takes up one of a PLC's few sessions
 _KEEP_ALIVE = 5.0  # the library probes this often, and gives up after as long; its default is 1 s
-_SLOW_STEP = 5.0  # a PLC takes seconds over RSA
+_SLOW_STEP = 5.0  # a PLC needs seconds for RSA
 _CLOSE_TIMEOUT = 0.5
 _CHUNK_OVERHEAD = 96  # bytes of a chunk's headers, padding and signature
 _REQUEST_OVERHEAD = 160  # bytes of a request besides its items and the session's token
@@ -96,13 +96,12 @@ class OpcUaConnection(Client):
 
     async def log_in(self, credentials: OpcUaCredentials) -> None:
         settings = self._settings
-        # A fresh look at the endpoints gives a reason, where a mismatch would only drop the socket.
+        # GetEndpoints first: it shows why the security does not match, where the server would just close.
         endpoint = self._choose(await self.connect_and_get_server_endpoints())
         if settings.server_certificate or settings.trust_dir:
             self.server_certificate = _certificate_of(endpoint)
-            TrustList(settings).check(
-                self.server_certificate, certificates.issuers_in(endpoint.ServerCertificate or b"")
-            )
+            issuers = certificates.issuers_in(endpoint.ServerCertificate or b"")
+            TrustList(settings).check(self.server_certificate, issuers)
             # The library refuses a session whose certificate is not this one.
             self.security_policy.peer_certificate = certificates.der(self.server_certificate)
         if credentials.certificate:
@@ -123,10 +122,8 @@ class OpcUaConnection(Client):
         endpoints = await self.connect_and_get_server_endpoints()
         if self._settings.security != "none":
             return _certificate_of(self._choose(endpoints))
-        best = max(
-            endpoints, key=lambda each: (bool(each.ServerCertificate), each.SecurityMode), default=None
-        )
-        return _certificate_of(best or ua.EndpointDescription())
+        endpoints = endpoints or [ua.EndpointDescription()]
+        return _certificate_of(max(endpoints, key=lambda e: (bool(e.ServerCertificate), e.SecurityMode)))
 
     async def close(self) -> None:
         """Close the session if the server still listens, and the socket in any case."""
@@ -162,9 +159,9 @@ class OpcUaConnection(Client):
         chunks = -(-self.message_limit // self._chunk_size)
         overhead = _REQUEST_OVERHEAD + len(nodeid_to_binary(session.AuthenticationToken))
         self.largest_request = self.message_limit - chunks * _CHUNK_OVERHEAD - overhead
-        # The library looks only at the first endpoint with our security, and each may offer other logins.
-        ours = self._matching(session.ServerEndpoints)
-        self._policy_ids = [token for endpoint in ours for token in endpoint.UserIdentityTokens or []]
+        # The library looks only at the first endpoint with this security, and each may offer other logins.
+        matching = self._matching(session.ServerEndpoints)
+        self._policy_ids = [token for endpoint in matching for token in endpoint.UserIdentityTokens or []]
         return session
 
     async def open_secure_channel(self, renew: bool = False) -> None:

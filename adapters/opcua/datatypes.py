@@ -71,9 +71,8 @@ class DataTypes:
         try:
             for each in definition.Fields or []:
                 kind = await self._field_type(each.DataType, each.IsOptional and layout.kind in _SUBTYPED)
-                layout.fields.append(
-                    StructureField(each.Name or "", kind, max(each.ValueRank, 0), each.IsOptional)
-                )
+                rank = max(each.ValueRank, 0)
+                layout.fields.append(StructureField(each.Name or "", kind, rank, each.IsOptional))
         except Unusable:
             self._layouts.clear()  # others may refer to this unfinished one
             raise

@@ -87,10 +87,8 @@ class OpcUaDevice:
         async with self._in_session() as session:
             rounded, fits, refused = self._screen(values)
             for position in refused:
-                if self._bindings[position].info == nodes.UNKNOWN:
-                    refused[position] = (
-                        self._bindings[position].fault or "the node is missing, or is not a number"
-                    )
+                if (binding := self._bindings[position]).info == nodes.UNKNOWN:
+                    refused[position] = binding.fault or "the node is missing, or is not a number"
                     self._to_recheck.add(position)
             numbers = dict(zip(np.flatnonzero(fits).tolist(), rounded[fits].tolist(), strict=True))
             refused |= await self._writer.write(session, numbers, self._timeout)
@@ -143,16 +141,13 @@ class OpcUaDevice:
         ]
         self._bindings = await bind(session, self._places)
         # Two tags can name one number in different ways, and then two loops would own one valve.
-        uses = Counter(map(_identity, self._bindings))
-        self._duplicates = [
-            position
-            for position, each in enumerate(self._bindings)
-            if resolved[position] and uses[_identity(each)] > 1
-        ]
+        targets = [(each.node, each.element, each.member) for each in self._bindings]
+        uses = Counter(targets)
+        self._duplicates = [n for n, target in enumerate(targets) if resolved[n] and uses[target] > 1]
         for position in self._duplicates:
             self._bindings[position] = Binding(null)
         self._screen = WriteScreen([each.info.type for each in self._bindings])
-        self._to_recheck: set[int] = set()  # perhaps no longer, or not yet, what we learnt
+        self._to_recheck: set[int] = set()  # tags whose node may have changed since it was bound
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         self._plan()
 
@@ -203,10 +198,7 @@ class OpcUaDevice:
             elif status and status.value and code_of(results[source]) == StatusCodes.GoodLocalOverride:
                 overridden.append(position)
         for position in self._no_namespace:
-            values[position], faults[position] = (
-                math.nan,
-                "the server has no such namespace; check nsu= in node",
-            )
+            values[position], faults[position] = math.nan, "the server has no such namespace; check node"
         for position in self._duplicates:
             values[position], faults[position] = math.nan, "another tag names the same node"
         readings = screen_readings(np.array(values, dtype=float), started, faults, uncertain)
@@ -239,10 +231,6 @@ class OpcUaDevice:
             self._warn_at = time.monotonic() + _WARNING_INTERVAL
             for warning in self.warnings:
                 structlog.get_logger().warning(warning, endpoint=self._servers.address)
-
-
-def _identity(binding: Binding) -> object:
-    return binding.node, binding.element, binding.member
 
 
 def _not_a_number(value: object) -> str:

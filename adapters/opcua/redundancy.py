@@ -17,15 +17,12 @@ STATUS_ITEMS = (
     item(standard_node(ObjectIds.Server_ServerStatus_State)),
     item(standard_node(ObjectIds.Server_ServiceLevel)),
 )
-PROBE_INTERVAL = 10.0  # seconds between looks at the other servers, while ours is degraded
+PROBE_INTERVAL = 10.0  # seconds between checks of the other servers, while the one in use is degraded
 
 _REDUNDANCY = item(standard_node(ObjectIds.Server_ServerRedundancy_RedundancySupport))
 _DEGRADED, _HEALTHY = 2, 200  # where these ranges of ServiceLevel begin
 _SMALL_MESSAGE = 2**15  # bytes
-_WITH_OWN_ENDPOINTS = set(ua.RedundancySupport) - {
-    ua.RedundancySupport.None_,
-    ua.RedundancySupport.Transparent,
-}
+_NON_TRANSPARENT = set(ua.RedundancySupport) - {ua.RedundancySupport.None_, ua.RedundancySupport.Transparent}
 _LEVEL_NAMES = {0: "maintenance", 1: "no data"}
 _STATE_NAMES = {state.value: state.name for state in ua.ServerState}
 
@@ -46,7 +43,7 @@ class ServerSet:
         self.connection: OpcUaConnection | None = None
         self._settings, self._credentials = settings, credentials
         self._status = ServerHealth()
-        self._level_is_valid = False  # else a ServiceLevel of 0 is a node that was never filled in
+        self._has_level = False  # if not, a ServiceLevel of 0 means that the server does not implement it
         self._has_partners = False
         self._unusable: list[str] = []
         self._opened: list[OpcUaConnection] = []
@@ -93,9 +90,7 @@ class ServerSet:
             )
         if self._is_degraded():
             warnings.append(f"the server's ServiceLevel is {self._status.level} (degraded)")
-        elif (
-            self._status.level == 0 and self._settings.min_service_level is None and not self._level_is_valid
-        ):
+        elif self._status.level == 0 and self._settings.min_service_level is None and not self._has_level:
             warnings.append(
                 "the server's ServiceLevel is 0, which is assumed to mean that it is not implemented; set "
                 "min_service_level = 2 if this server uses 0 for maintenance, or min_service_level = 0 if not"
@@ -106,11 +101,10 @@ class ServerSet:
         return _DEGRADED <= (self._status.level or 0) < _HEALTHY
 
     def _note(self, results: Sequence[ua.DataValue]) -> ServerHealth:
-        state, level, *redundancy = (
-            each if isinstance(each, int) else None for each in map(good_value, results)
-        )
-        self._level_is_valid |= bool(level) or any(redundancy)  # a redundant server must fill it in
-        self._has_partners |= not _WITH_OWN_ENDPOINTS.isdisjoint(redundancy)
+        values = map(good_value, results)
+        state, level, *redundancy = (each if isinstance(each, int) else None for each in values)
+        self._has_level |= bool(level) or any(redundancy)  # a redundant server must implement it
+        self._has_partners |= not _NON_TRANSPARENT.isdisjoint(redundancy)
         return ServerHealth(state, level)
 
     def _require_live(self, status: ServerHealth) -> None:
@@ -120,13 +114,11 @@ class ServerSet:
             raise DeviceError(f"its ServerState is {state}, not Running, so its values are not live")
         least = settings.min_service_level
         if least is None:
-            least = _DEGRADED if self._level_is_valid else 0
+            least = _DEGRADED if self._has_level else 0
         if level is None or level >= least:
             return
-        if level in _LEVEL_NAMES:
-            raise DeviceError(
-                f"its ServiceLevel is {level} ({_LEVEL_NAMES[level]}), so its values are not live"
-            )
+        if name := _LEVEL_NAMES.get(level):
+            raise DeviceError(f"its ServiceLevel is {level} ({name}), so its values are not live")
         raise DeviceError(f"its ServiceLevel is {level}, below min_service_level = {least}")
 
     async def _find_healthy(self) -> str | None:
@@ -147,7 +139,7 @@ class ServerSet:
     async def _log_in_to_all(
         self, servers: Sequence[OpcUaSettings]
     ) -> tuple[list[tuple[OpcUaSession, ServerHealth]], list[DeviceError]]:
-        # All are read before any is judged: one server may show that the set fills in ServiceLevel.
+        # All are read before any is checked: one server may show that the set implements ServiceLevel.
         outcomes = await asyncio.gather(*map(self._log_in, servers), return_exceptions=True)
         live, errors = [], []
         for server, outcome in zip(servers, outcomes, strict=True):

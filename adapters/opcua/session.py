@@ -85,10 +85,8 @@ class OpcUaSession:
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ]
-        reads, writes = map(
-            good_value, await session.inspect([item(standard_node(number)) for number in limits])
-        )
-        session._most = {"read": reads or NO_LIMIT, "write": writes or NO_LIMIT}
+        reads, writes = await session.inspect([item(standard_node(number)) for number in limits])
+        session._most = {"read": good_value(reads) or NO_LIMIT, "write": good_value(writes) or NO_LIMIT}
         return session
 
     async def namespaces(self) -> list[str]:
@@ -99,8 +97,7 @@ class OpcUaSession:
         """A read that is not part of a scan, and may take its time."""
         results: list[ua.DataValue] = []
         for start in range(0, len(items), _INSPECTION_BATCH):
-            batch = items[start : start + _INSPECTION_BATCH]
-            results += await self._read_when_free(batch)
+            results += await self._read_when_free(items[start : start + _INSPECTION_BATCH])
         return results
 
     async def scan(
@@ -114,7 +111,7 @@ class OpcUaSession:
         extra_sizes = [NUMBER_SIZE] * len(extras)
         if not items or self._requests([*sizes, *extra_sizes]) == self._requests(sizes):
             return await self.read([*items, *extras], [*sizes, *extra_sizes], timeout)
-        # The last request is full, so theirs is sent without waiting for its answer.
+        # The last request is full, so the extras go in one of their own, at the same time.
         reads = self.read(items, sizes, timeout), self.read(extras, extra_sizes, timeout)
         results: list[ua.DataValue] = []
         for outcome in await asyncio.gather(*reads, return_exceptions=True):
@@ -233,7 +230,7 @@ class OpcUaSession:
         return results
 
     async def _call(self, request: object, response_type: type, timeout: float) -> list[Any]:
-        # The client's own methods share one timeout, and ours is too short for renewing the channel.
+        # The client's own methods share one timeout, and a scan's is too short for renewing the channel.
         protocol = self.connection.uaclient.protocol
         if protocol is None:
             raise DeviceError("not connected")

@@ -56,7 +56,7 @@ class TrustList:
                     f"(SHA-256 {certificates.fingerprint(server)}) is not trusted by "
                     f"{settings.server_certificate or settings.trust_dir}; see `loopwright cert trust`"
                 )
-            # An authority vouches for many servers, and only one of them is ours.
+            # A CA issues certificates to many servers, so the host name must match too.
             host = urlsplit(settings.endpoint).hostname
             if host not in (names := [name.lower() for name in certificates.hosts(server)]):
                 return f"is for {', '.join(names) or 'no host'}, not for {host}"

@@ -85,10 +85,7 @@ class OpcUaWriter:
             binding = self._bindings[position]
             groups[binding.node, None if binding.node in whole else binding.element].append(position)
         items = [item(node, element=element) for node, element in groups]
-        sizes = [
-            read_size(each, self._bindings[n].size)
-            for each, (n, *_) in zip(items, groups.values(), strict=True)
-        ]
+        sizes = list(map(read_size, items, (self._bindings[group[0]].size for group in groups.values())))
         try:
             results = await session.read(items, sizes, timeout, learn=False)
         except UaStatusCodeError as error:

@@ -48,23 +48,20 @@ class ClosedLoop:
         self._substeps, self._count = substeps, 0
         self._names = list(tuning.pairing)
         self._pvs = np.array([list(plant.outputs).index(name) for name in self._names])
-        self._nominal_outputs, self._nominal_inputs = (
-            nominals(group.values()) for group in (plant.outputs, plant.inputs)
-        )
+        self._nominal_outputs = nominals(plant.outputs.values())
+        self._nominal_inputs = nominals(plant.inputs.values())
         self._low, self._high = ranges(plant.inputs.values())
         # A cascade's outer loop writes nothing, so any input will do as its place.
-        self._mvs = np.array(
-            [0 if each.cascade else list(plant.inputs).index(each.mv) for each in tuning.loops]
-        )
+        inputs = list(plant.inputs)
+        self._mvs = np.array([0 if each.cascade else inputs.index(each.mv) for each in tuning.loops])
         self._writers = np.flatnonzero([not each.cascade for each in tuning.loops])
         self._outputs, self._inputs = self._nominal_outputs.copy(), self._nominal_inputs.copy()
 
         self._measured_names = [entry.disturbance for entry in tuning.feedforward]
         measured = [plant.disturbances[name] for name in self._measured_names]
         self._disturbances = nominals(measured)
-        self._noise = np.array(
-            [each.noise for each in (*map(plant.outputs.__getitem__, self._names), *measured)]
-        )
+        sensors = [plant.outputs[name] for name in self._names] + measured
+        self._noise = np.array([each.noise for each in sensors])
         self._random = None if noise_seed is None else np.random.default_rng(noise_seed)
 
         # A step between two instants of the grid is a source of its own, with the difference as dead time.
@@ -82,16 +79,14 @@ class ClosedLoop:
         self._pending = deque(in_order)
 
         self.controller = Controller(tuning, _at_rest(setup), period)
-        self.controller.step(
-            Measurements(self._outputs[self._pvs], self._inputs[self._mvs], self._disturbances.copy()), period
-        )
+        at_rest = Measurements(self._outputs[self._pvs], self._inputs[self._mvs], self._disturbances.copy())
+        self.controller.step(at_rest, period)
 
     def run(self, count: int) -> SimulatedRows:
         """Take `count` more steps of time."""
-        rows = SimulatedRows(
-            *(np.empty((count, len(each))) for each in (self._outputs, self._pvs, self._inputs))
-        )
-        with np.errstate(over="ignore", invalid="ignore"):  # the caller judges a loop that runs away
+        widths = map(len, (self._outputs, self._pvs, self._inputs))
+        rows = SimulatedRows(*(np.empty((count, width)) for width in widths))
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller detects a loop that diverges
             for row in range(count):
                 if self._count % self._substeps == 0:
                     self._scan()
@@ -118,9 +113,8 @@ class ClosedLoop:
         self._sources[: len(self._inputs)] = self._inputs - self._nominal_inputs
 
     def _apply_step(self, step: Step) -> None:
-        self._disturbances = self._disturbances + [
-            step.size * (step.signal == each) for each in self._measured_names
-        ]
+        change = [step.size * (step.signal == each) for each in self._measured_names]
+        self._disturbances = self._disturbances + change
         if step.signal in self._names:
             setpoint = self.controller.setpoints[self._names.index(step.signal)] + step.size
             try:

@@ -59,17 +59,14 @@ def check_divergence(setup: SimulationSetup, period: float) -> DivergenceCheck:
         earlier_peak, earlier_swing = _peak_and_swing(errors[-2 * stretch : -stretch])
         if peak.max() <= _SMALL * largest and swing.max() <= earlier_swing.max():
             return DivergenceCheck(settled=True)
+        off = peak > _SMALL * largest
         if swing.max() <= _STEADY * largest:
-            return DivergenceCheck(
-                unreachable=_unreachable(setup, loop, rows, peak > _SMALL * largest), settled=True
-            )
+            return DivergenceCheck(unreachable=_unreachable(setup, loop, rows, off), settled=True)
         if window == windows_before + _MAX_WINDOWS - 1:
-            lasting = (
-                (swing > _SMALL * largest) & (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
-            )
-            if lasting.any():
+            undamped = (swing > 0.98 * earlier_swing) & (peak > 0.98 * earlier_peak)
+            if (lasting := undamped & (swing > _SMALL * largest)).any():
                 return DivergenceCheck(f'"{names[np.argmax(swing * lasting)]}" keeps oscillating or drifting')
-            stuck = (peak > _SMALL * largest) & loop.controller.saturated & (swing < _SMALL * peak)
+            stuck = off & loop.controller.saturated & (swing < _SMALL * peak)
             return DivergenceCheck(unreachable=_unreachable(setup, loop, rows, stuck))
     return DivergenceCheck()
 

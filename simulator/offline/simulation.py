@@ -66,18 +66,18 @@ def simulate(
     4.1
     """
     setup = SimulationSetup(plant, tuning, tuple(steps), until, loops or {}, delay)
-    _check(setup, period, seed)
+    _validate(setup, period, seed)
     coarse = coarsest_step(plant, tuning)
     scan = period or until / _MIN_STEPS / math.ceil(until / _MIN_STEPS / coarse)
     _check_size(setup, scan if period else scan / 2, continuous=not period)
-    outlook = _confirmed_divergence(setup, coarse, period or 0.0)
+    check = _confirmed_divergence(setup, coarse, period or 0.0)
     noisy = noise and any(signal.noise for signal in (plant.outputs | plant.disturbances).values())
-    warnings = list(outlook.unreachable.values())
-    if outlook == DivergenceCheck():
+    warnings = list(check.unreachable.values())
+    if check == DivergenceCheck():
         warnings.append("the loop is too slow to tell whether it settles; run `loopwright verify`")
 
     trace = None
-    if not period and not outlook.divergence:
+    if not period and not check.divergence:
         scan, trace, change = _refine(setup, scan)
         if change > AGREEMENT:
             warnings.append(f"the error integrals changed by {change:.1%} when the time step was last halved")
@@ -87,15 +87,12 @@ def simulate(
         trace = _run(setup, scan, _substeps(setup, scan) if period else 1, seed if noisy else None)
 
     warnings += _beyond_range(trace)
-    integrals = Integrals(*[dict.fromkeys(plant.outputs, math.inf) for _ in Integrals._fields])
-    if not outlook.divergence:
-        integrals = trace.integrals()
-    return Simulation(
-        *integrals, trace, scan, outlook.divergence, tuple(outlook.unreachable), tuple(warnings)
-    )
+    infinite = Integrals(*[dict.fromkeys(plant.outputs, math.inf) for _ in Integrals._fields])
+    integrals = infinite if check.divergence else trace.integrals()
+    return Simulation(*integrals, trace, scan, check.divergence, tuple(check.unreachable), tuple(warnings))
 
 
-def _check(setup: SimulationSetup, period: float | None, seed: int) -> None:
+def _validate(setup: SimulationSetup, period: float | None, seed: int) -> None:
     setup.tuning.check_against(setup.plant)
     for name, time in (("until", setup.until), ("the period", period)):
         if time is not None and not 1e-9 <= time <= 1e12:
@@ -137,15 +134,14 @@ def _confirmed_divergence(setup: SimulationSetup, coarse: float, period: float) 
     if not any(step.size for step in setup.steps):  # even an unstable loop rests until it is nudged
         inputs = setup.plant.inputs
         nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
-        return DivergenceCheck(
-            _confirmed_divergence(replace(setup, steps=nudges), coarse, period).divergence, settled=True
-        )
-    outlook = check_divergence(setup, max(coarse, period))
+        nudged = _confirmed_divergence(replace(setup, steps=nudges), coarse, period)
+        return DivergenceCheck(nudged.divergence, settled=True)
+    check = check_divergence(setup, max(coarse, period))
     finer = max(coarse / 8, period, setup.until / _MAX_REFINED_STEPS)
-    if outlook.divergence and finer < coarse:
+    if check.divergence and finer < coarse:
         second = check_divergence(setup, finer)
-        return outlook if second.divergence or not second.settled else second
-    return outlook
+        return check if second.divergence or not second.settled else second
+    return check
 
 
 def _refine(setup: SimulationSetup, step: float) -> tuple[float, Trace, float]:
@@ -157,7 +153,7 @@ def _refine(setup: SimulationSetup, step: float) -> tuple[float, Trace, float]:
         trace = _run(_on_grid(setup, step), step)
         found = np.array([list(each.values()) for each in trace.integrals()]) / [scale, scale**2, scale]
         if previous is not None:
-            # An output that barely moves is judged against a twentieth of the one that moves most.
+            # An output that barely moves is compared with a twentieth of the one that moves most.
             size = np.maximum(found, found.max(axis=1, keepdims=True) / 20 + np.finfo(float).tiny)
             change = float((np.abs(found - previous) / size / [[1], [2], [1]]).max()) / (ratio - 1)
             if change <= AGREEMENT or 2 * setup.until / step > most:

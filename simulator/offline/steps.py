@@ -47,10 +47,8 @@ def check_steps(steps: Iterable[Step], plant: Plant, tuning: Tuning, until: floa
             raise InputError(f"{subject} names no signal of the plant; {suggest(step.signal, signals)}")
         if step.signal in plant.outputs and step.signal not in tuning.pairing:
             raise InputError(f"{subject} needs a set point, and the tuning has no loop for that output")
-        if step.signal in outer_loop:
-            raise InputError(
-                f'{subject} cannot be made: the loop "{outer_loop[step.signal]}" moves that set point'
-            )
+        if outer := outer_loop.get(step.signal):
+            raise InputError(f'{subject} cannot be made: the loop "{outer}" moves that set point')
         if not math.isfinite(step.size) or abs(step.size) > _LARGEST:
             raise InputError(f"{subject} must have a finite size, of at most {_LARGEST:g}")
         if not 0 <= step.at < until:

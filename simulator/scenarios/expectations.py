@@ -1,6 +1,6 @@
 """A scenario's expectations, judged on the true values of a trace."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +27,8 @@ def check_expectation(expectation: Expectation, trace: Trace, writes: Iterable[W
     """The times of `writes` are on the trace's clock."""
     if expectation.that == "written":
         return _written(expectation, trace, writes)
-    return _CHECKS[expectation.that](expectation, trace)
+    checks = {"settles": _settles, "stays": _stays, "smooth": _smooth, "sheds": _sheds, "active": _active}
+    return checks[expectation.that](expectation, trace)
 
 
 def _settles(spec: Expectation, trace: Trace) -> Check:
@@ -49,9 +50,8 @@ def _smooth(spec: Expectation, trace: Trace) -> Check:
     time, values = _window(spec, trace, margin=-_INSTANT)
     jumps = np.abs(np.diff(values, prepend=values[0]))
     n = jumps.argmax()
-    return Check(
-        claim, bool(jumps[n] <= spec.step), f"its largest jump is {jumps[n]:.4g}, at {_when(time[n])}"
-    )
+    finding = f"its largest jump is {jumps[n]:.4g}, at {_when(time[n])}"
+    return Check(claim, bool(jumps[n] <= spec.step), finding)
 
 
 def _sheds(spec: Expectation, trace: Trace) -> Check:
@@ -105,12 +105,3 @@ def _span(after: float | None, until: float | None) -> str:
 
 def _when(time: float) -> str:
     return format_duration(max(round(time, 3), 0.0))
-
-
-_CHECKS: dict[str, Callable[[Expectation, Trace], Check]] = {
-    "settles": _settles,
-    "stays": _stays,
-    "smooth": _smooth,
-    "sheds": _sheds,
-    "active": _active,
-}

@@ -99,9 +99,9 @@ class Rig:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
         if isinstance(error, Exception) and self._group:
-            for words in map(self._group.log_tail, (_PLANT, _SERVICE)):
-                if words not in str(error):
-                    error.add_note(words)
+            for tail in map(self._group.log_tail, (_PLANT, _SERVICE)):
+                if tail not in str(error):
+                    error.add_note(tail)
         self.close()
 
     def close(self) -> None:
@@ -141,18 +141,15 @@ class Rig:
         """Wait until every loop that is asked to be in auto really controls."""
 
         def late() -> dict[str, str]:
-            loops = self.loops().items()
-            return {
-                name: loop["mode"] for name, loop in loops if loop["target_mode"] == "auto" != loop["mode"]
-            }
+            wanted = {name: loop for name, loop in self.loops().items() if loop["target_mode"] == "auto"}
+            return {name: loop["mode"] for name, loop in wanted.items() if loop["mode"] != "auto"}
 
         try:
             self.wait_for(lambda: not late(), patience)
         except Refusal:
             self._require_alive()
-            raise self._failure(
-                _SERVICE, f"has loops that are not in auto after {patience:g} s: {late()}"
-            ) from None
+            problem = f"has loops that are not in auto after {patience:g} s: {late()}"
+            raise self._failure(_SERVICE, problem) from None
 
     # The service
 
@@ -220,13 +217,13 @@ class Rig:
                     self._setpoints.append((max(now, event.at), name, event.value or 0.0))
             return
         self.wait_until(event.at)
+        name, value = event.subject, event.value or 0.0
         actions: dict[str, Callable[[], object]] = {
-            "setpoint": lambda: self.command(event.subject, setpoint=event.value or 0.0),
-            "output": lambda: self.command(event.subject, mode="manual", output=event.value or 0.0),
-            "auto": lambda: self.client.post(
-                f"/api/loops/{quote(event.subject, safe='')}?wait=0", {"mode": "auto"}
-            ),  # waiting for a scan would delay the events that are due at the same time
-            "manual": lambda: self.command(event.subject, mode="manual"),
+            "setpoint": lambda: self.command(name, setpoint=value),
+            "output": lambda: self.command(name, mode="manual", output=value),
+            # Waiting for a scan would delay the events that are due at the same time.
+            "auto": lambda: self.client.post(f"/api/loops/{quote(name, safe='')}?wait=0", {"mode": "auto"}),
+            "manual": lambda: self.command(name, mode="manual"),
             "kill": self.kill_service,
             "stop": self.stop_service,
             "start": self.start_service,
@@ -257,11 +254,9 @@ class Rig:
         trace = trace_from(base64.b64decode(self._ask("trace")), self.plant, list(self.site.watchdogs))
         trace = trace.including(instant for instant, _, _ in self._setpoints)
         setpoints = {
-            name: np.full(
-                len(trace.time), self.plant.outputs[name].nominal if loop.setpoint is None else loop.setpoint
-            )
+            name: np.full(len(trace.time), pv.nominal if loop.setpoint is None else loop.setpoint)
             for name, loop in self._loops.items()
-            if name in self.plant.outputs
+            if (pv := self.plant.outputs.get(name)) is not None
         }
         for instant, name, value in sorted(self._setpoints):
             if name in setpoints:
@@ -312,10 +307,8 @@ class Rig:
 
     def _service_answers(self) -> bool:
         try:
-            return (
-                ServiceClient(self.site.api.address, self.token, timeout=1).loops().keys()
-                == self._loops.keys()
-            )
+            client = ServiceClient(self.site.api.address, self.token, timeout=1)
+            return client.loops().keys() == self._loops.keys()
         except Refusal:
             return False
 

@@ -46,9 +46,8 @@ class Report:
         write_whole(path, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
 
     def save_plot(self, path: PathLike) -> None:
-        notes = [
-            f"{'Passed' if each.passed else 'FAILED'}: {each.claim}; {each.finding}" for each in self.checks
-        ]
+        verdicts = {True: "Passed", False: "FAILED"}
+        notes = [f"{verdicts[each.passed]}: {each.claim}; {each.finding}" for each in self.checks]
         self.trace.save_plot(path, self.name, [*notes, *self.warnings])
 
 

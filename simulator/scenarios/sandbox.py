@@ -16,16 +16,9 @@ from loopwright.simulator.softplant.ports import by_address
 LOOPBACK = "127.0.0.1"
 
 _SERIAL_KEYS = ModbusSerialSettings.model_fields.keys() - ModbusTcpSettings.model_fields.keys()
-_SECRET_KEYS = {
-    "certificate",
-    "private_key",
-    "server_certificate",
-    "trust_dir",
-    "password_env",
-    "password_file",
-    "user_certificate",
-    "user_private_key",
-}
+_CHANNEL_KEYS = {"certificate", "private_key", "server_certificate", "trust_dir"}
+_LOGIN_KEYS = {"password_env", "password_file", "user_certificate", "user_private_key"}
+_DROPPED_KEYS = _SERIAL_KEYS | _CHANNEL_KEYS | _LOGIN_KEYS
 
 
 def free_ports(count: int) -> list[int]:
@@ -41,8 +34,8 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
     pairs = [address for address, devices in groups.items() if any(map(_is_redundant, devices.values()))]
     api_port, *ports = free_ports(1 + len(groups) + len(pairs))
     spares = {address: ports.pop() for address in pairs}
-    for reaching_out in ("standby", "opcua_server"):
-        raw.pop(reaching_out, None)
+    for section in ("standby", "opcua_server"):
+        raw.pop(section, None)
     raw |= {"name": site.name, "state_dir": "state", "tuning": "tuning.toml"}
     raw["api"] = {"listen": f"{LOOPBACK}:{api_port}"}
     if site.tuning.is_file():
@@ -51,18 +44,12 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
         raw["plant"] = str(site.plant)
     for port, (address, devices) in zip(ports, groups.items(), strict=True):
         for name, settings in devices.items():
-            table = {
-                key: value
-                for key, value in raw["devices"][name].items()
-                if key not in _SERIAL_KEYS | _SECRET_KEYS
-            }
+            table = {key: value for key, value in raw["devices"][name].items() if key not in _DROPPED_KEYS}
             if isinstance(settings, OpcUaSettings):
                 place = _opcua(settings, port, spares.get(address), folder)
             else:
-                protocol = settings.protocol + (
-                    "-over-tcp" if isinstance(settings, ModbusSerialSettings) else ""
-                )
-                place = {"protocol": protocol, "host": LOOPBACK, "port": port}
+                suffix = "-over-tcp" if isinstance(settings, ModbusSerialSettings) else ""
+                place = {"protocol": settings.protocol + suffix, "host": LOOPBACK, "port": port}
             raw["devices"][name] = table | place
     write_whole(folder / "site.toml", tomlkit.dumps(raw))
     return folder / "site.toml"
@@ -88,8 +75,8 @@ def _opcua(settings: OpcUaSettings, port: int, spare: int | None, folder: Path) 
         user = Identity.kept_in(folder / "user", "urn:loopwright:rig:user")
         table |= {"user_certificate": str(user.certificate), "user_private_key": str(user.private_key)}
     if settings.security != "none":
-        ours = Identity.kept_in(folder / "client", "urn:loopwright:rig")
-        table |= {"certificate": str(ours.certificate), "private_key": str(ours.private_key)}
+        client = Identity.kept_in(folder / "client", "urn:loopwright:rig")
+        table |= {"certificate": str(client.certificate), "private_key": str(client.private_key)}
         table["server_certificate"] = str(Identity.kept_in(folder / "state" / "softplant").certificate)
     if settings.user:
         if not (folder / "password").exists():

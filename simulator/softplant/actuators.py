@@ -36,13 +36,9 @@ class Actuators:
         if self.positions is self._targets:
             return np.inf
         travelling, lagging = self._driven != self._targets, self.positions != self._targets
-        steps = np.concatenate(
-            [
-                self._spans[travelling] / self._rates[travelling] / _STEPS_A_STROKE,
-                self._lags[lagging & (self._lags > 0)] / _STEPS_A_LAG,
-            ]
-        )
-        return float(steps.min(initial=np.inf))
+        for_travel = self._spans[travelling] / self._rates[travelling] / _STEPS_A_STROKE
+        for_lag = self._lags[lagging & (self._lags > 0)] / _STEPS_A_LAG
+        return float(np.concatenate([for_travel, for_lag]).min(initial=np.inf))
 
     def aim(self, targets: Array) -> None:
         """A target that is NaN stops a motor where it is."""

@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +45,10 @@ class Faults:
         """The event that began such a fault, if one is in force."""
         fault = self._faults.get((kind, subject))
         return fault.event if fault else None
+
+    def first(self, kind: str, devices: Iterable[str]) -> Event | None:
+        """Return the event of such a fault on any of the devices."""
+        return next(filter(None, (self.get(kind, device) for device in devices)), None)
 
     def affects(self, kind: str, device: str) -> bool:
         """Whether a fault that affects a `share` of the requests affects this one."""

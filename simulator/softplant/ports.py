@@ -90,24 +90,23 @@ def listeners(
         first = next(iter(devices))
         if len({each.protocol for each in devices.values()}) > 1:
             raise InputError(f"the devices {', '.join(devices)} have one address but different protocols")
-        if port and not allow_remote and not is_loopback(host):
-            raise InputError(
-                f'the device "{first}" is at {host}, which is not loopback. Give it 127.0.0.1, or, '
-                "if that is this machine and others may connect, add --allow-remote"
-            )
+        if port and not allow_remote:
+            _require_loopback(host, f'the device "{first}" is at {host}')
         for name, each in devices.items():
             for other in each.servers[1:] if isinstance(each, OpcUaSettings) and not allow_remote else ():
-                if not is_loopback(address_of(other)[0]):
-                    raise InputError(
-                        f'the device "{name}" is also at {other.address}, which is not loopback. Give it '
-                        "127.0.0.1, or, if that is this machine and others may connect, add --allow-remote"
-                    )
+                _require_loopback(address_of(other)[0], f'the device "{name}" is also at {other.address}')
         if not port and not devices.keys() & serial.keys():
             raise InputError(
                 f'the device "{first}" is on a serial line; '
                 f"name the port to serve it on with --serial {first}=PORT"
             )
     return [_listener(plant, *group, catch_up, serial, strict) for group in groups.items()]
+
+
+def _require_loopback(host: str, subject: str) -> None:
+    if not is_loopback(host):
+        advice = "Use 127.0.0.1, or add --allow-remote if that is this machine and others may connect"
+        raise InputError(f"{subject}, which is not loopback. {advice}")
 
 
 def _listener(

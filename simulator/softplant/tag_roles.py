@@ -68,12 +68,8 @@ class TagRoles:
                 values[loop.mode_tag] = float(loop.start == "auto")
             if loop.setpoint_tag and name in self.signals:
                 values[loop.setpoint_tag] = self.signals[name].nominal
-            if (
-                loop.track_tag
-                and loop.track_tag not in self.signals
-                and (mv := self._mv(name, loop.track_tag))
-            ):
-                values[loop.track_tag] = self.signals[mv].nominal
+            if (track := loop.track_tag) and track not in self.signals and (mv := self._mv(name, track)):
+                values[track] = self.signals[mv].nominal
         values |= {name: self.signals[name].nominal for name in site.tags if name in self.signals}
         exponents: dict[str, float] = {}
         for name, tag in site.tags.items():

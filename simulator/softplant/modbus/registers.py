@@ -46,9 +46,8 @@ class Registers:
         """Only the bits of `mask` are written, and only the tags that have one of them."""
         table, span = _TABLE_OF_FUNCTION.get(function, "holding"), range(address, address + len(values))
         tags = [tag for tag in self._tags(table, span) if self._places[tag].mask & mask]
-        if not self._exists(table, span) or (
-            self._strict and not all(self._may_write(tag, span) for tag in tags)
-        ):
+        forbidden = self._strict and not all(self._may_write(tag, span) for tag in tags)
+        if forbidden or not self._exists(table, span):
             return ExcCodes.ILLEGAL_ADDRESS
         words = self._words(table, span)
         for address, value in zip(span, values, strict=True):

@@ -61,7 +61,7 @@ class ModbusResponder:
 
     def port_fault(self, kind: str) -> Event | None:
         """A fault of the port or the line, given for any of the devices behind it."""
-        return next(filter(None, (self._plant.faults.get(kind, device) for device in self.devices)), None)
+        return self._plant.faults.first(kind, self.devices)
 
     def disconnects(self) -> int:
         return sum(self._plant.faults.disconnects[device] for device in self.devices)
@@ -114,10 +114,9 @@ class ModbusResponder:
         self._catch_up()
         unit, faults, function = self._units.get(number), self._plant.faults, frame[0]
         if unit is None or any(map(faults.is_down, unit.devices)):
-            return (
-                ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE) if self._framing == "tcp" else None
-            )
-        if function in _WRITE_FUNCTIONS and any(faults.get("ignore-writes", each) for each in unit.devices):
+            is_gateway = self._framing == "tcp"
+            return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE) if is_gateway else None
+        if function in _WRITE_FUNCTIONS and faults.first("ignore-writes", unit.devices):
             return None
         reply = self._refusal(unit, function) or await self._execute(unit, number, frame)
         for device in unit.devices:
@@ -191,10 +190,9 @@ class TcpListener:
     async def _close_faulted_connections(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
+            oldest_only = self._responder.port_fault("one-connection")
             for n, (client, connection) in enumerate(self._clients.items()):
-                if self._responder.must_close(connection) or (
-                    n and self._responder.port_fault("one-connection")
-                ):
+                if self._responder.must_close(connection) or (n and oldest_only):
                     client.cancel()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

@@ -116,10 +116,8 @@ class TagService(AttributeService):
     def serve(self, node: ua.NodeId, variable: Variable) -> bool:
         """Returns whether clients may write to it."""
         tags = variable.own_tags.values()
-        self.variables[node], self._devices[node] = (
-            variable,
-            {self._plant.site.tags[tag].device for tag in tags},
-        )
+        self.variables[node] = variable
+        self._devices[node] = {self._plant.site.tags[tag].device for tag in tags}
         if not tags or not self._read_only.issuperset(tags):
             self._writable.add(node)
         return node in self._writable
@@ -190,9 +188,7 @@ class TagService(AttributeService):
             raise ServiceError(StatusCodes.BadTooManyOperations)
 
     def _picked(self, node: ua.NodeId, index_range: str | None) -> range:
-        if index_range and any(
-            self._plant.faults.get("no-index-ranges", each) for each in self._devices[node]
-        ):
+        if index_range and self._plant.faults.first("no-index-ranges", self._devices[node]):
             raise ServiceError(StatusCodes.BadIndexRangeInvalid)
         return _indexes(self.variables[node].shape, index_range)
 

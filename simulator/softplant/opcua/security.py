@@ -58,9 +58,7 @@ class Users(UserManager):
         ]
 
     def admits(self, user_certificate: bytes | None, secure: bool) -> bool:
-        return any(
-            known == user_certificate and (secure or not needed) for known, needed in self._certificates
-        )
+        return any(secure or not needed for known, needed in self._certificates if known == user_certificate)
 
     def get_user(
         self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None

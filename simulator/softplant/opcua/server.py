@@ -18,23 +18,10 @@ from asyncua.ua.object_ids import ObjectIds
 from loopwright.adapters.codecs import SOFTPLANT_SPEED_NODE
 from loopwright.config import InputError, OpcUaSettings
 from loopwright.simulator.softplant.model import SoftPlant
-from loopwright.simulator.softplant.opcua import shapes
-from loopwright.simulator.softplant.opcua.nodes import (
-    STRICT_BATCH,
-    TagService,
-    Variable,
-    node_types,
-    place_nodes,
-    variables,
-)
+from loopwright.simulator.softplant.opcua import nodes, sessions, shapes
+from loopwright.simulator.softplant.opcua.nodes import STRICT_BATCH, TagService, Variable
 from loopwright.simulator.softplant.opcua.security import SERVER_URI, Identity, Users
-from loopwright.simulator.softplant.opcua.sessions import (
-    SERVICE_LEVEL,
-    SMALL_BUFFER,
-    STATE,
-    FaultyServer,
-    withhold_unanswered,
-)
+from loopwright.simulator.softplant.opcua.sessions import SERVICE_LEVEL, SMALL_BUFFER, STATE, FaultyServer
 
 STRICT_CLIENTS = 4
 _PUBLISHING = 0.1  # real seconds between the values that subscribers get
@@ -65,11 +52,8 @@ class OpcUaListener:
             client.peer_name for socket in self._sockets[1:] for client in socket.clients
         ]
         self._server = server = Server(self._internal)
-        server.set_endpoint(
-            urlsplit(self.address)
-            ._replace(netloc=f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
-            .geturl()
-        )
+        netloc = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        server.set_endpoint(urlsplit(self.address)._replace(netloc=netloc).geturl())
         server.set_server_name("Loopwright soft plant")
         server.set_security_policy(list(dict.fromkeys(map(_policy, devices.values()))))
         server.set_identity_tokens(list(set(map(_token, devices.values()))))
@@ -77,8 +61,8 @@ class OpcUaListener:
             server.iserver.max_connections = STRICT_CLIENTS
         self._tags = {name: tag for name, tag in plant.site.tags.items() if tag.device in devices}
         self._namespaces = ["http://opcfoundation.org/UA/", SERVER_URI]
-        nodes = place_nodes(self._tags, self._namespaces)
-        self._variables = variables(self._tags, nodes, node_types(plant.roles, strict))
+        node_ids = nodes.place_nodes(self._tags, self._namespaces)
+        self._variables = nodes.variables(self._tags, node_ids, nodes.node_types(plant.roles, strict))
         self._service = TagService(server.iserver.aspace, plant, strict)
         self._own_ids = (ua.NodeId.from_string(f"ns=1;s=loopwright.node.{n}") for n in count())
         self._sockets: list[BinaryServer] = []
@@ -104,10 +88,10 @@ class OpcUaListener:
             self._publishing.cancel()
             self._publishing = None
         clients = [client for socket in self._sockets for client in socket.clients]
-        sessions = [client.processor.session for client in clients if client.processor]
+        open_sessions = [client.processor.session for client in clients if client.processor]
         for socket in self._sockets:
             await socket.stop()
-        for session in filter(None, sessions):
+        for session in filter(None, open_sessions):
             await session.close_session()
 
     async def _build(self) -> None:
@@ -180,7 +164,7 @@ class OpcUaListener:
         self._server.set_attribute_value_callback(node, self._service.value)
         if not with_members or isinstance(shapes.scalar(shape), shapes.Number):
             return
-        for step in range(shape.length) if isinstance(shape, shapes.Array) else getattr(shape, "members", ()):
+        for step in shapes.steps(shape):
             part = f"{name}[{step}]" if isinstance(step, int) else step
             await self._add_variable(added, next(self._own_ids), part, variable.part(step), with_members)
 
@@ -213,7 +197,7 @@ class OpcUaListener:
         faults = self._plant.faults
         terms = (
             self._internal.has_small_buffers(),
-            any(faults.get("no-index-ranges", device) for device in self.devices),
+            bool(faults.first("no-index-ranges", self.devices)),
             sum(faults.disconnects[device] for device in self.devices),
         )
         if terms != self._connection_terms:
@@ -222,10 +206,10 @@ class OpcUaListener:
                 transport.close()
 
     async def _publish(self) -> None:
-        """asyncua tells subscribers only of values that are written, and ours are computed."""
+        """asyncua tells subscribers only of values that are written, and these are computed."""
         space = self._internal.aspace
-        nodes = (*self._service.variables, STATE, SERVICE_LEVEL)
-        attributes = {node: space[node].attributes[AttributeIds.Value] for node in nodes}
+        computed = (*self._service.variables, STATE, SERVICE_LEVEL)
+        attributes = {node: space[node].attributes[AttributeIds.Value] for node in computed}
         while True:
             await asyncio.sleep(_PUBLISHING)
             self._follow_faults()
@@ -247,7 +231,7 @@ class _Protocol(OPCUAProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if self.processor:
-            withhold_unanswered(self.processor)
+            sessions.withhold_unanswered(self.processor)
 
 
 def _rank(shape: shapes.Shape) -> ua.ValueRank:

@@ -52,7 +52,7 @@ class FaultyServer(InternalServer):
         return ua.DataValue(_HEALTHY[node])
 
     def has_small_buffers(self) -> bool:
-        return any(self.faults.get("small-buffers", device) for device in self.devices)
+        return bool(self.faults.first("small-buffers", self.devices))
 
 
 def withhold_unanswered(processor: Any) -> None:
@@ -72,10 +72,8 @@ class _FaultySession(InternalSession):
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
-        token = params.UserIdentityToken
-        if isinstance(token, ua.X509IdentityToken) and not self.iserver.user_manager.admits(
-            token.CertificateData, secure=bool(peer_certificate)
-        ):
+        token, users, secure = params.UserIdentityToken, self.iserver.user_manager, bool(peer_certificate)
+        if isinstance(token, ua.X509IdentityToken) and not users.admits(token.CertificateData, secure):
             raise ServiceError(StatusCodes.BadIdentityTokenRejected)
         return super().activate_session(params, peer_certificate)
 
@@ -94,7 +92,7 @@ class _FaultySession(InternalSession):
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         devices = self._begin(item.NodeId for item in params.NodesToWrite)
-        if any(self.iserver.faults.get("ignore-writes", device) for device in devices):
+        if self.iserver.faults.first("ignore-writes", devices):
             return _UNANSWERED
         results = await super().write(params)
         await self._delay_reply(devices)

@@ -1,6 +1,6 @@
 """The arrays and structures that a site's `element` and `member` keys imply, and their OPC UA encoding."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from asyncua import ua
@@ -13,13 +13,7 @@ from loopwright.config.site.opcua import Step
 Path = tuple[Step, ...]
 
 _LONGEST_ARRAY = 10_000
-_WIDENING = (
-    ua.VariantType.Boolean,
-    ua.VariantType.Int16,
-    ua.VariantType.Int32,
-    ua.VariantType.Float,
-    ua.VariantType.Double,
-)
+_WIDENING = [ua.VariantType[name] for name in ("Boolean", "Int16", "Int32", "Float", "Double")]
 
 
 @dataclass(frozen=True)
@@ -55,17 +49,17 @@ def shape_of(cells: list[tuple[Path, ua.VariantType]], node: str) -> Shape:
     if kinds == {int}:
         length = 1 + max(int(path[0]) for path, _ in cells)
         if length > _LONGEST_ARRAY:
-            raise InputError(
-                f"the soft plant's arrays have at most {_LONGEST_ARRAY} elements; {node} needs more"
-            )
+            raise InputError(f"{node}: the soft plant's arrays have at most {_LONGEST_ARRAY} elements")
         return Array(shape_of([(path[1:], kind) for path, kind in cells], node), length)
-    names = dict.fromkeys(str(path[0]) for path, _ in cells)
-    return Structure(
-        {
-            name: shape_of([(path[1:], kind) for path, kind in cells if path[0] == name], node)
-            for name in names
-        }
-    )
+    members: dict[str, list[tuple[Path, ua.VariantType]]] = {}
+    for path, kind in cells:
+        members.setdefault(str(path[0]), []).append((path[1:], kind))
+    return Structure({name: shape_of(inside, node) for name, inside in members.items()})
+
+
+def steps(shape: Shape) -> Iterable[Step]:
+    """Return an array's indexes, or a structure's member names."""
+    return range(shape.length) if isinstance(shape, Array) else getattr(shape, "members", ())
 
 
 def inner(shape: Shape, step: Step) -> Shape:
@@ -96,9 +90,8 @@ def encode(shape: Shape, path: Path, number: Callable[[Path, Number], float], in
     def body(shape: Shape, path: Path) -> bytes:
         if isinstance(shape, Number):
             return pack_uatype(shape.type, number(path, shape))
-        steps = range(shape.length) if isinstance(shape, Array) else shape.members
         count = Primitives.Int32.pack(shape.length) if isinstance(shape, Array) else b""
-        return count + b"".join(body(inner(shape, step), (*path, step)) for step in steps)
+        return count + b"".join(body(inner(shape, step), (*path, step)) for step in steps(shape))
 
     def one(path: Path) -> object:
         if isinstance(each, Number):
@@ -120,7 +113,7 @@ def decode(shape: Shape, path: Path, variant: ua.Variant, indexes: range) -> Map
             return
         if isinstance(shape, Array) and Primitives.Int32.unpack(data) != shape.length:
             raise ValueError("another length")
-        for step in range(shape.length) if isinstance(shape, Array) else shape.members:
+        for step in steps(shape):
             take(inner(shape, step), (*path, step), data)
 
     each, is_array = scalar(shape), isinstance(shape, Array)

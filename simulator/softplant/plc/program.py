@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from loopwright.adapters.codecs import Scaling, is_exponent
+from loopwright.config import Signal, Tag
 from loopwright.simulator.process.continuous import nominals, ranges
 from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.softplant.faults import Faults
@@ -48,19 +49,11 @@ class Plc:
         self._offered = self.outputs.copy()
         self._input = {name: n for n, name in enumerate(inputs)}
         self._tag_device = np.array([tag.device for tag in site.tags.values()])
-        self._input_device = np.array(
-            [site.tags[name].device if name in site.tags else "" for name in inputs]
-        )
+        input_tags = [site.tags.get(name) for name in inputs]
+        self._input_device = np.array([tag.device if tag else "" for tag in input_tags])
         self._has_readback = np.array([name in roles.readbacks.values() for name in inputs])
 
-        spans = [site.tags[name].range if name in site.tags else None for name in inputs]
-        spans = [signal.range or span for signal, span in zip(inputs.values(), spans, strict=True)]
-        self._near = NEAR * np.array(
-            [
-                span[1] - span[0] if span else each.effective_scale
-                for span, each in zip(spans, inputs.values(), strict=True)
-            ]
-        )
+        self._near = NEAR * np.array(list(map(_span, inputs.values(), input_tags)))
         count = np.abs(self.scaling.to_engineering(1.0) - self.scaling.to_engineering(0.0))
         for name in inputs.keys() & site.tags.keys():
             if name in self._contacts:  # an offer of contacts says nothing of the position
@@ -73,9 +66,8 @@ class Plc:
         self._in_a_mailbox = {name for names in self._sealed.values() for name in names}
 
         # Places in `memory`, and where each takes its value from.
-        self._sensors = self._links(
-            {name: name for name in roles.signals}, [*roles.plant.outputs, *roles.plant.disturbances]
-        )
+        measured = [*roles.plant.outputs, *roles.plant.disturbances]
+        self._sensors = self._links({name: name for name in roles.signals}, measured)
         analog = inputs.keys() - self._in_a_mailbox - self._contacts.keys()
         self._mv_tags = self._links({name: name for name in analog}, inputs)
         self._readbacks = self._links(roles.readbacks, inputs)
@@ -168,11 +160,7 @@ class Plc:
                 positions[self._input[name]] = contacts.mean(now)
             for tag, value in contacts.shown().items():
                 values[self.index[tag]], live[self.index[tag]] = value, tag not in self._in_a_mailbox
-        sources = (
-            (self._sensors, measurements),
-            (self._mv_tags, self._offered),
-            (self._readbacks, positions),
-        )
+        sources = (self._sensors, measurements), (self._mv_tags, self._offered), (self._readbacks, positions)
         for (tags, places), source in sources:
             values[tags], live[tags] = source[places], True
         np.copyto(self.memory, self.scaling.to_raw(values), where=live & self._running(self._tag_device))
@@ -190,9 +178,8 @@ class Plc:
         if fence.outputs:
             latched = self.memory.copy()
             latched[places] = fence.outputs
-            for name, value in zip(
-                self._sealed[device], self.scaling.to_engineering(latched)[places], strict=True
-            ):
+            values = self.scaling.to_engineering(latched)[places]
+            for name, value in zip(self._sealed[device], values, strict=True):
                 self._take(name, value)
         return fence.heartbeat, fence.ready, fence.new_epoch
 
@@ -232,10 +219,12 @@ class Plc:
 
     def _links(self, shown: Mapping[str, str], order: Iterable[str]) -> tuple[Indices, Indices]:
         place = {name: n for n, name in enumerate(order)}
-        pairs = [
-            (self.index[tag], place[name])
-            for tag, name in shown.items()
-            if tag in self.index and name in place
-        ]
+        linked = [tag for tag, name in shown.items() if tag in self.index and name in place]
+        pairs = [(self.index[tag], place[shown[tag]]) for tag in linked]
         tags, places = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         return tags, places
+
+
+def _span(signal: Signal, tag: Tag | None) -> float:
+    ends = signal.range or (tag.range if tag else None)
+    return ends[1] - ends[0] if ends else signal.effective_scale

@@ -66,7 +66,7 @@ async def test_each_value_comes_with_its_quality(server):
         5: "the value is not a number",
         6: "the node is an array; set element",
         7: "BadNodeIdUnknown",
-        8: "the server has no such namespace",
+        8: "the server has no such namespace; check node",
     }
     assert readings.overridden == {2}
     assert [info.type for info in device.info[4:]] == ["float64"] + ["unknown"] * 4
