@@ -1,4 +1,7 @@
-"""Field devices behind one batched interface. docs/devices.md describes them."""
+"""Read and write the tags of Modbus and OPC UA devices in batches, through one interface.
+
+docs/explanation/devices.md describes how the adapters behave.
+"""
 
 from loopwright.adapters.device import (
     Device,

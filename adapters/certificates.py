@@ -27,7 +27,7 @@ _TWO_BYTE_LENGTH = b"\x30\x82"  # how a DER sequence of 256 to 65535 bytes begin
 
 
 def read_der_or_pem(path: Path) -> bytes:
-    """DER as it is. PEM is text, which may have been saved in any encoding."""
+    """Return a DER file's bytes, or a PEM file's text, which may have been saved in any encoding."""
     try:
         with path.open("rb") as file:
             data = file.read(_LARGEST_FILE + 1)
@@ -42,21 +42,21 @@ def read_der_or_pem(path: Path) -> bytes:
 
 
 def parse_certificate(data: bytes) -> x509.Certificate:
-    """The first certificate in PEM or DER; servers may append their issuers'. Raises ValueError."""
+    """Return the first certificate in PEM or DER data; a server may append its issuers. Raises ValueError."""
     try:
         if b"-----BEGIN" in data:
             certificate = x509.load_pem_x509_certificate(data)
         else:
             size = 4 + int.from_bytes(data[2:4]) if data.startswith(_TWO_BYTE_LENGTH) else len(data)
             certificate = x509.load_der_x509_certificate(data[:size])
-        describe(certificate)  # fields are parsed on first use, so meet their faults here
+        describe(certificate)  # fields are parsed on first use, so any error is raised here
     except (x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType) as error:
         raise ValueError(str(error)) from None
     return certificate
 
 
 def issuers_in(data: bytes) -> list[x509.Certificate]:
-    """The certificates that follow the first in a DER chain, as far as they can be read."""
+    """Return the certificates that follow the first in a DER chain, as far as they can be read."""
     chain: list[x509.Certificate] = []
     with suppress(ValueError):
         while data and len(chain) < _LONGEST_CHAIN:
@@ -86,7 +86,7 @@ def load_private_key(path: Path) -> rsa.RSAPrivateKey:
 
 
 def certificate_bytes(certificate: x509.Certificate, path: Path) -> bytes:
-    """PEM for a file whose name asks for it, and otherwise DER, which is what servers import."""
+    """Return PEM for a .pem file, and otherwise DER, which is what servers import."""
     pem = path.suffix.lower() == ".pem"
     return certificate.public_bytes(serialization.Encoding.PEM) if pem else der(certificate)
 
@@ -113,7 +113,7 @@ def fingerprint(certificate: x509.Certificate) -> str:
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
-    """The SHA-1 digest, which is what most PLC tools show."""
+    """Return the SHA-1 digest, which is what most PLC tools show."""
     return certificate.fingerprint(hashes.SHA1()).hex()
 
 
@@ -135,7 +135,7 @@ def in_date(certificate: x509.Certificate) -> bool:
 
 
 def expiry_notice(certificate: x509.Certificate) -> str | None:
-    """The end of a sentence about a certificate that is out of date, or soon will be."""
+    """Return a phrase such as "expired on ..." if a certificate is out of date, or soon will be."""
     now, first, last = datetime.now(UTC), certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if now < first:
         return f"is not valid until {first:%Y-%m-%d %H:%M} UTC"
@@ -186,7 +186,10 @@ def make_https_certificate(hosts: Iterable[str], days: float) -> tuple[x509.Cert
 def _self_issued(
     subject: str, key: PrivateKey, names: Iterable[x509.GeneralName], days: float
 ) -> x509.CertificateBuilder:
-    """Valid from yesterday, as PLC clocks lag. It is no authority, so trusting it trusts `names` alone."""
+    """Start a certificate that is valid from yesterday, because PLC clocks lag.
+
+    It is not a CA certificate, so trusting it trusts `names` alone.
+    """
     name, now = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, subject)]), datetime.now(UTC)
     return (
         x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())

@@ -1,4 +1,4 @@
-"""Numbers as devices hold them: Modbus registers, the limits of each type, and scaled counts. No I/O."""
+"""Conversions between numbers and Modbus registers, the limits of each type, and scaling. No I/O."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from loopwright.config.site.tags import ByteOrder, Tag, ValueType
 
-# How the soft plant makes itself known. On Modbus, Read Device Identification (function 43/14, basic)
+# How the soft plant identifies itself. On Modbus, Read Device Identification (function 43/14, basic)
 # gives this vendor and product, with repr(speed) as the revision. On OPC UA, a Double holds the speed.
 SOFTPLANT_VENDOR = "Loopwright"
 SOFTPLANT_PRODUCT = "softplant"
@@ -63,7 +63,7 @@ def byte_places(type: ValueType, order: ByteOrder) -> NDArray[np.intp]:
 def encode(value: float, type: ValueType, order: ByteOrder = "ABCD") -> tuple[int, ...]:
     """A value's registers. Integers are rounded to nearest. Raises ValueError if it does not fit.
 
-    NaN and infinity fit the float types, so that a server can play a failed sensor. No Device writes them.
+    NaN and infinity fit the float types, so that a server can show a failed sensor. No Device writes them.
 
     >>> [hex(register) for register in encode(8800.75, "float32", "CDAB")]
     ['0x8300', '0x4609']

@@ -1,4 +1,7 @@
-"""Signal conditioning: raw readings to engineering values, and the tag keys that make a value bad. No I/O."""
+"""Signal conditioning: scale raw readings to engineering units, and mark the invalid ones bad. No I/O.
+
+This is where the tag keys valid_range, invalid, stale_after, status, scale_tag and max_rate take effect.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import nextafter
@@ -19,7 +22,7 @@ _UNCONFIRMED = 2  # samples of a real step that are bad before it is accepted
 
 
 class Conditioning:
-    """The service and `check --connect` both judge readings with this. Arrays follow the order of `tags`."""
+    """Scales and validates readings, for the service and `check --connect`. Arrays follow `tags`."""
 
     def __init__(self, tags: Mapping[str, Tag]) -> None:
         self._tags = each = list(tags.values())
@@ -60,7 +63,7 @@ class Conditioning:
         self._any_key = any(tags.size for tags in keyed)
 
     def set_types(self, types: Sequence[str]) -> None:
-        """Each tag's `TagInfo.type`, once a connection has shown it."""
+        """Set each tag's `TagInfo.type`, once a connection has shown it."""
         self._types = list(types)
         self._update_resolution()
         # A float32 holds -999.9 only roughly, and a gateway may pass that on as a float64.
@@ -69,7 +72,10 @@ class Conditioning:
         self._sentinels_as_held = np.where(floats[:, None], rounded, self._sentinels)
 
     def apply(self, raw: Values, quality: NDArray[np.int8], now: float, fresh: Mask) -> Values:
-        """The engineering values, bad ones too; `quality` is lowered in place. `fresh` marks new samples."""
+        """Return the engineering values, bad ones too, and lower `quality` in place.
+
+        `fresh` marks the new samples, and `now` is in seconds.
+        """
         if self._scaled.size:
             self.scaling.set_exponents(self._exponents_read(raw))
         self._raw, self._values = raw, (values := self.scaling.to_engineering(raw))
@@ -116,7 +122,7 @@ class Conditioning:
         return np.where(is_exponent(raw[self._scales]), raw[self._scales], np.nan)
 
     def objection(self, n: int) -> str | None:
-        """Why the last `apply` made a tag bad. None if it did not, or if the device gave no number."""
+        """Return why the last `apply` made a tag bad. None if it did not, or the device gave no number."""
         tag, raw, value = self._tags[n], self._raw[n], self._values[n]
         failed = {key for key, (tags, failing) in self._failed.items() if n in tags[failing]}
         if np.isnan(raw):
@@ -146,7 +152,7 @@ class Conditioning:
         return f"reads {exponent:g}, not a whole number from -{MAX_EXPONENT} to {MAX_EXPONENT}{advice}"
 
     def _scale_writes_by(self, exponents: Values) -> None:
-        """Writes go through these until the next reading, so nothing is written through a bad scale."""
+        """Set the exponents that writes use until the next reading. NaN blocks a write with a bad scale."""
         self.scaling.set_exponents(exponents)
         if not np.array_equal(exponents, self._exponents, equal_nan=True):
             self._exponents = exponents
@@ -172,7 +178,10 @@ class RateOfChange:
         self._run = np.zeros(count)  # over-fast moves in a row in one direction, with its sign
 
     def exceeded(self, samples: Values, fresh: Mask, count: Values, now: float) -> Mask:
-        """A sample that is NaN or not `fresh` changes nothing. A move of one `count` is never too fast."""
+        """Return which tags are rejected. A move of one `count` is never too fast.
+
+        A sample that is NaN, or not `fresh`, changes nothing.
+        """
         new, move = fresh & ~np.isnan(samples), samples - self._last
         far = np.abs(samples - self.accepted) > self._max_rates * (now - self._accepted_at) + count
         fast = np.abs(move) > self._max_rates * (now - self._last_at) + count

@@ -1,4 +1,4 @@
-"""One look at every tag of a unit, with nothing written."""
+"""The connection check (`check --connect`): read every tag of a unit, and report problems. Never writes."""
 
 import asyncio
 import math
@@ -131,7 +131,7 @@ async def _read_device(unit: Unit, name: str, device: Device, findings: Findings
         return
     finally:
         await device.close()
-    # A status tag may be in another device, so `examine` judges those.
+    # A status tag may be in another device, so those are checked once all devices have been read.
     conditioning = Conditioning({key: tag.model_copy(update={"status": None}) for key, tag in tags.items()})
     conditioning.set_types([info.type for info in infos])
     fresh = np.ones(len(tags), bool)
@@ -159,7 +159,7 @@ async def _connect(device: Device) -> tuple[TagInfo, ...]:
 
 
 async def _sample(device: Device) -> Readings:
-    """Read a few times, so that one "busy" or one gateway error is noticed, and fails no tag."""
+    """Read a few times, so that a single busy or gateway exception is counted, but fails no tag."""
     best = await device.read()
     for _ in range(_READS - 1):
         new = await device.read()

@@ -1,4 +1,4 @@
-"""Guesses at why a Modbus value looks wrong, checked by reading the tag as it may have been meant."""
+"""Hints for the connection check: a wrong byte order, an address that is off by one, a "no reading" code."""
 
 from collections.abc import Iterator, Mapping
 from math import isclose
@@ -23,9 +23,9 @@ def is_plausible(tag: Tag, raw: float, value: float) -> bool:
 async def modbus_hints(
     settings: DeviceSettings, suspects: Mapping[str, Tag], timeout: float
 ) -> dict[str, list[str]]:
-    """For each tag, the small changes under which it would read as a likely value."""
+    """Read each tag with other byte orders and addresses, and return those that give a plausible value."""
     hints: dict[str, list[str]] = {name: [] for name in suspects}
-    for shift in (0, -1, 1):  # one at a time, so that a refused address spoils no neighbour
+    for shift in (0, -1, 1):  # one at a time, so that a refused address does not affect the others
         trials = [(name, *trial) for name, tag in suspects.items() for trial in _variants(tag, shift)]
         if not trials:
             continue
@@ -74,7 +74,7 @@ _ONE_WIRE = {85.0: "after a reset", -127.0: "when it is disconnected"}  # in deg
 
 
 def sentinel_hint(tag: Tag, raw: float, value: float) -> str | None:
-    """Advice for a reading that looks like a device's code for "no reading"."""
+    """Return advice for a reading that looks like a device's code for "no reading"."""
     if any(isclose(raw, listed, rel_tol=1e-7) for listed in tag.invalid):
         return None
     number = f"{raw:.0f}" if raw % 1 == 0 else f"{raw:.7g}"

@@ -1,4 +1,4 @@
-"""The last look at values on their way out, and the first at those that come in."""
+"""Checks that every protocol makes: a written value must fit its type, and a reading must be finite."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from loopwright.adapters.device import Quality, Readings, Values
 
 
 class WriteScreen:
-    """Rounds values to their tags' types, and stops those that would wrap."""
+    """Rounds values to their tags' types, and refuses those that would overflow."""
 
     def __init__(self, types: Sequence[str]) -> None:
         self._types = types
@@ -19,7 +19,7 @@ class WriteScreen:
         self._low, self._high = np.array([bounds[type] for type in types]).reshape(-1, 2).T.copy()
 
     def __call__(self, values: Values) -> tuple[Values, NDArray[np.bool_], dict[int, str]]:
-        """The rounded values, which of them to send, and why the others that are not NaN are refused."""
+        """Return the rounded values, which of them to send, and why the others (bar NaN) are refused."""
         rounded = np.where(self._whole, np.rint(values), values)
         fits = (self._low <= rounded) & (rounded <= self._high)
         misfits = np.flatnonzero(~fits & ~np.isnan(values)).tolist()
@@ -29,7 +29,7 @@ class WriteScreen:
 def screen_readings(
     values: Values, time: float, faults: dict[int, str], uncertain: Sequence[int] = ()
 ) -> Readings:
-    """A value is bad if it is not finite. `faults` holds the reasons known so far, and is completed."""
+    """Mark the values that are not finite as bad, and add a reason for each to `faults`."""
     quality = np.zeros(len(values), np.int8)
     if uncertain:
         quality[uncertain] = Quality.UNCERTAIN

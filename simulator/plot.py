@@ -1,4 +1,4 @@
-"""Self-contained pages, and a trace as one: outputs above, what moved them below, on one time axis."""
+"""Self-contained HTML pages, and the trend chart of a simulation: outputs above inputs, on one time axis."""
 
 from collections.abc import Iterable, Mapping
 from html import escape
@@ -30,12 +30,12 @@ _DOCUMENT = """<!doctype html>
 
 
 def document(title: str, body: str, style: str = _STYLE) -> str:
-    """A page that the browser lets load nothing. `title` is text, and `body` is HTML."""
+    """Return an HTML page that may load nothing from the network. `title` is text, and `body` is HTML."""
     return _DOCUMENT.format(policy=_CONTENT_SECURITY_POLICY, title=escape(title), style=style, body=body)
 
 
 def plain_label(text: str) -> str:
-    """Text for plotly, which would otherwise act on tags, entities, %{templates} and $formulas$."""
+    """Escape text for plotly, which would otherwise act on tags, entities, %{templates} and $formulas$."""
     return escape(text, quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
 
 
@@ -80,7 +80,7 @@ def _line(time: Array, name: str, values: Array, **style: str) -> go.Scatter:
 
 
 def extremes(values: Array, count: int = _BUCKETS) -> Indices:
-    """Few enough rows for a browser, among them the peaks of `count` stretches."""
+    """Return the rows to draw: the minimum and maximum of `count` stretches, so that peaks survive."""
     size = -(-len(values) // count)
     buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
     starts = np.arange(len(buckets)) * size

@@ -1,4 +1,4 @@
-"""What a plant truly did, offline or in the soft plant, and the error integrals of it."""
+"""The true signals of a simulation or a soft-plant run, their error integrals, and their CSV and plot."""
 
 import csv
 import io
@@ -16,30 +16,51 @@ Columns = Mapping[str, Array]
 
 
 class Integrals(NamedTuple):
-    """∫|e| dt, ∫e² dt and ∫t|e| dt for each output, in engineering units and the plant's time unit."""
+    """The error integrals of each output, by name, in engineering units and the plant's time unit."""
 
     iae: dict[str, float]
+    """The integral of the absolute error."""
     ise: dict[str, float]
+    """The integral of the squared error."""
     itae: dict[str, float]
+    """The integral of time times the absolute error."""
 
 
 @dataclass(frozen=True)
 class Trace:
-    """Signals against `time`, in seconds. Outputs run straight from row to row; the rest hold until the next.
+    """A plant's true signals over time, without measurement noise, by name and in engineering units.
 
-    `active` is for the soft plant: 1 while a device with a watchdog uses the service's outputs.
+    Between two rows the outputs are linear, and every other signal holds its value.
     """
 
     plant: Plant
+    """The plant that the signals belong to."""
     time: Array
+    """The time of each row, in seconds."""
     outputs: Columns
+    """The process outputs (pvs)."""
     inputs: Columns
+    """The process inputs (mvs)."""
     disturbances: Columns
+    """The disturbances."""
     setpoints: Columns = field(default_factory=dict)
+    """The set points of the outputs that have a loop."""
     active: Columns = field(default_factory=dict)
+    """For the soft plant, by device: 1 while its watchdog accepts the service's outputs, and otherwise 0."""
 
     def at(self, time: Array) -> "Trace":
-        """The same signals at other instants."""
+        """Resample the signals.
+
+        Parameters
+        ----------
+        time
+            The new instants, in seconds.
+
+        Returns
+        -------
+        Trace
+            A row for each instant.
+        """
         row = np.maximum(np.searchsorted(self.time, time, side="right") - 1, 0)
         held = (
             {name: values[row] for name, values in columns.items()}
@@ -49,17 +70,45 @@ class Trace:
         return Trace(self.plant, time, outputs, *held)
 
     def including(self, instants: Iterable[float]) -> "Trace":
-        """With a row at each of the instants that lie inside it."""
+        """Add rows at given instants.
+
+        Parameters
+        ----------
+        instants
+            In seconds. Those outside the trace are ignored.
+
+        Returns
+        -------
+        Trace
+            The old rows and the new ones, in order of time.
+        """
         return self.at(np.union1d(self.time, np.clip(list(instants), self.time[0], self.time[-1])))
 
     def between(self, start: float, end: float) -> "Trace":
-        """The part from `start` to `end`, with time counted from `start`."""
+        """Cut out a part of the trace.
+
+        Parameters
+        ----------
+        start, end
+            The ends of the part, in seconds.
+
+        Returns
+        -------
+        Trace
+            The part, with its time counted from ``start``.
+        """
         inside = self.time[(self.time > start) & (self.time < end)]
         part = self.at(np.concatenate([[start], inside, [end]]))
         return replace(part, time=part.time - start)
 
     def integrals(self) -> Integrals:
-        """The error is from the set point, or from nominal for an output that has none."""
+        """Integrate the control error over the whole trace.
+
+        Returns
+        -------
+        Integrals
+            IAE, ISE and ITAE. The error is from the set point, or from nominal for an output that has none.
+        """
         time = self.time / self.plant.unit_seconds
         width, middle = np.diff(time), (time[:-1] + time[1:]) / 2
         result = Integrals({}, {}, {})
@@ -75,7 +124,13 @@ class Trace:
         return result
 
     def save_csv(self, path: PathLike) -> None:
-        """A column a signal, with time in the plant's unit."""
+        """Write a CSV file with a column for each signal, and time in the plant's time unit.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         columns = [
             (f"time ({self.plant.time_unit})", self.time / self.plant.unit_seconds),
             *self.outputs.items(),
@@ -90,7 +145,17 @@ class Trace:
         write_whole(path, text.getvalue())
 
     def save_plot(self, path: PathLike, title: str = "", notes: Iterable[str] = ()) -> None:
-        """One HTML file that needs no network."""
+        """Write an interactive plot, as one HTML file that needs no network.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        title
+            The heading. The default is the plant's name.
+        notes
+            Paragraphs to show above the plot.
+        """
         from loopwright.simulator.plot import page, trend
 
         kinds = {kind: getattr(self, kind) for kind in ("outputs", "inputs", "disturbances", "active")}

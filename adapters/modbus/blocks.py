@@ -1,4 +1,4 @@
-"""Gathers values into as few requests as a device allows, and finds the ones that it refuses."""
+"""Groups addresses into as few requests as a device allows, and finds the addresses that it refuses."""
 
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Iterator
@@ -24,7 +24,7 @@ class RequestLimits:
 
 
 class Spans:
-    """Runs of cells that are never split, in rising order."""
+    """Address ranges that must not be split between requests, such as a float's two registers, in order."""
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike, limits: RequestLimits) -> None:
         self._starts, self._ends = np.array(starts, np.intp), np.array(ends, np.intp)
@@ -37,7 +37,7 @@ class Spans:
         return len(self._starts)
 
     def extent(self, block: Block) -> tuple[int, int]:
-        """A block's first cell, and its length."""
+        """Return a block's first cell, and its length."""
         start = self._starts.item(block[0])
         return start, self._ends.item(block[-1]) - start
 
@@ -48,7 +48,7 @@ class Spans:
         self._cut_before[span : span + 2] = True
 
     def blocks(self, wanted: NDArray[np.bool_]) -> Iterator[Block]:
-        """The fewest blocks that hold the wanted spans and no others."""
+        """Yield the fewest blocks that hold the wanted spans and no others."""
         chosen = np.flatnonzero(wanted)
         before, after = chosen[:-1], chosen[1:]
         gaps = self._starts[after] - self._ends[before]

@@ -1,4 +1,4 @@
-"""A Modbus unit as a Device."""
+"""The `Device` adapter for one Modbus unit id."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ _READS_TO_FAIL_THE_DEVICE = 3
 
 
 class Unreachable(DeviceError):
-    """The gateway answers, and says that the unit does not."""
+    """The gateway answers with exception 10 or 11: it cannot reach the unit."""
 
 
 class ModbusDevice:
@@ -101,7 +101,7 @@ class ModbusDevice:
         self._gateway_errors = self._reads_unanswered = 0
 
     def _reconnected(self) -> bool:
-        """Whether the line has opened a connection since this was last asked."""
+        """Whether the line has opened a connection since the last call."""
         assert self._line
         before, self._connections_seen = self._connections_seen, self._line.connections
         return before != self._connections_seen

@@ -1,4 +1,4 @@
-"""What `check --connect` finds out about a Modbus device and its connection, by reading alone."""
+"""Tests of a Modbus device's connection for `check --connect`: echo, slow start, socket limits. Read-only."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -42,7 +42,7 @@ async def connection_warnings(devices: Mapping[str, ModbusDevice], period: float
 
 
 class _PortTest:
-    """A finding must show twice, so that one lost reply is not taken for it."""
+    """Tests one port. A fault must occur twice to be reported, so that one lost reply is not taken for it."""
 
     def __init__(self, members: list[LineDevice]) -> None:
         self._all = [member.settings for member in members]
@@ -118,7 +118,7 @@ class _PortTest:
             return not await self._failure(transport) and bool(await self._failure(transport))
 
     async def _refuses_second_connection(self) -> bool:
-        """Some devices turn the new one away, some leave it waiting, and some drop the old one."""
+        """Some devices refuse the new connection, some leave it waiting, and some drop the old one."""
         async with self._connection(self._pause) as first:
             if await self._failure(first):
                 return False
@@ -140,7 +140,7 @@ class _PortTest:
             return not transport.is_open
 
     async def _failure(self, transport: Transport) -> DeviceError | None:
-        """Any reply counts as an answer, an exception too."""
+        """Return the error of one request, if any. An exception response counts as an answer."""
         try:
             await transport.exchange(self._settings, self._request, self._timeout, probe=True)
         except DeviceError as error:

@@ -1,4 +1,4 @@
-"""A copy of a device's four tables, from which all tags are decoded, or into which they are encoded, at once.
+"""A local copy of a device's four Modbus tables, to decode or encode all of its tags at once.
 
 The tables lie end to end in one row of cells. A cell is two bytes: a register, or one bit.
 """

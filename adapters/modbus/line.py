@@ -1,4 +1,8 @@
-"""The one connection to a serial line, a gateway or a PLC, on which every device there takes its turn."""
+"""Shares one connection between the devices on a serial line, a gateway or a PLC, one request at a time.
+
+This is where a closed connection is reopened, and where a unit that does not answer is probed with a
+back-off.
+"""
 
 import asyncio
 import os
@@ -34,7 +38,7 @@ _register_locks: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary
 
 
 def endpoint(settings: Settings) -> str:
-    """Equal for devices that can share a connection."""
+    """Return a key that is equal for devices that can share a connection."""
     if isinstance(settings, ModbusSerialSettings):
         return os.path.realpath(settings.port)
     host = settings.host.casefold()
@@ -79,7 +83,7 @@ class Line:
         return _lines.setdefault((asyncio.get_running_loop(), endpoint(settings)), Line())
 
     async def join(self, member: LineDevice, timeout: float) -> None:
-        """Returns once the member's unit has answered, and no late reply from it is to be expected."""
+        """Add a device. Returns once its unit has answered, and no late reply from it is to be expected."""
         dead = self._members and self._history.units[member.settings.unit].misses > 1
         try:
             async with self._backing_off if dead else nullcontext():
@@ -100,7 +104,7 @@ class Line:
         self._close_if_unused()
 
     async def ask(self, member: LineDevice, request: Request, timeout: float) -> bytes:
-        """The reply's payload. Raises Refused or DeviceError."""
+        """Send a request, and return its reply's data. Raises Refused or DeviceError."""
         reply = None
         await self._request_lock.acquire()
         try:
@@ -118,7 +122,7 @@ class Line:
     async def _exchange(
         self, member: LineDevice, request: Request, timeout: float, probe: bool = False
     ) -> bytes:
-        """Reopens a closed connection. If it closes under the request, that is sent once more, at once."""
+        """Send a request, reopening a closed connection. If it closes during the request, send once more."""
         settings, unit = member.settings, self._history.units[member.settings.unit]
         if self._transport and not self._transport.idle.is_set():
             await self._transport.idle.wait()

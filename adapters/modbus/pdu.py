@@ -1,4 +1,4 @@
-"""Requests as bytes, each with the exact shape of its reply (Modbus Application Protocol 1.1b3, part 6)."""
+"""Request PDUs, the responses that they expect, and exception codes (Modbus Application Protocol 1.1b3)."""
 
 import struct
 from typing import NamedTuple
@@ -29,7 +29,7 @@ _READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 
 
 class Refused(Exception):
-    """The device answered with an exception code."""
+    """The device answered with an exception response."""
 
     def __init__(self, code: int) -> None:
         super().__init__(f"{_EXCEPTIONS.get(code, 'request refused')} (exception {code})")
@@ -37,7 +37,7 @@ class Refused(Exception):
 
     @property
     def persistent(self) -> bool:
-        """Whether the request itself may be at fault, rather than the moment."""
+        """Whether the request itself may be at fault (codes 1 to 4), so that a retry would fail too."""
         return ILLEGAL_FUNCTION <= self.code <= DEVICE_FAILURE
 
     @property
@@ -46,7 +46,7 @@ class Refused(Exception):
 
 
 class NotSent(Refused):
-    """A write was dropped here, because it would have arrived late."""
+    """A write was not sent, because it would have arrived late."""
 
     def __init__(self, reason: str) -> None:
         Exception.__init__(self, reason)
@@ -68,7 +68,7 @@ class Request(NamedTuple):
         return Refused(reply[1]) if len(reply) == 2 and reply[0] == self.pdu[0] | 0x80 else None
 
     def payload(self, reply: bytes) -> bytes:
-        """What follows the reply's fixed start. Raises Refused, or DeviceError if it is no answer to this."""
+        """Return the data in a reply. Raises Refused, or DeviceError if the reply is to another request."""
         if reply.startswith(self.reply_start) and self.reply_size in (len(reply), None):
             return reply[len(self.reply_start) :]
         raise self.refusal(reply) or DeviceError(
@@ -100,13 +100,13 @@ def write_single(table: ModbusTable, address: int, data: bytes) -> Request:
 
 
 def mask_write(address: int, mask: int, bits: int) -> Request:
-    """Sets the bits of a holding register that `mask` selects to those of `bits`."""
+    """Return a Mask Write Register request (22) that sets the bits in `mask` to those of `bits`."""
     pdu = struct.pack(">BHHH", 22, address, ~mask & 0xFFFF, bits)
     return Request(pdu, pdu, len(pdu), writes=True)
 
 
 def identity(payload: bytes) -> list[str]:
-    """The vendor, the product and the revision in a reply to IDENTIFY. Empty where one is missing."""
+    """Return the vendor, product and revision from Read Device Identification; empty where missing."""
     response = ReadDeviceInformationResponse()
     try:
         response.x_decode(payload)

@@ -1,4 +1,4 @@
-"""Reads all of a device's tags, by a plan that adapts to what the device refuses."""
+"""Reads all of a Modbus device's tags. Addresses that it refuses are left out, and rechecked in turn."""
 
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -46,7 +46,7 @@ class ModbusReader:
         return {tag: n for n, block in blocks for span in block for tag in self._tags_of_span[span]}
 
     async def discover(self) -> None:
-        """Find afresh what the device refuses, so that scans need not."""
+        """Find out which addresses and block sizes the device refuses, so that scans need not."""
         self._reset()
         plan = None
         while plan is None or [step[0] for step in plan] != [step[0] for step in self._plan]:

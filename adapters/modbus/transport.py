@@ -42,6 +42,8 @@ class NoAnswer(DeviceError):
 
 @dataclass
 class ReplyHistory:
+    """How one unit has been answering. Times are in seconds."""
+
     misses: int = 0  # failures since the unit last answered a probe; if any, the next reply may be a late one
     asked_at: float = math.inf
     latency: float = 0.0
@@ -49,7 +51,7 @@ class ReplyHistory:
 
 @dataclass
 class LineHistory:
-    """What outlives a connection, as a late reply can."""
+    """What is remembered from one connection to the next, because a late reply can arrive on the next."""
 
     units: defaultdict[int, ReplyHistory] = field(default_factory=lambda: defaultdict(ReplyHistory))
     numbered: bool = False  # the last reply carried its request's transaction id
@@ -74,7 +76,7 @@ class _Exchange:
 
 
 class Transport(asyncio.Protocol):
-    """Carries one exchange at a time. That lasts until its reply or its deadline, even if it is cancelled."""
+    """Carries one transaction at a time. It lasts until its reply or its deadline, even if cancelled."""
 
     def __init__(self, settings: Settings, history: LineHistory) -> None:
         self._loop = asyncio.get_running_loop()
@@ -130,7 +132,10 @@ class Transport(asyncio.Protocol):
     async def exchange(
         self, settings: Settings, request: Request, timeout: float, *, probe: bool, shared: bool = False
     ) -> bytes:
-        """The reply's PDU. A `probe` is a read whose value is not used. `shared`: others need this wire."""
+        """Send a request, and return the reply's PDU.
+
+        A `probe` is a read whose value is not used. `shared` says that other devices use this connection.
+        """
         if silence := max(self._frame_gap, settings.pause, self._last_pause):
             await self._wait_for_silence(silence, timeout)
         if self._transport is None:

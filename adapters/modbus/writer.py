@@ -1,4 +1,4 @@
-"""Writes tags and nothing else: registers by rising address, then bits of registers, then coils."""
+"""Writes Modbus tags, and no other address: registers by rising address, then register bits, then coils."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -117,7 +117,7 @@ class ModbusWriter:
                     await self._send("holding", address, 1, (word & ~mask | bits).to_bytes(2))
 
     async def _try(self, request: Request) -> bool:
-        """False if the device lacks the function."""
+        """Send a request. Return False if the device does not support its function code."""
         if request.pdu[0] not in self._functions:
             return False
         try:

@@ -1,4 +1,4 @@
-"""Where each tag's number is on a server: a node's value, an array's element or a structure's member."""
+"""Maps each tag to an OPC UA node's value, to an element of an array, or to a member of a structure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,7 +43,7 @@ Place = tuple[ua.NodeId, tuple[Step, ...]]
 
 @dataclass
 class Binding:
-    """`element` picks from the node's value, and `member` from what that leaves."""
+    """How one tag is read and written. `element` indexes the node's value, then `member` picks from that."""
 
     node: ua.NodeId
     element: int | None = None
@@ -62,13 +62,13 @@ class Binding:
 
     @property
     def rewrites(self) -> str | None:
-        """What a write must read and send whole, if the server cannot take the number alone."""
+        """The kind of value that a write must read, modify and write whole. None if there is no need."""
         if self.member:
             return "structure"
         return "array" if self.element is not None and not self.writes_range else None
 
     def variant(self, number: float) -> ua.Variant:
-        """For a write of the number alone."""
+        """Return the Variant for a write of the number alone."""
         kind, value = nodes.VARIANT_TYPES[self.info.type], self.cast(number)
         if self.element is None:
             return ua.Variant(value, kind, None, False)
@@ -151,7 +151,7 @@ class Container:
 
 
 async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
-    """Learn how to read and write each place. One that cannot be used spoils only itself."""
+    """Find out how to read and write each place. An unusable one gets a `fault`; the rest still work."""
     types, children = DataTypes(session), _Children(session)
     bindings = []
     for place in places:
@@ -177,14 +177,14 @@ async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
 
 
 class _Children:
-    """Many servers show each member as a variable of its own, which can be written alone."""
+    """Finds member variables. Many servers give each member its own node, which can be written alone."""
 
     def __init__(self, session: OpcUaSession) -> None:
         self._session = session
         self._known: dict[ua.NodeId, dict[Step, ua.NodeId]] = {}
 
     async def follow(self, node: ua.NodeId, steps: tuple[Step, ...]) -> Place:
-        """The deepest node on the way, and the steps that remain. A last index is left to an index range."""
+        """Return the deepest node on the path, and the steps left. A last index is left to an IndexRange."""
         while any(isinstance(step, str) for step in steps) and (
             child := (await self._of(node)).get(steps[0])
         ):
@@ -213,7 +213,7 @@ def _number_in(name: str) -> int | None:
 
 
 async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding]) -> None:
-    """Some servers ignore an index range. Writing one element would then replace the whole array."""
+    """Test for IndexRange support. If a server ignores it, writing one element replaces the whole array."""
     arrays = {each.node: each.element for each in bindings}
     items = [
         each

@@ -1,4 +1,4 @@
-"""Looking at a server before any tag is written down: its certificate, and its variables."""
+"""Browses an OPC UA server's variables, and fetches its certificate, for `browse` and `cert trust`."""
 
 from collections import deque
 from collections.abc import AsyncIterator
@@ -37,13 +37,13 @@ class Listing:
 
 
 async def server_certificate(settings: OpcUaSettings) -> x509.Certificate:
-    """The certificate that a server presents, trusted or not."""
+    """Return the certificate that a server presents, trusted or not."""
     async with _connection(settings) as connection:
         return await connection.offered_certificate()
 
 
 async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: int) -> Listing:
-    """Up to `limit` nodes, the nearest first, within `depth` levels of `start` or of the Objects folder."""
+    """List up to `limit` nodes, nearest first, within `depth` levels of `start` or of the Objects folder."""
     credentials = OpcUaCredentials(settings)
     async with _connection(settings, credentials) as connection:
         await connection.log_in(credentials)

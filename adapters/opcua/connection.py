@@ -1,4 +1,7 @@
-"""asyncua's client, set up for a PLC and made to check whom it talks to."""
+"""The OPC UA connection: choosing an endpoint, checking the server's certificate, and logging in.
+
+It is asyncua's client, with timeouts and message limits that suit a PLC.
+"""
 
 import asyncio
 from collections.abc import Iterator
@@ -60,7 +63,7 @@ silence_log("asyncua")
 
 @contextmanager
 def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterator[None]:
-    """The library fails with many unrelated exceptions. Only their text gets past here."""
+    """Turn asyncua's many kinds of exception into a DeviceError that names the endpoint, and no password."""
     try:
         yield
     except asyncio.CancelledError as cancellation:
@@ -78,7 +81,7 @@ def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterato
 
 
 class OpcUaConnection(Client):
-    """Used once: namespaces, limits and certificates may all differ after a server restarts."""
+    """One connection, never reused: namespaces, limits and certificates may change when a server restarts."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
         super().__init__(settings.address, timeout=connect_timeout(settings), watchdog_intervall=_KEEP_ALIVE)
@@ -118,7 +121,7 @@ class OpcUaConnection(Client):
         await self.connect()
 
     async def offered_certificate(self) -> x509.Certificate:
-        """What the server presents, unchecked."""
+        """Return the certificate that the server presents, without checking it."""
         endpoints = await self.connect_and_get_server_endpoints()
         if self._settings.security != "none":
             return _certificate_of(self._choose(endpoints))
@@ -138,7 +141,7 @@ class OpcUaConnection(Client):
         await asyncio.wait([self._disconnecting], timeout=_CLOSE_TIMEOUT)
 
     async def send_hello(self) -> None:
-        """The first sign of life must come quickly. What follows may take its time."""
+        """Send Hello with the short timeout, then allow the long one for the rest of the connection."""
         if protocol := self.uaclient.protocol:
             self._transport = protocol.transport
             limits = await self.uaclient.send_hello(self.server_url.geturl())
@@ -172,7 +175,7 @@ class OpcUaConnection(Client):
             raise DeviceError(f"the server refused to open a SecureChannel{advice}") from None
 
     def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
-        """The library takes the first of a type, even if it cannot use it or it shows the password."""
+        """Choose the UserTokenPolicy. asyncua takes the first, even if it is unusable or unencrypted."""
         return choose_token(self._policy_ids, token_type, self._settings, self.security_policy.URI)
 
     async def activate_session(

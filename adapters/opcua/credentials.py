@@ -1,4 +1,4 @@
-"""Who we are to a server: our certificate, its key, and a password that is never shown."""
+"""Loads the OPC UA client's certificates, private keys and password. The password is never shown."""
 
 import os
 from pathlib import Path

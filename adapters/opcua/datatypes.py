@@ -1,4 +1,4 @@
-"""How a server's data types are encoded: as a built-in type, or as a structure of fields."""
+"""Looks up how a server's DataTypes are encoded: as a built-in type, or as a structure of fields."""
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
@@ -46,7 +46,7 @@ class DataTypes:
         self._layouts: dict[ua.NodeId, Layout] = {}
 
     async def to_write(self, data_type: ua.NodeId | None) -> ua.VariantType | None:
-        """What a node of this type takes, for when it has no value to show it."""
+        """Return the Variant type to write to a node of this DataType, for a node that has no value yet."""
         base = await self._base(data_type) if data_type else None
         return _ABSTRACT_NUMBERS.get(base) or ua.VariantType(base) if base else None
 
@@ -56,7 +56,7 @@ class DataTypes:
         return self._encoded[encoding]
 
     async def layout(self, data_type: ua.NodeId) -> Layout:
-        """Raises Unusable."""
+        """Return the fields of a structure, from its DataTypeDefinition. Raises Unusable."""
         if data_type in self._layouts:
             return self._layouts[data_type]
         [result] = await self._session.inspect([item(data_type, AttributeIds.DataTypeDefinition)])

@@ -1,4 +1,4 @@
-"""An OPC UA server as a Device. It is polled, and its timestamps are not used."""
+"""The `Device` adapter for an OPC UA server. It polls with Read, and does not use the server's timestamps."""
 
 import math
 import time
@@ -107,7 +107,7 @@ class OpcUaDevice:
 
     @property
     def warnings(self) -> list[str]:
-        """What needs attention before it stops the connection."""
+        """Problems that do not stop the connection yet, such as a certificate that will soon expire."""
         warnings = self._credentials.warnings() + self._servers.warnings
         if self._session and (count := self._session.busy_replies):
             warnings.append(
@@ -152,7 +152,7 @@ class OpcUaDevice:
         self._plan()
 
     def _plan(self) -> None:
-        """The items of a scan's read. Tags in one structure share one."""
+        """Build the list of items that each scan reads. Tags in one structure share an item."""
         sources: dict[tuple[ua.NodeId, int | None], int] = {}
         self._items, self._sizes, self._sources = [], [], []
         for each in self._bindings:
@@ -166,7 +166,7 @@ class OpcUaDevice:
         self._writer = OpcUaWriter(self._bindings, self._settings.allow_read_modify_write)
 
     async def _recheck(self, session: OpcUaSession) -> None:
-        """A PLC may publish a node, or change its type, after we connected. Then connect again."""
+        """Raise DeviceError, to force a new connection, if the PLC has added a node or changed its type."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         turn, self._to_recheck = list(self._to_recheck.difference(self._duplicates)), set()
         found = dict(zip(turn, await bind(session, [self._places[n] for n in turn]), strict=True))

@@ -1,4 +1,4 @@
-"""Node ids as site files write them, and what a server says of each node."""
+"""Converts NodeIds to and from a site file's text, and reads each node's type and access level."""
 
 from base64 import b64decode
 from collections.abc import Sequence
@@ -64,7 +64,7 @@ def resolve(text: str, namespaces: Sequence[str]) -> ua.NodeId | None:
 
 
 def to_text(node: ua.NodeId, namespaces: Sequence[str]) -> str:
-    """A node's id in the form that survives a change of namespace indexes."""
+    """Return a NodeId as text with its namespace URI, which survives a change of namespace indexes."""
     text = ua.NodeId(node.Identifier, node.NamespaceIndex, node.NodeIdType).to_string()
     if not 0 < node.NamespaceIndex < len(namespaces) or not namespaces[node.NamespaceIndex]:
         return text
@@ -96,7 +96,7 @@ def _description(
     value: ua.DataValue, data_type: ua.DataValue, *access_levels: ua.DataValue
 ) -> NodeDescription:
     declared = good_value(data_type) if isinstance(good_value(data_type), ua.NodeId) else None
-    # A built-in type's node has the number of its variant type. For any other, the value shows what travels.
+    # A built-in type's node has the number of its variant type. For any other, the value's own type is used.
     name = TYPE_NAMES.get(built_in(declared)) or TYPE_NAMES.get(_variant_type(value))
     levels = [level for level in map(good_value, access_levels) if isinstance(level, int)]
     writable = bool(levels) and all(level & _CURRENT_WRITE for level in levels)

@@ -1,4 +1,4 @@
-"""Whether a server's values are live, and which server of a redundant set to use (OPC 10000-4, 6.6.2.4)."""
+"""Checks ServerState and ServiceLevel, and chooses a server of a redundant set (OPC 10000-4, 6.6.2.4)."""
 
 import asyncio
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _STATE_NAMES = {state.value: state.name for state in ua.ServerState}
 
 @dataclass(frozen=True)
 class ServerHealth:
-    """None is a node that the server lacks, or has left empty."""
+    """ServerState and ServiceLevel. Each is None if the server lacks the node, or has left it empty."""
 
     state: int | None = None
     level: int | None = None
@@ -50,7 +50,7 @@ class ServerSet:
         self._probe: asyncio.Task[str | None] | None = None
 
     async def connect(self) -> OpcUaSession:
-        """Logs in to all at once, and keeps the live one with the highest ServiceLevel, or the first."""
+        """Log in to all servers at once. Keep the live one with the highest ServiceLevel, or the first."""
         live, errors = await self._log_in_to_all(self._settings.servers)
         if not live:
             refused = any(isinstance(error, LoginRefused) for error in errors)
@@ -62,7 +62,7 @@ class ServerSet:
         return session
 
     def check(self, results: Sequence[ua.DataValue]) -> None:
-        """Takes a scan's results for STATUS_ITEMS. Raises DeviceError if this server must be left."""
+        """Check a scan's results for STATUS_ITEMS. Raises DeviceError if this server must be left."""
         self._status = self._note(results)
         self._require_live(self._status)
         if self._probe and self._probe.done() and (better := self._probe.result()):
@@ -122,7 +122,10 @@ class ServerSet:
         raise DeviceError(f"its ServiceLevel is {level}, below min_service_level = {least}")
 
     async def _find_healthy(self) -> str | None:
-        """In the background, so that no scan waits. None if it gave up, so as not to lock an account."""
+        """Wait, in the background, for another server to be healthy, and return its address.
+
+        Return None if a login is refused, because more attempts might lock the account.
+        """
         others = [each for each in self._settings.servers if each.address != self.address]
         while True:
             if self._is_degraded():

@@ -1,4 +1,4 @@
-"""Read, Write and Browse, split to the server's limits, with a timeout for each request."""
+"""The Read, Write and Browse services, split to fit the server's limits, with a timeout for each request."""
 
 import asyncio
 from bisect import bisect_right
@@ -49,7 +49,7 @@ def read_size(request: ua.ReadValueId, answer: int = NUMBER_SIZE) -> int:
 
 
 def number_size(sample: ua.DataValue) -> int:
-    """The bytes of a number from this node. Some servers send timestamps though we ask for none."""
+    """The bytes of a number from this node. Some servers send timestamps that were not asked for."""
     return _BARE_NUMBER_SIZE + _TIMESTAMP_SIZE * (bool(sample.SourceTimestamp) + bool(sample.ServerTimestamp))
 
 
@@ -94,7 +94,7 @@ class OpcUaSession:
         return list(good_value(result) or [])
 
     async def inspect(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-        """A read that is not part of a scan, and may take its time."""
+        """Read outside a scan: with the long timeout, and again if the server is busy."""
         results: list[ua.DataValue] = []
         for start in range(0, len(items), _INSPECTION_BATCH):
             results += await self._read_when_free(items[start : start + _INSPECTION_BATCH])
@@ -107,7 +107,7 @@ class OpcUaSession:
         extras: Sequence[ua.ReadValueId],
         timeout: float,
     ) -> list[ua.DataValue]:
-        """Read the items and then a few numbers more, which never cost a round trip of their own."""
+        """Read the items and then the `extras`, a few numbers that never add a round trip."""
         extra_sizes = [NUMBER_SIZE] * len(extras)
         if not items or self._requests([*sizes, *extra_sizes]) == self._requests(sizes):
             return await self.read([*items, *extras], [*sizes, *extra_sizes], timeout)
@@ -123,7 +123,7 @@ class OpcUaSession:
     async def read(
         self, items: Sequence[ua.ReadValueId], sizes: Sequence[int], timeout: float, *, learn: bool = True
     ) -> list[ua.DataValue]:
-        """`sizes` are the items' bytes. A value that fits no message gets a bad status."""
+        """Read the items, whose `sizes` are in bytes. A value too large for any message gets a Bad status."""
 
         def send(batch: list[ua.ReadValueId]) -> Awaitable[list[Any]]:
             what = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=batch)
@@ -170,7 +170,7 @@ class OpcUaSession:
         return status, [each for each in found if not getattr(each.NodeId, "ServerIndex", 0)]
 
     async def _read_when_free(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-        """Connecting takes many requests, and one "busy" among them must not undo it."""
+        """Retry while the server is busy, so that one busy response does not fail a whole connect."""
         sizes, timeout = [read_size(each) for each in items], self.connection.slow_timeout
         for pause in _BUSY_PAUSES:
             try:

@@ -21,7 +21,7 @@ _UNIONS = (ua.StructureType.Union, ua.StructureType.UnionWithSubtypedValues)
 
 
 class Unusable(Exception):
-    """Why a tag's element or member cannot be had, as the end of a sentence about the tag."""
+    """A tag's element or member cannot be read or written. The message is shown as the tag's fault."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which of the user token policies that a server offers to log in with (OPC 10000-4, 7.42)."""
+"""Chooses which of a server's UserTokenPolicies to log in with (OPC 10000-4, 7.42)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ def choose_token(
     settings: OpcUaSettings,
     channel_policy: str,
 ) -> ua.UserTokenPolicy:
-    """The strongest that fits, with its security policy filled in. Raises DeviceError if none does."""
+    """Return the strongest usable policy, with its SecurityPolicyUri filled in. Raises DeviceError."""
     tokens = [
         replace(each, SecurityPolicyUri=each.SecurityPolicyUri or ua.String(channel_policy))
         for each in offered or [ua.UserTokenPolicy(TokenType=kind)]

@@ -1,4 +1,4 @@
-"""Which server we will talk to: the pinned one, or one that a folder of certificates vouches for."""
+"""Checks a server's certificate against server_certificate, or against the trust list in trust_dir."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
 
 class TrustList:
-    """What the settings' files say at this moment. Raises InputError if one cannot be read."""
+    """The trusted certificates and revocation lists, as on disk now. Raises InputError for a bad file."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
         self._settings = settings
@@ -32,7 +32,7 @@ class TrustList:
             self._load_folder(settings.trust_dir)
 
     def check(self, server: x509.Certificate, issuers: Sequence[x509.Certificate] = ()) -> None:
-        """Raises DeviceError unless we trust this server. The `issuers` it sent can only count against it."""
+        """Raise DeviceError unless the server is trusted. Its `issuers` are used only to find revocations."""
         if reason := self._revocation(server, issuers) or self._why_refused(server):
             raise DeviceError(f"the server's certificate {reason}")
 
@@ -91,7 +91,7 @@ def _lists(revoked: x509.CertificateRevocationList, certificate: x509.Certificat
 
 
 def _is_authority(certificate: x509.Certificate) -> bool:
-    """Self-signed servers often claim to be authorities; trusting one must not trust what it signs."""
+    """Whether it is a CA. Self-signed servers often claim to be one, but what they sign is not trusted."""
     constraints = (each.value for each in certificate.extensions)
     claims = any(isinstance(each, x509.BasicConstraints) and each.ca for each in constraints)
     return claims and certificates.application_uri(certificate) is None and certificates.in_date(certificate)

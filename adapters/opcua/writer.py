@@ -1,4 +1,4 @@
-"""Writes that leave the rest of an array or a structure as it is."""
+"""Writes OPC UA tags, and leaves the rest of an array or a structure as it is."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -41,7 +41,7 @@ class OpcUaWriter:
     async def write(
         self, session: OpcUaSession, numbers: Mapping[int, float], timeout: float
     ) -> dict[int, str]:
-        """Returns why each refused number was refused, by position."""
+        """Write numbers by tag position. Return the reason for each one that was refused."""
         writes: list[_Write] = []
         refused: dict[int, str] = {}
         rewritten: dict[int, float] = {}
@@ -78,7 +78,7 @@ class OpcUaWriter:
     async def _read_and_modify(
         self, session: OpcUaSession, numbers: Mapping[int, float], refused: dict[int, str], timeout: float
     ) -> list[_Write]:
-        """One write for each array or structure, from a fresh read: the scan's would be a period old."""
+        """Return one write for each array or structure. It is read anew: the scan's copy is a period old."""
         groups: dict[tuple[ua.NodeId, int | None], list[int]] = defaultdict(list)
         whole = {self._bindings[n].node for n in numbers if not self._bindings[n].writes_range}
         for position in numbers:

@@ -1,4 +1,4 @@
-"""The runtime's controller joined to a sampled plant."""
+"""Steps the service's controller and a sampled plant together, as a closed loop."""
 
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ MAX_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class SimulationSetup:
-    """What is simulated, whatever the step of time. `delay` is from a scan's reading to its writing."""
+    """What is simulated, whatever the time step. `delay` is the seconds from a scan's read to its write."""
 
     plant: Plant
     tuning: Tuning
@@ -30,7 +30,7 @@ class SimulationSetup:
 
 
 class SimulatedRows(NamedTuple):
-    """A row for each step of time: the outputs as it began, and what was held during it."""
+    """A row for each time step: the outputs at its start, and the values that were held during it."""
 
     outputs: Array
     setpoints: Array
@@ -51,7 +51,7 @@ class ClosedLoop:
         self._nominal_outputs = nominals(plant.outputs.values())
         self._nominal_inputs = nominals(plant.inputs.values())
         self._low, self._high = ranges(plant.inputs.values())
-        # A cascade's outer loop writes nothing, so any input will do as its place.
+        # A cascade's outer loop writes nothing, so input 0 is a placeholder for its mv.
         inputs = list(plant.inputs)
         self._mvs = np.array([0 if each.cascade else inputs.index(each.mv) for each in tuning.loops])
         self._writers = np.flatnonzero([not each.cascade for each in tuning.loops])
@@ -83,7 +83,7 @@ class ClosedLoop:
         self.controller.step(at_rest, period)
 
     def run(self, count: int) -> SimulatedRows:
-        """Take `count` more steps of time."""
+        """Take `count` more time steps."""
         widths = map(len, (self._outputs, self._pvs, self._inputs))
         rows = SimulatedRows(*(np.empty((count, width)) for width in widths))
         with np.errstate(over="ignore", invalid="ignore"):  # the caller detects a loop that diverges
@@ -124,7 +124,7 @@ class ClosedLoop:
 
 
 def _at_rest(setup: SimulationSetup) -> dict[str, Loop]:
-    """Every loop in auto at its nominal pv. Limits default to the input's range."""
+    """Return the settings for every loop in auto at its nominal pv. Limits default to the input's range."""
     plant, loops = setup.plant, {}
     for gains in setup.tuning.loops:
         loop = setup.loops.get(gains.pv, Loop())

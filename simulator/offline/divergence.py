@@ -1,4 +1,4 @@
-"""Where a loop is heading. The end of a simulation is too early to tell, so this runs on past it."""
+"""Checks whether a simulated loop settles or diverges, by running on past the end of the simulation."""
 
 from dataclasses import dataclass, field
 
@@ -10,7 +10,7 @@ from loopwright.simulator.offline.closed_loop import ClosedLoop, SimulatedRows, 
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.process.timescales import plant_times
 
-_WINDOW = 250  # scans, which is some cycles of the fastest loop
+_WINDOW = 250  # scans: a few cycles of the fastest loop
 _MAX_WINDOWS = 64
 _RUNAWAY = 1e9  # times the largest step, in units of scale
 _SMALL = 0.01  # of the largest error
@@ -19,9 +19,9 @@ _STEADY = 1e-6
 
 @dataclass(frozen=True)
 class DivergenceCheck:
-    """`divergence` says how a loop fails to come to rest; `unreachable` says why one rests elsewhere.
+    """`divergence` says how a loop fails to settle; `unreachable` says why a pv settles off its set point.
 
-    A loop that is too slow to tell has neither `settled` nor a divergence.
+    If the loop is too slow to tell, `settled` is false and there is no divergence.
     """
 
     divergence: str | None = None
@@ -30,7 +30,7 @@ class DivergenceCheck:
 
 
 def check_divergence(setup: SimulationSetup, period: float) -> DivergenceCheck:
-    """Run without noise until the errors have died down, stand still, or have plainly failed to."""
+    """Run without noise until the errors have died out, are steady, or clearly do not decay."""
     plant, names = setup.plant, list(setup.tuning.pairing)
     loop = ClosedLoop(setup, period)
     pvs = [list(plant.outputs).index(name) for name in names]
@@ -78,7 +78,7 @@ def _peak_and_swing(errors: list[Array]) -> tuple[Array, Array]:
 def _unreachable(
     setup: SimulationSetup, loop: ClosedLoop, rows: SimulatedRows, off: NDArray[np.bool_]
 ) -> dict[str, str]:
-    """An offset is no fault in a loop that has no integral action and no limit in its way."""
+    """Explain each offset. One is expected, and not reported, in an unsaturated loop with no integral."""
     plant, reasons = setup.plant, {}
     for n, term in enumerate(setup.tuning.terms[: len(off)]):
         saturated = loop.controller.saturated[n]

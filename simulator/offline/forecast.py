@@ -1,4 +1,4 @@
-"""How set-point steps would go under each of several tunings, on one time axis."""
+"""Simulates set-point steps under several tunings, on one time axis, for the preview of a retune."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ MOST_SCANS = 20_000  # for each step and tuning; fewer for a large plant
 _MIN_ROWS = 60
 _HORIZONS = 12  # times the plant's longest response time that the scans should be able to cover
 _INVISIBLE, _NEGLIGIBLE = 0.01, 0.001  # of the step: too small to see, and too small to add to an integral
-_TAIL = 8  # times what is worth seeing, for which a slow tail is followed
+_TAIL = 8  # a slow tail is followed for up to this many times the visible part
 _DYNAMICS = {"filter", "deadband", "rate", "setpoint_rate"}  # these hold at any operating point
 
 
@@ -30,9 +30,9 @@ class Response:
 
 @dataclass(frozen=True)
 class Forecast:
-    """`responses` are by step, then by tuning. `period` is the one simulated.
+    """`responses` are by step, then by tuning. `period` is the scan period simulated, in seconds.
 
-    After the first `shown` instants there is nothing left to see, though a slow tail may still count.
+    After the first `shown` instants no change is visible, though a slow tail may still add to the IAE.
     """
 
     time: Array

@@ -1,4 +1,4 @@
-"""The closed loop, offline, under the control law that the service runs."""
+"""`simulate`: an offline closed-loop simulation, with the control law that the service runs."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,7 +14,7 @@ from loopwright.simulator.offline.steps import Step, check_steps
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
 from loopwright.simulator.trace import Integrals, Trace
 
-MAX_SAMPLES = 50_000_000  # steps of time, times signals
+MAX_SAMPLES = 50_000_000  # time steps times signals
 AGREEMENT = 0.005  # between the integrals at one step and at half of it; twice this for the squared error
 
 _MIN_STEPS = 240  # a multiple of it puts most round times on the grid
@@ -24,20 +24,28 @@ _MAX_SUBSTEPS = 50
 
 @dataclass(frozen=True)
 class Simulation:
-    """Integrals are by output, in engineering units and the plant's time unit.
+    """The result of ``simulate``.
 
-    If the loop diverges, `divergence` says how, and the integrals are infinite.
-    `period` is the one given, or the step that stood for continuous control, in seconds.
+    The error integrals are by output, in engineering units and the plant's time unit. They are infinite if
+    the loop diverges.
     """
 
     iae: dict[str, float]
+    """The integral of the absolute error."""
     ise: dict[str, float]
+    """The integral of the squared error."""
     itae: dict[str, float]
+    """The integral of time times the absolute error."""
     trace: Trace
+    """Every signal over time."""
     period: float
+    """The scan period that was given, or the time step that stood for continuous control, in seconds."""
     divergence: str | None
+    """How the loop diverges, or None if no divergence was found."""
     unreachable: tuple[str, ...]
+    """The pvs that cannot reach their set points."""
     warnings: tuple[str, ...]
+    """Anything that limits how far the result can be trusted."""
 
 
 def simulate(
@@ -52,11 +60,42 @@ def simulate(
     noise: bool = True,
     seed: int = 0,
 ) -> Simulation:
-    """Start at rest in auto, make the steps, and stop at `until`. All times are in seconds.
+    """Simulate the closed loop, from steady state with every loop in auto.
 
-    With a `period`, each scan's outputs apply `delay` after its instant. Without one, the step is halved
-    until the integrals agree within 0.5 %. `loops` brings a site's limits, rates, filters and deadbands.
+    Parameters
+    ----------
+    plant
+        The process model.
+    tuning
+        The pairing and the gains.
+    steps
+        The changes of set points, disturbances and loads.
+    until
+        The end of the simulation, in seconds.
+    period
+        The scan period, in seconds. Without one, control is continuous: the time step is halved until the
+        error integrals agree within 0.5 %.
+    delay
+        The time from a scan's reading until its outputs apply, in seconds.
+    loops
+        A site's limits, rate limits, filters and deadbands, by loop.
+    noise
+        Whether to add the plant file's measurement noise.
+    seed
+        The seed of the noise.
 
+    Returns
+    -------
+    Simulation
+        The error integrals, the signals, and whether the loop diverges.
+
+    Raises
+    ------
+    InputError
+        If the tuning or a step does not fit the plant, or the simulation needs too many time steps.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> gains = [dict(pv="y1", mv="u1", kp=-1.666, ti=7), dict(pv="y2", mv="u2", kp=3.2007, ti=9.2)]
     >>> tuning = Tuning.parse({"format": 1, "time_unit": "min", "loops": gains})
@@ -130,7 +169,7 @@ def _check_size(setup: SimulationSetup, step: float, *, continuous: bool) -> Non
 
 
 def _confirmed_divergence(setup: SimulationSetup, coarse: float, period: float) -> DivergenceCheck:
-    """A loop is not condemned on a step that is coarser than its own."""
+    """Check for divergence, and check again with a finer time step, in case the coarse one caused it."""
     if not any(step.size for step in setup.steps):  # even an unstable loop rests until it is nudged
         inputs = setup.plant.inputs
         nudges = [Step(name, 1e-3 * signal.effective_scale) for name, signal in inputs.items()]
@@ -145,7 +184,7 @@ def _confirmed_divergence(setup: SimulationSetup, coarse: float, period: float) 
 
 
 def _refine(setup: SimulationSetup, step: float) -> tuple[float, Trace, float]:
-    """The last step tried, its trace, and how much the last halving changed its integrals."""
+    """Shorten the time step until the integrals converge. Return the step, its trace and the last change."""
     most = min(_MAX_REFINED_STEPS, _max_steps(setup))
     scale = np.array([signal.effective_scale for signal in setup.plant.outputs.values()])
     previous, ratio = None, 2
@@ -164,14 +203,17 @@ def _refine(setup: SimulationSetup, step: float) -> tuple[float, Trace, float]:
 
 
 def _on_grid(setup: SimulationSetup, step: float) -> SimulationSetup:
-    """Continuous control does not wait for a scan. A wait can survive a halving, and pass for convergence."""
+    """Move each step to the nearest scan, because continuous control does not wait for one.
+
+    Such a wait can stay the same when the time step is halved, which would look like convergence.
+    """
     last = setup.until - step
     moved = [replace(each, at=min(round(each.at / step) * step, last)) for each in setup.steps]
     return replace(setup, steps=moved)
 
 
 def _substeps(setup: SimulationSetup, period: float) -> int:
-    """Enough steps between scans that straight lines follow the outputs."""
+    """Return enough time steps between scans for straight lines to follow the outputs."""
     fine = max(plant_times(setup.plant)[0] / 10, period / _MAX_SUBSTEPS)
     wanted = math.ceil(period / min(fine, setup.until / _MIN_STEPS) - 1e-9)
     return max(1, min(wanted, int(_max_steps(setup) * period / setup.until)))

@@ -1,4 +1,4 @@
-"""The changes that an offline simulation makes."""
+"""The step changes of an offline simulation: parsing and checking them."""
 
 import math
 from collections.abc import Iterable
@@ -12,19 +12,41 @@ _LARGEST = 1e15
 
 @dataclass(frozen=True)
 class Step:
-    """Adds `size` from `at` seconds on: to an output's set point, to a disturbance, or as a load to an input.
+    """A step change in a set point, a disturbance or a load."""
+
+    signal: str
+    """An output (its set point changes), a disturbance, or an input (a load is added to it).
 
     A load enters after the input's limits, where the controller does not see it.
     """
-
-    signal: str
     size: float
+    """The change, in the signal's engineering units."""
     at: float = 0.0
+    """The time of the step, in seconds."""
 
     @classmethod
     def parse(cls, text: str, unit_seconds: float = 1.0) -> "Step":
-        """Read NAME=SIZE@TIME, with the time in units of `unit_seconds`.
+        """Read a step as the command line gives it.
 
+        Parameters
+        ----------
+        text
+            ``NAME=SIZE@TIME``, or ``NAME=SIZE`` for a step at time 0.
+        unit_seconds
+            The length of the unit of ``TIME``, in seconds.
+
+        Returns
+        -------
+        Step
+            The step, with its time in seconds.
+
+        Raises
+        ------
+        InputError
+            If the text has another form.
+
+        Examples
+        --------
         >>> Step.parse("top=-0.5@10", 60)
         Step(signal='top', size=-0.5, at=600.0)
         """

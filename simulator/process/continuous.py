@@ -1,4 +1,4 @@
-"""A plant whose inputs change, and whose outputs are read, at any instants at all."""
+"""Steps a plant model in continuous time: its inputs can change, and its outputs be read, at any instant."""
 
 from collections.abc import Iterable
 
@@ -20,12 +20,24 @@ def ranges(signals: Iterable[Signal]) -> tuple[Array, Array]:
 
 
 class Process:
-    """The exact response to piecewise-constant inputs, from rest at nominal values. Time is in seconds.
+    """A plant's exact response to piecewise-constant inputs, from steady state at the nominal values.
 
-    Over a time T in which changes Δu come out of their dead time at the instants τ:
+    Over a time T in which changes Δu come out of their dead time at the instants τ::
 
         x(t + T) = x + Ψ(T) (A x + b u) + Σ Ψ(t + T - τ) b Δu,    Ψ(T) = ∫₀ᵀ exp(A s) ds
 
+    Parameters
+    ----------
+    plant
+        The process model.
+
+    Attributes
+    ----------
+    time
+        The present time, in seconds. It starts at 0.
+
+    Examples
+    --------
     >>> from loopwright.config import load_plant
     >>> process = Process(load_plant("wood-berry"))
     >>> process.hold([1.0, 0.0])
@@ -48,7 +60,20 @@ class Process:
         self._arrived = [np.zeros(len(stack.source), dtype=np.intp) for stack in self._stacks]
 
     def hold(self, inputs: ArrayLike, disturbances: ArrayLike | None = None) -> None:
-        """Hold these values from now on, in the plant file's order. Inputs saturate at their range."""
+        """Set the inputs, and hold them from the present time on.
+
+        Parameters
+        ----------
+        inputs
+            In engineering units and the plant file's order. Each saturates at its range.
+        disturbances
+            In engineering units and the plant file's order. By default they keep their values.
+
+        Raises
+        ------
+        InputError
+            If a value is not finite.
+        """
         held, split = self._held[self._count - 1].copy(), len(self._low)
         held[:split] = np.clip(np.asarray(inputs, dtype=float), self._low, self._high) - self._rest[:split]
         if disturbances is not None:
@@ -62,11 +87,27 @@ class Process:
             self._count += 1
 
     def advance(self, time: float) -> Array:
-        """Move on to `time`, and give the true outputs there."""
+        """Move on to a later time.
+
+        Parameters
+        ----------
+        time
+            In seconds from the start.
+
+        Returns
+        -------
+        numpy.ndarray :: The outputs at that time, without noise, in engineering units and the plant file's
+        order.
+
+        Raises
+        ------
+        InputError
+            If the time is in the past, or is not finite.
+        """
         if not self.time <= time < np.inf:
             raise InputError(f"cannot advance from {self.time} s to {time} s; give a finite, later time")
         outputs = self._nominal_outputs.copy()
-        with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may be left alone
+        with np.errstate(over="ignore", invalid="ignore"):  # an unstable plant may run in open loop
             for n, stack in enumerate(self._stacks):
                 arrived = np.searchsorted(self._instants[: self._count], time - stack.delay, side="right") - 1
                 self._move(stack, self._states[n], self._arrived[n], arrived, time)

@@ -1,4 +1,4 @@
-"""A plant on an even grid of time: as exact as `Process`, with all the work done beforehand."""
+"""Steps a plant model with a fixed time step: as exact as `Process`, but with precomputed matrices."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from loopwright.simulator.process.state_space import Array, Indices, hold_integr
 
 
 def whole_steps(time: Array | float, step: float) -> tuple[Indices, Array]:
-    """The whole steps in a time, and the seconds left over. Rounding never costs a step."""
+    """Return the whole steps in a time, and the seconds left over. Rounding error never loses a step."""
     whole = np.floor(np.minimum(np.divide(time, step) + 1e-9, 2.0**52))
     return whole.astype(np.intp), np.clip(time - whole * step, 0.0, step)
 

@@ -1,4 +1,4 @@
-"""How finely time must be cut to follow a plant and its loops."""
+"""A plant's time scales, and the longest time step that simulates its loops accurately."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def plant_times(plant: Plant) -> tuple[float, float]:
 
 
 def coarsest_step(plant: Plant, tuning: Tuning) -> float:
-    """A scan period whose hold costs the fastest loop about a degree and a half of phase."""
+    """Return the scan period, in seconds, whose hold costs the fastest loop about 1.5 degrees of phase."""
     terms = [term for term in tuning.terms if term.mv in plant.inputs]
     fastest = max((_bandwidth(plant.transfer(term.pv, term.mv), term) for term in terms), default=0.0)
     return 0.1 / fastest if fastest else (plant_times(plant)[1] or plant.unit_seconds) / 20

@@ -1,4 +1,4 @@
-"""A scenario's expectations, judged on the true values of a trace."""
+"""Checks a scenario's expectations against the true values of a trace."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,11 +16,14 @@ _INSTANT = 1e-6  # seconds: keeps an event at the very edge of a window on its o
 
 @dataclass(frozen=True)
 class Check:
-    """What was claimed, whether it held, and what was seen."""
+    """The result of one expectation of a scenario."""
 
     claim: str
+    """What was expected, in words."""
     passed: bool
+    """Whether it held."""
     finding: str
+    """What was observed, in words."""
 
 
 def check_expectation(expectation: Expectation, trace: Trace, writes: Iterable[Write] = ()) -> Check:

@@ -1,4 +1,4 @@
-"""A soft plant and the service, as two processes that a test can drive and judge."""
+"""`Rig`: runs the soft plant and the service as two processes, for a test to drive and check."""
 
 import base64
 import math
@@ -35,7 +35,43 @@ _ATTEMPTS = 5  # a port that was free when picked may be taken before it is used
 
 
 class Rig:
-    """Runs a private copy of a site against the soft plant. Times are simulated seconds on its clock.
+    """Runs a private copy of a site against the soft plant. Use it in a ``with`` statement.
+
+    Times are simulated seconds on the rig's clock, unless they are said to be real. If a process ends or
+    hangs, a method that needs it raises ``Refusal``, with the end of its log.
+
+    Parameters
+    ----------
+    site
+        The site file.
+    plant
+        The true process: a plant file, or the name of a bundled plant. The default is the site's model.
+    speed
+        Simulated seconds per real second, from 0.01 to 10000.
+    service
+        Whether to start the service at once. If not, nothing connects until ``start_service``.
+    permit
+        Whether the PLCs give their permit from the start.
+    strict
+        Whether the servers refuse what real PLCs are known to refuse, such as unmapped addresses.
+    seed
+        The seed of the measurement noise and of random faults.
+    external
+        Whether to listen at the site file's own addresses, for a client of yours. The service is then never
+        started.
+    allow_remote
+        With ``external``, whether addresses other than loopback are allowed.
+    serial
+        With ``external``, the serial port on which to serve each serial device, by the device's name.
+
+    Raises
+    ------
+    InputError
+        If a file is invalid, there is no plant, or the speed is out of range.
+
+    Examples
+    --------
+    ::
 
         with Rig("site.toml", speed=100) as rig:
             rig.wait_for_auto()
@@ -44,10 +80,6 @@ class Rig:
             rig.do("freeze", tag="bottom", lasting="5min")
             rig.wait(3600)
             assert rig.trace(start).integrals().iae["top"] < 3
-
-    `plant` is the true process; by default it is the site's model. With `service=False` nothing connects
-    until `start_service`. With `external=True` the soft plant listens at the site file's own addresses,
-    for a client of yours, and the service is never started.
     """
 
     def __init__(
@@ -117,18 +149,51 @@ class Rig:
     # Time
 
     def now(self) -> float:
+        """Return the simulated time, in seconds since the soft plant started."""
         return (time.monotonic() - self._origin) * self.speed
 
     def wait(self, seconds: float) -> None:
+        """Let time pass.
+
+        Parameters
+        ----------
+        seconds
+            The simulated time to wait.
+        """
         self.wait_until(self.now() + seconds)
 
     def wait_until(self, instant: float) -> None:
+        """Wait for a time on the rig's clock. Returns at once if it has passed.
+
+        Parameters
+        ----------
+        instant
+            In simulated seconds, as ``now`` gives them.
+        """
         while (left := (instant - self.now()) / self.speed) > 0:
             self._require_alive()
             time.sleep(min(left, 0.1))
 
     def wait_for(self, condition: Callable[[], _Result], patience: float = _TIMEOUT) -> _Result:
-        """Poll until `condition()` is true, and give its value. `patience` is in real seconds."""
+        """Poll a condition until it is true.
+
+        Parameters
+        ----------
+        condition
+            A function with no arguments.
+        patience
+            The timeout, in real seconds.
+
+        Returns
+        -------
+        object
+            The first true value that ``condition`` returned.
+
+        Raises
+        ------
+        Refusal
+            If the timeout passes first.
+        """
         deadline = time.monotonic() + patience
         while not (result := condition()):
             self._require_alive()
@@ -138,7 +203,18 @@ class Rig:
         return result
 
     def wait_for_auto(self, patience: float = _TIMEOUT) -> None:
-        """Wait until every loop that is asked to be in auto really controls."""
+        """Wait until every loop whose target mode is auto really is in auto.
+
+        Parameters
+        ----------
+        patience
+            The timeout, in real seconds.
+
+        Raises
+        ------
+        Refusal
+            If the timeout passes first. The message gives the modes of the other loops.
+        """
 
         def late() -> dict[str, str]:
             wanted = {name: loop for name, loop in self.loops().items() if loop["target_mode"] == "auto"}
@@ -155,20 +231,48 @@ class Rig:
 
     @property
     def client(self) -> ServiceClient:
+        """A client for the service's HTTP API, with the rig's token."""
         return ServiceClient(self.site.api.address, self.token)
 
     def loops(self) -> dict[str, dict[str, Any]]:
+        """Return the state of each loop, by name, as the service's HTTP API gives it."""
         return self.client.loops()
 
     def command(self, loop: str, **changes: float | str) -> Any:
-        """Change any of a loop's `setpoint`, `mode` and `output`, through the service."""
+        """Send an operator's command to a loop, through the service.
+
+        Parameters
+        ----------
+        loop
+            The loop's name, which is that of its pv.
+        **changes
+            Any of ``mode``, ``setpoint`` and ``output``. The last two are in engineering units.
+
+        Returns
+        -------
+        object
+            The service's JSON response.
+        """
         answer = self.client.command(loop, **changes)
         if "setpoint" in changes:
             self._setpoints.append((self.now(), loop, float(changes["setpoint"])))
         return answer
 
     def start_service(self, *flags: str, wait: bool = True) -> None:
-        """Start `loopwright run` with any more flags, on the state that it left, and wait for its routes."""
+        """Start ``loopwright run``, with the state that its last run left.
+
+        Parameters
+        ----------
+        *flags
+            More command-line flags for it.
+        wait
+            Whether to wait until its HTTP API answers.
+
+        Raises
+        ------
+        Refusal
+            If the service is already running or fails to start, or the rig is for an external client.
+        """
         if self._external or _SERVICE in self._processes.running:
             raise Refusal("the service is already running, or the rig is for an external client")
         self._loops = load_unit(self.site_path).loops
@@ -187,27 +291,61 @@ class Rig:
         self._retrying(_SERVICE, start, move)
 
     def stop_service(self) -> int:
-        """SIGTERM. Gives the exit code."""
+        """Stop the service with SIGTERM, and return its exit code."""
         self._require_service()
         return self._processes.end(_SERVICE)
 
     def kill_service(self) -> None:
+        """Kill the service with SIGKILL, as a crash would."""
         self._require_service()
         self._processes.end(_SERVICE, kill=True)
 
     def signal_service(self, number: int) -> None:
-        """SIGSTOP pauses it, SIGCONT resumes it, and SIGHUP makes it read `site_path` again."""
+        """Send a signal to the service.
+
+        Parameters
+        ----------
+        number
+            SIGSTOP pauses it, SIGCONT resumes it, and SIGHUP makes it read ``site_path`` again.
+        """
         self._require_service()
         self._processes.running[_SERVICE].send_signal(number)
 
     # The soft plant
 
     def do(self, action: str, **keys: object) -> None:
-        """Do now what an event of a scenario file would, with the same keys."""
+        """Carry out an event of a scenario file, by default now.
+
+        Parameters
+        ----------
+        action
+            The event's ``do`` key, such as ``"freeze"``.
+        **keys
+            Its other keys, as in a scenario file.
+
+        Raises
+        ------
+        ConfigError
+            If a key is wrong, or names something that the site or the plant lacks.
+        """
         self.perform(Event.parse({"do": action, **keys}, action))
 
     def perform(self, event: Event) -> None:
-        """The soft plant does its events at `event.at` exactly. For one of the service's, this waits."""
+        """Carry out an event at its time, ``event.at``, on the rig's clock.
+
+        An event for the soft plant is scheduled for that exact time, and the call returns at once. For an
+        event that acts on the service, the call waits until then.
+
+        Parameters
+        ----------
+        event
+            An event of a scenario.
+
+        Raises
+        ------
+        ConfigError
+            If it names something that the site or the plant lacks.
+        """
         if problems := list(event.misnamed(known_names(self.plant, self.site, self._loops))):
             raise ConfigError(event.do, problems)
         if event.do not in SERVICE_ACTIONS:
@@ -233,20 +371,64 @@ class Rig:
         actions[event.do]()
 
     def read(self, tag: str) -> float:
-        """What a tag holds, in engineering units."""
+        """Read a tag in the soft plant.
+
+        Parameters
+        ----------
+        tag
+            The tag's name in the site file.
+
+        Returns
+        -------
+        float
+            The value that a client would read, in engineering units.
+
+        Raises
+        ------
+        InputError
+            If the site has no such tag.
+        """
         if tag not in self.site.tags:
             raise InputError(f'there is no tag "{tag}"; {suggest(tag, self.site.tags)}')
         return float(self._ask("read", tag))
 
     def writes(self, tag: str | None = None) -> list[Write]:
-        """Every write that the soft plant has had from a client, or those to one tag."""
+        """List the writes that the soft plant has received from clients.
+
+        Parameters
+        ----------
+        tag
+            The only tag to list. By default all are listed.
+
+        Returns
+        -------
+        list of Write
+            The oldest first.
+        """
         return [Write(*write) for write in self._ask("writes") if tag in (None, write[1])]
 
     def trace(self, start: float = 0.0, end: float | None = None) -> Trace:
-        """The true values, with time counted from `start`. Waits for an `end` that is still to come.
+        """Fetch the true values of the process.
 
-        Set points are the site file's, or else nominal, and then those sent through this rig. It does not
-        know of others, such as those that a cascade moves.
+        The set points are the site file's, or else nominal, and then those sent through this rig. Other
+        changes of a set point, such as a cascade's, are not shown.
+
+        Parameters
+        ----------
+        start
+            In simulated seconds.
+        end
+            In simulated seconds; by default now. If it is still to come, the call waits for it.
+
+        Returns
+        -------
+        Trace
+            The signals, with time counted from ``start``.
+
+        Raises
+        ------
+        InputError
+            If ``start`` is negative, or after ``end``.
         """
         if not 0 <= start <= (math.inf if end is None else end):
             raise InputError("a trace must start at 0 or later, and end after it starts")
@@ -264,7 +446,7 @@ class Rig:
         return replace(trace, setpoints=setpoints).between(start, trace.time[-1] if end is None else end)
 
     def logs(self) -> dict[str, str]:
-        """What the "soft plant" and the "service" have written to standard error."""
+        """Return the standard error of the processes, under the keys ``"soft plant"`` and ``"service"``."""
         return {name: self._group.log(name) for name in (_PLANT, _SERVICE)} if self._group else self._logs
 
     @property

@@ -1,4 +1,4 @@
-"""Playing a scenario file on a rig, and reporting how it went."""
+"""Runs a scenario file on a rig, and reports the results as JUnit XML or a plot."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -19,19 +19,32 @@ _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]
 
 @dataclass(frozen=True)
 class Report:
-    """A check for each expectation, after a failed one for each thing that went wrong on the way."""
+    """The result of ``run_scenario``."""
 
     name: str
+    """The scenario's name."""
     checks: tuple[Check, ...]
+    """A failed check for each thing that went wrong during the run, then a check for each expectation."""
     trace: Trace
+    """The true values of the process, with time counted from the start of the scenario."""
     warnings: tuple[str, ...]
+    """Timing problems, such as an event that came late."""
     logs: Mapping[str, str]
+    """The standard error of the ``"soft plant"`` and of the ``"service"``."""
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return all(check.passed for check in self.checks)
 
     def save_junit(self, path: PathLike) -> None:
+        """Write the checks as a JUnit XML file, for a CI server.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         failures = sum(not check.passed for check in self.checks)
         root = ElementTree.Element("testsuites")
         counts = {"tests": str(len(self.checks)), "failures": str(failures), "errors": "0"}
@@ -46,6 +59,13 @@ class Report:
         write_whole(path, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
 
     def save_plot(self, path: PathLike) -> None:
+        """Write the checks and a plot of the trace, as one HTML file that needs no network.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         verdicts = {True: "Passed", False: "FAILED"}
         notes = [f"{verdicts[each.passed]}: {each.claim}; {each.finding}" for each in self.checks]
         self.trace.save_plot(path, self.name, [*notes, *self.warnings])
@@ -59,7 +79,33 @@ def run_scenario(
     serial: Mapping[str, PathLike] | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Report:
-    """Run a scenario file, at its own speed unless one is given. `progress` is told what is being awaited."""
+    """Run a scenario file against the soft plant, and check its expectations.
+
+    Parameters
+    ----------
+    path
+        The scenario file.
+    speed
+        Simulated seconds per real second. The default is the scenario's own.
+    allow_remote
+        For an external client, whether addresses other than loopback are allowed.
+    serial
+        For an external client, the serial port on which to serve each serial device, by the device's name.
+    progress
+        Called with a line of text at the start of each stage.
+
+    Returns
+    -------
+    Report
+        The checks, the trace and the logs. A failed expectation raises nothing.
+
+    Raises
+    ------
+    InputError
+        If the scenario, or a file that it names, is invalid.
+    Refusal
+        If the soft plant or the service does not start.
+    """
     scenario = load_scenario(path)
     external = scenario.client == "external"
     rig = Rig(
@@ -83,7 +129,7 @@ def run_scenario(
         elif scenario.permit:
             rig.wait_for_auto()
         progress(f"running {scenario.name} for {format_duration(scenario.duration / rig.speed)}")
-        # The soft plant is told its events beforehand, so that it does each at its exact instant.
+        # The soft plant gets its events beforehand, so that it carries out each at its exact instant.
         zero = rig.now() + (0.1 + 0.002 * len(scenario.events)) * rig.speed
         refused, warnings = _play(scenario, rig, zero)
         try:

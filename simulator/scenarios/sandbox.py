@@ -1,4 +1,4 @@
-"""A private copy of a site, from which no real device, state or secret can be reached."""
+"""Makes a rig's private copy of a site file, from which no real device, state or secret can be reached."""
 
 import secrets
 import socket

@@ -1,4 +1,4 @@
-"""Where the valves are: motors, and valves that lag or travel slowly, on their way to the PLC's outputs."""
+"""Valve positions in the soft plant: motor valves, and valves that lag or travel slowly."""
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Actuators:
 
     @property
     def longest_step(self) -> float:
-        """For which the process may take a moving valve's mean position. Infinite if all are at rest."""
+        """The longest time step, in seconds, over which a mean position is accurate. Infinite at rest."""
         if self.positions is self._targets:
             return np.inf
         travelling, lagging = self._driven != self._targets, self.positions != self._targets
@@ -41,7 +41,7 @@ class Actuators:
         return float(np.concatenate([for_travel, for_lag]).min(initial=np.inf))
 
     def aim(self, targets: Array) -> None:
-        """A target that is NaN stops a motor where it is."""
+        """Set the targets. NaN stops a motor where it is."""
         if not (self._any_motor or any(self._faults.of("travel", "lag"))):
             self.positions = self._driven = self._targets = targets.copy()
             return
@@ -52,7 +52,7 @@ class Actuators:
         self.positions = np.where(self._lags > 0, self.positions, self._driven)
 
     def place(self, n: int, value: float) -> None:
-        """A motor valve is moved by hand."""
+        """Move a motor valve by hand."""
         if np.isfinite(self._motor_rates[n]):
             self._driven = np.where(np.arange(len(self._driven)) == n, value, self._driven)
 

@@ -13,7 +13,7 @@ from loopwright.simulator.process.state_space import Array
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """`reading` is what its tag showed, raw, when it began."""
+    """A fault in force. `reading` is its tag's raw value when it began."""
 
     event: Event
     since: float
@@ -21,7 +21,7 @@ class Fault:
 
 
 class Faults:
-    """A subject has at most one fault of a kind: a second takes the place of the first."""
+    """The faults in force. A second fault of the same kind, on the same subject, replaces the first."""
 
     def __init__(self, inputs: list[str], seed: int) -> None:
         self._inputs = {name: n for n, name in enumerate(inputs)}
@@ -69,14 +69,14 @@ class Faults:
         return (slow.delay or 0.0) if slow else 0.0
 
     def by_input(self, kind: str, key: str, otherwise: Array) -> Array:
-        """One key of such a fault for each input that has it."""
+        """Return `otherwise`, with the fault's `key` in place for each input that has such a fault."""
         values = otherwise.copy()
         for name, fault in self.of(kind):
             values[self._inputs[name]] = getattr(fault.event, key)
         return values
 
     def clamped(self, outputs: Array) -> Array:
-        """What the PLC's own limits leave of its outputs."""
+        """Apply the PLC's own output limits."""
         outputs = outputs.copy()
         for name, fault in self.of("clamp"):
             low, high = fault.event.limits or (-np.inf, np.inf)
@@ -84,7 +84,7 @@ class Faults:
         return outputs
 
     def stems(self, outputs: Array, before: Array) -> Array:
-        """A sticky valve stays put until the output is more than its band away, and then jumps to it."""
+        """Apply stiction: a stem stays put until the output is more than its band away, then jumps to it."""
         stems = outputs.copy()
         for name, fault in self.of("stick"):
             n = self._inputs[name]

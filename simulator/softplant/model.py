@@ -1,4 +1,4 @@
-"""The soft plant without its servers and its clock: a process, its PLCs, and whatever goes wrong."""
+"""The soft plant's model: the process, its PLCs and their faults. It has no servers and no clock."""
 
 import heapq
 import itertools
@@ -86,20 +86,20 @@ class SoftPlant:
                 return
 
     def read(self, tag: str) -> float:
-        """What a client is given. A spike is over once one has had it."""
+        """Return a tag's raw value for a client. A spike ends once a client has read it."""
         self._spikes_read += [fault for name, fault in self.faults.of("spike") if name == tag]
         return float(self._read_all()[self.plc.index[tag]])
 
     def inspect(self, tag: str) -> float:
-        """What a client would be given, in engineering units."""
+        """Return what a client would read, in engineering units, without ending a spike."""
         return float(self.plc.scaling.to_engineering(self._read_all())[self.plc.index[tag]])
 
     def is_bad(self, tag: str) -> bool:
-        """A failed sensor that has no status tag to say so. Each protocol shows that in its own way."""
+        """Whether a sensor has failed, with no status tag to say so. Each protocol shows that its own way."""
         return not self.site.tags[tag].status and any(name == tag for name, _ in self.faults.of("bad"))
 
     def write(self, values: Mapping[str, float]) -> None:
-        """One request from a client, which takes effect at once."""
+        """Apply one write request from a client, at once."""
         places = [self.plc.index[tag] for tag in values]
         self.plc.memory[places] = list(values.values())
         written = self.plc.scaling.to_engineering(self.plc.memory)[places].tolist()

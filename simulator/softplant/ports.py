@@ -1,7 +1,4 @@
-"""The servers that a site file calls for. Devices at one address share a server.
-
-What the soft plant needs of a server, whatever its protocol.
-"""
+"""Builds the servers that a site file calls for. Devices at one address share a server."""
 
 import errno
 import os
@@ -33,13 +30,13 @@ class Listener(Protocol):
     devices: list[str]
 
     def is_down(self) -> bool:
-        """Whether a restart has taken the port away."""
+        """Whether a simulated restart has closed the port."""
 
     async def open(self) -> None:
-        """Raises OSError if the port cannot be had."""
+        """Start listening. Raises OSError if the port cannot be opened."""
 
     async def close(self) -> None:
-        """Drop every client too."""
+        """Stop listening, and drop every client."""
 
 
 def cannot_listen(listener: Listener, error: OSError) -> Refusal:
@@ -81,7 +78,7 @@ def listeners(
     strict: bool,
     allow_remote: bool,
 ) -> list[Listener]:
-    """`serial` gives our end of each serial line, by the name of any device on it."""
+    """Return a server for each address. `serial` gives the soft plant's end of each line, by device name."""
     on_lines = [name for name, each in plant.site.devices.items() if isinstance(each, ModbusSerialSettings)]
     for name in serial.keys() - on_lines:
         raise InputError(f'--serial names "{name}", which is not a serial device; {suggest(name, on_lines)}')

@@ -1,4 +1,4 @@
-"""The soft plant's memory of what truly happened, for a test to judge."""
+"""Records the soft plant's true values and its clients' writes, for a test to check."""
 
 from array import array
 from collections.abc import Iterable, Sequence
@@ -14,11 +14,14 @@ MAX_NUMBERS = 10_000_000
 
 
 class Write(NamedTuple):
-    """A value that a client wrote, in engineering units, at a simulated time."""
+    """A value that a client wrote to the soft plant."""
 
     time: float
+    """When it arrived, in simulated seconds."""
     tag: str
+    """The tag's name."""
     value: float
+    """The value, in engineering units."""
 
 
 class TruthRecorder:

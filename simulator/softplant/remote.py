@@ -1,7 +1,4 @@
-"""A Rig's end of the pipes to its soft plant. softplant/remote.py is the other end.
-
-How a Rig drives the soft plant: a line of JSON each way, on standard input and output.
-"""
+"""Both ends of the pipe by which a Rig drives the soft plant: lines of JSON on stdin and stdout."""
 
 import asyncio
 import base64
@@ -22,7 +19,7 @@ _TIMEOUT = 60.0  # real seconds
 
 
 class Channel:
-    """Raises EOFError if the soft plant has ended, and TimeoutError if it hangs."""
+    """The Rig's end. Raises EOFError if the soft plant has ended, and TimeoutError if it hangs."""
 
     def __init__(self, child: subprocess.Popen[bytes]) -> None:
         assert child.stdin and child.stdout
@@ -62,7 +59,7 @@ def send_to_rig(message: object) -> None:
 
 
 def serve_rig(plant: SoftPlant, catch_up: Callable[[], None], stop: Callable[[], None]) -> None:
-    """The end of the input means that the Rig is gone."""
+    """Answer the Rig's requests on standard input. Its end means that the Rig is gone, and calls `stop`."""
     loop = asyncio.get_running_loop()
 
     def answer(line: bytes) -> None:

@@ -1,4 +1,4 @@
-"""The soft plant as a process: its clock, its servers, and its end."""
+"""Runs the soft plant in real time: its clock, its servers, and its shutdown on a signal."""
 
 import asyncio
 import gc

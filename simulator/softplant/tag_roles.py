@@ -1,4 +1,4 @@
-"""What each tag of a site file is to the soft plant."""
+"""Works out each tag's role in the soft plant (signal, readback or flag), and its initial value."""
 
 from math import ceil, log10
 
@@ -59,7 +59,7 @@ class TagRoles:
         return [name for name in self.site.tags_of(device) if name in written]
 
     def initial_values(self) -> dict[str, float]:
-        """In engineering units: a plant at rest, that a service could take over without a bump."""
+        """Return each tag's value at steady state, in engineering units, ready for a bumpless transfer."""
         site, flags = self.site, self.flags
         values = {name: 0.0 if name in flags else _initial_value(tag) for name, tag in site.tags.items()}
         values |= {tag.status: float(tag.status_good) for tag in site.tags.values() if tag.status}

@@ -1,4 +1,4 @@
-"""One Modbus unit's four tables, laid over the soft plant's tags."""
+"""Maps the soft plant's tags to the four tables of one Modbus unit."""
 
 import math
 from collections import defaultdict
@@ -82,7 +82,7 @@ class Registers:
 
 
 def _saturated(value: float, type: str) -> float:
-    """An integer saturates like an input card, and has only its top count to say that it is bad."""
+    """Limit a value like an input card. An integer has no NaN, so a bad one reads as the top count."""
     low, high = limits(type)
     if math.isnan(value):
         return value if type in FLOAT_TYPES else 0.0 if type == "bool" else high

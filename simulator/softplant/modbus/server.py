@@ -1,6 +1,6 @@
-"""Modbus servers, on pymodbus's framers and requests.
+"""The soft plant's Modbus servers, for TCP and serial ports, built on pymodbus's framers and requests.
 
-Its own server cannot lose a reply or say why a port is refused, and shares one identity across a process.
+pymodbus's own server cannot lose a reply or say why a port is refused, and has one identity for a process.
 """
 
 import asyncio
@@ -45,7 +45,7 @@ class ClientConnection:
 
 
 class ModbusResponder:
-    """The units behind one port. `catch_up` brings the plant to the present."""
+    """Answers requests for the units behind one port. `catch_up` brings the plant to the present."""
 
     def __init__(
         self, plant: SoftPlant, units: Mapping[int, Registers], catch_up: Callable[[], None], framing: str
@@ -56,7 +56,7 @@ class ModbusResponder:
         self._framer = _FRAMERS[framing](self._decoder)
 
     def are_down(self) -> bool:
-        """While one unit is up, so is the gateway in front of them."""
+        """Whether all units are down. While one is up, so is the gateway in front of them."""
         return all(map(self._plant.faults.is_down, self.devices))
 
     def port_fault(self, kind: str) -> Event | None:
@@ -216,7 +216,7 @@ class TcpListener:
 
 
 class SerialListener:
-    """`port` is our end of the line; the site file names the service's end."""
+    """Serves a serial line. `port` is the soft plant's end; the site file names the service's end."""
 
     def __init__(self, responder: ModbusResponder, port: Path, settings: ModbusSerialSettings) -> None:
         self.address, self.devices = str(port), responder.devices

@@ -57,7 +57,7 @@ def place_nodes(tags: Mapping[str, Tag], namespaces: list[str]) -> dict[str, ua.
 
 
 def node_types(roles: TagRoles, strict: bool) -> dict[str, ua.VariantType]:
-    """A site file gives no types for OPC UA, so they follow from roles. A PLC's are narrow."""
+    """Derive each tag's type from its role, as a site file gives none. `strict` uses a PLC's narrow types."""
     whole, real = (_Type.Int16, _Type.Float) if strict else (_Type.Int32, _Type.Double)
     counters = {name for each in roles.site.watchdogs.values() for name in (each.heartbeat, each.echo)}
     flags, types = roles.flags, {}
@@ -103,7 +103,7 @@ def variables(
 
 
 class TagService(AttributeService):
-    """Serves each batch at one instant. A `strict` one refuses what PLCs are known to refuse."""
+    """Serves each Read or Write at one instant. A `strict` one refuses what PLCs are known to refuse."""
 
     def __init__(self, space: AddressSpace, plant: SoftPlant, strict: bool) -> None:
         super().__init__(space)
@@ -114,7 +114,7 @@ class TagService(AttributeService):
         self._writable: set[ua.NodeId] = set()
 
     def serve(self, node: ua.NodeId, variable: Variable) -> bool:
-        """Returns whether clients may write to it."""
+        """Add a node. Return whether clients may write to it."""
         tags = variable.own_tags.values()
         self.variables[node] = variable
         self._devices[node] = {self._plant.site.tags[tag].device for tag in tags}

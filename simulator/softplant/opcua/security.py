@@ -1,4 +1,4 @@
-"""Who the soft plant's OPC UA servers are, and whom they let in."""
+"""The certificate of the soft plant's OPC UA servers, and the logins that they accept."""
 
 import os
 import secrets
@@ -43,7 +43,7 @@ class Identity(NamedTuple):
 
 
 class Users(UserManager):
-    """Lets in exactly the logins of the site file's devices. asyncua's own manager takes any."""
+    """Accepts only the logins of the site file's devices. asyncua's own manager accepts any."""
 
     def __init__(self, devices: Mapping[str, OpcUaSettings]) -> None:
         self._logins = [

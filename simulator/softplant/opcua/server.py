@@ -30,7 +30,7 @@ _SMALL_LIMITS = TransportLimits(SMALL_BUFFER, SMALL_BUFFER, 1, SMALL_BUFFER)
 
 
 class OpcUaListener:
-    """It offers the security and the logins that its devices' settings ask for, and no others."""
+    """One server. It offers only the security and the logins that its devices' settings ask for."""
 
     def __init__(
         self,
@@ -192,7 +192,7 @@ class OpcUaListener:
         attributes[AttributeIds.DataTypeDefinition] = AttributeValue(ua.DataValue(ua.Variant(definition)))
 
     def _follow_faults(self) -> None:
-        """A client learns of buffer sizes and index ranges when it connects, so a change drops it."""
+        """Drop the clients when buffer sizes or IndexRange support change: they learn both on connecting."""
         self._catch_up()
         faults = self._plant.faults
         terms = (

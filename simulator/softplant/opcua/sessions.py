@@ -1,4 +1,4 @@
-"""What the faults of a device do to the requests of an OPC UA session."""
+"""Applies a device's faults to OPC UA requests: busy, slow or lost replies, ServerState and ServiceLevel."""
 
 import asyncio
 from collections.abc import Callable, Collection, Iterable
@@ -56,7 +56,7 @@ class FaultyServer(InternalServer):
 
 
 def withhold_unanswered(processor: Any) -> None:
-    """asyncua answers every request, and serves no other on that connection until it has."""
+    """Let a write go unanswered. asyncua answers each request before it serves the next."""
     send = processor.send_response
 
     def send_unless_withheld(handle: int, header: object, response: object, *rest: object) -> None:
@@ -99,7 +99,7 @@ class _FaultySession(InternalSession):
         return results
 
     def _begin(self, nodes: Iterable[ua.NodeId]) -> list[str]:
-        """The devices that a request is for."""
+        """Return the devices that a request is for. Raises ServiceError if one is busy."""
         self.iserver.before_request()
         devices = self.iserver.attribute_service.devices_of(nodes)
         if any(self.iserver.faults.affects("busy", device) for device in devices):
@@ -107,7 +107,7 @@ class _FaultySession(InternalSession):
         return devices
 
     async def _delay_reply(self, devices: Iterable[str]) -> None:
-        """A slow or a lost reply. The request has been obeyed already."""
+        """Delay or lose a reply. The request has been carried out already."""
         for device in devices:
             if (delay := self.iserver.faults.reply_delay(device)) != 0:
                 await (asyncio.Future() if delay is None else asyncio.sleep(delay))

@@ -7,7 +7,7 @@ from loopwright.config import Tag
 
 
 class Contacts:
-    """Those of one input: `asked` as the client wrote them, and `closed` as they are in the field."""
+    """The contacts of one input: `asked` as the client wrote them, and `closed` as they really are."""
 
     def __init__(self, name: str, tag: Tag, nominal: float) -> None:
         assert tag.range
@@ -42,7 +42,7 @@ class Contacts:
             self.asked = dict(self.closed)
 
     def move(self, value: float) -> None:
-        """The PLC's own control takes a relay, and holds this mean."""
+        """Give a relay to the PLC's local control, which holds this mean output."""
         self.drop(asked_too=True)
         self._local = value
 

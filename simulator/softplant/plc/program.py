@@ -1,4 +1,4 @@
-"""The site's PLCs, as one memory of tags and the program that joins it to the process."""
+"""The soft plant's PLC program: it copies measurements into tags, and accepted outputs to the valves."""
 
 from collections.abc import Iterable, Mapping
 
@@ -84,13 +84,13 @@ class Plc:
 
     @property
     def deadline(self) -> float:
-        """The next time at which the program has something to do of its own accord."""
+        """The next time at which a watchdog or an output times out."""
         running = (each for device, each in self.watchdogs.items() if not self._faults.is_halted(device))
         fallbacks = (due for due in self._fallback_times().values() if due > self._now)
         return min((*(watchdog.deadline for watchdog in running), *fallbacks), default=np.inf)
 
     def boot(self, device: str) -> None:
-        """A device comes up with its outputs and accepted epoch as they were, and a fresh handshake."""
+        """Restart a device. Its outputs and accepted epoch are kept, and its handshake is reset."""
         if tags := self._handshakes.get(device):
             self.watchdogs[device] = PlcWatchdog(self.watchdogs[device].timeout, echo=0.0)
             self.memory[list(tags.values())] = 0.0
@@ -103,7 +103,7 @@ class Plc:
         self.memory[self._handshakes[device]["permit"]] = given
 
     def offer(self, name: str, value: float, now: float) -> None:
-        """A value written to an mv's tag. Behind a fence, it counts only as part of an accepted frame."""
+        """Take a value written to an mv's tag. With epochs, it counts only as part of an accepted frame."""
         if name in self._input_of:
             self._written_at[self._input_of[name]] = now
         if name not in self._in_a_mailbox:
@@ -166,7 +166,7 @@ class Plc:
         np.copyto(self.memory, self.scaling.to_raw(values), where=live & self._running(self._tag_device))
 
     def _receive(self, device: str) -> tuple[float, bool, bool]:
-        """The heartbeat, ready, and whether the epoch is new. A fence gives, and offers, what it latched."""
+        """Return the heartbeat, ready, and whether the epoch is new. With epochs, use the latched frame."""
         tags = self._handshakes[device]
         heartbeat, ready = float(self.memory[tags["heartbeat"]]), bool(self.memory[tags["ready"]])
         if not (fence := self._fences.get(device)):

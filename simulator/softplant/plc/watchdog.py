@@ -1,6 +1,6 @@
-"""The PLC's check of epochs. LoopwrightFence, in deploy/LoopwrightWatchdog.st, is the same for a real PLC.
+"""The PLC's half of the watchdog handshake, and its check of epochs and seals.
 
-The PLC's half of the watchdog handshake. deploy/LoopwrightWatchdog.st is the same logic for a real PLC.
+LoopwrightWatchdog and LoopwrightFence, in deploy/LoopwrightWatchdog.st, are the same logic for a real PLC.
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,10 @@ import numpy as np
 
 @dataclass
 class PlcWatchdog:
-    """Invites the service, and drops it when it goes quiet. The operator sets and clears `permit`.
+    """Gives the service control, and sheds when its heartbeat stops. The operator sets and clears `permit`.
 
     `active` rises on a heartbeat that finds the service ready and its outputs near those in force. It falls
-    with `permit`, with `ready`, and after `timeout` of silence. That silence also takes the permit away.
+    with `permit`, with `ready`, and after `timeout` seconds with no heartbeat, which also clears the permit.
     """
 
     timeout: float
@@ -28,11 +28,11 @@ class PlcWatchdog:
 
     @property
     def deadline(self) -> float:
-        """When silence would cost the service its permit."""
+        """The time at which the permit is cleared, unless a heartbeat comes first."""
         return self._last_beat + self.timeout if self._was_active else inf
 
     def scan(self, now: float, heartbeat: float, ready: bool, aligned: bool, new_epoch: bool = False) -> None:
-        """A `new_epoch` is a beat from another owner, who must be aligned like any newcomer."""
+        """Run one cycle. A `new_epoch` is a heartbeat from a new owner, who must first be aligned."""
         if new_epoch:
             self.active = False
         beat = self.echo is not None and (heartbeat != self.echo or new_epoch)
@@ -79,7 +79,7 @@ class Mailbox(NamedTuple):
 
 @dataclass
 class PlcFence:
-    """What was latched from the last frame that was whole, and not from an owner since replaced."""
+    """Latches the last frame that had a valid seal, and did not come from a former owner."""
 
     accepted_epoch: float = 0.0
     heartbeat: float = 0.0
