@@ -130,7 +130,7 @@ async def test_units_behind_a_gateway_with_one_connection_share_it_unless_told_n
 
 
 @in_event_loop
-async def test_a_device_that_is_busy_now_and_then_spoils_just_those_requests():
+async def test_a_device_that_is_busy_now_and_then_fails_just_those_requests():
     with peers.libmodbus_tcp(busy_every=5) as port:
         async with connected(modbus(port), TAGS) as device:  # three requests
             faults = [list((await device.read()).faults) for _ in range(6)]

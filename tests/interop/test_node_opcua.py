@@ -396,7 +396,7 @@ async def test_a_member_with_a_variable_of_its_own_is_written_alone(server):
 
 
 @in_event_loop
-async def test_a_wrong_member_spoils_only_its_tag_and_says_why(server):
+async def test_a_wrong_member_affects_only_its_tag_and_says_why(server):
     reasons = {
         ("Loop", None, "output"): 'there is no member "output"; the value has Name, State, Zones',
         ("Loop", None, "Name"): "is not a number",

@@ -90,7 +90,7 @@ async def test_a_cancelled_request_leaves_the_connection_in_step(plc):
 
 
 @in_event_loop
-async def test_a_write_is_sent_once_and_its_timeout_spends_the_connection(plc):
+async def test_a_write_is_sent_once_and_its_timeout_closes_the_connection(plc):
     async with connected(settings(plc), TWO_BLOCKS) as device:
         plc.take()
         plc.tamper = lambda seen, reply: None if seen.function == 16 else reply
@@ -280,7 +280,7 @@ async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, m
 
 @pytest.mark.parametrize("protocol", ["modbus-tcp", "modbus-rtu-over-tcp", "modbus-ascii-over-tcp"])
 @given(noise=st.lists(st.binary(min_size=1, max_size=300), max_size=5))
-def test_noise_on_the_wire_raises_nothing_and_is_not_hoarded(protocol, noise):
+def test_noise_on_the_wire_raises_nothing_and_is_not_buffered(protocol, noise):
     async def listen():
         wire = Transport(modbus(502, protocol), LineHistory())
         for burst in noise:

@@ -120,7 +120,7 @@ async def test_readings_that_are_not_finite_are_bad(plc):
 
 
 @in_event_loop
-async def test_a_refused_address_spoils_only_its_tag_and_is_not_asked_for_each_scan(plc, monkeypatch):
+async def test_a_refused_address_affects_only_its_tag_and_is_not_asked_for_each_scan(plc, monkeypatch):
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     plc.unmapped = {37}
     plc.tables["holding"].update({n: n for n in range(100)})
@@ -168,7 +168,7 @@ async def test_any_map_with_holes_and_a_size_limit_is_learnt_at_connect(plc, see
 
 @pytest.mark.parametrize(("code", "reason"), [(5, "busy"), (6, "busy"), (10, "gateway"), (11, "gateway")])
 @in_event_loop
-async def test_busy_or_a_gateway_error_spoils_one_scan_of_its_own_tags(plc, code, reason):
+async def test_busy_or_a_gateway_error_makes_its_own_tags_bad_for_one_scan(plc, code, reason):
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         plc.take()
         plc.tamper = refuse(code, lambda seen: seen.function != 4)
@@ -194,7 +194,7 @@ async def test_a_device_that_stays_busy_stays_connected(plc):
 
 
 @in_event_loop
-async def test_only_a_lasting_gateway_error_fails_the_device(plc):
+async def test_only_a_persistent_gateway_error_fails_the_device(plc):
     async with connected(modbus(plc.port), [tag(1000 * n) for n in range(6)]) as device:
         for _ in range(2):
             plc.tamper = lambda seen, reply: reply
@@ -227,7 +227,7 @@ async def test_busy_is_no_evidence_about_the_map(plc, monkeypatch):
 
 
 @in_event_loop
-async def test_a_refused_write_spoils_only_its_tag(plc):
+async def test_a_refused_write_affects_only_its_tag(plc):
     async with connected(modbus(plc.port), [tag(n) for n in range(16)]) as device:
         plc.unmapped = {5}
         assert await device.write(np.full(16, 9.0)) == {5: "illegal data address (exception 2)"}
@@ -242,7 +242,7 @@ async def test_a_refused_write_spoils_only_its_tag(plc):
 
 
 @in_event_loop
-async def test_a_hiccup_costs_one_scan_at_most_and_leaves_the_blocks_whole(plc, monkeypatch):
+async def test_a_transient_fault_costs_one_scan_at_most_and_leaves_the_blocks_whole(plc, monkeypatch):
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         for function, spoilt in ((4, [2]), (3, [])):

@@ -73,7 +73,7 @@ async def test_each_value_comes_with_its_quality(server):
 
 
 @in_event_loop
-async def test_writes_are_bare_typed_in_order_and_judged_one_by_one(server, requests):
+async def test_writes_are_bare_typed_in_order_and_refused_one_by_one(server, requests):
     server.put("fixed", 1.0, writable=False)
     server.put("count", 1, "Int16")
     server.put("wide", 1, "Int64")
@@ -258,7 +258,7 @@ async def test_a_password_goes_in_clear_only_when_asked_and_reaches_no_log(serve
         "nsu=urn:plant;b=0xAB",
     ],
 )
-def test_node_ids_are_spelled_as_they_are_read(text):
+def test_node_ids_are_written_as_they_are_read(text):
     namespaces = ["http://opcfoundation.org/UA/", "urn:plant", "urn:a;b"]
     assert to_text(resolve(Tag(device="plc", node=text).node, namespaces), namespaces) == text
 
@@ -366,7 +366,7 @@ async def test_an_override_is_known_with_limit_bits_and_not_on_a_bad_number(serv
 
 
 @in_event_loop
-async def test_a_busy_server_spoils_one_scan_and_keeps_its_session(server, monkeypatch):
+async def test_a_busy_server_costs_one_scan_and_keeps_its_session(server, monkeypatch):
     async def busy(*_):
         raise ua.uaerrors.BadServerTooBusy
 
@@ -383,7 +383,9 @@ async def test_a_busy_server_spoils_one_scan_and_keeps_its_session(server, monke
 
 
 @in_event_loop
-async def test_a_response_that_the_server_aborts_spoils_only_the_value_that_is_too_large(server, monkeypatch):
+async def test_a_response_that_the_server_aborts_affects_only_the_value_that_is_too_large(
+    server, monkeypatch
+):
     respond = UaProcessor.send_response
 
     def abort_if_large(self, handle, header, response, *rest):

@@ -181,7 +181,7 @@ def test_with_no_readback_the_mv_tag_follows_local_moves(soft, tank):
     assert (plant.read("valve"), plant.plc.outputs[0]) == (30, 30)
 
 
-def test_a_full_record_is_refused_rather_than_judged(soft, tank, monkeypatch):
+def test_a_full_record_is_refused_rather_than_checked(soft, tank, monkeypatch):
     monkeypatch.setattr(recorder, "MAX_NUMBERS", 100)
     plant = soft(tank(), record=True)
     plant.advance(100)

@@ -143,7 +143,7 @@ def test_a_user_with_no_password_is_bad_input():
         Users({"dcs": OpcUaSettings.parse({**raw, "password_env": "NOT_SET_ANYWHERE"})})
 
 
-def test_subscribers_hear_of_changes(rig):
+def test_subscribers_are_notified_of_changes(rig):
     async def watch(client):
         heard = asyncio.Queue()
         handler = SimpleNamespace(datachange_notification=lambda node, value, data: heard.put_nowait(value))
