@@ -79,10 +79,10 @@ def _active(spec: Expectation, trace: Trace) -> Check:
 
 def _written(spec: Expectation, trace: Trace, writes: Iterable[Write]) -> Check:
     assert spec.at_most is not None
-    claim = f"{spec.subject} is written at most {spec.at_most} times{_span(spec.after, spec.until)}"
+    claim = f"the number of writes to {spec.subject} is at most {spec.at_most}{_span(spec.after, spec.until)}"
     start, end = spec.after or 0.0, spec.until or float(trace.time[-1])
     count = sum(write.tag == spec.subject and start <= write.time < end for write in writes)
-    return Check(claim, count <= spec.at_most, f"it is written {count} times in {_when(end - start)}")
+    return Check(claim, count <= spec.at_most, f"{count} counted in {_when(end - start)}")
 
 
 def _within(claim: str, limits: tuple[float, float], time: Array, values: Array) -> Check:

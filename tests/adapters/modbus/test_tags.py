@@ -1,4 +1,4 @@
-"""What goes on the wire for a set of tags, and what a refusal spoils."""
+"""What goes on the wire for a set of tags, and which tags a refusal affects."""
 
 import asyncio
 import math
@@ -217,7 +217,7 @@ async def test_busy_is_no_evidence_about_the_map(plc, monkeypatch):
 
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
-        answer(4, 0, 0, 6)  # a hiccup, both halves pass, and the second try at the whole finds it busy
+        answer(4, 0, 0, 6)  # one failure, both halves pass, and the second try at the whole finds it busy
         await device.read()
         plc.take()
         await device.read()
@@ -246,8 +246,8 @@ async def test_a_transient_fault_costs_one_scan_at_most_and_leaves_the_blocks_wh
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         for function, spoilt in ((4, [2]), (3, [])):
-            hiccups = [function]
-            plc.tamper = refuse(4, lambda seen, due=hiccups: seen.function in due and due.pop())
+            failures = [function]
+            plc.tamper = refuse(4, lambda seen, due=failures: seen.function in due and due.pop())
             assert list((await device.read()).faults) == spoilt
             assert not (await device.read()).faults
         plc.take()

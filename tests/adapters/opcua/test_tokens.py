@@ -42,11 +42,11 @@ def test_the_strongest_that_fits(kind, policies, keys, right):
     [
         (PASSWORD, [], PINNED, "offers no user and password login, only: anonymous"),
         (PASSWORD, ["ECC_nistP256", ""], PINNED, "would be sent unencrypted"),
-        (PASSWORD, ["ECC_nistP256"], ENCRYPTED, "only with ECCnistP256"),
-        (PASSWORD, ["Basic256"], PINNED, 'deprecated Basic256; .*policy = "Basic256"'),
+        (PASSWORD, ["ECC_nistP256"], ENCRYPTED, "unsupported SecurityPolicy: ECCnistP256"),
+        (PASSWORD, ["Basic256"], PINNED, 'deprecated SecurityPolicy Basic256; .*policy = "Basic256"'),
         (PASSWORD, ["Basic256Sha256"], OPEN, "unverified server; set server_certificate"),
-        (CERTIFICATE, ["Basic128Rsa15"], PINNED, "deprecated Basic128Rsa15"),
-        (CERTIFICATE, ["None"], ENCRYPTED, "only with None"),
+        (CERTIFICATE, ["Basic128Rsa15"], PINNED, "deprecated SecurityPolicy Basic128Rsa15"),
+        (CERTIFICATE, ["None"], ENCRYPTED, "unsupported SecurityPolicy: None"),
     ],
 )
 def test_when_none_fits(kind, policies, keys, reason):

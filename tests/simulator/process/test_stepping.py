@@ -91,7 +91,7 @@ def test_inputs_saturate_and_values_are_about_nominal():
     assert process.advance(1e9)[0] == pytest.approx(5 + 2 * 40)
     with pytest.raises(InputError, match="finite"):
         process.hold([np.nan])
-    with pytest.raises(InputError, match="cannot go"):
+    with pytest.raises(InputError, match="cannot advance"):
         process.advance(3.0)
 
 

@@ -27,7 +27,7 @@ WRITES = [Write(time, "u1", 0.5) for time in (-1, 0, 10, 20, 41)] + [Write(5, "b
 
 
 @pytest.mark.parametrize(
-    ("wish", "passed", "finding"),
+    ("expectation", "passed", "finding"),
     [
         ({**SETTLES, "by": "18s"}, True, "between 1 and 1.08"),
         ({**SETTLES, "by": "17s"}, False, "it is 1.12 at 17s"),
@@ -43,14 +43,14 @@ WRITES = [Write(time, "u1", 0.5) for time in (-1, 0, 10, 20, 41)] + [Write(5, "b
         ({**SHEDS, "after": "35s", "within": "5s"}, False, "could not shed"),
         ({"that": "active", "device": "plc", "until": "30s"}, True, "never sheds"),
         ({"that": "active", "device": "plc"}, False, "not active at 30s"),
-        ({**WRITTEN, "at_most": 3}, True, "it gets 3 in 40s"),
-        ({**WRITTEN, "at_most": 2}, False, "it gets 3 in 40s"),
-        ({**WRITTEN, "at_most": 1, "after": "10s", "until": "20s"}, True, "it gets 1 in 10s"),
-        ({**WRITTEN, "at_most": 0, "after": "21s"}, True, "it gets 0"),
+        ({**WRITTEN, "at_most": 3}, True, "3 counted in 40s"),
+        ({**WRITTEN, "at_most": 2}, False, "3 counted in 40s"),
+        ({**WRITTEN, "at_most": 1, "after": "10s", "until": "20s"}, True, "1 counted in 10s"),
+        ({**WRITTEN, "at_most": 0, "after": "21s"}, True, "0 counted"),
     ],
 )
-def test_expectations(wish, passed, finding):
-    check = check_expectation(Expectation.parse(wish), TRACE, WRITES)
+def test_expectations(expectation, passed, finding):
+    check = check_expectation(Expectation.parse(expectation), TRACE, WRITES)
     assert check.passed is passed
     assert finding in check.finding
 

@@ -185,5 +185,5 @@ def test_a_full_record_is_refused_rather_than_checked(soft, tank, monkeypatch):
     monkeypatch.setattr(recorder, "MAX_NUMBERS", 100)
     plant = soft(tank(), record=True)
     plant.advance(100)
-    with pytest.raises(Refusal, match="outgrew"):
+    with pytest.raises(Refusal, match="over its limit of 100"):
         plant.recorder.numbers()
