@@ -1,6 +1,16 @@
-"""Field devices behind one batched interface. docs/devices.md describes them."""
+"""Read and write the tags of Modbus and OPC UA devices in batches, through one interface.
 
-from loopwright.adapters.device import Device, DeviceError, LoginRefused, Quality, Readings, TagInfo
-from loopwright.adapters.protocols import open_device
+docs/explanation/devices.md describes how the adapters behave.
+"""
+
+from loopwright.adapters.device import (
+    Device,
+    DeviceError,
+    LoginRefused,
+    Quality,
+    Readings,
+    TagInfo,
+    open_device,
+)
 
 __all__ = ["Device", "DeviceError", "LoginRefused", "Quality", "Readings", "TagInfo", "open_device"]

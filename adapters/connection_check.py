@@ -1,4 +1,4 @@
-"""One look at every tag of a unit, with nothing written."""
+"""The connection check (`check --connect`): read every tag of a unit, and report problems. Never writes."""
 
 import asyncio
 import math
@@ -9,20 +9,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loopwright.adapters.conditioning import Conditioning
-from loopwright.adapters.device import BUSY_STATUSES, Device, DeviceError, Quality, Readings, TagInfo
+from loopwright.adapters.device import (
+    BUSY_STATUSES,
+    Device,
+    DeviceError,
+    Quality,
+    Readings,
+    TagInfo,
+    open_device,
+)
+from loopwright.adapters.hints import is_plausible, modbus_hints, sentinel_hint
 from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
-from loopwright.adapters.modbus_hints import looks_right, second_looks
-from loopwright.adapters.protocols import open_device
-from loopwright.adapters.screening import sentinel_hint
-from loopwright.config import DeviceSettings, InputError, Loop, ModbusSettings, Tag, Unit
+from loopwright.config import DeviceSettings, InputError, Loop, Tag, Unit
 from loopwright.config.site.consistency import ROUNDED_MV
 from loopwright.config.site.tags import manual_number_hint
 
 _TIMEOUT = 2.0
 _READS = 5
 _CONNECTS = 3
-_PASSING_FAULTS = {*diagnosis.PASSING_FAULTS, *BUSY_STATUSES}
+_TRANSIENT_FAULTS = {*diagnosis.TRANSIENT_FAULTS, *BUSY_STATUSES}
 _NOTABLE_OFFSET = 0.01  # of an mv's range
 _LONGEST_PAUSE = 1.0  # between the two readings that max_rate needs
 
@@ -59,42 +65,43 @@ async def examine(unit: Unit) -> Findings:
     site = unit.site
     findings = Findings({name: TagReport(name, tag.device, _place(tag)) for name, tag in site.tags.items()})
     devices = _open_all(unit)
-    await asyncio.gather(*(_visit(unit, name, device, findings) for name, device in devices.items()))
+    await asyncio.gather(*(_read_device(unit, name, device, findings) for name, device in devices.items()))
     await _add_modbus_warnings(devices, site.period, findings)
     findings.failures = {name: findings.failures[name] for name in site.devices if name in findings.failures}
     reached = {name: tag for name, tag in site.tags.items() if tag.device not in findings.failures}
     written = set(unit.written_tags)
     for name, tag in reached.items():
         report = findings.tags[name]
-        if tag.status and (objection := _status_objection(tag, findings.tags[tag.status])):
+        if tag.status and (objection := _status_problem(tag, findings.tags[tag.status])):
             report.quality = Quality.BAD
             report.problems.append(objection)
         if name in written and not report.writable:
-            report.problems.append("must be writable, and is not")
+            report.problems.append("the service must write this tag, but it is read-only")
         if name not in written and (hint := sentinel_hint(tag, report.raw, report.value)):
             report.hints.append(hint)
         if tag.node and report.type == "bool" and not tag.output and name in unit.tuning.pairing.values():
             report.hints.append(ROUNDED_MV)
     for gains in unit.tuning.loops:
         if not gains.cascade:
-            _judge_actuator(unit, unit.loops[gains.pv], findings.tags[gains.mv], findings.tags)
+            _check_actuator(unit, unit.loops[gains.pv], findings.tags[gains.mv], findings.tags)
     return findings
 
 
-def _judge_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str, TagReport]) -> None:
+def _check_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str, TagReport]) -> None:
     tag = unit.site.tags[mv.name]
     if mv.quality is Quality.BAD or not tag.range:
         return
     if tag.lower_tag and mv.value > sum(tag.range) / 2 and reports[tag.lower_tag].value > 0.5:
         mv.problems.append(
-            f'it and "{tag.lower_tag}" are both on; check their places, and give an inverted one raw = [1, 0]'
+            f'it and "{tag.lower_tag}" are both on; '
+            "check both addresses, and set raw = [1, 0] on an inverted contact"
         )
     if loop.readback and not tag.output and (readback := reports[loop.readback]).quality is not Quality.BAD:
         tolerance = max(loop.readback_tolerance or 0.0, _NOTABLE_OFFSET * (tag.range[1] - tag.range[0]))
         if abs(readback.value - mv.value) > tolerance:
             readback.hints.append(
                 f'it reads {readback.value:.6g} while "{mv.name}" holds {mv.value:.6g}: the valve is moving, '
-                "the PLC holds it, or its transmitter has an offset, which should be calibrated out"
+                "the PLC is overriding it, or its position transmitter needs calibrating"
             )
 
 
@@ -110,7 +117,7 @@ def _open_all(unit: Unit) -> dict[str, Device]:
     return devices
 
 
-async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> None:
+async def _read_device(unit: Unit, name: str, device: Device, findings: Findings) -> None:
     tags, settings = unit.site.tags_of(name), unit.site.devices[name]
     try:
         infos = await _connect(device)
@@ -124,13 +131,12 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
         return
     finally:
         await device.close()
-    # A status tag may be in another device, so `examine` judges those.
+    # A status tag may be in another device, so those are checked once all devices have been read.
     conditioning = Conditioning({key: tag.model_copy(update={"status": None}) for key, tag in tags.items()})
     conditioning.set_types([info.type for info in infos])
+    fresh = np.ones(len(tags), bool)
     for readings in samples:
-        values = conditioning.apply(
-            readings.values, readings.quality, readings.time, np.ones(len(tags), bool)
-        )
+        values = conditioning.apply(readings.values, readings.quality, readings.time, fresh)
     for position, tag_name in enumerate(tags):
         report = findings.tags[tag_name]
         report.raw, report.value = readings.values.item(position), values.item(position)
@@ -142,7 +148,6 @@ async def _visit(unit: Unit, name: str, device: Device, findings: Findings) -> N
             report.hints.append(hint)
     if isinstance(device, ModbusDevice):
         _add_scale_hints(device, tags, findings.tags)
-    if isinstance(settings, ModbusSettings):
         await _add_modbus_hints(settings, tags, findings.tags)
 
 
@@ -154,11 +159,11 @@ async def _connect(device: Device) -> tuple[TagInfo, ...]:
 
 
 async def _sample(device: Device) -> Readings:
-    """Read a few times, so that one "busy" or one gateway error is noticed, and fails no tag."""
+    """Read a few times, so that a single busy or gateway exception is counted, but fails no tag."""
     best = await device.read()
     for _ in range(_READS - 1):
         new = await device.read()
-        retried = [n for n, fault in best.faults.items() if fault in _PASSING_FAULTS]
+        retried = [n for n, fault in best.faults.items() if fault in _TRANSIENT_FAULTS]
         taken = np.isin(np.arange(len(best.values)), retried)
         faults = {n: why for n, why in best.faults.items() if not taken[n]}
         best = replace(
@@ -172,12 +177,12 @@ async def _sample(device: Device) -> Readings:
 
 def _add_scale_hints(device: ModbusDevice, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]) -> None:
     names = list(tags)
-    request = {names[n]: number for n, number in device.request_of_tag.items()}
+    request = {names[n]: number for n, number in device.reader.request_of_tag.items()}
     for name, tag in tags.items():
         if name in request and request.get(tag.scale_tag or name, request[name]) != request[name]:
             reports[name].hints.append(
-                f'it is not read in one request with its scale tag "{tag.scale_tag}", so a change of scale '
-                "can give a sample that is ten times off; raise max_gap or max_registers, or add max_rate"
+                f'it is read in a different request from its scale tag "{tag.scale_tag}", so a change of '
+                "scale can put one reading out tenfold; raise max_gap or max_registers, or set max_rate"
             )
 
 
@@ -193,21 +198,21 @@ async def _add_modbus_warnings(devices: Mapping[str, Device], period: float, fin
 async def _add_modbus_hints(
     settings: DeviceSettings, tags: Mapping[str, Tag], reports: Mapping[str, TagReport]
 ) -> None:
-    odd = {
+    implausible = {
         name: tag
         for name, tag in tags.items()
-        if not looks_right(tag, reports[name].raw, reports[name].value)
+        if not is_plausible(tag, reports[name].raw, reports[name].value)
         and reports[name].raw not in tag.invalid
-        and _PASSING_FAULTS.isdisjoint(reports[name].problems)
+        and _TRANSIENT_FAULTS.isdisjoint(reports[name].problems)
     }
-    for name, hints in (await second_looks(settings, odd, _timeout(settings))).items():
+    for name, hints in (await modbus_hints(settings, implausible, _timeout(settings))).items():
         reports[name].hints += hints
     for name, tag in tags.items():
         if tag.address and (hint := manual_number_hint(tag.address)):
             reports[name].hints.append(hint)
 
 
-def _status_objection(tag: Tag, status: TagReport) -> str | None:
+def _status_problem(tag: Tag, status: TagReport) -> str | None:
     if math.isnan(status.raw):
         return f'its status tag "{status.name}" cannot be read'
     return None if (status.value != 0) == tag.status_good else f'its status tag "{status.name}" marks it bad'

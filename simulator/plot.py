@@ -1,6 +1,6 @@
-"""Self-contained pages, and a trace as one: outputs above, what moved them below, on one time axis."""
+"""Self-contained HTML pages, and the trend chart of a simulation: outputs above inputs, on one time axis."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import numpy as np
@@ -8,14 +8,14 @@ import plotly.graph_objects as go
 from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
+from loopwright.config import Plant
 from loopwright.simulator.process.state_space import Array, Indices
-from loopwright.simulator.trace import Trace
 
-_MOST_PANELS = 12  # beyond it, the signals of a kind share a panel
+_MAX_PANELS = 12  # beyond it, the signals of a kind share a panel
 _BUCKETS = 1500
 
 _STYLE = "body { font-family: system-ui, sans-serif; margin: 1.5rem } h1 { font-size: 1.3rem }"
-_NOTHING_FROM_OUTSIDE = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
 _DOCUMENT = """<!doctype html>
@@ -30,31 +30,28 @@ _DOCUMENT = """<!doctype html>
 
 
 def document(title: str, body: str, style: str = _STYLE) -> str:
-    """A page that the browser lets load nothing. `title` is text, and `body` is HTML."""
-    return _DOCUMENT.format(policy=_NOTHING_FROM_OUTSIDE, title=escape(title), style=style, body=body)
+    """Return an HTML page that may load nothing from the network. `title` is text, and `body` is HTML."""
+    return _DOCUMENT.format(policy=_CONTENT_SECURITY_POLICY, title=escape(title), style=style, body=body)
 
 
 def plain_label(text: str) -> str:
-    """Text for plotly, which would otherwise act on tags, entities, %{templates} and $formulas$."""
+    """Escape text for plotly, which would otherwise act on tags, entities, %{templates} and $formulas$."""
     return escape(text, quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
 
 
-def page(trace: Trace, title: str, notes: Iterable[str]) -> str:
-    chart = figure(trace).to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False})
+def page(figure: go.Figure, title: str, notes: Iterable[str]) -> str:
+    chart = figure.to_html(full_html=False, include_plotlyjs=True, config={"displaylogo": False})
     parts = [f"<h1>{escape(title)}</h1>", *(f"<p>{escape(note)}</p>" for note in notes), chart]
     return document(title, "\n".join(parts))
 
 
-def figure(trace: Trace) -> go.Figure:
-    plant = trace.plant
+def trend(
+    plant: Plant, seconds: Array, setpoints: Mapping[str, Array], **kinds: Mapping[str, Array]
+) -> go.Figure:
+    """Draw each signal in a panel. `kinds` are outputs, inputs, disturbances and active, top first."""
     signals = plant.outputs | plant.inputs | plant.disturbances
-    kinds = {
-        "outputs": trace.outputs,
-        "inputs": trace.inputs,
-        "disturbances": trace.disturbances,
-        "active": trace.active,
-    }
-    crowded = sum(map(len, kinds.values())) > _MOST_PANELS
+    time = seconds / plant.unit_seconds
+    crowded = sum(map(len, kinds.values())) > _MAX_PANELS
     panels: dict[str, int] = {}
     lines, rows = [], []
     for kind, columns in kinds.items():
@@ -62,10 +59,10 @@ def figure(trace: Trace) -> go.Figure:
             label, unit = (f"{name} active", "") if kind == "active" else (name, signals[name].unit)
             panel = kind if crowded else f"{label} ({unit})" if unit else label
             colour = qualitative.D3[n % len(qualitative.D3)]
-            drawn = [_line(trace, label, values, color=colour, shape="linear" if kind == "outputs" else "hv")]
-            if kind == "outputs" and name in trace.setpoints:
+            drawn = [_line(time, label, values, color=colour, shape="linear" if kind == "outputs" else "hv")]
+            if kind == "outputs" and name in setpoints:
                 style = {"color": colour if crowded else "grey", "shape": "hv", "dash": "dash"}
-                drawn.append(_line(trace, f"{name} set point", trace.setpoints[name], **style))
+                drawn.append(_line(time, f"{name} set point", setpoints[name], **style))
             lines += drawn
             rows += [panels.setdefault(panel, len(panels) + 1)] * len(drawn)
     chart = make_subplots(len(panels), 1, shared_xaxes=True, vertical_spacing=0.15 / len(panels))
@@ -77,14 +74,13 @@ def figure(trace: Trace) -> go.Figure:
     return chart.update_layout(template="plotly_white", height=height, margin={"t": 20}, showlegend=crowded)
 
 
-def _line(trace: Trace, name: str, values: Array, **style: str) -> go.Scatter:
+def _line(time: Array, name: str, values: Array, **style: str) -> go.Scatter:
     kept = extremes(values)
-    time = trace.time[kept] / trace.plant.unit_seconds
-    return go.Scatter(x=time, y=values[kept], name=plain_label(name), mode="lines", line=style)
+    return go.Scatter(x=time[kept], y=values[kept], name=plain_label(name), mode="lines", line=style)
 
 
 def extremes(values: Array, count: int = _BUCKETS) -> Indices:
-    """Few enough rows for a browser, among them the peaks of `count` stretches."""
+    """Return the rows to draw: the minimum and maximum of `count` stretches, so that peaks survive."""
     size = -(-len(values) // count)
     buckets = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
     starts = np.arange(len(buckets)) * size

@@ -1,4 +1,4 @@
-"""Gathers values into as few requests as a device allows, and finds the ones that it refuses."""
+"""Groups addresses into as few requests as a device allows, and finds the addresses that it refuses."""
 
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Iterator
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from loopwright.adapters.modbus.image import is_bit
-from loopwright.adapters.modbus.messages import DEVICE_FAILURE, Refused
+from loopwright.adapters.modbus.pdu import DEVICE_FAILURE, Refused
 
 Block = list[int]  # the numbers of the spans that share a request
 
@@ -24,7 +24,7 @@ class RequestLimits:
 
 
 class Spans:
-    """Runs of cells that are never split, in rising order."""
+    """Address ranges that must not be split between requests, such as a float's two registers, in order."""
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike, limits: RequestLimits) -> None:
         self._starts, self._ends = np.array(starts, np.intp), np.array(ends, np.intp)
@@ -37,18 +37,18 @@ class Spans:
         return len(self._starts)
 
     def extent(self, block: Block) -> tuple[int, int]:
-        """A block's first cell, and its length."""
+        """Return a block's first cell, and its length."""
         start = self._starts.item(block[0])
         return start, self._ends.item(block[-1]) - start
 
-    def forget_cuts(self) -> None:
+    def clear_cuts(self) -> None:
         self._cut_before[:] = False
 
     def isolate(self, span: int) -> None:
         self._cut_before[span : span + 2] = True
 
     def blocks(self, wanted: NDArray[np.bool_]) -> Iterator[Block]:
-        """The fewest blocks that hold the wanted spans and no others."""
+        """Yield the fewest blocks that hold the wanted spans and no others."""
         chosen = np.flatnonzero(wanted)
         before, after = chosen[:-1], chosen[1:]
         gaps = self._starts[after] - self._ends[before]
@@ -62,7 +62,7 @@ class Spans:
                 yield numbers[first:stop]
                 first = stop
 
-    async def sift(
+    async def find_refused(
         self, block: Block, refusal: Refused, send: Callable[[Block], Awaitable[Refused | None]]
     ) -> dict[int, Refused]:
         """Send a refused block again by halves, to find the spans at fault.
@@ -70,7 +70,7 @@ class Spans:
         Where both halves pass, the fault lies between them (a hole in the map, or a limit on the size of a
         request), and later blocks are cut there.
         """
-        if len(block) == 1 or not refusal.lasting:
+        if len(block) == 1 or not refusal.persistent:
             return dict.fromkeys(block, refusal)
         middle = len(block) // 2
         culprits: dict[int, Refused] = {}
@@ -78,8 +78,9 @@ class Spans:
         for half in (block[:middle], block[middle:]):
             if again := await send(half):
                 both_pass = False
-                culprits |= await self.sift(half, again, send)
-        # "Device failure" may have been a hiccup, and hiccups must not grind the blocks down over months.
-        if both_pass and (refusal.code != DEVICE_FAILURE or ((again := await send(block)) and again.lasting)):
+                culprits |= await self.find_refused(half, again, send)
+        # Server device failure may be transient. Cutting at each one would fragment the blocks over months.
+        must_recur = refusal.code == DEVICE_FAILURE
+        if both_pass and (not must_recur or ((again := await send(block)) and again.persistent)):
             self._cut_before[block[middle]] = True
         return culprits

@@ -1,14 +1,14 @@
-"""A Modbus unit as a Device."""
+"""The `Device` adapter for one Modbus unit id."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
-from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, patience
+from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, connect_timeout
 from loopwright.adapters.modbus.blocks import RequestLimits
 from loopwright.adapters.modbus.line import Line, LineDevice
-from loopwright.adapters.modbus.messages import IDENTIFY, NotSent, Refused, Request, identity
+from loopwright.adapters.modbus.pdu import IDENTIFY, NotSent, Refused, Request, identity
 from loopwright.adapters.modbus.reader import ModbusReader
 from loopwright.adapters.modbus.transport import NoAnswer, Settings
 from loopwright.adapters.modbus.writer import ModbusWriter
@@ -20,7 +20,7 @@ _READS_TO_FAIL_THE_DEVICE = 3
 
 
 class Unreachable(DeviceError):
-    """The gateway answers, and says that the unit does not."""
+    """The gateway answers with exception 10 or 11: it cannot reach the unit."""
 
 
 class ModbusDevice:
@@ -30,9 +30,9 @@ class ModbusDevice:
         places = [tag.modbus for tag in tags]
         self._info = tuple(TagInfo(place.type, not settings.why_unwritable(place)) for place in places)
         most = settings.max_registers
-        self._reader = ModbusReader(places, self._ask, RequestLimits(most, 16 * most, settings.max_gap))
+        self.reader = ModbusReader(places, self._ask, RequestLimits(most, 16 * most, settings.max_gap))
         self._writer = ModbusWriter(places, self._ask, settings)
-        self.member = LineDevice(settings, self._reader.smallest_request)
+        self.member = LineDevice(settings, self.reader.smallest_request)
         self.exceptions: Counter[int] = Counter()  # how often each code has come
         self._line: Line | None = None
         self._connected = False
@@ -40,26 +40,22 @@ class ModbusDevice:
         self._functions_answered: set[int] = set()
         self._gateway_errors = 0  # since the unit itself last answered
         self._reads_unanswered = 0
-        self._rest_of_call: Refused | None = None  # why no further request of this call is sent
-
-    @property
-    def request_of_tag(self) -> dict[int, int]:
-        return self._reader.request_of_tag
+        self._skip_reason: Refused | None = None  # why no further request of this call is sent
 
     async def connect(self) -> tuple[TagInfo, ...]:
         await self._join()
-        self._writer.forget()
-        await self._reader.learn()
+        self._writer.reset()
+        await self.reader.discover()
         self._reconnected()
         return self._info
 
     async def read(self) -> Readings:
         self._start_call()
         self._reads_unanswered += 1
-        readings = await self._reader.read()
-        if self._rest_of_call and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
+        readings = await self.reader.read()
+        if self._skip_reason and self._reads_unanswered >= _READS_TO_FAIL_THE_DEVICE:
             await self.close()
-            raise self._failure(self._rest_of_call)
+            raise self._failure(self._skip_reason)
         return replace(readings, reconnected=True) if self._reconnected() else readings
 
     async def write(self, values: Values) -> Mapping[int, str]:
@@ -67,16 +63,17 @@ class ModbusDevice:
         return await self._writer.write(values)
 
     async def softplant_speed(self) -> float | None:
-        # Some devices ignore a function that they lack. One silence may be a lost reply; two are a no.
+        # Some devices ignore a function code that they lack. One timeout may be a lost reply, so try twice.
         for last_try in (False, True):
             self._start_call()
             try:
-                vendor, product, revision = identity(await self._ask(IDENTIFY, patience(self._settings)))
+                reply = await self._ask(IDENTIFY, connect_timeout(self._settings))
+                vendor, product, revision = identity(reply)
                 return float(revision) if (vendor, product) == (SOFTPLANT_VENDOR, SOFTPLANT_PRODUCT) else None
             except ValueError:
                 break
             except Refused as refusal:
-                if refusal.lasting:
+                if refusal.persistent:
                     break
                 if last_try:
                     raise self._failure(refusal) from None
@@ -97,15 +94,14 @@ class ModbusDevice:
         except Refused as refusal:
             self.exceptions[refusal.code] += 1
             raise self._failure(refusal) from None
-        except NoAnswer as error:
-            raise self._failure(error, _silent_line_hint(self._settings)) from None
         except DeviceError as error:
-            raise self._failure(error) from None
-        self._connected, self._rest_of_call = True, None
+            hint = _silent_line_hint(self._settings) if isinstance(error, NoAnswer) else ""
+            raise self._failure(error, hint) from None
+        self._connected, self._skip_reason = True, None
         self._gateway_errors = self._reads_unanswered = 0
 
     def _reconnected(self) -> bool:
-        """Whether the line has opened a connection since this was last asked."""
+        """Whether the line has opened a connection since the last call."""
         assert self._line
         before, self._connections_seen = self._connections_seen, self._line.connections
         return before != self._connections_seen
@@ -113,17 +109,17 @@ class ModbusDevice:
     def _start_call(self) -> None:
         if not self._connected:
             raise self._failure("not connected")
-        self._rest_of_call = None
+        self._skip_reason = None
 
     async def _ask(self, request: Request, timeout: float | None = None) -> bytes:
         assert self._line
-        if self._rest_of_call:
-            raise self._rest_of_call
+        if self._skip_reason:
+            raise self._skip_reason
         function = request.pdu[0]
         try:
             payload = await self._line.ask(self.member, request, timeout or self._timeout)
         except NotSent as refusal:
-            self._rest_of_call = refusal  # the others would be later still
+            self._skip_reason = refusal  # the remaining writes would be later still
             raise
         except Refused as refusal:
             self.exceptions[refusal.code] += 1
@@ -132,12 +128,12 @@ class ModbusDevice:
                 raise
             self._gateway_errors += 1
             if self._gateway_errors >= _GATEWAY_ERRORS_TO_END_A_CALL:
-                self._rest_of_call = refusal
+                self._skip_reason = refusal
             raise
         except DeviceError as error:
             await self.close()
             ignored = request.writes and function not in self._functions_answered
-            hint = f"if the device ignores function {function}, leave that out of write_functions"
+            hint = f"if the device ignores function code {function}, remove it from write_functions"
             raise self._failure(error, hint if ignored and isinstance(error, NoAnswer) else "") from None
         self._note_answer(function)
         return payload
@@ -162,4 +158,4 @@ def _silent_line_hint(settings: Settings) -> str:
         )
     if settings.framing != "tcp":
         return "check the unit id, and the serial server's baud rate and parity"
-    return ""
+    return "check the unit id (the key unit), or set a longer timeout"

@@ -1,17 +1,17 @@
-"""What `check --connect` finds out about a Modbus device and its connection, by reading alone."""
+"""Tests of a Modbus device's connection for `check --connect`: echo, slow start, socket limits. Read-only."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from loopwright.adapters.device import DeviceError, patience
+from loopwright.adapters.device import DeviceError, connect_timeout
 from loopwright.adapters.modbus.device import ModbusDevice
 from loopwright.adapters.modbus.line import LineDevice, endpoint
-from loopwright.adapters.modbus.messages import BUSY, GATEWAY_ERRORS, Refused
+from loopwright.adapters.modbus.pdu import BUSY, GATEWAY_ERRORS, Refused
 from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Transport
 from loopwright.config import ModbusTcpSettings, format_duration
 
-PASSING_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
+TRANSIENT_FAULTS = {str(Refused(code)) for code in (*BUSY, *GATEWAY_ERRORS)}
 
 _PAUSES = (0.25, 1.0, 3.0)  # after connecting, in seconds
 _LONGEST_IDLE = 3.0
@@ -20,11 +20,12 @@ _SOCKET_RELEASE = 0.05  # for a device with one socket to notice that it is free
 
 def exception_warnings(device: ModbusDevice) -> list[str]:
     advice = {
-        BUSY: "each spoils one scan of its tags. If that is frequent, set pause, or a longer period",
-        GATEWAY_ERRORS: "each spoils one scan of its tags. Check the gateway's serial line and its timeout",
+        BUSY: "If this is frequent, set pause on the device, or a longer period",
+        GATEWAY_ERRORS: "Check the gateway's serial line and its response timeout",
     }
     return [
-        f'answered "{Refused(code)}" to {count} of the requests; {advice[codes]}'
+        f'answered "{Refused(code)}" to {count} of the requests; '
+        f"each time, the tags in that request are bad for one scan. {advice[codes]}"
         for codes in advice
         for code in codes
         if (count := device.exceptions[code])
@@ -41,12 +42,13 @@ async def connection_warnings(devices: Mapping[str, ModbusDevice], period: float
 
 
 class _PortTest:
-    """A finding must show twice, so that one lost reply is not taken for it."""
+    """Tests one port. A fault must occur twice to be reported, so that one lost reply is not taken for it."""
 
     def __init__(self, members: list[LineDevice]) -> None:
         self._all = [member.settings for member in members]
         self._settings, self._request = members[0].settings, members[0].probe
         self._pause = max(each.pause_after_connect for each in self._all)
+        self._timeout = connect_timeout(self._settings)
         self._history = LineHistory()
         self._warnings: list[str] = []
 
@@ -58,7 +60,7 @@ class _PortTest:
             if self._history.echoes:
                 self._warnings.append(
                     "the line echoes each request, as some two-wire RS-485 adapters do. "
-                    "The echo is discarded, and no key is needed"
+                    "The echo is discarded, so nothing needs to be set"
                 )
             if isinstance(self._settings, ModbusTcpSettings):
                 await self._test_socket(period)
@@ -73,8 +75,8 @@ class _PortTest:
         if not longer or await self._failure_after(longer[-1]):
             if isinstance(failure, ConnectionClosed):
                 self._warnings.append(
-                    "accepts a connection, and closes it unanswered. Another client may hold its only "
-                    "connection, or it may admit only certain IP addresses"
+                    "accepts a connection, then closes it without answering. Another client may hold its "
+                    "only connection, or this machine may be missing from its list of allowed IP addresses"
                 )
             return False
         for pause in (self._pause, *longer):
@@ -91,33 +93,32 @@ class _PortTest:
         if any(each.connection_per_request for each in sockets):
             return
         if await self._answers_once() and await self._answers_once():
-            self._warnings.append(
-                "answers only one request on each connection; set connection_per_request = true"
-            )
+            advice = "set connection_per_request = true"
+            self._warnings.append(f"answers only one request on each connection; {advice}")
             return
         if await self._refuses_second_connection() and await self._refuses_second_connection():
-            apart = len(sockets) > 1 and not all(each.share_connection for each in sockets)
+            separate = len(sockets) > 1 and not all(each.share_connection for each in sockets)
             self._warnings.append(
                 "has only one connection free, so no other client can connect while the service runs"
-                + ("; remove share_connection = false from the devices at this address" if apart else "")
+                + ("; remove share_connection = false from the devices at this address" if separate else "")
             )
         idle = min(period, _LONGEST_IDLE)
         if await self._closes_within(idle) and await self._closes_within(idle):
             self._warnings.append(
-                f"closes a connection that is idle for less than {format_duration(idle)}. "
-                "It is reopened at each scan, and no key is needed"
+                f"closes an idle connection within {format_duration(idle)}. "
+                "The service reconnects at each scan, so nothing needs to be set"
             )
 
     async def _failure_after(self, pause: float) -> DeviceError | None:
-        async with self._connection(pause) as wire:
-            return await self._failure(wire)
+        async with self._connection(pause) as transport:
+            return await self._failure(transport)
 
     async def _answers_once(self) -> bool:
-        async with self._connection(self._pause) as wire:
-            return not await self._failure(wire) and bool(await self._failure(wire))
+        async with self._connection(self._pause) as transport:
+            return not await self._failure(transport) and bool(await self._failure(transport))
 
     async def _refuses_second_connection(self) -> bool:
-        """Some devices turn the new one away, some leave it waiting, and some drop the old one."""
+        """Some devices refuse the new connection, some leave it waiting, and some drop the old one."""
         async with self._connection(self._pause) as first:
             if await self._failure(first):
                 return False
@@ -131,17 +132,17 @@ class _PortTest:
                 return True
 
     async def _closes_within(self, idle: float) -> bool:
-        async with self._connection(self._pause) as wire:
-            if await self._failure(wire):
+        async with self._connection(self._pause) as transport:
+            if await self._failure(transport):
                 return False
             with suppress(TimeoutError):
-                await asyncio.wait_for(wire.closed.wait(), idle)
-            return not wire.is_open
+                await asyncio.wait_for(transport.closed.wait(), idle)
+            return not transport.is_open
 
-    async def _failure(self, wire: Transport) -> DeviceError | None:
-        """Any reply counts as an answer, an exception too."""
+    async def _failure(self, transport: Transport) -> DeviceError | None:
+        """Return the error of one request, if any. An exception response counts as an answer."""
         try:
-            await wire.exchange(self._settings, self._request, patience(self._settings), probe=True)
+            await transport.exchange(self._settings, self._request, self._timeout, probe=True)
         except DeviceError as error:
             return error
         return None
@@ -149,9 +150,9 @@ class _PortTest:
     @asynccontextmanager
     async def _connection(self, pause: float, release: float = _SOCKET_RELEASE) -> AsyncIterator[Transport]:
         await asyncio.sleep(release)
-        wire = await Transport.open(self._settings, self._history, patience(self._settings))
+        transport = await Transport.open(self._settings, self._history, self._timeout)
         try:
             await asyncio.sleep(pause)
-            yield wire
+            yield transport
         finally:
-            wire.close()
+            transport.close()

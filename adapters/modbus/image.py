@@ -1,4 +1,4 @@
-"""A copy of a device's four tables, from which all tags are decoded, or into which they are encoded, at once.
+"""A local copy of a device's four Modbus tables, to decode or encode all of its tags at once.
 
 The tables lie end to end in one row of cells. A cell is two bytes: a register, or one bit.
 """
@@ -9,11 +9,11 @@ import numpy as np
 
 from loopwright.adapters.codecs import byte_places, wire_type
 from loopwright.adapters.device import Values
-from loopwright.adapters.modbus.messages import BIT_TABLES
+from loopwright.adapters.modbus.pdu import BIT_TABLES
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 
-# Registers come before coils, and so are written first: a flag follows the values that it vouches for.
+# Registers come before coils, and so are written first: a flag follows the values that it validates.
 _TABLES: tuple[ModbusTable, ...] = ("holding", "coil", "input", "discrete")
 _TABLE_SIZE = 65536 + 4096  # the spare cells keep any block from reaching into the next table
 
@@ -31,7 +31,7 @@ def is_bit(cell: int) -> bool:
     return _TABLES[cell // _TABLE_SIZE] in BIT_TABLES
 
 
-class Image:
+class RegisterImage:
     def __init__(self, places: Sequence[ModbusLocation]) -> None:
         self._size = len(places)
         self._bytes = np.zeros(2 * len(_TABLES) * _TABLE_SIZE, np.uint8)

@@ -11,8 +11,8 @@ from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 from pymodbus.transport.serialtransport import SerialTransport
 
-from loopwright.adapters.device import DeviceError, abandon, explain, mute
-from loopwright.adapters.modbus.messages import Request
+from loopwright.adapters.device import DeviceError, close_with_reset, error_text, silence_log
+from loopwright.adapters.modbus.pdu import Request
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings
 
 Settings = ModbusTcpSettings | ModbusSerialSettings
@@ -25,7 +25,7 @@ _RTU_OVERHEAD = 3  # the unit's address and the CRC
 _REPLIES_TO_FORGET_ECHO = 3  # one missing echo may only have been garbled
 _TURNAROUND_NOISE = 2  # stray bytes that may come before an echo; a reply's data starts at the fourth
 
-mute("pymodbus")
+silence_log("pymodbus")
 
 
 class CannotConnect(DeviceError):
@@ -42,14 +42,16 @@ class NoAnswer(DeviceError):
 
 @dataclass
 class ReplyHistory:
-    misses: int = 0  # failures since the unit last answered a probe; above zero, a reply may be an old one
+    """How one unit has been answering. Times are in seconds."""
+
+    misses: int = 0  # failures since the unit last answered a probe; if any, the next reply may be a late one
     asked_at: float = math.inf
     latency: float = 0.0
 
 
 @dataclass
 class LineHistory:
-    """What outlives a connection, as a late reply can."""
+    """What is remembered from one connection to the next, because a late reply can arrive on the next."""
 
     units: defaultdict[int, ReplyHistory] = field(default_factory=lambda: defaultdict(ReplyHistory))
     numbered: bool = False  # the last reply carried its request's transaction id
@@ -74,7 +76,7 @@ class _Exchange:
 
 
 class Transport(asyncio.Protocol):
-    """Carries one exchange at a time. That lasts until its reply or its deadline, even if it is cancelled."""
+    """Carries one transaction at a time. It lasts until its reply or its deadline, even if cancelled."""
 
     def __init__(self, settings: Settings, history: LineHistory) -> None:
         self._loop = asyncio.get_running_loop()
@@ -102,18 +104,19 @@ class Transport(asyncio.Protocol):
 
     @classmethod
     async def open(cls, settings: Settings, history: LineHistory, timeout: float) -> Self:
-        wire = cls(settings, history)
+        protocol = cls(settings, history)
         try:
             if isinstance(settings, ModbusSerialSettings):
-                wire._transport = _open_port(settings, wire)
+                protocol._transport = _open_port(settings, protocol)
             else:
                 async with asyncio.timeout(timeout):
-                    await wire._loop.create_connection(lambda: wire, settings.host, settings.port)
+                    await protocol._loop.create_connection(lambda: protocol, settings.host, settings.port)
         except Exception as error:  # termios and the IDNA codec have errors of their own
             locked = getattr(error, "errno", None) == errno.EWOULDBLOCK
-            reason = "another program holds the port" if locked else explain(error)
+            keys = "port" if protocol._serial else "host and port, and that the device's Modbus server is on"
+            reason = "another program has the port open" if locked else f"{error_text(error)}; check {keys}"
             raise CannotConnect(f"cannot connect: {reason}") from None
-        return wire
+        return protocol
 
     @property
     def is_open(self) -> bool:
@@ -129,7 +132,10 @@ class Transport(asyncio.Protocol):
     async def exchange(
         self, settings: Settings, request: Request, timeout: float, *, probe: bool, shared: bool = False
     ) -> bytes:
-        """The reply's PDU. A `probe` is a read whose value is not used. `shared`: others need this wire."""
+        """Send a request, and return the reply's PDU.
+
+        A `probe` is a read whose value is not used. `shared` says that other devices use this connection.
+        """
         if silence := max(self._frame_gap, settings.pause, self._last_pause):
             await self._wait_for_silence(silence, timeout)
         if self._transport is None:
@@ -162,7 +168,7 @@ class Transport(asyncio.Protocol):
             return
         self._why_closed = reason
         if not self._serial and (self._exchange or self._overdue_since is not None):
-            abandon(transport)
+            close_with_reset(transport)
         else:
             transport.close()
         if self._timer:
@@ -178,7 +184,7 @@ class Transport(asyncio.Protocol):
         self.connection_lost(None)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.close(f"connection lost: {explain(error)}" if error else "the device closed the connection")
+        self.close(f"connection lost: {error_text(error)}" if error else "the device closed the connection")
 
     def data_received(self, data: bytes) -> None:
         self._heard_at = self._loop.time()
@@ -262,12 +268,12 @@ class Transport(asyncio.Protocol):
         give_up_at = self._loop.time() + silence + timeout + _LONGEST_FRAME * self._byte_time
         while (remaining := self._heard_at + silence - self._loop.time()) > 0:
             if self._heard_at > give_up_at:
-                raise DeviceError("the line is never silent; is there a second master on it?")
+                raise DeviceError("the serial line is never idle; check for noise, or for a second master")
             await asyncio.sleep(remaining)
 
 
-def _open_port(settings: ModbusSerialSettings, wire: Transport) -> asyncio.Transport:
+def _open_port(settings: ModbusSerialSettings, protocol: Transport) -> asyncio.Transport:
     framing = settings.baud, settings.data_bits, settings.parity[0].upper(), settings.stop_bits
-    port = SerialTransport(asyncio.get_running_loop(), wire, str(settings.port), *framing, 0)
+    port = SerialTransport(asyncio.get_running_loop(), protocol, str(settings.port), *framing, 0)
     port.setup()
     return port

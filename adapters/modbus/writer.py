@@ -1,4 +1,4 @@
-"""Writes tags and nothing else: registers by rising address, then bits of registers, then coils."""
+"""Writes Modbus tags, and no other address: registers by rising address, then register bits, then coils."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.adapters.device import Values
-from loopwright.adapters.modbus import messages
+from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
-from loopwright.adapters.modbus.image import Image, cell_of, locate
+from loopwright.adapters.modbus.image import RegisterImage, cell_of, locate
 from loopwright.adapters.modbus.line import read_modify_write_lock
-from loopwright.adapters.modbus.messages import ILLEGAL_FUNCTION, Refused, Request
+from loopwright.adapters.modbus.pdu import ILLEGAL_FUNCTION, Refused, Request
 from loopwright.adapters.modbus.reader import Ask
 from loopwright.adapters.modbus.transport import Settings
 from loopwright.adapters.screening import WriteScreen
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 
-_MOST_REGISTERS = 123
+_MAX_REGISTERS = 123
 
 
 class ModbusWriter:
@@ -37,17 +37,17 @@ class ModbusWriter:
 
         self._positions = np.array([n for n in by_address if places[n].bit is None], np.intp)
         whole = [places[n] for n in self._positions]
-        self._image = Image(whole)
+        self._image = RegisterImage(whole)
         self._in_coils = np.array([place.table == "coil" for place in whole], dtype=bool)
-        most, functions = min(settings.max_registers, _MOST_REGISTERS), settings.write_functions
+        most, functions = min(settings.max_registers, _MAX_REGISTERS), settings.write_functions
         limits = RequestLimits(most if 16 in functions else 1, 16 * most if 15 in functions else 1)
         starts = [cell_of(place) for place in whole]
         self._spans = Spans(starts, [cell_of(place) + place.width for place in whole], limits)
-        self._functions = set(functions)  # less those that the device has refused and that have a stand-in
+        self._functions = set(functions)  # less those that the device refused, if another will do
         self._isolated: set[int] = set()  # refused spans, which go alone until they are accepted
 
-    def forget(self) -> None:
-        self._spans.forget_cuts()
+    def reset(self) -> None:
+        self._spans.clear_cuts()
         self._isolated.clear()
         self._functions = set(self._settings.write_functions)
 
@@ -63,16 +63,16 @@ class ModbusWriter:
         else:
             refused |= await self._write_blocks(wanted)
         if any(wanted[span] and self._positions.item(span) not in refused for span in self._isolated):
-            self.forget()
+            self.reset()
         return refused
 
     async def _write_blocks(self, wanted: NDArray[np.bool_]) -> dict[int, str]:
         refused = {}
         for block in self._spans.blocks(wanted):
             if refusal := await self._send_block(block):
-                for span, why in (await self._spans.sift(block, refusal, self._send_block)).items():
+                for span, why in (await self._spans.find_refused(block, refusal, self._send_block)).items():
                     refused[self._positions.item(span)] = str(why)
-                    if why.lasting:
+                    if why.persistent:
                         self._spans.isolate(span)
                         self._isolated.add(span)
         return refused
@@ -97,27 +97,27 @@ class ModbusWriter:
         return None
 
     async def _send(self, table: ModbusTable, address: int, count: int, data: bytes) -> None:
-        multiple = messages.write(table, address, count, data)
+        multiple = pdu.write(table, address, count, data)
         if count > 1 or (5 if table == "coil" else 6) not in self._functions:
             await self._ask(multiple)
         elif not await self._try(multiple):
-            await self._ask(messages.write_single(table, address, data))
+            await self._ask(pdu.write_single(table, address, data))
             self._functions.discard(multiple.pdu[0])
 
     async def _send_bits(self, address: int, mask: int, bits: int) -> None:
-        masked = messages.mask_write(address, mask, bits)
+        masked = pdu.mask_write(address, mask, bits)
         if self._functions.isdisjoint((6, 16)):
             await self._ask(masked)
         elif not await self._try(masked):
             self._functions.discard(masked.pdu[0])
             async with read_modify_write_lock(self._settings):
-                word = int.from_bytes(await self._ask(messages.read("holding", address, 1)))
-                # Writing back can undo what the PLC did to the other bits meanwhile, so only for a change.
+                word = int.from_bytes(await self._ask(pdu.read("holding", address, 1)))
+                # Writing back can undo the PLC's changes to the other bits, so write only if a bit differs.
                 if word & mask != bits:
                     await self._send("holding", address, 1, (word & ~mask | bits).to_bytes(2))
 
     async def _try(self, request: Request) -> bool:
-        """False if the device lacks the function."""
+        """Send a request. Return False if the device does not support its function code."""
         if request.pdu[0] not in self._functions:
             return False
         try:

@@ -1,4 +1,4 @@
-"""Where each tag's number is on a server: a node's value, an array's element or a structure's member."""
+"""Maps each tag to an OPC UA node's value, to an element of an array, or to a member of a structure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,13 +17,13 @@ from loopwright.adapters.opcua.datatypes import DataTypes
 from loopwright.adapters.opcua.session import (
     BAD,
     NUMBER_SIZE,
-    TOO_MUCH,
+    OVER_LIMIT,
     OpcUaSession,
     code_of,
+    good_value,
     item,
     number_size,
-    plain,
-    target,
+    target_node,
 )
 from loopwright.adapters.opcua.structures import Layout, Members, Unusable
 from loopwright.config.site.opcua import Step
@@ -43,7 +43,7 @@ Place = tuple[ua.NodeId, tuple[Step, ...]]
 
 @dataclass
 class Binding:
-    """`element` picks from the node's value, and `member` from what that leaves."""
+    """How one tag is read and written. `element` indexes the node's value, then `member` picks from that."""
 
     node: ua.NodeId
     element: int | None = None
@@ -62,13 +62,13 @@ class Binding:
 
     @property
     def rewrites(self) -> str | None:
-        """What a write must read and send whole, if the server cannot take the number alone."""
+        """The kind of value that a write must read, modify and write whole. None if there is no need."""
         if self.member:
             return "structure"
         return "array" if self.element is not None and not self.writes_range else None
 
     def variant(self, number: float) -> ua.Variant:
-        """For a write of the number alone."""
+        """Return the Variant for a write of the number alone."""
         kind, value = nodes.VARIANT_TYPES[self.info.type], self.cast(number)
         if self.element is None:
             return ua.Variant(value, kind, None, False)
@@ -101,7 +101,7 @@ class Container:
             members.set(binding.member, binding.cast(number))
             self._elements[n] = ua.ExtensionObject(self.structure(n).TypeId, ua.ByteString(members.body))
         elif self.element_type != nodes.VARIANT_TYPES[binding.info.type]:
-            raise Unusable("has changed its type")
+            raise Unusable("the node's DataType has changed")
         else:
             self._elements[n] = binding.cast(number)
 
@@ -117,24 +117,24 @@ class Container:
     def index(self, binding: Binding) -> int:
         count = len(self._elements)
         if self._variant.Value is None:
-            raise Unusable("has no value")
+            raise Unusable("the node has no value")
         if binding.element is None:
             if self._is_array:
-                raise Unusable("is an array; give element as well as member")
+                raise Unusable("the node is an array; set element as well as member")
             return 0
         if not self._is_array:
-            raise Unusable("has an element, but the node is not an array")
+            raise Unusable("the node is not an array; remove element")
         if len(self._variant.Dimensions or ()) > 1:
-            raise Unusable("is in an array of several dimensions, which is not supported")
+            raise Unusable("the node is a multi-dimensional array, which is not supported")
         if self._ranged and count != 1:
-            raise Unusable(f"was asked for as one element, and {count} came")
+            raise Unusable(f"the server returned {count} elements for an IndexRange of one")
         if not self._ranged and binding.element >= count:
-            raise Unusable(f"is past the end: the array has {count} elements, counted from 0")
+            raise Unusable(f"element is past the end: the array has {count} elements, counted from 0")
         return 0 if self._ranged else binding.element
 
     def structure(self, n: int) -> ua.ExtensionObject:
         if self._variant.VariantType != ua.VariantType.ExtensionObject:
-            raise Unusable("has a member, but the node is not a structure")
+            raise Unusable("the node is not a structure; remove member")
         value = self._elements[n]
         if isinstance(value, ua.ExtensionObject):
             return value
@@ -145,13 +145,13 @@ class Container:
         if n not in self._structures:
             value = self.structure(n)
             if binding.layout is None or value.TypeId != binding.layout.encoding:
-                raise Unusable("is not of the structure type that the server declared")
+                raise Unusable("the value is not of the structure DataType that the server declared")
             self._structures[n] = Members(binding.layout, value.Body or b"")
         return self._structures[n]
 
 
 async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
-    """Learn how to read and write each place. One that cannot be used spoils only itself."""
+    """Find out how to read and write each place. An unusable one gets a `fault`; the rest still work."""
     types, children = DataTypes(session), _Children(session)
     bindings = []
     for place in places:
@@ -165,28 +165,26 @@ async def bind(session: OpcUaSession, places: Sequence[Place]) -> list[Binding]:
     for binding, source in zip(bindings, sources, strict=True):
         description = found[source]
         binding.size = number_size(description.value)
-        if code_of(description.value) in TOO_MUCH:
+        if code_of(description.value) in OVER_LIMIT:
             binding.size = session.connection.largest_request  # so that it is asked for alone
         elif (variant := description.value.Value) and not isinstance(variant.Value, int | float):
             binding.size += len(variant_to_binary(variant))
         try:
-            binding.info = (
-                await _part_info(binding, description, types) if binding.is_part else description.info
-            )
+            binding.info = await _tag_info(binding, description, types)
         except Unusable as error:
             binding.fault = str(error)
     return bindings
 
 
 class _Children:
-    """Many servers show each member as a variable of its own, which can be written alone."""
+    """Finds member variables. Many servers give each member its own node, which can be written alone."""
 
     def __init__(self, session: OpcUaSession) -> None:
         self._session = session
         self._known: dict[ua.NodeId, dict[Step, ua.NodeId]] = {}
 
     async def follow(self, node: ua.NodeId, steps: tuple[Step, ...]) -> Place:
-        """The deepest node on the way, and the steps that remain. A last index is left to an index range."""
+        """Return the deepest node on the path, and the steps left. A last index is left to an IndexRange."""
         while any(isinstance(step, str) for step in steps) and (
             child := (await self._of(node)).get(steps[0])
         ):
@@ -196,9 +194,9 @@ class _Children:
     async def _of(self, node: ua.NodeId) -> dict[Step, ua.NodeId]:
         if node not in self._known:
             _, found = await self._session.references(node, ObjectIds.Aggregates)
-            self._known[node] = {each.BrowseName.Name or "": target(each) for each in found}
+            self._known[node] = {each.BrowseName.Name or "": target_node(each) for each in found}
             # Some servers number elements as the PLC's program does, and `element` counts from 0.
-            numbered = {_number_in(each.BrowseName.Name or ""): target(each) for each in found}
+            numbered = {_number_in(each.BrowseName.Name or ""): target_node(each) for each in found}
             if 0 in numbered and all(n is None or n >= 0 for n in numbered):
                 self._known[node] |= {n: child for n, child in numbered.items() if n is not None}
         return self._known[node]
@@ -215,7 +213,7 @@ def _number_in(name: str) -> int | None:
 
 
 async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding]) -> None:
-    """Some servers ignore an index range. Writing one element would then replace the whole array."""
+    """Test for IndexRange support. If a server ignores it, writing one element replaces the whole array."""
     arrays = {each.node: each.element for each in bindings}
     items = [
         each
@@ -230,19 +228,21 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
     outcomes = {node: results[3 * n : 3 * n + 3] for n, node in enumerate(arrays)}
     for binding in bindings:
         inside, outside, access = outcomes[binding.node]
-        came = inside.Value and inside.Value.Value
-        one_came = isinstance(came, list | bytes) and len(came) == 1
+        value = inside.Value and inside.Value.Value
+        one_element = isinstance(value, list | bytes) and len(value) == 1
         ignored = outside.Value and outside.Value.Value not in (None, [], b"")
-        refused = code_of(inside) in NO_INDEX_RANGES or code_of(inside) in TOO_MUCH
+        refused = code_of(inside) in NO_INDEX_RANGES or code_of(inside) in OVER_LIMIT
         knows_the_end = code_of(outside) == StatusCodes.BadIndexRangeNoData and not refused
-        if not ignored and (one_came or knows_the_end):
+        if not ignored and (one_element or knows_the_end):
             binding.reads_range = True
-            binding.writes_range = not (plain(access) or 0) & _WRITE_FULL_ARRAY_ONLY
+            binding.writes_range = not (good_value(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
-            binding.fault = "could not be examined while its status was bad"
+            binding.fault = "the array's StatusCode was Bad when its IndexRange support was tested"
 
 
-async def _part_info(binding: Binding, description: nodes.Description, types: DataTypes) -> TagInfo:
+async def _tag_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:
+    if not binding.is_part:
+        return description.info
     container = Container(description.value.Value, binding.reads_range)
     value = description.value.Value and description.value.Value.Value
     n = None if value is None else container.index(binding)
@@ -251,7 +251,7 @@ async def _part_info(binding: Binding, description: nodes.Description, types: Da
         # The value may be of a subtype of what the node declares.
         data_type = (encoding and await types.of_encoding(encoding)) or description.data_type
         if data_type is None:
-            raise Unusable("has no such member")
+            raise Unusable("the node has no such member; check member")
         layout = await types.layout(data_type)
         binding.layout = replace(layout, encoding=encoding or layout.encoding)
         kind: ua.VariantType | None = layout.type_at(binding.member)
@@ -259,5 +259,5 @@ async def _part_info(binding: Binding, description: nodes.Description, types: Da
         kind = await types.to_write(description.data_type) if n is None else container.element_type
         binding.is_bytes = isinstance(value, bytes)
     if kind not in nodes.TYPE_NAMES:
-        raise Unusable("is not a number")
+        raise Unusable("the value is not a number")
     return TagInfo(nodes.TYPE_NAMES[kind], description.writable)

@@ -1,4 +1,4 @@
-"""Looking at a server before any tag is written down: its certificate, and its variables."""
+"""Browses an OPC UA server's variables, and fetches its certificate, for `browse` and `cert trust`."""
 
 from collections import deque
 from collections.abc import AsyncIterator
@@ -14,7 +14,7 @@ from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.connection import OpcUaConnection, as_device_error
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.datatypes import DataTypes
-from loopwright.adapters.opcua.session import OpcUaSession, plain, standard, target
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, standard_node, target_node
 from loopwright.config import OpcUaSettings, Refusal
 
 
@@ -37,28 +37,30 @@ class Listing:
 
 
 async def server_certificate(settings: OpcUaSettings) -> x509.Certificate:
-    """The certificate that a server presents, trusted or not."""
+    """Return the certificate that a server presents, trusted or not."""
     async with _connection(settings) as connection:
         return await connection.offered_certificate()
 
 
 async def browse(settings: OpcUaSettings, start: str | None, depth: int, limit: int) -> Listing:
-    """Up to `limit` nodes, the nearest first, within `depth` levels of `start` or of the Objects folder."""
+    """List up to `limit` nodes, nearest first, within `depth` levels of `start` or of the Objects folder."""
     credentials = OpcUaCredentials(settings)
     async with _connection(settings, credentials) as connection:
         await connection.log_in(credentials)
         session = await OpcUaSession.on(connection)
         namespaces = await session.namespaces()
-        root = nodes.resolve(start, namespaces) if start else standard(ObjectIds.ObjectsFolder)
+        root = nodes.resolve(start, namespaces) if start else standard_node(ObjectIds.ObjectsFolder)
         if root is None:
-            raise DeviceError(f"there is no such namespace; the server has {', '.join(namespaces)}")
+            raise DeviceError(
+                f"the server has no such namespace; its NamespaceArray is {', '.join(namespaces)}"
+            )
         found = await _walk(session, root, depth, limit + 1)
         shown = dict(list(found.items())[:limit])
         variables = [node for node, (_, is_variable) in shown.items() if is_variable]
         descriptions = await nodes.describe(session, DataTypes(session), [(node, None) for node in variables])
         details = dict(zip(variables, descriptions, strict=True))
     entries = [
-        _entry(path, nodes.spell(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
+        _entry(path, nodes.to_text(node, namespaces), details.get(node)) for node, (path, _) in shown.items()
     ]
     return Listing(sorted(entries, key=lambda entry: entry.path), complete=len(found) <= limit)
 
@@ -74,7 +76,7 @@ async def _connection(
     except DeviceError as error:
         raise Refusal(str(error)) from None
     finally:
-        await connection.hang_up()
+        await connection.close()
 
 
 async def _walk(
@@ -82,17 +84,16 @@ async def _walk(
 ) -> dict[ua.NodeId, tuple[tuple[str, ...], bool]]:
     """Each node's path, and whether it is a variable. References may form cycles."""
     found: dict[ua.NodeId, tuple[tuple[str, ...], bool]] = {}
-    skipped = {root, standard(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
+    skipped = {root, standard_node(ObjectIds.Server)}  # hundreds of diagnostics, and no process values
+    most = limit + len(skipped)
     queue: deque[tuple[ua.NodeId, tuple[str, ...]]] = deque([(root, ())])
     while queue and len(found) < limit:
         parent, path = queue.popleft()
-        status, children = await session.references(
-            parent, ObjectIds.HierarchicalReferences, limit=limit + len(skipped)
-        )
+        status, children = await session.references(parent, ObjectIds.HierarchicalReferences, limit=most)
         if not path:
             status.check()
         for child in children:
-            if (node := target(child)) not in found and node not in skipped:
+            if (node := target_node(child)) not in found and node not in skipped:
                 child_path = (*path, child.BrowseName.Name or "")
                 found[node] = child_path, child.NodeClass == ua.NodeClass.Variable
                 if len(child_path) < depth:
@@ -100,14 +101,13 @@ async def _walk(
     return found
 
 
-def _entry(path: tuple[str, ...], node: str, details: nodes.Description | None) -> BrowsedNode:
+def _entry(path: tuple[str, ...], node: str, details: nodes.NodeDescription | None) -> BrowsedNode:
     if details is None:
         return BrowsedNode(path, node)
-    value, variant = plain(details.value), details.value.Value or ua.Variant()
+    value, variant = good_value(details.value), details.value.Value or ua.Variant()
     status = (details.value.StatusCode or ua.StatusCode()).name
     shape = "structure" if variant.VariantType == ua.VariantType.ExtensionObject else ""
     if isinstance(value, list):
         shape = f"{shape or nodes.TYPE_NAMES.get(variant.VariantType, 'array')}[{len(value)}]"
-    return BrowsedNode(
-        path, node, details.info, float(value) if isinstance(value, int | float) else None, status, shape
-    )
+    number = float(value) if isinstance(value, int | float) else None
+    return BrowsedNode(path, node, details.info, number, status, shape)

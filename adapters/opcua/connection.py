@@ -1,4 +1,7 @@
-"""asyncua's client, set up for a PLC and made to check whom it talks to."""
+"""The OPC UA connection: choosing an endpoint, checking the server's certificate, and logging in.
+
+It is asyncua's client, with timeouts and message limits that suit a PLC.
+"""
 
 import asyncio
 from collections.abc import Iterator
@@ -16,18 +19,25 @@ from cryptography import x509
 from pydantic import SecretStr
 
 from loopwright.adapters import certificates
-from loopwright.adapters.device import DeviceError, LoginRefused, abandon, explain, mute, patience
+from loopwright.adapters.device import (
+    DeviceError,
+    LoginRefused,
+    close_with_reset,
+    connect_timeout,
+    error_text,
+    silence_log,
+)
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
 from loopwright.adapters.opcua.tokens import choose_token, policy_name
-from loopwright.adapters.opcua.trust import Trust
+from loopwright.adapters.opcua.trust import TrustList
 from loopwright.config import OpcUaSettings
 
 NO_LIMIT = 2**31
 
-_SESSION_TIMEOUT = 30.0  # a session that we could not close holds one of a PLC's few slots this long
+_SESSION_TIMEOUT = 30.0  # seconds for which an unclosed session takes up one of a PLC's few sessions
 _KEEP_ALIVE = 5.0  # the library probes this often, and gives up after as long; its default is 1 s
-_SLOW_STEP = 5.0  # a PLC takes seconds over RSA
-_GOODBYE = 0.5
+_SLOW_STEP = 5.0  # a PLC needs seconds for RSA
+_CLOSE_TIMEOUT = 0.5
 _CHUNK_OVERHEAD = 96  # bytes of a chunk's headers, padding and signature
 _REQUEST_OVERHEAD = 160  # bytes of a request besides its items and the session's token
 _LARGEST_RESPONSE = 2**26
@@ -37,30 +47,30 @@ _MODES = {
     "sign": ua.MessageSecurityMode.Sign,
     "sign-and-encrypt": ua.MessageSecurityMode.SignAndEncrypt,
 }
-_TRUST_US = "have the server trust our certificate"
+_TRUST_CLIENT = "add the client certificate (the key certificate) to the server's trust list"
 _CHECK_LOGIN = "check the user and the password"
-_TRUST_USER = "have the server trust user_certificate"
+_TRUST_USER = "add user_certificate to the server's trusted user certificates"
 _ADVICE = {
-    "BadSecurityChecksFailed": _TRUST_US,
-    "BadCertificateUntrusted": _TRUST_US,
+    "BadSecurityChecksFailed": _TRUST_CLIENT,
+    "BadCertificateUntrusted": _TRUST_CLIENT,
     "BadUserAccessDenied": _CHECK_LOGIN,
     "BadIdentityTokenRejected": _CHECK_LOGIN,
     "BadIdentityTokenInvalid": _CHECK_LOGIN,
 }
 
-mute("asyncua")
+silence_log("asyncua")
 
 
 @contextmanager
 def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterator[None]:
-    """The library fails with many unrelated exceptions. Only their text gets past here."""
+    """Turn asyncua's many kinds of exception into a DeviceError that names the endpoint, and no password."""
     try:
         yield
     except asyncio.CancelledError as cancellation:
         # The library may raise a subclass, which asyncio.timeout would not know for its own.
         raise asyncio.CancelledError(*cancellation.args[:1]) from None
     except Exception as error:
-        reason = explain(error)
+        reason = error_text(error)
         if isinstance(error, UaStatusCodeError):
             name = ua.StatusCode(error.code).name
             reason = f"{name}; {_ADVICE[name]}" if name in _ADVICE else name
@@ -71,31 +81,30 @@ def as_device_error(endpoint: str, password: SecretStr | None = None) -> Iterato
 
 
 class OpcUaConnection(Client):
-    """Used once: namespaces, limits and certificates may all differ after a server restarts."""
+    """One connection, never reused: namespaces, limits and certificates may change when a server restarts."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
-        super().__init__(settings.address, timeout=patience(settings), watchdog_intervall=_KEEP_ALIVE)
+        super().__init__(settings.address, timeout=connect_timeout(settings), watchdog_intervall=_KEEP_ALIVE)
         self.address = settings.address
         self.largest_request = NO_LIMIT  # bytes for the items of one request
         self.message_limit = NO_LIMIT  # as the server states it
         self._settings = settings
         self._transport: asyncio.Transport | None = None
-        self._goodbye: asyncio.Task[None] | None = None
+        self._disconnecting: asyncio.Task[None] | None = None
         self.name = self.description = "Loopwright"
         self.application_uri = self.product_uri = "urn:loopwright"
         self.session_timeout = round(1000 * _SESSION_TIMEOUT)
-        self.slow_timeout = max(_SLOW_STEP, patience(settings))
+        self.slow_timeout = max(_SLOW_STEP, connect_timeout(settings))
         self.server_certificate: x509.Certificate | None = None
 
     async def log_in(self, credentials: OpcUaCredentials) -> None:
         settings = self._settings
-        # A fresh look at the endpoints gives a reason, where a mismatch would only drop the socket.
+        # GetEndpoints first: it shows why the security does not match, where the server would just close.
         endpoint = self._choose(await self.connect_and_get_server_endpoints())
         if settings.server_certificate or settings.trust_dir:
             self.server_certificate = _certificate_of(endpoint)
-            Trust(settings).check(
-                self.server_certificate, certificates.issuers_in(endpoint.ServerCertificate or b"")
-            )
+            issuers = certificates.issuers_in(endpoint.ServerCertificate or b"")
+            TrustList(settings).check(self.server_certificate, issuers)
             # The library refuses a session whose certificate is not this one.
             self.security_policy.peer_certificate = certificates.der(self.server_certificate)
         if credentials.certificate:
@@ -112,29 +121,27 @@ class OpcUaConnection(Client):
         await self.connect()
 
     async def offered_certificate(self) -> x509.Certificate:
-        """What the server presents, unchecked."""
+        """Return the certificate that the server presents, without checking it."""
         endpoints = await self.connect_and_get_server_endpoints()
         if self._settings.security != "none":
             return _certificate_of(self._choose(endpoints))
-        best = max(
-            endpoints, key=lambda each: (bool(each.ServerCertificate), each.SecurityMode), default=None
-        )
-        return _certificate_of(best or ua.EndpointDescription())
+        endpoints = endpoints or [ua.EndpointDescription()]
+        return _certificate_of(max(endpoints, key=lambda e: (bool(e.ServerCertificate), e.SecurityMode)))
 
-    async def hang_up(self) -> None:
+    async def close(self) -> None:
         """Close the session if the server still listens, and the socket in any case."""
-        self._goodbye = asyncio.create_task(self.disconnect())
+        self._disconnecting = asyncio.create_task(self.disconnect())
         try:
-            await asyncio.wait([self._goodbye], timeout=_GOODBYE)
+            await asyncio.wait([self._disconnecting], timeout=_CLOSE_TIMEOUT)
         finally:
-            if self._transport and self._goodbye.done():
+            if self._transport and self._disconnecting.done():
                 self._transport.close()
             elif self._transport:
-                abandon(self._transport)
-        await asyncio.wait([self._goodbye], timeout=_GOODBYE)
+                close_with_reset(self._transport)
+        await asyncio.wait([self._disconnecting], timeout=_CLOSE_TIMEOUT)
 
     async def send_hello(self) -> None:
-        """The first sign of life must come quickly. What follows may take its time."""
+        """Send Hello with the short timeout, then allow the long one for the rest of the connection."""
         if protocol := self.uaclient.protocol:
             self._transport = protocol.transport
             limits = await self.uaclient.send_hello(self.server_url.geturl())
@@ -155,20 +162,20 @@ class OpcUaConnection(Client):
         chunks = -(-self.message_limit // self._chunk_size)
         overhead = _REQUEST_OVERHEAD + len(nodeid_to_binary(session.AuthenticationToken))
         self.largest_request = self.message_limit - chunks * _CHUNK_OVERHEAD - overhead
-        # The library looks only at the first endpoint with our security, and each may offer other logins.
-        ours = self._matching(session.ServerEndpoints)
-        self._policy_ids = [token for endpoint in ours for token in endpoint.UserIdentityTokens or []]
+        # The library looks only at the first endpoint with this security, and each may offer other logins.
+        matching = self._matching(session.ServerEndpoints)
+        self._policy_ids = [token for endpoint in matching for token in endpoint.UserIdentityTokens or []]
         return session
 
     async def open_secure_channel(self, renew: bool = False) -> None:
         try:
             await super().open_secure_channel(renew)
         except (AssertionError, ConnectionError):  # how the library reports a refusal that gives no reason
-            advice = f"; {_TRUST_US}" if self.security_policy.host_certificate else ""
-            raise DeviceError(f"the server refused to open a channel{advice}") from None
+            advice = f"; {_TRUST_CLIENT}" if self.security_policy.host_certificate else ""
+            raise DeviceError(f"the server refused to open a SecureChannel{advice}") from None
 
     def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
-        """The library takes the first of a type, even if it cannot use it or it shows the password."""
+        """Choose the UserTokenPolicy. asyncua takes the first, even if it is unusable or unencrypted."""
         return choose_token(self._policy_ids, token_type, self._settings, self.security_policy.URI)
 
     async def activate_session(
@@ -196,7 +203,9 @@ class OpcUaConnection(Client):
         mode = _MODES[self._settings.security]
         offers = dict.fromkeys(_offer(each.SecurityMode, each.SecurityPolicyUri) for each in endpoints)
         wanted = _offer(mode, _policy(self._settings).URI)
-        reason = f"the server does not offer security {wanted}, only {', '.join(offers)}"
+        reason = (
+            f"no endpoint offers security {wanted}; set security and policy to one of: {', '.join(offers)}"
+        )
         if _offer(mode, security_policies.SecurityPolicyBasic256.URI) in offers:
             reason += '; Basic256 is deprecated, and is used only with policy = "Basic256"'
         raise DeviceError(reason)

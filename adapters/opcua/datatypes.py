@@ -1,15 +1,15 @@
-"""How a server's data types are encoded: as a built-in type, or as a structure of fields."""
+"""Looks up how a server's DataTypes are encoded: as a built-in type, or as a structure of fields."""
 
 from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from loopwright.adapters.opcua.session import OpcUaSession, item, plain, target
+from loopwright.adapters.opcua.session import OpcUaSession, good_value, item, target_node
 from loopwright.adapters.opcua.structures import Layout, StructureField, Unusable
 
 _LAST_BUILT_IN = ObjectIds.DiagnosticInfo  # up to here, a type's node has the number of its variant type
-_MOST_SUPERTYPES = 16
-_MOST_STRUCTURES = 1000
+_MAX_SUPERTYPES = 16
+_MAX_STRUCTURES = 1000
 # A small server may leave out the nodes of the standard's own types.
 _STANDARD_BASES = {
     ObjectIds.Duration: ObjectIds.Double,
@@ -46,7 +46,7 @@ class DataTypes:
         self._layouts: dict[ua.NodeId, Layout] = {}
 
     async def to_write(self, data_type: ua.NodeId | None) -> ua.VariantType | None:
-        """What a node of this type takes, for when it has no value to show it."""
+        """Return the Variant type to write to a node of this DataType, for a node that has no value yet."""
         base = await self._base(data_type) if data_type else None
         return _ABSTRACT_NUMBERS.get(base) or ua.VariantType(base) if base else None
 
@@ -56,23 +56,23 @@ class DataTypes:
         return self._encoded[encoding]
 
     async def layout(self, data_type: ua.NodeId) -> Layout:
-        """Raises Unusable."""
+        """Return the fields of a structure, from its DataTypeDefinition. Raises Unusable."""
         if data_type in self._layouts:
             return self._layouts[data_type]
         [result] = await self._session.inspect([item(data_type, AttributeIds.DataTypeDefinition)])
-        definition = plain(result)
-        if not hasattr(definition, "StructureType") or len(self._layouts) > _MOST_STRUCTURES:
+        definition = good_value(result)
+        if not hasattr(definition, "StructureType") or len(self._layouts) > _MAX_STRUCTURES:
             raise Unusable(
-                f"has no such member variable, and the server defines no structure {data_type.to_string()}"
+                f"the node has no such member variable, and its DataType {data_type.to_string()} has no "
+                "StructureDefinition; check member"
             )
         # Listed before its fields are, because a structure may hold an array of itself.
         self._layouts[data_type] = layout = Layout(definition.StructureType, definition.DefaultEncodingId)
         try:
             for each in definition.Fields or []:
                 kind = await self._field_type(each.DataType, each.IsOptional and layout.kind in _SUBTYPED)
-                layout.fields.append(
-                    StructureField(each.Name or "", kind, max(each.ValueRank, 0), each.IsOptional)
-                )
+                rank = max(each.ValueRank, 0)
+                layout.fields.append(StructureField(each.Name or "", kind, rank, each.IsOptional))
         except Unusable:
             self._layouts.clear()  # others may refer to this unfinished one
             raise
@@ -85,14 +85,14 @@ class DataTypes:
         if base and base != ObjectIds.Structure:
             return ua.VariantType(base) if base <= _LAST_BUILT_IN else ua.VariantType.Variant
         [abstract] = await self._session.inspect([item(data_type, AttributeIds.IsAbstract)])
-        if subtyped or built_in(data_type) or plain(abstract):
+        if subtyped or built_in(data_type) or good_value(abstract):
             return ua.VariantType.ExtensionObject
         return await self.layout(data_type)
 
     async def _base(self, data_type: ua.NodeId) -> int | None:
         if data_type not in self._bases:
             ancestor: ua.NodeId | None = data_type
-            for _ in range(_MOST_SUPERTYPES):
+            for _ in range(_MAX_SUPERTYPES):
                 if ancestor is None or built_in(ancestor):
                     break
                 ancestor = await self._source(ancestor, ObjectIds.HasSubtype)
@@ -101,4 +101,4 @@ class DataTypes:
 
     async def _source(self, node: ua.NodeId, reference: int) -> ua.NodeId | None:
         _, found = await self._session.references(node, reference, inverse=True)
-        return target(found[0]) if found else None
+        return target_node(found[0]) if found else None

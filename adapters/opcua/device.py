@@ -1,4 +1,4 @@
-"""An OPC UA server as a Device. It is polled, and its timestamps are not used."""
+"""The `Device` adapter for an OPC UA server. It polls with Read, and does not use the server's timestamps."""
 
 import math
 import time
@@ -21,15 +21,15 @@ from loopwright.adapters.opcua import nodes
 from loopwright.adapters.opcua.bindings import Binding, Container, bind
 from loopwright.adapters.opcua.connection import as_device_error
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
-from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, Servers
+from loopwright.adapters.opcua.redundancy import STATUS_ITEMS, ServerSet
 from loopwright.adapters.opcua.session import (
     BAD,
     BUSY,
     UNCERTAIN,
     OpcUaSession,
     code_of,
+    good_value,
     item,
-    plain,
     read_size,
 )
 from loopwright.adapters.opcua.structures import Unusable
@@ -50,7 +50,7 @@ class OpcUaDevice:
         self._names = [tag.node or "" for tag in tags]
         self._steps = [steps_of(tag.element, tag.member) for tag in tags]
         self._credentials = OpcUaCredentials(settings)
-        self._servers = Servers(settings, self._credentials)
+        self._servers = ServerSet(settings, self._credentials)
         self._session: OpcUaSession | None = None
         self._warn_at = -math.inf
 
@@ -58,7 +58,7 @@ class OpcUaDevice:
         await self.close()
         try:
             self._session = await self._servers.connect()
-            async with self._talking() as session:
+            async with self._in_session() as session:
                 await self._bind(session)
         except DeviceError:
             await self.close()
@@ -67,11 +67,11 @@ class OpcUaDevice:
         return tuple(map(self._writer.info, self._bindings))
 
     async def read(self) -> Readings:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             self._warn_daily()
             started = time.monotonic()
             try:
-                if (self._suspects or self._no_namespace) and started >= self._recheck_at:
+                if (self._to_recheck or self._no_namespace) and started >= self._recheck_at:
                     await self._recheck(session)
                     started = time.monotonic()
                 results = await session.scan(self._items, self._sizes, STATUS_ITEMS, self._timeout)
@@ -84,23 +84,21 @@ class OpcUaDevice:
             return self._readings(results, started)
 
     async def write(self, values: Values) -> Mapping[int, str]:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             rounded, fits, refused = self._screen(values)
             for position in refused:
-                if self._bindings[position].info == nodes.UNKNOWN:
-                    refused[position] = (
-                        self._bindings[position].fault or "is not a number that the server has"
-                    )
-                    self._suspects.add(position)
+                if (binding := self._bindings[position]).info == nodes.UNKNOWN:
+                    refused[position] = binding.fault or "the node is missing, or is not a number"
+                    self._to_recheck.add(position)
             numbers = dict(zip(np.flatnonzero(fits).tolist(), rounded[fits].tolist(), strict=True))
             refused |= await self._writer.write(session, numbers, self._timeout)
-            self._suspects.update(position for position, why in refused.items() if why == "BadTypeMismatch")
+            self._to_recheck.update(position for position, why in refused.items() if why == "BadTypeMismatch")
             return refused
 
     async def softplant_speed(self) -> float | None:
-        async with self._talking() as session:
+        async with self._in_session() as session:
             node = nodes.resolve(f"nsu={SOFTPLANT_NAMESPACE};s={SOFTPLANT_SPEED_NODE}", self._namespaces)
-            speed = plain((await session.inspect([item(node)]))[0]) if node else None
+            speed = good_value((await session.inspect([item(node)]))[0]) if node else None
             return speed if isinstance(speed, float) else None
 
     async def close(self) -> None:
@@ -109,12 +107,12 @@ class OpcUaDevice:
 
     @property
     def warnings(self) -> list[str]:
-        """What needs attention before it stops the connection."""
+        """Problems that do not stop the connection yet, such as a certificate that will soon expire."""
         warnings = self._credentials.warnings() + self._servers.warnings
         if self._session and (count := self._session.busy_replies):
             warnings.append(
-                f'answered "busy" to {count} of the requests; each spoils one scan of its tags. '
-                "If that is frequent, set a longer period, or reduce the server's other load"
+                f'answered "busy" to {count} of the requests; each time, its tags are bad for one scan. '
+                "If this is frequent, set a longer period, or reduce the server's other load"
             )
         connection = self._servers.connection
         server = connection and connection.server_certificate
@@ -123,7 +121,7 @@ class OpcUaDevice:
         return warnings
 
     @asynccontextmanager
-    async def _talking(self) -> AsyncIterator[OpcUaSession]:
+    async def _in_session(self) -> AsyncIterator[OpcUaSession]:
         try:
             with as_device_error(self._servers.address, self._credentials.password):
                 if self._session is None:
@@ -143,21 +141,18 @@ class OpcUaDevice:
         ]
         self._bindings = await bind(session, self._places)
         # Two tags can name one number in different ways, and then two loops would own one valve.
-        uses = Counter(map(_identity, self._bindings))
-        self._twins = [
-            position
-            for position, each in enumerate(self._bindings)
-            if resolved[position] and uses[_identity(each)] > 1
-        ]
-        for position in self._twins:
+        targets = [(each.node, each.element, each.member) for each in self._bindings]
+        uses = Counter(targets)
+        self._duplicates = [n for n, target in enumerate(targets) if resolved[n] and uses[target] > 1]
+        for position in self._duplicates:
             self._bindings[position] = Binding(null)
         self._screen = WriteScreen([each.info.type for each in self._bindings])
-        self._suspects: set[int] = set()  # perhaps no longer, or not yet, what we learnt
+        self._to_recheck: set[int] = set()  # tags whose node may have changed since it was bound
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
         self._plan()
 
     def _plan(self) -> None:
-        """The items of a scan's read. Tags in one structure share one."""
+        """Build the list of items that each scan reads. Tags in one structure share an item."""
         sources: dict[tuple[ua.NodeId, int | None], int] = {}
         self._items, self._sizes, self._sources = [], [], []
         for each in self._bindings:
@@ -171,16 +166,16 @@ class OpcUaDevice:
         self._writer = OpcUaWriter(self._bindings, self._settings.allow_read_modify_write)
 
     async def _recheck(self, session: OpcUaSession) -> None:
-        """A PLC may publish a node, or change its type, after we connected. Then connect again."""
+        """Raise DeviceError, to force a new connection, if the PLC has added a node or changed its type."""
         self._recheck_at = time.monotonic() + RECHECK_INTERVAL
-        turn, self._suspects = list(self._suspects.difference(self._twins)), set()
+        turn, self._to_recheck = list(self._to_recheck.difference(self._duplicates)), set()
         found = dict(zip(turn, await bind(session, [self._places[n] for n in turn]), strict=True))
         retyped = any(
             (new.info.type, new.node) != (self._bindings[n].info.type, self._bindings[n].node)
             for n, new in found.items()
         )
         if retyped or (self._no_namespace and await session.namespaces() != self._namespaces):
-            raise DeviceError("the server's nodes have changed")
+            raise DeviceError("the server's address space has changed")
         if parts := {position: new for position, new in found.items() if new.is_part}:
             self._bindings = [parts.get(position, old) for position, old in enumerate(self._bindings)]
             self._plan()
@@ -203,8 +198,8 @@ class OpcUaDevice:
             elif status and status.value and code_of(results[source]) == StatusCodes.GoodLocalOverride:
                 overridden.append(position)
         for position in self._no_namespace:
-            values[position], faults[position] = math.nan, "the server has no such namespace"
-        for position in self._twins:
+            values[position], faults[position] = math.nan, "the server has no such namespace; check node"
+        for position in self._duplicates:
             values[position], faults[position] = math.nan, "another tag names the same node"
         readings = screen_readings(np.array(values, dtype=float), started, faults, uncertain)
         if forced := frozenset(overridden).difference(faults):
@@ -227,7 +222,7 @@ class OpcUaDevice:
                 values[position] = containers[source].get(binding)
             except Unusable as error:
                 values[position], faults[position] = None, str(error)
-                self._suspects.add(position)
+                self._to_recheck.add(position)
         return faults
 
     def _warn_daily(self) -> None:
@@ -238,13 +233,9 @@ class OpcUaDevice:
                 structlog.get_logger().warning(warning, endpoint=self._servers.address)
 
 
-def _identity(binding: Binding) -> object:
-    return binding.node, binding.element, binding.member
-
-
 def _not_a_number(value: object) -> str:
     if value is None:
-        return "has no value"
+        return "the node has no value"
     if isinstance(value, ua.ExtensionObject):
-        return "is a structure, not one number; give member"
-    return "is an array, not one number; give element" if isinstance(value, list) else "is not a number"
+        return "the node is a structure; set member"
+    return "the node is an array; set element" if isinstance(value, list) else "the value is not a number"

@@ -1,4 +1,4 @@
-"""Read, Write and Browse, split to the server's limits, with a timeout for each request."""
+"""The Read, Write and Browse services, split to fit the server's limits, with a timeout for each request."""
 
 import asyncio
 from bisect import bisect_right
@@ -21,7 +21,7 @@ _Item = TypeVar("_Item")
 NUMBER_SIZE = 32  # bytes of a number in a message, with the status and timestamps that a server may add
 BAD, UNCERTAIN = 0x8000_0000, 0x4000_0000  # a status code's severity bits
 BUSY = {getattr(StatusCodes, name) for name in BUSY_STATUSES}
-TOO_MUCH = {
+OVER_LIMIT = {
     StatusCodes.BadTooManyOperations,
     StatusCodes.BadRequestTooLarge,
     StatusCodes.BadResponseTooLarge,
@@ -49,15 +49,15 @@ def read_size(request: ua.ReadValueId, answer: int = NUMBER_SIZE) -> int:
 
 
 def number_size(sample: ua.DataValue) -> int:
-    """The bytes of a number from this node. Some servers send timestamps though we ask for none."""
+    """The bytes of a number from this node. Some servers send timestamps that were not asked for."""
     return _BARE_NUMBER_SIZE + _TIMESTAMP_SIZE * (bool(sample.SourceTimestamp) + bool(sample.ServerTimestamp))
 
 
-def standard(number: int) -> ua.NodeId:
+def standard_node(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
 
-def plain(result: ua.DataValue) -> Any:
+def good_value(result: ua.DataValue) -> Any:
     """The value, or None unless it is good."""
     good = result.StatusCode is None or result.StatusCode.is_good()
     return result.Value.Value if good and result.Value else None
@@ -68,7 +68,7 @@ def code_of(result: ua.DataValue) -> int:
     return result.StatusCode.value & 0xFFFF_0000 if result.StatusCode else 0
 
 
-def target(reference: ua.ReferenceDescription) -> ua.NodeId:
+def target_node(reference: ua.ReferenceDescription) -> ua.NodeId:
     return ua.NodeId(reference.NodeId.Identifier, reference.NodeId.NamespaceIndex)
 
 
@@ -85,20 +85,19 @@ class OpcUaSession:
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ]
-        reads, writes = map(plain, await session.inspect([item(standard(number)) for number in limits]))
-        session._most = {"read": reads or NO_LIMIT, "write": writes or NO_LIMIT}
+        reads, writes = await session.inspect([item(standard_node(number)) for number in limits])
+        session._most = {"read": good_value(reads) or NO_LIMIT, "write": good_value(writes) or NO_LIMIT}
         return session
 
     async def namespaces(self) -> list[str]:
-        [result] = await self.inspect([item(standard(ObjectIds.Server_NamespaceArray))])
-        return list(plain(result) or [])
+        [result] = await self.inspect([item(standard_node(ObjectIds.Server_NamespaceArray))])
+        return list(good_value(result) or [])
 
     async def inspect(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-        """A read that is not part of a scan, and may take its time."""
+        """Read outside a scan: with the long timeout, and again if the server is busy."""
         results: list[ua.DataValue] = []
         for start in range(0, len(items), _INSPECTION_BATCH):
-            batch = items[start : start + _INSPECTION_BATCH]
-            results += await self._read_when_free(batch)
+            results += await self._read_when_free(items[start : start + _INSPECTION_BATCH])
         return results
 
     async def scan(
@@ -108,11 +107,11 @@ class OpcUaSession:
         extras: Sequence[ua.ReadValueId],
         timeout: float,
     ) -> list[ua.DataValue]:
-        """Read the items and then a few numbers more, which never cost a round trip of their own."""
+        """Read the items and then the `extras`, a few numbers that never add a round trip."""
         extra_sizes = [NUMBER_SIZE] * len(extras)
         if not items or self._requests([*sizes, *extra_sizes]) == self._requests(sizes):
             return await self.read([*items, *extras], [*sizes, *extra_sizes], timeout)
-        # The last request is full, so theirs is sent without waiting for its answer.
+        # The last request is full, so the extras go in one of their own, at the same time.
         reads = self.read(items, sizes, timeout), self.read(extras, extra_sizes, timeout)
         results: list[ua.DataValue] = []
         for outcome in await asyncio.gather(*reads, return_exceptions=True):
@@ -124,7 +123,7 @@ class OpcUaSession:
     async def read(
         self, items: Sequence[ua.ReadValueId], sizes: Sequence[int], timeout: float, *, learn: bool = True
     ) -> list[ua.DataValue]:
-        """`sizes` are the items' bytes. A value that fits no message gets a bad status."""
+        """Read the items, whose `sizes` are in bytes. A value too large for any message gets a Bad status."""
 
         def send(batch: list[ua.ReadValueId]) -> Awaitable[list[Any]]:
             what = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=batch)
@@ -150,7 +149,7 @@ class OpcUaSession:
         wanted = ua.BrowseDescription(
             NodeId=node,
             BrowseDirection=ua.BrowseDirection.Inverse if inverse else ua.BrowseDirection.Forward,
-            ReferenceTypeId=standard(kind),
+            ReferenceTypeId=standard_node(kind),
             IncludeSubtypes=True,
             NodeClassMask=ua.UInt32(0 if inverse else ua.NodeClass.Object | ua.NodeClass.Variable),
             ResultMask=ua.UInt32(ua.BrowseResultMask.All),
@@ -171,7 +170,7 @@ class OpcUaSession:
         return status, [each for each in found if not getattr(each.NodeId, "ServerIndex", 0)]
 
     async def _read_when_free(self, items: Sequence[ua.ReadValueId]) -> list[ua.DataValue]:
-        """Connecting takes many requests, and one "busy" among them must not undo it."""
+        """Retry while the server is busy, so that one busy response does not fail a whole connect."""
         sizes, timeout = [read_size(each) for each in items], self.connection.slow_timeout
         for pause in _BUSY_PAUSES:
             try:
@@ -212,7 +211,7 @@ class OpcUaSession:
                 self.busy_replies += error.code in BUSY
                 if error.code in BUSY and service == "write":
                     return results + [status] * (len(items) - start)
-                if error.code not in TOO_MUCH:
+                if error.code not in OVER_LIMIT:
                     raise
                 if len(batch) == 1:
                     results.append(status if service == "write" else ua.DataValue(StatusCode=status))
@@ -224,12 +223,14 @@ class OpcUaSession:
                     self._most[service] = most
                 continue
             if len(answers) != len(batch):
-                raise DeviceError(f"{len(answers)} results came for a {service} of {len(batch)} nodes")
+                raise DeviceError(
+                    f"the server gave {len(answers)} results for a {service} of {len(batch)} nodes"
+                )
             results += answers
         return results
 
     async def _call(self, request: object, response_type: type, timeout: float) -> list[Any]:
-        # The client's own methods share one timeout, and ours is too short for renewing the channel.
+        # The client's own methods share one timeout, and a scan's is too short for renewing the channel.
         protocol = self.connection.uaclient.protocol
         if protocol is None:
             raise DeviceError("not connected")

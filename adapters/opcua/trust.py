@@ -1,4 +1,4 @@
-"""Which server we will talk to: the pinned one, or one that a folder of certificates vouches for."""
+"""Checks a server's certificate against server_certificate, or against the trust list in trust_dir."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +15,8 @@ from loopwright.config.errors import read_error
 CERTIFICATE_SUFFIXES = (".der", ".pem", ".crt", ".cer")
 
 
-class Trust:
-    """What the settings' files say at this moment. Raises InputError if one cannot be read."""
+class TrustList:
+    """The trusted certificates and revocation lists, as on disk now. Raises InputError for a bad file."""
 
     def __init__(self, settings: OpcUaSettings) -> None:
         self._settings = settings
@@ -27,14 +27,14 @@ class Trust:
             try:
                 self._known.append(certificates.load_certificate(pin))
             except InputError as error:
-                raise InputError(f"{error}; `loopwright cert trust` fetches the server's") from None
+                raise InputError(f"{error}; fetch the server's with `loopwright cert trust`") from None
         elif settings.trust_dir:
             self._load_folder(settings.trust_dir)
 
     def check(self, server: x509.Certificate, issuers: Sequence[x509.Certificate] = ()) -> None:
-        """Raises DeviceError unless we trust this server. The `issuers` it sent can only count against it."""
-        if objection := self._revocation(server, issuers) or self._objection(server):
-            raise DeviceError(f"the server's certificate {objection}")
+        """Raise DeviceError unless the server is trusted. Its `issuers` are used only to find revocations."""
+        if reason := self._revocation(server, issuers) or self._why_refused(server):
+            raise DeviceError(f"the server's certificate {reason}")
 
     def _revocation(self, server: x509.Certificate, issuers: Sequence[x509.Certificate]) -> str | None:
         chain = [server]
@@ -48,7 +48,7 @@ class Trust:
             ]
         return None
 
-    def _objection(self, server: x509.Certificate) -> str | None:
+    def _why_refused(self, server: x509.Certificate) -> str | None:
         settings = self._settings
         if server not in self._known:
             if not any(_issued(server, authority) for authority in self._authorities):
@@ -56,7 +56,7 @@ class Trust:
                     f"(SHA-256 {certificates.fingerprint(server)}) is not trusted by "
                     f"{settings.server_certificate or settings.trust_dir}; see `loopwright cert trust`"
                 )
-            # An authority vouches for many servers, and only one of them is ours.
+            # A CA issues certificates to many servers, so the host name must match too.
             host = urlsplit(settings.endpoint).hostname
             if host not in (names := [name.lower() for name in certificates.hosts(server)]):
                 return f"is for {', '.join(names) or 'no host'}, not for {host}"
@@ -82,7 +82,7 @@ def _load_revocations(path: Path) -> x509.CertificateRevocationList:
     try:
         return x509.load_pem_x509_crl(data) if b"-----BEGIN" in data else x509.load_der_x509_crl(data)
     except ValueError:
-        raise InputError(f"{path}: is not a revocation list in DER or PEM form") from None
+        raise InputError(f"{path}: is not a certificate revocation list in DER or PEM form") from None
 
 
 def _lists(revoked: x509.CertificateRevocationList, certificate: x509.Certificate) -> bool:
@@ -91,7 +91,7 @@ def _lists(revoked: x509.CertificateRevocationList, certificate: x509.Certificat
 
 
 def _is_authority(certificate: x509.Certificate) -> bool:
-    """Self-signed servers often claim to be authorities; trusting one must not trust what it signs."""
+    """Whether it is a CA. Self-signed servers often claim to be one, but what they sign is not trusted."""
     constraints = (each.value for each in certificate.extensions)
     claims = any(isinstance(each, x509.BasicConstraints) and each.ca for each in constraints)
     return claims and certificates.application_uri(certificate) is None and certificates.in_date(certificate)

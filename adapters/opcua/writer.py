@@ -1,4 +1,4 @@
-"""Writes that leave the rest of an array or a structure as it is."""
+"""Writes OPC UA tags, and leaves the rest of an array or a structure as it is."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -34,22 +34,22 @@ class OpcUaWriter:
         ]
 
     def info(self, binding: Binding) -> TagInfo:
-        if binding.info.writable and (objection := self._objection(binding)):
-            return replace(binding.info, writable=False, write_hint=objection)
+        if binding.info.writable and (reason := self._why_refused(binding)):
+            return replace(binding.info, writable=False, write_hint=reason)
         return binding.info
 
     async def write(
         self, session: OpcUaSession, numbers: Mapping[int, float], timeout: float
     ) -> dict[int, str]:
-        """Returns why each refused number was refused, by position."""
+        """Write numbers by tag position. Return the reason for each one that was refused."""
         writes: list[_Write] = []
         refused: dict[int, str] = {}
         rewritten: dict[int, float] = {}
         for position, number in numbers.items():
             binding = self._bindings[position]
             if binding.fault or binding.rewrites:
-                if objection := self._objection(binding):
-                    refused[position] = objection
+                if reason := self._why_refused(binding):
+                    refused[position] = reason
                 else:
                     rewritten[position] = number
             else:
@@ -67,28 +67,25 @@ class OpcUaWriter:
                 refused |= dict.fromkeys(positions, status.name)
         return refused | await self.write(session, again, timeout) if again else refused
 
-    def _objection(self, binding: Binding) -> str | None:
+    def _why_refused(self, binding: Binding) -> str | None:
         if binding.fault or not binding.rewrites or self._may_rewrite:
             return binding.fault
         return (
-            f"the server takes only the whole {binding.rewrites}; if nothing else writes to that "
+            f"the server accepts only writes of the whole {binding.rewrites}; if nothing else writes to that "
             f"{binding.rewrites}, set allow_read_modify_write = true"
         )
 
     async def _read_and_modify(
         self, session: OpcUaSession, numbers: Mapping[int, float], refused: dict[int, str], timeout: float
     ) -> list[_Write]:
-        """One write for each array or structure, from a fresh read: the scan's would be a period old."""
+        """Return one write for each array or structure. It is read anew: the scan's copy is a period old."""
         groups: dict[tuple[ua.NodeId, int | None], list[int]] = defaultdict(list)
         whole = {self._bindings[n].node for n in numbers if not self._bindings[n].writes_range}
         for position in numbers:
             binding = self._bindings[position]
             groups[binding.node, None if binding.node in whole else binding.element].append(position)
         items = [item(node, element=element) for node, element in groups]
-        sizes = [
-            read_size(each, self._bindings[n].size)
-            for each, (n, *_) in zip(items, groups.values(), strict=True)
-        ]
+        sizes = list(map(read_size, items, (self._bindings[group[0]].size for group in groups.values())))
         try:
             results = await session.read(items, sizes, timeout, learn=False)
         except UaStatusCodeError as error:
@@ -101,7 +98,7 @@ class OpcUaWriter:
             for position in positions:
                 try:
                     if result.StatusCode and not result.StatusCode.is_good():
-                        raise Unusable(f"its neighbours read as {result.StatusCode.name}")
+                        raise Unusable(f"the read before the write returned {result.StatusCode.name}")
                     container.set(self._bindings[position], numbers[position])
                 except Unusable as error:
                     refused[position] = str(error)

@@ -1,11 +1,11 @@
-"""Where the valves are: motors, and valves that lag or travel slowly, on their way to the PLC's outputs."""
+"""Valve positions in the soft plant: motor valves, and valves that lag or travel slowly."""
 
 import numpy as np
 
 from loopwright.simulator.process.continuous import nominals
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.softplant.faults import Faults
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 _STEPS_A_LAG, _STEPS_A_STROKE = 10, 200
 _ARRIVED = 1e-9  # of an input's scale
@@ -32,20 +32,16 @@ class Actuators:
 
     @property
     def longest_step(self) -> float:
-        """For which the process may take a moving valve's mean position. Infinite if all are at rest."""
+        """The longest time step, in seconds, over which a mean position is accurate. Infinite at rest."""
         if self.positions is self._targets:
             return np.inf
         travelling, lagging = self._driven != self._targets, self.positions != self._targets
-        steps = np.concatenate(
-            [
-                self._spans[travelling] / self._rates[travelling] / _STEPS_A_STROKE,
-                self._lags[lagging & (self._lags > 0)] / _STEPS_A_LAG,
-            ]
-        )
-        return float(steps.min(initial=np.inf))
+        for_travel = self._spans[travelling] / self._rates[travelling] / _STEPS_A_STROKE
+        for_lag = self._lags[lagging & (self._lags > 0)] / _STEPS_A_LAG
+        return float(np.concatenate([for_travel, for_lag]).min(initial=np.inf))
 
     def aim(self, targets: Array) -> None:
-        """A target that is NaN stops a motor where it is."""
+        """Set the targets. NaN stops a motor where it is."""
         if not (self._any_motor or any(self._faults.of("travel", "lag"))):
             self.positions = self._driven = self._targets = targets.copy()
             return
@@ -56,7 +52,7 @@ class Actuators:
         self.positions = np.where(self._lags > 0, self.positions, self._driven)
 
     def place(self, n: int, value: float) -> None:
-        """A motor valve is moved by hand."""
+        """Move a motor valve by hand."""
         if np.isfinite(self._motor_rates[n]):
             self._driven = np.where(np.arange(len(self._driven)) == n, value, self._driven)
 

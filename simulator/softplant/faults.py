@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from loopwright.simulator.process.state_space import Array
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """`reading` is what its tag showed, raw, when it began."""
+    """A fault in force. `reading` is its tag's raw value when it began."""
 
     event: Event
     since: float
@@ -21,7 +21,7 @@ class Fault:
 
 
 class Faults:
-    """A subject has at most one fault of a kind: a second takes the place of the first."""
+    """The faults in force. A second fault of the same kind, on the same subject, replaces the first."""
 
     def __init__(self, inputs: list[str], seed: int) -> None:
         self._inputs = {name: n for n, name in enumerate(inputs)}
@@ -46,7 +46,11 @@ class Faults:
         fault = self._faults.get((kind, subject))
         return fault.event if fault else None
 
-    def strikes(self, kind: str, device: str) -> bool:
+    def first(self, kind: str, devices: Iterable[str]) -> Event | None:
+        """Return the event of such a fault on any of the devices."""
+        return next(filter(None, (self.get(kind, device) for device in devices)), None)
+
+    def affects(self, kind: str, device: str) -> bool:
         """Whether a fault that affects a `share` of the requests affects this one."""
         event = self.get(kind, device)
         return event is not None and self._chance.random() < (event.share or 1.0)
@@ -59,20 +63,20 @@ class Faults:
 
     def reply_delay(self, device: str) -> float | None:
         """Real seconds before the next reply, or None if it is lost."""
-        if self.strikes("lose", device):
+        if self.affects("lose", device):
             return None
         slow = self.get("slow", device)
         return (slow.delay or 0.0) if slow else 0.0
 
     def by_input(self, kind: str, key: str, otherwise: Array) -> Array:
-        """One key of such a fault for each input that has it."""
+        """Return `otherwise`, with the fault's `key` in place for each input that has such a fault."""
         values = otherwise.copy()
         for name, fault in self.of(kind):
             values[self._inputs[name]] = getattr(fault.event, key)
         return values
 
     def clamped(self, outputs: Array) -> Array:
-        """What the PLC's own limits leave of its outputs."""
+        """Apply the PLC's own output limits."""
         outputs = outputs.copy()
         for name, fault in self.of("clamp"):
             low, high = fault.event.limits or (-np.inf, np.inf)
@@ -80,7 +84,7 @@ class Faults:
         return outputs
 
     def stems(self, outputs: Array, before: Array) -> Array:
-        """A sticky valve stays put until the output is more than its band away, and then jumps to it."""
+        """Apply stiction: a stem stays put until the output is more than its band away, then jumps to it."""
         stems = outputs.copy()
         for name, fault in self.of("stick"):
             n = self._inputs[name]

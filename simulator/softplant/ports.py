@@ -1,7 +1,4 @@
-"""The servers that a site file calls for. Devices at one address share a server.
-
-What the soft plant needs of a server, whatever its protocol.
-"""
+"""Builds the servers that a site file calls for. Devices at one address share a server."""
 
 import errno
 import os
@@ -33,19 +30,19 @@ class Listener(Protocol):
     devices: list[str]
 
     def is_down(self) -> bool:
-        """Whether a restart has taken the port away."""
+        """Whether a simulated restart has closed the port."""
 
     async def open(self) -> None:
-        """Raises OSError if the port cannot be had."""
+        """Start listening. Raises OSError if the port cannot be opened."""
 
     async def close(self) -> None:
-        """Drop every client too."""
+        """Stop listening, and drop every client."""
 
 
 def cannot_listen(listener: Listener, error: OSError) -> Refusal:
     reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
     advice = {
-        errno.EADDRINUSE: "; stop what has that port, or give the device another in the site file",
+        errno.EADDRINUSE: "; stop the program that uses this port, or change it in the site file",
         errno.EADDRNOTAVAIL: "; the site file must give an address of this machine",
     }.get(error.errno or 0, "")
     return Refusal(f'cannot serve the device "{listener.devices[0]}" at {listener.address}: {reason}{advice}')
@@ -81,7 +78,7 @@ def listeners(
     strict: bool,
     allow_remote: bool,
 ) -> list[Listener]:
-    """`serial` gives our end of each serial line, by the name of any device on it."""
+    """Return a server for each address. `serial` gives the soft plant's end of each line, by device name."""
     on_lines = [name for name, each in plant.site.devices.items() if isinstance(each, ModbusSerialSettings)]
     for name in serial.keys() - on_lines:
         raise InputError(f'--serial names "{name}", which is not a serial device; {suggest(name, on_lines)}')
@@ -89,24 +86,24 @@ def listeners(
     for (host, port), devices in groups.items():
         first = next(iter(devices))
         if len({each.protocol for each in devices.values()}) > 1:
-            raise InputError(f"the devices {', '.join(devices)} speak different protocols at one address")
-        if port and not allow_remote and not is_loopback(host):
-            raise InputError(
-                f'the device "{first}" is at {host}, which is not loopback. Give it 127.0.0.1, or, '
-                "if that is this machine and others may connect, add --allow-remote"
-            )
+            raise InputError(f"the devices {', '.join(devices)} have one address but different protocols")
+        if port and not allow_remote:
+            _require_loopback(host, f'the device "{first}" is at {host}')
         for name, each in devices.items():
             for other in each.servers[1:] if isinstance(each, OpcUaSettings) and not allow_remote else ():
-                if not is_loopback(address_of(other)[0]):
-                    raise InputError(
-                        f'the device "{name}" is also at {other.address}, which is not loopback. Give it '
-                        "127.0.0.1, or, if that is this machine and others may connect, add --allow-remote"
-                    )
+                _require_loopback(address_of(other)[0], f'the device "{name}" is also at {other.address}')
         if not port and not devices.keys() & serial.keys():
             raise InputError(
-                f'the device "{first}" is on a serial line; give our end with --serial {first}=PORT'
+                f'the device "{first}" is on a serial line; '
+                f"name the port to serve it on with --serial {first}=PORT"
             )
     return [_listener(plant, *group, catch_up, serial, strict) for group in groups.items()]
+
+
+def _require_loopback(host: str, subject: str) -> None:
+    if not is_loopback(host):
+        advice = "Use 127.0.0.1, or add --allow-remote if that is this machine and others may connect"
+        raise InputError(f"{subject}, which is not loopback. {advice}")
 
 
 def _listener(
@@ -123,7 +120,7 @@ def _listener(
         return OpcUaListener(plant, servers, *address, catch_up, strict)
 
     from loopwright.simulator.softplant.modbus.registers import Registers
-    from loopwright.simulator.softplant.modbus.server import SerialListener, Slaves, TcpListener
+    from loopwright.simulator.softplant.modbus.server import ModbusResponder, SerialListener, TcpListener
 
     names = defaultdict(list)
     for name, settings in devices.items():
@@ -131,7 +128,7 @@ def _listener(
         names[settings.unit].append(name)
     units = {unit: Registers(plant, sharing, strict) for unit, sharing in names.items()}
     assert isinstance(settings, ModbusSettings)
-    slaves = Slaves(plant, units, catch_up, settings.framing)
+    responder = ModbusResponder(plant, units, catch_up, settings.framing)
     if isinstance(settings, ModbusSerialSettings):
-        return SerialListener(slaves, next(serial[name] for name in devices if name in serial), settings)
-    return TcpListener(slaves, *address)
+        return SerialListener(responder, next(serial[name] for name in devices if name in serial), settings)
+    return TcpListener(responder, *address)

@@ -113,9 +113,9 @@ async def test_a_device_with_limits_loses_no_scan(faults, keys):
 async def test_a_socket_closed_for_being_idle_is_reopened_by_a_write_and_by_a_read():
     with peers.libmodbus_tcp(idle_ms=50) as port:
         async with connected(modbus(port), TAGS) as device:
-            await eventually(lambda: not device._line._wire.is_open)
+            await eventually(lambda: not device._line._transport.is_open)
             assert await device.write(values(42, None)) == {}
-            await eventually(lambda: not device._line._wire.is_open)
+            await eventually(lambda: not device._line._transport.is_open)
             assert (await device.read()).values.tolist() == [42, 7]
 
 
@@ -130,7 +130,7 @@ async def test_units_behind_a_gateway_with_one_connection_share_it_unless_told_n
 
 
 @in_event_loop
-async def test_a_device_that_is_busy_now_and_then_spoils_just_those_requests():
+async def test_a_device_that_is_busy_now_and_then_fails_just_those_requests():
     with peers.libmodbus_tcp(busy_every=5) as port:
         async with connected(modbus(port), TAGS) as device:  # three requests
             faults = [list((await device.read()).faults) for _ in range(6)]

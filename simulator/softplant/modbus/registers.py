@@ -1,4 +1,4 @@
-"""One Modbus unit's four tables, laid over the soft plant's tags."""
+"""Maps the soft plant's tags to the four tables of one Modbus unit."""
 
 import math
 from collections import defaultdict
@@ -46,9 +46,8 @@ class Registers:
         """Only the bits of `mask` are written, and only the tags that have one of them."""
         table, span = _TABLE_OF_FUNCTION.get(function, "holding"), range(address, address + len(values))
         tags = [tag for tag in self._tags(table, span) if self._places[tag].mask & mask]
-        if not self._exists(table, span) or (
-            self._strict and not all(self._may_write(tag, span) for tag in tags)
-        ):
+        forbidden = self._strict and not all(self._may_write(tag, span) for tag in tags)
+        if forbidden or not self._exists(table, span):
             return ExcCodes.ILLEGAL_ADDRESS
         words = self._words(table, span)
         for address, value in zip(span, values, strict=True):
@@ -75,15 +74,15 @@ class Registers:
         for tag in self._tags(table, span):
             place, value = self._places[tag], self._plant.read(tag)
             if place.bit is None:
-                value = _fitted(math.nan if self._plant.is_bad(tag) else value, place.type)
+                value = _saturated(math.nan if self._plant.is_bad(tag) else value, place.type)
                 words |= enumerate(encode(value, place.type, place.order), place.address)
             else:
                 words[place.address] = words[place.address] & ~place.mask | (place.mask if value else 0)
         return words
 
 
-def _fitted(value: float, type: str) -> float:
-    """An integer saturates like an input card, and has only its top count to say that it is bad."""
+def _saturated(value: float, type: str) -> float:
+    """Limit a value like an input card. An integer has no NaN, so a bad one reads as the top count."""
     low, high = limits(type)
     if math.isnan(value):
         return value if type in FLOAT_TYPES else 0.0 if type == "bool" else high

@@ -1,6 +1,6 @@
-"""Modbus servers, on pymodbus's framers and requests.
+"""The soft plant's Modbus servers, for TCP and serial ports, built on pymodbus's framers and requests.
 
-Its own server cannot lose a reply or say why a port is refused, and shares one identity across a process.
+pymodbus's own server cannot lose a reply or say why a port is refused, and has one identity for a process.
 """
 
 import asyncio
@@ -44,8 +44,8 @@ class ClientConnection:
     idle_since: float = field(default_factory=time.monotonic)
 
 
-class Slaves:
-    """The units behind one port. `catch_up` brings the plant to the present."""
+class ModbusResponder:
+    """Answers requests for the units behind one port. `catch_up` brings the plant to the present."""
 
     def __init__(
         self, plant: SoftPlant, units: Mapping[int, Registers], catch_up: Callable[[], None], framing: str
@@ -56,12 +56,12 @@ class Slaves:
         self._framer = _FRAMERS[framing](self._decoder)
 
     def are_down(self) -> bool:
-        """While one unit is up, so is the gateway in front of them."""
+        """Whether all units are down. While one is up, so is the gateway in front of them."""
         return all(map(self._plant.faults.is_down, self.devices))
 
     def port_fault(self, kind: str) -> Event | None:
         """A fault of the port or the line, given for any of the devices behind it."""
-        return next(filter(None, (self._plant.faults.get(kind, device) for device in self.devices)), None)
+        return self._plant.faults.first(kind, self.devices)
 
     def disconnects(self) -> int:
         return sum(self._plant.faults.disconnects[device] for device in self.devices)
@@ -71,7 +71,7 @@ class Slaves:
         timed_out = idle is not None and time.monotonic() - connection.idle_since > (idle.delay or 0.0)
         return timed_out or connection.disconnects != self.disconnects()
 
-    async def converse(
+    async def serve_client(
         self,
         receive: Callable[[], Awaitable[bytes]],
         send: Callable[[bytes], Awaitable[None]],
@@ -114,12 +114,11 @@ class Slaves:
         self._catch_up()
         unit, faults, function = self._units.get(number), self._plant.faults, frame[0]
         if unit is None or any(map(faults.is_down, unit.devices)):
-            return (
-                ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE) if self._framing == "tcp" else None
-            )
-        if function in _WRITE_FUNCTIONS and any(faults.get("ignore-writes", each) for each in unit.devices):
+            is_gateway = self._framing == "tcp"
+            return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE) if is_gateway else None
+        if function in _WRITE_FUNCTIONS and faults.first("ignore-writes", unit.devices):
             return None
-        reply = self._refusal(unit, function) or await self._obey(unit, number, frame)
+        reply = self._refusal(unit, function) or await self._execute(unit, number, frame)
         for device in unit.devices:
             delay = faults.reply_delay(device)
             if delay is None:
@@ -132,15 +131,15 @@ class Slaves:
         """Identification is never refused, because `--speed` depends on it."""
         faults = self._plant.faults
         for device in unit.devices if function in _DATA_FUNCTIONS else ():
-            if faults.strikes("gateway-error", device):
+            if faults.affects("gateway-error", device):
                 return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE)
             if (only := faults.get("functions", device)) and function not in (only.codes or ()):
                 return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
-            if faults.strikes("busy", device):
+            if faults.affects("busy", device):
                 return ExceptionResponse(function, ExcCodes.DEVICE_BUSY)
         return None
 
-    async def _obey(self, unit: Registers, number: int, frame: bytes) -> ModbusPDU:
+    async def _execute(self, unit: Registers, number: int, frame: bytes) -> ModbusPDU:
         try:
             request = self._decoder.decode(frame)
         except ModbusException:
@@ -168,10 +167,10 @@ class Slaves:
 
 
 class TcpListener:
-    def __init__(self, slaves: Slaves, host: str, port: int) -> None:
-        self.address, self.devices = f"{host}:{port}", slaves.devices
-        self.is_down = slaves.are_down
-        self._slaves, self._host, self._port = slaves, host, port
+    def __init__(self, responder: ModbusResponder, host: str, port: int) -> None:
+        self.address, self.devices = f"{host}:{port}", responder.devices
+        self.is_down = responder.are_down
+        self._responder, self._host, self._port = responder, host, port
         self._server: asyncio.Server | None = None
         self._clients: dict[asyncio.Task[None], ClientConnection] = {}  # the oldest first
         self._watcher: asyncio.Task[None] | None = None
@@ -191,15 +190,16 @@ class TcpListener:
     async def _close_faulted_connections(self) -> None:
         while True:
             await asyncio.sleep(_TICK)
+            oldest_only = self._responder.port_fault("one-connection")
             for n, (client, connection) in enumerate(self._clients.items()):
-                if self._slaves.must_close(connection) or (n and self._slaves.port_fault("one-connection")):
+                if self._responder.must_close(connection) or (n and oldest_only):
                     client.cancel()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self._clients and self._slaves.port_fault("one-connection"):
+        if self._clients and self._responder.port_fault("one-connection"):
             writer.close()
             return
-        connection = ClientConnection(self._slaves.disconnects())
+        connection = ClientConnection(self._responder.disconnects())
 
         async def send(data: bytes) -> None:
             writer.write(data)
@@ -207,7 +207,7 @@ class TcpListener:
 
         async def serve() -> None:
             with suppress(OSError):
-                await self._slaves.converse(lambda: reader.read(1024), send, connection)
+                await self._responder.serve_client(lambda: reader.read(1024), send, connection)
 
         client = asyncio.create_task(serve())
         self._clients[client] = connection
@@ -216,12 +216,12 @@ class TcpListener:
 
 
 class SerialListener:
-    """`port` is our end of the line; the site file names the service's end."""
+    """Serves a serial line. `port` is the soft plant's end; the site file names the service's end."""
 
-    def __init__(self, slaves: Slaves, port: Path, settings: ModbusSerialSettings) -> None:
-        self.address, self.devices = str(port), slaves.devices
-        self.is_down = slaves.are_down
-        self._slaves, self._settings = slaves, settings
+    def __init__(self, responder: ModbusResponder, port: Path, settings: ModbusSerialSettings) -> None:
+        self.address, self.devices = str(port), responder.devices
+        self.is_down = responder.are_down
+        self._responder, self._settings = responder, settings
         self._task: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -257,4 +257,4 @@ class SerialListener:
             line.write(data)
 
         with suppress(OSError):  # the line is gone, which the client will notice
-            await self._slaves.converse(receive, send)
+            await self._responder.serve_client(receive, send)

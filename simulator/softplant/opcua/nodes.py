@@ -22,7 +22,7 @@ from loopwright.config.site.opcua import steps_of
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.opcua import shapes
 from loopwright.simulator.softplant.opcua.shapes import Array, Number, Path, Shape
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 STRICT_BATCH = 100  # nodes in one read or write
 
@@ -57,7 +57,7 @@ def place_nodes(tags: Mapping[str, Tag], namespaces: list[str]) -> dict[str, ua.
 
 
 def node_types(roles: TagRoles, strict: bool) -> dict[str, ua.VariantType]:
-    """A site file gives no types for OPC UA, so they follow from roles. A PLC's are narrow."""
+    """Derive each tag's type from its role, as a site file gives none. `strict` uses a PLC's narrow types."""
     whole, real = (_Type.Int16, _Type.Float) if strict else (_Type.Int32, _Type.Double)
     counters = {name for each in roles.site.watchdogs.values() for name in (each.heartbeat, each.echo)}
     flags, types = roles.flags, {}
@@ -94,7 +94,7 @@ def variables(
     paths: dict[ua.NodeId, dict[Path, str]] = {}
     for name, tag in tags.items():
         if paths.setdefault(nodes[name], {}).setdefault(steps_of(tag.element, tag.member), name) != name:
-            raise InputError(f'the tag "{name}" names a node that is taken already: {tag.node}')
+            raise InputError(f'the tag "{name}" names the same node as another tag: {tag.node}')
     found = {}
     for node, named in paths.items():
         cells = [(path, types[name]) for path, name in named.items()]
@@ -103,7 +103,7 @@ def variables(
 
 
 class TagService(AttributeService):
-    """Serves each batch at one instant. A `strict` one refuses what PLCs are known to refuse."""
+    """Serves each Read or Write at one instant. A `strict` one refuses what PLCs are known to refuse."""
 
     def __init__(self, space: AddressSpace, plant: SoftPlant, strict: bool) -> None:
         super().__init__(space)
@@ -114,12 +114,10 @@ class TagService(AttributeService):
         self._writable: set[ua.NodeId] = set()
 
     def serve(self, node: ua.NodeId, variable: Variable) -> bool:
-        """Returns whether clients may write to it."""
+        """Add a node. Return whether clients may write to it."""
         tags = variable.own_tags.values()
-        self.variables[node], self._devices[node] = (
-            variable,
-            {self._plant.site.tags[tag].device for tag in tags},
-        )
+        self.variables[node] = variable
+        self._devices[node] = {self._plant.site.tags[tag].device for tag in tags}
         if not tags or not self._read_only.issuperset(tags):
             self._writable.add(node)
         return node in self._writable
@@ -190,9 +188,7 @@ class TagService(AttributeService):
             raise ServiceError(StatusCodes.BadTooManyOperations)
 
     def _picked(self, node: ua.NodeId, index_range: str | None) -> range:
-        if index_range and any(
-            self._plant.faults.get("no-index-ranges", each) for each in self._devices[node]
-        ):
+        if index_range and self._plant.faults.first("no-index-ranges", self._devices[node]):
             raise ServiceError(StatusCodes.BadIndexRangeInvalid)
         return _indexes(self.variables[node].shape, index_range)
 

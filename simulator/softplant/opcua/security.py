@@ -1,4 +1,4 @@
-"""Who the soft plant's OPC UA servers are, and whom they let in."""
+"""The certificate of the soft plant's OPC UA servers, and the logins that they accept."""
 
 import os
 import secrets
@@ -29,7 +29,7 @@ class Identity(NamedTuple):
             try:
                 folder.mkdir(parents=True, exist_ok=True)
             except OSError as error:
-                raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
+                raise InputError(f"{folder}: cannot create the folder: {error.strerror}") from None
             certificate, key = certificates.make_certificate(3650, uri, ("localhost", "127.0.0.1", *hosts))
             write_whole(identity.private_key, certificates.key_bytes(key), private=True)
             write_whole(identity.certificate, certificates.der(certificate))
@@ -43,7 +43,7 @@ class Identity(NamedTuple):
 
 
 class Users(UserManager):
-    """Lets in exactly the logins of the site file's devices. asyncua's own manager takes any."""
+    """Accepts only the logins of the site file's devices. asyncua's own manager accepts any."""
 
     def __init__(self, devices: Mapping[str, OpcUaSettings]) -> None:
         self._logins = [
@@ -58,9 +58,7 @@ class Users(UserManager):
         ]
 
     def admits(self, user_certificate: bytes | None, secure: bool) -> bool:
-        return any(
-            known == user_certificate and (secure or not needed) for known, needed in self._certificates
-        )
+        return any(secure or not needed for known, needed in self._certificates if known == user_certificate)
 
     def get_user(
         self, iserver: Any, username: str | None = None, password: str | None = None, certificate: Any = None

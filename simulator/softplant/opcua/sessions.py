@@ -1,4 +1,4 @@
-"""What the faults of a device do to the requests of an OPC UA session."""
+"""Applies a device's faults to OPC UA requests: busy, slow or lost replies, ServerState and ServiceLevel."""
 
 import asyncio
 from collections.abc import Callable, Collection, Iterable
@@ -52,11 +52,11 @@ class FaultyServer(InternalServer):
         return ua.DataValue(_HEALTHY[node])
 
     def has_small_buffers(self) -> bool:
-        return any(self.faults.get("small-buffers", device) for device in self.devices)
+        return bool(self.faults.first("small-buffers", self.devices))
 
 
 def withhold_unanswered(processor: Any) -> None:
-    """asyncua answers every request, and serves no other on that connection until it has."""
+    """Let a write go unanswered. asyncua answers each request before it serves the next."""
     send = processor.send_response
 
     def send_unless_withheld(handle: int, header: object, response: object, *rest: object) -> None:
@@ -72,10 +72,8 @@ class _FaultySession(InternalSession):
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
-        token = params.UserIdentityToken
-        if isinstance(token, ua.X509IdentityToken) and not self.iserver.user_manager.admits(
-            token.CertificateData, secure=bool(peer_certificate)
-        ):
+        token, users, secure = params.UserIdentityToken, self.iserver.user_manager, bool(peer_certificate)
+        if isinstance(token, ua.X509IdentityToken) and not users.admits(token.CertificateData, secure):
             raise ServiceError(StatusCodes.BadIdentityTokenRejected)
         return super().activate_session(params, peer_certificate)
 
@@ -94,22 +92,22 @@ class _FaultySession(InternalSession):
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
         devices = self._begin(item.NodeId for item in params.NodesToWrite)
-        if any(self.iserver.faults.get("ignore-writes", device) for device in devices):
+        if self.iserver.faults.first("ignore-writes", devices):
             return _UNANSWERED
         results = await super().write(params)
         await self._delay_reply(devices)
         return results
 
     def _begin(self, nodes: Iterable[ua.NodeId]) -> list[str]:
-        """The devices that a request is for."""
+        """Return the devices that a request is for. Raises ServiceError if one is busy."""
         self.iserver.before_request()
         devices = self.iserver.attribute_service.devices_of(nodes)
-        if any(self.iserver.faults.strikes("busy", device) for device in devices):
+        if any(self.iserver.faults.affects("busy", device) for device in devices):
             raise ServiceError(StatusCodes.BadServerTooBusy)
         return devices
 
     async def _delay_reply(self, devices: Iterable[str]) -> None:
-        """A slow or a lost reply. The request has been obeyed already."""
+        """Delay or lose a reply. The request has been carried out already."""
         for device in devices:
             if (delay := self.iserver.faults.reply_delay(device)) != 0:
                 await (asyncio.Future() if delay is None else asyncio.sleep(delay))

@@ -7,7 +7,7 @@ from loopwright.config import Tag
 
 
 class Contacts:
-    """Those of one input: `asked` as the client wrote them, and `closed` as they are in the field."""
+    """The contacts of one input: `asked` as the client wrote them, and `closed` as they really are."""
 
     def __init__(self, name: str, tag: Tag, nominal: float) -> None:
         assert tag.range
@@ -30,7 +30,7 @@ class Contacts:
         self.asked[tag] = value > ((self._low + self._high) / 2 if tag == self.tags[0] else 0.5)
         self._written = True
 
-    def obey(self) -> None:
+    def apply_request(self) -> None:
         self.closed = dict(self.asked)
         if self._written:
             self._local = None
@@ -42,7 +42,7 @@ class Contacts:
             self.asked = dict(self.closed)
 
     def move(self, value: float) -> None:
-        """The PLC's own control takes a relay, and holds this mean."""
+        """Give a relay to the PLC's local control, which holds this mean output."""
         self.drop(asked_too=True)
         self._local = value
 

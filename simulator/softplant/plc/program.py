@@ -1,16 +1,17 @@
-"""The site's PLCs, as one memory of tags and the program that joins it to the process."""
+"""The soft plant's PLC program: it copies measurements into tags, and accepted outputs to the valves."""
 
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from loopwright.adapters.codecs import Scaling, is_exponent
+from loopwright.config import Signal, Tag
 from loopwright.simulator.process.continuous import nominals, ranges
 from loopwright.simulator.process.state_space import Array, Indices
 from loopwright.simulator.softplant.faults import Faults
 from loopwright.simulator.softplant.plc.contacts import Contacts
 from loopwright.simulator.softplant.plc.watchdog import Mailbox, PlcFence, PlcWatchdog
-from loopwright.simulator.softplant.signal_map import TagRoles
+from loopwright.simulator.softplant.tag_roles import TagRoles
 
 NEAR = 0.02  # of an input's span: how close an offered output must be for the PLC to take it
 
@@ -32,14 +33,14 @@ class Plc:
         }
         self._input_of = {name: name for name in inputs}  # by the tags that move each
         self._input_of |= {tag: name for name, each in self._contacts.items() for tag in each.tags}
-        first_values = roles.first_values()
+        initial_values = roles.initial_values()
         for contacts in self._contacts.values():
-            first_values |= contacts.shown()
+            initial_values |= contacts.shown()
         self._scaled = [self.index[name] for name, tag in site.tags.items() if tag.scale_tag]
         self._scales = [self.index[tag.scale_tag] for tag in site.tags.values() if tag.scale_tag]
-        self._exponents = np.array(list(first_values.values()))[self._scales]
+        self._exponents = np.array(list(initial_values.values()))[self._scales]
         self.scaling.set_exponents(self._exponents)
-        self.memory = self.scaling.to_raw(list(first_values.values()))
+        self.memory = self.scaling.to_raw(list(initial_values.values()))
         self._now = 0.0
         self._written_at: dict[str, float] = {}
         self.outputs = nominals(inputs.values())
@@ -48,19 +49,11 @@ class Plc:
         self._offered = self.outputs.copy()
         self._input = {name: n for n, name in enumerate(inputs)}
         self._tag_device = np.array([tag.device for tag in site.tags.values()])
-        self._input_device = np.array(
-            [site.tags[name].device if name in site.tags else "" for name in inputs]
-        )
+        input_tags = [site.tags.get(name) for name in inputs]
+        self._input_device = np.array([tag.device if tag else "" for tag in input_tags])
         self._has_readback = np.array([name in roles.readbacks.values() for name in inputs])
 
-        spans = [site.tags[name].range if name in site.tags else None for name in inputs]
-        spans = [signal.range or span for signal, span in zip(inputs.values(), spans, strict=True)]
-        self._near = NEAR * np.array(
-            [
-                span[1] - span[0] if span else each.effective_scale
-                for span, each in zip(spans, inputs.values(), strict=True)
-            ]
-        )
+        self._near = NEAR * np.array(list(map(_span, inputs.values(), input_tags)))
         count = np.abs(self.scaling.to_engineering(1.0) - self.scaling.to_engineering(0.0))
         for name in inputs.keys() & site.tags.keys():
             if name in self._contacts:  # an offer of contacts says nothing of the position
@@ -73,9 +66,8 @@ class Plc:
         self._in_a_mailbox = {name for names in self._sealed.values() for name in names}
 
         # Places in `memory`, and where each takes its value from.
-        self._sensors = self._links(
-            {name: name for name in roles.signals}, [*roles.plant.outputs, *roles.plant.disturbances]
-        )
+        measured = [*roles.plant.outputs, *roles.plant.disturbances]
+        self._sensors = self._links({name: name for name in roles.signals}, measured)
         analog = inputs.keys() - self._in_a_mailbox - self._contacts.keys()
         self._mv_tags = self._links({name: name for name in analog}, inputs)
         self._readbacks = self._links(roles.readbacks, inputs)
@@ -92,13 +84,13 @@ class Plc:
 
     @property
     def deadline(self) -> float:
-        """The next time at which the program has something to do of its own accord."""
+        """The next time at which a watchdog or an output times out."""
         running = (each for device, each in self.watchdogs.items() if not self._faults.is_halted(device))
         fallbacks = (due for due in self._fallback_times().values() if due > self._now)
         return min((*(watchdog.deadline for watchdog in running), *fallbacks), default=np.inf)
 
     def boot(self, device: str) -> None:
-        """A device comes up with its outputs and accepted epoch as they were, and a fresh handshake."""
+        """Restart a device. Its outputs and accepted epoch are kept, and its handshake is reset."""
         if tags := self._handshakes.get(device):
             self.watchdogs[device] = PlcWatchdog(self.watchdogs[device].timeout, echo=0.0)
             self.memory[list(tags.values())] = 0.0
@@ -111,7 +103,7 @@ class Plc:
         self.memory[self._handshakes[device]["permit"]] = given
 
     def offer(self, name: str, value: float, now: float) -> None:
-        """A value written to an mv's tag. Behind a fence, it counts only as part of an accepted frame."""
+        """Take a value written to an mv's tag. With epochs, it counts only as part of an accepted frame."""
         if name in self._input_of:
             self._written_at[self._input_of[name]] = now
         if name not in self._in_a_mailbox:
@@ -152,7 +144,7 @@ class Plc:
             if name in timed_out or stopped or (running[n] and not taking[n]):
                 contacts.drop(asked_too=bool(name in timed_out or stopped or not self._has_readback[n]))
             elif taking[n]:
-                contacts.obey()
+                contacts.apply_request()
             wanted[n] = contacts.output(now)
         self.outputs = np.clip(self._faults.clamped(wanted), self._low, self._high)
         # With no readback of its own, an mv's tag is how the service learns the value in force.
@@ -168,17 +160,13 @@ class Plc:
                 positions[self._input[name]] = contacts.mean(now)
             for tag, value in contacts.shown().items():
                 values[self.index[tag]], live[self.index[tag]] = value, tag not in self._in_a_mailbox
-        sources = (
-            (self._sensors, measurements),
-            (self._mv_tags, self._offered),
-            (self._readbacks, positions),
-        )
+        sources = (self._sensors, measurements), (self._mv_tags, self._offered), (self._readbacks, positions)
         for (tags, places), source in sources:
             values[tags], live[tags] = source[places], True
         np.copyto(self.memory, self.scaling.to_raw(values), where=live & self._running(self._tag_device))
 
     def _receive(self, device: str) -> tuple[float, bool, bool]:
-        """The heartbeat, ready, and whether the epoch is new. A fence gives, and offers, what it latched."""
+        """Return the heartbeat, ready, and whether the epoch is new. With epochs, use the latched frame."""
         tags = self._handshakes[device]
         heartbeat, ready = float(self.memory[tags["heartbeat"]]), bool(self.memory[tags["ready"]])
         if not (fence := self._fences.get(device)):
@@ -190,9 +178,8 @@ class Plc:
         if fence.outputs:
             latched = self.memory.copy()
             latched[places] = fence.outputs
-            for name, value in zip(
-                self._sealed[device], self.scaling.to_engineering(latched)[places], strict=True
-            ):
+            values = self.scaling.to_engineering(latched)[places]
+            for name, value in zip(self._sealed[device], values, strict=True):
                 self._take(name, value)
         return fence.heartbeat, fence.ready, fence.new_epoch
 
@@ -232,10 +219,12 @@ class Plc:
 
     def _links(self, shown: Mapping[str, str], order: Iterable[str]) -> tuple[Indices, Indices]:
         place = {name: n for n, name in enumerate(order)}
-        pairs = [
-            (self.index[tag], place[name])
-            for tag, name in shown.items()
-            if tag in self.index and name in place
-        ]
+        linked = [tag for tag, name in shown.items() if tag in self.index and name in place]
+        pairs = [(self.index[tag], place[shown[tag]]) for tag in linked]
         tags, places = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         return tags, places
+
+
+def _span(signal: Signal, tag: Tag | None) -> float:
+    ends = signal.range or (tag.range if tag else None)
+    return ends[1] - ends[0] if ends else signal.effective_scale

@@ -90,7 +90,7 @@ async def test_a_cancelled_request_leaves_the_connection_in_step(plc):
 
 
 @in_event_loop
-async def test_a_write_is_sent_once_and_its_timeout_spends_the_connection(plc):
+async def test_a_write_is_sent_once_and_its_timeout_closes_the_connection(plc):
     async with connected(settings(plc), TWO_BLOCKS) as device:
         plc.take()
         plc.tamper = lambda seen, reply: None if seen.function == 16 else reply
@@ -136,7 +136,7 @@ async def test_a_reply_to_another_transaction_is_ignored(plc):
 @in_event_loop
 async def test_a_mute_peer_is_not_connected_however_long_the_timeout(plc):
     plc.tamper = lambda seen, reply: None
-    with pytest.raises(DeviceError, match="no answer within 1 s"):
+    with pytest.raises(DeviceError, match="no answer within 1 s; check the unit id"):
         await open_device(settings(plc, timeout=None), TWO_BLOCKS, timeout=3600).connect()
 
 
@@ -144,7 +144,8 @@ async def test_a_mute_peer_is_not_connected_however_long_the_timeout(plc):
 async def test_a_device_that_is_absent_then_present_then_restarted():
     port = free_port()
     device = open_device(modbus(port), [tag(0)], PATIENT)
-    with pytest.raises(DeviceError, match=f"127.0.0.1:{port} unit 1: cannot connect: connection refused"):
+    refused = f"127.0.0.1:{port} unit 1: cannot connect: connection refused; check host and port"
+    with pytest.raises(DeviceError, match=refused):
         await device.connect()
     for generation in (1, 2):
         with ModbusMock(port=port) as plc:
@@ -249,7 +250,7 @@ async def test_one_unit_s_timeout_warns_another_device_on_the_same_unit(plc):
         with timing_out(first):
             await first.read()
         asyncio.get_running_loop().call_later(0.05, release.set)
-        with pytest.raises(DeviceError, match="went unanswered"):
+        with pytest.raises(DeviceError, match="an earlier request to this unit id got no answer"):
             await second.read()
 
 
@@ -260,7 +261,7 @@ async def test_a_stalled_event_loop_is_not_a_timeout(plc):
         device._timeout = SHORT
 
         def stall_until_answered():
-            select.select([device._line._wire._transport.get_extra_info("socket")], [], [], PATIENT)
+            select.select([device._line._transport._transport.get_extra_info("socket")], [], [], PATIENT)
             time.sleep(2 * SHORT)
 
         asyncio.get_running_loop().call_soon(stall_until_answered)
@@ -270,7 +271,7 @@ async def test_a_stalled_event_loop_is_not_a_timeout(plc):
 @on("modbus-tcp")
 @in_event_loop
 async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, monkeypatch):
-    monkeypatch.setattr(modbus_device, "patience", lambda settings: 0.05)
+    monkeypatch.setattr(modbus_device, "connect_timeout", lambda settings: 0.05)
     plc.tamper = lambda seen, reply: None if seen.function == 43 else reply
     async with connected(settings(plc), [tag(0)]) as device:
         assert await device.softplant_speed() is None
@@ -279,7 +280,7 @@ async def test_a_device_that_ignores_identification_is_not_the_soft_plant(plc, m
 
 @pytest.mark.parametrize("protocol", ["modbus-tcp", "modbus-rtu-over-tcp", "modbus-ascii-over-tcp"])
 @given(noise=st.lists(st.binary(min_size=1, max_size=300), max_size=5))
-def test_noise_on_the_wire_raises_nothing_and_is_not_hoarded(protocol, noise):
+def test_noise_on_the_wire_raises_nothing_and_is_not_buffered(protocol, noise):
     async def listen():
         wire = Transport(modbus(502, protocol), LineHistory())
         for burst in noise:

@@ -1,4 +1,4 @@
-"""What goes on the wire for a set of tags, and what a refusal spoils."""
+"""What goes on the wire for a set of tags, and which tags a refusal affects."""
 
 import asyncio
 import math
@@ -112,11 +112,15 @@ async def test_readings_that_are_not_finite_are_bad(plc):
         readings = await device.read()
     np.testing.assert_equal(readings.values, [math.nan] * 3 + [2])
     assert readings.quality.tolist() == [Quality.BAD] * 3 + [Quality.GOOD]
-    assert readings.faults == {0: "reads as nan", 1: "reads as -inf", 2: "reads as nan"}
+    assert readings.faults == {
+        0: "the device returned nan",
+        1: "the device returned -inf",
+        2: "the device returned nan",
+    }
 
 
 @in_event_loop
-async def test_a_refused_address_spoils_only_its_tag_and_is_not_asked_for_each_scan(plc, monkeypatch):
+async def test_a_refused_address_affects_only_its_tag_and_is_not_asked_for_each_scan(plc, monkeypatch):
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     plc.unmapped = {37}
     plc.tables["holding"].update({n: n for n in range(100)})
@@ -164,7 +168,7 @@ async def test_any_map_with_holes_and_a_size_limit_is_learnt_at_connect(plc, see
 
 @pytest.mark.parametrize(("code", "reason"), [(5, "busy"), (6, "busy"), (10, "gateway"), (11, "gateway")])
 @in_event_loop
-async def test_busy_or_a_gateway_error_spoils_one_scan_of_its_own_tags(plc, code, reason):
+async def test_busy_or_a_gateway_error_makes_its_own_tags_bad_for_one_scan(plc, code, reason):
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         plc.take()
         plc.tamper = refuse(code, lambda seen: seen.function != 4)
@@ -184,13 +188,13 @@ async def test_a_device_that_stays_busy_stays_connected(plc):
     plc.tamper = refuse(6, lambda seen: True)
     async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
         for _ in range(10):
-            assert (await device.read()).faults == dict.fromkeys((0, 1), "device busy (exception 6)")
+            assert (await device.read()).faults == dict.fromkeys((0, 1), "server device busy (exception 6)")
         with pytest.raises(DeviceError, match="busy"):  # and is not said to be another product
             await device.softplant_speed()
 
 
 @in_event_loop
-async def test_only_a_lasting_gateway_error_fails_the_device(plc):
+async def test_only_a_persistent_gateway_error_fails_the_device(plc):
     async with connected(modbus(plc.port), [tag(1000 * n) for n in range(6)]) as device:
         for _ in range(2):
             plc.tamper = lambda seen, reply: reply
@@ -213,7 +217,7 @@ async def test_busy_is_no_evidence_about_the_map(plc, monkeypatch):
 
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     async with connected(modbus(plc.port), [tag(0), tag(1)]) as device:
-        answer(4, 0, 0, 6)  # a hiccup, both halves pass, and the second try at the whole finds it busy
+        answer(4, 0, 0, 6)  # one failure, both halves pass, and the second try at the whole finds it busy
         await device.read()
         plc.take()
         await device.read()
@@ -223,7 +227,7 @@ async def test_busy_is_no_evidence_about_the_map(plc, monkeypatch):
 
 
 @in_event_loop
-async def test_a_refused_write_spoils_only_its_tag(plc):
+async def test_a_refused_write_affects_only_its_tag(plc):
     async with connected(modbus(plc.port), [tag(n) for n in range(16)]) as device:
         plc.unmapped = {5}
         assert await device.write(np.full(16, 9.0)) == {5: "illegal data address (exception 2)"}
@@ -238,12 +242,12 @@ async def test_a_refused_write_spoils_only_its_tag(plc):
 
 
 @in_event_loop
-async def test_a_hiccup_costs_one_scan_at_most_and_leaves_the_blocks_whole(plc, monkeypatch):
+async def test_a_transient_fault_costs_one_scan_at_most_and_leaves_the_blocks_whole(plc, monkeypatch):
     monkeypatch.setattr(reader, "RECHECK_INTERVAL", math.inf)
     async with connected(modbus(plc.port), [tag(0), tag(1), tag(0, table="input")]) as device:
         for function, spoilt in ((4, [2]), (3, [])):
-            hiccups = [function]
-            plc.tamper = refuse(4, lambda seen, due=hiccups: seen.function in due and due.pop())
+            failures = [function]
+            plc.tamper = refuse(4, lambda seen, due=failures: seen.function in due and due.pop())
             assert list((await device.read()).faults) == spoilt
             assert not (await device.read()).faults
         plc.take()
@@ -294,7 +298,7 @@ async def test_a_value_of_two_registers_is_never_written_by_halves(plc):
 async def test_a_write_function_that_is_never_answered_names_the_key(plc):
     async with connected(modbus(plc.port), [tag(0)]) as device:
         plc.tamper, device._timeout = lambda seen, reply: None, SHORT
-        with pytest.raises(DeviceError, match="ignores function 16, leave that out of write_functions"):
+        with pytest.raises(DeviceError, match="ignores function code 16, remove it from write_functions"):
             await device.write(values(1))
 
 
@@ -322,7 +326,7 @@ async def test_without_function_22_a_bit_is_set_in_a_fresh_reading_and_only_to_c
             assert plc.tables["holding"][0] == 0x0100 + value
         assert [request[0] for request in plc.take()] == [22, 3, 16, 3, 3, 16]
         plc.tamper = refuse(6, lambda seen: True)
-        assert await device.write(values(1)) == {0: "device busy (exception 6)"}
+        assert await device.write(values(1)) == {0: "server device busy (exception 6)"}
         assert plc.take() == [(3, 0, 1)]
 
 

@@ -90,11 +90,11 @@ def test_a_readback_belongs_to_the_mv_of_the_tuning_or_is_a_stated_guess(tank, s
         for tuning in (crossed, None)
     )
     assert (known.readbacks, known.warnings) == ({"back": "u2"}, [])
-    assert guessed.readbacks == {"back": "u1"} and 'taken to be "u1"' in guessed.warnings[0]
+    assert guessed.readbacks == {"back": "u1"} and 'assuming "u1"' in guessed.warnings[0]
 
 
 def test_a_site_for_another_plant_is_refused(tank):
-    with pytest.raises(InputError, match="no tag of the site is named like a signal"):
+    with pytest.raises(InputError, match="no tag of the site has the name of a signal"):
         SoftPlant(load_plant("wood-berry"), Site.parse({"name": "tank", **tank()}))
 
 
@@ -181,9 +181,9 @@ def test_with_no_readback_the_mv_tag_follows_local_moves(soft, tank):
     assert (plant.read("valve"), plant.plc.outputs[0]) == (30, 30)
 
 
-def test_a_full_record_is_refused_rather_than_judged(soft, tank, monkeypatch):
+def test_a_full_record_is_refused_rather_than_checked(soft, tank, monkeypatch):
     monkeypatch.setattr(recorder, "MAX_NUMBERS", 100)
     plant = soft(tank(), record=True)
     plant.advance(100)
-    with pytest.raises(Refusal, match="outgrew"):
+    with pytest.raises(Refusal, match="over its limit of 100"):
         plant.recorder.numbers()

@@ -1,4 +1,4 @@
-"""What each tag of a site file is to the soft plant."""
+"""Works out each tag's role in the soft plant (signal, readback or flag), and its initial value."""
 
 from math import ceil, log10
 
@@ -16,7 +16,7 @@ class TagRoles:
         self.signals = plant.outputs | plant.inputs | plant.disturbances
         if not self.signals.keys() & site.tags.keys():
             advice = suggest(next(iter(site.tags), ""), self.signals)
-            raise InputError(f"no tag of the site is named like a signal of the plant; {advice}")
+            raise InputError(f"no tag of the site has the name of a signal of the plant; {advice}")
         self.warnings += [
             f'the loop "{name}" is not a signal of the plant, so its pv will never move'
             for name in site.loops
@@ -58,22 +58,18 @@ class TagRoles:
         written = self._mvs | self._lower_tags | {loop.controlling_tag for loop in self.site.loops.values()}
         return [name for name in self.site.tags_of(device) if name in written]
 
-    def first_values(self) -> dict[str, float]:
-        """In engineering units: a plant at rest, that a service could take over without a bump."""
+    def initial_values(self) -> dict[str, float]:
+        """Return each tag's value at steady state, in engineering units, ready for a bumpless transfer."""
         site, flags = self.site, self.flags
-        values = {name: 0.0 if name in flags else _harmless(tag) for name, tag in site.tags.items()}
+        values = {name: 0.0 if name in flags else _initial_value(tag) for name, tag in site.tags.items()}
         values |= {tag.status: float(tag.status_good) for tag in site.tags.values() if tag.status}
         for name, loop in site.loops.items():
             if loop.mode_tag:
                 values[loop.mode_tag] = float(loop.start == "auto")
             if loop.setpoint_tag and name in self.signals:
                 values[loop.setpoint_tag] = self.signals[name].nominal
-            if (
-                loop.track_tag
-                and loop.track_tag not in self.signals
-                and (mv := self._mv(name, loop.track_tag))
-            ):
-                values[loop.track_tag] = self.signals[mv].nominal
+            if (track := loop.track_tag) and track not in self.signals and (mv := self._mv(name, track)):
+                values[track] = self.signals[mv].nominal
         values |= {name: self.signals[name].nominal for name in site.tags if name in self.signals}
         exponents: dict[str, float] = {}
         for name, tag in site.tags.items():
@@ -96,21 +92,19 @@ class TagRoles:
         if namesakes or len(inputs) == 1:
             return max(namesakes or inputs, key=len)
         guess = dict(zip(outputs, inputs, strict=False)).get(loop)
-        taken = (
-            f'it is taken to be "{guess}", by the order of the plant file' if guess else "it will not move"
-        )
-        self.warnings.append(f'with no tuning to say which input the tag "{tag}" belongs to, {taken}')
+        taken = f'assuming "{guess}", from the order of the plant file' if guess else "it will not move"
+        self.warnings.append(f'no tuning says which input the tag "{tag}" belongs to; {taken}')
         return guess
 
 
-def _finest_exponent(tag: Tag, first_value: float) -> float:
+def _finest_exponent(tag: Tag, initial_value: float) -> float:
     """The least power of ten at which a tag's valid range, or else ten times its value, fits its type."""
-    largest = max(map(abs, tag.valid_range or (10 * first_value, 1.0)))
+    largest = max(map(abs, tag.valid_range or (10 * initial_value, 1.0)))
     top = limits(tag.type if tag.type in INTEGER_TYPES and tag.type != "bool" else "int16")[1]
     return float(min(max(ceil(log10(largest / (top - 1))), -MAX_EXPONENT), MAX_EXPONENT))
 
 
-def _harmless(tag: Tag) -> float:
+def _initial_value(tag: Tag) -> float:
     if tag.range and not tag.range[0] <= 0 <= tag.range[1]:
         return (tag.range[0] + tag.range[1]) / 2
     return 0.0
