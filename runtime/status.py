@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.arrays import Mask, Values, finite_or_none
-from loopwright.runtime.scan.mode_reason import mode_reason
+from loopwright.runtime.scan.loop_messages import mode_reason
 from loopwright.runtime.scan.scanner import Scanner
 from loopwright.runtime.unit import UnitRuntime
 

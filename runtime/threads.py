@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
@@ -22,3 +23,20 @@ def in_background(work: Callable[[], _Result]) -> asyncio.Future[_Result]:
 
     threading.Thread(target=run, daemon=True).start()
     return asyncio.wrap_future(outcome)
+
+
+_TURN, _PAUSE = 150e-6, 50e-6  # seconds
+
+
+class _Turn(threading.local):
+    ends = 0.0
+
+
+_turn = _Turn()
+
+
+def yield_to_scans() -> None:
+    """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
+    if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
+        time.sleep(_PAUSE)
+        _turn.ends = time.perf_counter() + _TURN

@@ -12,12 +12,11 @@ from loopwright.config import InputError, Loop, Tuning
 from loopwright.runtime.control.anti_windup import OutputLimiter
 from loopwright.runtime.control.arrays import Mask, Values, every, finite_or_none, known
 from loopwright.runtime.control.commands import Command, Intent, ManualMoves, check_command, require_within
-from loopwright.runtime.control.filters import PvFilter
+from loopwright.runtime.control.inputs import PvFilter, Setpoints
 from loopwright.runtime.control.interruptions import Interruptions
 from loopwright.runtime.control.law import Activity, ControlLaw, Deviation
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.readback import MAX_LAG, Readbacks
-from loopwright.runtime.control.setpoints import Setpoints
 from loopwright.runtime.control.settings import Settings
 
 _LONGEST_STEP = 2.0  # periods: a late scan integrates no more than this

@@ -13,8 +13,8 @@ import numpy as np
 
 from loopwright.config import Term, Tuning
 from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, every, known, within
-from loopwright.runtime.control.filters import LeadLagDelayBank
-from loopwright.runtime.control.ride_through import RideThrough
+from loopwright.runtime.control.lead_lag import LeadLagDelayBank
+from loopwright.runtime.control.modes import RideThrough
 
 
 class Deviation(NamedTuple):

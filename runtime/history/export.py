@@ -8,17 +8,8 @@ import numpy as np
 
 from loopwright.config.files import as_cell
 from loopwright.runtime.history.reader import HistoryReader
-from loopwright.runtime.history.rows import (
-    AUTO,
-    OUTPUT,
-    PV,
-    SCANS,
-    SETPOINT,
-    TIME,
-    WALL,
-    Segment,
-    yield_to_scans,
-)
+from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Segment
+from loopwright.runtime.threads import yield_to_scans
 
 # The wall clock is a plain number, since readers prefer a column of dates, and it may jump or run slow.
 _LEADING = ("time (s)", "recorded (unix)", "scans")

@@ -17,17 +17,10 @@ from numpy.typing import NDArray
 from loopwright.config import Refusal
 from loopwright.config.site.site import SiteAccess
 from loopwright.runtime.control.arrays import Index, Values
-from loopwright.runtime.history.rows import (
-    CLOCK_FIELDS,
-    FIELDS,
-    SCAN_FIELDS,
-    Rows,
-    Segment,
-    all_fields,
-    yield_to_scans,
-)
+from loopwright.runtime.history.rows import CLOCK_FIELDS, FIELDS, SCAN_FIELDS, Rows, Segment, all_fields
 from loopwright.runtime.state.database import Damaged, schema_version
 from loopwright.runtime.state.store import state_path
+from loopwright.runtime.threads import yield_to_scans
 
 VERSION = 1
 WIDTH = 8  # channels in a chunk

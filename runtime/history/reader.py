@@ -14,8 +14,9 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.runtime.history import file
 from loopwright.runtime.history.file import BLOCK, HistoryBlock, HistoryError
-from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Segment, all_fields, yield_to_scans
+from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Segment, all_fields
 from loopwright.runtime.state.database import FAILURES
+from loopwright.runtime.threads import yield_to_scans
 
 _OVERLAP = "latest >= :start AND earliest <= :end"
 _STRETCHES = f"""

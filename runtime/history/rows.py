@@ -9,8 +9,6 @@ it, since the holder is back before it runs, and it waits for 5 ms or more. A re
 """
 
 import secrets
-import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,23 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.runtime.control.arrays import Index, Mask, Values
-
-_TURN, _PAUSE = 150e-6, 50e-6  # seconds
-
-
-class _Turn(threading.local):
-    ends = 0.0
-
-
-_turn = _Turn()
-
-
-def yield_to_scans() -> None:
-    """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
-    if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
-        time.sleep(_PAUSE)
-        _turn.ends = time.perf_counter() + _TURN
-
+from loopwright.runtime.threads import yield_to_scans
 
 FOLD = 16  # rows that one row of the next level stands for
 TOP = 3  # the coarsest level; level 0 is the scans

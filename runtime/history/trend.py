@@ -23,8 +23,8 @@ from loopwright.runtime.history.rows import (
     Scans,
     join,
     summarise,
-    yield_to_scans,
 )
+from loopwright.runtime.threads import yield_to_scans
 
 _FIELDS = {"pv": PV, "pv_min": PV_MIN, "pv_max": PV_MAX, "setpoint": SETPOINT, "output": OUTPUT}
 _AT_ONCE = 200  # numbers written between two chances for the scan to take the interpreter

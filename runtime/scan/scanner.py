@@ -19,7 +19,7 @@ from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.design_services import DesignServices
 from loopwright.runtime.scan.devices import DeviceSet, OpenDevice
 from loopwright.runtime.scan.hmi_tags import HmiTags, Obey
-from loopwright.runtime.scan.mode_reason import mode_reason, pv_fault
+from loopwright.runtime.scan.loop_messages import mode_reason, pv_fault
 from loopwright.runtime.scan.signal_map import SignalMap
 from loopwright.runtime.scan.steptest import StepTest
 from loopwright.runtime.scan.timing import Clock, ScanStatistics, next_deadline

@@ -13,7 +13,7 @@ from loopwright.config.errors import suggest
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.control import Command, Controller, Mode
 from loopwright.runtime.control.arrays import Values, finite_or_none
-from loopwright.runtime.control.ride_through import RideThrough
+from loopwright.runtime.control.modes import RideThrough
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
 

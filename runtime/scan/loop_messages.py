@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.handshake import Stage
-from loopwright.runtime.control.ride_through import WINDOW
+from loopwright.runtime.control.modes import WINDOW
 
 if TYPE_CHECKING:
     from loopwright.runtime.scan.scanner import Scanner
