@@ -39,7 +39,7 @@ class CommandHandler:
         """Apply a command, or raise with nothing changed. Returns whether it is durable."""
         self._check(loop, command)
         if command.mode == "manual" or command.output is not None:
-            return await self._take_in_hand(loop, command, who)
+            return await self._apply_then_store(loop, command, who)
         await self._store_then_apply(loop, command, who)
         return True
 
@@ -85,7 +85,7 @@ class CommandHandler:
             return False
         return True
 
-    async def _take_in_hand(self, loop: str, command: Command, who: str) -> bool:
+    async def _apply_then_store(self, loop: str, command: Command, who: str) -> bool:
         changes = list(self._changes(loop, command, who))
         self._apply(loop, command)
         self._state_writer.note(*changes)
@@ -102,12 +102,12 @@ class CommandHandler:
         async with self._state_writer.lock:
             self._check(loop, command)
             loops, changes = self.loops(), list(self._changes(loop, command, who))
-            loops[loop] = loops[loop]._replace(intent=_after(command, loops[loop].intent))
+            loops[loop] = loops[loop]._replace(intent=_intent_after(command, loops[loop].intent))
             await self._state_writer.save(loops, changes)
             try:
                 if command.mode and self._manual_commands[loop] != manual_commands:
                     raise Refusal("the loop was put in manual meanwhile")
-                self._fits(loop, command)
+                self._check_loop(loop, command)
             except (InputError, Refusal) as error:
                 self._state_writer.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))
                 try:
@@ -116,13 +116,13 @@ class CommandHandler:
                     raise in_doubt(error) from None
                 raise
             self._apply(loop, command)
-            self._state_writer.announce(changes)
+            self._state_writer.log_changes(changes)
 
     def _check(self, loop: str, command: Command) -> None:
         self._authority.check(to_manual=command.mode == "manual")
-        self._fits(loop, command)
+        self._check_loop(loop, command)
 
-    def _fits(self, loop: str, command: Command) -> None:
+    def _check_loop(self, loop: str, command: Command) -> None:
         self._scanner().controller.check(loop, command)
         self._scanner().hmi_tags.check(loop, command)
 
@@ -149,7 +149,7 @@ class CommandHandler:
                 yield AuditEntry(time.time(), who, loop, what, old, new)
 
 
-def _after(command: Command, intent: Intent) -> Intent:
+def _intent_after(command: Command, intent: Intent) -> Intent:
     if command.mode:
         intent = intent._replace(auto=command.mode == "auto", tripped=False)
     return intent if command.setpoint is None else intent._replace(setpoint=command.setpoint)

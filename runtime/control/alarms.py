@@ -10,11 +10,11 @@ from loopwright.runtime.control.modes import Mode
 from loopwright.runtime.control.settings import Settings
 
 _HYSTERESIS = 0.005  # of the span between the set-point limits
-_CALM = 3  # scans for which a condition with no hysteresis of its own must be gone
-_SETTLING_IN = 8  # scans that a loop may take to get control
+_OFF_DELAY = 3  # scans for which a condition with no hysteresis of its own must be gone
+_START_UP = 8  # scans that a loop may take to get control
 
 
-class _Alarm:
+class _DelayedAlarm:
     """One kind of alarm, for every loop."""
 
     def __init__(self, count: int) -> None:
@@ -26,26 +26,26 @@ class _Alarm:
         self, raises: Mask, clears: Mask, delays: tuple[Values | float, float], dt: float
     ) -> list[int]:
         """The loops whose alarm has changed. `delays` come before raising and before clearing."""
-        turning = (raises & ~self.active) | (clears & self.active)
-        if not (self._pending or turning.any()):
+        changing = (raises & ~self.active) | (clears & self.active)
+        if not (self._pending or changing.any()):
             return []
-        self._waited = (self._waited + dt) * turning
-        turned = turning & (self._waited > np.where(self.active, delays[1], delays[0]))
-        self._waited[turned] = 0.0
+        self._waited = (self._waited + dt) * changing
+        changed = changing & (self._waited > np.where(self.active, delays[1], delays[0]))
+        self._waited[changed] = 0.0
         self._pending = bool(self._waited.any())
-        self.active = self.active ^ turned
-        return list(map(int, np.flatnonzero(turned)))
+        self.active = self.active ^ changed
+        return list(map(int, np.flatnonzero(changed)))
 
 
 class LoopAlarms:
     """The pv_high, pv_low, deviation, saturation, quality, control and manual_output alarms."""
 
-    def __init__(self, settings: Settings, *, proving: bool = False) -> None:
-        """While an echo is `proving` at the start, good values count as bad, and that is no alarm yet."""
+    def __init__(self, settings: Settings, *, testing_echo: bool = False) -> None:
+        """While an echo is `testing_echo` at the start, good values count as bad, and that is no alarm yet."""
         kinds = ("quality", "control", "manual_output", "saturation", "pv_high", "pv_low", "deviation")
-        self._alarms = {kind: _Alarm(len(settings.names)) for kind in kinds}
+        self._alarms = {kind: _DelayedAlarm(len(settings.names)) for kind in kinds}
         self._any_limit = False
-        self._grace = np.full(len(settings.names), proving * _SETTLING_IN * settings.period)
+        self._quality_delay = np.full(len(settings.names), testing_echo * _START_UP * settings.period)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -74,16 +74,16 @@ class LoopAlarms:
         self, controller: Controller, is_owner: bool
     ) -> Iterator[tuple[str, Mask, Mask, tuple[Values | float, float]]]:
         pv, saturated = controller.pv, controller.saturated
-        unusable, calm = np.isnan(pv), (_CALM - 0.5) * self._period
-        self._grace *= unusable
-        yield "quality", unusable, ~unusable, (self._grace, calm)
+        unusable, off_delay = np.isnan(pv), (_OFF_DELAY - 0.5) * self._period
+        self._quality_delay *= unusable
+        yield "quality", unusable, ~unusable, (self._quality_delay, off_delay)
         modes = controller.modes
         idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & is_owner
-        yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
+        yield "control", idle, ~idle, (_START_UP * self._period, 0.0)
         if controller.missed_outputs is not None:
             missed = ~np.isnan(controller.missed_outputs)
             yield "manual_output", missed, ~missed, (0.0, 0.0)
-        yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)
+        yield "saturation", saturated, ~saturated, (self._saturation_delay, off_delay)
         if not self._any_limit:
             return
         error = np.abs(controller.working_setpoints - pv) * controller.modes.are(Mode.AUTO)

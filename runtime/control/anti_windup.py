@@ -14,7 +14,7 @@ A least step and a least interval between outputs, for a register that wears out
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import TINY, Mask, Values, every, within
+from loopwright.runtime.control.arrays import TINY, Mask, Values, clip, every
 from loopwright.runtime.control.law import ControlLaw, Deviation, Shortfall
 from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
@@ -41,9 +41,9 @@ class WriteThrottle:
 
 
 # The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
-_FASTEST_RESET = 0.1
-_LASTING = 20  # scans in one direction
-_FADED = 3.0  # integral times at a limit, after which rule 1 has left cross terms nothing to act on
+_MAX_BACK_CALCULATION = 0.1
+_CLAMP_DELAY = 20  # scans in one direction
+_FADE_TIME = 3.0  # integral times at a limit, after which rule 1 has left cross terms nothing to act on
 _VALVE_LAG = 2.0  # integral times: a valve that is slower than this winds the loop up
 _SLOW_VALVE = 120.0  # seconds: the lag allowed where there is no integral time to go by
 
@@ -63,10 +63,10 @@ class OutputLimiter:
         self._recent_coupling = np.zeros(count)
         self._scans_held = np.zeros(count)  # by a rate limit or the field; signed like the excess
         self._last_followed = np.full(count, np.nan)  # the readback, when it last matched our outputs
-        self._field: tuple[Values, Values] | None = None  # where the field holds the mvs, if it holds any
-        self._pushing = np.zeros(count)  # the sign of the integral action
+        self._external: tuple[Values, Values] | None = None  # where the field holds the mvs, if it holds any
+        self._integral_sign = np.zeros(count)  # the sign of the integral action
         self._saturated_for = np.zeros(count)
-        self._shortfall_passed_on, self._field_shortfall = np.zeros((2, count))
+        self._last_shortfall, self._external_shortfall = np.zeros((2, count))
         # Bumpless transfer: what is added to the demand for now, and how fast that decays.
         self._offset, self._offset_rate = np.zeros((2, count))
         self.recovering = False
@@ -80,7 +80,7 @@ class OutputLimiter:
         lag = np.where(ti > 0, _VALVE_LAG * ti, _SLOW_VALVE) * settings.reads_position
         self._lag = np.where(stated, settings.readback_lag, lag)
         self._idle_lag = np.where(stated, settings.readback_lag, _SLOW_VALVE * settings.reads_position)
-        self._fade_time = np.maximum(_FADED * ti, _LASTING * settings.period)
+        self._fade_time = np.maximum(_FADE_TIME * ti, _CLAMP_DELAY * settings.period)
 
     @property
     def sent(self) -> Values:
@@ -101,27 +101,31 @@ class OutputLimiter:
         """How much of each error the valve will leave unanswered in this scan. `own` are the increments."""
         settings, law, error = self.settings, self._law, deviation.error
         demand = self._demand + own
-        wanted = within(demand, settings.low, settings.high) + self._offset
+        wanted = clip(demand, settings.low, settings.high) + self._offset
         output = np.where(moving, self._rate_limited(wanted, dt), self.output)
-        whole = ours = law.error_behind(demand - output, error)
-        if self._field or self._field_shortfall.any():
-            if self._field:
-                whole = law.error_behind(demand - within(output, *self._field), error)
+        total = internal = law.equivalent_error(demand - output, error)
+        if self._external or self._external_shortfall.any():
+            if self._external:
+                total = law.equivalent_error(demand - clip(output, *self._external), error)
             # The field's limit is noticed late, and taking back at once what was passed on would be a bump.
-            step = np.abs(deviation.setpoint_change - deviation.pv_change) + np.abs(error) * self._reset(dt)
-            before = self._field_shortfall
-            self._field_shortfall = np.where(auto, within(whole - ours, before - step, before + step), 0.0)
-        before = self._shortfall_passed_on
-        self._shortfall_passed_on = np.where(auto, ours + self._field_shortfall, before)
-        change = self._shortfall_passed_on - before
+            step = np.abs(deviation.setpoint_change - deviation.pv_change) + np.abs(
+                error
+            ) * self._tracking_gain(dt)
+            before = self._external_shortfall
+            self._external_shortfall = np.where(
+                auto, clip(total - internal, before - step, before + step), 0.0
+            )
+        before = self._last_shortfall
+        self._last_shortfall = np.where(auto, internal + self._external_shortfall, before)
+        change = self._last_shortfall - before
         if self._retuned is not None:  # new gains put another error behind the same excess
             change[self._retuned], self._retuned = 0.0, None
         # The move that takes a loop off its limit counts, however long that has lasted.
         self._saturated_for = (self._saturated_for + dt) * (
-            self.saturated & (whole * self.shortfall.error > 0)
+            self.saturated & (total * self.shortfall.error > 0)
         )
         self.shortfall = Shortfall(
-            np.where(auto, whole, 0.0),
+            np.where(auto, total, 0.0),
             change,
             self._saturated_for > self._fade_time,
         )
@@ -144,17 +148,17 @@ class OutputLimiter:
         if coupling is not None:
             increments, integral = coupling
             demand += increments
-            fading = np.where(self._law.pid.ki == 0, 1 / _LASTING, self._reset(dt))
+            fading = np.where(self._law.pid.ki == 0, 1 / _CLAMP_DELAY, self._tracking_gain(dt))
             self._recent_coupling = self._recent_coupling * (1 - fading) + (increments - integral)
         wanted = self._with_offset(demand, moving, dt) if self.recovering else demand
-        free = self._rate_limited(within(wanted, settings.low, settings.high), dt) == wanted
+        free = self._rate_limited(clip(wanted, settings.low, settings.high), dt) == wanted
         free &= np.abs(readback - self.output) <= self._readbacks.full_tolerance
         before = self.saturated, self._scans_held
         if not every(free | ~moving):
-            output, restrained = self._restrain(wanted, moving, deviation, readback, dt)
-            self._demand = np.where(moving, restrained + (demand - wanted), demand)
+            output, corrected = self._anti_windup(wanted, moving, deviation, readback, dt)
+            self._demand = np.where(moving, corrected + (demand - wanted), demand)
         else:
-            output, self._demand, self._field = wanted, demand, None
+            output, self._demand, self._external = wanted, demand, None
             self.saturated, self._scans_held = np.zeros(len(demand), bool), np.zeros(len(demand))
             self._last_followed = readback.copy()
         if paused is not None:
@@ -169,20 +173,20 @@ class OutputLimiter:
     def initialise(self, loops: Mask) -> None:
         """These loops will start from their outputs, with no memory."""
         self._demand = np.where(loops, self.output, self._demand)
-        self._recent_coupling[loops] = self._offset[loops] = self._shortfall_passed_on[loops] = 0.0
+        self._recent_coupling[loops] = self._offset[loops] = self._last_shortfall[loops] = 0.0
 
-    def drop_backlog(self, loops: Mask) -> None:
+    def drop_excess(self, loops: Mask) -> None:
         """These loops will start from their outputs, but one that is still at its limit stays saturated."""
-        limited = within(self._demand, self.settings.low, self.settings.high)
+        limited = clip(self._demand, self.settings.low, self.settings.high)
         saturated = (limited != self._demand) & (np.abs(limited - self.output) <= self._readbacks.tolerance)
         self._demand = np.where(loops & ~saturated, self.output, self._demand)
 
-    def transfer(self, loops: Mask, demand: Values | None = None) -> None:
+    def bumpless_transfer(self, loops: Mask, demand: Values | None = None) -> None:
         """Bumpless transfer: go from the output to the demand, or to a new one, at the recovery rate."""
         settings = self.settings
         if demand is not None:
             self._demand = np.where(loops, demand, self._demand)
-        offset = self.output - within(self._demand, settings.low, settings.high)
+        offset = self.output - clip(self._demand, settings.low, settings.high)
         rate = np.where(
             settings.recovery_rate > 0, settings.recovery_rate, settings.recovery_share * np.abs(offset)
         )
@@ -194,7 +198,7 @@ class OutputLimiter:
         closing = None
         if self.settings.any_lag:
             # A valve that has been held for long must catch up before it counts as following again.
-            held = (np.abs(self._scans_held) > _LASTING) & (self._last_followed != readback)
+            held = (np.abs(self._scans_held) > _CLAMP_DELAY) & (self._last_followed != readback)
             closing = dt / (np.where(controlling, self._lag * ~held, self._idle_lag) + dt)
         if self._throttle:
             self._throttle.step(self.output, controlling, paused, self.settings, dt)
@@ -202,23 +206,23 @@ class OutputLimiter:
 
     def _with_offset(self, demand: Values, moving: Mask, dt: float) -> Values:
         step = self._offset_rate * dt * moving
-        self._offset = self._offset - within(self._offset, -step, step)
+        self._offset = self._offset - clip(self._offset, -step, step)
         self.recovering = bool(self._offset.any())
-        limited = within(demand, self.settings.low, self.settings.high)
+        limited = clip(demand, self.settings.low, self.settings.high)
         return np.where(self._offset != 0, limited + self._offset, demand)
 
-    def _restrain(
+    def _anti_windup(
         self, demand: Values, moving: Mask, deviation: Deviation, readback: Values, dt: float
     ) -> tuple[Values, Values]:
         """The outputs that the limits allow, and the demand that is left after both rules."""
-        limits, field = self._limits(dt), self._field_limits(readback, deviation.error)
-        limited = within(demand, *limits)
-        self.saturated = moving & (within(limited, *field) != demand)
-        demand = self._clamped(demand, self._firm_limit(limited, field, moving, dt), deviation)
-        output = self._rate_limited(within(demand, *limits), dt)
-        return output, demand - self._reset(deviation.interval) * (demand - within(output, *field))
+        limits, external = self._limits(dt), self._external_limits(readback, deviation.error)
+        limited = clip(demand, *limits)
+        self.saturated = moving & (clip(limited, *external) != demand)
+        demand = self._clamp_integral(demand, self._clamp_level(limited, external, moving, dt), deviation)
+        output = self._rate_limited(clip(demand, *limits), dt)
+        return output, demand - self._tracking_gain(deviation.interval) * (demand - clip(output, *external))
 
-    def _field_limits(self, readback: Values, error: Values) -> tuple[Values, Values]:
+    def _external_limits(self, readback: Values, error: Values) -> tuple[Values, Values]:
         """Where the field holds the mv, with a margin that keeps the output far enough out to see that."""
         readbacks = self._readbacks
         below, above = readbacks.compare(readback)
@@ -227,20 +231,22 @@ class OutputLimiter:
         margin = readbacks.tolerance + readbacks.full_tolerance
         if self.settings.any_position:
             # The allowance for a position's error would delay the valve's leaving the limit.
-            before, self._pushing = self._pushing, np.sign(self._law.pid.ki * error)
-            turned = (before * self._scans_held > _LASTING) & (self._pushing != before)
-            margin = margin - self.settings.position_error * turned
-        field = np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
-        self._field = field if held.any() else None
-        return field
+            before, self._integral_sign = self._integral_sign, np.sign(self._law.pid.ki * error)
+            reversed_ = (before * self._scans_held > _CLAMP_DELAY) & (self._integral_sign != before)
+            margin = margin - self.settings.position_error * reversed_
+        external = np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
+        self._external = external if held.any() else None
+        return external
 
-    def _firm_limit(self, limited: Values, field: tuple[Values, Values], moving: Mask, dt: float) -> Values:
+    def _clamp_level(
+        self, limited: Values, external: tuple[Values, Values], moving: Mask, dt: float
+    ) -> Values:
         """What rule 2 measures from. It undoes only our own climb, not a readback that has dropped away."""
-        floor, ceiling = np.fmin(field[0], self._last_followed), np.fmax(field[1], self._last_followed)
-        reached = within(self._rate_limited(limited, dt), floor, ceiling)
+        floor, ceiling = np.fmin(external[0], self._last_followed), np.fmax(external[1], self._last_followed)
+        reached = clip(self._rate_limited(limited, dt), floor, ceiling)
         side = np.where(moving, np.sign(limited - reached), 0.0)
         self._scans_held = side + self._scans_held * (side * self._scans_held > 0)
-        return np.where(np.abs(self._scans_held) > _LASTING, reached, limited)
+        return np.where(np.abs(self._scans_held) > _CLAMP_DELAY, reached, limited)
 
     def _limits(self, dt: float) -> tuple[Values, Values]:
         """The limits, widened for an output that was found outside them and is being ramped back."""
@@ -251,17 +257,17 @@ class OutputLimiter:
         if not self.settings.any_rate:
             return wanted
         step = self.settings.rate * dt
-        return within(wanted, self.output - step, self.output + step)
+        return clip(wanted, self.output - step, self.output + step)
 
-    def _clamped(self, demand: Values, reached: Values, deviation: Deviation) -> Values:
+    def _clamp_integral(self, demand: Values, reached: Values, deviation: Deviation) -> Values:
         """Rule 2. An mv that no term integrates has no windup, and keeps its bias."""
         pid, side = self._law.pid, np.sign(demand - reached)
-        pushing = side * (pid.kp * deviation.error + pid.derivative + self._recent_coupling)
-        pulling = np.minimum(side * pid.ki * deviation.error * deviation.interval, 0.0)
-        surplus = side * (demand - reached) - np.maximum(pushing, pulling)
+        allowed = side * (pid.kp * deviation.error + pid.derivative + self._recent_coupling)
+        unwinding = np.minimum(side * pid.ki * deviation.error * deviation.interval, 0.0)
+        surplus = side * (demand - reached) - np.maximum(allowed, unwinding)
         return np.where((surplus > 0) & self._law.has_integral, demand - side * surplus, demand)
 
-    def _reset(self, dt: Values | float) -> Values:
+    def _tracking_gain(self, dt: Values | float) -> Values:
         """The share of an excess that rule 1 sheds in `dt`."""
-        share: Values = np.minimum(dt / (self._law.pid.ti + dt + TINY), _FASTEST_RESET)
+        share: Values = np.minimum(dt / (self._law.pid.ti + dt + TINY), _MAX_BACK_CALCULATION)
         return share

@@ -12,13 +12,13 @@ Index = NDArray[np.intp]
 Counts = NDArray[np.int64]
 
 # No instrument reads this much, and arithmetic on anything smaller cannot overflow.
-_ABSURD = 1e30
+_MAX_MAGNITUDE = 1e30
 TINY = 1e-300  # keeps a divisor from being zero
 
 
-def known(values: Values) -> Mask:
+def is_valid(values: Values) -> Mask:
     """False for NaN, for infinity, and for magnitudes that can only be a fault."""
-    return np.abs(values) < _ABSURD
+    return np.abs(values) < _MAX_MAGNITUDE
 
 
 def every(mask: Mask) -> bool:
@@ -26,7 +26,7 @@ def every(mask: Mask) -> bool:
     return bool(np.count_nonzero(mask) == mask.size)
 
 
-def within(values: Values, low: Values, high: Values) -> Values:
+def clip(values: Values, low: Values, high: Values) -> Values:
     """np.clip, at a third of its cost for short arrays."""
     return np.minimum(np.maximum(values, low), high)
 

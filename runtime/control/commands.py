@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from loopwright.config import InputError, Refusal
-from loopwright.runtime.control.arrays import Mask, Values, known
+from loopwright.runtime.control.arrays import Mask, Values, is_valid
 from loopwright.runtime.control.modes import Mode, Modes
 from loopwright.runtime.control.settings import Settings
 
@@ -54,7 +54,7 @@ def check_command(command: Command, n: int, settings: Settings, modes: Modes) ->
 
 
 def require_within(what: str, value: float, low: float, high: float) -> None:
-    if not known(np.array(value)):
+    if not is_valid(np.array(value)):
         raise InputError(f"the {what} must be a finite number")
     if not low <= value <= high:
         raise InputError(f"the {what} {value:.10g} is outside its limits, {low:.10g} to {high:.10g}")

@@ -22,8 +22,8 @@ class Stage(Enum):
 # What we write to `ready`; NaN is nothing. Leaving it alone while the echo is proved lets a quick
 # restart go unnoticed by the PLC.
 _READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.ACTIVE: 1.0}
-_SILENT = (Stage.UNHEARD, Stage.OUTRANKED)
-_IN_DOUBT = (Stage.UNHEARD, Stage.UNPROVEN, Stage.HALTED, Stage.UNALIGNED)
+_NO_WRITES = (Stage.UNHEARD, Stage.OUTRANKED)
+_UNCERTAIN = (Stage.UNHEARD, Stage.UNPROVEN, Stage.HALTED, Stage.UNALIGNED)
 _ECHO_DROPOUT = 2  # scans for which the echo may be unreadable, and need not be proved again
 
 
@@ -47,8 +47,8 @@ class Watchdog:
         self.inhibited = False  # holds `ready` down
         self._accepted = True
         self._echo_timeout = echo_timeout
-        self._beat: int | None = None
-        self._beat_moved = False
+        self._heartbeat: int | None = None
+        self._heartbeat_moved = False
         self._offered = self._offer_arrived = False
         self._echo = nan
         self._echo_has_moved = False
@@ -56,14 +56,14 @@ class Watchdog:
         self._echo_unread = 0
 
     @property
-    def heard(self) -> bool:
+    def may_write(self) -> bool:
         """Whether we may write the handshake's tags."""
-        return self.stage not in _SILENT
+        return self.stage not in _NO_WRITES
 
     @property
-    def in_doubt(self) -> bool:
+    def uncertain(self) -> bool:
         """Whether outputs must wait, although the PLC may not have dropped us."""
-        return self.stage in _IN_DOUBT
+        return self.stage in _UNCERTAIN
 
     @property
     def ready(self) -> float:
@@ -72,7 +72,7 @@ class Watchdog:
         With an epoch they are sealed, and the PLC takes them together.
         """
         if self.epoch is not None or self.inhibited:
-            return float(self.stage in (Stage.OFFERING, Stage.ACTIVE)) if self.heard else nan
+            return float(self.stage in (Stage.OFFERING, Stage.ACTIVE)) if self.may_write else nan
         return _READY.get(self.stage, float(self._offer_arrived))
 
     @property
@@ -81,14 +81,16 @@ class Watchdog:
             return "it has not accepted our epoch: its program is halted, or seals the tags in another order"
         return self.stage.value
 
-    def listen(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:
-        if self._beat is None and not isnan(plc.heartbeat):
-            self._beat = int(plc.heartbeat)  # carry on from the last instance, so that the first beat moves
+    def update(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:
+        if self._heartbeat is None and not isnan(plc.heartbeat):
+            self._heartbeat = int(
+                plc.heartbeat
+            )  # carry on from the last instance, so that the first beat moves
         if plc.echo is not None:
-            self._watch(plc.echo, dt)
+            self._check_echo(plc.echo, dt)
         ahead = 0.0 if plc.accepted_epoch is None else (self.epoch or 0) - plc.accepted_epoch
         self._accepted = not ahead > 0
-        first_that_holds = (
+        by_priority = (
             (isnan(plc.permit) or isnan(plc.active) or isnan(ahead), Stage.UNHEARD),
             (ahead < 0, Stage.OUTRANKED),
             (self._unanswered >= self._echo_timeout, Stage.HALTED),
@@ -99,34 +101,34 @@ class Watchdog:
             (not (plc.active and self._accepted), Stage.OFFERING),
             (True, Stage.ACTIVE),
         )
-        self.stage = next(stage for holds, stage in first_that_holds if holds)
+        self.stage = next(stage for holds, stage in by_priority if holds)
         dropped = plc.permit == 0 or plc.active == 0 or abs(ahead) > 0
-        self.engaged = self.stage is Stage.ACTIVE or (self.in_doubt and not dropped)
+        self.engaged = self.stage is Stage.ACTIVE or (self.uncertain and not dropped)
         return self.stage
 
-    def beat(self, writes_succeeded: bool, modulus: int) -> float:
+    def next_heartbeat(self, writes_succeeded: bool, modulus: int) -> float:
         """The heartbeat to write, or NaN. It moves only once a scan's writes are known to have arrived."""
         offering = self.stage is Stage.OFFERING
         self._offer_arrived = offering and (self._offer_arrived or (self._offered and writes_succeeded))
         self._offered = offering
-        self._beat_moved = self.heard and writes_succeeded
-        if not self.heard:
+        self._heartbeat_moved = self.may_write and writes_succeeded
+        if not self.may_write:
             return nan
-        self._beat = ((self._beat or 0) + self._beat_moved) % modulus
-        return self._beat
+        self._heartbeat = ((self._heartbeat or 0) + self._heartbeat_moved) % modulus
+        return self._heartbeat
 
     def stand_by(self) -> None:
         """Another instance beats. The echo of its beats shows us that the PLC's program runs."""
-        self._beat, self._unanswered = None, 0.0
-        self._beat_moved = self._offered = self._offer_arrived = False
+        self._heartbeat, self._unanswered = None, 0.0
+        self._heartbeat_moved = self._offered = self._offer_arrived = False
 
-    def _watch(self, echo: float, dt: float) -> None:
+    def _check_echo(self, echo: float, dt: float) -> None:
         self._echo_unread = (self._echo_unread + 1) * isnan(echo)
         if self._echo_unread > _ECHO_DROPOUT:
             self._echo, self._echo_has_moved = nan, False
         if abs(echo - self._echo) > 0:
             self._echo_has_moved, self._unanswered = True, 0.0
-        elif self._beat_moved:  # silence counts against the PLC only while there is something to return
+        elif self._heartbeat_moved:  # silence counts against the PLC only while there is something to return
             self._unanswered += dt
         if not isnan(echo):
             self._echo = echo

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import Mask, Values, within
+from loopwright.runtime.control.arrays import Mask, Values, clip
 from loopwright.runtime.control.settings import Settings
 
 
@@ -19,7 +19,7 @@ class Setpoints:
         """Take the pv for a target where there is none yet, and in manual where the loop asks for that."""
         settings = self.settings
         tracking = measured & (np.isnan(self.target) | (manual & settings.tracks_pv))
-        np.copyto(self.target, within(pv, settings.setpoint_low, settings.setpoint_high), where=tracking)
+        np.copyto(self.target, clip(pv, settings.setpoint_low, settings.setpoint_high), where=tracking)
 
     def advance(self, pv: Values, ramping: Mask, interrupted: Mask, dt: float) -> Values:
         """Move the working set points, and return their change.
@@ -31,10 +31,10 @@ class Setpoints:
         self.working[np.isnan(self.target)] = 0.0  # such a loop does not act, but NaN would spread
         if self.settings.any_ramp:
             self._lead = np.where(ramping, np.abs(before - pv), self._lead * interrupted)
-            start = np.where(ramping, before, within(before, pv - self._lead, pv + self._lead))
+            start = np.where(ramping, before, clip(before, pv - self._lead, pv + self._lead))
             rate = self.settings.setpoint_rate
             step = np.where(ramping | np.isinf(rate), rate * dt, 0.0)
-            self.working = within(self.working, start - step, start + step)
+            self.working = clip(self.working, start - step, start + step)
         return self.working - before
 
 

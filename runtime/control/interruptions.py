@@ -22,7 +22,7 @@ _SHORT_HOLD = 3  # scans without a pv after the ride-through, as a flaky sensor 
 
 class Interruptions:
     def __init__(self, count: int, period: float) -> None:
-        self.remembering = np.zeros(count, bool)
+        self.keeps_state = np.zeros(count, bool)
         self.short = np.zeros(count, bool)
         self._longest_short = max(_SHORT_SCANS * period, _SHORT_SECONDS)
         self._longest_hold = (_SHORT_HOLD + 0.5) * period
@@ -33,18 +33,18 @@ class Interruptions:
         self, auto: Mask, controlling: Mask, device_lost: Mask, pv_lost: Mask, ti: Values, elapsed: float
     ) -> Activity:
         """A loop in `auto` that is not `controlling` is in its first scan."""
-        interrupted = self.remembering & ~controlling
+        interrupted = self.keeps_state & ~controlling
         if not interrupted.any():
             self.short = controlling
             self._duration.fill(0.0)
-            return Activity(self.remembering, controlling, controlling, controlling, interrupted)
+            return Activity(self.keeps_state, controlling, controlling, controlling, interrupted)
         self._duration = np.where(interrupted, self._duration + elapsed, 0.0)
         in_time = self._duration <= np.minimum(_SHORT_SHARE * ti, self._longest_short)
-        excused = auto | device_lost | (pv_lost & (self._duration <= self._longest_hold))
-        self.short = controlling | (self.short & interrupted & in_time & excused)
+        recoverable = auto | device_lost | (pv_lost & (self._duration <= self._longest_hold))
+        self.short = controlling | (self.short & interrupted & in_time & recoverable)
         integrating = auto & self.short
-        counting = integrating | (auto & interrupted & np.isinf(ti))
-        return Activity(self.remembering, controlling, counting, integrating, interrupted & ~auto)
+        incrementing = integrating | (auto & interrupted & np.isinf(ti))
+        return Activity(self.keeps_state, controlling, incrementing, integrating, interrupted & ~auto)
 
     def defer(self, deviation: Deviation, waiting: Mask) -> Deviation:
         """Keep this scan's changes where a loop is `waiting`, and add those kept so far where it is not."""
@@ -53,7 +53,7 @@ class Interruptions:
         error, *changes = deviation
         if self._missed:
             changes = [
-                now + kept * self.remembering for now, kept in zip(changes, self._missed[1:], strict=True)
+                now + kept * self.keeps_state for now, kept in zip(changes, self._missed[1:], strict=True)
             ]
         setpoint_change, pv_change, interval = (np.where(waiting, change, 0.0) for change in changes)
         self._missed = Deviation(error, setpoint_change, pv_change, interval) if waiting.any() else None

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Term, Tuning
-from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, every, known, within
+from loopwright.runtime.control.arrays import TINY, Counts, Index, Mask, Values, clip, every, is_valid
 from loopwright.runtime.control.lead_lag import LeadLagDelayBank
 from loopwright.runtime.control.modes import RideThrough
 
@@ -25,11 +25,11 @@ class Deviation(NamedTuple):
     pv_change: Values
     interval: Values | float
 
-    def of(self, loops: Index) -> "Deviation":
+    def select(self, loops: Index) -> "Deviation":
         interval = self.interval[loops] if isinstance(self.interval, np.ndarray) else self.interval
         return Deviation(self.error[loops], self.setpoint_change[loops], self.pv_change[loops], interval)
 
-    def beyond(self, band: Values) -> "Deviation":
+    def with_deadband(self, band: Values) -> "Deviation":
         """The same, as if errors within ±band were zero and larger ones began at its edge."""
         after_setpoint_change = self.error + self.pv_change
         before = after_setpoint_change - self.setpoint_change
@@ -41,9 +41,9 @@ class Deviation(NamedTuple):
 class Activity(NamedTuple):
     """What each loop's terms do in one scan."""
 
-    remembering: Mask  # the loop keeps its state, even if it is interrupted just now
+    keeps_state: Mask  # the loop keeps its state, even if it is interrupted just now
     controlling: Mask  # it is in auto, and was so in the last scan
-    counting: Mask  # its increments count: it is controlling, or is resuming and makes up what it missed
+    incrementing: Mask  # its increments count: it is controlling, or is resuming and makes up what it missed
     integrating: Mask  # its integral action counts too
     frozen: Mask  # it is interrupted, and what is under way to its mv waits
 
@@ -93,7 +93,7 @@ class _Paths:
         self.shaping, self.targets = shaping, targets
 
     def step(self, increments: Values, activity: Activity, dt: float) -> Values:
-        live, frozen = activity.remembering[self.targets], activity.frozen[self.targets]
+        live, frozen = activity.keeps_state[self.targets], activity.frozen[self.targets]
         return self.by_mv(self.shaping.step(increments, live, frozen, dt), activity)
 
     def by_mv(self, increments: Values, activity: Activity) -> Values:
@@ -126,10 +126,10 @@ class CrossTerms:
         acting = np.where(
             activity.controlling[targets],
             activity.controlling[sources],
-            activity.counting[targets] & activity.remembering[sources],
+            activity.incrementing[targets] & activity.keeps_state[sources],
         )
         acting &= ~shortfall.lasting[sources]
-        seen = deviation.of(sources)
+        seen = deviation.select(sources)
         integrating = acting & activity.integrating[sources] & activity.integrating[targets]
         seen = seen._replace(error=(seen.error - shortfall.error[sources]) * integrating)
         increments = self.pid.step(seen, acting, activity.frozen[targets])
@@ -153,13 +153,13 @@ class FeedforwardTerms:
 
     def step(self, disturbances: Values, activity: Activity, ride_through: Counts, dt: float) -> Values:
         """Increments by mv. What a disturbance did during a lasting failure is left to feedback."""
-        targets, good = self.paths.targets, known(disturbances)
+        targets, good = self.paths.targets, is_valid(disturbances)
         failed = self._dropouts.update(~good, ride_through[targets])
         frozen = activity.frozen[targets]
         taken = good & ~frozen & ~(failed & activity.controlling[targets])
         measured = np.where(taken, disturbances, np.where(failed & ~frozen, np.nan, self._last))
         change, self._last = measured - self._last, measured
-        counts = known(change) & activity.counting[targets]
+        counts = is_valid(change) & activity.incrementing[targets]
         return self.paths.step(self._gain * np.where(counts, change, 0.0), activity, dt)
 
 
@@ -205,11 +205,11 @@ class ControlLaw:
             self._retired = [paths for paths in self._retired if not paths.shaping.at_rest]
         return (sum(parts[1:], parts[0]), integral) if parts else None
 
-    def error_behind(self, excess: Values, error: Values) -> Values:
+    def equivalent_error(self, excess: Values, error: Values) -> Values:
         """The part of each error whose proportional action would be `excess`."""
         gain = np.where(self.pid.kp == 0, self.pid.ki * 1e-9 + TINY, self.pid.kp)
         with np.errstate(over="ignore"):
-            return within(excess / gain, np.minimum(error, 0.0), np.maximum(error, 0.0))
+            return clip(excess / gain, np.minimum(error, 0.0), np.maximum(error, 0.0))
 
 
 def _positions(names: Sequence[str], order: Sequence[str]) -> Index:

@@ -99,7 +99,7 @@ class Modes:
 
         self._has_controlled |= was_auto | self.tripped | (self._resumed & self.measured)
         self.tripped = (self.tripped & settings.latch) | (self._has_controlled & pv_failed)
-        first_that_holds = (
+        by_priority = (
             (~engaged | output_failed | (~reachable & self.are(Mode.WAITING)), Mode.WAITING),
             (self.interlocked & ~(unreadable & interlock_failed), Mode.TRACK),
             (interlock_failed & (self.wants_auto | self.interlocked), Mode.HOLD),
@@ -108,7 +108,7 @@ class Modes:
             (self.tripped | pv_failed | ((~good_pv | unreadable) & ~was_auto), Mode.HOLD),
         )
         self.actual = np.zeros_like(self.actual)
-        for condition, mode in reversed(first_that_holds):
+        for condition, mode in reversed(by_priority):
             self.actual[condition] = mode.value
         self._open_cascades()
         self.paused = (~reachable | (unreadable & ~interlock_failed)) & ~self.are(Mode.WAITING)

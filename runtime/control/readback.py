@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import Mask, Values, known
+from loopwright.runtime.control.arrays import Mask, Values, is_valid
 from loopwright.runtime.control.settings import Settings
 
 MAX_LAG = 3  # scans by which any readback may be late
-_KEPT = 8  # outputs: more than can be lost on the way before an outage is noticed
-_LATEST = [np.arange(n - MAX_LAG - 1, n) % _KEPT for n in range(_KEPT)]
+_HISTORY = 8  # outputs: more than can be lost on the way before an outage is noticed
+_LATEST = [np.arange(n - MAX_LAG - 1, n) % _HISTORY for n in range(_HISTORY)]
 _OUTPUTS, _MV, _READBACK = range(3)
 
 
@@ -20,13 +20,15 @@ class Readbacks:
     def __init__(self, settings: Settings) -> None:
         count = len(settings.names)
         self.configure(settings, np.zeros(count))
-        self.intact = np.zeros(count, bool)  # the mv tag holds our last write, and the field has accepted it
-        self.obeyed = np.zeros(count, bool)  # and the valve has not been seen to go elsewhere
-        self._outputs, self._next = np.full((_KEPT, count), np.nan), 0
+        self.mv_intact = np.zeros(
+            count, bool
+        )  # the mv tag holds our last write, and the field has accepted it
+        self.at_command = np.zeros(count, bool)  # and the valve has not been seen to go elsewhere
+        self._outputs, self._next = np.full((_HISTORY, count), np.nan), 0
         self._band: tuple[Values, Values] | None = None
         self._last_readback, self._last_mv, self._last_written = np.full((3, count), np.nan)
         # The least and the most that our last outputs were, and that the mv tag and the readback may read.
-        self._left = np.full((3, 2, count), np.nan)
+        self._expected = np.full((3, 2, count), np.nan)
 
     def configure(self, settings: Settings, resolution: Values) -> None:
         self.settings = settings
@@ -42,7 +44,7 @@ class Readbacks:
     def record(self, outputs: Values, readback: Values, mv: Values | None, closing: Values | None) -> None:
         """End a scan. `closing` is the least share of its distance that a position covers in one."""
         self._outputs[self._next] = outputs
-        self._next = (self._next + 1) % _KEPT
+        self._next = (self._next + 1) % _HISTORY
         self._last_readback, self._last_mv = readback, readback if mv is None else mv
         band, self._band = self._band, None
         if closing is not None:
@@ -67,8 +69,8 @@ class Readbacks:
             )
 
     def wrote(self, loops: Mask) -> None:
-        self.intact |= loops
-        self.obeyed |= loops
+        self.mv_intact |= loops
+        self.at_command |= loops
 
     def mark_last_write(self, loops: Mask, outputs: Values) -> None:
         """Note what the tags can read from now on if no one else moves them. Our last writes may be lost."""
@@ -79,9 +81,9 @@ class Readbacks:
         self._note_command(loops, outputs, recent, self._last_mv, self._last_readback)
 
     def succeed(self, other: "Readbacks", ours: list[int], theirs: list[int]) -> None:
-        self.intact[ours], self.obeyed[ours] = other.intact[theirs], other.obeyed[theirs]
+        self.mv_intact[ours], self.at_command[ours] = other.mv_intact[theirs], other.at_command[theirs]
         self._last_written[ours] = other._last_written[theirs]
-        self._left[..., ours] = other._left[..., theirs]
+        self._expected[..., ours] = other._expected[..., theirs]
 
     def moved_by_others(
         self, loops: Mask, idle: Mask, readback: Values, mv: Values | None, engaged: Mask
@@ -90,45 +92,47 @@ class Readbacks:
 
         The mv tag tells best, while it counts. A write to it while a loop is `idle` is the new command.
         """
-        self.intact &= engaged
-        by_mv = np.zeros_like(loops) if mv is None else self.intact & known(mv)
+        self.mv_intact &= engaged
+        by_mv = np.zeros_like(loops) if mv is None else self.mv_intact & is_valid(mv)
         command = readback if mv is None else np.where(by_mv, mv, readback)
-        moved = _outside(readback, self._left[_READBACK], self.full_tolerance)
+        moved = _outside(readback, self._expected[_READBACK], self.full_tolerance)
         if mv is not None:
-            moved = np.where(by_mv, _outside(mv, self._left[_MV], self._mv_tolerance), moved)
+            moved = np.where(by_mv, _outside(mv, self._expected[_MV], self._mv_tolerance), moved)
         moved &= loops
         adopted = moved & idle & (by_mv | ~self.settings.reads_position)
         if adopted.any():
             self._note_command(adopted, command, (command, command), command, readback)
-        self.intact &= adopted | ~moved
-        self.obeyed = (self.obeyed | adopted) & self.intact
+        self.mv_intact &= adopted | ~moved
+        self.at_command = (self.at_command | adopted) & self.mv_intact
         return moved, adopted & by_mv
 
-    def went_astray(self, loops: Mask, readback: Values) -> Mask:
+    def left_command(self, loops: Mask, readback: Values) -> Mask:
         """Which of these idle loops' valves have left their command. One that is back obeys it again."""
         below, above = self.compare(readback)
-        back = self.intact & (np.abs(readback - self._last_written) <= self.full_tolerance)
-        back &= self.settings.reads_position & ~self.obeyed
-        astray: Mask = loops & (below | above) & ~back
-        self.obeyed = (self.obeyed | back) & ~astray
-        return astray
+        back = self.mv_intact & (np.abs(readback - self._last_written) <= self.full_tolerance)
+        back &= self.settings.reads_position & ~self.at_command
+        strayed: Mask = loops & (below | above) & ~back
+        self.at_command = (self.at_command | back) & ~strayed
+        return strayed
 
-    def in_force(self, readback: Values, mv: Values | None) -> Values:
+    def applied(self, readback: Values, mv: Values | None) -> Values:
         """The value to carry on from: our own command, where the readback is a position that obeys it."""
         if not self.settings.any_position:
             return readback
         command = self._last_written
         if mv is not None:  # it shows which of our last writes arrived, unless it is write-only
-            ours = known(mv) & ~_outside(mv, self._left[_OUTPUTS], self._mv_tolerance)
+            ours = is_valid(mv) & ~_outside(mv, self._expected[_OUTPUTS], self._mv_tolerance)
             command = np.where(ours, mv, command)
-        return np.where(self.settings.reads_position & self.obeyed & known(readback), command, readback)
+        return np.where(
+            self.settings.reads_position & self.at_command & is_valid(readback), command, readback
+        )
 
     def _note_command(
         self, loops: Mask, command: Values, recent: tuple[Values, Values], mv: Values, readback: Values
     ) -> None:
         seen = np.array([command, mv, readback])
-        np.copyto(self._left[:, 0], np.fmin(recent[0], seen), where=loops)
-        np.copyto(self._left[:, 1], np.fmax(recent[1], seen), where=loops)
+        np.copyto(self._expected[:, 0], np.fmin(recent[0], seen), where=loops)
+        np.copyto(self._expected[:, 1], np.fmax(recent[1], seen), where=loops)
         np.copyto(self._last_written, command, where=loops)
 
     def _latest(self) -> tuple[Values, Values]:

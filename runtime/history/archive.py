@@ -27,7 +27,7 @@ from loopwright.runtime.history.rows import (
 )
 from loopwright.runtime.state.database import FAILURES, Damaged, is_damage, set_aside
 
-FAMILY = 1024  # rows that gather before they are summarised
+ROWS_PER_PARENT = 1024  # rows that gather before they are summarised
 RESERVE = 50e6  # bytes of the disk that are left for the unit's state
 _SHARES = (0.6, 0.25, 0.1, 0.05)  # of the file, by level, once it is full
 
@@ -70,7 +70,7 @@ class Archive:
             number = _number_of(db, scans.stretch)
             parts = (scans.values[first : first + WIDTH] for first in range(0, len(scans.values), WIDTH))
             _insert(db, number, scans.stretch, 0, scans.clock, parts)
-            _forget_the_old(db, bounds.keep)
+            _delete_expired(db, bounds.keep)
             _summarise_what_is_due(db, number, bounds.keep)
             _make_room(db, bounds.megabytes * 1e6)
         with suppress(sqlite3.Error):  # the scans are stored, and must not be offered again
@@ -132,14 +132,14 @@ def _summarise_what_is_due(db: sqlite3.Connection, current: int, keep: float) ->
         due = db.execute(
             "SELECT stretch FROM blocks INDEXED BY blocks_by_parent WHERE parent IS NULL AND level = ?"
             " GROUP BY stretch HAVING (sum(rows) >= ? OR stretch != ?) AND sum(seconds) <= ?",
-            (level, FAMILY, current, keep / 4),
+            (level, ROWS_PER_PARENT, current, keep / 4),
         )
         for (number,) in due.fetchall():
             _make_parent(db, number, level)
 
 
 def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
-    stretch = file.load_stretch(db, number)
+    stretch = file.load_segment(db, number)
     orphans = "parent IS NULL AND stretch = ? AND level = ?"
     found = db.execute(f"SELECT {BLOCK} FROM blocks WHERE {orphans} ORDER BY first", (number, level))
     clocks = {block: file.load_clock(db, block) for block in map(HistoryBlock._make, found.fetchall())}
@@ -165,7 +165,7 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
     db.execute(f"UPDATE blocks SET parent = ? WHERE {orphans}", (parent, number, level))
 
 
-def _forget_the_old(db: sqlite3.Connection, keep: float) -> None:
+def _delete_expired(db: sqlite3.Connection, keep: float) -> None:
     """Age is the time recorded since, so that a wrong clock erases nothing."""
     db.execute(
         "DELETE FROM blocks WHERE id IN (SELECT id FROM ("

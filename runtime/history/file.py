@@ -74,7 +74,7 @@ def describe(stretch: Segment) -> str:
     return json.dumps({each.name: getattr(stretch, each.name) for each in fields(stretch)})
 
 
-def load_stretch(db: sqlite3.Connection, number: int) -> Segment:
+def load_segment(db: sqlite3.Connection, number: int) -> Segment:
     try:
         (layout,) = db.execute("SELECT layout FROM stretches WHERE id = ?", (number,)).fetchone()
         return Segment(**json.loads(layout))

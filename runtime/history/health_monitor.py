@@ -18,7 +18,7 @@ LOOKBACK = 86_400.0  # likewise, what they look at
 _SHORTEST_INTERVAL = 60.0  # real seconds, when time is compressed
 _IDLE = 50  # times as long as an appraisal took, at the least, before the unit's next
 _SERVICE_IDLE = 9  # likewise, before that of any other unit
-_LONGEST = 100.0  # real seconds for an answer, with the wait for those before it
+_TIMEOUT = 100.0  # real seconds for an answer, with the wait for those before it
 _KINDS = ("oscillation", "model")
 
 _locks = WeakValueDictionary[tuple[int, str], asyncio.Lock]()
@@ -42,14 +42,14 @@ class HealthMonitor:
         for alarm in self._alarms.standing:
             if alarm.kind in _KINDS and before:
                 outdated = alarm.kind == "model" and unit.plant != before.plant
-                if outdated or alarm.subject not in unit.loops or not _watched(unit):
+                if outdated or alarm.subject not in unit.loops or not _has_health_alarms(unit):
                     self._alarms.set(alarm.kind, alarm.subject, None)
 
     async def assess_health(self, start: float, end: float) -> dict[str, Any]:
         if not (self._assess_health and self._unit):
             raise Refusal("this service cannot appraise its loops yet")
         try:
-            async with asyncio.timeout(_LONGEST), _service_lock("child"):
+            async with asyncio.timeout(_TIMEOUT), _service_lock("child"):
                 await self._flush()
                 return await self._assess_health(self._unit, self._path, start, end)
         except TimeoutError:
@@ -62,13 +62,13 @@ class HealthMonitor:
             await asyncio.sleep(max(self._clock.real(INTERVAL), _SHORTEST_INTERVAL, _IDLE * took))
             async with _service_lock("unasked"):
                 began = time.monotonic()
-                await self._look()
+                await self._update_alarms()
                 took = time.monotonic() - began
                 await asyncio.sleep(_SERVICE_IDLE * took)
 
-    async def _look(self) -> None:
+    async def _update_alarms(self) -> None:
         unit, now = self._unit, time.time()
-        if not (unit and self._scanner and _watched(unit)) or self._scanner.standing_by:
+        if not (unit and self._scanner and _has_health_alarms(unit)) or self._scanner.standing_by:
             self._alarms.clear(_KINDS)
             return
         try:
@@ -94,5 +94,5 @@ def _service_lock(purpose: str) -> asyncio.Lock:
     return _locks.setdefault((id(asyncio.get_running_loop()), purpose), asyncio.Lock())
 
 
-def _watched(unit: Unit) -> bool:
+def _has_health_alarms(unit: Unit) -> bool:
     return unit.site.history.record and unit.site.history.health_alarms

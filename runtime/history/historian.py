@@ -19,8 +19,8 @@ from loopwright.runtime.history.rows import Scans
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
 from loopwright.runtime.threads import in_background
 
-PATIENCE = 20.0  # seconds that the disk may take, before that is an alarm or a refusal
-AT_STOP = 3.0  # seconds for the last scans to reach the disk
+DISK_TIMEOUT = 20.0  # seconds that the disk may take, before that is an alarm or a refusal
+FLUSH_TIMEOUT = 3.0  # seconds for the last scans to reach the disk
 BACKLOG_BYTES, BACKLOG_BLOCKS = 24e6, 360  # kept in memory while the disk fails; the oldest go first
 
 _Result = TypeVar("_Result")
@@ -29,21 +29,21 @@ _Result = TypeVar("_Result")
 class Historian:
     """Whatever goes wrong in here is an alarm, and the loops run on."""
 
-    def __init__(self, filed: Unit, options: RunOptions, alarms: AlarmBoard) -> None:
-        self.path = history_path(filed.site, shadow=options.shadow)
-        self.unit = filed  # as of the last scan
+    def __init__(self, unit: Unit, options: RunOptions, alarms: AlarmBoard) -> None:
+        self.path = history_path(unit.site, shadow=options.shadow)
+        self.unit = unit  # as of the last scan
         self.health_monitor = HealthMonitor(self.path, options, alarms, self.flush)
         self._clock, self._alarms = options.clock, alarms
-        self._log = structlog.get_logger(unit=filed.site.name)
+        self._log = structlog.get_logger(unit=unit.site.name)
         self._archive = Archive(self.path)
         self._scanner: Scanner | None = None
         self._recorder: ScanRecorder | None = None
         self._backlog: deque[Scans] = deque(maxlen=BACKLOG_BLOCKS)
-        self._sealed, self._settled = asyncio.Event(), asyncio.Event()
+        self._block_ready, self._settled = asyncio.Event(), asyncio.Event()
         self._writing: asyncio.Future[None] | None = None
         self._reading = asyncio.Lock()
-        self._write_trouble: str | None = None
-        self._read_trouble: str | None = None
+        self._write_fault: str | None = None
+        self._read_fault: str | None = None
 
     def record(self, scanner: Scanner) -> None:
         """Called after each scan."""
@@ -53,7 +53,7 @@ class Historian:
             if recorder := self._recorder:
                 recorder.record(scanner, self._clock.now())
                 if recorder.due:
-                    self._seal()
+                    self._close_block()
         except Exception as error:  # such as no memory for the next block
             self._log.exception("history failed")
             self._recorder = None
@@ -64,23 +64,23 @@ class Historian:
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self.health_monitor.watch())
-                while await self._sealed.wait():
+                while await self._block_ready.wait():
                     await self._write_backlog()
         finally:
-            self._seal()
+            self._close_block()
             with suppress(TimeoutError):
-                async with asyncio.timeout(AT_STOP):
+                async with asyncio.timeout(FLUSH_TIMEOUT):
                     await self._write_backlog()
                     await in_background(self._archive.close)
 
     async def flush(self) -> None:
         """Wait a little for the scans so far to reach the file."""
-        self._seal()
+        self._close_block()
         if self._backlog:
             self._settled.clear()
-            self._sealed.set()
+            self._block_ready.set()
             with suppress(TimeoutError):
-                async with asyncio.timeout(AT_STOP):
+                async with asyncio.timeout(FLUSH_TIMEOUT):
                     await self._settled.wait()
 
     def unstored(self) -> list[Scans]:
@@ -96,11 +96,11 @@ class Historian:
             self._reading.release()
             failure = done.exception()  # its caller may have gone
             # Damage to old pages is never met by the writer.
-            self._read_trouble = str(failure) if isinstance(failure, HistoryError) else None
-            self._alarm(self._write_trouble)
+            self._read_fault = str(failure) if isinstance(failure, HistoryError) else None
+            self._alarm(self._write_fault)
 
         with suppress(TimeoutError):
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(DISK_TIMEOUT):
                 await self._reading.acquire()
                 (running := in_background(work)).add_done_callback(finished)
                 return await asyncio.shield(running)
@@ -111,32 +111,32 @@ class Historian:
         self.health_monitor.follow(scanner)
         stretch = stretch_of(self.unit, self._clock.speed) if self.unit.site.history.record else None
         if stretch != (self._recorder and self._recorder.stretch):
-            self._seal()
+            self._close_block()
             self._recorder = ScanRecorder(stretch, self._clock.slack) if stretch else None
         if self._recorder:
             self._recorder.attach(scanner)
         else:
             self._backlog.clear()
-            self._read_trouble = None
+            self._read_fault = None
             self._alarm(None)
 
-    def _seal(self) -> None:
-        if self._recorder and (sealed := self._recorder.seal()):
-            self._backlog.extend(sealed)
+    def _close_block(self) -> None:
+        if self._recorder and (closed := self._recorder.close_block()):
+            self._backlog.extend(closed)
             while len(self._backlog) > 1 and _size(self._backlog) > BACKLOG_BYTES:
                 self._backlog.popleft()
-            self._sealed.set()
+            self._block_ready.set()
 
     async def _write_backlog(self) -> None:
         """After a failure, the next block that is sealed brings the next attempt."""
         while self._backlog or self._writing:
-            self._sealed.clear()
+            self._block_ready.clear()
             if not self._writing:
                 self._oldest = self._backlog[0]
                 self._writing = in_background(
                     partial(self._archive.store, self._oldest, self.unit.site.history)
                 )
-            while not (await asyncio.wait([self._writing], timeout=PATIENCE))[0]:
+            while not (await asyncio.wait([self._writing], timeout=DISK_TIMEOUT))[0]:
                 self._alarm(f"history is not being stored: {self.path}: the disk does not answer")
             failure, self._writing = self._writing.exception(), None
             if failure and not isinstance(failure, HistoryError):
@@ -151,12 +151,12 @@ class Historian:
             elif self._recorder:
                 self._alarm(None)
         else:
-            self._sealed.clear()
+            self._block_ready.clear()
         self._settled.set()
 
-    def _alarm(self, write_trouble: str | None) -> None:
-        self._write_trouble = write_trouble
-        self._alarms.set("history", self.unit.site.name, write_trouble or self._read_trouble)
+    def _alarm(self, write_fault: str | None) -> None:
+        self._write_fault = write_fault
+        self._alarms.set("history", self.unit.site.name, write_fault or self._read_fault)
 
 
 def _size(blocks: Iterable[Scans]) -> int:

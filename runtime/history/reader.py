@@ -64,7 +64,7 @@ class HistoryReader:
         self._db: sqlite3.Connection | None = None
         self._sources: dict[str, _Source] = {}
         self.earliest, self.latest = math.inf, -math.inf  # of the file's blocks that reach into the span
-        with self._explained():
+        with self._as_history_error():
             if path and path.exists():
                 self._plan(path, level)
         for scans in unstored:
@@ -119,7 +119,7 @@ class HistoryReader:
         channels = np.array([source.stretch.position.get(name, -1) for name in names], np.intp)
         for block in source.blocks:
             assert self._db
-            with self._explained():
+            with self._as_history_error():
                 rows = file.load_rows(self._db, block, channels)
             if rows:
                 yield rows
@@ -138,13 +138,13 @@ class HistoryReader:
         db.execute("BEGIN")
         for number, earliest, latest in db.execute(_STRETCHES, span).fetchall():
             self.earliest, self.latest = min(self.earliest, earliest), max(self.latest, latest)
-            stretch = file.load_stretch(db, number)
+            stretch = file.load_segment(db, number)
             blocks = db.execute(_COVER, {**span, "stretch": number, "level": level(stretch)})
             self._sources[stretch.key] = _Source(stretch, [*_blocks(blocks)])
         db.rollback()
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_history_error(self) -> Iterator[None]:
         try:
             yield
         except FAILURES as error:

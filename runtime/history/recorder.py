@@ -84,12 +84,12 @@ class ScanRecorder:
         count = self._count
         return [Scans(self.stretch, self._clock[:count].T, self._values[: count + 1].T)] if count else []
 
-    def seal(self) -> list[Scans]:
-        sealed = self.so_far()
-        if sealed and 2 * self._count < self._capacity:  # a backlog must not hold on to the unused rows
-            sealed = [Scans(self.stretch, sealed[0].clock.copy("K"), sealed[0].values.copy("K"))]
+    def close_block(self) -> list[Scans]:
+        closed = self.so_far()
+        if closed and 2 * self._count < self._capacity:  # a backlog must not hold on to the unused rows
+            closed = [Scans(self.stretch, closed[0].clock.copy("K"), closed[0].values.copy("K"))]
         self._begin(self._values[self._count])
-        return sealed
+        return closed
 
     def _begin(self, before: Values) -> None:
         self._clock = np.empty((self._capacity, CLOCK_FIELDS))

@@ -58,8 +58,8 @@ def trend(
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
     clock, (values,) = summarise(rows, starts)
     columns = {key: values[each] for key, each in _FIELDS.items()}
-    authority = clock[IS_OWNER] / clock[SECONDS]
-    columns["auto"] = np.minimum(values[AUTO] / np.where(authority > 0, authority, np.nan), 1.0)
+    owned = clock[IS_OWNER] / clock[SECONDS]
+    columns["auto"] = np.minimum(values[AUTO] / np.where(owned > 0, owned, np.nan), 1.0)
 
     yield_to_scans()
     ends = np.maximum.reduceat(rows.clock[WALL] + rows.clock[SECONDS], starts)

@@ -122,7 +122,7 @@ class DeviceConnection:
                 if self._batch:
                     self._batch.report(None)
                 self._batch = None
-                self._rest()
+                self._become_idle()
                 await self._device.close()
 
     async def _connect(self) -> None:
@@ -140,7 +140,7 @@ class DeviceConnection:
         """Writes and reads take turns, so that on a slow device neither starves the other."""
         while True:
             if not (self._batch or self._read_wanted):
-                self._rest()
+                self._become_idle()
                 await self._work.wait()
             if batch := self._batch:
                 self._batch = None
@@ -201,7 +201,7 @@ class DeviceConnection:
         self._work.set()
         return self.in_progress
 
-    def _rest(self) -> None:
+    def _become_idle(self) -> None:
         self._work.clear()
         if self.in_progress:
             self.in_progress.set_result(None)

@@ -10,7 +10,7 @@ from loopwright.adapters import Device
 from loopwright.adapters.codecs import INTEGER_TYPES, limits
 from loopwright.config import DeviceSettings, InputError, Site, Tag
 from loopwright.runtime.alarms import AlarmBoard
-from loopwright.runtime.control.arrays import Mask, Values, within
+from loopwright.runtime.control.arrays import Mask, Values, clip
 from loopwright.runtime.scan.connection import DeviceConnection
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
@@ -22,7 +22,7 @@ _READ_WAIT = 0.6
 _SCAN_WAIT = 0.9
 _LATE = 4.0  # periods after which an old reading no longer stands in for a new one
 _EXPIRY = 4.0  # periods after which an output that has not gone out is dropped
-_CALM = 3  # scans with no failed write that clear its alarm, so that a busy device raises only one
+_ALARM_OFF_DELAY = 3  # scans with no failed write that clear its alarm, so that a busy device raises only one
 
 # In real seconds.
 _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
@@ -57,7 +57,7 @@ class DeviceSet:
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             confirmed_at = self.confirmed_at[self.image.places[name]]
             self.connections[name] = DeviceConnection(
-                name, device, clock.speed, confirmed_at, self._note_change
+                name, device, clock.speed, confirmed_at, self._on_connection_change
             )
 
     @property
@@ -69,10 +69,10 @@ class DeviceSet:
     def resolution(self) -> Values:
         return self.image.resolution
 
-    async def first_contact(self, patience: float) -> None:
+    async def first_contact(self, timeout: float) -> None:
         """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
         try:
-            async with asyncio.timeout(patience if self.clock.speed == 1 else _SOFTPLANT_START):
+            async with asyncio.timeout(timeout if self.clock.speed == 1 else _SOFTPLANT_START):
                 for connection in self.connections.values():
                     await connection.tried.wait()
                     while connection.fault and self.clock.speed != 1:
@@ -92,9 +92,9 @@ class DeviceSet:
         self.reconnected = self.overridden = None
         for name, connection in self.connections.items():
             if not (readings := connection.readings):
-                self.image.spoil(name, connection.fault or "not read yet")
+                self.image.mark_bad(name, connection.fault or "not read yet")
                 continue
-            self.image.take(name, readings, late=readings.time < oldest)
+            self.image.store(name, readings, late=readings.time < oldest)
             place = self.image.places[name]
             if self._openings_seen.get(name) != connection.openings:
                 self._openings_seen[name] = connection.openings
@@ -104,7 +104,7 @@ class DeviceSet:
                     self.overridden, [place.start + n for n in readings.overridden]
                 )
         self._clear_write_alarms()
-        self.image.judge(self.clock.now())
+        self.image.validate(self.clock.now())
         return self.image
 
     async def write(self, values: Values, lease_end: float) -> None:
@@ -127,10 +127,10 @@ class DeviceSet:
         self._start_writes(values, self.now, lease_end)
         await self.settle(2 * max(self._timeouts.values()))
 
-    async def settle(self, patience: float | None = None) -> None:
+    async def settle(self, timeout: float | None = None) -> None:
         """Wait until every write has arrived, or has been given up."""
         await asyncio.wait(
-            [connection.last_write for connection in self.connections.values()], timeout=patience
+            [connection.last_write for connection in self.connections.values()], timeout=timeout
         )
 
     def as_held(self, values: Values) -> Values:
@@ -150,7 +150,7 @@ class DeviceSet:
 
     def _to_raw(self, values: Values) -> Values:
         # A readback a little beyond its range can be more than the mv's type holds.
-        return within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
+        return clip(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
 
     def _expiry(self, device: str, computed_at: float) -> float:
         return computed_at + max(_EXPIRY * self._period, self._timeouts[device])
@@ -167,12 +167,12 @@ class DeviceSet:
 
     def _clear_write_alarms(self) -> None:
         for name, left in list(self._write_alarms.items()):
-            self._write_alarms[name] = _CALM if self.connections[name].refused else left - 1
+            self._write_alarms[name] = _ALARM_OFF_DELAY if self.connections[name].refused else left - 1
             if not self._write_alarms[name]:
                 del self._write_alarms[name]
                 self._alarms.set("write", name, None)
 
-    def _note_change(self, connection: DeviceConnection) -> None:
+    def _on_connection_change(self, connection: DeviceConnection) -> None:
         place = self.image.places[connection.name]
         self._alarms.set("device", connection.name, connection.fault)
         self.refused[place] = False
@@ -181,7 +181,7 @@ class DeviceSet:
             f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()
         ]:
             self._alarms.set("write", connection.name, "does not take " + "; ".join(failures[:5]))
-            self._write_alarms[connection.name] = _CALM
+            self._write_alarms[connection.name] = _ALARM_OFF_DELAY
         if connection.info and self.types[place] != (types := [info.type for info in connection.info]):
             self.types[place] = types
             self.image.set_types(self.types)

@@ -9,7 +9,7 @@ from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control import Command
 from loopwright.runtime.scan.tag_image import TagImage
 
-Obey = Callable[[str, Command, str], None]  # the loop, the command, and who gave it
+ApplyCommand = Callable[[str, Command, str], None]  # the loop, the command, and who gave it
 
 
 class HmiTags:
@@ -32,15 +32,15 @@ class HmiTags:
     def start_over(self, resumed: Collection[str]) -> None:
         """Forget what the tags have read. `resumed` are the loops that take up a saved mode."""
         self._modes, self._resumed = np.full(len(self._mode_tags), np.nan), resumed
-        self.look_again()
+        self.recheck_setpoints()
 
-    def read(self, obey: Obey) -> None:
+    def read(self, apply_command: ApplyCommand) -> None:
         if self._setpoint_tags:
-            self._read_setpoints(obey)
+            self._read_setpoints(apply_command)
         if self._mode_tags:
-            self._read_modes(obey)
+            self._read_modes(apply_command)
 
-    def look_again(self) -> None:
+    def recheck_setpoints(self) -> None:
         """Take every set-point tag as new: one that was outside its limits may now be inside."""
         self._setpoints = np.full(len(self._setpoint_tags), np.inf)
 
@@ -55,26 +55,28 @@ class HmiTags:
         ):
             raise Refusal(f'the tag "{self._mode_tags[loop]}" does not allow auto')
 
-    def _read_setpoints(self, obey: Obey) -> None:
+    def _read_setpoints(self, apply_command: ApplyCommand) -> None:
         before, self._setpoints = self._setpoints, self._image.good[self._setpoint_index]
         for n in np.flatnonzero(
             (self._setpoints != before) & ~(np.isnan(self._setpoints) & np.isnan(before))
         ):
             loop, value = self._setpoint_loops[n], float(self._setpoints[n])
             tag = self._setpoint_tags[loop]
-            trouble = self._image.fault(tag)
-            if trouble is None:
+            fault = self._image.fault(tag)
+            if fault is None:
                 try:
-                    obey(loop, Command(setpoint=value), f'tag "{tag}"')
+                    apply_command(loop, Command(setpoint=value), f'tag "{tag}"')
                 except InputError as error:
-                    trouble = str(error)
-            self._alarms.set("setpoint_tag", loop, trouble and f'"{tag}" is ignored: {trouble}')
+                    fault = str(error)
+            self._alarms.set("setpoint_tag", loop, fault and f'"{tag}" is ignored: {fault}')
 
-    def _read_modes(self, obey: Obey) -> None:
+    def _read_modes(self, apply_command: ApplyCommand) -> None:
         modes = np.sign(np.abs(self._image.good[self._mode_index]))
         for n in np.flatnonzero((modes != self._modes) & ~np.isnan(modes)):
             loop = self._mode_loops[n]
             left_at_auto = modes[n] and np.isnan(self._modes[n]) and loop in self._resumed
             self._modes[n] = modes[n]
             if not left_at_auto:
-                obey(loop, Command(mode="auto" if modes[n] else "manual"), f'tag "{self._mode_tags[loop]}"')
+                apply_command(
+                    loop, Command(mode="auto" if modes[n] else "manual"), f'tag "{self._mode_tags[loop]}"'
+                )

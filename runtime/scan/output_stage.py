@@ -32,7 +32,7 @@ class _Pulsed:
         return (value - self.low) / (self.high - self.low)
 
     def set_command(self, value: float) -> None:
-        self.output.aim(self.share(value))
+        self.output.set_command(self.share(value))
 
     def switch_off(self, values: Values) -> None:
         for contact in self.output.contacts:
@@ -100,11 +100,11 @@ class OutputStage:
                 name = image.names[n]
                 image.reject(readback, f'the {role} "{name}" is not usable: {image.fault(name)}')
 
-    def write(self, values: Values, ours: Mask, refused: Mask) -> None:
-        """Replace analog outputs by contact states. `ours`, by loop: the output is ours to move."""
+    def write(self, values: Values, owned: Mask, refused: Mask) -> None:
+        """Replace analog outputs by contact states. `owned`, by loop: the output is ours to move."""
         for each in self._pulsed.values():
             output, value = each.output, values[each.tags[0]]
-            if ours[each.loop]:
+            if owned[each.loop]:
                 if not isnan(value):
                     each.set_command(value)
                 output.drive()

@@ -93,7 +93,7 @@ class PulsedOutput(ABC):
     def observe(self, readings: Sequence[bool | None], readback: float, dt: float) -> None:
         """`readback` is the measured position or duty, or NaN."""
 
-    def aim(self, command: float) -> None:
+    def set_command(self, command: float) -> None:
         self.command = min(max(command, 0.0), 1.0)
 
     @abstractmethod
@@ -121,7 +121,7 @@ class TimeProportioned(PulsedOutput):
         self._left = cycle  # of this cycle
         self._pulsed = False  # in this cycle
         self._owed = 0.0  # the integral of the command, less the on-time
-        self._saturated_for = self._dark_for = 0.0
+        self._saturated_for = self._off_for = 0.0
         self._held_off = False
         self._as_left = False  # the relay has not switched since we last drove it
         self._since_rise, self._on_since_rise = inf, 0.0
@@ -144,13 +144,13 @@ class TimeProportioned(PulsedOutput):
             self._left = (self._left - self._period / 2) % self._cycle + self._period / 2
             self._pulsed = False
 
-        self._dark_for = 0.0 if reads else self._dark_for + dt * (reads is not None)
-        dark = self._dark_for > 2 * self._cycle
-        self._held_off = dark and (self._held_off or (relay.on and relay.ignored))
+        self._off_for = 0.0 if reads else self._off_for + dt * (reads is not None)
+        long_off = self._off_for > 2 * self._cycle
+        self._held_off = long_off and (self._held_off or (relay.on and relay.ignored))
         if self.following and not isnan(readback):
             self.command = min(max(readback, 0.0), 1.0)
-        elif self.following and (dark or (rose and self._since_rise < inf)):
-            self.command = 0.0 if dark else self._on_since_rise / self._since_rise
+        elif self.following and (long_off or (rose and self._since_rise < inf)):
+            self.command = 0.0 if long_off else self._on_since_rise / self._since_rise
         if rose or reads is None:
             self._since_rise, self._on_since_rise = 0.0 if rose else inf, 0.0
         self._since_rise += dt
@@ -188,18 +188,18 @@ class ThreeStep(PulsedOutput):
     The position is reckoned from the running time, and corrected by the readback if there is one. A command
     of 0 or 1 runs the motor into its end stop, which corrects the reckoning if there is none.
 
-    Each `aim` is one move, of limited net travel. So a command that is given once, as in manual, does not
+    Each `set_command` is one move, of limited net travel. So a command that is given once, as in manual, does not
     chase a failed position transmitter to an end stop, or undo what someone does later at the valve.
     """
 
     def __init__(self, travel: float, period: float, min_on: float = 0.0, min_off: float = 0.0) -> None:
         super().__init__(2, 0.5, period, min_on, min_off)
         self.least_step = self._least_pulse / travel
-        self.position = self._target = self._pursued = self.command
+        self.position = self._target = self._move_command = self.command
         self._travel = travel
         self._moves: deque[float] = deque(maxlen=LAG)  # the latest first; a readback may not show them yet
         self._end_run = 0.0  # running time left to reach the end stop
-        self._aimed = False  # a move begins at the next `drive`
+        self._new_move = False  # a move begins at the next `drive`
         self._run = 0.0  # of this move: the time of raising, less the time of lowering
         self._run_limit = 0.0  # zero once the move is over
 
@@ -221,28 +221,28 @@ class ThreeStep(PulsedOutput):
         if self.following:
             self._stay()
         elif self._end_run > 0:
-            self._end_run -= up if self._pursued else down
-            if self._end_run <= 0 and abs(readback - self._pursued) < _NEAR_END:
+            self._end_run -= up if self._move_command else down
+            if self._end_run <= 0 and abs(readback - self._move_command) < _NEAR_END:
                 self._target = min(max(readback, 0.0), 1.0)  # what the transmitter reads at this stop
 
-    def aim(self, command: float) -> None:
-        super().aim(command)
-        self._aimed = True
+    def set_command(self, command: float) -> None:
+        super().set_command(command)
+        self._new_move = True
 
     def drive(self) -> None:
         self._released_for = 0
-        if self.command != self._pursued:
-            self._target = self._pursued = self.command
+        if self.command != self._move_command:
+            self._target = self._move_command = self.command
             self._end_run = _END_RUN * self._travel if self.command in (0.0, 1.0) else 0.0
         error = self._target - self.position
-        if self._aimed:
-            self._aimed = False
+        if self._new_move:
+            self._new_move = False
             spare = max(self._end_run, 0.0) + LAG * self._least_pulse
             self._run, self._run_limit = 0.0, _OVERRUN * abs(error) * self._travel + spare
         if not self._run_limit:
             error = 0.0
         elif self._end_run > 0:
-            error = inf if self._pursued else -inf
+            error = inf if self._move_command else -inf
         dead_band = 0.75 * self.least_step  # the least pulse then ends well inside it
         up, down = self.contacts
         rest, settling = min(up.steady_for, down.steady_for), _SETTLING * self._travel
@@ -263,18 +263,20 @@ class ThreeStep(PulsedOutput):
 
     def release(self, *, refused: bool = False) -> None:
         super().release()
-        self._aimed |= self._run_limit > 0  # the motor may run on through an outage, and must then come back
+        self._new_move |= (
+            self._run_limit > 0
+        )  # the motor may run on through an outage, and must then come back
 
     def succeed(self, other: PulsedOutput) -> None:
         super().succeed(other)
         if isinstance(other, ThreeStep):
-            self.position, self._pursued = other.position, nan
-            self._aimed = other._aimed or other._run_limit > 0
+            self.position, self._move_command = other.position, nan
+            self._new_move = other._new_move or other._run_limit > 0
 
     def _stay(self) -> None:
         """End the move where the valve is."""
-        self.command = self._target = self._pursued = self.position
-        self._aimed, self._end_run, self._run_limit = False, 0.0, 0.0
+        self.command = self._target = self._move_command = self.position
+        self._new_move, self._end_run, self._run_limit = False, 0.0, 0.0
 
 
 def _whole_scans(time: float, period: float) -> float:

@@ -18,7 +18,7 @@ from loopwright.runtime.control.alarms import LoopAlarms
 from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.design_services import DesignServices
 from loopwright.runtime.scan.devices import DeviceSet, OpenDevice
-from loopwright.runtime.scan.hmi_tags import HmiTags, Obey
+from loopwright.runtime.scan.hmi_tags import ApplyCommand, HmiTags
 from loopwright.runtime.scan.loop_messages import mode_reason, pv_fault
 from loopwright.runtime.scan.signal_map import SignalMap
 from loopwright.runtime.scan.steptest import StepTest
@@ -61,7 +61,7 @@ class Scanner:
         alarms: AlarmBoard,
         statistics: ScanStatistics,
         authority: WriteAuthority,
-        obey: Obey,
+        apply_command: ApplyCommand,
         after_scan: Callable[["Scanner"], None],
         resumed: Collection[str] = (),
         inhibits_ready: Callable[[], bool] = lambda: False,
@@ -77,9 +77,14 @@ class Scanner:
         self.hmi_tags = HmiTags(unit, self.devices.image, alarms, resumed)
         self.shadow, self._clock = options.shadow, options.clock
         self._loop_alarms = LoopAlarms(
-            self.controller.settings, proving=any(each.echo for each in site.handshake)
+            self.controller.settings, testing_echo=any(each.echo for each in site.handshake)
         )
-        self._alarms, self._statistics, self._obey, self._after_scan = alarms, statistics, obey, after_scan
+        self._alarms, self._statistics, self._apply_command, self._after_scan = (
+            alarms,
+            statistics,
+            apply_command,
+            after_scan,
+        )
         self._inhibits_ready = inhibits_ready
         self._known_resolution = self.devices.resolution
         self._unconfirmed = np.full(len(unit.loops), not self.shadow)
@@ -107,17 +112,17 @@ class Scanner:
                 modes = self.controller.modes
                 self._unconfirmed &= modes.are(Mode.AUTO) | modes.are(Mode.WAITING)
 
-    async def run(self, patience: float) -> None:
-        """Scan until `stop`, after waiting up to `patience` seconds for the devices to connect."""
+    async def run(self, timeout: float) -> None:
+        """Scan until `stop`, after waiting up to `timeout` seconds for the devices to connect."""
         async with asyncio.TaskGroup() as tasks:
             connections = [
                 tasks.create_task(connection.maintain()) for connection in self.devices.connections.values()
             ]
             if not self.stopped:
-                self._scanning = tasks.create_task(self._scan_forever(patience))
+                self._scanning = tasks.create_task(self._scan_forever(timeout))
                 await asyncio.wait([self._scanning])
             if (self._leaving or self.signal_map.output_stage) and not (self.shadow or self.standing_by):
-                last = self.signal_map.farewell() if self._leaving else self.signal_map.contacts_off()
+                last = self.signal_map.shutdown_writes() if self._leaving else self.signal_map.contacts_off()
                 await self.devices.write_last(last, self._lease_end)
             for connection in connections:
                 connection.cancel()
@@ -132,13 +137,13 @@ class Scanner:
 
     def can_become(self, unit: Unit) -> bool:
         """Whether `reconfigure` will do, or a new scanner is needed."""
-        return _skeleton(unit) == _skeleton(self.unit)
+        return _structure(unit) == _structure(self.unit)
 
     def reconfigure(self, unit: Unit) -> None:
         """Take new gains and loop settings between two scans, with no bump and no reconnection."""
         self.controller.retune(unit.tuning, unit.loops)
         self.signal_map.configure(unit)
-        self.hmi_tags.look_again()
+        self.hmi_tags.recheck_setpoints()
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
 
@@ -210,22 +215,24 @@ class Scanner:
             self.controller.set_resolution(self.signal_map.resolution)
         dt = min(elapsed, self.controller.longest_step)
         is_owner = not self.standing_by
-        self.signal_map.listen(dt, self.authority, self.controller.modes, inhibited=self._inhibits_ready())
+        self.signal_map.read_handshakes(
+            dt, self.authority, self.controller.modes, inhibited=self._inhibits_ready()
+        )
         if is_owner:
-            self.hmi_tags.read(self._obey)
+            self.hmi_tags.read(self._apply_command)
         measurements = self.signal_map.measurements(self.controller, is_owner)
         test = self.steptest if self.testing else None
         if test:
-            test.steer()
+            test.apply_moves()
         outputs = self.controller.step(measurements, elapsed)
         if test:
             test.record(outputs)
         self._raise_alarms(dt, is_owner)
         return outputs
 
-    async def _scan_forever(self, patience: float) -> None:
+    async def _scan_forever(self, timeout: float) -> None:
         clock, period = self._clock, self.unit.site.period
-        await self.devices.first_contact(patience)
+        await self.devices.first_contact(timeout)
         deadline = clock.now()
         previous = deadline - period
         while True:
@@ -248,9 +255,9 @@ class Scanner:
             await clock.sleep_until(deadline)
 
     def _raise_alarms(self, dt: float, is_owner: bool) -> None:
-        for n, kind, stands in self._loop_alarms.update(self.controller, dt, is_owner=is_owner):
+        for n, kind, active in self._loop_alarms.update(self.controller, dt, is_owner=is_owner):
             loop = self.controller.settings.names[n]
-            self._alarms.set(kind, loop, self._alarm_text(kind, loop) if stands else None)
+            self._alarms.set(kind, loop, self._alarm_text(kind, loop) if active else None)
         site = self.unit.site
         text = (
             f"scans do not keep their period of {format_duration(site.period)}"
@@ -281,7 +288,7 @@ def _valves(unit: Unit) -> dict[str, object]:
     return {pv: (unit.site.tags[mv], unit.site.places(mv)) for pv, mv in mvs.items()}
 
 
-def _skeleton(unit: Unit) -> object:
+def _structure(unit: Unit) -> object:
     """What a scanner is built round, and cannot change."""
     site = unit.site
     tags = [(loop.readback, loop.setpoint_tag, loop.mode_tag) for loop in unit.loops.values()]

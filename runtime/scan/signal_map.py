@@ -18,13 +18,13 @@ from loopwright.runtime.scan.write_policy import WritePolicy
 from loopwright.runtime.state.write_authority import WriteAuthority
 
 # The heartbeat wraps here, so that it fits a PLC's INT, or the smaller type that its tag has.
-_BEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
-_DEFAULT_BEAT_MODULUS = 2**15
+_HEARTBEAT_MODULUS = {"bool": 2, "int8": 128, "uint8": 128}
+_DEFAULT_MODULUS = 2**15
 _WRITE_LAG = 2  # periods that a slow device may take to confirm a write
 
 
 @dataclass(frozen=True)
-class _Guarded:
+class _DeviceHandshake:
     """A device behind a watchdog handshake, with the loops whose mvs it holds."""
 
     device: str
@@ -34,16 +34,16 @@ class _Guarded:
     frame: EpochFrame | None
 
 
-def _guard(
-    unit: Unit, devices: DeviceSet, device: str, handshake: Handshake, slack: float, loops: Index
-) -> _Guarded:
-    tags = {role: devices.image.position[tag] for role, tag in handshake.tags.items()}
-    watchdog = Watchdog((handshake.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
+def _device_handshake(
+    unit: Unit, devices: DeviceSet, device: str, config: Handshake, slack: float, loops: Index
+) -> _DeviceHandshake:
+    tags = {role: devices.image.position[tag] for role, tag in config.tags.items()}
+    watchdog = Watchdog((config.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
     frame = None
-    if handshake.epoch:
+    if config.epoch:
         header = np.array([tags["epoch"], tags["heartbeat"], tags["ready"]])
         frame = EpochFrame(header, devices.image.index(unit.sealed_outputs(device)), tags["seal"])
-    return _Guarded(device, watchdog, tags, loops, frame)
+    return _DeviceHandshake(device, watchdog, tags, loops, frame)
 
 
 class SignalMap:
@@ -67,18 +67,18 @@ class SignalMap:
         self.configure(unit)
 
         mv_devices = [mv and unit.site.tags[mv].device for mv in mvs]
-        self._guarded = [
-            _guard(
+        self._handshakes = [
+            _device_handshake(
                 unit,
                 devices,
                 device,
-                handshake,
+                config,
                 slack,
                 np.flatnonzero([each == device for each in mv_devices]),
             )
-            for device, handshake in handshakes.items()
+            for device, config in handshakes.items()
         ]
-        self.watchdogs = {guarded.device: guarded.watchdog for guarded in self._guarded}
+        self.watchdogs = {handshake.device: handshake.watchdog for handshake in self._handshakes}
 
     def configure(self, unit: Unit) -> None:
         """Take up the loop settings that may change while the devices stay connected."""
@@ -103,21 +103,23 @@ class SignalMap:
         count = self._devices.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
-    def listen(self, dt: float, authority: WriteAuthority, modes: Modes, *, inhibited: bool = False) -> None:
+    def read_handshakes(
+        self, dt: float, authority: WriteAuthority, modes: Modes, *, inhibited: bool = False
+    ) -> None:
         """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
         self.output_stage.read(self._devices.refused)
-        for guarded in self._guarded:
-            guarded.watchdog.inhibited = inhibited
-            self._listen(guarded, dt, authority, modes)
+        for handshake in self._handshakes:
+            handshake.watchdog.inhibited = inhibited
+            self._read_handshake(handshake, dt, authority, modes)
 
     def stand_by(self) -> None:
         """In place of `writes`, while the outputs are not ours."""
         for connection in self._devices.connections.values():
             connection.forget_writes()
-        for guarded in self._guarded:
-            guarded.watchdog.stand_by()
-            if guarded.frame:
-                guarded.frame.forget()
+        for handshake in self._handshakes:
+            handshake.watchdog.stand_by()
+            if handshake.frame:
+                handshake.frame.forget()
 
     def measurements(self, controller: Controller, is_owner: bool) -> Measurements:
         devices, image = self._devices, self._devices.image
@@ -129,13 +131,13 @@ class SignalMap:
         readback, mv = self._usable(self.readback), None
         if self._any_own_readback:
             mv = np.where(self._own_readback, image.good[self.mv], np.nan)
-        for guarded in self._guarded:
-            if not guarded.watchdog.engaged:
-                engaged[guarded.loops] = False
-            elif guarded.watchdog.in_doubt:
-                reachable[guarded.loops] = False
+        for handshake in self._handshakes:
+            if not handshake.watchdog.engaged:
+                engaged[handshake.loops] = False
+            elif handshake.watchdog.uncertain:
+                reachable[handshake.loops] = False
             elif mv is not None:
-                _start_from_command(readback, mv, guarded.loops, controller)
+                _start_from_command(readback, mv, handshake.loops, controller)
         interlock = track = None
         if self._any_interlock:
             interlock = np.where(self._interlock < 0, 0.0, image.good[self._interlock])
@@ -155,38 +157,40 @@ class SignalMap:
 
     def writes(self, outputs: Values, controller: Controller) -> Values:
         """What this scan writes, by tag."""
-        values, silent, modes = self._nothing(), np.isnan(outputs), controller.modes
+        values, silent, modes = self._no_writes(), np.isnan(outputs), controller.modes
         values[self.mv] = np.where(silent, self._offers(controller), outputs) if silent.any() else outputs
         if self._reporting.size:
             values[self._controlling] = modes.are(Mode.AUTO)[self._reporting]
         if self.output_stage or self._policy:
-            unled = modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
-            ours = ~(modes.are(Mode.WAITING) | unled)
-            self.output_stage.write(values, ours, self._devices.refused)
+            plc_drives = modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
+            owned = ~(modes.are(Mode.WAITING) | plc_drives)
+            self.output_stage.write(values, owned, self._devices.refused)
             if self._policy:
-                offering = np.zeros_like(ours)
-                for guarded in self._guarded:
-                    offering[guarded.loops] = guarded.watchdog.stage is Stage.OFFERING
-                self._policy.apply(values, controller, ours & ~modes.paused, offering)
-        for guarded in self._guarded:
-            watchdog, heartbeat = guarded.watchdog, guarded.tags["heartbeat"]
-            modulus = _BEAT_MODULUS.get(self._devices.types[heartbeat], _DEFAULT_BEAT_MODULUS)
-            succeeded = watchdog.heard and self._devices.connections[guarded.device].take_write_success()
-            values[heartbeat] = watchdog.beat(succeeded, modulus)
-            values[guarded.tags["ready"]] = watchdog.ready
-            if guarded.frame:
-                values[guarded.tags["epoch"]] = watchdog.epoch
+                offering = np.zeros_like(owned)
+                for handshake in self._handshakes:
+                    offering[handshake.loops] = handshake.watchdog.stage is Stage.OFFERING
+                self._policy.apply(values, controller, owned & ~modes.paused, offering)
+        for handshake in self._handshakes:
+            watchdog, heartbeat = handshake.watchdog, handshake.tags["heartbeat"]
+            modulus = _HEARTBEAT_MODULUS.get(self._devices.types[heartbeat], _DEFAULT_MODULUS)
+            succeeded = (
+                watchdog.may_write and self._devices.connections[handshake.device].take_write_success()
+            )
+            values[heartbeat] = watchdog.next_heartbeat(succeeded, modulus)
+            values[handshake.tags["ready"]] = watchdog.ready
+            if handshake.frame:
+                values[handshake.tags["epoch"]] = watchdog.epoch
                 if not watchdog.engaged:
-                    guarded.frame.forget()
+                    handshake.frame.forget()
         self._commands = controller.outputs
-        return self._sealed(values, self._guarded)
+        return self._sealed(values, self._handshakes)
 
     def unconfirmed(self, controller: Controller) -> Mask:
         """By loop: no write has reached its valve for longer than a loop rides through."""
         devices, settings = self._devices, controller.settings
-        patience = (np.maximum(settings.ride_through, _WRITE_LAG) + _WRITE_LAG) * settings.period
+        timeout = (np.maximum(settings.ride_through, _WRITE_LAG) + _WRITE_LAG) * settings.period
         overdue: Mask = devices.confirmed_at[self.mv] < devices.now - devices.clock.real(1.0) * (
-            patience + self._slack
+            timeout + self._slack
         )
         if self._policy:
             overdue &= ~self._policy.up_to_date[self.mv]
@@ -194,40 +198,42 @@ class SignalMap:
 
     def one_write(self, tag: str, value: float) -> Values:
         """What an operator's output writes between two scans."""
-        values, image = self._nothing(), self._devices.image
+        values, image = self._no_writes(), self._devices.image
         values[image.position[tag]] = value
         self.output_stage.write_now(values)
         self._policy.note(values)
-        return self._sealed(values, [each for each in self._guarded if each.device == image.tags[tag].device])
+        return self._sealed(
+            values, [each for each in self._handshakes if each.device == image.tags[tag].device]
+        )
 
     def withdraw(self, tag: str) -> None:
         """An operator's output that the device did not confirm is never sent later."""
         self.output_stage.withdraw(tag)
-        for frame in (guarded.frame for guarded in self._guarded if guarded.frame):
+        for frame in (handshake.frame for handshake in self._handshakes if handshake.frame):
             frame.forget(self._devices.image.position[tag])
 
     def contacts_off(self) -> Values:
         """What is written when another scanner takes over, which may not know these contacts."""
-        self.output_stage.switch_off(values := self._nothing())
-        return self._sealed(values, self._guarded)
+        self.output_stage.switch_off(values := self._no_writes())
+        return self._sealed(values, self._handshakes)
 
-    def farewell(self) -> Values:
+    def shutdown_writes(self) -> Values:
         """What is written on leaving: we are not ready, and control nothing. The outputs stay."""
-        values = self._nothing()
+        values = self._no_writes()
         self.output_stage.switch_off(values)
         values[self._controlling] = 0.0
-        values[[guarded.tags["ready"] for guarded in self._guarded]] = 0.0
-        return self._sealed(values, self._guarded)
+        values[[handshake.tags["ready"] for handshake in self._handshakes]] = 0.0
+        return self._sealed(values, self._handshakes)
 
-    def _sealed(self, values: Values, devices: list[_Guarded]) -> Values:
-        for guarded in devices:
-            if not (frame := guarded.frame):
+    def _sealed(self, values: Values, devices: list[_DeviceHandshake]) -> Values:
+        for handshake in devices:
+            if not (frame := handshake.frame):
                 continue
-            if not guarded.watchdog.heard:
+            if not handshake.watchdog.may_write:
                 frame.withhold(values)
                 continue
-            in_force = self._nothing()
-            in_force[self.mv] = self._commands if guarded.watchdog.engaged else self._fresh_readback
+            in_force = self._no_writes()
+            in_force[self.mv] = self._commands if handshake.watchdog.engaged else self._fresh_readback
             if (tags := frame.complete(values, in_force)) is not None:
                 values[frame.seal_tag] = seal(self._devices.as_held(values)[tags])
         return values
@@ -236,8 +242,8 @@ class SignalMap:
         """The value in force, for each mv that the field does not take from us now, but may at any moment."""
         offering = self._left_to_plc & controller.modes.are(Mode.TRACK)
         retrying = self._devices.refused[self.mv] & self._engaged
-        for guarded in self._guarded:
-            watchdog, loops = guarded.watchdog, guarded.loops
+        for handshake in self._handshakes:
+            watchdog, loops = handshake.watchdog, handshake.loops
             if watchdog.stage is not Stage.ACTIVE:
                 # Until the permit, an mv tag that is its own readback is the PLC's to write.
                 tracking = self._own_readback[loops] & (watchdog.stage is not Stage.UNHEARD)
@@ -251,26 +257,30 @@ class SignalMap:
     def _fresh_readback(self) -> Values:
         return np.where(self._devices.image.late[self.readback], np.nan, self._usable(self.readback))
 
-    def _listen(self, guarded: _Guarded, dt: float, authority: WriteAuthority, modes: Modes) -> None:
-        image, watchdog, tags = self._devices.image, guarded.watchdog, guarded.tags
+    def _read_handshake(
+        self, handshake: _DeviceHandshake, dt: float, authority: WriteAuthority, modes: Modes
+    ) -> None:
+        image, watchdog, tags = self._devices.image, handshake.watchdog, handshake.tags
         plc = FromPlc(**{role: float(image.good[tags[role]]) for role in FromPlc._fields if role in tags})
         bad = np.isnan(self._usable(self.readback))
         readbacks_good = (
-            not bad[guarded.loops].any() or not (bad & ~modes.can_ride_through)[guarded.loops].any()
+            not bad[handshake.loops].any() or not (bad & ~modes.can_ride_through)[handshake.loops].any()
         )
         if plc.accepted_epoch is not None and isfinite(plc.accepted_epoch):
-            watchdog.epoch = authority.epoch(guarded.device, int(plc.accepted_epoch))
+            watchdog.epoch = authority.epoch(handshake.device, int(plc.accepted_epoch))
         before = watchdog.stage
-        if (stage := watchdog.listen(plc, readbacks_good, dt)) is not before:
-            self._log.info("handshake", device=guarded.device, stage=stage.name.lower(), because=stage.value)
+        if (stage := watchdog.update(plc, readbacks_good, dt)) is not before:
+            self._log.info(
+                "handshake", device=handshake.device, stage=stage.name.lower(), because=stage.value
+            )
         if stage in (Stage.UNPROVEN, Stage.HALTED):
-            image.spoil(guarded.device, watchdog.reason)
+            image.mark_bad(handshake.device, watchdog.reason)
 
     def _usable(self, tags: Index) -> Values:
         image = self._devices.image
         return np.where(self._use_uncertain, image.values[tags], image.good[tags])
 
-    def _nothing(self) -> Values:
+    def _no_writes(self) -> Values:
         return np.full(len(self._devices.image.values), np.nan)
 
 

@@ -17,13 +17,13 @@ from loopwright.runtime.control.modes import RideThrough
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
 
-LEASE = 5.0  # real seconds for which a test outlives the last word from whoever started it
+CLIENT_TIMEOUT = 5.0  # real seconds for which a test outlives the last word from whoever started it
 _SAMPLES = 200  # in a settling time, at most, beside those at which an mv moves
 _GRACE = 5  # scans for which an output that is not ours is waited for; after that a move would be a surprise
 
 
 @dataclass
-class _Input:
+class _TestedInput:
     mv: str
     loop: str
     position: int
@@ -35,7 +35,7 @@ class _Input:
 
 
 class StepTest:
-    """`steer` comes before the controller's step, and `record` after it. Nothing moves until `start`."""
+    """`apply_moves` comes before the controller's step, and `record` after it. Nothing moves until `start`."""
 
     def __init__(
         self, plan: StepPlan, unit: Unit, controller: Controller, image: TagImage, clock: Clock
@@ -54,8 +54,8 @@ class StepTest:
         allowed = dict(zip(unit.loops, controller.settings.ride_through.tolist(), strict=True))
         self._ride_through = np.array([allowed.get(name, min(allowed.values())) for name in self.bands])
         self._device_late = False  # in the last scan: a slow answer pauses the test, and does not end it
-        if objection := self._objection():
-            raise Refusal(objection)
+        if reason := self._abort_reason():
+            raise Refusal(reason)
 
         ranged = [name for name, tag in image.tags.items() if tag.range]
         self.columns = list(dict.fromkeys([*plan.moves, *self.bands, *ranged]))
@@ -96,20 +96,24 @@ class StepTest:
             self._give_up(each)
             self.abort(f'an operator has taken the loop "{loop}"')
 
-    def steer(self) -> None:
+    def apply_moves(self) -> None:
         self.elapsed = self._clock.now() - self._started
         tick = int(self.elapsed / self._tick)
         if self.stage == "moving":
-            if self._clock.real(self._clock.now() - self._heard_at) > LEASE:
+            if self._clock.real(self._clock.now() - self._heard_at) > CLIENT_TIMEOUT:
                 self.abort("the command that started it has gone quiet")
-            elif objection := self._objection():
-                self.abort(objection)
+            elif reason := self._abort_reason():
+                self.abort(reason)
             elif tick < len(self._offsets):
-                self._aim(self._offsets[tick])
+                self._set_offsets(self._offsets[tick])
             else:
                 self._restore()
         for each in self._inputs:
-            if not each.arrived and self._in_hand(each) and not self._controller.modes.paused[each.position]:
+            if (
+                not each.arrived
+                and self._in_manual(each)
+                and not self._controller.modes.paused[each.position]
+            ):
                 self._controller.apply(each.loop, Command(output=each.wanted))
 
     def record(self, outputs: Values) -> None:
@@ -133,14 +137,14 @@ class StepTest:
         if self.stage == "restoring":
             self._finish_restoring()
 
-    def _input(self, mv: str, move: tuple[float, float]) -> _Input:
+    def _input(self, mv: str, move: tuple[float, float]) -> _TestedInput:
         loops = {gains.mv: gains.pv for gains in self._unit.tuning.loops if not gains.cascade}
         if mv not in loops:
             raise InputError(f'"{mv}" is not the mv of a loop; {suggest(mv, loops)}')
         position = self._controller.settings.position[loops[mv]]
         origin = float(self._controller.outputs[position])
-        found = _Input(mv, loops[mv], position, origin, origin)
-        if not self._in_hand(found):
+        found = _TestedInput(mv, loops[mv], position, origin, origin)
+        if not self._in_manual(found):
             mode = Mode(self._controller.modes.actual[position]).name.lower()
             raise Refusal(f'the loop "{found.loop}" must be in manual to move "{mv}", and its mode is {mode}')
         for offset in move:
@@ -164,9 +168,9 @@ class StepTest:
             )
         return bands | plan.bands
 
-    def _objection(self) -> str | None:
+    def _abort_reason(self) -> str | None:
         for each in self._inputs:
-            if not (self._in_hand(each) or self._device_late):
+            if not (self._in_manual(each) or self._device_late):
                 return f'"{each.mv}" is no longer ours to move'
         values = self._image.good[self._watched]
         failed = self._dropouts.update(np.isnan(values), self._ride_through)
@@ -179,17 +183,17 @@ class StepTest:
             )
         return None
 
-    def _in_hand(self, each: _Input) -> bool:
+    def _in_manual(self, each: _TestedInput) -> bool:
         return bool(self._controller.modes.actual[each.position] == Mode.MANUAL)
 
-    def _aim(self, offsets: list[float]) -> None:
+    def _set_offsets(self, offsets: list[float]) -> None:
         for each, offset in zip(self._inputs, offsets, strict=True):
             if each.wanted != each.origin + offset:
                 each.wanted, each.arrived, each.displaced = each.origin + offset, False, True
 
-    def _check_holds(self, each: _Input) -> None:
+    def _check_holds(self, each: _TestedInput) -> None:
         """A value short of the one wanted is the PLC's limit. Any other is someone's move, and is left."""
-        if self._unit.loops[each.loop].readback or not self._in_hand(each):
+        if self._unit.loops[each.loop].readback or not self._in_manual(each):
             return  # a valve's position may rightly lag
         value, tolerance = self._controller.outputs[each.position], self._controller.tolerance[each.position]
         if abs(value - each.wanted) > tolerance:
@@ -201,15 +205,15 @@ class StepTest:
                 self._give_up(each)
             self.abort(f'"{each.mv}" reads {value:.6g} where {each.wanted:.6g} was written')
 
-    def _reads(self, each: _Input, value: float) -> bool:
+    def _reads(self, each: _TestedInput, value: float) -> bool:
         reading = self._image.good[self._image.position[each.mv]]
         return bool(abs(reading - value) <= self._controller.tolerance[each.position])
 
     def _restore(self) -> None:
         self.stage = "restoring"
-        self._aim([0.0] * len(self._inputs))
+        self._set_offsets([0.0] * len(self._inputs))
 
-    def _give_up(self, each: _Input) -> None:
+    def _give_up(self, each: _TestedInput) -> None:
         self._inputs.remove(each)
         if each.displaced:
             self.unrestored[each.mv] = each.origin
@@ -217,7 +221,7 @@ class StepTest:
     def _finish_restoring(self) -> None:
         away = [each for each in self._inputs if each.displaced]
         for each in away:
-            on_its_way = not each.arrived and self._in_hand(each)
+            on_its_way = not each.arrived and self._in_manual(each)
             each.scans_stuck = 0 if on_its_way or self._device_late else each.scans_stuck + 1
             if each.scans_stuck > _GRACE:
                 self._give_up(each)

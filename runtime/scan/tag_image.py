@@ -53,21 +53,21 @@ class TagImage:
         self._least_steps[self.position[name]] = step
         self._update_resolution()
 
-    def take(self, device: str, readings: Readings, late: bool) -> None:
+    def store(self, device: str, readings: Readings, late: bool) -> None:
         place = self.places[device]
         self._raw[place], self.quality[place], self.late[place] = readings.values, readings.quality, late
         self.absent[place], self._device_faults[device] = False, readings.faults
         self._fresh[place] = readings is not self._readings.get(device)
         self._readings[device] = readings
 
-    def spoil(self, device: str, reason: str) -> None:
+    def mark_bad(self, device: str, reason: str) -> None:
         """Mark all of a device's tags bad."""
         place = self.places[device]
         self._raw[place] = self.values[place] = self.good[place] = np.nan
         self.quality[place], self.late[place] = _BAD, False
         self.absent[place], self._device_faults[device] = True, reason
 
-    def judge(self, now: float) -> None:
+    def validate(self, now: float) -> None:
         """Scale what was taken, and mark what its tag's keys make bad."""
         self.time, self._rejections, resolution = now, {}, self._conditioning.resolution
         self.values[:-1] = self._conditioning.apply(self._raw, self.quality[:-1], now, self._fresh)

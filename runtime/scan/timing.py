@@ -9,7 +9,7 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 from math import inf
 
-_HICCUP = 0.25  # real seconds
+_HOST_DELAY = 0.25  # real seconds
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Clock:
     @property
     def slack(self) -> float:
         """In compressed time a hiccup of this computer spans many periods, and must not pass for a fault."""
-        return _HICCUP * self.speed if self.speed > 1 else 0.0
+        return _HOST_DELAY * self.speed if self.speed > 1 else 0.0
 
     def real(self, seconds: float) -> float:
         """How long `seconds` of process time take."""

@@ -40,8 +40,8 @@ class WritePolicy:
     def __bool__(self) -> bool:
         return bool(self._tags.size)
 
-    def apply(self, values: Values, controller: Controller, ours: Mask, offering: Mask) -> None:
-        """Change this scan's `values`. By loop: the output is `ours` to write, or we are `offering` it."""
+    def apply(self, values: Values, controller: Controller, owned: Mask, offering: Mask) -> None:
+        """Change this scan's `values`. By loop: the output is `owned` to write, or we are `offering` it."""
         devices, tags, loops = self._devices, self._tags, self._loops
         wanted, confirmed_at = values[tags], devices.confirmed_at[tags]
         delivered = (confirmed_at >= self._sent_at) & ~devices.refused[tags]
@@ -57,7 +57,7 @@ class WritePolicy:
 
         stale = devices.now - confirmed_at > self._refresh_after
         repeated = np.where(np.isnan(self._sent), controller.outputs[loops], self._sent)
-        wanted = np.where(np.isnan(wanted) & stale & ours[loops], repeated, wanted)
+        wanted = np.where(np.isnan(wanted) & stale & owned[loops], repeated, wanted)
 
         # An offer follows a readback, whose noise is no reason to write unless the PLC awaits the offer.
         awaited = offering[loops] & (devices.now - confirmed_at > self._offer_interval)

@@ -26,30 +26,30 @@ class ChosenTuning(NamedTuple):
     remark: str | None = None
 
 
-async def choose_tuning(filed: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
+async def choose_tuning(from_files: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
     """A saved retune holds until the tuning file is changed, or until it no longer fits the site."""
-    await preflight(filed)
+    await preflight(from_files)
     if retune is None:
-        return ChosenTuning(filed, None)
+        return ChosenTuning(from_files, None)
     dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
     try:
         tuning, instead_of = await in_background(
             lambda: [Tuning.parse(parse_toml(text, "saved retune"), "saved retune") for text in retune]
         )
-        if tuning == filed.tuning:
-            return ChosenTuning(filed, None)
-        if instead_of != filed.tuning:
-            return ChosenTuning(filed, None, f"{dropped}{filed.site.tuning} has been changed since")
-        await preflight(unit := replace(filed, tuning=tuning))
+        if tuning == from_files.tuning:
+            return ChosenTuning(from_files, None)
+        if instead_of != from_files.tuning:
+            return ChosenTuning(from_files, None, f"{dropped}{from_files.site.tuning} has been changed since")
+        await preflight(unit := replace(from_files, tuning=tuning))
     except VerificationFailed:
         raise
     except (InputError, Refusal) as error:
-        return ChosenTuning(filed, None, f"{dropped}{error}")
-    return ChosenTuning(unit, retune, describe_retune(filed))
+        return ChosenTuning(from_files, None, f"{dropped}{error}")
+    return ChosenTuning(unit, retune, describe_retune(from_files))
 
 
-def describe_retune(filed: Unit) -> str:
-    return f"a saved retune is in force, and differs from {filed.site.tuning}"
+def describe_retune(from_files: Unit) -> str:
+    return f"a saved retune is in force, and differs from {from_files.site.tuning}"
 
 
 def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
@@ -62,14 +62,16 @@ def outage_objection(alive_at: float | None, limit: float, speed: float) -> str 
     return None
 
 
-def restore(controller: Controller, saved: Mapping[str, SavedLoop], objection: str | None) -> dict[str, str]:
+def restore(
+    controller: Controller, saved: Mapping[str, SavedLoop], outage_reason: str | None
+) -> dict[str, str]:
     """Give the loops their saved set points and modes. Returns why any is left in manual."""
     reasons = {}
     for name, mv in controller.tuning.pairing.items():
         if name not in saved:
             continue
         intent = saved[name].intent
-        reason = objection if mv == saved[name].mv else f'its mv was "{saved[name].mv}" and is now "{mv}"'
+        reason = outage_reason if mv == saved[name].mv else f'its mv was "{saved[name].mv}" and is now "{mv}"'
         try:
             controller.restore(name, intent._replace(auto=intent.auto and not reason))
         except InputError as error:

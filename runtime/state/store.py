@@ -46,7 +46,7 @@ _INVALID_ENTRY = """
 SELECT id FROM audit WHERE typeof(time) != 'real' OR typeof(who) != 'text' OR typeof(subject) != 'text'
     OR typeof(what) != 'text' OR typeof(old) = 'blob' OR typeof(new) = 'blob'
 """
-_FACT_TYPES = {"alive_at": float, "retune": str, "retune_instead_of": str, "loss": str}
+_UNIT_KEYS = {"alive_at": float, "retune": str, "retune_instead_of": str, "loss": str}
 _SMALLEST_PAGE = 512  # bytes
 _WRITE_VERSION = 18  # its offset in the header
 _LONGEST_REASON = 200  # characters
@@ -139,11 +139,11 @@ class StateStore:
             on_failure.pop_all()
 
     def save(
-        self, changes: State, gone: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
+        self, changes: State, removed: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
     ) -> None:
         """One transaction, on the disk when this returns. `changes.loops` are those that have changed."""
         with self._transaction() as db:
-            _write(db, changes, gone, audit, retuned=retuned)
+            _write(db, changes, removed, audit, retuned=retuned)
 
     def audit(self, count: int) -> list[AuditEntry]:
         """The newest entries, oldest first."""
@@ -210,14 +210,14 @@ class StateStore:
             )
         if version == 0:
             raise Damaged("it holds no state of Loopwright's")
-        facts = dict(db.execute("SELECT key, value FROM unit"))
+        stored = dict(db.execute("SELECT key, value FROM unit"))
         loops = dict(map(_saved_loop, db.execute("SELECT name, mv, setpoint, auto, tripped FROM loops")))
-        for key, kind in _FACT_TYPES.items():
-            if not isinstance(facts.get(key), kind | None):
+        for key, kind in _UNIT_KEYS.items():
+            if not isinstance(stored.get(key), kind | None):
                 raise Damaged(f"its {key} is not valid")
-        if facts.get("alive_at") is not None and not (loops and isfinite(facts["alive_at"])):
+        if stored.get("alive_at") is not None and not (loops and isfinite(stored["alive_at"])):
             raise Damaged("its loops or its time of saving are missing")
-        retune = Retune(facts.get("retune") or "", facts.get("retune_instead_of") or "")
+        retune = Retune(stored.get("retune") or "", stored.get("retune_instead_of") or "")
         try:
             for text in retune if any(retune) else ():
                 if not text:
@@ -225,8 +225,8 @@ class StateStore:
                 self._check_retune(text)
         except InputError:
             raise Damaged("its saved retune is not valid") from None
-        loss = StateLoss(facts["loss"], bool(facts.get("loss_recovered"))) if facts.get("loss") else None
-        return State(facts.get("alive_at"), loops, retune if any(retune) else None, loss)
+        loss = StateLoss(stored["loss"], bool(stored.get("loss_recovered"))) if stored.get("loss") else None
+        return State(stored.get("alive_at"), loops, retune if any(retune) else None, loss)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -240,16 +240,21 @@ class StateStore:
 
 
 def _write(
-    db: sqlite3.Connection, changes: State, gone: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
+    db: sqlite3.Connection,
+    changes: State,
+    removed: Sequence[str],
+    audit: Sequence[AuditEntry],
+    *,
+    retuned: bool,
 ) -> None:
-    facts: dict[str, object] = {"alive_at": changes.alive_at}
-    facts["loss"], facts["loss_recovered"] = changes.loss or (None, None)
+    stored: dict[str, object] = {"alive_at": changes.alive_at}
+    stored["loss"], stored["loss_recovered"] = changes.loss or (None, None)
     if retuned:
-        facts["retune"], facts["retune_instead_of"] = changes.retune or (None, None)
+        stored["retune"], stored["retune_instead_of"] = changes.retune or (None, None)
     rows = [(name, saved.mv, *saved.intent) for name, saved in changes.loops.items()]
-    db.executemany("REPLACE INTO unit VALUES (?, ?)", facts.items())
+    db.executemany("REPLACE INTO unit VALUES (?, ?)", stored.items())
     db.executemany("REPLACE INTO loops VALUES (?, ?, ?, ?, ?)", rows)
-    db.executemany("DELETE FROM loops WHERE name = ?", [(name,) for name in gone])
+    db.executemany("DELETE FROM loops WHERE name = ?", [(name,) for name in removed])
     if audit:
         db.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)", audit)
         db.execute("DELETE FROM audit WHERE id <= (SELECT max(id) FROM audit) - ?", (AUDIT_LIMIT,))

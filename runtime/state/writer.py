@@ -68,9 +68,9 @@ class StateWriter:
         """Log changes that have happened. The next `save` stores them."""
         self._backlog.extend(entries)
         self.noted += len(entries)
-        self.announce(entries)
+        self.log_changes(entries)
 
-    def announce(self, entries: Sequence[AuditEntry]) -> None:
+    def log_changes(self, entries: Sequence[AuditEntry]) -> None:
         for entry in entries:
             values = {} if entry.what == "tuning" else {"old": entry.old, "new": entry.new}
             self._log.info("change", who=entry.who, subject=entry.subject, what=entry.what, **values)
@@ -84,7 +84,7 @@ class StateWriter:
     ) -> None:
         await self._save(loops, retune, [entry])
         self.retune = retune
-        self.announce([entry])
+        self.log_changes([entry])
 
     async def _save(
         self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
@@ -97,13 +97,13 @@ class StateWriter:
                 if not entries:  # all of it has applied already
                     await self._write(loops, retune, entries)
             self._alarms.set("storage", self._unit, str(error))
-            raise _told(error) from None
+            raise _for_caller(error) from None
         try:
             await self._write(loops, retune, entries)
         except StorageError as error:
             self._alarms.set("storage", self._unit, str(error))
             if not shared:
-                raise _told(error) from None
+                raise _for_caller(error) from None
             self._backlog.extend(entries)
         else:
             self._alarms.set("storage", self._unit, None)
@@ -112,7 +112,7 @@ class StateWriter:
         self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
     ) -> None:
         changed = {name: loop for name, loop in loops.items() if self._saved.get(name) != loop}
-        gone = [name for name in self._saved if name not in loops]
+        removed = [name for name in self._saved if name not in loops]
         retuned = self._saved_retune != retune
         backlog = list(self._backlog)
         self._backlog.clear()
@@ -121,7 +121,9 @@ class StateWriter:
         self._saved_retune = "not known" if retuned else self._saved_retune
         changes = State(time.time(), changed, retune, self.loss)
         try:
-            await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
+            await self._call(
+                lambda: self._store.save(changes, removed, [*backlog, *entries], retuned=retuned)
+            )
         except StorageError:
             self._backlog = deque([*backlog, *self._backlog], maxlen=_BACKLOG)
             raise
@@ -153,7 +155,7 @@ class StateWriter:
         raise InDoubt(f"the state cannot be stored in {self._store.path}: the disk does not answer")
 
 
-def _told(error: StorageError) -> StorageError:
+def _for_caller(error: StorageError) -> StorageError:
     """As whoever gave the command must hear it."""
     return in_doubt(error) if isinstance(error, InDoubt) else error
 

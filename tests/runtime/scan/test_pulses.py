@@ -29,7 +29,7 @@ class Bench:
             readings, readback = self.seen[0] if readable else ([None] * len(self.contacts), math.nan)
             self.output.observe(readings, readback, self.dt)
             if command is not None:
-                self.output.aim(command)
+                self.output.set_command(command)
             self.output.drive() if driven else self.output.release()
             if driven and readable and self.chance.random() >= self.lost:
                 self.contacts = tuple(each.on and not self.blocked for each in self.output.contacts)
@@ -190,7 +190,7 @@ def test_a_shut_valve_whose_transmitter_reads_high_is_not_pulsed_for_ever():
 
 def test_a_relay_that_someone_else_pulses_is_followed_though_our_writes_are_refused():
     output = TimeProportioned(cycle=10, period=1)
-    output.aim(0.8)
+    output.set_command(0.8)
     output.drive()
     for second in range(40):
         output.release(refused=True)
