@@ -1,6 +1,7 @@
-"""The alarms of one unit, and who has seen them.
+"""A unit's alarm list: raising, clearing and acknowledging alarms.
 
 They follow the states of ISA-18.2: an alarm leaves the list once it has both cleared and been acknowledged.
+docs/reference/alarms.md lists the kinds.
 """
 
 import time
@@ -9,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-MOST_CLEARED = 200  # alarms kept after they cleared unseen; the oldest go first
+MOST_CLEARED = 200  # cleared, unacknowledged alarms that are kept; the oldest go first
 
-# These tell of an event, so other words mean another event. Other kinds reword one lasting condition.
+# For these kinds a new message is a new alarm. For the others it updates the alarm that is active.
 _EVENTS = {"reload", "retune"}
 _UNTIL_ACKNOWLEDGED = {"state"}  # these have no condition that could clear them
 
@@ -80,5 +81,5 @@ class AlarmBoard:
 
     @property
     def listed(self) -> list[Alarm]:
-        """Those that stand, then those that cleared unacknowledged."""
+        """The active alarms, then those that cleared without being acknowledged."""
         return [*self._standing.values(), *self._cleared.values()]

@@ -1,4 +1,13 @@
-"""Operators' commands to a unit's loops: checked, stored, applied and audited."""
+"""How an operator's command reaches the controller and the disk: it is checked, stored, applied and audited.
+
+1. state/write_authority.py checks that this instance owns the unit, and control/commands.py that the loop can
+   take the command.
+2. state/writer.py saves the new state with its audit entries. It calls state/store.py in a thread.
+3. The controller applies the command.
+
+A switch to manual, or a manual output, is applied first and stored afterwards, so that a failed disk cannot
+keep an operator from taking a loop over.
+"""
 
 import asyncio
 import time
@@ -17,7 +26,7 @@ from loopwright.runtime.state.writer import PATIENCE, StateWriter, in_doubt
 
 
 class CommandHandler:
-    """A command is on the disk before it applies. Only taking a loop in hand applies first."""
+    """Takes the commands for one unit's loops, from operators and from PLC tags."""
 
     def __init__(
         self,
@@ -26,12 +35,8 @@ class CommandHandler:
         alarms: AlarmBoard,
         authority: WriteAuthority,
     ) -> None:
-        self._scanner, self._state_writer, self._alarms, self._authority = (
-            scanner,
-            state_writer,
-            alarms,
-            authority,
-        )
+        self._scanner, self._state_writer = scanner, state_writer
+        self._alarms, self._authority = alarms, authority
         self._manual_commands: Counter[str] = Counter()
         self._moving_setpoints: dict[str, AuditEntry] = {}
 
@@ -44,7 +49,7 @@ class CommandHandler:
         return True
 
     def obey_tag(self, loop: str, command: Command, who: str) -> None:
-        """A command from a PLC tag. A set point that moves in every scan is audited once a checkpoint."""
+        """Apply a command from a PLC tag. A set point that keeps moving is audited once per checkpoint."""
         changes = [entry for entry in self._changes(loop, command, who) if entry.old != entry.new]
         self._apply(loop, command)
         for entry in changes:
@@ -63,9 +68,8 @@ class CommandHandler:
             left = "".join(f'; "{mv}" is not restored' for mv in test.unrestored)
             note("service", "steptest ended", (test.aborted or "complete") + left)
 
-        note(
-            who, "steptest", "from " + ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
-        )
+        origins = ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
+        note(who, "steptest", f"from {origins}")
         scanner.steptest = test
         test.start(note_end)
 

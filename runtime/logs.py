@@ -58,12 +58,9 @@ class _FromLibraries(logging.Handler):
 
 @contextmanager
 def logging_to(descriptor: int = _STDERR) -> Iterator[None]:
-    """Send our logs, and the libraries' warnings, to a file descriptor."""
-    writer, handler, before = (
-        _Writer(descriptor),
-        _FromLibraries(logging.WARNING),
-        dict(structlog.get_config()),
-    )
+    """Send Loopwright's logs, and the libraries' warnings, to a file descriptor."""
+    writer, handler = _Writer(descriptor), _FromLibraries(logging.WARNING)
+    before = dict(structlog.get_config())
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,

@@ -1,7 +1,4 @@
-"""A running unit as plain data, for the HTTP routes.
-
-A unit's loops at one instant, copied cheaply, for readers that take their time.
-"""
+"""A running unit's status as plain data, for the HTTP routes, the metrics and the OPC UA server."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +9,6 @@ from numpy.typing import NDArray
 from loopwright.adapters import Quality
 from loopwright.runtime.control import Mode
 from loopwright.runtime.control.arrays import Mask, Values, finite_or_none
-from loopwright.runtime.scan.loop_messages import mode_reason
 from loopwright.runtime.scan.scanner import Scanner
 from loopwright.runtime.unit import UnitRuntime
 
@@ -27,11 +23,8 @@ def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
     controller, image = scanner.controller, scanner.devices.image
     positions = range(len(controller.settings.names))
     chosen = slice(None) if only is None else slice(n := controller.settings.position[only], n + 1)
-    pvs, modes, names = (
-        scanner.signal_map.pv[chosen],
-        scanner.modes[chosen].tolist(),
-        mode_names(scanner),
-    )
+    pvs, modes, names = scanner.signal_map.pv[chosen], scanner.modes[chosen].tolist(), mode_names(scanner)
+    wants_auto = controller.modes.wants_auto[chosen].tolist()
     numbers = {
         "pv": image.values[pvs],
         "setpoint": controller.setpoints[chosen],
@@ -41,13 +34,11 @@ def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
     columns: dict[str, list[Any]] = {
         **{key: finite_or_none(values.tolist()) for key, values in numbers.items()},
         "mode": [names[mode] for mode in modes],
-        "target_mode": [
-            "auto" if auto else "manual" for auto in controller.modes.wants_auto[chosen].tolist()
-        ],
+        "target_mode": ["auto" if auto else "manual" for auto in wants_auto],
         "quality": [_QUALITIES[quality] for quality in image.quality[pvs].tolist()],
         "saturated": controller.saturated[chosen].tolist(),
         "why": [
-            None if names[mode] in _NEED_NO_REASON else mode_reason(scanner, n)
+            None if names[mode] in _NEED_NO_REASON else scanner.mode_reason(n)
             for n, mode in zip(positions[chosen], modes, strict=True)
         ],
     }
@@ -56,7 +47,7 @@ def loop_status(scanner: Scanner, only: str | None = None) -> dict[str, Json]:
 
 
 def mode_names(scanner: Scanner) -> list[str]:
-    """What each Mode is called outside. It is "auto" only where the loop really controls."""
+    """Return the name shown for each Mode. It is "auto" only where the loop really controls."""
     if scanner.standing_by:
         return ["standby"] * len(Mode)
     return ["shadow" if scanner.shadow and mode is Mode.AUTO else mode.name.lower() for mode in Mode]
@@ -75,12 +66,8 @@ def unit_status(runtime: UnitRuntime) -> Json:
         "scans": runtime.statistics.scans,
         "overruns": runtime.statistics.overruns,
         "devices": {
-            name: {
-                "connected": connection.fault is None,
-                "fault": connection.fault,
-                "handshake": stages.get(name),
-            }
-            for name, connection in scanner.devices.connections.items()
+            name: {"connected": each.fault is None, "fault": each.fault, "handshake": stages.get(name)}
+            for name, each in scanner.devices.connections.items()
         },
         "alarms": [vars(alarm).copy() for alarm in runtime.alarms.standing],
         "loops": loop_status(scanner),
@@ -89,7 +76,7 @@ def unit_status(runtime: UnitRuntime) -> Json:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Arrays by loop, with NaN for a value that is not known."""
+    """A unit's loops at one instant, copied for slow readers. Arrays are by loop, with NaN for unknown."""
 
     pv: Values
     quality: NDArray[np.int8]

@@ -1,4 +1,4 @@
-"""Blocking work, kept off the event loop."""
+"""Runs blocking work, such as disk access and history queries, in threads that do not delay the scans."""
 
 import asyncio
 import threading
@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
+_TURN, _PAUSE = 150e-6, 50e-6  # seconds of work, and of pause, in turn
 
 
 def in_background(work: Callable[[], _Result]) -> asyncio.Future[_Result]:
@@ -25,9 +26,6 @@ def in_background(work: Callable[[], _Result]) -> asyncio.Future[_Result]:
     return asyncio.wrap_future(outcome)
 
 
-_TURN, _PAUSE = 150e-6, 50e-6  # seconds
-
-
 class _Turn(threading.local):
     ends = 0.0
 
@@ -36,7 +34,12 @@ _turn = _Turn()
 
 
 def yield_to_scans() -> None:
-    """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
+    """Pause this thread briefly, so that a scan that is due can run. Call it often in long work.
+
+    A scan that wakes must wait for the interpreter lock. Brief releases, such as numpy's and SQLite's, do not
+    help: the holder is back before the scan runs, and the scan waits for 5 ms or more. A real pause does. In
+    the main thread, as in a command-line tool, there is no scan to wait for.
+    """
     if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
         time.sleep(_PAUSE)
         _turn.ends = time.perf_counter() + _TURN

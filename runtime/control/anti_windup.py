@@ -1,15 +1,23 @@
-"""From the law's increments to outputs: limits, rate limits, anti-windup, and bumpless transfer.
+"""From the law's increments to the outputs: limits, rate limits, anti-windup and bumpless transfer.
 
-Increments add up to a demand, which may lie beyond what the mv can do. Anti-windup has two rules:
+The increments add up to the demand v. The output u is v, limited to `limits` and then to `rate`. The PLC or
+the valve may limit it further, to the achieved output ua; that *external* limit is detected from the
+readback. While v and ua differ, the loop is saturated, and two mechanisms prevent integral windup:
 
-1. Back-calculation: the excess decays with the loop's integral time. This is external reset feedback.
-2. Clamping: the excess is never more than the proportional and derivative action, with recent cross terms
-   and feed-forward. So the output leaves a limit in the scan in which the error changes sign.
+1. Back-calculation, with the integral time as its tracking time (external reset feedback):
 
-Rule 2 holds at our own limits at once, and at a rate limit or the field's only when that has lasted.
-Noise meets those from both sides in turn, and clamping one side alone would push the output away.
+       v <- v - alpha (v - ua),    alpha = min(dt / (Ti + dt), 0.1)
 
-A least step and a least interval between outputs, for a register that wears out.
+2. Clamping. At the upper limit, while the error drives the output upwards (the lower limit is the mirror
+   image):
+
+       v - limit <= kp e + D + (recent cross-term and feed-forward moves)
+
+   So the output leaves its limit, at the latest, in the scan in which the error changes sign.
+
+Clamping applies at once at the loop's own limits. At a rate limit or an external limit it applies only after
+20 scans in one direction: noise meets those from both sides in turn, and clamping one side alone would make
+the output drift.
 """
 
 import numpy as np
@@ -19,37 +27,19 @@ from loopwright.runtime.control.law import ControlLaw, Deviation, Shortfall
 from loopwright.runtime.control.readback import Readbacks
 from loopwright.runtime.control.settings import Settings
 
-
-class WriteThrottle:
-    """Holds the control law's output back. The law keeps its own value, so no small move is lost."""
-
-    def __init__(self, count: int) -> None:
-        self.held = np.full(count, np.nan)  # the output in force, where the law's has moved on
-        self._last = np.full(count, np.nan)
-        self._age = np.full(count, np.inf)
-
-    def step(self, output: Values, controlling: Mask, paused: Mask, settings: Settings, dt: float) -> None:
-        self._age += dt
-        large = np.abs(output - self._last) >= settings.write_deadband
-        at_limit = (output <= settings.low) | (output >= settings.high)
-        # Half a period of margin, so that jitter does not put a write off by a whole scan.
-        waited = self._age + settings.period / 2 > settings.write_interval
-        due = ~controlling | ((large | at_limit) & waited & ~paused)
-        self._age[due & (output != self._last)] = 0.0
-        self._last = np.where(due, output, self._last)
-        self.held = np.where(due, np.nan, self._last)
-
-
-# The most of an excess that one scan sheds by rule 1, so that one wild readback cannot throw the output.
-_MAX_BACK_CALCULATION = 0.1
-_CLAMP_DELAY = 20  # scans in one direction
-_FADE_TIME = 3.0  # integral times at a limit, after which rule 1 has left cross terms nothing to act on
+_MAX_TRACKING_GAIN = 0.1  # the cap on alpha, so that one wild readback cannot throw the output
+_CLAMP_DELAY = 20  # scans at a rate limit or an external limit, in one direction
+_FADE_TIME = 3.0  # integral times at a limit, after which a loop's cross terms have faded out
 _VALVE_LAG = 2.0  # integral times: a valve that is slower than this winds the loop up
 _SLOW_VALVE = 120.0  # seconds: the lag allowed where there is no integral time to go by
 
 
 class OutputLimiter:
-    """The mvs. In a scan each one is controlled, is driven or follows the field; then comes `finish`."""
+    """The loops' demands and outputs.
+
+    In a scan, each output is moved by the law (`control`), is moved to a given value (`drive`), or is set to
+    track its readback. `finish` ends the scan.
+    """
 
     def __init__(self, settings: Settings, law: ControlLaw, readbacks: Readbacks) -> None:
         count = len(settings.names)
@@ -61,10 +51,10 @@ class OutputLimiter:
         self._readbacks = readbacks
         self._demand = np.full(count, np.nan)
         self._recent_coupling = np.zeros(count)
-        self._scans_held = np.zeros(count)  # by a rate limit or the field; signed like the excess
-        self._last_followed = np.full(count, np.nan)  # the readback, when it last matched our outputs
-        self._external: tuple[Values, Values] | None = None  # where the field holds the mvs, if it holds any
-        self._integral_sign = np.zeros(count)  # the sign of the integral action
+        self._scans_held = np.zeros(count)  # at a rate limit or an external one; signed like v - ua
+        self._last_followed = np.full(count, np.nan)  # the readback, when it last matched the outputs
+        self._external: tuple[Values, Values] | None = None  # the external limits, if any is active
+        self._integral_sign = np.zeros(count)
         self._saturated_for = np.zeros(count)
         self._last_shortfall, self._external_shortfall = np.zeros((2, count))
         # Bumpless transfer: what is added to the demand for now, and how fast that decays.
@@ -84,13 +74,13 @@ class OutputLimiter:
 
     @property
     def sent(self) -> Values:
-        """The outputs that go to the field, which a write interval or deadband can hold back."""
+        """The outputs to write. A write interval or a write deadband can hold them behind `output`."""
         if self._throttle is None:
             return self.output
         return np.where(np.isnan(self._throttle.held), self.output, self._throttle.held)
 
     def drop_unsent(self, loops: Mask | int) -> None:
-        """These loops stop controlling, so a move that was held back will not be made."""
+        """Discard the moves that the write throttle is holding back, for loops that stop controlling."""
         if self._throttle:
             self.output[loops] = self.sent[loops]
             self._throttle.held[loops] = np.nan
@@ -98,7 +88,12 @@ class OutputLimiter:
     def measure_shortfall(
         self, own: Values, deviation: Deviation, auto: Mask, moving: Mask, dt: float
     ) -> None:
-        """How much of each error the valve will leave unanswered in this scan. `own` are the increments."""
+        """Update `shortfall`: the part of each error that a limit keeps the mv from acting on.
+
+            shortfall = (v - ua) / kp,    kept between 0 and e
+
+        Cross terms and the outer loops of cascades use it. `own` are this scan's PID increments.
+        """
         settings, law, error = self.settings, self._law, deviation.error
         demand = self._demand + own
         wanted = clip(demand, settings.low, settings.high) + self._offset
@@ -107,7 +102,7 @@ class OutputLimiter:
         if self._external or self._external_shortfall.any():
             if self._external:
                 total = law.equivalent_error(demand - clip(output, *self._external), error)
-            # The field's limit is noticed late, and taking back at once what was passed on would be a bump.
+            # An external limit is detected late. Taking back the cross terms' moves at once would be a bump.
             step = np.abs(deviation.setpoint_change - deviation.pv_change) + np.abs(
                 error
             ) * self._tracking_gain(dt)
@@ -118,17 +113,13 @@ class OutputLimiter:
         before = self._last_shortfall
         self._last_shortfall = np.where(auto, internal + self._external_shortfall, before)
         change = self._last_shortfall - before
-        if self._retuned is not None:  # new gains put another error behind the same excess
+        if self._retuned is not None:  # with new gains, the same excess stands for another error
             change[self._retuned], self._retuned = 0.0, None
         # The move that takes a loop off its limit counts, however long that has lasted.
         self._saturated_for = (self._saturated_for + dt) * (
             self.saturated & (total * self.shortfall.error > 0)
         )
-        self.shortfall = Shortfall(
-            np.where(auto, total, 0.0),
-            change,
-            self._saturated_for > self._fade_time,
-        )
+        self.shortfall = Shortfall(np.where(auto, total, 0.0), change, self._saturated_for > self._fade_time)
 
     def control(
         self,
@@ -140,9 +131,12 @@ class OutputLimiter:
         readback: Values,
         dt: float,
     ) -> None:
-        """Add the increments of each loop's `own` term, and of cross terms and feed-forward.
+        """Add the increments to the demand, then apply the limits and anti-windup.
 
-        They add up while a loop is `paused` too, and reach the output when it is `moving` again.
+            v[k] = v[k-1] + own + coupling
+
+        `own` comes from each loop's PID term, and `coupling` from cross terms and feed-forward. They also add
+        up while a loop is `paused`, and reach the output when it is `moving` again.
         """
         settings, demand = self.settings, self._demand + own
         if coupling is not None:
@@ -167,22 +161,22 @@ class OutputLimiter:
         self.output = np.where(moving, output, self.output)
 
     def drive(self, driven: Mask, goal: Values, dt: float) -> None:
-        """Move towards a manual, a safe or a tracked value."""
+        """Move to a manual, a safe or a tracked value, at the rate limit if there is one."""
         self.output = np.where(driven, self._rate_limited(goal, dt), self.output)
 
     def initialise(self, loops: Mask) -> None:
-        """These loops will start from their outputs, with no memory."""
+        """Initialise for a bumpless transfer: v = u, and all other state is cleared."""
         self._demand = np.where(loops, self.output, self._demand)
         self._recent_coupling[loops] = self._offset[loops] = self._last_shortfall[loops] = 0.0
 
     def drop_excess(self, loops: Mask) -> None:
-        """These loops will start from their outputs, but one that is still at its limit stays saturated."""
+        """Set v = u for these loops, except that one which is still at its limit stays saturated."""
         limited = clip(self._demand, self.settings.low, self.settings.high)
         saturated = (limited != self._demand) & (np.abs(limited - self.output) <= self._readbacks.tolerance)
         self._demand = np.where(loops & ~saturated, self.output, self._demand)
 
     def bumpless_transfer(self, loops: Mask, demand: Values | None = None) -> None:
-        """Bumpless transfer: go from the output to the demand, or to a new one, at the recovery rate."""
+        """Ramp from the present output to the demand, or to a new `demand`, at the recovery rate."""
         settings = self.settings
         if demand is not None:
             self._demand = np.where(loops, demand, self._demand)
@@ -195,6 +189,7 @@ class OutputLimiter:
         self.recovering = bool(self._offset.any())
 
     def finish(self, controlling: Mask, paused: Mask, readback: Values, mv: Values | None, dt: float) -> None:
+        """End the scan: apply the write throttle, and record the outputs for the readback checks."""
         closing = None
         if self.settings.any_lag:
             # A valve that has been held for long must catch up before it counts as following again.
@@ -205,6 +200,7 @@ class OutputLimiter:
         self._readbacks.record(self.sent, readback, mv, closing)
 
     def _with_offset(self, demand: Values, moving: Mask, dt: float) -> Values:
+        """Return the demand plus the bumpless-transfer offset, which ramps to zero."""
         step = self._offset_rate * dt * moving
         self._offset = self._offset - clip(self._offset, -step, step)
         self.recovering = bool(self._offset.any())
@@ -214,16 +210,20 @@ class OutputLimiter:
     def _anti_windup(
         self, demand: Values, moving: Mask, deviation: Deviation, readback: Values, dt: float
     ) -> tuple[Values, Values]:
-        """The outputs that the limits allow, and the demand that is left after both rules."""
+        """Return the limited outputs, and the demand after clamping and back-calculation."""
         limits, external = self._limits(dt), self._external_limits(readback, deviation.error)
         limited = clip(demand, *limits)
         self.saturated = moving & (clip(limited, *external) != demand)
         demand = self._clamp_integral(demand, self._clamp_level(limited, external, moving, dt), deviation)
         output = self._rate_limited(clip(demand, *limits), dt)
+        # Back-calculation: v <- v - alpha (v - ua)
         return output, demand - self._tracking_gain(deviation.interval) * (demand - clip(output, *external))
 
     def _external_limits(self, readback: Values, error: Values) -> tuple[Values, Values]:
-        """Where the field holds the mv, with a margin that keeps the output far enough out to see that."""
+        """Return the low and high limits that the readbacks show; infinite where the mv follows.
+
+        A margin keeps the output far enough beyond the readback for the limit to stay detectable.
+        """
         readbacks = self._readbacks
         below, above = readbacks.compare(readback)
         held = below | above
@@ -232,8 +232,8 @@ class OutputLimiter:
         if self.settings.any_position:
             # The allowance for a position's error would delay the valve's leaving the limit.
             before, self._integral_sign = self._integral_sign, np.sign(self._law.pid.ki * error)
-            reversed_ = (before * self._scans_held > _CLAMP_DELAY) & (self._integral_sign != before)
-            margin = margin - self.settings.position_error * reversed_
+            reversal = (before * self._scans_held > _CLAMP_DELAY) & (self._integral_sign != before)
+            margin = margin - self.settings.position_error * reversal
         external = np.where(above, readback - margin, -np.inf), np.where(below, readback + margin, np.inf)
         self._external = external if held.any() else None
         return external
@@ -241,7 +241,10 @@ class OutputLimiter:
     def _clamp_level(
         self, limited: Values, external: tuple[Values, Values], moving: Mask, dt: float
     ) -> Values:
-        """What rule 2 measures from. It undoes only our own climb, not a readback that has dropped away."""
+        """Return the limit that clamping measures the excess from.
+
+        Clamping undoes only the output's own rise. A readback that has dropped away may be a false reading.
+        """
         floor, ceiling = np.fmin(external[0], self._last_followed), np.fmax(external[1], self._last_followed)
         reached = clip(self._rate_limited(limited, dt), floor, ceiling)
         side = np.where(moving, np.sign(limited - reached), 0.0)
@@ -260,7 +263,11 @@ class OutputLimiter:
         return clip(wanted, self.output - step, self.output + step)
 
     def _clamp_integral(self, demand: Values, reached: Values, deviation: Deviation) -> Values:
-        """Rule 2. An mv that no term integrates has no windup, and keeps its bias."""
+        """Clamping: v - limit <= kp e + D + recent coupling moves.
+
+        Once the error has changed sign, the demand is brought to the limit, less this scan's integral action.
+        An mv that no term integrates cannot wind up, and keeps its bias.
+        """
         pid, side = self._law.pid, np.sign(demand - reached)
         allowed = side * (pid.kp * deviation.error + pid.derivative + self._recent_coupling)
         unwinding = np.minimum(side * pid.ki * deviation.error * deviation.interval, 0.0)
@@ -268,6 +275,29 @@ class OutputLimiter:
         return np.where((surplus > 0) & self._law.has_integral, demand - side * surplus, demand)
 
     def _tracking_gain(self, dt: Values | float) -> Values:
-        """The share of an excess that rule 1 sheds in `dt`."""
-        share: Values = np.minimum(dt / (self._law.pid.ti + dt + TINY), _MAX_BACK_CALCULATION)
+        """Return alpha = min(dt / (Ti + dt), 0.1), the share of the excess that back-calculation removes."""
+        share: Values = np.minimum(dt / (self._law.pid.ti + dt + TINY), _MAX_TRACKING_GAIN)
         return share
+
+
+class WriteThrottle:
+    """Applies `write_deadband` and `write_interval`, for a register that wears out.
+
+    The law keeps its own output meanwhile, so small moves accumulate and none is lost.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.held = np.full(count, np.nan)  # the last output written, where the law's has moved on
+        self._last = np.full(count, np.nan)
+        self._age = np.full(count, np.inf)
+
+    def step(self, output: Values, controlling: Mask, paused: Mask, settings: Settings, dt: float) -> None:
+        self._age += dt
+        large = np.abs(output - self._last) >= settings.write_deadband
+        at_limit = (output <= settings.low) | (output >= settings.high)
+        # Half a period of margin, so that jitter does not put a write off by a whole scan.
+        waited = self._age + settings.period / 2 > settings.write_interval
+        due = ~controlling | ((large | at_limit) & waited & ~paused)
+        self._age[due & (output != self._last)] = 0.0
+        self._last = np.where(due, output, self._last)
+        self.held = np.where(due, np.nan, self._last)

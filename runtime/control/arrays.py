@@ -1,4 +1,4 @@
-"""The control core works on arrays with one element a loop, in the tuning's order."""
+"""Array types and helpers. The control core's arrays have one element per loop, in the tuning's order."""
 
 from collections.abc import Iterable
 from math import isfinite
@@ -22,15 +22,15 @@ def is_valid(values: Values) -> Mask:
 
 
 def every(mask: Mask) -> bool:
-    """mask.all(), at a third of its cost."""
+    """The same as ``mask.all()``, at a third of its cost."""
     return bool(np.count_nonzero(mask) == mask.size)
 
 
 def clip(values: Values, low: Values, high: Values) -> Values:
-    """np.clip, at a third of its cost for short arrays."""
+    """The same as ``np.clip``, at a third of its cost for short arrays."""
     return np.minimum(np.maximum(values, low), high)
 
 
 def finite_or_none(values: Iterable[float]) -> list[float | None]:
-    """For JSON and SQL, which have no NaN."""
+    """Replace NaN and infinity by None, for JSON and SQL."""
     return [value if isfinite(value) else None for value in values]

@@ -1,7 +1,4 @@
-"""What an operator can ask of a loop, and what of that is kept.
-
-The outputs that operators have asked for, until they are in force.
-"""
+"""Operators' commands to a loop: what they can ask, when they are refused, and manual moves in progress."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -16,23 +13,29 @@ from loopwright.runtime.control.settings import Settings
 
 @dataclass(frozen=True)
 class Command:
-    """Changes to one loop, applied together or not at all."""
+    """Changes to one loop, applied together or not at all. A field that is None changes nothing."""
 
     setpoint: float | None = None
+    """The new set point, in the pv's engineering units."""
     mode: Literal["auto", "manual"] | None = None
+    """The new target mode."""
     output: float | None = None
+    """The new output, in the mv's engineering units. The loop must be in manual, or be put there."""
 
 
 class Intent(NamedTuple):
-    """What outlives a restart. The output does not: it is read back from the field."""
+    """The part of a loop's state that survives a restart. The output is not saved: it is read back."""
 
     setpoint: float | None
+    """The set point, in the pv's engineering units; None if the loop has not had one yet."""
     auto: bool
+    """Whether the target mode is auto."""
     tripped: bool = False
+    """Whether the pv failed while the loop was controlling, and the loop has not resumed since."""
 
 
 def check_command(command: Command, n: int, settings: Settings, modes: Modes) -> None:
-    """Raise InputError for a value outside its limits, or Refusal if loop `n` cannot obey just now."""
+    """Raise InputError for a value outside its limits, or Refusal if loop `n` cannot take it now."""
     manual = command.mode == "manual" if command.mode else not modes.wants_auto[n]
     if command.mode not in (None, "auto", "manual"):
         raise InputError('the mode must be "auto" or "manual"')
@@ -61,21 +64,24 @@ def require_within(what: str, value: float, low: float, high: float) -> None:
 
 
 class ManualMoves:
-    """A rate-limited move is acknowledged before it is made, so one that falls short must be reported."""
+    """Operators' outputs that have not been reached yet.
+
+    A rate-limited move is accepted before it is made, so one that is interrupted must be reported.
+    """
 
     def __init__(self, count: int) -> None:
-        self.goal = np.full(count, np.nan)  # where the output is on its way to
-        self.missed: Values | None = None  # until the next command; None if no move ever fell short
+        self.goal = np.full(count, np.nan)  # the operator's value, until the output reaches it
+        self.missed: Values | None = None  # interrupted goals, until the next command; None if never
         self._unconfirmed = np.full(count, np.nan)
 
     def set(self, loop: int, output: float, *, limited: bool = False) -> None:
-        """NaN is no move."""
+        """Start a move to `output`, or cancel the move with NaN."""
         self.goal[loop], self._unconfirmed[loop] = output, output if limited else np.nan
         if self.missed is not None:
             self.missed[loop] = np.nan
 
     def drop(self, loops: Mask) -> None:
-        """These moves are never made later."""
+        """Abandon these loops' moves. They are never resumed."""
         self._report(loops & (self.goal == self._unconfirmed))
         self.goal[loops] = np.nan
 

@@ -1,4 +1,8 @@
-"""Our half of the watchdog handshake. The PLC invites us, and drops us when the heartbeat stops."""
+"""The service's half of the watchdog handshake, as a state machine.
+
+The PLC gives a `permit`, the service sets `ready`, and the PLC sets `active` while it uses the outputs. It
+sheds them when the heartbeat stops. See docs/explanation/handshake.md.
+"""
 
 from enum import Enum
 from math import isnan, nan
@@ -6,7 +10,7 @@ from typing import NamedTuple
 
 
 class Stage(Enum):
-    """Each value says, of the PLC, why the handshake is where it is."""
+    """How far the handshake has come. Each value is the reason that an operator is shown."""
 
     UNHEARD = "its handshake tags cannot be read"
     OUTRANKED = "it has accepted a later epoch, from another instance"
@@ -19,16 +23,16 @@ class Stage(Enum):
     ACTIVE = "it uses our outputs"
 
 
-# What we write to `ready`; NaN is nothing. Leaving it alone while the echo is proved lets a quick
+# What is written to `ready`; NaN is nothing. Leaving it alone while the echo is tested lets a quick
 # restart go unnoticed by the PLC.
 _READY = {Stage.UNHEARD: nan, Stage.UNPROVEN: nan, Stage.ACTIVE: 1.0}
 _NO_WRITES = (Stage.UNHEARD, Stage.OUTRANKED)
 _UNCERTAIN = (Stage.UNHEARD, Stage.UNPROVEN, Stage.HALTED, Stage.UNALIGNED)
-_ECHO_DROPOUT = 2  # scans for which the echo may be unreadable, and need not be proved again
+_ECHO_DROPOUT = 2  # scans for which the echo may be unreadable, and need not be tested again
 
 
 class FromPlc(NamedTuple):
-    """The handshake's tags as read; NaN where one cannot be."""
+    """The handshake's tags as read; NaN for one that cannot be read."""
 
     permit: float
     active: float
@@ -38,12 +42,12 @@ class FromPlc(NamedTuple):
 
 
 class Watchdog:
-    """One device's handshake. `echo_timeout` is how long a running PLC may take to return a beat."""
+    """One device's handshake. `echo_timeout` is the seconds that a running PLC may take to echo."""
 
     def __init__(self, echo_timeout: float) -> None:
         self.stage = Stage.UNHEARD
-        self.engaged = False  # as far as is known, the PLC uses our outputs
-        self.epoch: int | None = None  # ours, where the PLC checks it
+        self.engaged = False  # as far as is known, the PLC uses the service's outputs
+        self.epoch: int | None = None  # this instance's, where the PLC checks it
         self.inhibited = False  # holds `ready` down
         self._accepted = True
         self._echo_timeout = echo_timeout
@@ -57,19 +61,20 @@ class Watchdog:
 
     @property
     def may_write(self) -> bool:
-        """Whether we may write the handshake's tags."""
+        """Whether the handshake's tags may be written."""
         return self.stage not in _NO_WRITES
 
     @property
     def uncertain(self) -> bool:
-        """Whether outputs must wait, although the PLC may not have dropped us."""
+        """Whether outputs must wait, although the PLC may not have shed them."""
         return self.stage in _UNCERTAIN
 
     @property
     def ready(self) -> float:
-        """An offer must have arrived before we call it ready, as one scan's writes come in any order.
+        """The value to write to `ready`, or NaN.
 
-        With an epoch they are sealed, and the PLC takes them together.
+        It is set only once the offered outputs have arrived, as one scan's writes arrive in any order. With
+        an epoch they are sealed, and the PLC takes them together.
         """
         if self.epoch is not None or self.inhibited:
             return float(self.stage in (Stage.OFFERING, Stage.ACTIVE)) if self.may_write else nan
@@ -82,10 +87,9 @@ class Watchdog:
         return self.stage.value
 
     def update(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:
+        """Advance the handshake from this scan's tags, and return the new stage."""
         if self._heartbeat is None and not isnan(plc.heartbeat):
-            self._heartbeat = int(
-                plc.heartbeat
-            )  # carry on from the last instance, so that the first beat moves
+            self._heartbeat = int(plc.heartbeat)  # continue the count, so the first write changes it
         if plc.echo is not None:
             self._check_echo(plc.echo, dt)
         ahead = 0.0 if plc.accepted_epoch is None else (self.epoch or 0) - plc.accepted_epoch
@@ -107,7 +111,7 @@ class Watchdog:
         return self.stage
 
     def next_heartbeat(self, writes_succeeded: bool, modulus: int) -> float:
-        """The heartbeat to write, or NaN. It moves only once a scan's writes are known to have arrived."""
+        """Return the heartbeat to write, or NaN. It advances only when a scan's writes have arrived."""
         offering = self.stage is Stage.OFFERING
         self._offer_arrived = offering and (self._offer_arrived or (self._offered and writes_succeeded))
         self._offered = offering
@@ -118,7 +122,7 @@ class Watchdog:
         return self._heartbeat
 
     def stand_by(self) -> None:
-        """Another instance beats. The echo of its beats shows us that the PLC's program runs."""
+        """Stop beating, as another instance does. The echo of its heartbeat still shows that the PLC runs."""
         self._heartbeat, self._unanswered = None, 0.0
         self._heartbeat_moved = self._offered = self._offer_arrived = False
 
@@ -128,7 +132,7 @@ class Watchdog:
             self._echo, self._echo_has_moved = nan, False
         if abs(echo - self._echo) > 0:
             self._echo_has_moved, self._unanswered = True, 0.0
-        elif self._heartbeat_moved:  # silence counts against the PLC only while there is something to return
+        elif self._heartbeat_moved:  # the PLC is late only while there is a new heartbeat to echo
             self._unanswered += dt
         if not isnan(echo):
             self._echo = echo

@@ -1,4 +1,4 @@
-"""Set points: the targets that were asked for, and the working values that ramp to them."""
+"""The inputs of the control law: the pv filter, and the set points with their ramp and pv tracking."""
 
 import numpy as np
 
@@ -7,16 +7,19 @@ from loopwright.runtime.control.settings import Settings
 
 
 class Setpoints:
-    """A target is NaN until the loop has been given one, or has seen its pv."""
+    """The requested set points (`target`), and the `working` set points that ramp to them.
+
+    A target is NaN until the loop has been given one, or has seen its pv.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.target = settings.column("setpoint")
         self.working = np.zeros_like(self.target)
-        self._lead = np.zeros_like(self.target)  # of a ramp over its pv, when it last moved
+        self._lead = np.zeros_like(self.target)  # how far a ramp was ahead of its pv when it last moved
 
     def track(self, pv: Values, measured: Mask, manual: Mask) -> None:
-        """Take the pv for a target where there is none yet, and in manual where the loop asks for that."""
+        """Set the target to the pv where there is none yet, and in manual with `setpoint_tracks_pv`."""
         settings = self.settings
         tracking = measured & (np.isnan(self.target) | (manual & settings.tracks_pv))
         np.copyto(self.target, clip(pv, settings.setpoint_low, settings.setpoint_high), where=tracking)
@@ -39,6 +42,11 @@ class Setpoints:
 
 
 class PvFilter:
+    """A first-order low-pass filter, which holds its value through bad samples.
+
+    y[k] = pv[k] + exp(-dt / filter) (y[k-1] - pv[k]),    dt: the time since the last good sample
+    """
+
     def __init__(self, count: int) -> None:
         self.value = np.zeros(count)
         self._age = np.zeros(count)  # of the last good sample, before this scan
@@ -46,7 +54,7 @@ class PvFilter:
     def step(
         self, pv: Values, measured: Mask | None, restarting: Mask | None, settings: Settings, dt: float
     ) -> Values:
-        """Take the samples that are `measured`, or all, and return the change in the values."""
+        """Take the samples that are `measured` (None: all), and return the change in the values."""
         before = self.value
         self.value = pv.copy() if measured is None else np.where(measured, pv, before)
         if settings.any_filter:

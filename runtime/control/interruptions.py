@@ -1,13 +1,13 @@
-"""What a loop keeps while it cannot control, and what it makes up afterwards.
+"""How a loop resumes after an interruption: what state it keeps, and which missed action it makes up.
 
-| Interruption                       | The loop makes up                                       |
-|------------------------------------|---------------------------------------------------------|
-| A brief dropout                    | Everything, in its next scan                            |
-| A short loss of the device or pv   | Everything, at its recovery rate                        |
-| Any other, with no integral action | Its proportional action: it returns to its old bias     |
-| Any other                          | Nothing. Integral action will find the new steady state |
+| Interruption                        | The loop makes up                                       |
+|-------------------------------------|---------------------------------------------------------|
+| A dropout within the ride-through   | Everything, in its next scan                            |
+| A short loss of the device or pv    | Everything, at its recovery rate                        |
+| Any other, with no integral action  | Its proportional action: it returns to its old bias     |
+| Any other                           | Nothing. Integral action will find the new steady state |
 
-Once the output has been moved by anyone else, the loop starts from there and remembers nothing.
+If anyone else has moved the output meanwhile, the loop starts from there and discards its state.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from loopwright.runtime.control.arrays import Mask, Values
 from loopwright.runtime.control.law import Activity, Deviation
 
-# A loss of the device is short up to a share of the integral time, and at most the longer of these.
+# An interruption is short up to this share of Ti, and up to these scans or seconds, whichever is longer.
 _SHORT_SHARE, _SHORT_SCANS, _SHORT_SECONDS = 0.1, 20, 5.0
 _SHORT_HOLD = 3  # scans without a pv after the ride-through, as a flaky sensor has now and then
 
@@ -32,7 +32,7 @@ class Interruptions:
     def activity(
         self, auto: Mask, controlling: Mask, device_lost: Mask, pv_lost: Mask, ti: Values, elapsed: float
     ) -> Activity:
-        """A loop in `auto` that is not `controlling` is in its first scan."""
+        """Return what each loop's terms do now. One in `auto` but not `controlling` is in its first scan."""
         interrupted = self.keeps_state & ~controlling
         if not interrupted.any():
             self.short = controlling

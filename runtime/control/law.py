@@ -1,9 +1,11 @@
-"""The control law. Each term of a tuning adds to its mv
+"""The control law: PID terms, cross terms and feed-forward, in velocity (incremental) form.
 
-    kp (b sp - pv) + ki/s (sp - pv) + kd s/(tf s + 1) (c sp - pv)
+Each term of a tuning is a two-degree-of-freedom PID in parallel form, with set point r and pv y:
 
-by backward Euler. It is computed as increments, which the actuators add up. A term that starts, stops
-or changes its gains adds no increment for that, so every transfer and every retune is bumpless.
+    u = kp (b r - y) + ki/s (r - y) + kd s/(tf s + 1) (c r - y)
+
+The law computes only increments, which anti_windup.py adds up. Starting a term, stopping it or changing its
+gains adds no increment, so every transfer and every retune is bumpless.
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from loopwright.runtime.control.modes import RideThrough
 
 
 class Deviation(NamedTuple):
-    """The error, and how far the set point and the pv have moved in the `interval` since the last sample."""
+    """The error e = r - y, and the changes Δr and Δy in the `interval` since the last sample."""
 
     error: Values
     setpoint_change: Values
@@ -30,7 +32,7 @@ class Deviation(NamedTuple):
         return Deviation(self.error[loops], self.setpoint_change[loops], self.pv_change[loops], interval)
 
     def with_deadband(self, band: Values) -> "Deviation":
-        """The same, as if errors within ±band were zero and larger ones began at its edge."""
+        """Return this deviation with errors within ±band as zero, and larger ones measured from its edge."""
         after_setpoint_change = self.error + self.pv_change
         before = after_setpoint_change - self.setpoint_change
         old, middle, new = (e - e.clip(-band, band) for e in (before, after_setpoint_change, self.error))
@@ -43,13 +45,16 @@ class Activity(NamedTuple):
 
     keeps_state: Mask  # the loop keeps its state, even if it is interrupted just now
     controlling: Mask  # it is in auto, and was so in the last scan
-    incrementing: Mask  # its increments count: it is controlling, or is resuming and makes up what it missed
-    integrating: Mask  # its integral action counts too
-    frozen: Mask  # it is interrupted, and what is under way to its mv waits
+    incrementing: Mask  # its increments apply: it controls, or resumes and makes up what it missed
+    integrating: Mask  # its integral action applies too
+    frozen: Mask  # it is interrupted, and delayed moves to its mv wait
 
 
 class Shortfall(NamedTuple):
-    """The part of each loop's error that its valve has not acted on, because of a limit."""
+    """The part of each loop's error that its mv has not acted on, because of a limit.
+
+    The rest of the error is the realisable error of Hanus's conditioning technique.
+    """
 
     error: Values
     change: Values
@@ -57,7 +62,7 @@ class Shortfall(NamedTuple):
 
 
 class Pid:
-    """A bank of terms. Those that were in the bank `before` a retune keep their derivative filters."""
+    """A bank of PID terms. Those that were in the bank `before` a retune keep their derivative filters."""
 
     def __init__(self, terms: Sequence[Term], before: "Pid | None" = None) -> None:
         gains = np.array([(t.kp, t.ki, t.kd, t.tf, t.b, t.c) for t in terms]).reshape(-1, 6)
@@ -70,7 +75,13 @@ class Pid:
         self.derivative: Values = np.array([kept.get(term, 0.0) for term in terms])
 
     def step(self, deviation: Deviation, acting: Mask, waiting: Mask | None = None) -> Values:
-        """Each term's increment; zero where it is not `acting`. One that is `waiting` keeps its state."""
+        """Return each term's increment, by backward Euler; zero where it is not `acting`.
+
+            Δu = kp (b Δr - Δy) + ki e dt + ΔD
+            ΔD = (kd (c Δr - Δy) - dt D) / (tf + dt)
+
+        A term that is not acting loses its derivative state D, unless it is `waiting`.
+        """
         error, setpoint_change, pv_change, dt = deviation
         increment: Values = self.kp * (self.b * setpoint_change - pv_change) + self.ki * error * dt
         before = self.derivative
@@ -87,7 +98,7 @@ class Pid:
 
 
 class _Paths:
-    """Dynamic terms on their way to their mvs."""
+    """The lead, lag and dead time between some terms and their mvs."""
 
     def __init__(self, shaping: LeadLagDelayBank, targets: Index) -> None:
         self.shaping, self.targets = shaping, targets
@@ -101,10 +112,10 @@ class _Paths:
 
 
 class CrossTerms:
-    """Loops' errors, acting on other loops' mvs.
+    """PID terms from one loop's error to another loop's mv, as in a decoupler.
 
-    They act on the part of the error that the loop's own valve has answered (Hanus's conditioning).
-    So they match a move that is clipped, and fade out beside a lasting limit.
+    Their anti-windup is Hanus's conditioning: they act on the realisable error, e - shortfall. So they match
+    a move of the source loop that is clipped, and fade out if it stays at a limit.
     """
 
     def __init__(self, tuning: Tuning, own: Pid, before: "CrossTerms | None") -> None:
@@ -120,7 +131,7 @@ class CrossTerms:
     def step(
         self, deviation: Deviation, shortfall: Shortfall, activity: Activity, dt: float
     ) -> tuple[Values, Values]:
-        """Increments by mv, and the part of them that is integral action."""
+        """Return the increments by mv, and the part of them that is integral action."""
         sources, targets = self._sources, self.paths.targets
         # What a loop makes up on resuming may reach only mvs that resume with it; it would bump the others.
         acting = np.where(
@@ -139,7 +150,7 @@ class CrossTerms:
 
 
 class FeedforwardTerms:
-    """Measured disturbances, acting on mvs."""
+    """Feed-forward from measured disturbances d: gain (lead s + 1)/(lag s + 1) · exp(-delay s) · d."""
 
     def __init__(self, tuning: Tuning, before: "FeedforwardTerms | None") -> None:
         entries = tuning.feedforward_terms
@@ -152,7 +163,7 @@ class FeedforwardTerms:
         self._dropouts.update(np.isnan(self._last), np.zeros(len(entries), np.int64))
 
     def step(self, disturbances: Values, activity: Activity, ride_through: Counts, dt: float) -> Values:
-        """Increments by mv. What a disturbance did during a lasting failure is left to feedback."""
+        """Return the increments by mv. What a disturbance did while its signal failed is left to feedback."""
         targets, good = self.paths.targets, is_valid(disturbances)
         failed = self._dropouts.update(~good, ride_through[targets])
         frozen = activity.frozen[targets]
@@ -192,7 +203,7 @@ class ControlLaw:
         ride_through: Counts,
         dt: float,
     ) -> tuple[Values, Values | float] | None:
-        """What cross terms and feed-forward add to each mv, and the part of that which is integral action."""
+        """Return what cross terms and feed-forward add to each mv, and the integral action in that."""
         parts: list[Values] = []
         integral: Values | float = 0.0
         if self.cross:
@@ -206,7 +217,7 @@ class ControlLaw:
         return (sum(parts[1:], parts[0]), integral) if parts else None
 
     def equivalent_error(self, excess: Values, error: Values) -> Values:
-        """The part of each error whose proportional action would be `excess`."""
+        """Return the error whose proportional action is `excess`: excess / kp, kept between 0 and `error`."""
         gain = np.where(self.pid.kp == 0, self.pid.ki * 1e-9 + TINY, self.pid.kp)
         with np.errstate(over="ignore"):
             return clip(excess / gain, np.minimum(error, 0.0), np.maximum(error, 0.0))

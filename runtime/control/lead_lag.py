@@ -1,7 +1,4 @@
-"""Lead, lag and dead time, for feed-forward and for dynamic cross terms.
-
-The pvs as the law sees them: through a first-order filter, and held where a sample is bad.
-"""
+"""Lead, lag and dead time, for feed-forward and for dynamic cross terms."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -21,7 +18,10 @@ class LeadLagDelay(Protocol):
 
 
 class LeadLagDelayBank:
-    """Passes increments through (lead s + 1)/(lag s + 1) · exp(-delay s), by backward Euler."""
+    """Passes increments through (lead s + 1)/(lag s + 1) · exp(-delay s), by backward Euler.
+
+    Δy = (dt (x[k] - y[k-1]) + lead Δx) / (lag + dt),    x: the delayed input
+    """
 
     def __init__(self, shapes: Sequence[LeadLagDelay]) -> None:
         self._lead = np.array([shape.lead for shape in shapes])
@@ -32,7 +32,7 @@ class LeadLagDelayBank:
         self._live = np.zeros(len(shapes), bool)
 
     def step(self, increments: Values, live: Mask, frozen: Mask, dt: float) -> Values:
-        """A move that is under way waits while its mv is `frozen`, and is dropped if that is not `live`."""
+        """Return the output increments. A move waits while its mv is `frozen`, and ends if not `live`."""
         if not self._needed:
             return increments
         if (dropped := self._live & ~live).any():
@@ -41,9 +41,8 @@ class LeadLagDelayBank:
         self._live = live
         self._input += increments
         delayed = np.where(frozen, self._delayed, self._line.step(self._input, dt))
-        change: Values = (dt * (delayed - self._output) + self._lead * (delayed - self._delayed)) / (
-            self._lag + dt
-        )
+        numerator = dt * (delayed - self._output) + self._lead * (delayed - self._delayed)
+        change: Values = numerator / (self._lag + dt)
         change[frozen] = 0.0
         self._delayed = delayed
         self._output += change

@@ -1,7 +1,4 @@
-"""Target modes, and the actual modes that follow from them.
-
-Tells a brief dropout of a signal, which a loop rides through, from a lasting failure.
-"""
+"""The loops' target and actual modes, and the ride-through that keeps a mode during a brief fault."""
 
 from enum import IntEnum
 
@@ -10,14 +7,15 @@ import numpy as np
 from loopwright.runtime.control.arrays import Counts, Mask, Values
 from loopwright.runtime.control.settings import Settings
 
-WINDOW = 20  # scans
+WINDOW = 20  # scans over which an intermittent signal's bad samples are counted
 _NEVER_GOOD = 2**62
 
 
 class RideThrough:
-    """A signal has failed after more than `allowed` bad samples in a row, or if it keeps dropping out.
+    """Tells a brief dropout of a signal, which a loop rides through, from a failure.
 
-    One that has never been good has nothing to ride on, and has failed from the start.
+    A signal has failed after more than `allowed` bad samples in a row, or if it keeps dropping out. One that
+    has never been good has failed from the start.
     """
 
     def __init__(self, count: int) -> None:
@@ -46,20 +44,27 @@ class RideThrough:
 
 
 class Mode(IntEnum):
-    """What holds now."""
+    """A loop's actual mode. Its target mode, which the operator sets, is only ever auto or manual."""
 
-    AUTO = 0  # the control law moves the output
-    MANUAL = 1  # the operator does
-    HOLD = 2  # the pv is unusable, and the output stays
-    SAFE = 3  # the pv has failed, and the output goes to its safe value
-    TRACK = 4  # an interlock has the output
-    WAITING = 5  # the output is not ours to move
+    AUTO = 0
+    """The control law moves the output."""
+    MANUAL = 1
+    """The operator sets the output."""
+    HOLD = 2
+    """The pv or the interlock is unusable, or the loop is latched. The output stays where it is."""
+    SAFE = 3
+    """The pv has failed, and the output goes to ``safe_output``."""
+    TRACK = 4
+    """An interlock is set, and the output goes to its tracked value or is left to the PLC."""
+    WAITING = 5
+    """The loop cannot move its actuator, and tracks the readback. A DCS calls this initialisation manual."""
 
 
 class Modes:
-    """A loop trips when it loses a pv that it has controlled. One that it has never had only holds it.
+    """Decides each loop's actual mode from its target mode and the state of its signals.
 
-    A loop keeps its mode through a brief dropout of its pv, its interlock or its output.
+    A loop trips when it loses a pv that it has controlled. One that has never had its pv only holds. A loop
+    keeps its mode through a brief dropout of its pv, its interlock or its output.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -88,7 +93,7 @@ class Modes:
             self.actual[loop] = Mode.MANUAL
 
     def decide(self, good_pv: Mask, reachable: Mask, engaged: Mask, interlock: Values) -> None:
-        """`reachable`: the output can be read back and written. An unreadable `interlock` is NaN."""
+        """Set this scan's modes. `reachable`: the mv can be read and written. A bad `interlock` is NaN."""
         settings, allowed = self.settings, self.settings.ride_through
         was_auto, unreadable = self.are(Mode.AUTO), np.isnan(interlock)
         pv_failed = self.pv_dropouts.update(~good_pv, allowed)
@@ -114,7 +119,7 @@ class Modes:
         self.paused = (~reachable | (unreadable & ~interlock_failed)) & ~self.are(Mode.WAITING)
 
     def wait(self, loops: Mask) -> None:
-        """These loops cannot ride through after all."""
+        """Put these loops in waiting: they cannot ride through after all."""
         if loops.any():
             self.actual[loops] = Mode.WAITING.value
             self._open_cascades()
@@ -135,7 +140,7 @@ class Modes:
         return equal
 
     def _open_cascades(self) -> None:
-        """An outer loop can move nothing unless every loop inside it controls."""
+        """Put an outer loop in waiting unless every loop inside it is in auto."""
         outer, inner = self.settings.outer, self.settings.inner
         while outer.size and (opened := ~self.are(Mode.AUTO)[inner] & ~self.are(Mode.WAITING)[outer]).any():
             self.actual[outer[opened]] = Mode.WAITING.value

@@ -1,4 +1,4 @@
-"""What the readbacks say: whether a valve follows our output, and whether someone else has moved it."""
+"""Readback checks: whether an actuator follows its output, and whether someone else has moved it."""
 
 import numpy as np
 
@@ -12,22 +12,20 @@ _OUTPUTS, _MV, _READBACK = range(3)
 
 
 class Readbacks:
-    """A valve follows while its readback lies between our last few outputs, give or take a tolerance.
+    """An actuator follows while its readback lies within the last few outputs, give or take a tolerance.
 
-    A position may also trail them, by as much as a first-order lag would.
+    A measured position may also trail them, by as much as a first-order lag would.
     """
 
     def __init__(self, settings: Settings) -> None:
         count = len(settings.names)
         self.configure(settings, np.zeros(count))
-        self.mv_intact = np.zeros(
-            count, bool
-        )  # the mv tag holds our last write, and the field has accepted it
+        self.mv_intact = np.zeros(count, bool)  # the mv tag holds the last write, and the PLC accepts it
         self.at_command = np.zeros(count, bool)  # and the valve has not been seen to go elsewhere
         self._outputs, self._next = np.full((_HISTORY, count), np.nan), 0
         self._band: tuple[Values, Values] | None = None
         self._last_readback, self._last_mv, self._last_written = np.full((3, count), np.nan)
-        # The least and the most that our last outputs were, and that the mv tag and the readback may read.
+        # The low and high ends of the last outputs, and of what the mv tag and the readback may then read.
         self._expected = np.full((3, 2, count), np.nan)
 
     def configure(self, settings: Settings, resolution: Values) -> None:
@@ -37,12 +35,12 @@ class Readbacks:
         self._mv_tolerance = settings.mv_tolerance + resolution
 
     def compare(self, readback: Values) -> tuple[Mask, Mask]:
-        """Where the readback is too low to be following, and where it is too high."""
+        """Return where the readback is too low to be following, and where it is too high."""
         low, high = self._band = self._band or self._latest()
         return readback < low - self.full_tolerance, readback > high + self.full_tolerance
 
     def record(self, outputs: Values, readback: Values, mv: Values | None, closing: Values | None) -> None:
-        """End a scan. `closing` is the least share of its distance that a position covers in one."""
+        """End a scan. `closing` is the least share of its remaining travel that a position covers in one."""
         self._outputs[self._next] = outputs
         self._next = (self._next + 1) % _HISTORY
         self._last_readback, self._last_mv = readback, readback if mv is None else mv
@@ -50,35 +48,28 @@ class Readbacks:
         if closing is not None:
             low, high = self._latest()
             # The band never lies behind the valve, so that a valve that turns back is seen at once.
-            rising, falling = (
-                (np.fmax(band[0], readback), np.fmin(band[1], readback)) if band else (low, high)
-            )
-            self._band = (
-                np.fmin(low, rising + closing * (low - rising)),
-                np.fmax(high, falling + closing * (high - falling)),
-            )
+            rising = np.fmax(band[0], readback) if band else low
+            falling = np.fmin(band[1], readback) if band else high
+            rising, falling = rising + closing * (low - rising), falling + closing * (high - falling)
+            self._band = np.fmin(low, rising), np.fmax(high, falling)
 
     def restart(self, loops: Mask, outputs: Values, readback: Values) -> None:
         """These loops start from `outputs`, which their valves may have yet to reach."""
         np.copyto(self._outputs, outputs, where=loops)
         if self._band:
-            low, high = self._band
-            self._band = (
-                np.where(loops, np.fmin(outputs, readback), low),
-                np.where(loops, np.fmax(outputs, readback), high),
-            )
+            low = np.where(loops, np.fmin(outputs, readback), self._band[0])
+            high = np.where(loops, np.fmax(outputs, readback), self._band[1])
+            self._band = low, high
 
     def wrote(self, loops: Mask) -> None:
         self.mv_intact |= loops
         self.at_command |= loops
 
     def mark_last_write(self, loops: Mask, outputs: Values) -> None:
-        """Note what the tags can read from now on if no one else moves them. Our last writes may be lost."""
-        recent = (
-            np.fmin(np.fmin.reduce(self._outputs), outputs),
-            np.fmax(np.fmax.reduce(self._outputs), outputs),
-        )
-        self._note_command(loops, outputs, recent, self._last_mv, self._last_readback)
+        """Record what the tags can read from now on if no one else moves them. Recent writes may be lost."""
+        low = np.fmin(np.fmin.reduce(self._outputs), outputs)
+        high = np.fmax(np.fmax.reduce(self._outputs), outputs)
+        self._note_command(loops, outputs, (low, high), self._last_mv, self._last_readback)
 
     def succeed(self, other: "Readbacks", ours: list[int], theirs: list[int]) -> None:
         self.mv_intact[ours], self.at_command[ours] = other.mv_intact[theirs], other.at_command[theirs]
@@ -88,9 +79,10 @@ class Readbacks:
     def moved_by_others(
         self, loops: Mask, idle: Mask, readback: Values, mv: Values | None, engaged: Mask
     ) -> tuple[Mask, Mask]:
-        """Which of `loops` have been moved since our last write, and which of those through a position's mv.
+        """Return which of `loops` have been moved since their last write, and which of those by the mv tag.
 
-        The mv tag tells best, while it counts. A write to it while a loop is `idle` is the new command.
+        The mv tag is the better evidence while it is intact. A write to it while a loop is `idle` becomes the
+        loop's new command.
         """
         self.mv_intact &= engaged
         by_mv = np.zeros_like(loops) if mv is None else self.mv_intact & is_valid(mv)
@@ -107,7 +99,7 @@ class Readbacks:
         return moved, adopted & by_mv
 
     def left_command(self, loops: Mask, readback: Values) -> Mask:
-        """Which of these idle loops' valves have left their command. One that is back obeys it again."""
+        """Return which of these idle loops' valves have left their command. One may come back to it."""
         below, above = self.compare(readback)
         back = self.mv_intact & (np.abs(readback - self._last_written) <= self.full_tolerance)
         back &= self.settings.reads_position & ~self.at_command
@@ -116,13 +108,13 @@ class Readbacks:
         return strayed
 
     def applied(self, readback: Values, mv: Values | None) -> Values:
-        """The value to carry on from: our own command, where the readback is a position that obeys it."""
+        """Return the value to continue from: the readback, or the command if a position is still at it."""
         if not self.settings.any_position:
             return readback
         command = self._last_written
-        if mv is not None:  # it shows which of our last writes arrived, unless it is write-only
-            ours = is_valid(mv) & ~_outside(mv, self._expected[_OUTPUTS], self._mv_tolerance)
-            command = np.where(ours, mv, command)
+        if mv is not None:  # it shows which of the last writes arrived, unless it is write-only
+            arrived = is_valid(mv) & ~_outside(mv, self._expected[_OUTPUTS], self._mv_tolerance)
+            command = np.where(arrived, mv, command)
         return np.where(
             self.settings.reads_position & self.at_command & is_valid(readback), command, readback
         )

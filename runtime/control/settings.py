@@ -16,7 +16,7 @@ _RIDE_THROUGH = 2  # bad samples in a row
 
 
 class Settings:
-    """What the site file says of each loop. It never changes; a reload makes a new one."""
+    """Each loop's keys from the site file, with their defaults. A reload makes a new one."""
 
     def __init__(
         self, tuning: Tuning, loops: Mapping[str, Loop], period: float, mv_spans: Mapping[str, float]

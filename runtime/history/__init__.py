@@ -1,4 +1,4 @@
-"""A unit's past, kept beside its state: every scan while there is room, and summaries for longer."""
+"""The historian: every scan of a unit while there is room on the disk, and summaries for longer."""
 
 from loopwright.runtime.history.file import HistoryError, history_path
 from loopwright.runtime.history.historian import Historian

@@ -1,4 +1,4 @@
-"""Writes the history's file and keeps it within bounds. Every call blocks, so a thread makes them."""
+"""Writes the history file, and keeps it within its age and size limits. Every call blocks."""
 
 import os
 import shutil
@@ -41,7 +41,7 @@ class Archive:
         self._db: sqlite3.Connection | None = None
 
     def store(self, scans: Scans, bounds: History) -> None:
-        """One transaction: the scans, the summaries that fall due, and the room for them."""
+        """In one transaction: store the scans, add the summaries that are due, and free space."""
         try:
             try:
                 self._store(scans, bounds)
@@ -78,7 +78,7 @@ class Archive:
                 db.executescript("PRAGMA incremental_vacuum")
 
     def _connection(self) -> sqlite3.Connection:
-        # SQLite would write on, to nowhere, if the file were removed.
+        # If the file were removed, SQLite would keep writing to the deleted one.
         if self._db and not (self.path.exists() and os.path.samestat(self._opened, self.path.stat())):
             self.close()
         if self._db:
@@ -112,7 +112,7 @@ def _insert(
     db: sqlite3.Connection, number: int, stretch: Segment, level: int, clock: Values, parts: Iterable[Values]
 ) -> int:
     real = clock[SECONDS] / stretch.speed
-    times = clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum()
+    times = (clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum())
     block = db.execute(
         "INSERT INTO blocks (stretch, level, rows, first, last, earliest, latest, seconds)"
         " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -127,7 +127,7 @@ def _insert(
 
 
 def _summarise_what_is_due(db: sqlite3.Connection, current: int, keep: float) -> None:
-    """A tree goes as a whole when it is old, so none grows to cover more than a quarter of `keep`."""
+    """Add parent blocks. A tree expires as a whole, so none may cover more than a quarter of `keep`."""
     for level in range(TOP):
         due = db.execute(
             "SELECT stretch FROM blocks INDEXED BY blocks_by_parent WHERE parent IS NULL AND level = ?"
@@ -166,7 +166,7 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
 
 
 def _delete_expired(db: sqlite3.Connection, keep: float) -> None:
-    """Age is the time recorded since, so that a wrong clock erases nothing."""
+    """Delete trees older than `keep`. Age is the time recorded since, so a wrong clock erases nothing."""
     db.execute(
         "DELETE FROM blocks WHERE id IN (SELECT id FROM ("
         " SELECT id, sum(seconds) OVER (ORDER BY stretch DESC, first DESC) - seconds AS age"
@@ -176,7 +176,7 @@ def _delete_expired(db: sqlite3.Connection, keep: float) -> None:
 
 
 def _make_room(db: sqlite3.Connection, limit: float) -> None:
-    """The level that is furthest over its share gives up its oldest blocks."""
+    """Shrink to `limit` bytes. The level that is furthest over its share loses its oldest blocks."""
     while _pages(db, "page_count") - _pages(db, "freelist_count") > limit:
         sizes = dict(db.execute("SELECT level, sum(bytes) FROM blocks GROUP BY level").fetchall())
         if not sizes:
@@ -195,5 +195,5 @@ def _make_room(db: sqlite3.Connection, limit: float) -> None:
 
 
 def _pages(db: sqlite3.Connection, count: str) -> int:
-    """In bytes."""
+    """Return the size, in bytes, of the pages that the pragma `count` counts."""
     return int(db.execute(f"PRAGMA {count}").fetchone()[0] * db.execute("PRAGMA page_size").fetchone()[0])

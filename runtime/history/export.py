@@ -11,16 +11,16 @@ from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Segment
 from loopwright.runtime.threads import yield_to_scans
 
-# The wall clock is a plain number, since readers prefer a column of dates, and it may jump or run slow.
+# The wall clock is not a date, or it would be taken for the time axis, and it may jump or run slow.
 _LEADING = ("time (s)", "recorded (unix)", "scans")
-_AT_ONCE = 300  # cells written between two chances for the scan to take the interpreter
+_AT_ONCE = 300  # cells formatted between two calls of yield_to_scans
 _PIECE = 20_000  # cells in a piece of the text
 
 _Columns = dict[str, tuple[str, int]]  # by heading: the channel and the field
 
 
 def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
-    """The text in pieces, the header first. With no `loops`, all of them; the measured tags come always."""
+    """Yield the CSV text in pieces, header first. No `loops` means all; measured tags are always included."""
     tags = {name for stretch in reader.stretches for name in (*stretch.position, *stretch.mvs)}
     layouts = {stretch.key: _columns(stretch, loops, tags) for stretch in reader.stretches}
     headings = list({heading: None for columns in layouts.values() for heading in columns})
@@ -33,9 +33,8 @@ def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
     places = {}
     for key, columns in layouts.items():
         found = [columns.get(heading) for heading in headings]
-        places[key] = (
-            np.array([(position[at[0]], at[1]) if at else (-1, PV) for at in found]).reshape(-1, 2).T
-        )
+        cells = [(position[at[0]], at[1]) if at else (-1, PV) for at in found]
+        places[key] = np.array(cells).reshape(-1, 2).T
     for stretch, rows in reader.read(names) if names else ():
         channels, fields = places[stretch.key]
         table = rows.values[channels, fields]

@@ -1,7 +1,8 @@
-"""The history's file: its tables, and how arrays lie in it.
+"""The format of the history file: its SQLite tables, and how arrays are packed into them.
 
 Blocks form trees. A block of level 0 holds scans, and a parent summarises its children. To make room, a
-parent loses all of its children at once and is then `bare`, so every moment is covered once at any level.
+parent loses all of its children at once and is then `bare`, so every moment is covered once at any level. The
+tables call a `Segment` a stretch.
 """
 
 import json
@@ -83,7 +84,7 @@ def load_segment(db: sqlite3.Connection, number: int) -> Segment:
 
 
 def pack(values: Values) -> bytes:
-    """Without loss. Along the last axis, like bytes of the doubles go side by side, where they compress."""
+    """Compress without loss. The doubles' bytes are shuffled along the last axis, which compresses better."""
     yield_to_scans()
     octets = np.ascontiguousarray(values, "<f8").view(np.uint8).reshape(*values.shape, 8)
     return zlib.compress(octets.swapaxes(-1, -2).tobytes(), 1)
@@ -98,9 +99,7 @@ def load_clock(db: sqlite3.Connection, block: HistoryBlock) -> Values | None:
 def load_rows(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Rows | None:
     """A channel of -1, or one whose chunk is damaged, is all NaN."""
     clock = load_clock(db, block)
-    if clock is None:
-        return None
-    return Rows(clock, load_values(db, block, channels))
+    return None if clock is None else Rows(clock, load_values(db, block, channels))
 
 
 def load_values(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Values:

@@ -1,4 +1,4 @@
-"""Asks for the loops' health, for whoever wants it and now and then for the alarms."""
+"""Runs loop health assessments: on request, and periodically for the `oscillation` and `model` alarms."""
 
 import asyncio
 import time
@@ -13,10 +13,10 @@ from loopwright.config import Refusal, Unit
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
 
-INTERVAL = 600.0  # seconds of process time between appraisals that no one asked for
-LOOKBACK = 86_400.0  # likewise, what they look at
+INTERVAL = 600.0  # seconds of process time between periodic assessments
+LOOKBACK = 86_400.0  # seconds of process time that each of them covers
 _SHORTEST_INTERVAL = 60.0  # real seconds, when time is compressed
-_IDLE = 50  # times as long as an appraisal took, at the least, before the unit's next
+_IDLE = 50  # the least pause before a unit's next assessment, as a multiple of the time that one took
 _SERVICE_IDLE = 9  # likewise, before that of any other unit
 _TIMEOUT = 100.0  # real seconds for an answer, with the wait for those before it
 _KINDS = ("oscillation", "model")
@@ -25,7 +25,7 @@ _locks = WeakValueDictionary[tuple[int, str], asyncio.Lock]()
 
 
 class HealthMonitor:
-    """One appraisal at a time, each in a process of its own."""
+    """Runs one assessment at a time, each in a child process."""
 
     def __init__(
         self, path: Path, options: RunOptions, alarms: AlarmBoard, flush: Callable[[], Awaitable[None]]
@@ -36,7 +36,7 @@ class HealthMonitor:
         self._unit: Unit | None = None
 
     def follow(self, scanner: Scanner) -> None:
-        """After a reload, drop the alarms that speak of another model, or of a loop that has gone."""
+        """After a reload, clear the alarms that concern another model, or a loop that has been removed."""
         before, unit = self._unit, scanner.unit
         self._scanner, self._unit = scanner, unit
         for alarm in self._alarms.standing:
@@ -56,11 +56,11 @@ class HealthMonitor:
             raise Refusal("the appraisal took too long; ask again, or for a shorter span") from None
 
     async def watch(self) -> None:
-        """Until cancelled. Units take turns, so a person who asks waits for one of them at the most."""
+        """Assess periodically until cancelled. Units take turns, so a request waits for one at most."""
         took = 0.0
         while self._assess_health:
             await asyncio.sleep(max(self._clock.real(INTERVAL), _SHORTEST_INTERVAL, _IDLE * took))
-            async with _service_lock("unasked"):
+            async with _service_lock("periodic"):
                 began = time.monotonic()
                 await self._update_alarms()
                 took = time.monotonic() - began
@@ -75,11 +75,11 @@ class HealthMonitor:
             found = await self.assess_health(now - self._clock.real(LOOKBACK), now)
             if unit is self._unit:
                 self._raise_alarms(found["loops"])
-        except Exception as error:  # advice is not worth a stopped unit
+        except Exception as error:  # a failed assessment must not stop the unit
             structlog.get_logger(unit=unit.site.name).warning("no appraisal", reason=str(error))
 
     def _raise_alarms(self, loops: dict[str, dict[str, Any]]) -> None:
-        """A model that differed is not mended by a lack of evidence, so "unknown" changes nothing."""
+        """Update the alarms. Only "fits" clears a `model` alarm; "unknown" changes nothing."""
         standing = {(alarm.kind, alarm.subject) for alarm in self._alarms.standing}
         for loop, health in loops.items():
             for kind in _KINDS:

@@ -1,4 +1,4 @@
-"""Takes a unit's scans to the disk and answers for them, without ever making a scan wait."""
+"""Stores a unit's scans on the disk and runs history queries, without ever making a scan wait."""
 
 import asyncio
 from collections import deque
@@ -27,7 +27,7 @@ _Result = TypeVar("_Result")
 
 
 class Historian:
-    """Whatever goes wrong in here is an alarm, and the loops run on."""
+    """Any failure here raises the `history` alarm, and the loops keep running."""
 
     def __init__(self, unit: Unit, options: RunOptions, alarms: AlarmBoard) -> None:
         self.path = history_path(unit.site, shadow=options.shadow)
@@ -60,7 +60,7 @@ class Historian:
             self._alarm(f"history is not being recorded, until a reload: {error!r}")
 
     async def run(self) -> None:
-        """Until cancelled. What has been recorded then goes to the disk, if the disk answers."""
+        """Store blocks until cancelled. The last scans are then stored too, if the disk answers."""
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self.health_monitor.watch())
@@ -128,14 +128,13 @@ class Historian:
             self._block_ready.set()
 
     async def _write_backlog(self) -> None:
-        """After a failure, the next block that is sealed brings the next attempt."""
+        """Store the closed blocks. After a failure, the next block that closes brings the next attempt."""
         while self._backlog or self._writing:
             self._block_ready.clear()
             if not self._writing:
                 self._oldest = self._backlog[0]
-                self._writing = in_background(
-                    partial(self._archive.store, self._oldest, self.unit.site.history)
-                )
+                bounds = self.unit.site.history
+                self._writing = in_background(partial(self._archive.store, self._oldest, bounds))
             while not (await asyncio.wait([self._writing], timeout=DISK_TIMEOUT))[0]:
                 self._alarm(f"history is not being stored: {self.path}: the disk does not answer")
             failure, self._writing = self._writing.exception(), None

@@ -46,7 +46,7 @@ def _blocks(found: sqlite3.Cursor) -> Iterator[HistoryBlock]:
 
 
 class HistoryReader:
-    """From `start` to `end` in Unix time, at the level that `level` picks for each stretch.
+    """Reads from `start` to `end` in Unix time, at the summary level that `level` picks for each segment.
 
     Rows are finer than that where they are too new for a summary, and coarser where only summaries are left.
     No transaction stays open, so a slow reader does not make the file grow.
@@ -93,10 +93,10 @@ class HistoryReader:
                 raise InputError(f'there is no loop "{name}"; {suggest(name, sorted(known))}')
 
     def read(self, names: Sequence[str]) -> Iterator[tuple[Segment, Rows]]:
-        """Block by block, in the order of recording. A stretch that lacks a name has NaN for it.
+        """Yield the rows block by block, in the order of recording. A segment that lacks a name has NaN.
 
-        TIME is process time from the first row. From one stretch to the next it follows the wall clock,
-        but never back.
+        TIME is process time from the first row. From one segment to the next it follows the wall clock, but
+        never goes back.
         """
         previous: tuple[Segment, float, float] | None = None
         for source in self._sources.values():

@@ -27,7 +27,7 @@ _MOST_ROWS, _MOST_BYTES = 512, 4e6  # of a block
 
 
 def stretch_of(unit: Unit, speed: float = 1.0) -> Segment:
-    """The loops, and as measured disturbances every tag that has no other part to play."""
+    """Return a new segment: the unit's loops, and as measured disturbances all tags with no other role."""
     site, gains = unit.site, unit.tuning.loops
     mvs = [None if each.cascade else each.mv for each in gains]
     parts = {getattr(loop, role) for loop in site.loops.values() for role in (*LOOP_READS, *LOOP_WRITES)}
@@ -40,7 +40,7 @@ def stretch_of(unit: Unit, speed: float = 1.0) -> Segment:
 
 
 class ScanRecorder:
-    """The scans of one stretch."""
+    """Collects the scans of one segment into blocks."""
 
     def __init__(self, stretch: Segment, slack: float) -> None:
         self.stretch = stretch
@@ -66,11 +66,11 @@ class ScanRecorder:
         row[SETPOINT, :loops] = controller.working_setpoints
         row[AUTO, :loops] = auto
         row[SATURATED, :loops] = saturated = controller.saturated & auto
-        # What is in force from now on: the output just written while the field follows it, else the readback.
+        # The applied output from now on: the one just written while the valve follows it, else the readback.
         # The readback shows a write a scan later, which would shorten every dead time that is fitted.
         moved = (auto & ~saturated) | controller.modes.are(Mode.MANUAL) | controller.modes.are(Mode.SAFE)
-        ours = (moved & (is_owner and not scanner.shadow)) | (scanner.signal_map.mv < 0)
-        row[OUTPUT, :loops] = np.where(ours, controller.outputs, values[scanner.signal_map.readback])
+        written = (moved & (is_owner and not scanner.shadow)) | (scanner.signal_map.mv < 0)
+        row[OUTPUT, :loops] = np.where(written, controller.outputs, values[scanner.signal_map.readback])
         if self._tags.size:
             row[:, loops:] = np.nan
             row[PV, loops:] = values[self._tags]

@@ -1,11 +1,6 @@
-"""What history is made of: scans, and summaries of them at three levels.
+"""The rows of history: scans, and summaries of them at three levels.
 
 A channel is a loop, or a tag that only has a pv. Arrays are indexed [channel, field, row].
-
-Lets the scans go first.
-
-A thread that wakes must wait for the interpreter. Brief releases, such as numpy's and SQLite's, do not help
-it, since the holder is back before it runs, and it waits for 5 ms or more. A real pause does.
 """
 
 import secrets
@@ -90,7 +85,7 @@ def all_fields(scans: Values) -> Values:
 
 
 def summary_starts(clock: Values, stretch: Segment) -> Index:
-    """The first row of each summary: every FOLD rows, and afresh after a gap or a jump of the wall clock."""
+    """Return the first row of each summary: every FOLD rows, restarting after a gap or a wall-clock jump."""
     rows = np.arange(clock.shape[1])
     passed = np.diff(clock[TIME])
     broken = passed > clock[SECONDS, :-1] + GAP * stretch.period + clock[SECONDS, 1:] / clock[SCANS, 1:]

@@ -1,4 +1,4 @@
-"""What loop health takes from history: totals over a span, and evenly spaced samples of its end."""
+"""History queries for loop health: totals over a span, and evenly spaced samples of its end."""
 
 import math
 from collections.abc import Sequence
@@ -86,15 +86,13 @@ def samples(
             # What is left only as a coarser summary would show swings that were never there.
             if (fine := clock[SCANS] * stretch.period <= step * 1.001).any():
                 times.append(clock[TIME, fine])
-                ends.append(
-                    times[-1] + clock[SECONDS, fine] + GAP * stretch.period * max(stretch.speed / 4, 1)
-                )
+                gap = GAP * stretch.period * max(stretch.speed / 4, 1)
+                ends.append(times[-1] + clock[SECONDS, fine] + gap)
                 parts.append(values[:, _SAMPLED][:, :, fine])
     if not parts:
         return Samples(*np.empty((len(_SAMPLED), len(names), 0)))
-    means = _even_means(
-        np.concatenate(times), np.concatenate(ends), np.concatenate(parts, axis=2), step, count
-    )
+    values = np.concatenate(parts, axis=2)
+    means = _even_means(np.concatenate(times), np.concatenate(ends), values, step, count)
     return Samples(*means.swapaxes(0, 1))
 
 

@@ -1,4 +1,4 @@
-"""One loop over a span, in no more points than a chart can show."""
+"""A trend: one loop's history over a span, reduced to no more points than a chart can show."""
 
 import json
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from loopwright.runtime.history.rows import (
 from loopwright.runtime.threads import yield_to_scans
 
 _FIELDS = {"pv": PV, "pv_min": PV_MIN, "pv_max": PV_MAX, "setpoint": SETPOINT, "output": OUTPUT}
-_AT_ONCE = 200  # numbers written between two chances for the scan to take the interpreter
+_AT_ONCE = 200  # numbers formatted between two calls of yield_to_scans
 
 
 def trend(
@@ -84,6 +84,6 @@ def as_json(columns: dict[str, Values]) -> str:
 
 
 def _latest_pass(rows: Rows) -> Rows:
-    """Where the wall clock was put back, the same times come twice."""
+    """Where the wall clock was set back and the same times come twice, keep the later rows."""
     wall = rows.clock[WALL]
     return rows.where(wall < np.append(np.minimum.accumulate(wall[:0:-1])[::-1], np.inf))

@@ -1,4 +1,4 @@
-"""One device's connection: kept up in the background, so that a scan never waits long for it."""
+"""One device's connection. A background task reads, writes and reconnects, so a scan never waits long."""
 
 import asyncio
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ class _Batch:
 
 
 class DeviceConnection:
-    """Takes one read and one write at a time. A newer write replaces one that has not gone out."""
+    """Makes one read or write at a time. A newer write replaces one that has not been sent."""
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class DeviceConnection:
         confirmed_at: Values,
         on_change: Callable[["DeviceConnection"], None],
     ) -> None:
-        """`confirmed_at` is kept up to date by tag: when the last write that arrived was queued."""
+        """`confirmed_at` is updated in place: by tag, when its last confirmed write was queued."""
         self.name = name
         self.fault: str | None = "not connected yet"
         self.info: tuple[TagInfo, ...] = ()
@@ -65,14 +65,15 @@ class DeviceConnection:
         self.in_progress: asyncio.Future[None] | None = None  # done when there is nothing left to do
 
     def start_read(self) -> asyncio.Future[None] | None:
-        """Returns what to wait on; None if the device is down, or still busy from an earlier scan."""
+        """Return a future to wait on; None if the device is down, or still busy from an earlier scan."""
         self._read_wanted = True
         return self._wake()
 
     def start_write(self, values: Values, expires: float, lease_end: float) -> asyncio.Future[None] | None:
-        """As `start_read`. What has not gone out by the loop time `expires` never will.
+        """Queue a write, and return as `start_read` does. It is dropped if not sent by `expires`.
 
-        A write takes several requests, and at `lease_end` it is broken off wherever it is.
+        A write takes several requests, and at `lease_end` it is broken off wherever it is. Both times are on
+        the event loop's clock.
         """
         self.last_write = asyncio.get_running_loop().create_future()
         expires = min(expires, lease_end)
@@ -96,7 +97,7 @@ class DeviceConnection:
         return wrote
 
     def forget_writes(self) -> None:
-        """The outputs are another instance's, so what became of ours no longer matters."""
+        """Forget past writes and their failures, because another instance now owns the outputs."""
         self._wrote = False
         self._set_refused({})
 
@@ -131,7 +132,7 @@ class DeviceConnection:
         self.info = await self._device.connect()
         if self._speed != 1:
             self._require_softplant(await self._device.softplant_speed())
-        # A mute peer accepts connections, so only a reply shows that the device is there.
+        # A peer can accept connections and never answer, so only a reply shows that the device is there.
         self.readings = await self._device.read()
         self.connections += 1
         self.openings += 1
@@ -168,7 +169,7 @@ class DeviceConnection:
         return batch.report(refused)
 
     async def _reconnect(self) -> None:
-        """After a failed write. Reads may still work, so the device is not down unless this fails too."""
+        """Reconnect after a failed write. Reads may still work, so the device is down only if this fails."""
         await self._device.close()
         await self._connect()
         if stale := self._batch:  # computed before the device could be seen to have restarted
@@ -184,9 +185,8 @@ class DeviceConnection:
         self._wrote, arrived = not refused, ~np.isnan(batch.values)
         if refused or self.refused:
             arrived[list(refused)] = False
-            self._set_refused(
-                {tag: why for tag, why in self.refused.items() if not arrived[tag]} | dict(refused)
-            )
+            still_refused = {tag: why for tag, why in self.refused.items() if not arrived[tag]}
+            self._set_refused(still_refused | dict(refused))
         self._confirmed_at[arrived] = batch.queued_at
 
     def _set_refused(self, refused: dict[int, str]) -> None:

@@ -1,4 +1,4 @@
-"""All of a unit's devices, read and written side by side."""
+"""All of a unit's devices, read and written concurrently, with their `device` and `write` alarms."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
@@ -56,13 +56,11 @@ class DeviceSet:
         for name, timeout in self._timeouts.items():
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             confirmed_at = self.confirmed_at[self.image.places[name]]
-            self.connections[name] = DeviceConnection(
-                name, device, clock.speed, confirmed_at, self._on_connection_change
-            )
+            self.connections[name] = DeviceConnection(name, device, clock.speed, confirmed_at, self._changed)
 
     @property
     def now(self) -> float:
-        """The loop time."""
+        """The event loop's time, in real seconds."""
         return asyncio.get_running_loop().time()
 
     @property
@@ -70,7 +68,7 @@ class DeviceSet:
         return self.image.resolution
 
     async def first_contact(self, timeout: float) -> None:
-        """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
+        """Wait briefly for each device to connect. With --speed, all must prove to be the soft plant."""
         try:
             async with asyncio.timeout(timeout if self.clock.speed == 1 else _SOFTPLANT_START):
                 for connection in self.connections.values():
@@ -84,7 +82,7 @@ class DeviceSet:
                 ) from None
 
     async def read(self, since: float = -inf) -> TagImage:
-        """A reading that was asked for before the loop time `since` counts as late."""
+        """Read all devices into `image`. A reading requested before the loop time `since` counts as late."""
         self._scan_start = self.now
         await self._wait([connection.start_read() for connection in self.connections.values()], _READ_WAIT)
         self.kept_period = not any(connection.in_progress for connection in self.connections.values())
@@ -100,9 +98,8 @@ class DeviceSet:
                 self._openings_seen[name] = connection.openings
                 self.reconnected = self._marked(self.reconnected, place)
             if readings.overridden:
-                self.overridden = self._marked(
-                    self.overridden, [place.start + n for n in readings.overridden]
-                )
+                tags = [place.start + n for n in readings.overridden]
+                self.overridden = self._marked(self.overridden, tags)
         self._clear_write_alarms()
         self.image.validate(self.clock.now())
         return self.image
@@ -113,7 +110,7 @@ class DeviceSet:
         self.kept_period &= not any(connection.in_progress for connection in self.connections.values())
 
     async def write_now(self, name: str, values: Values, lease_end: float) -> str | None:
-        """Write to one tag's device between scans, and see it through. Returns why the tag did not arrive."""
+        """Write to one tag's device between scans, and wait. Returns why the write failed, or None."""
         n, device = self.image.position[name], self.image.tags[name].device
         place, connection = self.image.places[device], self.connections[device]
         connection.start_write(self._to_raw(values)[place], self._expiry(device, self.now), lease_end)
@@ -123,18 +120,16 @@ class DeviceSet:
         return refused.get(n - place.start)
 
     async def write_last(self, values: Values, lease_end: float) -> None:
-        """Write before leaving, and see it through."""
+        """Make the last write before stopping, and wait for it."""
         self._start_writes(values, self.now, lease_end)
         await self.settle(2 * max(self._timeouts.values()))
 
     async def settle(self, timeout: float | None = None) -> None:
         """Wait until every write has arrived, or has been given up."""
-        await asyncio.wait(
-            [connection.last_write for connection in self.connections.values()], timeout=timeout
-        )
+        await asyncio.wait([each.last_write for each in self.connections.values()], timeout=timeout)
 
     def as_held(self, values: Values) -> Values:
-        """The raw numbers that the tags will hold once these engineering values are written."""
+        """Return the raw numbers that the tags will hold once these engineering values are written."""
         raw = self._to_raw(values)
         return np.where(self.resolution[:-1] > 0, np.rint(raw) + 0.0, raw)  # an integer has no minus zero
 
@@ -172,14 +167,14 @@ class DeviceSet:
                 del self._write_alarms[name]
                 self._alarms.set("write", name, None)
 
-    def _on_connection_change(self, connection: DeviceConnection) -> None:
+    def _changed(self, connection: DeviceConnection) -> None:
+        """Update the alarms and the tags' types, when a connection's fault or failed writes change."""
         place = self.image.places[connection.name]
         self._alarms.set("device", connection.name, connection.fault)
         self.refused[place] = False
         self.refused[[place.start + tag for tag in connection.refused]] = True
-        if failures := [
-            f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()
-        ]:
+        failures = [f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()]
+        if failures:
             self._alarms.set("write", connection.name, "does not take " + "; ".join(failures[:5]))
             self._write_alarms[connection.name] = _ALARM_OFF_DELAY
         if connection.info and self.types[place] != (types := [info.type for info in connection.info]):

@@ -1,4 +1,4 @@
-"""Writes that a PLC can tell from a stale instance's: whole frames, each with an epoch and a seal."""
+"""Fencing: writes go out as whole frames with an epoch and a seal, so a PLC can reject a former owner's."""
 
 import numpy as np
 
@@ -22,9 +22,9 @@ def seal(raw: Values) -> int:
 
 
 class EpochFrame:
-    """One device's written tags. No protocol writes them at one instant, so the PLC takes them by the seal.
+    """One device's written tags. No protocol writes them atomically, so the PLC waits for a valid seal.
 
-    A frame that is ready carries every output: one left out could hold what a stale instance wrote.
+    A frame with `ready` set carries every output: one left out could hold what a former owner wrote.
     """
 
     def __init__(self, header: Index, outputs: Index, seal_tag: int) -> None:

@@ -13,24 +13,24 @@ ApplyCommand = Callable[[str, Command, str], None]  # the loop, the command, and
 
 
 class HmiTags:
-    """A set-point tag owns its set point. A mode tag acts when it changes, and while at manual forbids auto.
+    """Turns each loop's `setpoint_tag` and `mode_tag` into commands.
 
-    So an acknowledged `manual`, or one that a long outage forced, is not undone by a tag left at auto.
+    A set-point tag is the only source of its set point. A mode tag acts when it changes, and forbids auto
+    while it reads manual. So a tag left at auto does not undo an operator's manual, or one that a long outage
+    forced.
     """
 
     def __init__(self, unit: Unit, image: TagImage, alarms: AlarmBoard, resumed: Collection[str]) -> None:
         self._image, self._alarms = image, alarms
-        self._setpoint_tags = {
-            name: loop.setpoint_tag for name, loop in unit.loops.items() if loop.setpoint_tag
-        }
-        self._mode_tags = {name: loop.mode_tag for name, loop in unit.loops.items() if loop.mode_tag}
+        self._setpoint_tags = {pv: loop.setpoint_tag for pv, loop in unit.loops.items() if loop.setpoint_tag}
+        self._mode_tags = {pv: loop.mode_tag for pv, loop in unit.loops.items() if loop.mode_tag}
         self._setpoint_loops, self._mode_loops = list(self._setpoint_tags), list(self._mode_tags)
         self._setpoint_index = image.index(self._setpoint_tags.values())
         self._mode_index = image.index(self._mode_tags.values())
         self.start_over(resumed)
 
     def start_over(self, resumed: Collection[str]) -> None:
-        """Forget what the tags have read. `resumed` are the loops that take up a saved mode."""
+        """Forget what the tags have read. `resumed` are the loops that resume a saved mode."""
         self._modes, self._resumed = np.full(len(self._mode_tags), np.nan), resumed
         self.recheck_setpoints()
 
@@ -48,18 +48,14 @@ class HmiTags:
         """Raise Refusal for a command from elsewhere that a tag overrules."""
         if command.setpoint is not None and loop in self._setpoint_tags:
             raise Refusal(f'the set point comes from the tag "{self._setpoint_tags[loop]}"')
-        if (
-            command.mode == "auto"
-            and loop in self._mode_tags
-            and self._modes[self._mode_loops.index(loop)] != 1
-        ):
+        tag = self._mode_tags.get(loop)
+        if tag and command.mode == "auto" and self._modes[self._mode_loops.index(loop)] != 1:
             raise Refusal(f'the tag "{self._mode_tags[loop]}" does not allow auto')
 
     def _read_setpoints(self, apply_command: ApplyCommand) -> None:
         before, self._setpoints = self._setpoints, self._image.good[self._setpoint_index]
-        for n in np.flatnonzero(
-            (self._setpoints != before) & ~(np.isnan(self._setpoints) & np.isnan(before))
-        ):
+        still_bad = np.isnan(self._setpoints) & np.isnan(before)
+        for n in np.flatnonzero((self._setpoints != before) & ~still_bad):
             loop, value = self._setpoint_loops[n], float(self._setpoints[n])
             tag = self._setpoint_tags[loop]
             fault = self._image.fault(tag)

@@ -1,60 +1,71 @@
-"""In plain words, why a loop is not controlling."""
+"""What an operator reads about a loop: the text of its alarms, and the reason why it is not controlling."""
 
-from typing import TYPE_CHECKING
-
-from loopwright.runtime.control import Mode
+from loopwright.config import Unit
+from loopwright.runtime.control import Controller, Mode
 from loopwright.runtime.control.handshake import Stage
 from loopwright.runtime.control.modes import WINDOW
-
-if TYPE_CHECKING:
-    from loopwright.runtime.scan.scanner import Scanner
+from loopwright.runtime.scan.signal_map import SignalMap
 
 _INTERMITTENT = f"it was bad in more than half of the last {WINDOW} scans"
 
 
-def mode_reason(scanner: "Scanner", n: int) -> str:
-    """For a loop that is neither in auto nor in manual."""
-    mode = Mode(scanner.modes[n])
-    name, image = scanner.controller.settings.names[n], scanner.devices.image
-    loop = scanner.unit.loops[name]
-    if scanner.standing_by:
-        return scanner.authority.why_idle or "changing owner"
-    if mode is Mode.WAITING:
-        return _why_waiting(scanner, n)
-    if mode is Mode.TRACK:
-        return f'the interlock "{loop.interlock}" is set'
-    if loop.interlock and (fault := image.fault(loop.interlock)):
-        return f'the interlock "{loop.interlock}" cannot be read: {fault}'
-    if not scanner.controller.modes.measured[n]:
-        return pv_fault(scanner, name)
-    if not scanner.controller.modes.tripped[n]:
-        return f'the interlock "{loop.interlock}" cannot be read: {_INTERMITTENT}'
+def alarm_text(kind: str, n: int, unit: Unit, controller: Controller, signal_map: SignalMap) -> str:
+    """Return the message of an alarm of loop `n`."""
+    name = controller.settings.names[n]
+    if kind == "control":
+        return f"asked to be in auto, but {mode_reason(n, unit, controller, signal_map)}"
+    if kind == "manual_output" and controller.missed_outputs is not None:
+        return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
+    limits = unit.loops[name].alarms
+    return {
+        "pv_high": f"the pv is above {limits.high}",
+        "pv_low": f"the pv is below {limits.low}",
+        "deviation": f"the pv is more than {limits.deviation} from its set point",
+        "saturation": "the output is held at a limit",
+        "quality": _pv_fault(name, signal_map),
+    }[kind]
+
+
+def mode_reason(n: int, unit: Unit, controller: Controller, signal_map: SignalMap) -> str:
+    """Return why loop `n`, which is shown neither in auto nor in manual, is not controlling."""
+    modes, name = controller.modes, controller.settings.names[n]
+    interlock = unit.loops[name].interlock
+    if modes.actual[n] in (Mode.WAITING, Mode.AUTO):  # auto is shown as waiting until a write is confirmed
+        return _waiting_reason(n, unit, controller, signal_map)
+    if modes.actual[n] == Mode.TRACK:
+        return f'the interlock "{interlock}" is set'
+    if interlock and (fault := signal_map.devices.image.fault(interlock)):
+        return f'the interlock "{interlock}" cannot be read: {fault}'
+    if not modes.measured[n]:
+        return _pv_fault(name, signal_map)
+    if not modes.tripped[n]:
+        return f'the interlock "{interlock}" cannot be read: {_INTERMITTENT}'
     return "the pv has been bad, and the loop is latched; put it in auto again"
 
 
-def pv_fault(scanner: "Scanner", loop: str) -> str:
-    return f"the pv is not usable: {scanner.devices.image.fault(loop) or _INTERMITTENT}"
+def _pv_fault(loop: str, signal_map: SignalMap) -> str:
+    return f"the pv is not usable: {signal_map.devices.image.fault(loop) or _INTERMITTENT}"
 
 
-def _why_waiting(scanner: "Scanner", n: int) -> str:
-    gains, devices = scanner.unit.tuning.loops[n], scanner.devices
+def _waiting_reason(n: int, unit: Unit, controller: Controller, signal_map: SignalMap) -> str:
+    gains, devices = unit.tuning.loops[n], signal_map.devices
     if gains.cascade:
         return f'the inner loop "{gains.mv}" is not in auto'
-    readback = scanner.unit.loops[gains.pv].readback or gains.mv
+    readback = unit.loops[gains.pv].readback or gains.mv
     if fault := devices.image.fault(readback):
         return f'the readback "{readback}" is not usable: {fault}'
     device = devices.image.tags[gains.mv].device
     if fault := devices.connections[device].fault:
         return f'device "{device}": {fault}'
-    if (watchdog := scanner.watchdogs.get(device)) and watchdog.stage is not Stage.ACTIVE:
+    if (watchdog := signal_map.watchdogs.get(device)) and watchdog.stage is not Stage.ACTIVE:
         return f'device "{device}": {watchdog.reason}'
-    mv = scanner.signal_map.mv[n]
+    mv = signal_map.mv[n]
     if devices.overridden is not None and devices.overridden[mv]:
         return f'"{gains.mv}" is in local override at device "{device}"'
     if failure := devices.connections[device].refused.get(int(mv) - devices.image.places[device].start):
         return f'device "{device}" does not take "{gains.mv}": {failure}'
     if devices.image.late.any():
         return "a device is slow to answer"
-    if scanner.controller.modes.output_dropouts.failed[n]:
+    if controller.modes.output_dropouts.failed[n]:
         return f'reading or writing "{gains.mv}" failed in more than half of the last {WINDOW} scans'
     return f'device "{device}" has yet to confirm a write of "{gains.mv}"'

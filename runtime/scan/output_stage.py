@@ -16,12 +16,12 @@ class _Pulsed:
     output: PulsedOutput
     loop: int
     tags: list[int]
-    places: list[object]  # in the hardware
+    places: list[object]  # the contacts' addresses in the device
     readback: int
     low: float
     high: float
     driven: bool = False  # in the last scan
-    switch_offs: int = 0  # scans in which we may still try to switch off
+    switch_offs: int = 0  # scans left in which to try to switch off
     withdrawn_to: float = nan  # the command before an operator's
 
     @property
@@ -65,9 +65,8 @@ class OutputStage:
             output = kind(tag.travel_time or tag.cycle_time or 0.0, period, tag.min_on, tag.min_off)
             names = [name for name in (gains.mv, tag.lower_tag) if name]
             tags = [position[name] for name in names]
-            self._pulsed[gains.mv] = _Pulsed(
-                output, n, tags, [*map(unit.site.places, names)], readback, *tag.range
-            )
+            places: list[object] = [*map(unit.site.places, names)]
+            self._pulsed[gains.mv] = _Pulsed(output, n, tags, places, readback, *tag.range)
             self._needs += [(readback, contact, "contact") for contact in tags]
             step = 0.0 if readback == tags[0] else output.least_step * (tag.range[1] - tag.range[0])
             image.set_least_step(gains.mv, step)
@@ -77,7 +76,7 @@ class OutputStage:
         return bool(self._pulsed)
 
     def read(self, refused: Mask) -> None:
-        """Show each pulsed mv as its value in force. An mv that cannot be moved gets a bad readback."""
+        """Show each pulsed mv as its applied value. An mv that cannot be moved gets a bad readback."""
         image = self._image
         dt, self._time = 0.0 if isnan(self._time) else image.time - self._time, image.time
         for each in self._pulsed.values():
@@ -87,9 +86,8 @@ class OutputStage:
             each.driven = False
             first, *others = (self._fresh(n) for n in each.tags)
             readings = [None if isnan(level) else level > 0.5 for level in (each.share(first), *others)]
-            output.observe(
-                readings, nan if each.readback == mv else each.share(self._fresh(each.readback)), dt
-            )
+            measured = nan if each.readback == mv else each.share(self._fresh(each.readback))
+            output.observe(readings, measured, dt)
             shown = output.in_force if each.readback == mv else output.command
             image.substitute(mv, each.low + shown * (each.high - each.low))
             for n in each.tags[1:]:
@@ -101,7 +99,7 @@ class OutputStage:
                 image.reject(readback, f'the {role} "{name}" is not usable: {image.fault(name)}')
 
     def write(self, values: Values, owned: Mask, refused: Mask) -> None:
-        """Replace analog outputs by contact states. `owned`, by loop: the output is ours to move."""
+        """Replace analog outputs by contact states. `owned`, by loop: the service may move the output."""
         for each in self._pulsed.values():
             output, value = each.output, values[each.tags[0]]
             if owned[each.loop]:
@@ -111,7 +109,7 @@ class OutputStage:
                 each.driven, each.switch_offs = True, LAG
                 each.put_contacts(values)
                 continue
-            # An offer is made with the contacts off. Otherwise they are the PLC's, once ours have dropped.
+            # An offer is made with the contacts off. Otherwise they are the PLC's, once they have dropped.
             left_on = each.left_on and each.switch_offs > 0
             each.switch_offs -= all(contact.reads is not None for contact in output.contacts)
             if left_on or not isnan(value) or refused[each.tags].any():
@@ -131,7 +129,7 @@ class OutputStage:
             each.output.command, each.withdrawn_to = each.withdrawn_to, nan
 
     def switch_off(self, values: Values) -> None:
-        """Add the writes that leave none of our contacts on."""
+        """Add the writes that switch off every contact that the service has switched on."""
         for each in self._pulsed.values():
             if each.driven or each.left_on:
                 each.switch_off(values)

@@ -11,7 +11,7 @@ from itertools import accumulate
 from math import ceil, inf, isnan, nan
 
 LAG = 4  # scans that a reading may take to show a write
-_JITTER = 0.05  # of a period: a scan that comes this much early still ends a least time
+_JITTER = 0.05  # of a period: a scan that comes this much early still ends `min_on` or `min_off`
 _END_RUN = 1.5  # strokes: reaches the end stop from anywhere, even with a motor slower than stated
 _OVERRUN = 2.0  # times the distance: the furthest that a motor is run for one command
 _SETTLING = 0.25  # strokes: a move is over after this long at rest, when a lagging position has caught up
@@ -19,26 +19,26 @@ _NEAR_END = 0.05  # of a stroke: how far off a position transmitter may read at 
 
 
 class OutputContact:
-    """What we ask of one contact, and what it is seen to do."""
+    """One contact: the state that is commanded, and the state that is read back."""
 
     def __init__(self) -> None:
         self.on = False
         self.reads: bool | None = None  # None while it cannot be read
-        self.age = 0.0  # since we last switched it
-        self.steady_for = 0.0  # since we last switched it, or it last read otherwise
-        self.left_on = False  # we have switched it on, and have yet to see it off
-        self._scans = LAG  # since we last switched it
-        self._unseen = 0.0  # on-time that we asked for, less what the readings have shown
+        self.age = 0.0  # seconds since it was last switched
+        self.steady_for = 0.0  # seconds since it was last switched, or last read otherwise
+        self.left_on = False  # it was switched on, and has not been seen off since
+        self._scans = LAG  # since it was last switched
+        self._unseen = 0.0  # on-time that was commanded, less what the readings have shown
         self._blind = 0.0  # off-time that no reading has confirmed
 
     @property
     def ignored(self) -> bool:
-        """The device has had time to follow, and has not."""
+        """Whether the device has had time to follow the command, and has not."""
         return self._scans > LAG and self.reads == (not self.on)
 
     @property
     def surely_off(self) -> bool:
-        """It reads off, and not because the reading has yet to show our last pulse."""
+        """Whether it reads off, and not merely because the reading has yet to show the last pulse."""
         return not self.on and self._scans >= LAG and self.reads is False
 
     def switch(self, on: bool) -> None:
@@ -47,7 +47,7 @@ class OutputContact:
         self.left_on |= on
 
     def observe(self, reads: bool | None, dt: float) -> float:
-        """Its on-time since the last scan: as asked, and corrected once the readings have caught up."""
+        """Return its on-time since the last scan: as commanded, and corrected once the readings catch up."""
         self.reads, self._scans = reads, self._scans + 1
         self.age += dt
         self.steady_for = 0.0 if reads == (not self.on) else self.steady_for + dt
@@ -81,7 +81,7 @@ class PulsedOutput(ABC):
 
     @property
     def following(self) -> bool:
-        """The contacts have been someone else's for so long that `command` follows what they do."""
+        """Whether someone else has had the contacts for so long that `command` tracks what they do."""
         return self._released_for > LAG
 
     @property
@@ -101,7 +101,7 @@ class PulsedOutput(ABC):
         """Switch the contacts for the time until the next scan."""
 
     def release(self, *, refused: bool = False) -> None:
-        """Switch off at once, whatever `min_on` says. `refused`: the device does not take our writes."""
+        """Switch off at once, whatever `min_on` says. `refused`: the device refuses writes."""
         self._released_for += all(contact.reads is not None for contact in self.contacts)
         for contact in self.contacts:
             contact.switch(False)
@@ -112,7 +112,7 @@ class PulsedOutput(ABC):
 
 
 class TimeProportioned(PulsedOutput):
-    """One pulse a cycle. The on-time that scans and least times round away is carried to later cycles."""
+    """One pulse per cycle. On-time lost to rounding, `min_on` or `min_off` is carried to later cycles."""
 
     def __init__(self, cycle: float, period: float, min_on: float = 0.0, min_off: float = 0.0) -> None:
         super().__init__(1, 0.0, period, min_on, min_off)
@@ -123,7 +123,7 @@ class TimeProportioned(PulsedOutput):
         self._owed = 0.0  # the integral of the command, less the on-time
         self._saturated_for = self._off_for = 0.0
         self._held_off = False
-        self._as_left = False  # the relay has not switched since we last drove it
+        self._as_left = False  # the relay has not switched since it was last driven
         self._since_rise, self._on_since_rise = inf, 0.0
 
     @property
@@ -177,7 +177,7 @@ class TimeProportioned(PulsedOutput):
     def release(self, *, refused: bool = False) -> None:
         released_for = self._released_for
         super().release()
-        if refused and self._as_left:  # stuck where our last write left it, which is no one's choice of duty
+        if refused and self._as_left:  # stuck where the last write left it, which is no one's choice of duty
             self._released_for = released_for
         self._owed, self._held_off = 0.0, False
 
@@ -185,11 +185,11 @@ class TimeProportioned(PulsedOutput):
 class ThreeStep(PulsedOutput):
     """A positioner for a motor with raise and lower contacts, in that order.
 
-    The position is reckoned from the running time, and corrected by the readback if there is one. A command
-    of 0 or 1 runs the motor into its end stop, which corrects the reckoning if there is none.
+    The position is estimated from the running time, and corrected by the readback if there is one. A command
+    of 0 or 1 runs the motor into its end stop, which corrects the estimate if there is none.
 
-    Each `set_command` is one move, of limited net travel. So a command that is given once, as in manual, does not
-    chase a failed position transmitter to an end stop, or undo what someone does later at the valve.
+    Each `set_command` is one move, of limited net travel. So a command that is given once, as in manual, does
+    not chase a failed position transmitter to an end stop, or undo what someone does later at the valve.
     """
 
     def __init__(self, travel: float, period: float, min_on: float = 0.0, min_off: float = 0.0) -> None:
@@ -243,7 +243,7 @@ class ThreeStep(PulsedOutput):
             error = 0.0
         elif self._end_run > 0:
             error = inf if self._move_command else -inf
-        dead_band = 0.75 * self.least_step  # the least pulse then ends well inside it
+        dead_band = 0.75 * self.least_step  # the shortest pulse then ends well inside it
         up, down = self.contacts
         rest, settling = min(up.steady_for, down.steady_for), _SETTLING * self._travel
         for contact, other, distance in ((up, down, error), (down, up, -error)):

@@ -14,29 +14,18 @@ from loopwright.config import Refusal, Unit, format_duration, load_unit
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.control import Controller, Mode
-from loopwright.runtime.control.alarms import LoopAlarms
+from loopwright.runtime.control.alarms import KINDS, LoopAlarms
 from loopwright.runtime.control.arrays import Values
 from loopwright.runtime.design_services import DesignServices
 from loopwright.runtime.scan.devices import DeviceSet, OpenDevice
 from loopwright.runtime.scan.hmi_tags import ApplyCommand, HmiTags
-from loopwright.runtime.scan.loop_messages import mode_reason, pv_fault
+from loopwright.runtime.scan.loop_messages import alarm_text, mode_reason
 from loopwright.runtime.scan.signal_map import SignalMap
 from loopwright.runtime.scan.steptest import StepTest
 from loopwright.runtime.scan.timing import Clock, ScanStatistics, next_deadline
 from loopwright.runtime.state.write_authority import WriteAuthority
 
-_ALARM_KINDS = {
-    "pv_high",
-    "pv_low",
-    "deviation",
-    "saturation",
-    "quality",
-    "control",
-    "manual_output",
-    "device",
-    "write",
-    "setpoint_tag",
-}
+_ALARM_KINDS = {*KINDS, "device", "write", "setpoint_tag"}
 
 
 @dataclass(frozen=True)
@@ -46,13 +35,13 @@ class RunOptions:
     shadow: bool = False
     clock: Clock = field(default_factory=Clock)
     open_device: OpenDevice = open_device
-    instance: str | None = None  # our name among those that share a unit
+    instance: str | None = None  # this instance's name among those that share a unit
     load_unit: Callable[[Path], Unit] = load_unit
     design_services: DesignServices = field(default_factory=DesignServices)
 
 
 class Scanner:
-    """Commands reach `controller` between two steps, since both run on the one event loop."""
+    """Runs the scans. Commands reach `controller` between two steps, as both run on the one event loop."""
 
     def __init__(
         self,
@@ -66,7 +55,7 @@ class Scanner:
         resumed: Collection[str] = (),
         inhibits_ready: Callable[[], bool] = lambda: False,
     ) -> None:
-        """`resumed` are the loops that take up a saved mode."""
+        """`resumed` are the loops that resume a saved mode."""
         site, slack = unit.site, options.clock.slack
         self.unit = unit
         spans = {mv: ends[1] - ends[0] for mv in unit.drivers if (ends := site.tags[mv].range)}
@@ -76,9 +65,8 @@ class Scanner:
         self.watchdogs = self.signal_map.watchdogs
         self.hmi_tags = HmiTags(unit, self.devices.image, alarms, resumed)
         self.shadow, self._clock = options.shadow, options.clock
-        self._loop_alarms = LoopAlarms(
-            self.controller.settings, testing_echo=any(each.echo for each in site.handshake)
-        )
+        has_echo = any(each.echo for each in site.handshake)
+        self._loop_alarms = LoopAlarms(self.controller.settings, testing_echo=has_echo)
         self._alarms, self._statistics, self._apply_command, self._after_scan = (
             alarms,
             statistics,
@@ -96,7 +84,7 @@ class Scanner:
         self._waiting: list[asyncio.Future[None]] = []
 
     async def scan(self, elapsed: float) -> None:
-        # A new term starts with a scan on standby, so that it knows nothing but what it has read since.
+        # A new term of ownership starts with one scan on standby, so that it uses only fresh readings.
         if self._term is None and self.authority.term is not None:
             self._term_began = asyncio.get_running_loop().time()
         self._term = self.authority.term if self._term in (None, self.authority.term) else None
@@ -108,16 +96,14 @@ class Scanner:
         elif not self.shadow:
             await self.devices.write(self.signal_map.writes(outputs, self.controller), self._lease_end)
             self._unconfirmed = self.signal_map.unconfirmed(self.controller)
-            if self._unconfirmed.any():  # a loop that is put in auto gets one scan's credit
+            if self._unconfirmed.any():  # a loop that is put in auto has one scan to confirm a write
                 modes = self.controller.modes
                 self._unconfirmed &= modes.are(Mode.AUTO) | modes.are(Mode.WAITING)
 
     async def run(self, timeout: float) -> None:
         """Scan until `stop`, after waiting up to `timeout` seconds for the devices to connect."""
         async with asyncio.TaskGroup() as tasks:
-            connections = [
-                tasks.create_task(connection.maintain()) for connection in self.devices.connections.values()
-            ]
+            connections = [tasks.create_task(each.maintain()) for each in self.devices.connections.values()]
             if not self.stopped:
                 self._scanning = tasks.create_task(self._scan_forever(timeout))
                 await asyncio.wait([self._scanning])
@@ -130,13 +116,13 @@ class Scanner:
             self._alarms.clear(_ALARM_KINDS)  # the next scanner raises those that still hold
 
     def stop(self, *, leaving: bool) -> None:
-        """End the scans. The PLC is told if we are `leaving`, and not if another scanner takes over."""
+        """End the scans. The PLC is told if the service is `leaving`, but not if a new scanner follows."""
         self.stopped, self._leaving = True, leaving
         if self._scanning:
             self._scanning.cancel()
 
     def can_become(self, unit: Unit) -> bool:
-        """Whether `reconfigure` will do, or a new scanner is needed."""
+        """Whether `reconfigure` can switch to `unit`. If not, a new scanner is needed."""
         return _structure(unit) == _structure(self.unit)
 
     def reconfigure(self, unit: Unit) -> None:
@@ -161,21 +147,20 @@ class Scanner:
         if self.standing_by:
             failure: str | None = "this instance's lease has run out"
         else:
-            failure = await self.devices.write_now(
-                gains.mv, self.signal_map.one_write(gains.mv, value), self._lease_end
-            )
+            values = self.signal_map.one_write(gains.mv, value)
+            failure = await self.devices.write_now(gains.mv, values, self._lease_end)
         if failure:
             self.controller.withdraw_output(loop)
             self.signal_map.withdraw(gains.mv)
         return failure
 
     def plan_steptest(self, plan: StepPlan) -> StepTest:
-        """A test that could start now. Raises InputError or Refusal if this one could not."""
+        """Return a step test that is ready to start, or raise InputError or Refusal."""
         self.authority.check()
-        if self.shadow or self.testing:
-            raise Refusal(
-                "a unit in shadow moves nothing" if self.shadow else "a step test is running already"
-            )
+        if self.shadow:
+            raise Refusal("a unit in shadow moves nothing")
+        if self.testing:
+            raise Refusal("a step test is running already")
         return StepTest(plan, self.unit, self.controller, self.devices.image, self._clock)
 
     @property
@@ -183,6 +168,12 @@ class Scanner:
         """Each loop's Mode as it is shown. A loop is in auto only while its outputs are known to arrive."""
         modes = self.controller.modes
         return np.where(self._unconfirmed & modes.are(Mode.AUTO), np.int8(Mode.WAITING), modes.actual)
+
+    def mode_reason(self, n: int) -> str:
+        """Return why loop `n`, which is shown neither in auto nor in manual, is not controlling."""
+        if self.standing_by:
+            return self.authority.why_idle or "changing owner"
+        return mode_reason(n, self.unit, self.controller, self.signal_map)
 
     @property
     def standing_by(self) -> bool:
@@ -205,7 +196,7 @@ class Scanner:
         return self._clock.now() - self._completed_at < 3 * self.unit.site.period + 2 * self._clock.speed
 
     def next_scan(self) -> asyncio.Future[None]:
-        """Done once a scan that starts after this call is complete."""
+        """Return a future that is done once a scan that starts after this call is complete."""
         self._waiting.append(done := asyncio.get_running_loop().create_future())
         return done
 
@@ -242,12 +233,9 @@ class Scanner:
 
             lateness = clock.real(started - deadline)
             deadline, missed = next_deadline(deadline, period, started, self._completed_at)
-            self._statistics.record(
-                lateness,
-                clock.real(self._completed_at - started),
-                missed or not self.devices.kept_period,
-                clock.real(period),
-            )
+            duration = clock.real(self._completed_at - started)
+            overruns = missed or not self.devices.kept_period
+            self._statistics.record(lateness, duration, overruns, clock.real(period))
             self._after_scan(self)
             for done in waiting:
                 if not done.cancelled():
@@ -256,30 +244,12 @@ class Scanner:
 
     def _raise_alarms(self, dt: float, is_owner: bool) -> None:
         for n, kind, active in self._loop_alarms.update(self.controller, dt, is_owner=is_owner):
-            loop = self.controller.settings.names[n]
-            self._alarms.set(kind, loop, self._alarm_text(kind, loop) if active else None)
-        site = self.unit.site
-        text = (
-            f"scans do not keep their period of {format_duration(site.period)}"
-            if self._statistics.overrunning
-            else None
-        )
+            text = alarm_text(kind, n, self.unit, self.controller, self.signal_map) if active else None
+            self._alarms.set(kind, self.controller.settings.names[n], text)
+        site, text = self.unit.site, None
+        if self._statistics.overrunning:
+            text = f"scans do not keep their period of {format_duration(site.period)}"
         self._alarms.set("overrun", site.name, text)
-
-    def _alarm_text(self, kind: str, loop: str) -> str:
-        controller, n = self.controller, self.controller.settings.position[loop]
-        if kind == "control":
-            return f"asked to be in auto, but {mode_reason(self, n)}"
-        if kind == "manual_output" and controller.missed_outputs is not None:
-            return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
-        limits = self.unit.loops[loop].alarms
-        return {
-            "pv_high": f"the pv is above {limits.high}",
-            "pv_low": f"the pv is below {limits.low}",
-            "deviation": f"the pv is more than {limits.deviation} from its set point",
-            "saturation": "the output is held at a limit",
-            "quality": pv_fault(self, loop),
-        }[kind]
 
 
 def _valves(unit: Unit) -> dict[str, object]:
@@ -289,16 +259,9 @@ def _valves(unit: Unit) -> dict[str, object]:
 
 
 def _structure(unit: Unit) -> object:
-    """What a scanner is built round, and cannot change."""
+    """The parts of a unit that cannot change without a new scanner."""
     site = unit.site
     tags = [(loop.readback, loop.setpoint_tag, loop.mode_tag) for loop in unit.loops.values()]
     sealed = [unit.sealed_outputs(device) for device, each in site.watchdogs.items() if each.epoch]
-    return (
-        site.period,
-        site.devices,
-        site.tags,
-        site.handshake,
-        list(unit.tuning.pairing.items()),
-        tags,
-        sealed,
-    )
+    pairing = list(unit.tuning.pairing.items())
+    return site.period, site.devices, site.tags, site.handshake, pairing, tags, sealed

@@ -1,4 +1,8 @@
-"""Which tag is which signal: from a scan's tags to the controller's measurements, and back."""
+"""Which tag is which signal: turns a scan's tags into the controller's measurements, and its outputs into
+writes.
+
+The watchdog handshake's tags are read and written here too.
+"""
 
 from dataclasses import dataclass
 from math import isfinite
@@ -34,25 +38,13 @@ class _DeviceHandshake:
     frame: EpochFrame | None
 
 
-def _device_handshake(
-    unit: Unit, devices: DeviceSet, device: str, config: Handshake, slack: float, loops: Index
-) -> _DeviceHandshake:
-    tags = {role: devices.image.position[tag] for role, tag in config.tags.items()}
-    watchdog = Watchdog((config.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
-    frame = None
-    if config.epoch:
-        header = np.array([tags["epoch"], tags["heartbeat"], tags["ready"]])
-        frame = EpochFrame(header, devices.image.index(unit.sealed_outputs(device)), tags["seal"])
-    return _DeviceHandshake(device, watchdog, tags, loops, frame)
-
-
 class SignalMap:
-    """With no `handshakes`, as in shadow, every output that can be read back counts as ours."""
+    """Tag positions by loop. With no `handshakes`, as in shadow, the PLC is taken to accept every output."""
 
     def __init__(
         self, unit: Unit, devices: DeviceSet, handshakes: dict[str, Handshake], slack: float
     ) -> None:
-        self._devices, self._slack = devices, slack
+        self.devices, self._slack = devices, slack
         self._log = structlog.get_logger(unit=unit.site.name)
         index, loops = devices.image.index, list(unit.loops.values())
         mvs = [None if gains.cascade else gains.mv for gains in unit.tuning.loops]
@@ -67,31 +59,27 @@ class SignalMap:
         self.configure(unit)
 
         mv_devices = [mv and unit.site.tags[mv].device for mv in mvs]
-        self._handshakes = [
-            _device_handshake(
-                unit,
-                devices,
-                device,
-                config,
-                slack,
-                np.flatnonzero([each == device for each in mv_devices]),
-            )
-            for device, config in handshakes.items()
-        ]
+        self._handshakes: list[_DeviceHandshake] = []
+        for device, config in handshakes.items():
+            tags = {role: devices.image.position[tag] for role, tag in config.tags.items()}
+            watchdog = Watchdog((config.echo_timeout or max(2.5 * unit.site.period, 0.5)) + slack)
+            served, frame = np.flatnonzero([each == device for each in mv_devices]), None
+            if config.epoch:
+                header = np.array([tags["epoch"], tags["heartbeat"], tags["ready"]])
+                frame = EpochFrame(header, index(unit.sealed_outputs(device)), tags["seal"])
+            self._handshakes.append(_DeviceHandshake(device, watchdog, tags, served, frame))
         self.watchdogs = {handshake.device: handshake.watchdog for handshake in self._handshakes}
 
     def configure(self, unit: Unit) -> None:
-        """Take up the loop settings that may change while the devices stay connected."""
-        index, loops = self._devices.image.index, list(unit.loops.values())
-        self._policy = WritePolicy(unit, self._devices)
+        """Take the loop settings that may change while the devices stay connected."""
+        index, loops = self.devices.image.index, list(unit.loops.values())
+        self._policy = WritePolicy(unit, self.devices)
         self._use_uncertain = np.array([loop.use_uncertain for loop in loops])
         self._disturbances = index(entry.disturbance for entry in unit.tuning.feedforward)
-        self._interlock, self._track = (
-            index(loop.interlock for loop in loops),
-            index(loop.track_tag for loop in loops),
-        )
+        self._interlock = index(loop.interlock for loop in loops)
+        self._track = index(loop.track_tag for loop in loops)
         self._track_output = np.array([loop.track_output for loop in loops], float)
-        # An interlock with nothing to track says that the PLC has the valve. The mv must not be stale after.
+        # An interlock with nothing to track leaves the valve to the PLC. The mv tag then tracks the readback.
         self._left_to_plc = self._own_readback & (self._track < 0) & np.isnan(self._track_output)
         self._any_interlock = any(loop.interlock for loop in loops)
         self._reporting = np.flatnonzero([bool(loop.controlling_tag) for loop in loops])
@@ -100,21 +88,21 @@ class SignalMap:
     @property
     def resolution(self) -> Values:
         """By loop: one count of its mv, and one of its readback."""
-        count = self._devices.resolution
+        count = self.devices.resolution
         return count[self.mv] + np.where(self._own_readback, count[self.readback], 0.0)
 
     def read_handshakes(
         self, dt: float, authority: WriteAuthority, modes: Modes, *, inhibited: bool = False
     ) -> None:
         """Advance the handshakes. A halted PLC's values turn bad, so this comes first."""
-        self.output_stage.read(self._devices.refused)
+        self.output_stage.read(self.devices.refused)
         for handshake in self._handshakes:
             handshake.watchdog.inhibited = inhibited
             self._read_handshake(handshake, dt, authority, modes)
 
     def stand_by(self) -> None:
-        """In place of `writes`, while the outputs are not ours."""
-        for connection in self._devices.connections.values():
+        """Call this in place of `writes` while another instance owns the outputs."""
+        for connection in self.devices.connections.values():
             connection.forget_writes()
         for handshake in self._handshakes:
             handshake.watchdog.stand_by()
@@ -122,7 +110,7 @@ class SignalMap:
                 handshake.frame.forget()
 
     def measurements(self, controller: Controller, is_owner: bool) -> Measurements:
-        devices, image = self._devices, self._devices.image
+        devices, image = self.devices, self.devices.image
         unwritable = devices.refused | image.absent | image.late
         late = image.late[self.readback] | (image.late[self.pv] & controller.modes.wants_auto)
         reachable, engaged = ~(unwritable[self.mv] | late), np.full(len(self.mv), is_owner)
@@ -156,7 +144,7 @@ class SignalMap:
         )
 
     def writes(self, outputs: Values, controller: Controller) -> Values:
-        """What this scan writes, by tag."""
+        """Return this scan's writes, by tag, with NaN for a tag that is not written."""
         values, silent, modes = self._no_writes(), np.isnan(outputs), controller.modes
         values[self.mv] = np.where(silent, self._offers(controller), outputs) if silent.any() else outputs
         if self._reporting.size:
@@ -164,7 +152,7 @@ class SignalMap:
         if self.output_stage or self._policy:
             plc_drives = modes.are(Mode.TRACK) & (self._track < 0) & np.isnan(self._track_output)
             owned = ~(modes.are(Mode.WAITING) | plc_drives)
-            self.output_stage.write(values, owned, self._devices.refused)
+            self.output_stage.write(values, owned, self.devices.refused)
             if self._policy:
                 offering = np.zeros_like(owned)
                 for handshake in self._handshakes:
@@ -172,10 +160,8 @@ class SignalMap:
                 self._policy.apply(values, controller, owned & ~modes.paused, offering)
         for handshake in self._handshakes:
             watchdog, heartbeat = handshake.watchdog, handshake.tags["heartbeat"]
-            modulus = _HEARTBEAT_MODULUS.get(self._devices.types[heartbeat], _DEFAULT_MODULUS)
-            succeeded = (
-                watchdog.may_write and self._devices.connections[handshake.device].take_write_success()
-            )
+            modulus = _HEARTBEAT_MODULUS.get(self.devices.types[heartbeat], _DEFAULT_MODULUS)
+            succeeded = watchdog.may_write and self.devices.connections[handshake.device].take_write_success()
             values[heartbeat] = watchdog.next_heartbeat(succeeded, modulus)
             values[handshake.tags["ready"]] = watchdog.ready
             if handshake.frame:
@@ -187,18 +173,17 @@ class SignalMap:
 
     def unconfirmed(self, controller: Controller) -> Mask:
         """By loop: no write has reached its valve for longer than a loop rides through."""
-        devices, settings = self._devices, controller.settings
+        devices, settings = self.devices, controller.settings
         timeout = (np.maximum(settings.ride_through, _WRITE_LAG) + _WRITE_LAG) * settings.period
-        overdue: Mask = devices.confirmed_at[self.mv] < devices.now - devices.clock.real(1.0) * (
-            timeout + self._slack
-        )
+        oldest = devices.now - devices.clock.real(1.0) * (timeout + self._slack)
+        overdue: Mask = devices.confirmed_at[self.mv] < oldest
         if self._policy:
             overdue &= ~self._policy.up_to_date[self.mv]
         return overdue[settings.innermost]
 
     def one_write(self, tag: str, value: float) -> Values:
-        """What an operator's output writes between two scans."""
-        values, image = self._no_writes(), self._devices.image
+        """Return the writes for an operator's output, between two scans."""
+        values, image = self._no_writes(), self.devices.image
         values[image.position[tag]] = value
         self.output_stage.write_now(values)
         self._policy.note(values)
@@ -210,15 +195,15 @@ class SignalMap:
         """An operator's output that the device did not confirm is never sent later."""
         self.output_stage.withdraw(tag)
         for frame in (handshake.frame for handshake in self._handshakes if handshake.frame):
-            frame.forget(self._devices.image.position[tag])
+            frame.forget(self.devices.image.position[tag])
 
     def contacts_off(self) -> Values:
-        """What is written when another scanner takes over, which may not know these contacts."""
+        """Return the writes to make before a new scanner takes over, as it may not know these contacts."""
         self.output_stage.switch_off(values := self._no_writes())
         return self._sealed(values, self._handshakes)
 
     def shutdown_writes(self) -> Values:
-        """What is written on leaving: we are not ready, and control nothing. The outputs stay."""
+        """Return the writes for a stop: ready, controlling tags and contacts go off. Analog outputs stay."""
         values = self._no_writes()
         self.output_stage.switch_off(values)
         values[self._controlling] = 0.0
@@ -235,13 +220,13 @@ class SignalMap:
             in_force = self._no_writes()
             in_force[self.mv] = self._commands if handshake.watchdog.engaged else self._fresh_readback
             if (tags := frame.complete(values, in_force)) is not None:
-                values[frame.seal_tag] = seal(self._devices.as_held(values)[tags])
+                values[frame.seal_tag] = seal(self.devices.as_held(values)[tags])
         return values
 
     def _offers(self, controller: Controller) -> Values:
-        """The value in force, for each mv that the field does not take from us now, but may at any moment."""
+        """Return the applied value of each mv that the PLC is not using now, but may at any moment."""
         offering = self._left_to_plc & controller.modes.are(Mode.TRACK)
-        retrying = self._devices.refused[self.mv] & self._engaged
+        retrying = self.devices.refused[self.mv] & self._engaged
         for handshake in self._handshakes:
             watchdog, loops = handshake.watchdog, handshake.loops
             if watchdog.stage is not Stage.ACTIVE:
@@ -255,17 +240,15 @@ class SignalMap:
 
     @property
     def _fresh_readback(self) -> Values:
-        return np.where(self._devices.image.late[self.readback], np.nan, self._usable(self.readback))
+        return np.where(self.devices.image.late[self.readback], np.nan, self._usable(self.readback))
 
     def _read_handshake(
         self, handshake: _DeviceHandshake, dt: float, authority: WriteAuthority, modes: Modes
     ) -> None:
-        image, watchdog, tags = self._devices.image, handshake.watchdog, handshake.tags
+        image, watchdog, tags = self.devices.image, handshake.watchdog, handshake.tags
         plc = FromPlc(**{role: float(image.good[tags[role]]) for role in FromPlc._fields if role in tags})
-        bad = np.isnan(self._usable(self.readback))
-        readbacks_good = (
-            not bad[handshake.loops].any() or not (bad & ~modes.can_ride_through)[handshake.loops].any()
-        )
+        bad = np.isnan(self._usable(self.readback))[handshake.loops]
+        readbacks_good = not bad.any() or not (bad & ~modes.can_ride_through[handshake.loops]).any()
         if plc.accepted_epoch is not None and isfinite(plc.accepted_epoch):
             watchdog.epoch = authority.epoch(handshake.device, int(plc.accepted_epoch))
         before = watchdog.stage
@@ -277,15 +260,15 @@ class SignalMap:
             image.mark_bad(handshake.device, watchdog.reason)
 
     def _usable(self, tags: Index) -> Values:
-        image = self._devices.image
+        image = self.devices.image
         return np.where(self._use_uncertain, image.values[tags], image.good[tags])
 
     def _no_writes(self) -> Values:
-        return np.full(len(self._devices.image.values), np.nan)
+        return np.full(len(self.devices.image.values), np.nan)
 
 
 def _start_from_command(readback: Values, mv: Values, loops: Index, controller: Controller) -> None:
-    """While the PLC is active the mv tag is in force, so a position near it is only that valve's error."""
+    """Start from the mv tag while the PLC is active: a position near it differs only by valve error."""
     settings = controller.settings
     starting = loops[controller.modes.are(Mode.WAITING)[loops]]
     if starting.size:

@@ -1,4 +1,4 @@
-"""A step test, run by the scan itself, so that it ends well whatever becomes of whoever started it."""
+"""A step test. The scan itself runs it, so the outputs are restored even if its client dies."""
 
 from collections import deque
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from loopwright.runtime.control.modes import RideThrough
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
 
-CLIENT_TIMEOUT = 5.0  # real seconds for which a test outlives the last word from whoever started it
-_SAMPLES = 200  # in a settling time, at most, beside those at which an mv moves
-_GRACE = 5  # scans for which an output that is not ours is waited for; after that a move would be a surprise
+CLIENT_TIMEOUT = 5.0  # real seconds without a request from the test's client, after which it is aborted
+_SAMPLES = 200  # per settling time, at most, besides those at which an mv moves
+_GRACE = 5  # scans to wait for an output that cannot be restored; a later move would be a surprise
 
 
 @dataclass
@@ -35,7 +35,7 @@ class _TestedInput:
 
 
 class StepTest:
-    """`apply_moves` comes before the controller's step, and `record` after it. Nothing moves until `start`."""
+    """`apply_moves` comes before the controller's step, and `record` after it. `start` begins the test."""
 
     def __init__(
         self, plan: StepPlan, unit: Unit, controller: Controller, image: TagImage, clock: Clock
@@ -77,7 +77,7 @@ class StepTest:
         return self.stage in ("moving", "restoring")
 
     def collect(self, after: int) -> list[list[float | None]]:
-        """The rows from number `after` on; earlier ones are forgotten. Asking keeps the test alive."""
+        """Return the rows from number `after` on, and forget earlier ones. This keeps the test alive."""
         if not self.first_row <= after <= self.first_row + len(self.rows):
             raise InputError(f"after must be from {self.first_row} to {self.first_row + len(self.rows)}")
         for _ in range(after - self.first_row):
@@ -91,7 +91,7 @@ class StepTest:
             self._restore()
 
     def release(self, loop: str) -> None:
-        """An operator has taken a loop, so its output is no longer ours to restore."""
+        """Abort, as an operator has commanded `loop`. That loop's output is not restored."""
         for each in [each for each in self._inputs if each.loop == loop and self.running]:
             self._give_up(each)
             self.abort(f'an operator has taken the loop "{loop}"')
@@ -119,9 +119,8 @@ class StepTest:
     def record(self, outputs: Values) -> None:
         self._device_late = bool(self._image.late.any())
         written = np.array([outputs[each.position] for each in self._inputs])
-        if self.stage == "moving" and (
-            self.elapsed - self._sampled_at >= self._sample_time or not np.isnan(written).all()
-        ):
+        due = self.elapsed - self._sampled_at >= self._sample_time or not np.isnan(written).all()
+        if self.stage == "moving" and due:
             # An mv's tag was read before this scan's write, and the write is what holds from now on.
             values = np.where(self._image.late, np.nan, self._image.good)[self._recorded]
             moved = np.flatnonzero(~np.isnan(written))
@@ -155,17 +154,14 @@ class StepTest:
         return found
 
     def _bands(self, plan: StepPlan) -> dict[str, tuple[float, float]]:
-        """A pv that is given no band has its alarm limits, or else those of its set point."""
+        """Return the allowed bands. A pv's default is its alarm limits, or else its set-point limits."""
         for name in plan.bands.keys() - self._image.tags.keys():
             raise InputError(f'"{name}" is not a tag; {suggest(name, self._image.tags)}')
         bands = {}
         for name, loop in self._unit.loops.items():
             low, high = loop.setpoint_limits or (-inf, inf)
-            alarms = loop.alarms
-            bands[name] = (
-                low if alarms.low is None else alarms.low,
-                high if alarms.high is None else alarms.high,
-            )
+            low = low if loop.alarms.low is None else loop.alarms.low
+            bands[name] = low, high if loop.alarms.high is None else loop.alarms.high
         return bands | plan.bands
 
     def _abort_reason(self) -> str | None:
@@ -175,12 +171,10 @@ class StepTest:
         values = self._image.good[self._watched]
         failed = self._dropouts.update(np.isnan(values), self._ride_through)
         for n in np.flatnonzero(failed | (values < self._low) | (values > self._high)):
-            name = list(self.bands)[n]
+            name, (low, high) = list(self.bands.items())[n]
             if failed[n]:
                 return f'"{name}" is not good: {self._image.fault(name) or "it keeps dropping out"}'
-            return (
-                f'"{name}" reads {values[n]:.6g}, outside its band of {self._low[n]:g} to {self._high[n]:g}'
-            )
+            return f'"{name}" reads {values[n]:.6g}, outside its band of {low:g} to {high:g}'
         return None
 
     def _in_manual(self, each: _TestedInput) -> bool:
@@ -192,16 +186,16 @@ class StepTest:
                 each.wanted, each.arrived, each.displaced = each.origin + offset, False, True
 
     def _check_holds(self, each: _TestedInput) -> None:
-        """A value short of the one wanted is the PLC's limit. Any other is someone's move, and is left."""
+        """Abort if an output differs from its move. One that falls short is at a limit in the PLC.
+
+        Any other value is someone else's move, and is not restored.
+        """
         if self._unit.loops[each.loop].readback or not self._in_manual(each):
             return  # a valve's position may rightly lag
         value, tolerance = self._controller.outputs[each.position], self._controller.tolerance[each.position]
         if abs(value - each.wanted) > tolerance:
-            if (
-                not min(each.origin, each.wanted) - tolerance
-                <= value
-                <= max(each.origin, each.wanted) + tolerance
-            ):
+            low, high = min(each.origin, each.wanted), max(each.origin, each.wanted)
+            if not low - tolerance <= value <= high + tolerance:
                 self._give_up(each)
             self.abort(f'"{each.mv}" reads {value:.6g} where {each.wanted:.6g} was written')
 

@@ -1,4 +1,4 @@
-"""Every tag of a unit as of one scan: engineering values, with the quality that we give them."""
+"""The tag image: every tag of a unit as of one scan, in engineering units, with its quality."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -13,7 +13,7 @@ _GOOD, _BAD = Quality.GOOD.value, Quality.BAD.value
 
 
 class TagImage:
-    """Arrays by tag, a device's tags side by side. One more place at the end, always bad, is "no tag"."""
+    """Arrays by tag, grouped by device. One extra element at the end, always bad, stands for "no tag"."""
 
     def __init__(self, tags_by_device: Mapping[str, Mapping[str, Tag]]) -> None:
         self.tags = {name: tag for tags in tags_by_device.values() for name, tag in tags.items()}
@@ -37,9 +37,7 @@ class TagImage:
         self._fresh = np.zeros(count, bool)  # a slow device's last reading serves for several scans
         self._readings: dict[str, Readings] = {}
         self._rejections: dict[int, str] = {}
-        self._device_faults: dict[str, str | Mapping[int, str]] = dict.fromkeys(
-            tags_by_device, "not read yet"
-        )
+        self._faults: dict[str, str | Mapping[int, str]] = dict.fromkeys(tags_by_device, "not read yet")
 
     def index(self, names: Iterable[str | None]) -> Index:
         return np.array([self.position[name] if name else -1 for name in names], np.intp)
@@ -49,14 +47,14 @@ class TagImage:
         self._update_resolution()
 
     def set_least_step(self, name: str, step: float) -> None:
-        """The resolution of a tag that is pulsed, for which its type says nothing."""
+        """Set the resolution of a pulsed tag, which its data type does not give."""
         self._least_steps[self.position[name]] = step
         self._update_resolution()
 
     def store(self, device: str, readings: Readings, late: bool) -> None:
         place = self.places[device]
         self._raw[place], self.quality[place], self.late[place] = readings.values, readings.quality, late
-        self.absent[place], self._device_faults[device] = False, readings.faults
+        self.absent[place], self._faults[device] = False, readings.faults
         self._fresh[place] = readings is not self._readings.get(device)
         self._readings[device] = readings
 
@@ -65,10 +63,10 @@ class TagImage:
         place = self.places[device]
         self._raw[place] = self.values[place] = self.good[place] = np.nan
         self.quality[place], self.late[place] = _BAD, False
-        self.absent[place], self._device_faults[device] = True, reason
+        self.absent[place], self._faults[device] = True, reason
 
     def validate(self, now: float) -> None:
-        """Scale what was taken, and mark what its tag's keys make bad."""
+        """Scale the stored readings, and mark as bad those that fail their tag's checks."""
         self.time, self._rejections, resolution = now, {}, self._conditioning.resolution
         self.values[:-1] = self._conditioning.apply(self._raw, self.quality[:-1], now, self._fresh)
         self.values[self.quality == _BAD] = np.nan
@@ -89,11 +87,11 @@ class TagImage:
             self.values[n] = self.good[n] = np.nan
 
     def fault(self, name: str) -> str | None:
-        """Why a tag is not good, in words."""
+        """Return why a tag is not good, for an operator to read; None if it is good."""
         n, device = self.position[name], self.tags[name].device
         if self.quality[n] == _GOOD:
             return None
-        faults = self._device_faults[device]
+        faults = self._faults[device]
         if isinstance(faults, str):
             return f'device "{device}": {faults}'
         return (

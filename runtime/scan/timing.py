@@ -1,7 +1,4 @@
-"""How well a unit keeps its period.
-
-Process time, and the deadlines of a scan.
-"""
+"""Scan timing: the clock, the deadlines, and the statistics of lateness and overruns."""
 
 import asyncio
 import math
@@ -23,11 +20,11 @@ class Clock:
 
     @property
     def slack(self) -> float:
-        """In compressed time a hiccup of this computer spans many periods, and must not pass for a fault."""
+        """Process seconds of extra tolerance with --speed, where a brief host delay spans many periods."""
         return _HOST_DELAY * self.speed if self.speed > 1 else 0.0
 
     def real(self, seconds: float) -> float:
-        """How long `seconds` of process time take."""
+        """Convert process seconds to real seconds."""
         return seconds / self.speed
 
     async def sleep_until(self, deadline: float) -> None:
@@ -35,7 +32,7 @@ class Clock:
 
 
 def next_deadline(deadline: float, period: float, started: float, finished: float) -> tuple[float, int]:
-    """The next deadline on the same grid, and how many were missed. A missed scan is never made up.
+    """Return the next deadline on the same grid, and how many were missed. Missed scans are not made up.
 
     A scan does not follow within half a period of the one before, which would upset the derivative.
     """

@@ -11,7 +11,7 @@ _OFFER_INTERVAL = 20  # periods
 
 
 class WritePolicy:
-    """Skips a write that would change nothing, and repeats one that the device would otherwise forget.
+    """Skips a write that would change nothing, and repeats one that would otherwise time out.
 
     Arrays have one element for each mv or controlling tag of such a loop.
     """
@@ -33,7 +33,7 @@ class WritePolicy:
         self._refresh_after = devices.clock.real(1.0) * (intervals - 1.5 * unit.site.period)
         self._offer_interval = devices.clock.real(_OFFER_INTERVAL * unit.site.period)
         self._sent = np.full(len(written), np.nan)
-        self._nearest = self._sent.copy()  # the least distance at which the tag has been seen from that
+        self._nearest = self._sent.copy()  # the closest that the tag has been seen to come to `_sent`
         self._mode = np.full(len(written), Mode.WAITING.value, np.int8)
         self._sent_at = np.full(len(written), np.inf)
 
@@ -41,7 +41,7 @@ class WritePolicy:
         return bool(self._tags.size)
 
     def apply(self, values: Values, controller: Controller, owned: Mask, offering: Mask) -> None:
-        """Change this scan's `values`. By loop: the output is `owned` to write, or we are `offering` it."""
+        """Edit this scan's `values`. By loop: `owned` may be written, and `offering` awaits `active`."""
         devices, tags, loops = self._devices, self._tags, self._loops
         wanted, confirmed_at = values[tags], devices.confirmed_at[tags]
         delivered = (confirmed_at >= self._sent_at) & ~devices.refused[tags]
@@ -51,7 +51,7 @@ class WritePolicy:
         distance = np.abs(reading - self._sent)
         overwritten = distance > self._nearest + margin
         self._nearest = np.where(overwritten, 0.0, np.fmin(self._nearest, distance))
-        # A safe or a tracked value is written once, whatever we believe the tag to hold.
+        # A safe or a tracked value is written once, whatever the tag is believed to hold.
         forced, self._mode = (mode != self._mode) & np.isin(mode, (Mode.SAFE, Mode.TRACK)), mode
         self._sent = np.where(overwritten, reading, np.where(delivered & ~forced, self._sent, np.nan))
 

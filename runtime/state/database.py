@@ -1,4 +1,4 @@
-"""What the state file and the history file share: recognising a damaged SQLite file, and setting it aside."""
+"""SQLite helpers for the state and history files: detecting damage, and setting a damaged file aside."""
 
 import re
 import sqlite3
@@ -25,7 +25,7 @@ class Damaged(sqlite3.DatabaseError):
 
 
 def is_damage(error: Exception) -> bool:
-    """False for a failure that may pass, such as a lock, a full disk or an I/O error."""
+    """Whether `error` means a damaged file, and not a passing failure such as a lock or a full disk."""
     if isinstance(error, Damaged | UnicodeDecodeError):
         return True
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -84,7 +84,7 @@ def aside_path(path: Path) -> Path:
 
 
 def set_aside(path: Path) -> Path:
-    """Rename a database with its side files. It goes last, so that a second call completes a first."""
+    """Rename a database and its side files. It moves last, so a second call completes an interrupted one."""
     aside = aside_path(path)
     for suffix in (*_SIDE_FILES, ""):
         if (file := Path(f"{path}{suffix}")).exists():
@@ -93,6 +93,6 @@ def set_aside(path: Path) -> Path:
 
 
 def remove_side_files(path: Path) -> None:
-    """Those of a database that was deleted. SQLite would replay them into a new one of the same name."""
+    """Remove those of a deleted database. SQLite would replay them into a new one of the same name."""
     for suffix in _SIDE_FILES:
         Path(f"{path}{suffix}").unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""What a unit takes up again after a restart or a reload, and what it lets go."""
+"""Which saved set points, modes and retune a unit resumes after a restart or a reload, and which it drops."""
 
 import time
 from collections.abc import Awaitable, Callable, Mapping
@@ -27,7 +27,7 @@ class ChosenTuning(NamedTuple):
 
 
 async def choose_tuning(from_files: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
-    """A saved retune holds until the tuning file is changed, or until it no longer fits the site."""
+    """Return the tuning to run. A saved retune holds until the tuning file changes, or it fails preflight."""
     await preflight(from_files)
     if retune is None:
         return ChosenTuning(from_files, None)
@@ -53,7 +53,7 @@ def describe_retune(from_files: Unit) -> str:
 
 
 def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
-    """Why auto must not resume, if it must not."""
+    """Return why loops must not resume in auto after this outage, or None if they may."""
     outage = time.time() - (alive_at or 0.0)
     if outage < -_CLOCK_SLACK:
         return "the clock has been set back, so the length of the outage is unknown"

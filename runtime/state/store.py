@@ -1,4 +1,7 @@
-"""One unit's state and audit trail in SQLite. Every call blocks, so the journal makes them from a thread."""
+"""The state file: one unit's set points, modes, retune and audit trail in SQLite.
+
+Every call blocks, so `StateWriter` makes them from a thread.
+"""
 
 import fcntl
 import os
@@ -16,16 +19,8 @@ from loopwright.config import InputError, Refusal
 from loopwright.config.errors import ResourceError, write_error
 from loopwright.config.files import printable, write_whole
 from loopwright.runtime.control import Intent
-from loopwright.runtime.state.database import (
-    FAILURES,
-    Damaged,
-    aside_path,
-    is_damage,
-    log_is_damaged,
-    remove_side_files,
-    schema_version,
-    set_aside,
-)
+from loopwright.runtime.state import database
+from loopwright.runtime.state.database import FAILURES, Damaged
 
 VERSION = 1
 AUDIT_LIMIT = 1_000_000  # entries; the oldest go first
@@ -162,33 +157,37 @@ class StateStore:
         self._lock.close()
 
     def _ensure_sound_file(self, pairing: Mapping[str, str]) -> None:
-        """A crash or a full disk at any step leaves what the next start can complete.
+        """Create the file, or replace a damaged one. The next start completes this after a crash at any step.
 
         The replacement is on the disk before the damaged file moves: with neither, the next start would be
         taken for the first, and obey `start = "auto"`.
         """
         path, replacement = self.path, self.path.with_suffix(".replacement")
         if not (replacement.exists() or path.exists()):
-            remove_side_files(path)
+            database.remove_side_files(path)
             _create(path, State(), ())
         elif not replacement.exists() and (damage := self._find_damage()):
-            cause = f"the state file was damaged ({damage}), and is set aside as {aside_path(path)}"
+            cause = f"the state file was damaged ({damage}), and is set aside as {database.aside_path(path)}"
             manual = {name: SavedLoop(mv, Intent(setpoint=None, auto=False)) for name, mv in pairing.items()}
             entry = AuditEntry(time.time(), "service", path.name, "state lost", None, cause)
             _create(replacement, State(loops=manual, loss=StateLoss(cause)), [entry])
         if replacement.exists():
-            set_aside(path)
+            database.set_aside(path)
             replacement.replace(path)
             _sync_folder(path.parent)
 
     def _find_damage(self) -> str | None:
-        """Read-only, and the sizes first: SQLite would discard a write-ahead log that it cannot use."""
+        """Return what is wrong with the file, or None.
+
+        The sizes are checked first, and nothing is written: SQLite would discard a write-ahead log that it
+        cannot use.
+        """
         if (size := self.path.stat().st_size) == 0 or size % _SMALLEST_PAGE:
             return f"its {size} bytes are not whole pages" if size else "it is empty"
         with self.path.open("rb") as file:  # SQLite takes any other value to mean read-only
             if file.read(_WRITE_VERSION + 1)[-1] not in (1, 2):
                 return "its header is not valid"
-        if log_is_damaged(self.path):
+        if database.log_is_damaged(self.path):
             return "its write-ahead log is not valid"
         address = f"{self.path.absolute().as_uri()}?mode=ro"
         try:
@@ -196,7 +195,7 @@ class StateStore:
                 self._read(db)
                 _check_whole_file(db)
         except FAILURES as error:
-            if is_damage(error):
+            if database.is_damage(error):
                 return printable(str(error))[:_LONGEST_REASON]
             # Only a writer can roll back what a crash has left in a rollback journal.
             if getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_READONLY_ROLLBACK:
@@ -204,7 +203,7 @@ class StateStore:
         return None
 
     def _read(self, db: sqlite3.Connection) -> State:
-        if (version := schema_version(db)) > VERSION:
+        if (version := database.schema_version(db)) > VERSION:
             raise InputError(
                 f"{self.path}: has version {version} and this release reads {VERSION}; upgrade Loopwright"
             )
@@ -233,7 +232,7 @@ class StateStore:
         try:
             with self._db:
                 yield self._db
-            if not os.path.samestat(self._file, self.path.stat()):  # SQLite would write on, to nowhere
+            if not os.path.samestat(self._file, self.path.stat()):  # SQLite would write on to the old file
                 raise OSError("the file has been replaced")
         except FAILURES as error:
             raise StorageError(f"the state cannot be stored in {self.path}: {error}") from None
@@ -261,7 +260,7 @@ def _write(
 
 
 def _create(path: Path, state: State, audit: Sequence[AuditEntry]) -> None:
-    """Whole or not at all, so that an empty file always means damage."""
+    """Write a new state file atomically, so that an empty file always means damage."""
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(_SCHEMA)
         with db:
@@ -288,13 +287,12 @@ def _saved_loop(row: tuple[object, ...]) -> tuple[str, SavedLoop]:
 
 
 def _check_whole_file(db: sqlite3.Connection) -> None:
-    """Also what a start does not need, since a later save or a look at the audit trail would fail on it."""
+    """Check also what a start does not need, as a later save or audit query would fail on it."""
     (finding,) = db.execute("PRAGMA integrity_check(1)").fetchone()
     if finding != "ok":
         raise Damaged(finding.rpartition("\n")[2])
-    for name, sql in db.execute(
-        "SELECT name, sql FROM sqlite_master WHERE name IN ('loops', 'unit', 'audit')"
-    ):
+    definitions = "SELECT name, sql FROM sqlite_master WHERE name IN ('loops', 'unit', 'audit')"
+    for name, sql in db.execute(definitions):
         if " ".join(str(sql).split()) not in " ".join(_SCHEMA.split()):
             raise Damaged(f"the definition of its table {name} has changed")
     if row := db.execute(_INVALID_ENTRY).fetchone():

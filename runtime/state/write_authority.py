@@ -1,4 +1,7 @@
-"""Whether this instance may move a unit's outputs. Alone it always may; see standby/ for the rest."""
+"""Whether this instance may move a unit's outputs and take its commands.
+
+An instance that runs alone always may. standby/lease_authority.py has the version for a unit with a standby.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import inf
@@ -9,7 +12,7 @@ from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateL
 
 
 class NotOwner(Refusal):
-    """A command came to an instance that stands by. `owner` is the URL of the one to ask, if there is one."""
+    """A command came to a standby instance. `owner` is the URL of the instance to ask, if there is one."""
 
     def __init__(self, message: str, owner: str | None = None) -> None:
         super().__init__(message)
@@ -17,14 +20,14 @@ class NotOwner(Refusal):
 
 
 class WriteAuthority:
-    """That of an instance that runs alone."""
+    """The authority of an instance that runs alone."""
 
     def __init__(self) -> None:
         self._epochs: dict[str, int] = {}
 
     @property
     def term(self) -> int | None:
-        """Numbers each unbroken stretch in which we may write. None while we may not."""
+        """The number of the present unbroken spell of ownership; None while this instance may not write."""
         return 0
 
     @property
@@ -34,7 +37,7 @@ class WriteAuthority:
 
     @property
     def why_idle(self) -> str | None:
-        """In a few words, why there is no term."""
+        """In a few words for an operator, why this instance may not write."""
         return None
 
     def until(self, term: int | None) -> float:
@@ -42,7 +45,7 @@ class WriteAuthority:
         return inf
 
     def epoch(self, device: str, accepted: int) -> int:
-        """The epoch for our writes to a device, given the one that it has accepted."""
+        """Return the epoch for writes to a device, given the last one that the device has accepted."""
         return self._epochs.setdefault(device, accepted + 1)
 
     def check(self, *, to_manual: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""Keeps the store in step with a running unit, without ever making a scan wait for the disk."""
+"""Saves a running unit's state and audit trail to the disk, without ever making a scan wait."""
 
 import asyncio
 import time
@@ -65,7 +65,7 @@ class StateWriter:
         self._alarms.set("state", self._unit, f"{loss.cause}; {_RECOVERED if loss.recovered else _LOST}")
 
     def note(self, *entries: AuditEntry) -> None:
-        """Log changes that have happened. The next `save` stores them."""
+        """Log changes that have already applied, and queue them for the next `save`."""
         self._backlog.extend(entries)
         self.noted += len(entries)
         self.log_changes(entries)
@@ -89,7 +89,7 @@ class StateWriter:
     async def _save(
         self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
     ) -> None:
-        """With a standby, etcd has the state that counts, and the disk only a copy."""
+        """Save to etcd, if there is a standby, and to the disk. etcd is then the master copy."""
         try:
             shared = await self._authority.share(loops, retune, [*self._backlog, *entries], self.loss)
         except StorageError as error:
@@ -116,7 +116,7 @@ class StateWriter:
         retuned = self._saved_retune != retune
         backlog = list(self._backlog)
         self._backlog.clear()
-        # A write that we give up on may still happen, so what it covers is unknown until it is done.
+        # A write that times out may still happen, so what it covers is unknown until it is done.
         self._saved.update(dict.fromkeys(changed))
         self._saved_retune = "not known" if retuned else self._saved_retune
         changes = State(time.time(), changed, retune, self.loss)
@@ -143,20 +143,20 @@ class StateWriter:
             self._store.close()
 
     async def _call(self, work: Callable[[], _Result]) -> _Result:
-        """One call at a time, even after one that its caller gave up on."""
+        """Run `work` in a thread. Calls never overlap, even after one has timed out."""
         with suppress(TimeoutError):
             async with asyncio.timeout(PATIENCE):
                 while self._running and not self._running.done():
                     await asyncio.wait([self._running])
                 self._running = running = in_background(work)
-                # If we give up waiting, asyncio would print its failure as never retrieved.
+                # After a timeout, asyncio would print its failure as never retrieved.
                 running.add_done_callback(lambda done: done.cancelled() or done.exception())
                 return await asyncio.shield(running)
         raise InDoubt(f"the state cannot be stored in {self._store.path}: the disk does not answer")
 
 
 def _for_caller(error: StorageError) -> StorageError:
-    """As whoever gave the command must hear it."""
+    """Return the error as the sender of the command should see it."""
     return in_doubt(error) if isinstance(error, InDoubt) else error
 
 
