@@ -45,15 +45,15 @@ def check_command(command: Command, n: int, settings: Settings, modes: Modes) ->
             raise Refusal("the set point tracks the pv in manual; put the loop in auto first")
         for outer in settings.outer[settings.inner == n]:
             if modes.actual[outer] in (Mode.AUTO, Mode.SAFE, Mode.TRACK):
-                raise Refusal(f'the loop "{settings.names[outer]}" moves this set point')
+                raise Refusal(f'the outer loop "{settings.names[outer]}" sets this set point in cascade')
     if command.output is not None:
         require_within("output", command.output, settings.low[n], settings.high[n])
         if not manual:
             raise Refusal("an output can be set only in manual; put the loop in manual first")
         if modes.interlocked[n] and modes.actual[n] != Mode.WAITING:
-            raise Refusal("an interlock has the output")
+            raise Refusal("an interlock is overriding the output; set it once the interlock has cleared")
         if modes.actual[n] == Mode.WAITING or modes.paused[n]:
-            raise Refusal("the output is not ours to move just now, and a write is never kept for later")
+            raise Refusal("the service cannot move this output now; see the loop's status, and try again")
 
 
 def require_within(what: str, value: float, low: float, high: float) -> None:

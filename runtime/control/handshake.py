@@ -13,14 +13,14 @@ class Stage(Enum):
     """How far the handshake has come. Each value is the reason that an operator is shown."""
 
     UNHEARD = "its handshake tags cannot be read"
-    OUTRANKED = "it has accepted a later epoch, from another instance"
-    UNPROVEN = "its program has yet to return the heartbeat"
-    HALTED = "its program does not return the heartbeat"
-    INHIBITED = 'it is not told ready until the "state" alarm is acknowledged'
-    UNPERMITTED = "it gives no permit"
-    UNALIGNED = "one of its readbacks is bad"
-    OFFERING = "it has not set active"
-    ACTIVE = "it uses our outputs"
+    OUTRANKED = "it has accepted a later epoch, so another instance has taken over its outputs"
+    UNPROVEN = "its program has not echoed the heartbeat yet"
+    HALTED = "its program does not echo the heartbeat; check that the PLC is running"
+    INHIBITED = 'the ready tag stays off until the "state" alarm is acknowledged'
+    UNPERMITTED = "its permit tag is off, so it does not allow remote control"
+    UNALIGNED = "one of its readbacks is bad, so the ready tag stays off"
+    OFFERING = "it has not set its active tag, so it is not using the service's outputs"
+    ACTIVE = "it is using the service's outputs"
 
 
 # What is written to `ready`; NaN is nothing. Leaving it alone while the echo is tested lets a quick
@@ -83,7 +83,7 @@ class Watchdog:
     @property
     def reason(self) -> str:
         if self.stage in (Stage.UNPROVEN, Stage.HALTED, Stage.OFFERING) and not self._accepted:
-            return "it has not accepted our epoch: its program is halted, or seals the tags in another order"
+            return "it has not accepted the epoch: its program is halted, or seals the tags in another order"
         return self.stage.value
 
     def update(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:

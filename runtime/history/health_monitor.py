@@ -47,13 +47,15 @@ class HealthMonitor:
 
     async def assess_health(self, start: float, end: float) -> dict[str, Any]:
         if not (self._assess_health and self._unit):
-            raise Refusal("this service cannot appraise its loops yet")
+            raise Refusal("this service cannot assess loop health yet")
         try:
             async with asyncio.timeout(_TIMEOUT), _service_lock("child"):
                 await self._flush()
                 return await self._assess_health(self._unit, self._path, start, end)
         except TimeoutError:
-            raise Refusal("the appraisal took too long; ask again, or for a shorter span") from None
+            raise Refusal(
+                "assessing loop health took too long; try again, or ask for a shorter span"
+            ) from None
 
     async def watch(self) -> None:
         """Assess periodically until cancelled. Units take turns, so a request waits for one at most."""
@@ -76,7 +78,7 @@ class HealthMonitor:
             if unit is self._unit:
                 self._raise_alarms(found["loops"])
         except Exception as error:  # a failed assessment must not stop the unit
-            structlog.get_logger(unit=unit.site.name).warning("no appraisal", reason=str(error))
+            structlog.get_logger(unit=unit.site.name).warning("loop health not assessed", reason=str(error))
 
     def _raise_alarms(self, loops: dict[str, dict[str, Any]]) -> None:
         """Update the alarms. Only "fits" clears a `model` alarm; "unknown" changes nothing."""

@@ -57,7 +57,7 @@ class Historian:
         except Exception as error:  # such as no memory for the next block
             self._log.exception("history failed")
             self._recorder = None
-            self._alarm(f"history is not being recorded, until a reload: {error!r}")
+            self._alarm(f"history is not being recorded; reload the unit to start it again: {error!r}")
 
     async def run(self) -> None:
         """Store blocks until cancelled. The last scans are then stored too, if the disk answers."""
@@ -146,7 +146,7 @@ class Historian:
             if self._backlog and self._backlog[0] is self._oldest:
                 self._backlog.popleft()
             if aside := self._archive.set_aside:
-                self._alarm(f"the history was damaged, and began again; the old file is {aside}")
+                self._alarm(f"the history file was damaged, so a new one was begun; the old file is {aside}")
             elif self._recorder:
                 self._alarm(None)
         else:

@@ -161,7 +161,7 @@ class DeviceConnection:
             async with asyncio.timeout_at(batch.lease_end if batch.lease_end < inf else None):
                 refused = await self._device.write(batch.values)
         except TimeoutError:
-            raise DeviceError("the lease ran out during a write") from None
+            raise DeviceError("this instance's lease expired during a write") from None
         except DeviceError as error:
             self._give_up(batch, str(error) or "no answer")
             return await self._reconnect()

@@ -175,7 +175,7 @@ class DeviceSet:
         self.refused[[place.start + tag for tag in connection.refused]] = True
         failures = [f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()]
         if failures:
-            self._alarms.set("write", connection.name, "does not take " + "; ".join(failures[:5]))
+            self._alarms.set("write", connection.name, "cannot write " + "; ".join(failures[:5]))
             self._write_alarms[connection.name] = _ALARM_OFF_DELAY
         if connection.info and self.types[place] != (types := [info.type for info in connection.info]):
             self.types[place] = types

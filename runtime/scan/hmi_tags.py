@@ -47,10 +47,10 @@ class HmiTags:
     def check(self, loop: str, command: Command) -> None:
         """Raise Refusal for a command from elsewhere that a tag overrules."""
         if command.setpoint is not None and loop in self._setpoint_tags:
-            raise Refusal(f'the set point comes from the tag "{self._setpoint_tags[loop]}"')
+            raise Refusal(f'the set point comes from the tag "{self._setpoint_tags[loop]}"; change it there')
         tag = self._mode_tags.get(loop)
         if tag and command.mode == "auto" and self._modes[self._mode_loops.index(loop)] != 1:
-            raise Refusal(f'the tag "{self._mode_tags[loop]}" does not allow auto')
+            raise Refusal(f'the mode tag "{tag}" does not allow auto; switch the loop to auto at the PLC')
 
     def _read_setpoints(self, apply_command: ApplyCommand) -> None:
         before, self._setpoints = self._setpoints, self._image.good[self._setpoint_index]

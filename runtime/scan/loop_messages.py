@@ -13,15 +13,15 @@ def alarm_text(kind: str, n: int, unit: Unit, controller: Controller, signal_map
     """Return the message of an alarm of loop `n`."""
     name = controller.settings.names[n]
     if kind == "control":
-        return f"asked to be in auto, but {mode_reason(n, unit, controller, signal_map)}"
+        return f"set to auto but not controlling: {mode_reason(n, unit, controller, signal_map)}"
     if kind == "manual_output" and controller.missed_outputs is not None:
-        return f"the move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
+        return f"the manual move to {controller.missed_outputs[n]:g} was interrupted; set the output again"
     limits = unit.loops[name].alarms
     return {
-        "pv_high": f"the pv is above {limits.high}",
-        "pv_low": f"the pv is below {limits.low}",
+        "pv_high": f"the pv is above its high alarm limit of {limits.high}",
+        "pv_low": f"the pv is below its low alarm limit of {limits.low}",
         "deviation": f"the pv is more than {limits.deviation} from its set point",
-        "saturation": "the output is held at a limit",
+        "saturation": "the output is held at a limit, in the loop's settings or in the PLC or valve",
         "quality": _pv_fault(name, signal_map),
     }[kind]
 
@@ -40,7 +40,7 @@ def mode_reason(n: int, unit: Unit, controller: Controller, signal_map: SignalMa
         return _pv_fault(name, signal_map)
     if not modes.tripped[n]:
         return f'the interlock "{interlock}" cannot be read: {_INTERMITTENT}'
-    return "the pv has been bad, and the loop is latched; put it in auto again"
+    return "the loop latched when its pv failed; the pv is good now, so put the loop in auto again"
 
 
 def _pv_fault(loop: str, signal_map: SignalMap) -> str:
@@ -63,9 +63,9 @@ def _waiting_reason(n: int, unit: Unit, controller: Controller, signal_map: Sign
     if devices.overridden is not None and devices.overridden[mv]:
         return f'"{gains.mv}" is in local override at device "{device}"'
     if failure := devices.connections[device].refused.get(int(mv) - devices.image.places[device].start):
-        return f'device "{device}" does not take "{gains.mv}": {failure}'
+        return f'device "{device}": cannot write "{gains.mv}": {failure}'
     if devices.image.late.any():
         return "a device is slow to answer"
     if controller.modes.output_dropouts.failed[n]:
         return f'reading or writing "{gains.mv}" failed in more than half of the last {WINDOW} scans'
-    return f'device "{device}" has yet to confirm a write of "{gains.mv}"'
+    return f'device "{device}" has not confirmed a write of "{gains.mv}" yet'

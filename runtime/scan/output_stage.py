@@ -92,7 +92,7 @@ class OutputStage:
             image.substitute(mv, each.low + shown * (each.high - each.low))
             for n in each.tags[1:]:
                 if refused[n]:
-                    image.reject(each.readback, f'the device refuses to take the contact "{image.names[n]}"')
+                    image.reject(each.readback, f'the contact "{image.names[n]}" cannot be written')
         for readback, n, role in self._needs:
             if isnan(image.values[n]):
                 name = image.names[n]

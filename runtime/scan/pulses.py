@@ -55,7 +55,7 @@ class OutputContact:
         if reads is None:
             self._blind += dt - on_time
             return on_time
-        # A contact that is found on after an outage missed our write, and was on throughout.
+        # A contact that is found on after an outage missed the write, and was on throughout.
         self._unseen += on_time - (dt + self._blind) * reads
         self._blind = 0.0
         if self._scans > LAG and not (self.on and reads):

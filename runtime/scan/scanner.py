@@ -145,7 +145,7 @@ class Scanner:
         if self.shadow or gains.cascade or self.unit.loops[loop].rate:
             return None  # the scans take it there
         if self.standing_by:
-            failure: str | None = "this instance's lease has run out"
+            failure: str | None = "this instance's lease has expired"
         else:
             values = self.signal_map.one_write(gains.mv, value)
             failure = await self.devices.write_now(gains.mv, values, self._lease_end)
@@ -158,9 +158,9 @@ class Scanner:
         """Return a step test that is ready to start, or raise InputError or Refusal."""
         self.authority.check()
         if self.shadow:
-            raise Refusal("a unit in shadow moves nothing")
+            raise Refusal("a step test cannot run in shadow mode, which writes nothing")
         if self.testing:
-            raise Refusal("a step test is running already")
+            raise Refusal("a step test is already running")
         return StepTest(plan, self.unit, self.controller, self.devices.image, self._clock)
 
     @property
@@ -172,7 +172,7 @@ class Scanner:
     def mode_reason(self, n: int) -> str:
         """Return why loop `n`, which is shown neither in auto nor in manual, is not controlling."""
         if self.standing_by:
-            return self.authority.why_idle or "changing owner"
+            return self.authority.why_idle or "the unit is changing owner"
         return mode_reason(n, self.unit, self.controller, self.signal_map)
 
     @property
@@ -248,7 +248,9 @@ class Scanner:
             self._alarms.set(kind, self.controller.settings.names[n], text)
         site, text = self.unit.site, None
         if self._statistics.overrunning:
-            text = f"scans do not keep their period of {format_duration(site.period)}"
+            text = (
+                f"scans overrun their period of {format_duration(site.period)}: a device or this host is slow"
+            )
         self._alarms.set("overrun", site.name, text)
 
 

@@ -43,7 +43,7 @@ class StepTest:
         self._unit, self._controller, self._image, self._clock = unit, controller, image, clock
         self._tick, self._offsets = plan.tick, plan.offsets()
         if plan.tick < unit.site.period:
-            raise InputError("the settling time must be at least five periods")
+            raise InputError("the settling time must be at least five scan periods")
         self.duration = self._tick * len(self._offsets)
         self._inputs = [self._input(mv, move) for mv, move in plan.moves.items()]
         self.origins = {each.mv: each.origin for each in self._inputs}
@@ -94,14 +94,14 @@ class StepTest:
         """Abort, as an operator has commanded `loop`. That loop's output is not restored."""
         for each in [each for each in self._inputs if each.loop == loop and self.running]:
             self._give_up(each)
-            self.abort(f'an operator has taken the loop "{loop}"')
+            self.abort(f'an operator has taken over the loop "{loop}"')
 
     def apply_moves(self) -> None:
         self.elapsed = self._clock.now() - self._started
         tick = int(self.elapsed / self._tick)
         if self.stage == "moving":
             if self._clock.real(self._clock.now() - self._heard_at) > CLIENT_TIMEOUT:
-                self.abort("the command that started it has gone quiet")
+                self.abort("contact was lost with the command that started it")
             elif reason := self._abort_reason():
                 self.abort(reason)
             elif tick < len(self._offsets):
@@ -150,7 +150,7 @@ class StepTest:
             try:
                 self._controller.check(found.loop, Command(output=origin + offset))
             except InputError as error:
-                raise InputError(f'"{mv}" stands at {origin:.6g}, so {error}') from None
+                raise InputError(f'"{mv}" cannot make its move from {origin:.6g}: {error}') from None
         return found
 
     def _bands(self, plan: StepPlan) -> dict[str, tuple[float, float]]:
@@ -167,13 +167,13 @@ class StepTest:
     def _abort_reason(self) -> str | None:
         for each in self._inputs:
             if not (self._in_manual(each) or self._device_late):
-                return f'"{each.mv}" is no longer ours to move'
+                return f'"{each.mv}" can no longer be moved: its loop has left manual'
         values = self._image.good[self._watched]
         failed = self._dropouts.update(np.isnan(values), self._ride_through)
         for n in np.flatnonzero(failed | (values < self._low) | (values > self._high)):
             name, (low, high) = list(self.bands.items())[n]
             if failed[n]:
-                return f'"{name}" is not good: {self._image.fault(name) or "it keeps dropping out"}'
+                return f'"{name}" is not usable: {self._image.fault(name) or "it keeps dropping out"}'
             return f'"{name}" reads {values[n]:.6g}, outside its band of {low:g} to {high:g}'
         return None
 

@@ -98,7 +98,9 @@ class TagImage:
             self._rejections.get(n)
             or self._conditioning.objection(n)
             or faults.get(n - self.places[device].start)
-            or ("it reads nan" if np.isnan(self._raw[n]) else "the device does not vouch for it")
+            or (
+                "it reads NaN (not a number)" if np.isnan(self._raw[n]) else "the device flags it as not good"
+            )
         )
 
     def _update_resolution(self) -> None:

@@ -31,7 +31,7 @@ async def choose_tuning(from_files: Unit, retune: Retune | None, preflight: Pref
     await preflight(from_files)
     if retune is None:
         return ChosenTuning(from_files, None)
-    dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
+    dropped = "a saved retune conflicts with the files and was dropped (it is in the audit trail): "
     try:
         tuning, instead_of = await in_background(
             lambda: [Tuning.parse(parse_toml(text, "saved retune"), "saved retune") for text in retune]
@@ -49,7 +49,7 @@ async def choose_tuning(from_files: Unit, retune: Retune | None, preflight: Pref
 
 
 def describe_retune(from_files: Unit) -> str:
-    return f"a saved retune is in force, and differs from {from_files.site.tuning}"
+    return f"the running gains come from a saved retune, and differ from {from_files.site.tuning}"
 
 
 def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
@@ -58,7 +58,8 @@ def outage_objection(alive_at: float | None, limit: float, speed: float) -> str 
     if outage < -_CLOCK_SLACK:
         return "the clock has been set back, so the length of the outage is unknown"
     if max(outage, 0.0) * speed >= limit:
-        return f"the outage of {format_duration(outage * speed)} was not within {format_duration(limit)}"
+        length = format_duration(outage * speed)
+        return f"the outage lasted {length}, and resume_within is {format_duration(limit)}"
     return None
 
 
@@ -76,7 +77,7 @@ def restore(
             controller.restore(name, intent._replace(auto=intent.auto and not reason))
         except InputError as error:
             controller.restore(name, Intent(setpoint=None, auto=False))
-            reasons[name] = f"as saved, {error}"
+            reasons[name] = f"its saved state no longer fits: {error}"
         else:
             if intent.auto and reason:
                 reasons[name] = reason

@@ -167,7 +167,7 @@ class StateStore:
             database.remove_side_files(path)
             _create(path, State(), ())
         elif not replacement.exists() and (damage := self._find_damage()):
-            cause = f"the state file was damaged ({damage}), and is set aside as {database.aside_path(path)}"
+            cause = f"the state file was damaged ({damage}), and was moved to {database.aside_path(path)}"
             manual = {name: SavedLoop(mv, Intent(setpoint=None, auto=False)) for name, mv in pairing.items()}
             entry = AuditEntry(time.time(), "service", path.name, "state lost", None, cause)
             _create(replacement, State(loops=manual, loss=StateLoss(cause)), [entry])
@@ -183,7 +183,7 @@ class StateStore:
         cannot use.
         """
         if (size := self.path.stat().st_size) == 0 or size % _SMALLEST_PAGE:
-            return f"its {size} bytes are not whole pages" if size else "it is empty"
+            return f"its size, {size} bytes, is not a whole number of pages" if size else "it is empty"
         with self.path.open("rb") as file:  # SQLite takes any other value to mean read-only
             if file.read(_WRITE_VERSION + 1)[-1] not in (1, 2):
                 return "its header is not valid"
@@ -208,14 +208,14 @@ class StateStore:
                 f"{self.path}: has version {version} and this release reads {VERSION}; upgrade Loopwright"
             )
         if version == 0:
-            raise Damaged("it holds no state of Loopwright's")
+            raise Damaged("it is not a Loopwright state file")
         stored = dict(db.execute("SELECT key, value FROM unit"))
         loops = dict(map(_saved_loop, db.execute("SELECT name, mv, setpoint, auto, tripped FROM loops")))
         for key, kind in _UNIT_KEYS.items():
             if not isinstance(stored.get(key), kind | None):
                 raise Damaged(f"its {key} is not valid")
         if stored.get("alive_at") is not None and not (loops and isfinite(stored["alive_at"])):
-            raise Damaged("its loops or its time of saving are missing")
+            raise Damaged("its loops or its timestamp are missing")
         retune = Retune(stored.get("retune") or "", stored.get("retune_instead_of") or "")
         try:
             for text in retune if any(retune) else ():

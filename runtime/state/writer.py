@@ -28,9 +28,9 @@ _BACKLOG = 50_000  # audit entries kept in memory while the disk fails
 
 _LOST = (
     "the set points, modes and any retune are lost, so the loops were put in manual. "
-    "Check them, then acknowledge this alarm; the handshake's ready stays down until then"
+    "Check them, then acknowledge this alarm; until then the handshake's ready tag stays off"
 )
-_RECOVERED = "the set points, modes and any retune were taken from etcd. Check the disk"
+_RECOVERED = "the set points, modes and any retune were recovered from etcd. Check the disk"
 
 _Result = TypeVar("_Result")
 
@@ -40,7 +40,7 @@ class StateWriter:
 
     def __init__(self, store: StateStore, unit: str, alarms: AlarmBoard, authority: WriteAuthority) -> None:
         self.lock = asyncio.Lock()
-        self.retune = store.state.retune  # the one in force
+        self.retune = store.state.retune  # the one that is running
         self.noted = 0  # changes that applied before they were stored
         self._store, self._unit, self._alarms, self._authority = store, unit, alarms, authority
         self._log = structlog.get_logger(unit=unit)
@@ -162,6 +162,6 @@ def _for_caller(error: StorageError) -> StorageError:
 
 def in_doubt(error: Exception) -> InDoubt:
     return InDoubt(
-        f"{error}. This is not in force now, but may be found so after a restart or a takeover; "
-        "look again before you rely on it"
+        f"{error}. The change is not applied now, but it may have been saved, and would then apply after "
+        "a restart or a takeover. Check it again after either"
     )

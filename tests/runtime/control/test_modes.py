@@ -83,7 +83,7 @@ def test_a_cascade_settles_and_writes_only_the_valve():
     bench.command(setpoint=60.0)
     assert np.isnan(bench.run(400)[:, 0]).all()
     assert bench.pv == pytest.approx([60.0, 55.0], abs=1e-3)
-    with pytest.raises(Refusal, match='"y0" moves this set point'):
+    with pytest.raises(Refusal, match='"y0" sets this set point in cascade'):
         bench.command("y1", setpoint=40.0)
 
 

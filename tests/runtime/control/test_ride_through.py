@@ -1,4 +1,4 @@
-"""Brief faults, slow valves and retunes, judged by where the process ends up."""
+"""Brief faults, slow valves and retunes, checked by where the process ends up."""
 
 import random
 from contextlib import suppress
@@ -263,7 +263,7 @@ def test_a_move_that_was_held_back_is_not_made_in_manual():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_routine_step_gives_what_the_full_mode_logic_does(seed):
+def test_the_fast_step_gives_what_the_full_mode_logic_does(seed):
     def run(**extra):
         chance = random.Random(seed)
         cross = [{"pv": "y0", "mv": "u1", "kp": 0.5, "ki": 0.02, "delay": 3.0}]

@@ -1,4 +1,4 @@
-"""Any order of commands, faults and gaps. The judge sees only what goes in and what is written."""
+"""Any order of commands, faults and gaps. The checks see only what goes in and what is written."""
 
 from contextlib import suppress
 

@@ -88,7 +88,7 @@ def test_jitter_leaves_the_response_as_it_was():
     assert respond([1.3] * 50 + [0.7] * 150) == pytest.approx(respond([1.0] * 160), abs=0.03)
 
 
-def test_in_manual_we_follow_someone_else_and_do_not_write_over_them():
+def test_in_manual_the_loop_tracks_someone_elses_move_and_does_not_overwrite_it():
     bench = Bench(tuning(PI), y0={"start": "manual"})
     bench.run(2)
     bench.valve[0] = 71.0

@@ -111,7 +111,7 @@ def test_when_the_wall_clock_goes_back_a_trend_shows_the_later_pass_and_an_expor
     assert [(float(row["time (s)"]), float(row["a"])) for row in table(path)] == [(n, n) for n in range(200)]
 
 
-def test_an_export_joins_stretches_with_other_loops_and_pairings(path):
+def test_an_export_joins_segments_with_other_loops_and_pairings(path):
     first = Segment(["a", "=b"], ["u", "-v"], ["a.auto"], 1.0)
     second = Segment(["a"], ["-v"], [], 2.0)
     blocks = scans_of(first, [[1], [2], [3]], 4.0, [[5], [6], [np.nan]], 1.0)

@@ -72,7 +72,7 @@ async def test_a_stop_stores_every_scan_with_the_outputs_that_were_written_and_t
 
 
 @simulated
-async def test_a_step_in_manual_is_recorded_in_the_scan_that_wrote_it_and_then_as_the_field_has_it(unit):
+async def test_a_step_in_manual_is_recorded_in_the_scan_that_wrote_it_and_then_as_read_back(unit):
     unit.site["loops"]["a"] = {}
     async with unit.running() as runtime:
         unit.plc.program = lambda: unit.memory.update(a=49 + (unit.memory["va"] - 63))
@@ -122,7 +122,7 @@ async def test_a_stuck_valve_is_recorded_where_it_is(unit, keys, noticed_within)
 
 
 @simulated
-async def test_a_shadow_run_has_its_own_file_and_records_the_field_not_its_own_outputs(unit):
+async def test_a_shadow_run_has_its_own_file_and_records_the_readbacks_not_its_own_outputs(unit):
     async with unit.running(shadow=True) as runtime:
         await sleep(9)
     assert runtime.historian.path.name == "unit.shadow.history.db"
@@ -253,7 +253,7 @@ async def test_a_damaged_file_is_set_aside_and_the_loops_run_on(unit):
 
 
 @simulated
-async def test_appraisals_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch):
+async def test_health_assessments_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch):
     monkeypatch.setattr(health_monitor, "INTERVAL", 60.0)
     monkeypatch.setattr(health_monitor, "_IDLE", 0)
     monkeypatch.setattr(health_monitor, "_SERVICE_IDLE", 0)
@@ -283,7 +283,7 @@ async def test_appraisals_raise_and_clear_alarms_one_at_a_time(unit, monkeypatch
 
 
 @simulated
-async def test_many_units_appraise_in_turn_and_keep_no_one_waiting():
+async def test_many_units_are_assessed_in_turn_and_keep_no_one_waiting():
     spans, unit = [], SimpleNamespace(site=SimpleNamespace(history=History()))
 
     async def assess_health(_, path, *span):

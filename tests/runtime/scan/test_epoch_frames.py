@@ -1,4 +1,4 @@
-"""Our sealed frames, as judged by the soft plant's check, which shares no code with them."""
+"""The service's sealed frames, against the soft plant's check, which shares no code with them."""
 
 from asyncio import sleep
 
@@ -36,7 +36,7 @@ def fence(unit):
 
 
 @simulated
-async def test_alone_we_take_the_next_epoch_and_start_from_the_readback(unit, fence):
+async def test_a_lone_instance_takes_the_next_epoch_and_starts_from_the_readback(unit, fence):
     async with unit.running():
         assert (unit.modes, unit.plc.written("epoch"), unit.plc.written("vb")) == (["waiting"] * 2, [5], [30])
         await sleep(5)
@@ -74,7 +74,7 @@ async def test_an_output_that_did_not_arrive_is_in_no_later_frame(unit, fence):
 
 
 @simulated
-async def test_a_later_epoch_silences_us(unit, fence):
+async def test_a_later_epoch_stops_all_writes(unit, fence):
     async with unit.running():
         await sleep(3)
         fence.accepted_epoch, written = 6, len(unit.plc.writes)

@@ -1,4 +1,4 @@
-"""Our half of the handshake, and the tags through which operators keep their own screens."""
+"""The service's half of the handshake, and the tags through which operators keep their own screens."""
 
 from asyncio import sleep
 
@@ -18,7 +18,7 @@ def guarded(unit):
 
 
 @simulated
-async def test_we_track_then_offer_then_control(guarded):
+async def test_the_service_tracks_then_offers_then_controls(guarded):
     unit = guarded
     unit.memory.update(permit=0, active=0)
     async with unit.running():
@@ -26,10 +26,10 @@ async def test_we_track_then_offer_then_control(guarded):
         await sleep(3)
         assert (unit.plc.written("va"), unit.memory["ready"], unit.loop("a")["output"]) == ([], 0, 40.0)
         assert unit.modes == ["waiting", "auto"]  # a handshake covers only its own device
-        assert "no permit" in unit.loop("a")["why"]
+        assert "permit tag is off" in unit.loop("a")["why"]
 
         await sleep(10)
-        assert "no permit" in unit.alarms["control", "a"]
+        assert "permit tag is off" in unit.alarms["control", "a"]
 
         unit.memory["permit"] = 1
         await sleep(1)
@@ -47,7 +47,7 @@ async def test_we_track_then_offer_then_control(guarded):
 
 
 @simulated
-async def test_proving_the_echo_at_the_start_raises_no_alarm(guarded):
+async def test_checking_the_echo_at_the_start_raises_no_alarm(guarded):
     guarded.site["handshake"]["echo"] = "echo"
     guarded.plc.program = lambda: guarded.memory.update(echo=guarded.memory["beat"])
     async with guarded.running() as runtime:

@@ -1,4 +1,4 @@
-"""The whole service on relays and motor valves, judged by where the process ends up."""
+"""The whole service on relays and motor valves, checked by where the process ends up."""
 
 from asyncio import sleep
 
@@ -135,7 +135,7 @@ async def test_the_pulses_go_on_out_of_auto(oven, mode, duty):
 @pytest.mark.parametrize("keys", [RELAY, MOTOR], ids=lambda keys: keys["output"])
 @pytest.mark.parametrize("event", ["leave", "forbid", "interlock"])
 @simulated
-async def test_contacts_drop_when_we_leave_or_lose_control_and_are_then_left_alone(tmp_path, keys, event):
+async def test_contacts_drop_on_a_stop_or_a_loss_of_control_and_are_then_left_alone(tmp_path, keys, event):
     unit = SoftUnit(tmp_path, **keys)
     unit.add_tags("trip")
     unit.settings |= {"interlock": "trip", "start": "manual"}

@@ -108,7 +108,7 @@ async def test_a_loop_whose_writes_go_unanswered_is_not_in_auto(unit, timeout, f
             unit.assert_auto_means_outputs_arrive()
             await sleep(0.25)
         assert unit.modes == ["waiting", "auto"]
-        assert unit.alarms["write", "plc"] == 'does not take "va": no answer'
+        assert unit.alarms["write", "plc"] == 'cannot write "va": no answer'
         assert ("device", "plc") not in unit.alarms
         unit.plc.state, back = "up", now()
         await sleep(25)

@@ -1,4 +1,4 @@
-"""Relays and motor valves, judged by what the contacts of a hand-made device really did."""
+"""Relays and motor valves, checked by what the contacts of a fake device really did."""
 
 import itertools
 import math
@@ -156,7 +156,7 @@ def test_the_two_contacts_are_never_on_together_and_a_reversal_rests_first(seed)
         assert min(bench.spells((True, False)) + bench.spells((False, True))) >= least["min_on"]
 
 
-def test_a_contact_that_someone_else_holds_on_keeps_ours_off():
+def test_a_contact_that_someone_else_holds_on_keeps_the_other_off():
     bench = motor(lost=1.0)
     bench.contacts = (False, True)
     for _ in range(50):
@@ -188,7 +188,7 @@ def test_a_shut_valve_whose_transmitter_reads_high_is_not_pulsed_for_ever():
     assert bench.position == 0 and bench.on_time(200, contact=1) == 0
 
 
-def test_a_relay_that_someone_else_pulses_is_followed_though_our_writes_are_refused():
+def test_a_relay_that_someone_else_pulses_is_followed_though_writes_are_refused():
     output = TimeProportioned(cycle=10, period=1)
     output.set_command(0.8)
     output.drive()

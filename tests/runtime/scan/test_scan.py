@@ -78,7 +78,7 @@ async def test_a_device_that_is_away_is_waited_for_and_resumed_from_its_readback
             assert 'device "plc"' in unit.loop("a")["why"]
             assert (unit.loop("a")["pv"], unit.loop("a")["quality"]) == (None, "bad")
             assert ("device", "plc") in unit.alarms
-            with pytest.raises(Refusal, match="never kept for later"):
+            with pytest.raises(Refusal, match="cannot move this output now"):
                 await unit.command("a", mode="manual", output=5.0)
 
             unit.plc.state, unit.memory["va"], back = "up", valve, now()
@@ -129,12 +129,12 @@ async def test_a_slow_answer_pauses_a_loop_and_does_not_trip_it(unit):
 @pytest.mark.parametrize(
     ("tag", "spoil", "reason"),
     [
-        ({}, lambda unit: unit.memory.update(a=np.nan), "nan"),
+        ({}, lambda unit: unit.memory.update(a=np.nan), "it reads NaN"),
         ({}, lambda unit: unit.memory.update(a=np.inf), "inf"),
         ({}, lambda unit: unit.memory.update(a=111.0), "it reads 111, outside -10 to 110"),
         ({"valid": [1, 99]}, lambda unit: unit.memory.update(a=0.0), "outside 1 to 99"),
         ({}, lambda unit: unit.plc.qualities.update(a=Quality.BAD), "not usable"),
-        ({}, lambda unit: unit.plc.qualities.update(a=Quality.UNCERTAIN), "does not vouch"),
+        ({}, lambda unit: unit.plc.qualities.update(a=Quality.UNCERTAIN), "flags it as not good"),
         (
             {"status": "flag", "status_good": False},
             lambda unit: unit.memory.update(flag=1),

@@ -69,8 +69,8 @@ def test_binary_sequences_are_uncorrelated_over_two_settling_times(count):
     [
         (lambda unit: unit.memory.update(a=60.5), "outside its band of 40 to 60"),
         (lambda unit: unit.memory.update(b=101.0), "outside its band of 0 to 100"),
-        (lambda unit: unit.dcs.qualities.update(b=Quality.UNCERTAIN), '"b" is not good'),
-        (lambda unit: setattr(unit.dcs, "state", "absent"), '"b" is not good'),
+        (lambda unit: unit.dcs.qualities.update(b=Quality.UNCERTAIN), '"b" is not usable'),
+        (lambda unit: setattr(unit.dcs, "state", "absent"), '"b" is not usable'),
         (lambda unit: unit.memory.update(va=66.0), "reads 66 where 68 was written"),
     ],
 )
@@ -81,7 +81,7 @@ async def test_trouble_ends_the_test_and_restores_the_outputs(unit, upset, reaso
         await follow(test, 10)
         assert unit.memory["va"] == 68
         upset(unit)
-        await sleep(3 if "not good" in reason else 2)  # it is the third bad sample that counts
+        await sleep(3 if "not usable" in reason else 2)  # it is the third bad sample that counts
         assert unit.memory["va"] == 63
         await sleep(2)
         assert (test.stage, test.unrestored) == ("over", {})
@@ -95,7 +95,7 @@ async def test_a_test_outlives_its_command_by_seconds_and_returns_at_the_rate_li
         test = start(unit, settle="1min")
         await follow(test, 30)
         await sleep(10)
-        assert ("gone quiet" in test.aborted, test.stage) == (True, "over")
+        assert ("contact was lost" in test.aborted, test.stage) == (True, "over")
     assert unit.plc.written("va") == [63, 65, 67, 68, 66, 64, 63]
 
 
@@ -131,7 +131,7 @@ async def test_without_the_permit_nothing_is_written_and_a_late_return_moves_not
         assert (unit.plc.written("va", lost), unit.memory["vb"]) == ([], 30)
         unit.memory.update(permit=1, active=1)
         await sleep(10)
-        assert "no longer ours" in test.aborted
+        assert "can no longer be moved" in test.aborted
         assert (unit.memory["va"], test.unrestored) == ((63, {}) if restored else (68, {"va": 63}))
 
 
@@ -150,11 +150,11 @@ async def test_an_operators_move_ends_the_test_and_stands(unit, through):
 async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
     async with unit.running() as runtime:
         for changes, error, reason in [
-            ({"moves": {"va": [-5, 40]}}, InputError, "stands at 63, so the output 103 is outside"),
+            ({"moves": {"va": [-5, 40]}}, InputError, "move from 63: the output 103 is outside"),
             ({"moves": {"av": [0, 1]}}, InputError, "not the mv"),
             ({"moves": {"va": [1, 2]}}, InputError, "with 0 between"),
             ({"bands": {"c": [0, 1]}}, InputError, "not a tag"),
-            ({"settle": "2s"}, InputError, "five periods"),
+            ({"settle": "2s"}, InputError, "five scan periods"),
             ({"bands": {"a": [50, 60]}}, Refusal, "outside its band"),
         ]:
             with pytest.raises(error, match=reason):
@@ -164,7 +164,7 @@ async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
         with pytest.raises(Refusal, match="must be in manual"):
             start(unit)
         start(unit, moves={"va": [0, 1]})
-        with pytest.raises(Refusal, match="running already"):
+        with pytest.raises(Refusal, match="already running"):
             start(unit, moves={"va": [0, 1]})
         with pytest.raises(Refusal, match="step test is running"):
             await runtime.reload("tester")

@@ -42,7 +42,7 @@ async def test_what_was_acknowledged_survives_a_kill_and_is_audited(unit):
         assert await unit.command("a", setpoint=44.0)
     async with unit.running() as runtime:
         assert (unit.modes, unit.loop("a")["setpoint"], kp(runtime)) == (["auto", "manual"], 44.0, 6.0)
-        assert "differs from" in unit.alarms["retune", "unit"]
+        assert "saved retune, and differ from" in unit.alarms["retune", "unit"]
         retune, *commands = await runtime.state_writer.audit(10)
     assert [entry[1:] for entry in commands] == [
         ("tester", "b", "mode", "auto", "manual"),
@@ -218,7 +218,7 @@ async def test_manual_overtakes_an_auto_that_is_still_being_stored(unit, disk):
         await sleep(0.1)
         assert unit.modes[0] == "manual"
         disk.revive()
-        with pytest.raises(Refusal, match="meanwhile"):
+        with pytest.raises(Refusal, match="put in manual while"):
             await auto
         assert await manual
     async with unit.running():
@@ -350,5 +350,5 @@ async def test_a_command_that_a_hung_disk_may_yet_store_is_not_answered_as_refus
     async with serving(unit) as client:
         disk.clear()
         answer = await client.post("/api/loops/a", json={"setpoint": 44.0})
-        assert (answer.status_code, "may be found so" in answer.json()["error"]) == (503, True)
+        assert (answer.status_code, "may have been saved" in answer.json()["error"]) == (503, True)
         disk.revive()
