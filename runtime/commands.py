@@ -1,4 +1,13 @@
-"""Operators' commands to a unit's loops: checked, stored, applied and audited."""
+"""How an operator's command reaches the controller and the disk: it is checked, stored, applied and audited.
+
+1. state/write_authority.py checks that this instance owns the unit, and control/commands.py that the loop can
+   take the command.
+2. state/writer.py saves the new state with its audit entries. It calls state/store.py in a thread.
+3. The controller applies the command.
+
+A switch to manual, or a manual output, is applied first and stored afterwards, so that a failed disk cannot
+keep an operator from taking a loop over.
+"""
 
 import asyncio
 import time
@@ -17,7 +26,7 @@ from loopwright.runtime.state.writer import PATIENCE, StateWriter, in_doubt
 
 
 class CommandHandler:
-    """A command is on the disk before it applies. Only taking a loop in hand applies first."""
+    """Takes the commands for one unit's loops, from operators and from PLC tags."""
 
     def __init__(
         self,
@@ -26,12 +35,8 @@ class CommandHandler:
         alarms: AlarmBoard,
         authority: WriteAuthority,
     ) -> None:
-        self._scanner, self._state_writer, self._alarms, self._authority = (
-            scanner,
-            state_writer,
-            alarms,
-            authority,
-        )
+        self._scanner, self._state_writer = scanner, state_writer
+        self._alarms, self._authority = alarms, authority
         self._manual_commands: Counter[str] = Counter()
         self._moving_setpoints: dict[str, AuditEntry] = {}
 
@@ -39,12 +44,12 @@ class CommandHandler:
         """Apply a command, or raise with nothing changed. Returns whether it is durable."""
         self._check(loop, command)
         if command.mode == "manual" or command.output is not None:
-            return await self._take_in_hand(loop, command, who)
+            return await self._apply_then_store(loop, command, who)
         await self._store_then_apply(loop, command, who)
         return True
 
     def obey_tag(self, loop: str, command: Command, who: str) -> None:
-        """A command from a PLC tag. A set point that moves in every scan is audited once a checkpoint."""
+        """Apply a command from a PLC tag. A set point that keeps moving is audited once per checkpoint."""
         changes = [entry for entry in self._changes(loop, command, who) if entry.old != entry.new]
         self._apply(loop, command)
         for entry in changes:
@@ -63,9 +68,8 @@ class CommandHandler:
             left = "".join(f'; "{mv}" is not restored' for mv in test.unrestored)
             note("service", "steptest ended", (test.aborted or "complete") + left)
 
-        note(
-            who, "steptest", "from " + ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
-        )
+        origins = ", ".join(f"{mv} = {value:.6g}" for mv, value in test.origins.items())
+        note(who, "steptest", f"from {origins}")
         scanner.steptest = test
         test.start(note_end)
 
@@ -85,7 +89,7 @@ class CommandHandler:
             return False
         return True
 
-    async def _take_in_hand(self, loop: str, command: Command, who: str) -> bool:
+    async def _apply_then_store(self, loop: str, command: Command, who: str) -> bool:
         changes = list(self._changes(loop, command, who))
         self._apply(loop, command)
         self._state_writer.note(*changes)
@@ -102,12 +106,12 @@ class CommandHandler:
         async with self._state_writer.lock:
             self._check(loop, command)
             loops, changes = self.loops(), list(self._changes(loop, command, who))
-            loops[loop] = loops[loop]._replace(intent=_after(command, loops[loop].intent))
+            loops[loop] = loops[loop]._replace(intent=_intent_after(command, loops[loop].intent))
             await self._state_writer.save(loops, changes)
             try:
                 if command.mode and self._manual_commands[loop] != manual_commands:
-                    raise Refusal("the loop was put in manual meanwhile")
-                self._fits(loop, command)
+                    raise Refusal("the loop was put in manual while this command was being saved")
+                self._check_loop(loop, command)
             except (InputError, Refusal) as error:
                 self._state_writer.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))
                 try:
@@ -116,13 +120,13 @@ class CommandHandler:
                     raise in_doubt(error) from None
                 raise
             self._apply(loop, command)
-            self._state_writer.announce(changes)
+            self._state_writer.log_changes(changes)
 
     def _check(self, loop: str, command: Command) -> None:
         self._authority.check(to_manual=command.mode == "manual")
-        self._fits(loop, command)
+        self._check_loop(loop, command)
 
-    def _fits(self, loop: str, command: Command) -> None:
+    def _check_loop(self, loop: str, command: Command) -> None:
         self._scanner().controller.check(loop, command)
         self._scanner().hmi_tags.check(loop, command)
 
@@ -149,7 +153,7 @@ class CommandHandler:
                 yield AuditEntry(time.time(), who, loop, what, old, new)
 
 
-def _after(command: Command, intent: Intent) -> Intent:
+def _intent_after(command: Command, intent: Intent) -> Intent:
     if command.mode:
         intent = intent._replace(auto=command.mode == "auto", tripped=False)
     return intent if command.setpoint is None else intent._replace(setpoint=command.setpoint)

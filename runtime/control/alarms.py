@@ -1,4 +1,4 @@
-"""The conditions of a loop that raise an alarm, each with its hysteresis and its delays."""
+"""When a loop's alarms are raised and cleared: their conditions, hysteresis, on-delays and off-delays."""
 
 from collections.abc import Iterator
 
@@ -9,12 +9,13 @@ from loopwright.runtime.control.controller import Controller
 from loopwright.runtime.control.modes import Mode
 from loopwright.runtime.control.settings import Settings
 
+KINDS = ("quality", "control", "manual_output", "saturation", "pv_high", "pv_low", "deviation")
 _HYSTERESIS = 0.005  # of the span between the set-point limits
-_CALM = 3  # scans for which a condition with no hysteresis of its own must be gone
-_SETTLING_IN = 8  # scans that a loop may take to get control
+_OFF_DELAY = 3  # scans for which a condition with no hysteresis of its own must be gone
+_START_UP = 8  # scans that a loop may take to reach auto
 
 
-class _Alarm:
+class _DelayedAlarm:
     """One kind of alarm, for every loop."""
 
     def __init__(self, count: int) -> None:
@@ -25,27 +26,26 @@ class _Alarm:
     def update(
         self, raises: Mask, clears: Mask, delays: tuple[Values | float, float], dt: float
     ) -> list[int]:
-        """The loops whose alarm has changed. `delays` come before raising and before clearing."""
-        turning = (raises & ~self.active) | (clears & self.active)
-        if not (self._pending or turning.any()):
+        """Return the loops whose alarm has changed. `delays` are the on-delay and the off-delay."""
+        changing = (raises & ~self.active) | (clears & self.active)
+        if not (self._pending or changing.any()):
             return []
-        self._waited = (self._waited + dt) * turning
-        turned = turning & (self._waited > np.where(self.active, delays[1], delays[0]))
-        self._waited[turned] = 0.0
+        self._waited = (self._waited + dt) * changing
+        changed = changing & (self._waited > np.where(self.active, delays[1], delays[0]))
+        self._waited[changed] = 0.0
         self._pending = bool(self._waited.any())
-        self.active = self.active ^ turned
-        return list(map(int, np.flatnonzero(turned)))
+        self.active = self.active ^ changed
+        return list(map(int, np.flatnonzero(changed)))
 
 
 class LoopAlarms:
-    """The pv_high, pv_low, deviation, saturation, quality, control and manual_output alarms."""
+    """Every kind of alarm in `KINDS`, for every loop."""
 
-    def __init__(self, settings: Settings, *, proving: bool = False) -> None:
-        """While an echo is `proving` at the start, good values count as bad, and that is no alarm yet."""
-        kinds = ("quality", "control", "manual_output", "saturation", "pv_high", "pv_low", "deviation")
-        self._alarms = {kind: _Alarm(len(settings.names)) for kind in kinds}
+    def __init__(self, settings: Settings, *, testing_echo: bool = False) -> None:
+        """`testing_echo` delays the first quality alarm, as pvs count as bad until the PLC echoes."""
+        self._alarms = {kind: _DelayedAlarm(len(settings.names)) for kind in KINDS}
         self._any_limit = False
-        self._grace = np.full(len(settings.names), proving * _SETTLING_IN * settings.period)
+        self._quality_delay = np.full(len(settings.names), testing_echo * _START_UP * settings.period)
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -53,18 +53,18 @@ class LoopAlarms:
             return np.array([getattr(loop.alarms, key) for loop in settings.loops], float)
 
         self._period = settings.period
-        self._high, self._low, self._deviation = column("high"), column("low"), column("deviation")
+        self._high, self._low, self._band = column("high"), column("low"), column("deviation")
         self._delay, self._saturation_delay = column("delay"), column("saturation")
         span = np.nan_to_num(settings.setpoint_high - settings.setpoint_low, posinf=0.0)
-        default = np.fmin(_HYSTERESIS * span, self._deviation / 2)
+        default = np.fmin(_HYSTERESIS * span, self._band / 2)
         self._hysteresis = np.where(np.isnan(column("hysteresis")), default, column("hysteresis"))
         # Once true it stays so: an alarm whose limit is taken away still has to clear.
-        self._any_limit |= bool(np.isfinite([self._high, self._low, self._deviation]).any())
+        self._any_limit |= bool(np.isfinite([self._high, self._low, self._band]).any())
 
     def update(
         self, controller: Controller, dt: float, *, is_owner: bool = True
     ) -> Iterator[tuple[int, str, bool]]:
-        """Each change, as the loop's position, the kind of alarm and whether it now stands."""
+        """Yield each change: the loop's position, the kind of alarm, and whether it is now active."""
         for kind, raises, clears, delays in self._conditions(controller, is_owner):
             alarm = self._alarms[kind]
             for loop in alarm.update(raises, clears, delays, dt):
@@ -73,24 +73,19 @@ class LoopAlarms:
     def _conditions(
         self, controller: Controller, is_owner: bool
     ) -> Iterator[tuple[str, Mask, Mask, tuple[Values | float, float]]]:
-        pv, saturated = controller.pv, controller.saturated
-        unusable, calm = np.isnan(pv), (_CALM - 0.5) * self._period
-        self._grace *= unusable
-        yield "quality", unusable, ~unusable, (self._grace, calm)
-        modes = controller.modes
+        pv, saturated, modes = controller.pv, controller.saturated, controller.modes
+        unusable, off_delay = np.isnan(pv), (_OFF_DELAY - 0.5) * self._period
+        self._quality_delay *= unusable
+        yield "quality", unusable, ~unusable, (self._quality_delay, off_delay)
         idle = modes.wants_auto & ~(modes.are(Mode.AUTO) | modes.are(Mode.TRACK) | unusable) & is_owner
-        yield "control", idle, ~idle, (_SETTLING_IN * self._period, 0.0)
+        yield "control", idle, ~idle, (_START_UP * self._period, 0.0)
         if controller.missed_outputs is not None:
             missed = ~np.isnan(controller.missed_outputs)
             yield "manual_output", missed, ~missed, (0.0, 0.0)
-        yield "saturation", saturated, ~saturated, (self._saturation_delay, calm)
+        yield "saturation", saturated, ~saturated, (self._saturation_delay, off_delay)
         if not self._any_limit:
             return
-        error = np.abs(controller.working_setpoints - pv) * controller.modes.are(Mode.AUTO)
-        excesses = {
-            "pv_high": pv - self._high,
-            "pv_low": self._low - pv,
-            "deviation": error - self._deviation,
-        }
+        error = np.abs(controller.working_setpoints - pv) * modes.are(Mode.AUTO)
+        excesses = {"pv_high": pv - self._high, "pv_low": self._low - pv, "deviation": error - self._band}
         for kind, excess in excesses.items():
             yield kind, excess > 0, ~(unusable | (excess > -self._hysteresis)), (self._delay, 0.0)

@@ -1,13 +1,13 @@
-"""What a loop keeps while it cannot control, and what it makes up afterwards.
+"""How a loop resumes after an interruption: what state it keeps, and which missed action it makes up.
 
-| Interruption                       | The loop makes up                                       |
-|------------------------------------|---------------------------------------------------------|
-| A brief dropout                    | Everything, in its next scan                            |
-| A short loss of the device or pv   | Everything, at its recovery rate                        |
-| Any other, with no integral action | Its proportional action: it returns to its old bias     |
-| Any other                          | Nothing. Integral action will find the new steady state |
+| Interruption                        | The loop makes up                                       |
+|-------------------------------------|---------------------------------------------------------|
+| A dropout within the ride-through   | Everything, in its next scan                            |
+| A short loss of the device or pv    | Everything, at its recovery rate                        |
+| Any other, with no integral action  | Its proportional action: it returns to its old bias     |
+| Any other                           | Nothing. Integral action will find the new steady state |
 
-Once the output has been moved by anyone else, the loop starts from there and remembers nothing.
+If anyone else has moved the output meanwhile, the loop starts from there and discards its state.
 """
 
 import numpy as np
@@ -15,14 +15,14 @@ import numpy as np
 from loopwright.runtime.control.arrays import Mask, Values
 from loopwright.runtime.control.law import Activity, Deviation
 
-# A loss of the device is short up to a share of the integral time, and at most the longer of these.
+# An interruption is short up to this share of Ti, and up to these scans or seconds, whichever is longer.
 _SHORT_SHARE, _SHORT_SCANS, _SHORT_SECONDS = 0.1, 20, 5.0
 _SHORT_HOLD = 3  # scans without a pv after the ride-through, as a flaky sensor has now and then
 
 
 class Interruptions:
     def __init__(self, count: int, period: float) -> None:
-        self.remembering = np.zeros(count, bool)
+        self.keeps_state = np.zeros(count, bool)
         self.short = np.zeros(count, bool)
         self._longest_short = max(_SHORT_SCANS * period, _SHORT_SECONDS)
         self._longest_hold = (_SHORT_HOLD + 0.5) * period
@@ -32,19 +32,19 @@ class Interruptions:
     def activity(
         self, auto: Mask, controlling: Mask, device_lost: Mask, pv_lost: Mask, ti: Values, elapsed: float
     ) -> Activity:
-        """A loop in `auto` that is not `controlling` is in its first scan."""
-        interrupted = self.remembering & ~controlling
+        """Return what each loop's terms do now. One in `auto` but not `controlling` is in its first scan."""
+        interrupted = self.keeps_state & ~controlling
         if not interrupted.any():
             self.short = controlling
             self._duration.fill(0.0)
-            return Activity(self.remembering, controlling, controlling, controlling, interrupted)
+            return Activity(self.keeps_state, controlling, controlling, controlling, interrupted)
         self._duration = np.where(interrupted, self._duration + elapsed, 0.0)
         in_time = self._duration <= np.minimum(_SHORT_SHARE * ti, self._longest_short)
-        excused = auto | device_lost | (pv_lost & (self._duration <= self._longest_hold))
-        self.short = controlling | (self.short & interrupted & in_time & excused)
+        recoverable = auto | device_lost | (pv_lost & (self._duration <= self._longest_hold))
+        self.short = controlling | (self.short & interrupted & in_time & recoverable)
         integrating = auto & self.short
-        counting = integrating | (auto & interrupted & np.isinf(ti))
-        return Activity(self.remembering, controlling, counting, integrating, interrupted & ~auto)
+        incrementing = integrating | (auto & interrupted & np.isinf(ti))
+        return Activity(self.keeps_state, controlling, incrementing, integrating, interrupted & ~auto)
 
     def defer(self, deviation: Deviation, waiting: Mask) -> Deviation:
         """Keep this scan's changes where a loop is `waiting`, and add those kept so far where it is not."""
@@ -53,7 +53,7 @@ class Interruptions:
         error, *changes = deviation
         if self._missed:
             changes = [
-                now + kept * self.remembering for now, kept in zip(changes, self._missed[1:], strict=True)
+                now + kept * self.keeps_state for now, kept in zip(changes, self._missed[1:], strict=True)
             ]
         setpoint_change, pv_change, interval = (np.where(waiting, change, 0.0) for change in changes)
         self._missed = Deviation(error, setpoint_change, pv_change, interval) if waiting.any() else None

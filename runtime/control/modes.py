@@ -1,29 +1,70 @@
-"""Target modes, and the actual modes that follow from them."""
+"""The loops' target and actual modes, and the ride-through that keeps a mode during a brief fault."""
 
 from enum import IntEnum
 
 import numpy as np
 
-from loopwright.runtime.control.arrays import Mask, Values
-from loopwright.runtime.control.ride_through import RideThrough
+from loopwright.runtime.control.arrays import Counts, Mask, Values
 from loopwright.runtime.control.settings import Settings
+
+WINDOW = 20  # scans over which an intermittent signal's bad samples are counted
+_NEVER_GOOD = 2**62
+
+
+class RideThrough:
+    """Tells a brief dropout of a signal, which a loop rides through, from a failure.
+
+    A signal has failed after more than `allowed` bad samples in a row, or if it keeps dropping out. One that
+    has never been good has failed from the start.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.failed: Mask = np.ones(count, bool)
+        self.clean = False  # no bad sample in the window
+        self._in_a_row: Counts = np.full(count, _NEVER_GOOD)
+        self._window = np.zeros(count, np.uint32)  # one bit a scan
+
+    def update(self, bad: Mask, allowed: Counts) -> Mask:
+        """Take one scan's samples, and return which signals have failed."""
+        if self.clean and not bad.any():
+            return self.failed
+        self._in_a_row = (self._in_a_row + 1) * bad
+        # A long outage counts as the shortest one, or one more bad sample near it would be a failure.
+        counted = self._in_a_row <= allowed + 1
+        self._window = window = np.where(counted, (self._window << 1 | bad) & (2**WINDOW - 1), self._window)
+        intermittent = np.bitwise_count(window) > np.maximum(WINDOW // 2, 2 * allowed)
+        failed: Mask = (self._in_a_row > allowed) | intermittent
+        self.failed, self.clean = failed, not (window.any() or failed.any())
+        return failed
+
+    def would_ride(self, allowed: Counts) -> Mask:
+        """Where one more bad sample would not be too many in a row."""
+        riding: Mask = ~self.failed & (self._in_a_row < allowed)
+        return riding
 
 
 class Mode(IntEnum):
-    """What holds now."""
+    """A loop's actual mode. Its target mode, which the operator sets, is only ever auto or manual."""
 
-    AUTO = 0  # the control law moves the output
-    MANUAL = 1  # the operator does
-    HOLD = 2  # the pv is unusable, and the output stays
-    SAFE = 3  # the pv has failed, and the output goes to its safe value
-    TRACK = 4  # an interlock has the output
-    WAITING = 5  # the output is not ours to move
+    AUTO = 0
+    """The control law moves the output."""
+    MANUAL = 1
+    """The operator sets the output."""
+    HOLD = 2
+    """The pv or the interlock is unusable, or the loop is latched. The output stays where it is."""
+    SAFE = 3
+    """The pv has failed, and the output goes to ``safe_output``."""
+    TRACK = 4
+    """An interlock is set, and the output goes to its tracked value or is left to the PLC."""
+    WAITING = 5
+    """The loop cannot move its actuator, and tracks the readback. A DCS calls this initialisation manual."""
 
 
 class Modes:
-    """A loop trips when it loses a pv that it has controlled. One that it has never had only holds it.
+    """Decides each loop's actual mode from its target mode and the state of its signals.
 
-    A loop keeps its mode through a brief dropout of its pv, its interlock or its output.
+    A loop trips when it loses a pv that it has controlled. One that has never had its pv only holds. A loop
+    keeps its mode through a brief dropout of its pv, its interlock or its output.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -52,7 +93,7 @@ class Modes:
             self.actual[loop] = Mode.MANUAL
 
     def decide(self, good_pv: Mask, reachable: Mask, engaged: Mask, interlock: Values) -> None:
-        """`reachable`: the output can be read back and written. An unreadable `interlock` is NaN."""
+        """Set this scan's modes. `reachable`: the mv can be read and written. A bad `interlock` is NaN."""
         settings, allowed = self.settings, self.settings.ride_through
         was_auto, unreadable = self.are(Mode.AUTO), np.isnan(interlock)
         pv_failed = self.pv_dropouts.update(~good_pv, allowed)
@@ -63,7 +104,7 @@ class Modes:
 
         self._has_controlled |= was_auto | self.tripped | (self._resumed & self.measured)
         self.tripped = (self.tripped & settings.latch) | (self._has_controlled & pv_failed)
-        first_that_holds = (
+        by_priority = (
             (~engaged | output_failed | (~reachable & self.are(Mode.WAITING)), Mode.WAITING),
             (self.interlocked & ~(unreadable & interlock_failed), Mode.TRACK),
             (interlock_failed & (self.wants_auto | self.interlocked), Mode.HOLD),
@@ -72,13 +113,13 @@ class Modes:
             (self.tripped | pv_failed | ((~good_pv | unreadable) & ~was_auto), Mode.HOLD),
         )
         self.actual = np.zeros_like(self.actual)
-        for condition, mode in reversed(first_that_holds):
+        for condition, mode in reversed(by_priority):
             self.actual[condition] = mode.value
         self._open_cascades()
         self.paused = (~reachable | (unreadable & ~interlock_failed)) & ~self.are(Mode.WAITING)
 
     def wait(self, loops: Mask) -> None:
-        """These loops cannot ride through after all."""
+        """Put these loops in waiting: they cannot ride through after all."""
         if loops.any():
             self.actual[loops] = Mode.WAITING.value
             self._open_cascades()
@@ -99,7 +140,7 @@ class Modes:
         return equal
 
     def _open_cascades(self) -> None:
-        """An outer loop can move nothing unless every loop inside it controls."""
+        """Put an outer loop in waiting unless every loop inside it is in auto."""
         outer, inner = self.settings.outer, self.settings.inner
         while outer.size and (opened := ~self.are(Mode.AUTO)[inner] & ~self.are(Mode.WAITING)[outer]).any():
             self.actual[outer[opened]] = Mode.WAITING.value

@@ -1,4 +1,4 @@
-"""Writes the history's file and keeps it within bounds. Every call blocks, so a thread makes them."""
+"""Writes the history file, and keeps it within its age and size limits. Every call blocks."""
 
 import os
 import shutil
@@ -27,7 +27,7 @@ from loopwright.runtime.history.rows import (
 )
 from loopwright.runtime.state.database import FAILURES, Damaged, is_damage, set_aside
 
-FAMILY = 1024  # rows that gather before they are summarised
+ROWS_PER_PARENT = 1024  # rows that gather before they are summarised
 RESERVE = 50e6  # bytes of the disk that are left for the unit's state
 _SHARES = (0.6, 0.25, 0.1, 0.05)  # of the file, by level, once it is full
 
@@ -41,7 +41,7 @@ class Archive:
         self._db: sqlite3.Connection | None = None
 
     def store(self, scans: Scans, bounds: History) -> None:
-        """One transaction: the scans, the summaries that fall due, and the room for them."""
+        """In one transaction: store the scans, add the summaries that are due, and free space."""
         try:
             try:
                 self._store(scans, bounds)
@@ -64,13 +64,13 @@ class Archive:
     def _store(self, scans: Scans, bounds: History) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if shutil.disk_usage(self.path.parent).free < RESERVE:
-            raise HistoryError(f"{self.path}: the disk is nearly full, and the rest is left for the state")
+            raise HistoryError(f"{self.path}: the disk is nearly full, and the rest is kept for the state")
         db = self._connection()
         with db:
             number = _number_of(db, scans.stretch)
             parts = (scans.values[first : first + WIDTH] for first in range(0, len(scans.values), WIDTH))
             _insert(db, number, scans.stretch, 0, scans.clock, parts)
-            _forget_the_old(db, bounds.keep)
+            _delete_expired(db, bounds.keep)
             _summarise_what_is_due(db, number, bounds.keep)
             _make_room(db, bounds.megabytes * 1e6)
         with suppress(sqlite3.Error):  # the scans are stored, and must not be offered again
@@ -78,7 +78,7 @@ class Archive:
                 db.executescript("PRAGMA incremental_vacuum")
 
     def _connection(self) -> sqlite3.Connection:
-        # SQLite would write on, to nowhere, if the file were removed.
+        # If the file were removed, SQLite would keep writing to the deleted one.
         if self._db and not (self.path.exists() and os.path.samestat(self._opened, self.path.stat())):
             self.close()
         if self._db:
@@ -112,7 +112,7 @@ def _insert(
     db: sqlite3.Connection, number: int, stretch: Segment, level: int, clock: Values, parts: Iterable[Values]
 ) -> int:
     real = clock[SECONDS] / stretch.speed
-    times = clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum()
+    times = (clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum())
     block = db.execute(
         "INSERT INTO blocks (stretch, level, rows, first, last, earliest, latest, seconds)"
         " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -127,19 +127,19 @@ def _insert(
 
 
 def _summarise_what_is_due(db: sqlite3.Connection, current: int, keep: float) -> None:
-    """A tree goes as a whole when it is old, so none grows to cover more than a quarter of `keep`."""
+    """Add parent blocks. A tree expires as a whole, so none may cover more than a quarter of `keep`."""
     for level in range(TOP):
         due = db.execute(
             "SELECT stretch FROM blocks INDEXED BY blocks_by_parent WHERE parent IS NULL AND level = ?"
             " GROUP BY stretch HAVING (sum(rows) >= ? OR stretch != ?) AND sum(seconds) <= ?",
-            (level, FAMILY, current, keep / 4),
+            (level, ROWS_PER_PARENT, current, keep / 4),
         )
         for (number,) in due.fetchall():
             _make_parent(db, number, level)
 
 
 def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
-    stretch = file.load_stretch(db, number)
+    stretch = file.load_segment(db, number)
     orphans = "parent IS NULL AND stretch = ? AND level = ?"
     found = db.execute(f"SELECT {BLOCK} FROM blocks WHERE {orphans} ORDER BY first", (number, level))
     clocks = {block: file.load_clock(db, block) for block in map(HistoryBlock._make, found.fetchall())}
@@ -165,8 +165,8 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
     db.execute(f"UPDATE blocks SET parent = ? WHERE {orphans}", (parent, number, level))
 
 
-def _forget_the_old(db: sqlite3.Connection, keep: float) -> None:
-    """Age is the time recorded since, so that a wrong clock erases nothing."""
+def _delete_expired(db: sqlite3.Connection, keep: float) -> None:
+    """Delete trees older than `keep`. Age is the time recorded since, so a wrong clock erases nothing."""
     db.execute(
         "DELETE FROM blocks WHERE id IN (SELECT id FROM ("
         " SELECT id, sum(seconds) OVER (ORDER BY stretch DESC, first DESC) - seconds AS age"
@@ -176,7 +176,7 @@ def _forget_the_old(db: sqlite3.Connection, keep: float) -> None:
 
 
 def _make_room(db: sqlite3.Connection, limit: float) -> None:
-    """The level that is furthest over its share gives up its oldest blocks."""
+    """Shrink to `limit` bytes. The level that is furthest over its share loses its oldest blocks."""
     while _pages(db, "page_count") - _pages(db, "freelist_count") > limit:
         sizes = dict(db.execute("SELECT level, sum(bytes) FROM blocks GROUP BY level").fetchall())
         if not sizes:
@@ -195,5 +195,5 @@ def _make_room(db: sqlite3.Connection, limit: float) -> None:
 
 
 def _pages(db: sqlite3.Connection, count: str) -> int:
-    """In bytes."""
+    """Return the size, in bytes, of the pages that the pragma `count` counts."""
     return int(db.execute(f"PRAGMA {count}").fetchone()[0] * db.execute("PRAGMA page_size").fetchone()[0])

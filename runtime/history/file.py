@@ -1,7 +1,8 @@
-"""The history's file: its tables, and how arrays lie in it.
+"""The format of the history file: its SQLite tables, and how arrays are packed into them.
 
 Blocks form trees. A block of level 0 holds scans, and a parent summarises its children. To make room, a
-parent loses all of its children at once and is then `bare`, so every moment is covered once at any level.
+parent loses all of its children at once and is then `bare`, so every moment is covered once at any level. The
+tables call a `Segment` a stretch.
 """
 
 import json
@@ -17,17 +18,10 @@ from numpy.typing import NDArray
 from loopwright.config import Refusal
 from loopwright.config.site.site import SiteAccess
 from loopwright.runtime.control.arrays import Index, Values
-from loopwright.runtime.history.rows import (
-    CLOCK_FIELDS,
-    FIELDS,
-    SCAN_FIELDS,
-    Rows,
-    Segment,
-    all_fields,
-    yield_to_scans,
-)
+from loopwright.runtime.history.rows import CLOCK_FIELDS, FIELDS, SCAN_FIELDS, Rows, Segment, all_fields
 from loopwright.runtime.state.database import Damaged, schema_version
 from loopwright.runtime.state.store import state_path
+from loopwright.runtime.threads import yield_to_scans
 
 VERSION = 1
 WIDTH = 8  # channels in a chunk
@@ -81,7 +75,7 @@ def describe(stretch: Segment) -> str:
     return json.dumps({each.name: getattr(stretch, each.name) for each in fields(stretch)})
 
 
-def load_stretch(db: sqlite3.Connection, number: int) -> Segment:
+def load_segment(db: sqlite3.Connection, number: int) -> Segment:
     try:
         (layout,) = db.execute("SELECT layout FROM stretches WHERE id = ?", (number,)).fetchone()
         return Segment(**json.loads(layout))
@@ -90,7 +84,7 @@ def load_stretch(db: sqlite3.Connection, number: int) -> Segment:
 
 
 def pack(values: Values) -> bytes:
-    """Without loss. Along the last axis, like bytes of the doubles go side by side, where they compress."""
+    """Compress without loss. The doubles' bytes are shuffled along the last axis, which compresses better."""
     yield_to_scans()
     octets = np.ascontiguousarray(values, "<f8").view(np.uint8).reshape(*values.shape, 8)
     return zlib.compress(octets.swapaxes(-1, -2).tobytes(), 1)
@@ -105,9 +99,7 @@ def load_clock(db: sqlite3.Connection, block: HistoryBlock) -> Values | None:
 def load_rows(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Rows | None:
     """A channel of -1, or one whose chunk is damaged, is all NaN."""
     clock = load_clock(db, block)
-    if clock is None:
-        return None
-    return Rows(clock, load_values(db, block, channels))
+    return None if clock is None else Rows(clock, load_values(db, block, channels))
 
 
 def load_values(db: sqlite3.Connection, block: HistoryBlock, channels: Index) -> Values:

@@ -14,8 +14,9 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.runtime.history import file
 from loopwright.runtime.history.file import BLOCK, HistoryBlock, HistoryError
-from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Segment, all_fields, yield_to_scans
+from loopwright.runtime.history.rows import TIME, WALL, Rows, Scans, Segment, all_fields
 from loopwright.runtime.state.database import FAILURES
+from loopwright.runtime.threads import yield_to_scans
 
 _OVERLAP = "latest >= :start AND earliest <= :end"
 _STRETCHES = f"""
@@ -45,7 +46,7 @@ def _blocks(found: sqlite3.Cursor) -> Iterator[HistoryBlock]:
 
 
 class HistoryReader:
-    """From `start` to `end` in Unix time, at the level that `level` picks for each stretch.
+    """Reads from `start` to `end` in Unix time, at the summary level that `level` picks for each segment.
 
     Rows are finer than that where they are too new for a summary, and coarser where only summaries are left.
     No transaction stays open, so a slow reader does not make the file grow.
@@ -63,7 +64,7 @@ class HistoryReader:
         self._db: sqlite3.Connection | None = None
         self._sources: dict[str, _Source] = {}
         self.earliest, self.latest = math.inf, -math.inf  # of the file's blocks that reach into the span
-        with self._explained():
+        with self._as_history_error():
             if path and path.exists():
                 self._plan(path, level)
         for scans in unstored:
@@ -92,10 +93,10 @@ class HistoryReader:
                 raise InputError(f'there is no loop "{name}"; {suggest(name, sorted(known))}')
 
     def read(self, names: Sequence[str]) -> Iterator[tuple[Segment, Rows]]:
-        """Block by block, in the order of recording. A stretch that lacks a name has NaN for it.
+        """Yield the rows block by block, in the order of recording. A segment that lacks a name has NaN.
 
-        TIME is process time from the first row. From one stretch to the next it follows the wall clock,
-        but never back.
+        TIME is process time from the first row. From one segment to the next it follows the wall clock, but
+        never goes back.
         """
         previous: tuple[Segment, float, float] | None = None
         for source in self._sources.values():
@@ -118,7 +119,7 @@ class HistoryReader:
         channels = np.array([source.stretch.position.get(name, -1) for name in names], np.intp)
         for block in source.blocks:
             assert self._db
-            with self._explained():
+            with self._as_history_error():
                 rows = file.load_rows(self._db, block, channels)
             if rows:
                 yield rows
@@ -137,13 +138,13 @@ class HistoryReader:
         db.execute("BEGIN")
         for number, earliest, latest in db.execute(_STRETCHES, span).fetchall():
             self.earliest, self.latest = min(self.earliest, earliest), max(self.latest, latest)
-            stretch = file.load_stretch(db, number)
+            stretch = file.load_segment(db, number)
             blocks = db.execute(_COVER, {**span, "stretch": number, "level": level(stretch)})
             self._sources[stretch.key] = _Source(stretch, [*_blocks(blocks)])
         db.rollback()
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_history_error(self) -> Iterator[None]:
         try:
             yield
         except FAILURES as error:

@@ -1,16 +1,9 @@
-"""What history is made of: scans, and summaries of them at three levels.
+"""The rows of history: scans, and summaries of them at three levels.
 
 A channel is a loop, or a tag that only has a pv. Arrays are indexed [channel, field, row].
-
-Lets the scans go first.
-
-A thread that wakes must wait for the interpreter. Brief releases, such as numpy's and SQLite's, do not help
-it, since the holder is back before it runs, and it waits for 5 ms or more. A real pause does.
 """
 
 import secrets
-import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,23 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.runtime.control.arrays import Index, Mask, Values
-
-_TURN, _PAUSE = 150e-6, 50e-6  # seconds
-
-
-class _Turn(threading.local):
-    ends = 0.0
-
-
-_turn = _Turn()
-
-
-def yield_to_scans() -> None:
-    """Call this often in long work. In the main thread, as in a command, there is no scan to wait for."""
-    if time.perf_counter() > _turn.ends and threading.current_thread() is not threading.main_thread():
-        time.sleep(_PAUSE)
-        _turn.ends = time.perf_counter() + _TURN
-
+from loopwright.runtime.threads import yield_to_scans
 
 FOLD = 16  # rows that one row of the next level stands for
 TOP = 3  # the coarsest level; level 0 is the scans
@@ -108,7 +85,7 @@ def all_fields(scans: Values) -> Values:
 
 
 def summary_starts(clock: Values, stretch: Segment) -> Index:
-    """The first row of each summary: every FOLD rows, and afresh after a gap or a jump of the wall clock."""
+    """Return the first row of each summary: every FOLD rows, restarting after a gap or a wall-clock jump."""
     rows = np.arange(clock.shape[1])
     passed = np.diff(clock[TIME])
     broken = passed > clock[SECONDS, :-1] + GAP * stretch.period + clock[SECONDS, 1:] / clock[SCANS, 1:]

@@ -1,4 +1,4 @@
-"""One loop over a span, in no more points than a chart can show."""
+"""A trend: one loop's history over a span, reduced to no more points than a chart can show."""
 
 import json
 from collections.abc import Sequence
@@ -23,11 +23,11 @@ from loopwright.runtime.history.rows import (
     Scans,
     join,
     summarise,
-    yield_to_scans,
 )
+from loopwright.runtime.threads import yield_to_scans
 
 _FIELDS = {"pv": PV, "pv_min": PV_MIN, "pv_max": PV_MAX, "setpoint": SETPOINT, "output": OUTPUT}
-_AT_ONCE = 200  # numbers written between two chances for the scan to take the interpreter
+_AT_ONCE = 200  # numbers formatted between two calls of yield_to_scans
 
 
 def trend(
@@ -58,8 +58,8 @@ def trend(
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
     clock, (values,) = summarise(rows, starts)
     columns = {key: values[each] for key, each in _FIELDS.items()}
-    authority = clock[IS_OWNER] / clock[SECONDS]
-    columns["auto"] = np.minimum(values[AUTO] / np.where(authority > 0, authority, np.nan), 1.0)
+    owned = clock[IS_OWNER] / clock[SECONDS]
+    columns["auto"] = np.minimum(values[AUTO] / np.where(owned > 0, owned, np.nan), 1.0)
 
     yield_to_scans()
     ends = np.maximum.reduceat(rows.clock[WALL] + rows.clock[SECONDS], starts)
@@ -84,6 +84,6 @@ def as_json(columns: dict[str, Values]) -> str:
 
 
 def _latest_pass(rows: Rows) -> Rows:
-    """Where the wall clock was put back, the same times come twice."""
+    """Where the wall clock was set back and the same times come twice, keep the later rows."""
     wall = rows.clock[WALL]
     return rows.where(wall < np.append(np.minimum.accumulate(wall[:0:-1])[::-1], np.inf))

@@ -1,4 +1,4 @@
-"""All of a unit's devices, read and written side by side."""
+"""All of a unit's devices, read and written concurrently, with their `device` and `write` alarms."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ from loopwright.adapters import Device
 from loopwright.adapters.codecs import INTEGER_TYPES, limits
 from loopwright.config import DeviceSettings, InputError, Site, Tag
 from loopwright.runtime.alarms import AlarmBoard
-from loopwright.runtime.control.arrays import Mask, Values, within
+from loopwright.runtime.control.arrays import Mask, Values, clip
 from loopwright.runtime.scan.connection import DeviceConnection
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
@@ -22,7 +22,7 @@ _READ_WAIT = 0.6
 _SCAN_WAIT = 0.9
 _LATE = 4.0  # periods after which an old reading no longer stands in for a new one
 _EXPIRY = 4.0  # periods after which an output that has not gone out is dropped
-_CALM = 3  # scans with no failed write that clear its alarm, so that a busy device raises only one
+_ALARM_OFF_DELAY = 3  # scans with no failed write that clear its alarm, so that a busy device raises only one
 
 # In real seconds.
 _SHORTEST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 2.0
@@ -56,23 +56,21 @@ class DeviceSet:
         for name, timeout in self._timeouts.items():
             device = open_device(site.devices[name], list(tags[name].values()), timeout)
             confirmed_at = self.confirmed_at[self.image.places[name]]
-            self.connections[name] = DeviceConnection(
-                name, device, clock.speed, confirmed_at, self._note_change
-            )
+            self.connections[name] = DeviceConnection(name, device, clock.speed, confirmed_at, self._changed)
 
     @property
     def now(self) -> float:
-        """The loop time."""
+        """The event loop's time, in real seconds."""
         return asyncio.get_running_loop().time()
 
     @property
     def resolution(self) -> Values:
         return self.image.resolution
 
-    async def first_contact(self, patience: float) -> None:
-        """Give each device a moment to connect. With time compressed, all must prove to be the soft plant."""
+    async def first_contact(self, timeout: float) -> None:
+        """Wait briefly for each device to connect. With --speed, all must prove to be the soft plant."""
         try:
-            async with asyncio.timeout(patience if self.clock.speed == 1 else _SOFTPLANT_START):
+            async with asyncio.timeout(timeout if self.clock.speed == 1 else _SOFTPLANT_START):
                 for connection in self.connections.values():
                     await connection.tried.wait()
                     while connection.fault and self.clock.speed != 1:
@@ -84,7 +82,7 @@ class DeviceSet:
                 ) from None
 
     async def read(self, since: float = -inf) -> TagImage:
-        """A reading that was asked for before the loop time `since` counts as late."""
+        """Read all devices into `image`. A reading requested before the loop time `since` counts as late."""
         self._scan_start = self.now
         await self._wait([connection.start_read() for connection in self.connections.values()], _READ_WAIT)
         self.kept_period = not any(connection.in_progress for connection in self.connections.values())
@@ -92,19 +90,18 @@ class DeviceSet:
         self.reconnected = self.overridden = None
         for name, connection in self.connections.items():
             if not (readings := connection.readings):
-                self.image.spoil(name, connection.fault or "not read yet")
+                self.image.mark_bad(name, connection.fault or "not read yet")
                 continue
-            self.image.take(name, readings, late=readings.time < oldest)
+            self.image.store(name, readings, late=readings.time < oldest)
             place = self.image.places[name]
             if self._openings_seen.get(name) != connection.openings:
                 self._openings_seen[name] = connection.openings
                 self.reconnected = self._marked(self.reconnected, place)
             if readings.overridden:
-                self.overridden = self._marked(
-                    self.overridden, [place.start + n for n in readings.overridden]
-                )
+                tags = [place.start + n for n in readings.overridden]
+                self.overridden = self._marked(self.overridden, tags)
         self._clear_write_alarms()
-        self.image.judge(self.clock.now())
+        self.image.validate(self.clock.now())
         return self.image
 
     async def write(self, values: Values, lease_end: float) -> None:
@@ -113,7 +110,7 @@ class DeviceSet:
         self.kept_period &= not any(connection.in_progress for connection in self.connections.values())
 
     async def write_now(self, name: str, values: Values, lease_end: float) -> str | None:
-        """Write to one tag's device between scans, and see it through. Returns why the tag did not arrive."""
+        """Write to one tag's device between scans, and wait. Returns why the write failed, or None."""
         n, device = self.image.position[name], self.image.tags[name].device
         place, connection = self.image.places[device], self.connections[device]
         connection.start_write(self._to_raw(values)[place], self._expiry(device, self.now), lease_end)
@@ -123,18 +120,16 @@ class DeviceSet:
         return refused.get(n - place.start)
 
     async def write_last(self, values: Values, lease_end: float) -> None:
-        """Write before leaving, and see it through."""
+        """Make the last write before stopping, and wait for it."""
         self._start_writes(values, self.now, lease_end)
         await self.settle(2 * max(self._timeouts.values()))
 
-    async def settle(self, patience: float | None = None) -> None:
+    async def settle(self, timeout: float | None = None) -> None:
         """Wait until every write has arrived, or has been given up."""
-        await asyncio.wait(
-            [connection.last_write for connection in self.connections.values()], timeout=patience
-        )
+        await asyncio.wait([each.last_write for each in self.connections.values()], timeout=timeout)
 
     def as_held(self, values: Values) -> Values:
-        """The raw numbers that the tags will hold once these engineering values are written."""
+        """Return the raw numbers that the tags will hold once these engineering values are written."""
         raw = self._to_raw(values)
         return np.where(self.resolution[:-1] > 0, np.rint(raw) + 0.0, raw)  # an integer has no minus zero
 
@@ -150,7 +145,7 @@ class DeviceSet:
 
     def _to_raw(self, values: Values) -> Values:
         # A readback a little beyond its range can be more than the mv's type holds.
-        return within(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
+        return clip(self.image.scaling.to_raw(values[:-1]), self._raw_low, self._raw_high)
 
     def _expiry(self, device: str, computed_at: float) -> float:
         return computed_at + max(_EXPIRY * self._period, self._timeouts[device])
@@ -167,21 +162,21 @@ class DeviceSet:
 
     def _clear_write_alarms(self) -> None:
         for name, left in list(self._write_alarms.items()):
-            self._write_alarms[name] = _CALM if self.connections[name].refused else left - 1
+            self._write_alarms[name] = _ALARM_OFF_DELAY if self.connections[name].refused else left - 1
             if not self._write_alarms[name]:
                 del self._write_alarms[name]
                 self._alarms.set("write", name, None)
 
-    def _note_change(self, connection: DeviceConnection) -> None:
+    def _changed(self, connection: DeviceConnection) -> None:
+        """Update the alarms and the tags' types, when a connection's fault or failed writes change."""
         place = self.image.places[connection.name]
         self._alarms.set("device", connection.name, connection.fault)
         self.refused[place] = False
         self.refused[[place.start + tag for tag in connection.refused]] = True
-        if failures := [
-            f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()
-        ]:
-            self._alarms.set("write", connection.name, "does not take " + "; ".join(failures[:5]))
-            self._write_alarms[connection.name] = _CALM
+        failures = [f'"{self.image.names[place.start + n]}": {why}' for n, why in connection.refused.items()]
+        if failures:
+            self._alarms.set("write", connection.name, "cannot write " + "; ".join(failures[:5]))
+            self._write_alarms[connection.name] = _ALARM_OFF_DELAY
         if connection.info and self.types[place] != (types := [info.type for info in connection.info]):
             self.types[place] = types
             self.image.set_types(self.types)

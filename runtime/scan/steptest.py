@@ -1,4 +1,4 @@
-"""A step test, run by the scan itself, so that it ends well whatever becomes of whoever started it."""
+"""A step test. The scan itself runs it, so the outputs are restored even if its client dies."""
 
 from collections import deque
 from collections.abc import Callable
@@ -13,17 +13,17 @@ from loopwright.config.errors import suggest
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.control import Command, Controller, Mode
 from loopwright.runtime.control.arrays import Values, finite_or_none
-from loopwright.runtime.control.ride_through import RideThrough
+from loopwright.runtime.control.modes import RideThrough
 from loopwright.runtime.scan.tag_image import TagImage
 from loopwright.runtime.scan.timing import Clock
 
-LEASE = 5.0  # real seconds for which a test outlives the last word from whoever started it
-_SAMPLES = 200  # in a settling time, at most, beside those at which an mv moves
-_GRACE = 5  # scans for which an output that is not ours is waited for; after that a move would be a surprise
+CLIENT_TIMEOUT = 5.0  # real seconds without a request from the test's client, after which it is aborted
+_SAMPLES = 200  # per settling time, at most, besides those at which an mv moves
+_GRACE = 5  # scans to wait for an output that cannot be restored; a later move would be a surprise
 
 
 @dataclass
-class _Input:
+class _TestedInput:
     mv: str
     loop: str
     position: int
@@ -35,7 +35,7 @@ class _Input:
 
 
 class StepTest:
-    """`steer` comes before the controller's step, and `record` after it. Nothing moves until `start`."""
+    """`apply_moves` comes before the controller's step, and `record` after it. `start` begins the test."""
 
     def __init__(
         self, plan: StepPlan, unit: Unit, controller: Controller, image: TagImage, clock: Clock
@@ -43,7 +43,7 @@ class StepTest:
         self._unit, self._controller, self._image, self._clock = unit, controller, image, clock
         self._tick, self._offsets = plan.tick, plan.offsets()
         if plan.tick < unit.site.period:
-            raise InputError("the settling time must be at least five periods")
+            raise InputError("the settling time must be at least five scan periods")
         self.duration = self._tick * len(self._offsets)
         self._inputs = [self._input(mv, move) for mv, move in plan.moves.items()]
         self.origins = {each.mv: each.origin for each in self._inputs}
@@ -54,8 +54,8 @@ class StepTest:
         allowed = dict(zip(unit.loops, controller.settings.ride_through.tolist(), strict=True))
         self._ride_through = np.array([allowed.get(name, min(allowed.values())) for name in self.bands])
         self._device_late = False  # in the last scan: a slow answer pauses the test, and does not end it
-        if objection := self._objection():
-            raise Refusal(objection)
+        if reason := self._abort_reason():
+            raise Refusal(reason)
 
         ranged = [name for name, tag in image.tags.items() if tag.range]
         self.columns = list(dict.fromkeys([*plan.moves, *self.bands, *ranged]))
@@ -77,7 +77,7 @@ class StepTest:
         return self.stage in ("moving", "restoring")
 
     def collect(self, after: int) -> list[list[float | None]]:
-        """The rows from number `after` on; earlier ones are forgotten. Asking keeps the test alive."""
+        """Return the rows from number `after` on, and forget earlier ones. This keeps the test alive."""
         if not self.first_row <= after <= self.first_row + len(self.rows):
             raise InputError(f"after must be from {self.first_row} to {self.first_row + len(self.rows)}")
         for _ in range(after - self.first_row):
@@ -91,33 +91,36 @@ class StepTest:
             self._restore()
 
     def release(self, loop: str) -> None:
-        """An operator has taken a loop, so its output is no longer ours to restore."""
+        """Abort, as an operator has commanded `loop`. That loop's output is not restored."""
         for each in [each for each in self._inputs if each.loop == loop and self.running]:
             self._give_up(each)
-            self.abort(f'an operator has taken the loop "{loop}"')
+            self.abort(f'an operator has taken over the loop "{loop}"')
 
-    def steer(self) -> None:
+    def apply_moves(self) -> None:
         self.elapsed = self._clock.now() - self._started
         tick = int(self.elapsed / self._tick)
         if self.stage == "moving":
-            if self._clock.real(self._clock.now() - self._heard_at) > LEASE:
-                self.abort("the command that started it has gone quiet")
-            elif objection := self._objection():
-                self.abort(objection)
+            if self._clock.real(self._clock.now() - self._heard_at) > CLIENT_TIMEOUT:
+                self.abort("contact was lost with the command that started it")
+            elif reason := self._abort_reason():
+                self.abort(reason)
             elif tick < len(self._offsets):
-                self._aim(self._offsets[tick])
+                self._set_offsets(self._offsets[tick])
             else:
                 self._restore()
         for each in self._inputs:
-            if not each.arrived and self._in_hand(each) and not self._controller.modes.paused[each.position]:
+            if (
+                not each.arrived
+                and self._in_manual(each)
+                and not self._controller.modes.paused[each.position]
+            ):
                 self._controller.apply(each.loop, Command(output=each.wanted))
 
     def record(self, outputs: Values) -> None:
         self._device_late = bool(self._image.late.any())
         written = np.array([outputs[each.position] for each in self._inputs])
-        if self.stage == "moving" and (
-            self.elapsed - self._sampled_at >= self._sample_time or not np.isnan(written).all()
-        ):
+        due = self.elapsed - self._sampled_at >= self._sample_time or not np.isnan(written).all()
+        if self.stage == "moving" and due:
             # An mv's tag was read before this scan's write, and the write is what holds from now on.
             values = np.where(self._image.late, np.nan, self._image.good)[self._recorded]
             moved = np.flatnonzero(~np.isnan(written))
@@ -133,83 +136,78 @@ class StepTest:
         if self.stage == "restoring":
             self._finish_restoring()
 
-    def _input(self, mv: str, move: tuple[float, float]) -> _Input:
+    def _input(self, mv: str, move: tuple[float, float]) -> _TestedInput:
         loops = {gains.mv: gains.pv for gains in self._unit.tuning.loops if not gains.cascade}
         if mv not in loops:
             raise InputError(f'"{mv}" is not the mv of a loop; {suggest(mv, loops)}')
         position = self._controller.settings.position[loops[mv]]
         origin = float(self._controller.outputs[position])
-        found = _Input(mv, loops[mv], position, origin, origin)
-        if not self._in_hand(found):
+        found = _TestedInput(mv, loops[mv], position, origin, origin)
+        if not self._in_manual(found):
             mode = Mode(self._controller.modes.actual[position]).name.lower()
             raise Refusal(f'the loop "{found.loop}" must be in manual to move "{mv}", and its mode is {mode}')
         for offset in move:
             try:
                 self._controller.check(found.loop, Command(output=origin + offset))
             except InputError as error:
-                raise InputError(f'"{mv}" stands at {origin:.6g}, so {error}') from None
+                raise InputError(f'"{mv}" cannot make its move from {origin:.6g}: {error}') from None
         return found
 
     def _bands(self, plan: StepPlan) -> dict[str, tuple[float, float]]:
-        """A pv that is given no band has its alarm limits, or else those of its set point."""
+        """Return the allowed bands. A pv's default is its alarm limits, or else its set-point limits."""
         for name in plan.bands.keys() - self._image.tags.keys():
             raise InputError(f'"{name}" is not a tag; {suggest(name, self._image.tags)}')
         bands = {}
         for name, loop in self._unit.loops.items():
             low, high = loop.setpoint_limits or (-inf, inf)
-            alarms = loop.alarms
-            bands[name] = (
-                low if alarms.low is None else alarms.low,
-                high if alarms.high is None else alarms.high,
-            )
+            low = low if loop.alarms.low is None else loop.alarms.low
+            bands[name] = low, high if loop.alarms.high is None else loop.alarms.high
         return bands | plan.bands
 
-    def _objection(self) -> str | None:
+    def _abort_reason(self) -> str | None:
         for each in self._inputs:
-            if not (self._in_hand(each) or self._device_late):
-                return f'"{each.mv}" is no longer ours to move'
+            if not (self._in_manual(each) or self._device_late):
+                return f'"{each.mv}" can no longer be moved: its loop has left manual'
         values = self._image.good[self._watched]
         failed = self._dropouts.update(np.isnan(values), self._ride_through)
         for n in np.flatnonzero(failed | (values < self._low) | (values > self._high)):
-            name = list(self.bands)[n]
+            name, (low, high) = list(self.bands.items())[n]
             if failed[n]:
-                return f'"{name}" is not good: {self._image.fault(name) or "it keeps dropping out"}'
-            return (
-                f'"{name}" reads {values[n]:.6g}, outside its band of {self._low[n]:g} to {self._high[n]:g}'
-            )
+                return f'"{name}" is not usable: {self._image.fault(name) or "it keeps dropping out"}'
+            return f'"{name}" reads {values[n]:.6g}, outside its band of {low:g} to {high:g}'
         return None
 
-    def _in_hand(self, each: _Input) -> bool:
+    def _in_manual(self, each: _TestedInput) -> bool:
         return bool(self._controller.modes.actual[each.position] == Mode.MANUAL)
 
-    def _aim(self, offsets: list[float]) -> None:
+    def _set_offsets(self, offsets: list[float]) -> None:
         for each, offset in zip(self._inputs, offsets, strict=True):
             if each.wanted != each.origin + offset:
                 each.wanted, each.arrived, each.displaced = each.origin + offset, False, True
 
-    def _check_holds(self, each: _Input) -> None:
-        """A value short of the one wanted is the PLC's limit. Any other is someone's move, and is left."""
-        if self._unit.loops[each.loop].readback or not self._in_hand(each):
+    def _check_holds(self, each: _TestedInput) -> None:
+        """Abort if an output differs from its move. One that falls short is at a limit in the PLC.
+
+        Any other value is someone else's move, and is not restored.
+        """
+        if self._unit.loops[each.loop].readback or not self._in_manual(each):
             return  # a valve's position may rightly lag
         value, tolerance = self._controller.outputs[each.position], self._controller.tolerance[each.position]
         if abs(value - each.wanted) > tolerance:
-            if (
-                not min(each.origin, each.wanted) - tolerance
-                <= value
-                <= max(each.origin, each.wanted) + tolerance
-            ):
+            low, high = min(each.origin, each.wanted), max(each.origin, each.wanted)
+            if not low - tolerance <= value <= high + tolerance:
                 self._give_up(each)
             self.abort(f'"{each.mv}" reads {value:.6g} where {each.wanted:.6g} was written')
 
-    def _reads(self, each: _Input, value: float) -> bool:
+    def _reads(self, each: _TestedInput, value: float) -> bool:
         reading = self._image.good[self._image.position[each.mv]]
         return bool(abs(reading - value) <= self._controller.tolerance[each.position])
 
     def _restore(self) -> None:
         self.stage = "restoring"
-        self._aim([0.0] * len(self._inputs))
+        self._set_offsets([0.0] * len(self._inputs))
 
-    def _give_up(self, each: _Input) -> None:
+    def _give_up(self, each: _TestedInput) -> None:
         self._inputs.remove(each)
         if each.displaced:
             self.unrestored[each.mv] = each.origin
@@ -217,7 +215,7 @@ class StepTest:
     def _finish_restoring(self) -> None:
         away = [each for each in self._inputs if each.displaced]
         for each in away:
-            on_its_way = not each.arrived and self._in_hand(each)
+            on_its_way = not each.arrived and self._in_manual(each)
             each.scans_stuck = 0 if on_its_way or self._device_late else each.scans_stuck + 1
             if each.scans_stuck > _GRACE:
                 self._give_up(each)

@@ -1,4 +1,4 @@
-"""What a unit takes up again after a restart or a reload, and what it lets go."""
+"""Which saved set points, modes and retune a unit resumes after a restart or a reload, and which it drops."""
 
 import time
 from collections.abc import Awaitable, Callable, Mapping
@@ -26,55 +26,58 @@ class ChosenTuning(NamedTuple):
     remark: str | None = None
 
 
-async def choose_tuning(filed: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
-    """A saved retune holds until the tuning file is changed, or until it no longer fits the site."""
-    await preflight(filed)
+async def choose_tuning(from_files: Unit, retune: Retune | None, preflight: Preflight) -> ChosenTuning:
+    """Return the tuning to run. A saved retune holds until the tuning file changes, or it fails preflight."""
+    await preflight(from_files)
     if retune is None:
-        return ChosenTuning(filed, None)
-    dropped = "a saved retune conflicts with the files and is dropped (the audit trail keeps it): "
+        return ChosenTuning(from_files, None)
+    dropped = "a saved retune conflicts with the files and was dropped (it is in the audit trail): "
     try:
         tuning, instead_of = await in_background(
             lambda: [Tuning.parse(parse_toml(text, "saved retune"), "saved retune") for text in retune]
         )
-        if tuning == filed.tuning:
-            return ChosenTuning(filed, None)
-        if instead_of != filed.tuning:
-            return ChosenTuning(filed, None, f"{dropped}{filed.site.tuning} has been changed since")
-        await preflight(unit := replace(filed, tuning=tuning))
+        if tuning == from_files.tuning:
+            return ChosenTuning(from_files, None)
+        if instead_of != from_files.tuning:
+            return ChosenTuning(from_files, None, f"{dropped}{from_files.site.tuning} has been changed since")
+        await preflight(unit := replace(from_files, tuning=tuning))
     except VerificationFailed:
         raise
     except (InputError, Refusal) as error:
-        return ChosenTuning(filed, None, f"{dropped}{error}")
-    return ChosenTuning(unit, retune, describe_retune(filed))
+        return ChosenTuning(from_files, None, f"{dropped}{error}")
+    return ChosenTuning(unit, retune, describe_retune(from_files))
 
 
-def describe_retune(filed: Unit) -> str:
-    return f"a saved retune is in force, and differs from {filed.site.tuning}"
+def describe_retune(from_files: Unit) -> str:
+    return f"the running gains come from a saved retune, and differ from {from_files.site.tuning}"
 
 
 def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
-    """Why auto must not resume, if it must not."""
+    """Return why loops must not resume in auto after this outage, or None if they may."""
     outage = time.time() - (alive_at or 0.0)
     if outage < -_CLOCK_SLACK:
         return "the clock has been set back, so the length of the outage is unknown"
     if max(outage, 0.0) * speed >= limit:
-        return f"the outage of {format_duration(outage * speed)} was not within {format_duration(limit)}"
+        length = format_duration(outage * speed)
+        return f"the outage lasted {length}, and resume_within is {format_duration(limit)}"
     return None
 
 
-def restore(controller: Controller, saved: Mapping[str, SavedLoop], objection: str | None) -> dict[str, str]:
+def restore(
+    controller: Controller, saved: Mapping[str, SavedLoop], outage_reason: str | None
+) -> dict[str, str]:
     """Give the loops their saved set points and modes. Returns why any is left in manual."""
     reasons = {}
     for name, mv in controller.tuning.pairing.items():
         if name not in saved:
             continue
         intent = saved[name].intent
-        reason = objection if mv == saved[name].mv else f'its mv was "{saved[name].mv}" and is now "{mv}"'
+        reason = outage_reason if mv == saved[name].mv else f'its mv was "{saved[name].mv}" and is now "{mv}"'
         try:
             controller.restore(name, intent._replace(auto=intent.auto and not reason))
         except InputError as error:
             controller.restore(name, Intent(setpoint=None, auto=False))
-            reasons[name] = f"as saved, {error}"
+            reasons[name] = f"its saved state no longer fits: {error}"
         else:
             if intent.auto and reason:
                 reasons[name] = reason

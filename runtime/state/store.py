@@ -1,4 +1,7 @@
-"""One unit's state and audit trail in SQLite. Every call blocks, so the journal makes them from a thread."""
+"""The state file: one unit's set points, modes, retune and audit trail in SQLite.
+
+Every call blocks, so `StateWriter` makes them from a thread.
+"""
 
 import fcntl
 import os
@@ -16,16 +19,8 @@ from loopwright.config import InputError, Refusal
 from loopwright.config.errors import ResourceError, write_error
 from loopwright.config.files import printable, write_whole
 from loopwright.runtime.control import Intent
-from loopwright.runtime.state.database import (
-    FAILURES,
-    Damaged,
-    aside_path,
-    is_damage,
-    log_is_damaged,
-    remove_side_files,
-    schema_version,
-    set_aside,
-)
+from loopwright.runtime.state import database
+from loopwright.runtime.state.database import FAILURES, Damaged
 
 VERSION = 1
 AUDIT_LIMIT = 1_000_000  # entries; the oldest go first
@@ -46,7 +41,7 @@ _INVALID_ENTRY = """
 SELECT id FROM audit WHERE typeof(time) != 'real' OR typeof(who) != 'text' OR typeof(subject) != 'text'
     OR typeof(what) != 'text' OR typeof(old) = 'blob' OR typeof(new) = 'blob'
 """
-_FACT_TYPES = {"alive_at": float, "retune": str, "retune_instead_of": str, "loss": str}
+_UNIT_KEYS = {"alive_at": float, "retune": str, "retune_instead_of": str, "loss": str}
 _SMALLEST_PAGE = 512  # bytes
 _WRITE_VERSION = 18  # its offset in the header
 _LONGEST_REASON = 200  # characters
@@ -139,11 +134,11 @@ class StateStore:
             on_failure.pop_all()
 
     def save(
-        self, changes: State, gone: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
+        self, changes: State, removed: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
     ) -> None:
         """One transaction, on the disk when this returns. `changes.loops` are those that have changed."""
         with self._transaction() as db:
-            _write(db, changes, gone, audit, retuned=retuned)
+            _write(db, changes, removed, audit, retuned=retuned)
 
     def audit(self, count: int) -> list[AuditEntry]:
         """The newest entries, oldest first."""
@@ -162,33 +157,37 @@ class StateStore:
         self._lock.close()
 
     def _ensure_sound_file(self, pairing: Mapping[str, str]) -> None:
-        """A crash or a full disk at any step leaves what the next start can complete.
+        """Create the file, or replace a damaged one. The next start completes this after a crash at any step.
 
         The replacement is on the disk before the damaged file moves: with neither, the next start would be
         taken for the first, and obey `start = "auto"`.
         """
         path, replacement = self.path, self.path.with_suffix(".replacement")
         if not (replacement.exists() or path.exists()):
-            remove_side_files(path)
+            database.remove_side_files(path)
             _create(path, State(), ())
         elif not replacement.exists() and (damage := self._find_damage()):
-            cause = f"the state file was damaged ({damage}), and is set aside as {aside_path(path)}"
+            cause = f"the state file was damaged ({damage}), and was moved to {database.aside_path(path)}"
             manual = {name: SavedLoop(mv, Intent(setpoint=None, auto=False)) for name, mv in pairing.items()}
             entry = AuditEntry(time.time(), "service", path.name, "state lost", None, cause)
             _create(replacement, State(loops=manual, loss=StateLoss(cause)), [entry])
         if replacement.exists():
-            set_aside(path)
+            database.set_aside(path)
             replacement.replace(path)
             _sync_folder(path.parent)
 
     def _find_damage(self) -> str | None:
-        """Read-only, and the sizes first: SQLite would discard a write-ahead log that it cannot use."""
+        """Return what is wrong with the file, or None.
+
+        The sizes are checked first, and nothing is written: SQLite would discard a write-ahead log that it
+        cannot use.
+        """
         if (size := self.path.stat().st_size) == 0 or size % _SMALLEST_PAGE:
-            return f"its {size} bytes are not whole pages" if size else "it is empty"
+            return f"its size, {size} bytes, is not a whole number of pages" if size else "it is empty"
         with self.path.open("rb") as file:  # SQLite takes any other value to mean read-only
             if file.read(_WRITE_VERSION + 1)[-1] not in (1, 2):
                 return "its header is not valid"
-        if log_is_damaged(self.path):
+        if database.log_is_damaged(self.path):
             return "its write-ahead log is not valid"
         address = f"{self.path.absolute().as_uri()}?mode=ro"
         try:
@@ -196,7 +195,7 @@ class StateStore:
                 self._read(db)
                 _check_whole_file(db)
         except FAILURES as error:
-            if is_damage(error):
+            if database.is_damage(error):
                 return printable(str(error))[:_LONGEST_REASON]
             # Only a writer can roll back what a crash has left in a rollback journal.
             if getattr(error, "sqlite_errorcode", None) != sqlite3.SQLITE_READONLY_ROLLBACK:
@@ -204,20 +203,20 @@ class StateStore:
         return None
 
     def _read(self, db: sqlite3.Connection) -> State:
-        if (version := schema_version(db)) > VERSION:
+        if (version := database.schema_version(db)) > VERSION:
             raise InputError(
                 f"{self.path}: has version {version} and this release reads {VERSION}; upgrade Loopwright"
             )
         if version == 0:
-            raise Damaged("it holds no state of Loopwright's")
-        facts = dict(db.execute("SELECT key, value FROM unit"))
+            raise Damaged("it is not a Loopwright state file")
+        stored = dict(db.execute("SELECT key, value FROM unit"))
         loops = dict(map(_saved_loop, db.execute("SELECT name, mv, setpoint, auto, tripped FROM loops")))
-        for key, kind in _FACT_TYPES.items():
-            if not isinstance(facts.get(key), kind | None):
+        for key, kind in _UNIT_KEYS.items():
+            if not isinstance(stored.get(key), kind | None):
                 raise Damaged(f"its {key} is not valid")
-        if facts.get("alive_at") is not None and not (loops and isfinite(facts["alive_at"])):
-            raise Damaged("its loops or its time of saving are missing")
-        retune = Retune(facts.get("retune") or "", facts.get("retune_instead_of") or "")
+        if stored.get("alive_at") is not None and not (loops and isfinite(stored["alive_at"])):
+            raise Damaged("its loops or its timestamp are missing")
+        retune = Retune(stored.get("retune") or "", stored.get("retune_instead_of") or "")
         try:
             for text in retune if any(retune) else ():
                 if not text:
@@ -225,38 +224,43 @@ class StateStore:
                 self._check_retune(text)
         except InputError:
             raise Damaged("its saved retune is not valid") from None
-        loss = StateLoss(facts["loss"], bool(facts.get("loss_recovered"))) if facts.get("loss") else None
-        return State(facts.get("alive_at"), loops, retune if any(retune) else None, loss)
+        loss = StateLoss(stored["loss"], bool(stored.get("loss_recovered"))) if stored.get("loss") else None
+        return State(stored.get("alive_at"), loops, retune if any(retune) else None, loss)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
             with self._db:
                 yield self._db
-            if not os.path.samestat(self._file, self.path.stat()):  # SQLite would write on, to nowhere
+            if not os.path.samestat(self._file, self.path.stat()):  # SQLite would write on to the old file
                 raise OSError("the file has been replaced")
         except FAILURES as error:
             raise StorageError(f"the state cannot be stored in {self.path}: {error}") from None
 
 
 def _write(
-    db: sqlite3.Connection, changes: State, gone: Sequence[str], audit: Sequence[AuditEntry], *, retuned: bool
+    db: sqlite3.Connection,
+    changes: State,
+    removed: Sequence[str],
+    audit: Sequence[AuditEntry],
+    *,
+    retuned: bool,
 ) -> None:
-    facts: dict[str, object] = {"alive_at": changes.alive_at}
-    facts["loss"], facts["loss_recovered"] = changes.loss or (None, None)
+    stored: dict[str, object] = {"alive_at": changes.alive_at}
+    stored["loss"], stored["loss_recovered"] = changes.loss or (None, None)
     if retuned:
-        facts["retune"], facts["retune_instead_of"] = changes.retune or (None, None)
+        stored["retune"], stored["retune_instead_of"] = changes.retune or (None, None)
     rows = [(name, saved.mv, *saved.intent) for name, saved in changes.loops.items()]
-    db.executemany("REPLACE INTO unit VALUES (?, ?)", facts.items())
+    db.executemany("REPLACE INTO unit VALUES (?, ?)", stored.items())
     db.executemany("REPLACE INTO loops VALUES (?, ?, ?, ?, ?)", rows)
-    db.executemany("DELETE FROM loops WHERE name = ?", [(name,) for name in gone])
+    db.executemany("DELETE FROM loops WHERE name = ?", [(name,) for name in removed])
     if audit:
         db.executemany("INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)", audit)
         db.execute("DELETE FROM audit WHERE id <= (SELECT max(id) FROM audit) - ?", (AUDIT_LIMIT,))
 
 
 def _create(path: Path, state: State, audit: Sequence[AuditEntry]) -> None:
-    """Whole or not at all, so that an empty file always means damage."""
+    """Write a new state file atomically, so that an empty file always means damage."""
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(_SCHEMA)
         with db:
@@ -283,13 +287,12 @@ def _saved_loop(row: tuple[object, ...]) -> tuple[str, SavedLoop]:
 
 
 def _check_whole_file(db: sqlite3.Connection) -> None:
-    """Also what a start does not need, since a later save or a look at the audit trail would fail on it."""
+    """Check also what a start does not need, as a later save or audit query would fail on it."""
     (finding,) = db.execute("PRAGMA integrity_check(1)").fetchone()
     if finding != "ok":
         raise Damaged(finding.rpartition("\n")[2])
-    for name, sql in db.execute(
-        "SELECT name, sql FROM sqlite_master WHERE name IN ('loops', 'unit', 'audit')"
-    ):
+    definitions = "SELECT name, sql FROM sqlite_master WHERE name IN ('loops', 'unit', 'audit')"
+    for name, sql in db.execute(definitions):
         if " ".join(str(sql).split()) not in " ".join(_SCHEMA.split()):
             raise Damaged(f"the definition of its table {name} has changed")
     if row := db.execute(_INVALID_ENTRY).fetchone():

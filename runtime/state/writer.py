@@ -1,4 +1,4 @@
-"""Keeps the store in step with a running unit, without ever making a scan wait for the disk."""
+"""Saves a running unit's state and audit trail to the disk, without ever making a scan wait."""
 
 import asyncio
 import time
@@ -28,9 +28,9 @@ _BACKLOG = 50_000  # audit entries kept in memory while the disk fails
 
 _LOST = (
     "the set points, modes and any retune are lost, so the loops were put in manual. "
-    "Check them, then acknowledge this alarm; the handshake's ready stays down until then"
+    "Check them, then acknowledge this alarm; until then the handshake's ready tag stays off"
 )
-_RECOVERED = "the set points, modes and any retune were taken from etcd. Check the disk"
+_RECOVERED = "the set points, modes and any retune were recovered from etcd. Check the disk"
 
 _Result = TypeVar("_Result")
 
@@ -40,7 +40,7 @@ class StateWriter:
 
     def __init__(self, store: StateStore, unit: str, alarms: AlarmBoard, authority: WriteAuthority) -> None:
         self.lock = asyncio.Lock()
-        self.retune = store.state.retune  # the one in force
+        self.retune = store.state.retune  # the one that is running
         self.noted = 0  # changes that applied before they were stored
         self._store, self._unit, self._alarms, self._authority = store, unit, alarms, authority
         self._log = structlog.get_logger(unit=unit)
@@ -65,12 +65,12 @@ class StateWriter:
         self._alarms.set("state", self._unit, f"{loss.cause}; {_RECOVERED if loss.recovered else _LOST}")
 
     def note(self, *entries: AuditEntry) -> None:
-        """Log changes that have happened. The next `save` stores them."""
+        """Log changes that have already applied, and queue them for the next `save`."""
         self._backlog.extend(entries)
         self.noted += len(entries)
-        self.announce(entries)
+        self.log_changes(entries)
 
-    def announce(self, entries: Sequence[AuditEntry]) -> None:
+    def log_changes(self, entries: Sequence[AuditEntry]) -> None:
         for entry in entries:
             values = {} if entry.what == "tuning" else {"old": entry.old, "new": entry.new}
             self._log.info("change", who=entry.who, subject=entry.subject, what=entry.what, **values)
@@ -84,12 +84,12 @@ class StateWriter:
     ) -> None:
         await self._save(loops, retune, [entry])
         self.retune = retune
-        self.announce([entry])
+        self.log_changes([entry])
 
     async def _save(
         self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
     ) -> None:
-        """With a standby, etcd has the state that counts, and the disk only a copy."""
+        """Save to etcd, if there is a standby, and to the disk. etcd is then the master copy."""
         try:
             shared = await self._authority.share(loops, retune, [*self._backlog, *entries], self.loss)
         except StorageError as error:
@@ -97,13 +97,13 @@ class StateWriter:
                 if not entries:  # all of it has applied already
                     await self._write(loops, retune, entries)
             self._alarms.set("storage", self._unit, str(error))
-            raise _told(error) from None
+            raise _for_caller(error) from None
         try:
             await self._write(loops, retune, entries)
         except StorageError as error:
             self._alarms.set("storage", self._unit, str(error))
             if not shared:
-                raise _told(error) from None
+                raise _for_caller(error) from None
             self._backlog.extend(entries)
         else:
             self._alarms.set("storage", self._unit, None)
@@ -112,16 +112,18 @@ class StateWriter:
         self, loops: Mapping[str, SavedLoop], retune: Retune | None, entries: Sequence[AuditEntry]
     ) -> None:
         changed = {name: loop for name, loop in loops.items() if self._saved.get(name) != loop}
-        gone = [name for name in self._saved if name not in loops]
+        removed = [name for name in self._saved if name not in loops]
         retuned = self._saved_retune != retune
         backlog = list(self._backlog)
         self._backlog.clear()
-        # A write that we give up on may still happen, so what it covers is unknown until it is done.
+        # A write that times out may still happen, so what it covers is unknown until it is done.
         self._saved.update(dict.fromkeys(changed))
         self._saved_retune = "not known" if retuned else self._saved_retune
         changes = State(time.time(), changed, retune, self.loss)
         try:
-            await self._call(lambda: self._store.save(changes, gone, [*backlog, *entries], retuned=retuned))
+            await self._call(
+                lambda: self._store.save(changes, removed, [*backlog, *entries], retuned=retuned)
+            )
         except StorageError:
             self._backlog = deque([*backlog, *self._backlog], maxlen=_BACKLOG)
             raise
@@ -141,25 +143,25 @@ class StateWriter:
             self._store.close()
 
     async def _call(self, work: Callable[[], _Result]) -> _Result:
-        """One call at a time, even after one that its caller gave up on."""
+        """Run `work` in a thread. Calls never overlap, even after one has timed out."""
         with suppress(TimeoutError):
             async with asyncio.timeout(PATIENCE):
                 while self._running and not self._running.done():
                     await asyncio.wait([self._running])
                 self._running = running = in_background(work)
-                # If we give up waiting, asyncio would print its failure as never retrieved.
+                # After a timeout, asyncio would print its failure as never retrieved.
                 running.add_done_callback(lambda done: done.cancelled() or done.exception())
                 return await asyncio.shield(running)
         raise InDoubt(f"the state cannot be stored in {self._store.path}: the disk does not answer")
 
 
-def _told(error: StorageError) -> StorageError:
-    """As whoever gave the command must hear it."""
+def _for_caller(error: StorageError) -> StorageError:
+    """Return the error as the sender of the command should see it."""
     return in_doubt(error) if isinstance(error, InDoubt) else error
 
 
 def in_doubt(error: Exception) -> InDoubt:
     return InDoubt(
-        f"{error}. This is not in force now, but may be found so after a restart or a takeover; "
-        "look again before you rely on it"
+        f"{error}. The change is not applied now, but it may have been saved, and would then apply after "
+        "a restart or a takeover. Check it again after either"
     )

@@ -1,7 +1,4 @@
-"""Lead, lag and dead time, for feed-forward and for dynamic cross terms.
-
-The pvs as the law sees them: through a first-order filter, and held where a sample is bad.
-"""
+"""Lead, lag and dead time, for feed-forward and for dynamic cross terms."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,27 +6,6 @@ from typing import Protocol
 import numpy as np
 
 from loopwright.runtime.control.arrays import Mask, Values
-from loopwright.runtime.control.settings import Settings
-
-
-class PvFilter:
-    def __init__(self, count: int) -> None:
-        self.value = np.zeros(count)
-        self._age = np.zeros(count)  # of the last good sample, before this scan
-
-    def step(
-        self, pv: Values, measured: Mask | None, restarting: Mask | None, settings: Settings, dt: float
-    ) -> Values:
-        """Take the samples that are `measured`, or all, and return the change in the values."""
-        before = self.value
-        self.value = pv.copy() if measured is None else np.where(measured, pv, before)
-        if settings.any_filter:
-            interval = self._age + dt
-            memory = np.exp(-interval / np.maximum(settings.filter, interval / 700))
-            self.value += (memory if restarting is None else memory * ~restarting) * (before - self.value)
-            if measured is not None:
-                self._age = interval * ~measured
-        return self.value - before
 
 
 class LeadLagDelay(Protocol):
@@ -42,7 +18,10 @@ class LeadLagDelay(Protocol):
 
 
 class LeadLagDelayBank:
-    """Passes increments through (lead s + 1)/(lag s + 1) · exp(-delay s), by backward Euler."""
+    """Passes increments through (lead s + 1)/(lag s + 1) · exp(-delay s), by backward Euler.
+
+    Δy = (dt (x[k] - y[k-1]) + lead Δx) / (lag + dt),    x: the delayed input
+    """
 
     def __init__(self, shapes: Sequence[LeadLagDelay]) -> None:
         self._lead = np.array([shape.lead for shape in shapes])
@@ -53,7 +32,7 @@ class LeadLagDelayBank:
         self._live = np.zeros(len(shapes), bool)
 
     def step(self, increments: Values, live: Mask, frozen: Mask, dt: float) -> Values:
-        """A move that is under way waits while its mv is `frozen`, and is dropped if that is not `live`."""
+        """Return the output increments. A move waits while its mv is `frozen`, and ends if not `live`."""
         if not self._needed:
             return increments
         if (dropped := self._live & ~live).any():
@@ -62,9 +41,8 @@ class LeadLagDelayBank:
         self._live = live
         self._input += increments
         delayed = np.where(frozen, self._delayed, self._line.step(self._input, dt))
-        change: Values = (dt * (delayed - self._output) + self._lead * (delayed - self._delayed)) / (
-            self._lag + dt
-        )
+        numerator = dt * (delayed - self._output) + self._lead * (delayed - self._delayed)
+        change: Values = numerator / (self._lag + dt)
         change[frozen] = 0.0
         self._delayed = delayed
         self._output += change
