@@ -121,7 +121,7 @@ class Conditioning:
     def _exponents_read(self, raw: Values) -> Values:
         return np.where(is_exponent(raw[self._scales]), raw[self._scales], np.nan)
 
-    def objection(self, n: int) -> str | None:
+    def why_bad(self, n: int) -> str | None:
         """Return why the last `apply` made a tag bad. None if it did not, or the device gave no number."""
         tag, raw, value = self._tags[n], self._raw[n], self._values[n]
         failed = {key for key, (tags, failing) in self._failed.items() if n in tags[failing]}

@@ -60,7 +60,7 @@ class Findings:
         return not self.failures and not any(report.problems for report in self.tags.values())
 
 
-async def examine(unit: Unit) -> Findings:
+async def check_connections(unit: Unit) -> Findings:
     """Connect to all devices at once, and read every tag. Raises InputError for missing secrets or files."""
     site = unit.site
     findings = Findings({name: TagReport(name, tag.device, _place(tag)) for name, tag in site.tags.items()})
@@ -72,9 +72,9 @@ async def examine(unit: Unit) -> Findings:
     written = set(unit.written_tags)
     for name, tag in reached.items():
         report = findings.tags[name]
-        if tag.status and (objection := _status_problem(tag, findings.tags[tag.status])):
+        if tag.status and (why_bad := _status_problem(tag, findings.tags[tag.status])):
             report.quality = Quality.BAD
-            report.problems.append(objection)
+            report.problems.append(why_bad)
         if name in written and not report.writable:
             report.problems.append("the service must write this tag, but it is read-only")
         if name not in written and (hint := sentinel_hint(tag, report.raw, report.value)):
@@ -142,7 +142,7 @@ async def _read_device(unit: Unit, name: str, device: Device, findings: Findings
         report.raw, report.value = readings.values.item(position), values.item(position)
         report.type, report.writable = infos[position].type, infos[position].writable
         report.quality = Quality(readings.quality.item(position))
-        if fault := conditioning.objection(position) or readings.faults.get(position):
+        if fault := conditioning.why_bad(position) or readings.faults.get(position):
             (report.problems if report.quality is Quality.BAD else report.hints).append(fault)
         if (hint := infos[position].write_hint) and tag_name in unit.written_tags:
             report.hints.append(hint)

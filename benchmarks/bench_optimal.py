@@ -18,12 +18,12 @@ from plain_slsqp import seconds_to_reach
 
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, step_responses, verify
-from loopwright.design.tuning.optimal.law import GainBasis
-from loopwright.design.tuning.optimal.setup import Voice, posed
-from loopwright.design.tuning.optimal.solving import sketched, solved
+from loopwright.design.tuning.optimal.gain_basis import GainBasis
+from loopwright.design.tuning.optimal.problem import ProgressReporter, set_up_problem
+from loopwright.design.tuning.optimal.solving import solve, solve_roughly
 from loopwright.design.tuning.optimal.starts import starts
-from loopwright.design.tuning.paired import Paired, drafted
-from loopwright.design.tuning.task import PeakLimits, Task
+from loopwright.design.tuning.options import DesignOptions
+from loopwright.design.tuning.paired import PairedPlant
 from support.random_plants import chain_plant, random_plant
 
 ROOT = Path(__file__).parent.parent
@@ -38,10 +38,10 @@ TARGETS = {
 }
 
 
-def timed(plant, **wishes):
+def timed(plant, **options):
     """Processor seconds, which other work on the machine disturbs least."""
     started = time.process_time()
-    return design(plant, **wishes), time.process_time() - started
+    return design(plant, **options), time.process_time() - started
 
 
 def setpoint_iae(plant, tuning):
@@ -58,20 +58,20 @@ def at_blt_peaks(name):
     }
 
 
-def holds(plant, tuning, wishes, slack=1.0):
+def holds(plant, tuning, options, slack=1.0):
     verdict = verify(plant, tuning)
     return verdict.integrity and all(
-        getattr(verdict, peak) <= slack * wishes[f"max_{peak}"] for peak in ("ms", "mt", "ks")
+        getattr(verdict, peak) <= slack * options[f"max_{peak}"] for peak in ("ms", "mt", "ks")
     )
 
 
 def textbook():
     for name, targets in TARGETS.items():
-        plant, wishes = load_plant(name), at_blt_peaks(name)
+        plant, options = load_plant(name), at_blt_peaks(name)
         for structure, target in zip(("decentralized", "full"), targets, strict=False):
-            made, seconds = timed(plant, structure=structure, **wishes)
+            made, seconds = timed(plant, structure=structure, **options)
             ratio = setpoint_iae(plant, made.tuning) / PUBLISHED[name]["blt"]["setpoint_iae"]
-            met = ratio <= target and holds(plant, made.tuning, wishes)
+            met = ratio <= target and holds(plant, made.tuning, options)
             report(
                 f"{name}, {structure}, IAE over BLT's", f"{ratio:.3f} in {seconds:.1f} s", f"{target}", met
             )
@@ -79,14 +79,16 @@ def textbook():
 
 def boyd():
     plant, gain = load_plant("wood-berry"), np.array([[12.8, -18.9], [6.6, -19.4]])
-    wishes = {"max_ms": 1.4, "max_mt": 1.4, "max_ks": 0.738, "form": "pid", "derivative_filter": 18.0}
+    options = {"max_ms": 1.4, "max_mt": 1.4, "max_ks": 0.738, "form": "pid", "derivative_filter": 18.0}
     for structure, most, target in (("decentralized", None, 12.8), ("sparse", 1, 3.51), ("full", None, 2.25)):
-        made, seconds = timed(plant, structure=structure, max_cross=most, objective="low-frequency", **wishes)
+        made, seconds = timed(
+            plant, structure=structure, max_cross=most, objective="low-frequency", **options
+        )
         ki = np.zeros((2, 2))
         for term in made.tuning.terms:
             ki[int(term.mv[1]) - 1, int(term.pv[1]) - 1] = 60 * term.ki
         norm = np.linalg.norm(np.linalg.inv(gain @ ki), 2)
-        met = float(f"{norm:.3g}") <= target and holds(plant, made.tuning, wishes)
+        met = float(f"{norm:.3g}") <= target and holds(plant, made.tuning, options)
         met &= step_responses(plant, made.tuning).settled
         report(
             f"Boyd's problem, {structure}",
@@ -96,19 +98,18 @@ def boyd():
         )
 
 
-def search_alone(plant, structure, wishes, goal):
+def search_alone(plant, structure, options, goal):
     """Seconds for what the rival does: one pairing, one start, and no more than it takes to reach `goal`."""
     started = time.process_time()
-    paired = Paired(plant, dict(zip(plant.outputs, plant.inputs, strict=False)))
-    limits = PeakLimits(wishes["max_ms"], wishes["max_mt"], wishes["max_ks"])
-    problem = posed(Task(paired, limits=limits, objective="setpoint"), paired, Voice(None))
-    law = GainBasis(paired, np.eye(len(paired), dtype=bool) | (structure == "full"))
-    gains, spent = next(starts(problem, law)), 0.0
-    for search in (sketched, sketched, solved):
-        gains = search(problem, law, gains).gains
+    paired = PairedPlant(plant, dict(zip(plant.outputs, plant.inputs, strict=False)))
+    problem = set_up_problem(paired, DesignOptions(**options), ProgressReporter(None))
+    basis = GainBasis(paired, np.eye(len(paired), dtype=bool) | (structure == "full"))
+    gains, spent = next(starts(problem, basis)), 0.0
+    for search in (solve_roughly, solve_roughly, solve):
+        gains = search(problem, basis, gains).gains
         spent += time.process_time() - started
-        tuning = drafted(paired, law.written(gains))
-        if setpoint_iae(plant, tuning) <= goal and holds(plant, tuning, wishes, 1.001):
+        tuning = paired.tuning(basis.to_terms(gains))
+        if setpoint_iae(plant, tuning) <= goal and holds(plant, tuning, options, 1.001):
             return spent
         started = time.process_time()
     return math.inf
@@ -116,13 +117,13 @@ def search_alone(plant, structure, wishes, goal):
 
 def speed():
     for name, structure in product(("wood-berry", "ogunnaike-ray"), ("decentralized", "full")):
-        plant, wishes = load_plant(name), at_blt_peaks(name)
-        goal = 1.01 * setpoint_iae(plant, design(plant, structure=structure, **wishes).tuning)
+        plant, options = load_plant(name), at_blt_peaks(name)
+        goal = 1.01 * setpoint_iae(plant, design(plant, structure=structure, **options).tuning)
         rounds = []
         for _ in range(3 if structure == "decentralized" else 1):
-            whole = timed(plant, structure=structure, **wishes)[1]
-            rival = seconds_to_reach(plant, structure, wishes["max_ms"], wishes["max_mt"], goal, 30 * whole)
-            rounds.append((search_alone(plant, structure, wishes, goal), whole, *rival))
+            whole = timed(plant, structure=structure, **options)[1]
+            rival = seconds_to_reach(plant, structure, options["max_ms"], options["max_mt"], goal, 30 * whole)
+            rounds.append((search_alone(plant, structure, options, goal), whole, *rival))
         alone, whole, theirs, best = np.median(rounds, axis=0)
         for what, ours in (("the search alone", alone), ("the whole verified design", whole)):
             figure = f"{theirs / ours:.1f} times as fast ({ours:.3f} s)"
@@ -150,9 +151,9 @@ def random(seeds=range(200)):
     counts = dict.fromkeys(("within the limits", "nearest, with a warning", "refused", "wrong"), 0)
     for seed in seeds:
         plant, period = random_plant(seed), 0.5 if seed % 3 == 0 else None
-        wishes = {"form": "pid" if seed % 5 == 0 else "pi", "structure": "full" if seed % 7 == 0 else None}
+        options = {"form": "pid" if seed % 5 == 0 else "pi", "structure": "full" if seed % 7 == 0 else None}
         try:
-            made = design(plant, period=period, **wishes)
+            made = design(plant, period=period, **options)
         except Refusal as reason:
             print(f"     seed {seed}: {str(reason).splitlines()[0]}")
             counts["refused"] += 1

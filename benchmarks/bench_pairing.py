@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.config import Plant, Transfer, Tuning
 from loopwright.design import analyze, verify
 from loopwright.design.pairing import assignment, ranking
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
 from loopwright.design.verification.verdict import close_loops
 
 failures = []

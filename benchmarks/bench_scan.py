@@ -81,7 +81,7 @@ async def start(unit: Unit) -> tuple[Scanner, list[asyncio.Task[None]]]:
     connections = [
         asyncio.create_task(connection.maintain()) for connection in scanner.devices.connections.values()
     ]
-    await scanner.devices.first_contact(10.0)
+    await scanner.devices.wait_for_connections(10.0)
     return scanner, connections
 
 

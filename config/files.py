@@ -77,14 +77,14 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     return document
 
 
-def write_whole(path: PathLike, content: str | bytes, *, private: bool = False) -> None:
+def write_atomically(path: PathLike, content: str | bytes, *, private: bool = False) -> None:
     """Write a file atomically, so that a failure leaves the old one. ``private`` gives it mode 0600."""
-    with replacing(path, private=private) as file:
+    with open_atomically(path, private=private) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
 @contextmanager
-def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
+def open_atomically(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
     """Open a temporary file that atomically replaces ``path`` when the block ends without an error."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
@@ -108,7 +108,7 @@ def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
         raise write_error(path, error) from None
 
 
-def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLike | None]) -> None:
+def check_output_paths(written: Iterable[PathLike | None], read: Iterable[PathLike | None]) -> None:
     """Raise an InputError if an output's folder is missing, or it would overwrite an input or an output."""
     taken = [Path(each) for each in read if each]
     for path in map(Path, filter(None, written)):
@@ -119,7 +119,7 @@ def require_own_files(written: Iterable[PathLike | None], read: Iterable[PathLik
         taken.append(path)
 
 
-def as_cell(text: str) -> str:
+def escape_csv_cell(text: str) -> str:
     """Escape text for a CSV file, because a spreadsheet would run a cell that begins like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 

@@ -183,7 +183,7 @@ class _Entry(Table):
         """The name of the loop, tag, signal or device concerned, or "" if there is none."""
         return getattr(self, self.entry_keys.subject) if self.entry_keys.subject else ""
 
-    def misnamed(self, names: Mapping[str, Collection[str]]) -> Iterable[Problem]:
+    def unknown_names(self, names: Mapping[str, Collection[str]]) -> Iterable[Problem]:
         """Yield a problem if the subject is not among ``names``, which come from ``known_names``."""
         key, kind = self.entry_keys.subject, self.entry_keys.subject_kind
         if key and self.subject not in names[kind]:
@@ -344,13 +344,13 @@ class Scenario(Table):
     """The expectations, from 1 to 10,000 of them."""
 
     @limited_suggestions()
-    def misnamed(self, names: Mapping[str, Collection[str]]) -> list[Problem]:
+    def unknown_names(self, names: Mapping[str, Collection[str]]) -> list[Problem]:
         """Return a problem for each name that the plant, the site or the tuning does not have."""
         return [
             Problem((group, n, *problem.key), problem.advice, problem.found)
             for group, entries in (("events", self.events), ("expect", self.expect))
             for n, entry in enumerate(entries)
-            for problem in entry.misnamed(names)
+            for problem in entry.unknown_names(names)
         ]
 
     @classmethod
@@ -408,7 +408,7 @@ def parse_fault(text: str, names: Mapping[str, Collection[str]]) -> Event:
         raise InputError(f'{source}: there is no fault "{kind}"; {suggest(kind, kinds)}')
     keys = {key: _parse_value(key, value) for key, _, value in (pair.partition("=") for pair in pairs)}
     event = Event.parse({**keys, "do": kind}, source)
-    if problems := list(event.misnamed(names)):
+    if problems := list(event.unknown_names(names)):
         raise ConfigError(source, problems)
     return event
 

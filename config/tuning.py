@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, field_validator
 
 from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import ConfigError, InputError, Problem, limited_suggestions, suggest
-from loopwright.config.files import PathLike, toml_comment, write_whole
+from loopwright.config.files import PathLike, toml_comment, write_atomically
 from loopwright.config.limits import MAX_LOOPS
 from loopwright.config.plant.plant import Plant
 from loopwright.config.schema import (
@@ -401,4 +401,4 @@ def save_tuning(tuning: Tuning, path: PathLike, comment: str = "") -> None:
     InputError
         If the file cannot be written.
     """
-    write_whole(path, tuning.to_toml(comment))
+    write_atomically(path, tuning.to_toml(comment))

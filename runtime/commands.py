@@ -22,7 +22,7 @@ from loopwright.runtime.scan.scanner import Scanner
 from loopwright.runtime.scan.steptest import StepTest
 from loopwright.runtime.state.store import AuditEntry, InDoubt, SavedLoop, StorageError
 from loopwright.runtime.state.write_authority import WriteAuthority
-from loopwright.runtime.state.writer import PATIENCE, StateWriter, in_doubt
+from loopwright.runtime.state.writer import SAVE_TIMEOUT, StateWriter, in_doubt
 
 
 class CommandHandler:
@@ -48,7 +48,7 @@ class CommandHandler:
         await self._store_then_apply(loop, command, who)
         return True
 
-    def obey_tag(self, loop: str, command: Command, who: str) -> None:
+    def apply_from_tag(self, loop: str, command: Command, who: str) -> None:
         """Apply a command from a PLC tag. A set point that keeps moving is audited once per checkpoint."""
         changes = [entry for entry in self._changes(loop, command, who) if entry.old != entry.new]
         self._apply(loop, command)
@@ -83,7 +83,7 @@ class CommandHandler:
         self._state_writer.note(*self._moving_setpoints.values())
         self._moving_setpoints.clear()
         try:
-            async with asyncio.timeout(2 * PATIENCE), self._state_writer.lock:
+            async with asyncio.timeout(2 * SAVE_TIMEOUT), self._state_writer.lock:
                 await self._state_writer.save(self.loops())
         except (StorageError, TimeoutError):
             return False

@@ -22,6 +22,6 @@ def ask_etcd(site: Site) -> dict[str, str | None]:
     """By member: why it would not serve this instance, or None if it would."""
     if site.standby is None:
         return {}
-    from loopwright.runtime.standby.probe import probe
+    from loopwright.runtime.standby.etcd import probe
 
     return asyncio.run(probe(site.standby))

@@ -91,11 +91,11 @@ async def _serve_once_scanning(
 
 
 def _log_start(runtime: UnitRuntime) -> None:
-    site, scanner = runtime.filed.site, runtime.scanner
+    site, scanner = runtime.config.site, runtime.scanner
     log.info(
         "starting", unit=site.name, loops=len(scanner.unit.loops), api=site.api.listen, shadow=scanner.shadow
     )
-    for warning in runtime.filed.warnings:
+    for warning in runtime.config.warnings:
         log.warning(warning, unit=site.name)
 
 

@@ -8,11 +8,11 @@ import structlog
 
 from loopwright.config import InputError
 from loopwright.config.errors import ResourceError
-from loopwright.config.files import read_text, write_whole
+from loopwright.config.files import read_text, write_atomically
 from loopwright.config.site.site import SiteAccess
 from loopwright.runtime.state.database import set_aside
 
-VARIABLE = "LOOPWRIGHT_TOKEN"
+TOKEN_VARIABLE = "LOOPWRIGHT_TOKEN"
 
 
 def token_file(site: SiteAccess) -> Path:
@@ -32,7 +32,7 @@ def new_token() -> str:
 
 def find_token(site: SiteAccess) -> str | None:
     """Return the admin token from the environment, or else the one that was made at the first start."""
-    token = os.environ.get(VARIABLE, "").strip()
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
     if not token and os.path.exists(token_path(site)):  # noqa: PTH110 (Path.exists raises if forbidden)
         token = read_text(token_path(site)).strip()
     if not (token.isascii() and token.isprintable()):
@@ -45,13 +45,13 @@ def ensure_token(site: SiteAccess) -> str:
     try:
         token = find_token(site)
     except InputError as error:
-        if isinstance(error, ResourceError) or os.environ.get(VARIABLE, "").strip():
+        if isinstance(error, ResourceError) or os.environ.get(TOKEN_VARIABLE, "").strip():
             raise
         token = None
         _set_aside(token_path(site), error)
     if token is None:
         token = new_token()
-        write_whole(token_path(site), token + "\n", private=True)
+        write_atomically(token_path(site), token + "\n", private=True)
     return token
 
 

@@ -20,8 +20,8 @@ from loopwright.runtime.state.resume import (
     Preflight,
     choose_tuning,
     describe_retune,
-    outage_objection,
     restore,
+    why_not_resume,
 )
 from loopwright.runtime.state.store import AuditEntry, Retune, SavedLoop, StateStore, state_path
 from loopwright.runtime.state.write_authority import WriteAuthority
@@ -39,27 +39,27 @@ class UnitRuntime:
 
     def __init__(
         self,
-        filed: Unit,
+        config: Unit,
         chosen: ChosenTuning,
         store: StateStore,
         options: RunOptions,
         preflight: Preflight,
         authority: WriteAuthority,
     ) -> None:
-        site = filed.site
+        site = config.site
         self.name, self.authority = site.name, authority
-        self.filed = filed  # as loaded from the files; `scanner.unit` has any retune as well
+        self.config = config  # as loaded from the files; `scanner.unit` has any retune as well
         self.alarms, self.statistics = AlarmBoard(site.name), ScanStatistics()
         self.neighbours: Sequence[UnitRuntime] = ()  # the other units of this service
         self.state_writer = StateWriter(store, site.name, self.alarms, authority)
         self.commands: CommandHandler = CommandHandler(
             lambda: self.scanner, self.state_writer, self.alarms, authority
         )
-        self.historian = Historian(filed, options, self.alarms)
+        self.historian = Historian(config, options, self.alarms)
         self.options, self._preflight = options, preflight
         self._reconfiguring = asyncio.Lock()
         self.scanner = self._make_scanner(chosen.unit, store.state.loops)
-        no_resume = outage_objection(store.state.alive_at, site.resume_within, options.clock.speed)
+        no_resume = why_not_resume(store.state.alive_at, site.resume_within, options.clock.speed)
         self._resume(store.state.loops, no_resume)
         self._record_choice(chosen)
 
@@ -112,9 +112,9 @@ class UnitRuntime:
             self.authority.check()
             if self.scanner.unit.tuning != running:
                 raise Refusal("the tuning was changed while this request waited; review it and try again")
-            unit = await in_background(lambda: self.filed.retuned(tuning))
+            unit = await in_background(lambda: self.config.retuned(tuning))
             await self._preflight(unit)
-            old, new, on_file = await _as_toml(running, unit.tuning, self.filed.tuning)
+            old, new, on_file = await _as_toml(running, unit.tuning, self.config.tuning)
             entry = AuditEntry(time.time(), who, self.name, "tuning", old, new)
             async with self.state_writer.lock:
                 self.authority.check()
@@ -122,29 +122,29 @@ class UnitRuntime:
                     Retune(new, on_file) if new != on_file else None, self.commands.loops(), entry
                 )
                 self.scanner.reconfigure(unit)
-            self.alarms.set("retune", self.name, describe_retune(self.filed) if new != on_file else None)
+            self.alarms.set("retune", self.name, describe_retune(self.config) if new != on_file else None)
 
     async def reload(self, who: str) -> None:
         """Read the files again. If anything is wrong with them, raise, and keep the previous settings."""
         async with self._reconfiguring:
             try:
-                filed = await in_background(lambda: self.options.load_unit(self.filed.path))
+                config = await in_background(lambda: self.options.load_unit(self.config.path))
                 for key in (*SiteAccess.model_fields, "standby"):
-                    if getattr(filed.site, key) != getattr(self.filed.site, key):
-                        raise Refusal(f"{filed.path}: a change of {key} needs a restart")
-                units = [filed, *(other.filed for other in self.neighbours)]
+                    if getattr(config.site, key) != getattr(self.config.site, key):
+                        raise Refusal(f"{config.path}: a change of {key} needs a restart")
+                units = [config, *(other.config for other in self.neighbours)]
                 await in_background(lambda: require_no_overlap(units))
-                chosen = await choose_tuning(filed, self.state_writer.retune, self._preflight)
+                chosen = await choose_tuning(config, self.state_writer.retune, self._preflight)
                 old, new = await _as_toml(self.scanner.unit.tuning, chosen.unit.tuning)
                 async with self.state_writer.lock:
                     self._switch_to(chosen.unit)
-                    self.filed = filed
+                    self.config = config
                     self._record_choice(chosen)
             except (InputError, Refusal) as error:
                 self.alarms.set("reload", self.name, f"refused; the old settings stay in force: {error}")
                 raise
             self.alarms.set("reload", self.name, None)
-            self._audit(who, self.name, "reload", None, str(filed.path))
+            self._audit(who, self.name, "reload", None, str(config.path))
             if new != old:
                 self._audit(who, self.name, "tuning", old, new)
         await self.commands.checkpoint()
@@ -153,13 +153,13 @@ class UnitRuntime:
         """On a standby, adopt the owner's retune. It is already `verified` if both have the same files."""
 
         async def preflight(unit: Unit) -> None:
-            if not (verified or unit is self.filed):
+            if not (verified or unit is self.config):
                 await self._preflight(unit)
 
         async with self._reconfiguring:
             if retune != self.state_writer.retune:
-                chosen = await choose_tuning(self.filed, retune, preflight)
-                if self.scanner.can_become(chosen.unit):
+                chosen = await choose_tuning(self.config, retune, preflight)
+                if self.scanner.can_reconfigure(chosen.unit):
                     self.scanner.reconfigure(chosen.unit)
                     self.state_writer.retune = chosen.retune
                     self.alarms.set("retune", self.name, chosen.remark)
@@ -175,7 +175,7 @@ class UnitRuntime:
         The `first` owner that a unit has ever had starts like an instance that has no standby.
         """
         if not first:
-            self.scanner.hmi_tags.start_over(loops)
+            self.scanner.hmi_tags.reset(loops)
         self._report_manual(loops, restore(self.scanner.controller, loops, no_resume))
 
     def _switch_to(self, unit: Unit) -> None:
@@ -190,14 +190,14 @@ class UnitRuntime:
                 raise Refusal(
                     f'the set point of "{name}", {setpoint:g}, is outside its new limits; move it first'
                 )
-        if self.scanner.can_become(unit):
+        if self.scanner.can_reconfigure(unit):
             self.scanner.reconfigure(unit)
         elif self.scanner.controller.moving_by_hand:
             raise Refusal("an output is still ramping to its manual value; reload when it is there")
         else:
             outgoing, self.scanner = self.scanner, self._make_scanner(unit, loops)
             outgoing.stop(leaving=False)
-            self.scanner.succeed(outgoing)
+            self.scanner.carry_over(outgoing)
             self._resume(loops, None)
 
     def _make_scanner(self, unit: Unit, resumed: Collection[str]) -> Scanner:
@@ -207,7 +207,7 @@ class UnitRuntime:
             self.alarms,
             self.statistics,
             self.authority,
-            self.commands.obey_tag,
+            self.commands.apply_from_tag,
             self.historian.record,
             resumed,
             self.state_writer.inhibits_ready,

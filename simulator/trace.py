@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopwright.config import Plant
-from loopwright.config.files import PathLike, as_cell, write_whole
+from loopwright.config.files import PathLike, escape_csv_cell, write_atomically
 from loopwright.simulator.process.state_space import Array
 
 Columns = Mapping[str, Array]
@@ -140,9 +140,9 @@ class Trace:
             *((f"{name} active", values) for name, values in self.active.items()),
         ]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(as_cell(name) for name, _ in columns)
+        csv.writer(text, lineterminator="\n").writerow(escape_csv_cell(name) for name, _ in columns)
         np.savetxt(text, np.column_stack([values for _, values in columns]), fmt="%.10g", delimiter=",")
-        write_whole(path, text.getvalue())
+        write_atomically(path, text.getvalue())
 
     def save_plot(self, path: PathLike, title: str = "", notes: Iterable[str] = ()) -> None:
         """Write an interactive plot, as one HTML file that needs no network.
@@ -160,4 +160,4 @@ class Trace:
 
         kinds = {kind: getattr(self, kind) for kind in ("outputs", "inputs", "disturbances", "active")}
         figure = trend(self.plant, self.time, self.setpoints, **kinds)
-        write_whole(path, page(figure, title or self.plant.name, notes))
+        write_atomically(path, page(figure, title or self.plant.name, notes))

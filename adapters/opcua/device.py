@@ -36,7 +36,7 @@ from loopwright.adapters.opcua.structures import Unusable
 from loopwright.adapters.opcua.writer import OpcUaWriter
 from loopwright.adapters.screening import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
-from loopwright.config.site.opcua import steps_of
+from loopwright.config.site.opcua import value_path
 
 _WARNING_INTERVAL = 86_400.0
 _NUMBERS = frozenset({float, int, bool})
@@ -48,7 +48,7 @@ class OpcUaDevice:
         self._settings = settings
         self._timeout = timeout
         self._names = [tag.node or "" for tag in tags]
-        self._steps = [steps_of(tag.element, tag.member) for tag in tags]
+        self._steps = [value_path(tag.element, tag.member) for tag in tags]
         self._credentials = OpcUaCredentials(settings)
         self._servers = ServerSet(settings, self._credentials)
         self._session: OpcUaSession | None = None

@@ -10,7 +10,7 @@ from loopwright.cli.commands.browse import DeviceOption, ServerArgument
 from loopwright.cli.display.output import print_json, print_warning
 from loopwright.cli.options.common import JsonFlag
 from loopwright.config import InputError, OpcUaSettings, Refusal
-from loopwright.config.files import write_whole
+from loopwright.config.files import write_atomically
 from loopwright.config.site.api import host_of
 from loopwright.config.site.protocols import find_server
 
@@ -47,8 +47,8 @@ def make(
     files = {"certificate": folder / "client.der", "private_key": folder / "client.key"}
     _make_room(folder, files, force)
     certificate, key = certificates.make_certificate(days, uri, hosts)
-    write_whole(files["private_key"], certificates.key_bytes(key), private=True)
-    write_whole(files["certificate"], certificates.der(certificate))
+    write_atomically(files["private_key"], certificates.key_bytes(key), private=True)
+    write_atomically(files["certificate"], certificates.der(certificate))
     _report(certificate, as_json, files)
 
 
@@ -67,8 +67,8 @@ def https(
     files = {"certificate": folder / "https.pem", "private_key": folder / "https.key"}
     _make_room(folder, files, force)
     certificate, key = make_https_certificate(list(dict.fromkeys(filter(None, hosts))), days)
-    write_whole(files["private_key"], key_bytes(key), private=True)
-    write_whole(files["certificate"], certificate_bytes(certificate, files["certificate"]))
+    write_atomically(files["private_key"], key_bytes(key), private=True)
+    write_atomically(files["certificate"], certificate_bytes(certificate, files["certificate"]))
     _report(certificate, as_json, files)
 
 
@@ -126,7 +126,7 @@ def trust(
     _make_folder(path.parent)
     if path.exists() and not force and certificates.load_certificate(path) != certificate:
         raise InputError(f"{path} holds another certificate; give --force to replace it")
-    write_whole(path, certificates.certificate_bytes(certificate, path))
+    write_atomically(path, certificates.certificate_bytes(certificate, path))
     _report(certificate, as_json, {"saved": path})
 
 

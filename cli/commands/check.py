@@ -28,11 +28,11 @@ def command(
     warnings = [*unit.warnings, *warnings_of(verdict)]
     devices, members = None, {}
     if connect:
-        from loopwright.cli.display.connection_check import check_connections
+        from loopwright.cli.display.connection_check import connection_report
         from loopwright.runtime.secrets_check import ask_etcd, check_secrets
 
         warnings += check_secrets(unit.site)
-        members, devices = ask_etcd(unit.site), check_connections(unit)
+        members, devices = ask_etcd(unit.site), connection_report(unit)
     ok = (devices is None or devices.ok) and not any(members.values())
     sealed = {
         device: [each.tags["epoch"], each.tags["heartbeat"], each.tags["ready"], *unit.sealed_outputs(device)]

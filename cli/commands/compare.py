@@ -25,7 +25,7 @@ def command(
 
     plant = load_plant(plant_source)
     with working("comparing") as progress:
-        comparison = compare(plant, progress=progress, **flags.wishes(plant))
+        comparison = compare(plant, progress=progress, **flags.keywords(plant))
         if report:
             save_report(report, plant, comparison, period=flags.period, sources=[plant_path(plant_source)])
     if as_json:

@@ -9,7 +9,7 @@ from loopwright.cli.display.verdict import print_gains, print_verdict, verdict_l
 from loopwright.cli.options.common import JsonFlag
 from loopwright.cli.options.tuning import ErrorOption, TuningFlags, parse_weights, with_tuning_flags
 from loopwright.config import load_plant, save_tuning
-from loopwright.config.files import require_own_files
+from loopwright.config.files import check_output_paths
 from loopwright.config.plant.plant import plant_path
 
 _OPTIMAL = "For the optimal method"
@@ -116,7 +116,7 @@ def command(
     from loopwright.design import design, save_report
 
     plant, *others = map(load_plant, plant_sources)
-    require_own_files([output], map(plant_path, plant_sources))
+    check_output_paths([output], map(plant_path, plant_sources))
     with working("tuning") as progress:
         made = design(
             plant,
@@ -140,7 +140,7 @@ def command(
             weights=parse_weights(weights, plant.outputs),
             decoupling=decoupling,
             progress=progress,
-            **flags.wishes(plant),
+            **flags.keywords(plant),
         )
     title = f"{plant.name}: {made.structure} {flags.form.upper()} by {made.method}"
     heading = "\n".join([title, *made.notes])

@@ -6,7 +6,7 @@ import typer
 from loopwright.cli.display.output import console, print_error, print_json, print_warning, working
 from loopwright.cli.options.common import JsonFlag, PeriodOption
 from loopwright.config import InputError, Plant, Site, Tuning, load_plant, load_tuning, load_unit
-from loopwright.config.files import printable, require_own_files
+from loopwright.config.files import check_output_paths, printable
 from loopwright.config.plant.plant import plant_path
 from loopwright.config.schema import load_document
 
@@ -56,7 +56,7 @@ def command(
 
     if output:
         writer_for(output)
-        require_own_files([output], [source, site_path, plant_source and plant_path(plant_source)])
+        check_output_paths([output], [source, site_path, plant_source and plant_path(plant_source)])
     words: dict[str, Any] = {"units": units and units.lower(), "time_unit": time_unit and time_unit.lower()}
     if forms:
         words["forms"] = [form.strip().lower() for each in forms for form in each.split(",")]

@@ -10,7 +10,7 @@ from loopwright.cli.options import records as reading
 from loopwright.cli.options.common import JsonFlag
 from loopwright.cli.options.records import signal_names
 from loopwright.config import InputError, load_site, save_plant
-from loopwright.config.files import require_own_files, same_file, write_whole
+from loopwright.config.files import check_output_paths, same_file, write_atomically
 
 
 def command(
@@ -65,7 +65,7 @@ def command(
     from loopwright.design.records import ReadOptions, read_record
 
     records = [*data, *(validate or [])]
-    require_own_files([output, report], [*records, site])
+    check_output_paths([output, report], [*records, site])
     for first, second in combinations(records, 2):
         if same_file(first, second):
             raise InputError(f"{second}: is given twice; give each record once")
@@ -102,7 +102,7 @@ def command(
     if report:
         from loopwright.design.identification.report import page
 
-        write_whole(report, page(found))
+        write_atomically(report, page(found))
     if output:
         save_plant(found.plant, output, file_heading(found))
     if as_json:

@@ -8,8 +8,8 @@ import typer
 from loopwright.cli.display.output import console, print_json, print_warning
 from loopwright.cli.options.common import JsonFlag, PeriodOption
 from loopwright.cli.options.records import DecimalOption, EncodingOption, SeparatorOption, SheetOption
-from loopwright.config import InputError, format_duration
-from loopwright.config.files import write_whole
+from loopwright.config import InputError
+from loopwright.config.files import write_atomically
 
 
 class RegisterTable(StrEnum):
@@ -57,11 +57,8 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Write commented starter files, or draft a site from an I/O list."""
-    from loopwright.design.commissioning.draft import Draft
-    from loopwright.design.commissioning.io_list import EXPECTED_WORDS, ListOptions, read_points
-    from loopwright.design.commissioning.texts import drafted_texts, starter_texts
+    from loopwright.design.commissioning import drafted_texts, read_io_list, starter_texts
     from loopwright.design.records import ReadOptions
-    from loopwright.design.records.table import open_table
 
     notes: list[str] = []
     if io_list is None:
@@ -72,14 +69,17 @@ def command(
         texts, warnings = starter_texts(), []
         steps = ["check site.toml", "softplant plant.toml --site site.toml", "run site.toml"]
     else:
-        reading = ReadOptions(decimal=decimal, encoding=encoding, separator=separator, sheet=sheet)
-        options = ListOptions(address_base, table and table.value, order and order.value, reading.mark)
-        with open_table(io_list, reading, EXPECTED_WORDS) as rows:
-            name = "".join(filter(str.isprintable, folder.resolve().name))[:60] or "unit"
-            draft = Draft(name, format_duration(period or 1.0), read_points(rows, options, notes))
-            draft.address_devices(device or ())
-            draft.require_sound()
-        texts, warnings = drafted_texts(draft), draft.warnings
+        draft = read_io_list(
+            io_list,
+            "".join(filter(str.isprintable, folder.resolve().name))[:60] or "unit",
+            period or 1.0,
+            device or (),
+            address_base=address_base,
+            table=table and table.value,
+            order=order and order.value,
+            options=ReadOptions(decimal=decimal, encoding=encoding, separator=separator, sheet=sheet),
+        )
+        texts, notes, warnings = drafted_texts(draft), draft.notes, draft.warnings
         pairs = ", ".join(f"{pv.name} with {mv.name}" for pv, mv in draft.pairs)
         notes.append(f"the tuning is a placeholder with no gain, pairing {pairs}")
         steps = ["check site.toml --connect", "run site.toml", "steptest site.toml --help"]
@@ -104,5 +104,5 @@ def _write(folder: Path, texts: dict[str, str], force: bool) -> list[str]:
     except OSError as error:
         raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from None
     for name, text in texts.items():
-        write_whole(folder / name, text)
+        write_atomically(folder / name, text)
     return [str(folder / name) for name in texts]

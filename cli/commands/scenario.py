@@ -8,7 +8,7 @@ from loopwright.cli.commands.softplant import AllowRemoteFlag, SerialOption, ser
 from loopwright.cli.display.output import console, errors, print_json, print_warning
 from loopwright.cli.options.common import JsonFlag
 from loopwright.config import load_site
-from loopwright.config.files import require_own_files
+from loopwright.config.files import check_output_paths
 from loopwright.config.scenario import load_scenario
 
 
@@ -31,7 +31,7 @@ def command(
 
     scenario = load_scenario(file)
     site = load_site(scenario.site)
-    require_own_files([junit, plot, csv], [file, scenario.site, scenario.plant, site.tuning, site.plant])
+    check_output_paths([junit, plot, csv], [file, scenario.site, scenario.plant, site.tuning, site.plant])
     report = run_scenario(
         file, speed=speed, allow_remote=allow_remote, serial=serial_ports(serial), progress=errors.print
     )

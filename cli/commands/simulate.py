@@ -7,7 +7,7 @@ from loopwright.cli.display.output import console, print_error, print_json, prin
 from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, PeriodOption, PlantArgument, TuningArgument, duration
 from loopwright.config import InputError, Plant, Unit, format_duration, load_plant, load_site, load_tuning
-from loopwright.config.files import require_own_files
+from loopwright.config.files import check_output_paths
 from loopwright.config.plant.plant import plant_path
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def command(
     from loopwright.simulator import Step, simulate
 
     plant, tuning = load_plant(plant_file), load_tuning(tuning_file)
-    require_own_files([csv, plot], [plant_path(plant_file), tuning_file, site])
+    check_output_paths([csv, plot], [plant_path(plant_file), tuning_file, site])
     tuning.check_against(plant, str(tuning_file))
     if not step and not (noise and any(signal.noise for signal in plant.outputs.values())):
         raise InputError(f"nothing would move; give a step, such as --step {tuning.loops[0].pv}=1@0")

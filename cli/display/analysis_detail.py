@@ -13,7 +13,7 @@ from loopwright.cli.display.tables import make_table, print_rows
 from loopwright.config import Plant
 from loopwright.design import Analysis, Coupling, Equivalent, FrequencyAnalysis, Selection
 from loopwright.design.linear.matrices import Real
-from loopwright.design.pairing.cautions import listed
+from loopwright.design.wording import listed
 
 _FREQUENCIES_SHOWN = 7
 

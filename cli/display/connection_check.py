@@ -4,7 +4,7 @@ import asyncio
 import math
 from dataclasses import asdict, dataclass
 
-from loopwright.adapters.connection_check import Findings, TagReport, examine
+from loopwright.adapters.connection_check import Findings, TagReport, check_connections
 from loopwright.cli.display.output import console, print_error, print_warning
 from loopwright.cli.display.tables import print_columns
 from loopwright.config import Unit
@@ -58,9 +58,9 @@ class ConnectionReport:
         )
 
 
-def check_connections(unit: Unit) -> ConnectionReport:
+def connection_report(unit: Unit) -> ConnectionReport:
     """Connect to all of a unit's devices at once, and read every tag. Nothing is written."""
-    return ConnectionReport(unit, asyncio.run(examine(unit)))
+    return ConnectionReport(unit, asyncio.run(check_connections(unit)))
 
 
 def number_text(value: float) -> str:

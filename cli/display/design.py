@@ -33,7 +33,7 @@ def design_fields(made: "Design") -> dict[str, object]:
 
 
 def print_trade_off(made: "Design") -> None:
-    from loopwright.design.pairing.cautions import listed
+    from loopwright.design.wording import listed
 
     if not made.trade_off:
         return
@@ -83,7 +83,7 @@ def comparison_fields(plant: Plant, comparison: "Comparison") -> dict[str, objec
 
 
 def print_comparison(plant: Plant, comparison: "Comparison") -> None:
-    from loopwright.design.pairing.cautions import listed
+    from loopwright.design.wording import listed
 
     console.print(f"{plant.name}: {listed([f'{pv}={mv}' for pv, mv in comparison.pairing.items()])}")
     if contenders := comparison.contenders:

@@ -7,7 +7,7 @@ from loopwright.cli.display.output import console, working
 from loopwright.cli.display.tables import print_rows
 from loopwright.config import Plant, Refusal, Tuning, format_duration, parse_duration
 from loopwright.design import Margins, PeriodLimits, Verdict, WorstCase, margins, period_limits, worst_case
-from loopwright.design.verification.robustness.nominal import rounded_down, rounded_up
+from loopwright.design.wording import rounded_down, rounded_up
 
 _MOST_LOOPS_UNASKED = {"margins": 100, "period_limits": 30}  # a few seconds each
 _MOST_ERRORS_SHOWN = 16

@@ -13,7 +13,7 @@ from loopwright.cli.options.common import PeriodOption
 from loopwright.config import InputError, Plant
 
 if TYPE_CHECKING:
-    from loopwright.design.tuning.options import Wishes
+    from loopwright.design.tuning.options import CommonOptions
 
 FormOption = Annotated[Literal["pi", "pid"], typer.Option(case_sensitive=False, help="PI or PID terms.")]
 PairingOption = Annotated[
@@ -49,7 +49,7 @@ class TuningFlags:
     max_mt: MaxMtOption = None
     max_ks: MaxKsOption = None
 
-    def wishes(self, plant: Plant) -> "Wishes":
+    def keywords(self, plant: Plant) -> "CommonOptions":
         return {
             "form": self.form,
             "pairing": parse_pairing(self.pairing, plant.outputs),

@@ -11,7 +11,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 
 from loopwright.config.durations import SECONDS_IN
 from loopwright.config.errors import InputError, Problem, suggest
-from loopwright.config.files import PathLike, toml_comment, write_whole
+from loopwright.config.files import PathLike, toml_comment, write_atomically
 from loopwright.config.limits import MAX_SIGNALS
 from loopwright.config.plant.expression import parse_transfer
 from loopwright.config.plant.transfer import Polynomial, Transfer
@@ -304,7 +304,7 @@ def save_plant(plant: Plant, path: PathLike, comment: str = "") -> None:
             output: {source: _inline(each.model_dump()) for source, each in row.items()}
             for output, row in plant.uncertainty.items()
         }
-    write_whole(path, toml_comment(comment) + tomlkit.dumps(document))
+    write_atomically(path, toml_comment(comment) + tomlkit.dumps(document))
 
 
 def _element_keys(element: Transfer) -> dict[str, Any]:

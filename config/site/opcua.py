@@ -30,10 +30,10 @@ Step = str | int  # a structure's member by name, or an array's element by index
 _MEMBER = re.compile(r"([^.\[\]]+)(?:\[([0-9]{1,9})\])?")
 
 
-def steps_of(element: int | None, member: str | None) -> tuple[Step, ...]:
+def value_path(element: int | None, member: str | None) -> tuple[Step, ...]:
     """Return the path from a node's value to a tag's number, as array indexes and member names.
 
-    >>> steps_of(3, "Zones[2].High")
+    >>> value_path(3, "Zones[2].High")
     (3, 'Zones', 2, 'High')
     """
     steps: list[Step] = [] if element is None else [element]
@@ -45,7 +45,7 @@ def steps_of(element: int | None, member: str | None) -> tuple[Step, ...]:
 
 
 def checked_member(text: str) -> str:
-    steps_of(None, text)
+    value_path(None, text)
     return text
 
 

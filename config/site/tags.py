@@ -90,7 +90,7 @@ class ModbusLocation:
         return 1 << (self.bit ^ 8 if self.order in ("BADC", "DCBA") else self.bit)
 
 
-def from_manual(number: int | str) -> tuple[ModbusTable, int]:
+def parse_register_number(number: int | str) -> tuple[ModbusTable, int]:
     """Convert a manual's register number to a table and a wire address. 40001 or 400001 is holding 0."""
     digits = str(number).zfill(5)
     if not re.fullmatch(r"[0134][0-9]{4,5}", digits) or not 1 <= int(digits[1:]) <= 65536:
@@ -102,7 +102,7 @@ def manual_number_hint(address: int) -> str | None:
     """Return advice if an ``address`` looks like a register number from a device's manual."""
     if not re.fullmatch(r"[134][0-9]{4,5}", str(address)) or not 1 <= int(str(address)[1:]) <= 65536:
         return None
-    table, wire = from_manual(address)
+    table, wire = parse_register_number(address)
     return (
         f"addresses are zero-based, as on the wire; if {address} comes from the device's manual, "
         f"write register = {address}, which is {table} address {wire}"
@@ -116,7 +116,7 @@ def _address(address: int) -> int:
 
 
 def _manual_number(number: int | str) -> int | str:
-    from_manual(number)
+    parse_register_number(number)
     return number
 
 
@@ -256,7 +256,7 @@ class Tag(Table):
         ``InputError``.
         """
         if self.manual_number is not None:
-            table, address = from_manual(self.manual_number)
+            table, address = parse_register_number(self.manual_number)
         elif self.table is not None and self.address is not None:
             table, address = self.table, self.address
         else:

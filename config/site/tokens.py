@@ -11,7 +11,7 @@ import tomlkit
 from pydantic import AfterValidator, Field
 
 from loopwright.config.errors import Problem
-from loopwright.config.files import toml_comment, write_whole
+from loopwright.config.files import toml_comment, write_atomically
 from loopwright.config.schema import Format, Name, Raw, Table, keyword, load_document, subtables, text_at
 
 Role = Literal["viewer", "operator", "engineer"]
@@ -63,7 +63,7 @@ class NamedToken(Table):
     sha256: Annotated[Name, AfterValidator(_sha256)] = Field(description="the hash of the token")
     """The SHA-256 hash of the token, as 64 hexadecimal digits. The token itself is not stored."""
 
-    def holds_for(self, unit: str) -> bool:
+    def is_valid_for(self, unit: str) -> bool:
         return self.units is None or unit in self.units
 
 
@@ -107,4 +107,4 @@ def save_tokens(tokens: Iterable[NamedToken], path: Path) -> None:
     entries = [token.model_dump(mode="json", exclude_none=True) for token in tokens]
     TokenFile.parse(document := {"format": 1, "tokens": entries}, str(path))
     comment = toml_comment("Kept by `loopwright token`. These are hashes, not tokens.")
-    write_whole(path, comment + tomlkit.dumps(document))
+    write_atomically(path, comment + tomlkit.dumps(document))

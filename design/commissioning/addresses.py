@@ -4,7 +4,7 @@ import re
 from urllib.parse import urlsplit
 
 from loopwright.config import InputError
-from loopwright.config.site.tags import from_manual
+from loopwright.config.site.tags import parse_register_number
 from loopwright.design.commissioning.vocabulary import TABLES
 
 Keys = dict[str, object]
@@ -29,7 +29,7 @@ def modbus_keys(text: str, table: str | None, default_table: str | None, base: i
     if _MANUAL.fullmatch(spelled):
         digits = spelled if spelled.isdigit() else spelled[0] + spelled[2:].zfill(4)
         try:
-            its_table, _ = from_manual(digits)
+            its_table, _ = parse_register_number(digits)
         except InputError as error:
             raise InputError(f'the address "{text}" {error}') from None
         if table is None and base is not None and default_table not in (None, its_table):

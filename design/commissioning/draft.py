@@ -92,7 +92,7 @@ class Draft:
             if (unit := point.cells["unit_id"]) and not point.node:
                 self.devices[device]["unit"] = int(unit) if unit.isdecimal() and len(unit) < 9 else unit
 
-    def require_sound(self) -> None:
+    def validate(self) -> None:
         """Raise one InputError that lists all of the list's errors, by row."""
         named: dict[str, IoPoint] = {}
         for point in self.points:

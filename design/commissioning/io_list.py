@@ -83,7 +83,7 @@ def read_io_list(
         points = read_points(rows, ListOptions(address_base, table, order, options.mark), notes)
         draft = Draft(name, format_duration(period), points, notes)
         draft.address_devices(devices)
-        draft.require_sound()
+        draft.validate()
     return draft
 
 

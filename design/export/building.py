@@ -12,8 +12,8 @@ from loopwright.design.export.forms import EQUATIONS, IGNORES_FILTER, Form
 from loopwright.design.export.sheet import BlockSettings, LoopSettings, Lost, Sheet
 from loopwright.design.export.spans import Span, Units, find_spans
 from loopwright.design.export.verification import textbook_series_is_unstable, verify_single_loops
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.verification.verdict import check_period
+from loopwright.design.wording import listed
 
 _UNSTABLE_SERIES = f"{IGNORES_FILTER}, and is unstable here; use series-exact"
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from loopwright.config import InputError
-from loopwright.config.files import PathLike, as_cell, printable, write_whole
+from loopwright.config.files import PathLike, escape_csv_cell, printable, write_atomically
 from loopwright.design.export.sheet import Sheet
 from loopwright.design.export.table import Cell, remark_rows, setting_rows
 
@@ -29,7 +29,7 @@ def save_sheet(sheet: Sheet, path: PathLike) -> None:
     InputError
         If the name has another ending, or the file cannot be written.
     """
-    write_whole(path, writer_for(path)(sheet))
+    write_atomically(path, writer_for(path)(sheet))
 
 
 def writer_for(path: PathLike) -> Callable[[Sheet], bytes]:
@@ -45,7 +45,7 @@ def _csv(sheet: Sheet) -> bytes:
     writer.writeheader()
     for row in [*rows, *remark_rows(sheet)]:
         cells = {heading: _tidy(cell) for heading, cell in row.items()}
-        writer.writerow({key: as_cell(x) if isinstance(x, str) else x for key, x in cells.items()})
+        writer.writerow({key: escape_csv_cell(x) if isinstance(x, str) else x for key, x in cells.items()})
     return text.getvalue().encode("utf-8-sig")  # Excel needs the byte order mark to read non-ASCII
 
 
@@ -64,7 +64,7 @@ def _workbook(sheet: Sheet) -> bytes:
         for column, value in enumerate(values, 1):
             cell = page.cell(row, column, _tidy(value))
             if isinstance(value, str):
-                cell.data_type, cell.quotePrefix = "s", as_cell(value) != value
+                cell.data_type, cell.quotePrefix = "s", escape_csv_cell(value) != value
             if row == 1:
                 cell.font = Font(bold=True)
     for column, cells in enumerate(zip(*table, strict=True), 1):

@@ -27,8 +27,8 @@ class _HistoryReader:
     extent: Extent
 
     def samples(self, names: list[str], level: int, count: int) -> Samples:
-        start, end, stretch = self.extent
-        return statistics.samples(self.path, names, start, end, stretch.step(level), count, stretch.speed)
+        start, end, segment = self.extent
+        return statistics.samples(self.path, names, start, end, segment.step(level), count, segment.speed)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _oscillations(reader: _HistoryReader, loops: list[str]) -> dict[str, _LoopOs
     """Return each loop's largest oscillation, searching every resolution of the history."""
     found: dict[str, _LoopOscillation] = {}
     for level in range(TOP + 1):
-        step, samples = reader.extent.stretch.step(level), reader.samples(loops, level, WINDOW)
+        step, samples = reader.extent.segment.step(level), reader.samples(loops, level, WINDOW)
         for loop, pv, setpoint, _, auto in zip(loops, *samples, strict=True):
             cycling = find_oscillation(pv, step)
             # Set-point steps and ramps can hide an oscillation in the pv, but not in the error.
@@ -93,12 +93,12 @@ def _oscillations(reader: _HistoryReader, loops: list[str]) -> dict[str, _LoopOs
 
 
 def _model_checks(reader: _HistoryReader, unit: Unit, plant: Plant) -> dict[str, ModelCheck]:
-    stretch = reader.extent.stretch
+    segment = reader.extent.segment
     by_level = defaultdict[int, dict[str, float]](dict)
     for loop in unit.loops:
         if seconds := mismatch.response_time(plant, unit.tuning, loop):
-            level = stretch.level_for(seconds / SAMPLES_IN_RESPONSE)
-            by_level[level][loop] = seconds / stretch.step(level)
+            level = segment.level_for(seconds / SAMPLES_IN_RESPONSE)
+            by_level[level][loop] = seconds / segment.step(level)
 
     checks: dict[str, ModelCheck] = {}
     for level, responses in by_level.items():
@@ -110,7 +110,7 @@ def _model_checks(reader: _HistoryReader, unit: Unit, plant: Plant) -> dict[str,
 
 def _stepped(reader: _HistoryReader, level: int, responses: dict[str, float]) -> dict[str, float]:
     stepped = {}
-    for batch in _batches([loop for loop in responses if loop in reader.extent.stretch.loops]):
+    for batch in _batches([loop for loop in responses if loop in reader.extent.segment.loops]):
         samples = reader.samples(batch, level, _MODEL_SAMPLES)
         for loop, _, setpoint, output, auto in zip(batch, *samples, strict=True):
             if mismatch.steps_in(setpoint, output, auto, responses[loop]):
@@ -121,16 +121,16 @@ def _stepped(reader: _HistoryReader, level: int, responses: dict[str, float]) ->
 def _check_stepped(
     reader: _HistoryReader, plant: Plant, level: int, responses: dict[str, float]
 ) -> dict[str, ModelCheck]:
-    stretch = reader.extent.stretch
+    segment = reader.extent.segment
     sources = {source for loop in responses for source in plant.model[loop]}
-    mvs = {loop: mv for loop, mv in zip(stretch.loops, stretch.mvs, strict=True) if mv and mv in sources}
-    names = [name for name in stretch.position if name in responses or name in mvs or name in sources]
+    mvs = {loop: mv for loop, mv in zip(segment.loops, segment.mvs, strict=True) if mv and mv in sources}
+    names = [name for name in segment.position if name in responses or name in mvs or name in sources]
     if not (mvs or sources & {*names}):
         return {}
     samples = dict(zip(names, zip(*reader.samples(names, level, _MODEL_SAMPLES), strict=True), strict=True))
     signals = {name: pv for name, (pv, *_) in samples.items()}
     signals |= {mv: samples[loop][2] for loop, mv in mvs.items()}
-    residuals = mismatch.residuals(plant, signals, stretch.step(level), averaged=level > 0)
+    residuals = mismatch.residuals(plant, signals, segment.step(level), averaged=level > 0)
     checks = {}
     for loop, response in responses.items():
         pv, setpoint, output, auto = samples[loop]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from loopwright.config import Plant, Tuning
+from loopwright.design.linear.frequencies import log_grid
 from loopwright.simulator.process.sampled import SampledPlant
 from loopwright.simulator.process.state_space import Array
 
@@ -56,7 +57,7 @@ def response_time(plant: Plant, tuning: Tuning, loop: str) -> float | None:
     term = next(term for term in tuning.terms if term.pv == loop)
     longest_delay = max(path.delay for path in paths)
     if term.mv in plant.inputs and (own := plant.transfer(loop, term.mv)):
-        s = 1j * np.geomspace(1e-7, 1e4, 441)
+        s = 1j * log_grid(1e-7, 1e4, 40)
         gain = np.abs(np.polyval(own.num, s) / np.polyval(own.den, s) * (term.kp + term.ki / s))
         if (crossed := np.flatnonzero((gain[:-1] >= 1) & (gain[1:] < 1))).size:
             # Under sluggish control the process itself settles long before the loop does.

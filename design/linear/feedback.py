@@ -58,7 +58,7 @@ class Feedback:
         controller = ControllerMatrix.of(terms, pairing, self.controller.filters.tolist(), self.period)
         return replace(self, controller=controller)
 
-    def on(self, plant: TransferMatrix) -> Self:
+    def with_plant(self, plant: TransferMatrix) -> Self:
         """The same controller on another plant."""
         sampled = SampledMatrix.of(plant, self.period) if self.period else None
         return replace(self, plant=plant, sampled=sampled)

@@ -1,7 +1,7 @@
 """Frequency grids, the band that matters for a model, and the bandwidth and phase crossover of elements.
 
 Frequencies are in radians a second. Build every logarithmic grid with `log_grid`, and take its ends from
-`corner_band`. For closed loops, the stability test extends that band until the loop gain has settled at
+`corner_band`. For closed loops, `nyquist_stability` extends that band until the loop gain has settled at
 both ends: see its `significant_band`.
 """
 

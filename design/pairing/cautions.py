@@ -1,6 +1,6 @@
 """Warnings about a model, a choice of signals or a pairing, for the engineer who will rely on them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,17 +10,7 @@ from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.directions import Direction
 from loopwright.design.pairing.ranking import Pairing, Ranking
 from loopwright.design.pairing.subset_selection import Selection
-
-
-def listed(words: Sequence[str], limit: int = 8) -> str:
-    """Join words with commas, and only count those beyond `limit`."""
-    more = len(words) - limit
-    return ", ".join(words[:limit]) + (f" and {more} more" if more > 0 else "")
-
-
-def pairs_text(pairs: Mapping[str, str], other: Mapping[str, str] | None = None) -> str:
-    """The pairs, or those that `other` does not share."""
-    return listed([f"{pv}={mv}" for pv, mv in pairs.items() if (other or {}).get(pv) != mv])
+from loopwright.design.wording import listed, pairs_text
 
 
 def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:

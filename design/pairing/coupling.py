@@ -162,7 +162,7 @@ def analyze_pairing(plant: Plant, pairing: Mapping[str, str], *, epsilon: float 
     response = curves.response if curves else gain * scaling(plant, pvs, mvs)
     centres = np.abs(np.linalg.diagonal(response))
     return Coupling(
-        pairings.judge(tuple(range(len(gain)))),
+        pairings.assess(tuple(range(len(gain)))),
         index,
         "rga" if slowing is None else "rnga",
         epsilon,

@@ -10,7 +10,7 @@ import numpy as np
 from loopwright.design.linear.matrices import Mask, Real, radius_below
 from loopwright.design.pairing.assignment import Assignment, cheapest_first
 from loopwright.design.pairing.interaction import niederlinski, rga, zeta_ratio
-from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED
+from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE
 
 _TIE = 1e-9
 
@@ -72,7 +72,7 @@ class Pairings:
             if tried >= self.search_limit:
                 self.exhausted = False
                 break
-        return tuple(self.judge(columns, cost) for cost, *_, columns in sorted(found)[:count])
+        return tuple(self.assess(columns, cost) for cost, *_, columns in sorted(found)[:count])
 
     def preferred(self, costs: Real, incumbent: Pairing) -> dict[str, str]:
         """The cheapest admissible pairs. A tie goes to the incumbent, since it is no disagreement."""
@@ -88,7 +88,7 @@ class Pairings:
     def rejected(self, costs: Real, below: float, count: int = 3) -> tuple[Pairing, ...]:
         """The cheapest pairings that would have won or tied, had they been admissible."""
         favourites = _cheapest(costs, self.gain != 0, count)
-        assessed = (self.judge(columns, cost) for cost, columns in favourites if cost <= below + _TIE)
+        assessed = (self.assess(columns, cost) for cost, columns in favourites if cost <= below + _TIE)
         return tuple(pairing for pairing in assessed if pairing.objection)
 
     def least_signed_zeta(self) -> Pairing | None:
@@ -96,10 +96,10 @@ class Pairings:
         costs = np.sign(self.gain[self.gain != 0]).prod() * zeta_costs(self.gain)
         for cost, columns in _cheapest(costs, self.gain != 0, self.search_limit):
             if niederlinski(self.gain, columns) > 0:
-                return self.judge(columns, cost)
+                return self.assess(columns, cost)
         return None
 
-    def judge(self, columns: Assignment, score: float = np.nan) -> Pairing:
+    def assess(self, columns: Assignment, score: float = np.nan) -> Pairing:
         """Return the steady-state measures of the pairing that gives output i the input `columns[i]`."""
         relative = self.relative[np.arange(len(columns)), columns]
         index, worst = niederlinski(self.gain, columns), int(relative.argmin())
@@ -140,7 +140,7 @@ def _minors_positive(paired: Real) -> tuple[bool | None, Sequence[int]]:
     corrected = paired / np.diag(paired)[:, None]
     if radius_below(np.abs(corrected - np.eye(size)), 1.0):  # dominant in some units, and so is every part
         return True, ()
-    exhaustive = size <= MOST_LOOPS_EXHAUSTED
+    exhaustive = size <= MAX_LOOPS_EXHAUSTIVE
     for order in range(2, size) if exhaustive else (2,):
         subsets = np.array(list(combinations(range(size), order)))
         minors = np.linalg.det(corrected[subsets[:, :, None], subsets[:, None, :]])

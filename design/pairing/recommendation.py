@@ -8,12 +8,12 @@ import numpy as np
 from loopwright.config import Plant
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.assignment import cheapest_first
-from loopwright.design.pairing.cautions import listed, pairs_text
 from loopwright.design.pairing.coupling import Coupling
 from loopwright.design.pairing.interaction import residence_time
 from loopwright.design.pairing.over_frequency import paired_matrix
 from loopwright.design.pairing.ranking import Pairing, Ranking
 from loopwright.design.pairing.subset_selection import Selection
+from loopwright.design.wording import listed, pairs_text
 
 _LARGE_RELATIVE_GAIN = 10
 _RULE_TEXT = {

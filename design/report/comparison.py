@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import islice
 
 from loopwright.config import Plant, Term
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.charts import COLOURS
 from loopwright.design.report.markup import Html, block, flag, left_out, note, number, table, tag
 from loopwright.design.report.response_charts import (
@@ -16,7 +15,7 @@ from loopwright.design.report.response_charts import (
 from loopwright.design.report.verdict import Tone, banner
 from loopwright.design.tuning.comparison import Comparison, Contender, Scores
 from loopwright.design.verification.verdict import FRAGILE_MS
-from loopwright.design.wording import scan_text
+from loopwright.design.wording import listed, scan_text
 
 
 def comparison_banner(comparison: Comparison) -> Html:

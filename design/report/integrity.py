@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 from loopwright.config import Plant, Refusal, Tuning
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.pairing.over_frequency import paired_matrix
 from loopwright.design.pairing.ranking import Pairings
 from loopwright.design.report.markup import Html, absent, block, flag, left_out, note, number, table, tag
-from loopwright.design.verification.peaks import sensitivity_peaks
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.verification.sensitivity import sensitivity_peaks
 from loopwright.design.verification.verdict import Verdict, close_loops, scales
+from loopwright.design.wording import listed
 
 _MAX_LOOPS_FOR_ALL_SUBSETS = 4
 _MAX_CASES = 12
@@ -28,7 +28,7 @@ def steady_integrity(plant: Plant, pairing: Mapping[str, str]) -> Html:
         return absent("steady-state test", reason)
     if matrix.unstable_lags.any():
         return absent("steady-state test", "it applies only to plants without unstable poles")
-    found = pairings.judge(tuple(range(len(pairing))))
+    found = pairings.assess(tuple(range(len(pairing))))
     if found.objection:
         text = f"The pairing is not admissible: {found.objection}."
     elif found.integrity is None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.analysis import Analysis
-from loopwright.design.pairing.cautions import listed, pairs_text
 from loopwright.design.pairing.ranking import Pairing
 from loopwright.design.report.markup import (
     Html,
@@ -20,6 +19,7 @@ from loopwright.design.report.markup import (
     table,
     tag,
 )
+from loopwright.design.wording import listed, pairs_text
 
 _MAX_SIGNALS = 20
 _DENSE_ABOVE = 8

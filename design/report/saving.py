@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from loopwright.config import InputError, Plant, Tuning
-from loopwright.config.files import PathLike, require_own_files, write_whole
+from loopwright.config.files import PathLike, check_output_paths, write_atomically
 from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.tuning.comparison import Comparison
 from loopwright.design.tuning.design import Design
@@ -77,7 +77,7 @@ def save_report(
     from loopwright.design.report import page, verdict  # plotly and the simulator load slowly
 
     read, others = [Path(each) for each in sources], alongside or {}
-    require_own_files([path], [*read, *others])
+    check_output_paths([path], [*read, *others])
     if isinstance(subject, Tuning | Design):
         period = subject.verdict.period if period is None and isinstance(subject, Design) else period
         contents = page.of_tuning(
@@ -121,16 +121,16 @@ def _write_together(path: PathLike, report: bytes, others: Mapping[Path, str]) -
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp") if target.name else target
     try:
         if not others or (Path(path).exists() and not Path(path).is_file()):
-            write_whole(path, report)
+            write_atomically(path, report)
             for other, text in others.items():
-                write_whole(other, text)
+                write_atomically(other, text)
             return
         try:
             draft.write_bytes(report)
             if target.exists():
                 shutil.copymode(target, draft)
             for other, text in others.items():
-                write_whole(other, text)
+                write_atomically(other, text)
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from loopwright.config import Term, Tuning
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.markup import Html, block, note, table, tag
 from loopwright.design.tuning.design import Design
+from loopwright.design.wording import listed
 
 _FIGURES = 8  # so that a file's numbers appear as they were written
 

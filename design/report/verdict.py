@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from loopwright.config import Plant, Refusal, Tuning
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.report.markup import Html, absent, block, bullets, note, number, table, tag
 from loopwright.design.verification.robustness.margins import Margins, margins
-from loopwright.design.verification.robustness.nominal import rounded_down, rounded_up
 from loopwright.design.verification.robustness.period import PeriodLimits, period_limits
 from loopwright.design.verification.robustness.worst_case import WorstCase
 from loopwright.design.verification.verdict import FRAGILE_MS, Verdict
-from loopwright.design.wording import scan_text
+from loopwright.design.wording import listed, rounded_down, rounded_up, scan_text
 
 _MAX_LOOPS_FOR_MARGINS, _MAX_LOOPS_FOR_PERIODS = 100, 20
 _MAX_REMARKS = 12

@@ -9,7 +9,7 @@ import numpy as np
 from loopwright.config import Plant, Refusal, Tuning
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.pairing.analysis import Analysis, analyze
-from loopwright.design.pairing.cautions import listed, weaknesses
+from loopwright.design.pairing.cautions import weaknesses
 from loopwright.design.tuning.detuning import detuned, first_robust_rule
 from loopwright.design.tuning.feedforward import check_disturbances, with_feedforward
 from loopwright.design.tuning.methods import METHODS
@@ -19,6 +19,7 @@ from loopwright.design.tuning.task import Task, TradeOff
 from loopwright.design.tuning.trial import Trial
 from loopwright.design.tuning.validation import check_weights, checked_options, unsupported_flag
 from loopwright.design.verification.verdict import FRAGILE_MS, GAIN_ONLY, Verdict
+from loopwright.design.wording import listed
 
 MAX_LOOPS_OPTIMISED = 40
 _WIDE_GAIN_RATIO = 10.0  # the ratio between two outputs' largest gains above which they need scales

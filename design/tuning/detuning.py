@@ -19,7 +19,7 @@ from loopwright.design.tuning.rules import etf
 from loopwright.design.tuning.task import NoSolutionAtThisDetuning, Task
 from loopwright.design.tuning.trial import ROBUST_MS, Trial
 from loopwright.design.tuning.validation import unsupported_flag
-from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED
+from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE
 
 _EPSILONS = (etf.EPSILON, 0.3, 0.6, 1.0)
 _FACTORS = (1.0, 4 / 3, 2.0, 3.0, 14 / 3, 20 / 3, 12.0, 20.0, 40.0, 100.0, 330.0)
@@ -142,7 +142,7 @@ def _blt_or_etf(task: Task) -> Trial:
         return detuned(task, "blt", require_robust=True)
     blt = None
     # With many loops, BLT's limit of 2n dB no longer restrains the gains.
-    if not unsupported_flag(task.options, "blt") and len(task.paired) <= MOST_LOOPS_EXHAUSTED:
+    if not unsupported_flag(task.options, "blt") and len(task.paired) <= MAX_LOOPS_EXHAUSTIVE:
         with suppress(Refusal):
             blt = Trial(task, "blt")
     if blt is None or blt.rejection:

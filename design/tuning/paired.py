@@ -16,7 +16,7 @@ from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.linear.sweep import first_grid
 from loopwright.design.pairing.interaction import rga, steady_gain
 from loopwright.design.pairing.ranking import Pairing, Pairings
-from loopwright.design.verification.verdict import Verdict, judge
+from loopwright.design.verification.verdict import Verdict, verify_loops
 
 _FIGURES = 5
 _Array = TypeVar("_Array", Real, Complex)
@@ -79,7 +79,7 @@ class PairedPlant:
     def verdict(self, tuning: Tuning, loops: Feedback) -> Verdict:
         """Verify a tuning. The result is cached, since several methods often arrive at the same gains."""
         if tuning.terms not in self._verdicts:
-            self._verdicts[tuning.terms] = judge(self.plant, tuning, loops)
+            self._verdicts[tuning.terms] = verify_loops(self.plant, tuning, loops)
         return self._verdicts[tuning.terms]
 
     @property
@@ -126,7 +126,7 @@ class PairedPlant:
     @cached_property
     def measures(self) -> Pairing:
         """The pairing's steady-state measures: whether it is admissible, and can have integrity."""
-        return Pairings(steady_gain(self.matrix), self.pvs, self.mvs).judge(tuple(range(len(self))))
+        return Pairings(steady_gain(self.matrix), self.pvs, self.mvs).assess(tuple(range(len(self))))
 
     @cached_property
     def omega(self) -> Real:

@@ -16,7 +16,7 @@ from loopwright.design.linear.matrices import (
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.task import Task
 from loopwright.design.verification.integrity import integrity
-from loopwright.design.verification.peaks import sensitivity_peak, sensitivity_peaks
+from loopwright.design.verification.sensitivity import sensitivity_peak, sensitivity_peaks
 from loopwright.design.verification.signs import contradicted_signs
 from loopwright.design.verification.verdict import Verdict, why_unstable
 

@@ -9,9 +9,9 @@ import numpy as np
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Real
 from loopwright.design.verification.loop_subsets import stable_subsets
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
 
-MOST_LOOPS_EXHAUSTED = 12  # up to this many loops, every subset is tested
+MAX_LOOPS_EXHAUSTIVE = 12  # up to this many loops, every subset is tested
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from loopwright.design.linear.feedback import CONTOUR, Feedback
 from loopwright.design.linear.frequencies import subdivided
 from loopwright.design.linear.matrices import Complex, Mask, Real
 from loopwright.design.linear.sweep import first_grid
-from loopwright.design.verification.stability import significant_band
+from loopwright.design.verification.nyquist_stability import significant_band
 
 _LARGEST_STEP = 0.5  # in the complex logarithm of a pivot, and in radians of any dead time
 _MAX_POINTS = 6_000

@@ -6,7 +6,7 @@ from loopwright.config import Plant, Tuning
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Real, rank
 from loopwright.design.linear.response import TransferMatrix
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
 from loopwright.design.verification.verdict import close_loops
 
 _WORDS = {True: ("negative", "raises", "positive"), False: ("positive", "lowers", "negative")}

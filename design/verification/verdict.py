@@ -11,9 +11,9 @@ from loopwright.config.errors import suggest
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Real
 from loopwright.design.linear.response import TransferMatrix, unstable_pole_count
-from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED, integrity, suspects
-from loopwright.design.verification.peaks import sensitivity_peaks
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE, integrity, suspects
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.verification.sensitivity import sensitivity_peaks
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 1e-6, 1e7
 GAIN_ONLY = "the model has only gains, so stability cannot be tested; add its lags and dead times"
@@ -90,11 +90,11 @@ def verify(
     >>> verdict.stable, verdict.integrity, round(verdict.ms, 1)
     (True, True, 2.1)
     """
-    return judge(plant, tuning, close_loops(plant, tuning, period, filters))
+    return verify_loops(plant, tuning, close_loops(plant, tuning, period, filters))
 
 
-def judge(
-    plant: Plant, tuning: Tuning, loops: Feedback, max_exhaustive: int = MOST_LOOPS_EXHAUSTED
+def verify_loops(
+    plant: Plant, tuning: Tuning, loops: Feedback, max_exhaustive: int = MAX_LOOPS_EXHAUSTIVE
 ) -> Verdict:
     """`verify`, for loops already closed. A search may lower `max_exhaustive`, to sample integrity sooner."""
     period = loops.period

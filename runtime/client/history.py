@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from loopwright.config import Refusal, Unit, load_unit
-from loopwright.config.files import replacing
+from loopwright.config.files import open_atomically
 from loopwright.config.site.site import load_site_access
 from loopwright.runtime.client.unit import RemoteUnit
 from loopwright.runtime.history import history_path
@@ -63,7 +63,7 @@ class HistorySource:
     def _from_file(self, span: Span, loops: Sequence[str], every: float) -> Iterator[str]:
         ends = _ends(span, time.time() if "last" in span else float("inf"))
         with HistoryReader(self._path, *ends, lambda each: each.level_for(every)) as reader:
-            if reader.stretches:
+            if reader.segments:
                 reader.require(loops)
             yield from export(reader, loops)
 
@@ -71,7 +71,7 @@ class HistorySource:
 def write_pieces(path: Path, pieces: Iterator[str]) -> int:
     """Write the file whole or not at all. Return the number of rows."""
     rows = -1
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         for piece in pieces:
             file.write(piece.encode())
             rows += piece.count("\n")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from loopwright.config import InputError, Refusal
-from loopwright.config.files import as_cell
+from loopwright.config.files import escape_csv_cell
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.client.unit import RemoteUnit
 
@@ -53,7 +53,7 @@ def run_test(
             if abs(started["origins"][mv] - shown[mv]) > (up - down) / 10:
                 unit.abort_steptest()  # in time, since a test begins at rest
                 raise Refusal(f'"{mv}" has moved since the plan was shown, so the test was called off')
-        writer.writerow(["time (s)", *map(as_cell, started["columns"])])
+        writer.writerow(["time (s)", *map(escape_csv_cell, started["columns"])])
         while True:
             with _outputs_in_doubt(started["origins"]):
                 if interrupted:

@@ -12,7 +12,7 @@ from loopwright.config import Refusal, Tuning, format_duration
 from loopwright.config.site.site import load_site_access
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.client.http import ServiceClient, url_segment
-from loopwright.runtime.tokens import VARIABLE, find_token, token_path
+from loopwright.runtime.tokens import TOKEN_VARIABLE, find_token, token_path
 
 _TIMEOUT = 120.0  # seconds: verifying a large retune takes a while
 _POLL = 0.1  # seconds
@@ -36,7 +36,7 @@ class RemoteUnit:
         token = find_token(site)
         if token is None:
             raise Refusal(
-                f"there is no token: set {VARIABLE}, or start the unit, which makes {token_path(site)}"
+                f"there is no token: set {TOKEN_VARIABLE}, or start the unit, which makes {token_path(site)}"
             )
         self.name = site.name
         self.client = ServiceClient.of(site.api, token, _TIMEOUT, at=_place.get())

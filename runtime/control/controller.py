@@ -442,7 +442,7 @@ class Controller:
             self._limiter.bumpless_transfer(widened)
         self._steady = None
 
-    def succeed(self, other: "Controller", names: Collection[str]) -> None:
+    def carry_over(self, other: "Controller", names: Collection[str]) -> None:
         """Carry on from the last writes of the controller that this one replaces. Call it before `step`.
 
         Parameters
@@ -454,7 +454,7 @@ class Controller:
         """
         other._readbacks.mark_last_write(other._scans_unwritten == 0, other.outputs)
         ours, theirs = ([each._position(name) for name in names] for each in (self, other))
-        self._readbacks.succeed(other._readbacks, ours, theirs)
+        self._readbacks.carry_over(other._readbacks, ours, theirs)
 
     def set_resolution(self, resolution: Values) -> None:
         """Allow for the rounding of outputs and readbacks to whole counts.

@@ -71,7 +71,7 @@ class Readbacks:
         high = np.fmax(np.fmax.reduce(self._outputs), outputs)
         self._note_command(loops, outputs, (low, high), self._last_mv, self._last_readback)
 
-    def succeed(self, other: "Readbacks", ours: list[int], theirs: list[int]) -> None:
+    def carry_over(self, other: "Readbacks", ours: list[int], theirs: list[int]) -> None:
         self.mv_intact[ours], self.at_command[ours] = other.mv_intact[theirs], other.at_command[theirs]
         self._last_written[ours] = other._last_written[theirs]
         self._expected[..., ours] = other._expected[..., theirs]

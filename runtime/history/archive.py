@@ -67,9 +67,9 @@ class Archive:
             raise HistoryError(f"{self.path}: the disk is nearly full, and the rest is kept for the state")
         db = self._connection()
         with db:
-            number = _number_of(db, scans.stretch)
+            number = _number_of(db, scans.segment)
             parts = (scans.values[first : first + WIDTH] for first in range(0, len(scans.values), WIDTH))
-            _insert(db, number, scans.stretch, 0, scans.clock, parts)
+            _insert(db, number, scans.segment, 0, scans.clock, parts)
             _delete_expired(db, bounds.keep)
             _summarise_what_is_due(db, number, bounds.keep)
             _make_room(db, bounds.megabytes * 1e6)
@@ -100,18 +100,18 @@ class Archive:
         return db
 
 
-def _number_of(db: sqlite3.Connection, stretch: Segment) -> int:
-    for (number,) in db.execute("SELECT id FROM stretches WHERE key = ?", (stretch.key,)).fetchall():
+def _number_of(db: sqlite3.Connection, segment: Segment) -> int:
+    for (number,) in db.execute("SELECT id FROM stretches WHERE key = ?", (segment.key,)).fetchall():
         return int(number)
     db.execute("DELETE FROM stretches WHERE NOT EXISTS (SELECT 1 FROM blocks WHERE stretch = stretches.id)")
-    added = db.execute("INSERT INTO stretches VALUES (NULL, ?, ?)", (stretch.key, file.describe(stretch)))
+    added = db.execute("INSERT INTO stretches VALUES (NULL, ?, ?)", (segment.key, file.describe(segment)))
     return added.lastrowid or 0
 
 
 def _insert(
-    db: sqlite3.Connection, number: int, stretch: Segment, level: int, clock: Values, parts: Iterable[Values]
+    db: sqlite3.Connection, number: int, segment: Segment, level: int, clock: Values, parts: Iterable[Values]
 ) -> int:
-    real = clock[SECONDS] / stretch.speed
+    real = clock[SECONDS] / segment.speed
     times = (clock[TIME, 0], clock[TIME, -1], clock[WALL].min(), (clock[WALL] + real).max(), real.sum())
     block = db.execute(
         "INSERT INTO blocks (stretch, level, rows, first, last, earliest, latest, seconds)"
@@ -139,7 +139,7 @@ def _summarise_what_is_due(db: sqlite3.Connection, current: int, keep: float) ->
 
 
 def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
-    stretch = file.load_segment(db, number)
+    segment = file.load_segment(db, number)
     orphans = "parent IS NULL AND stretch = ? AND level = ?"
     found = db.execute(f"SELECT {BLOCK} FROM blocks WHERE {orphans} ORDER BY first", (number, level))
     clocks = {block: file.load_clock(db, block) for block in map(HistoryBlock._make, found.fetchall())}
@@ -148,7 +148,7 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
         db.execute(f"DELETE FROM blocks WHERE {orphans}", (number, level))
         return
     clock = np.concatenate(list(children.values()), axis=1)
-    starts, channels = summary_starts(clock, stretch), np.arange(len(stretch.position))
+    starts, channels = summary_starts(clock, segment), np.arange(len(segment.position))
 
     def parts() -> Iterator[Values]:
         for first in channels[::WIDTH]:
@@ -156,7 +156,7 @@ def _make_parent(db: sqlite3.Connection, number: int, level: int) -> None:
             yield summarise(Rows(clock, np.concatenate(values, axis=2)), starts).values
 
     coarse = summarise(Rows(clock, np.empty((0, FIELDS, clock.shape[1]))), starts).clock
-    parent = _insert(db, number, stretch, level + 1, coarse, parts())
+    parent = _insert(db, number, segment, level + 1, coarse, parts())
     # The parent's extent is that of its scans, which its own rows only come near.
     extent = f"SELECT max(last), min(earliest), max(latest) FROM blocks WHERE {orphans}"
     db.execute(

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 
-from loopwright.config.files import as_cell
+from loopwright.config.files import escape_csv_cell
 from loopwright.runtime.history.reader import HistoryReader
 from loopwright.runtime.history.rows import AUTO, OUTPUT, PV, SCANS, SETPOINT, TIME, WALL, Segment
 from loopwright.runtime.threads import yield_to_scans
@@ -21,13 +21,13 @@ _Columns = dict[str, tuple[str, int]]  # by heading: the channel and the field
 
 def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
     """Yield the CSV text in pieces, header first. No `loops` means all; measured tags are always included."""
-    tags = {name for stretch in reader.stretches for name in (*stretch.position, *stretch.mvs)}
-    layouts = {stretch.key: _columns(stretch, loops, tags) for stretch in reader.stretches}
+    tags = {name for segment in reader.segments for name in (*segment.position, *segment.mvs)}
+    layouts = {segment.key: _columns(segment, loops, tags) for segment in reader.segments}
     headings = list({heading: None for columns in layouts.values() for heading in columns})
     names = list({name: None for columns in layouts.values() for name, _ in columns.values()})
     position = {name: n for n, name in enumerate(names)}
     header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow([*_LEADING, *map(as_cell, headings)])
+    csv.writer(header, lineterminator="\n").writerow([*_LEADING, *map(escape_csv_cell, headings)])
     yield header.getvalue()
 
     places = {}
@@ -35,8 +35,8 @@ def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
         found = [columns.get(heading) for heading in headings]
         cells = [(position[at[0]], at[1]) if at else (-1, PV) for at in found]
         places[key] = np.array(cells).reshape(-1, 2).T
-    for stretch, rows in reader.read(names) if names else ():
-        channels, fields = places[stretch.key]
+    for segment, rows in reader.read(names) if names else ():
+        channels, fields = places[segment.key]
         table = rows.values[channels, fields]
         table[channels < 0] = np.nan
         lines = []
@@ -54,9 +54,9 @@ def export(reader: HistoryReader, loops: Sequence[str] = ()) -> Iterator[str]:
             yield "".join(lines)
 
 
-def _columns(stretch: Segment, wanted: Sequence[str], tags: Container[str | None]) -> _Columns:
+def _columns(segment: Segment, wanted: Sequence[str], tags: Container[str | None]) -> _Columns:
     columns: _Columns = {}
-    for loop, mv in zip(stretch.loops, stretch.mvs, strict=True):
+    for loop, mv in zip(segment.loops, segment.mvs, strict=True):
         if wanted and loop not in wanted:
             continue
         columns[loop] = loop, PV
@@ -65,4 +65,4 @@ def _columns(stretch: Segment, wanted: Sequence[str], tags: Container[str | None
             while heading in tags:  # a tag keeps its own name
                 heading += "_"
             columns[mv if mv and field == OUTPUT else heading] = loop, field
-    return columns | {tag: (tag, PV) for tag in stretch.tags}
+    return columns | {tag: (tag, PV) for tag in segment.tags}

@@ -71,8 +71,8 @@ def version_of(db: sqlite3.Connection, path: Path) -> int:
     return version
 
 
-def describe(stretch: Segment) -> str:
-    return json.dumps({each.name: getattr(stretch, each.name) for each in fields(stretch)})
+def describe(segment: Segment) -> str:
+    return json.dumps({each.name: getattr(segment, each.name) for each in fields(segment)})
 
 
 def load_segment(db: sqlite3.Connection, number: int) -> Segment:

@@ -14,7 +14,7 @@ from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.history.archive import Archive
 from loopwright.runtime.history.file import HistoryError, history_path
 from loopwright.runtime.history.health_monitor import HealthMonitor
-from loopwright.runtime.history.recorder import ScanRecorder, stretch_of
+from loopwright.runtime.history.recorder import ScanRecorder, segment_of
 from loopwright.runtime.history.rows import Scans
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
 from loopwright.runtime.threads import in_background
@@ -109,10 +109,10 @@ class Historian:
     def _follow(self, scanner: Scanner) -> None:
         self._scanner, self.unit = scanner, scanner.unit
         self.health_monitor.follow(scanner)
-        stretch = stretch_of(self.unit, self._clock.speed) if self.unit.site.history.record else None
-        if stretch != (self._recorder and self._recorder.stretch):
+        segment = segment_of(self.unit, self._clock.speed) if self.unit.site.history.record else None
+        if segment != (self._recorder and self._recorder.segment):
             self._close_block()
-            self._recorder = ScanRecorder(stretch, self._clock.slack) if stretch else None
+            self._recorder = ScanRecorder(segment, self._clock.slack) if segment else None
         if self._recorder:
             self._recorder.attach(scanner)
         else:

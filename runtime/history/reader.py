@@ -34,7 +34,7 @@ ORDER BY last
 
 @dataclass
 class _Source:
-    stretch: Segment
+    segment: Segment
     blocks: list[HistoryBlock] = field(default_factory=list)
     unstored: list[Scans] = field(default_factory=list)
 
@@ -69,7 +69,7 @@ class HistoryReader:
                 self._plan(path, level)
         for scans in unstored:
             if scans.clock[WALL].max() >= start and scans.clock[WALL].min() <= end:
-                self._sources.setdefault(scans.stretch.key, _Source(scans.stretch)).unstored.append(scans)
+                self._sources.setdefault(scans.segment.key, _Source(scans.segment)).unstored.append(scans)
 
     def __enter__(self) -> Self:
         return self
@@ -82,12 +82,12 @@ class HistoryReader:
             self._db.close()
 
     @property
-    def stretches(self) -> list[Segment]:
-        return [source.stretch for source in self._sources.values()]
+    def segments(self) -> list[Segment]:
+        return [source.segment for source in self._sources.values()]
 
     def require(self, loops: Sequence[str], running: Sequence[str] = ()) -> None:
         """Raise InputError for a name that is neither in this span nor `running`."""
-        known = {*running}.union(*(stretch.position for stretch in self.stretches))
+        known = {*running}.union(*(segment.position for segment in self.segments))
         for name in loops:
             if name not in known:
                 raise InputError(f'there is no loop "{name}"; {suggest(name, sorted(known))}')
@@ -100,7 +100,7 @@ class HistoryReader:
         """
         previous: tuple[Segment, float, float] | None = None
         for source in self._sources.values():
-            stretch, shift = source.stretch, None
+            segment, shift = source.segment, None
             for whole in self._rows(source, names):
                 rows = whole.where((whole.clock[WALL] >= self._start) & (whole.clock[WALL] <= self._end))
                 yield_to_scans()
@@ -110,13 +110,13 @@ class HistoryReader:
                     shift = -rows.clock[TIME, 0]
                     if previous:
                         before, time, wall = previous
-                        shift += time + max((rows.clock[WALL, 0] - wall) * stretch.speed, before.period)
+                        shift += time + max((rows.clock[WALL, 0] - wall) * segment.speed, before.period)
                 rows.clock[TIME] += shift
-                previous = stretch, rows.clock[TIME, -1], rows.clock[WALL, -1]
-                yield stretch, rows
+                previous = segment, rows.clock[TIME, -1], rows.clock[WALL, -1]
+                yield segment, rows
 
     def _rows(self, source: _Source, names: Sequence[str]) -> Iterator[Rows]:
-        channels = np.array([source.stretch.position.get(name, -1) for name in names], np.intp)
+        channels = np.array([source.segment.position.get(name, -1) for name in names], np.intp)
         for block in source.blocks:
             assert self._db
             with self._as_history_error():
@@ -138,9 +138,9 @@ class HistoryReader:
         db.execute("BEGIN")
         for number, earliest, latest in db.execute(_STRETCHES, span).fetchall():
             self.earliest, self.latest = min(self.earliest, earliest), max(self.latest, latest)
-            stretch = file.load_segment(db, number)
-            blocks = db.execute(_COVER, {**span, "stretch": number, "level": level(stretch)})
-            self._sources[stretch.key] = _Source(stretch, [*_blocks(blocks)])
+            segment = file.load_segment(db, number)
+            blocks = db.execute(_COVER, {**span, "stretch": number, "level": level(segment)})
+            self._sources[segment.key] = _Source(segment, [*_blocks(blocks)])
         db.rollback()
 
     @contextmanager

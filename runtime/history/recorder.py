@@ -26,7 +26,7 @@ LONGEST_WAIT = 10.0  # real seconds before a block goes to the disk: what a cras
 _MOST_ROWS, _MOST_BYTES = 512, 4e6  # of a block
 
 
-def stretch_of(unit: Unit, speed: float = 1.0) -> Segment:
+def segment_of(unit: Unit, speed: float = 1.0) -> Segment:
     """Return a new segment: the unit's loops, and as measured disturbances all tags with no other role."""
     site, gains = unit.site, unit.tuning.loops
     mvs = [None if each.cascade else each.mv for each in gains]
@@ -42,22 +42,22 @@ def stretch_of(unit: Unit, speed: float = 1.0) -> Segment:
 class ScanRecorder:
     """Collects the scans of one segment into blocks."""
 
-    def __init__(self, stretch: Segment, slack: float) -> None:
-        self.stretch = stretch
-        self._gap = GAP * stretch.period + slack
-        self._shape = SCAN_FIELDS, len(stretch.position)
+    def __init__(self, segment: Segment, slack: float) -> None:
+        self.segment = segment
+        self._gap = GAP * segment.period + slack
+        self._shape = SCAN_FIELDS, len(segment.position)
         self._capacity = int(min(max(_MOST_BYTES / (8 * np.prod(self._shape)), 1), _MOST_ROWS))
         self._previous = -np.inf
         self._begin(np.full(self._shape, np.nan))
 
     def attach(self, scanner: Scanner) -> None:
-        self._tags = scanner.devices.image.index(self.stretch.tags)
+        self._tags = scanner.devices.image.index(self.segment.tags)
 
     def record(self, scanner: Scanner, now: float) -> None:
-        controller, values, loops = scanner.controller, scanner.devices.image.values, len(self.stretch.loops)
+        controller, values, loops = scanner.controller, scanner.devices.image.values, len(self.segment.loops)
         is_owner = not scanner.standing_by
         passed, self._previous = now - self._previous, now
-        seconds = passed if passed <= self._gap else self.stretch.period
+        seconds = passed if passed <= self._gap else self.segment.period
         self._clock[self._count] = now, time.time(), seconds, seconds * is_owner, 1
         self._count += 1
         row = self._values[self._count]
@@ -82,12 +82,12 @@ class ScanRecorder:
     def so_far(self) -> list[Scans]:
         """The open block, if it has a scan. These rows are never written again, so a thread may read them."""
         count = self._count
-        return [Scans(self.stretch, self._clock[:count].T, self._values[: count + 1].T)] if count else []
+        return [Scans(self.segment, self._clock[:count].T, self._values[: count + 1].T)] if count else []
 
     def close_block(self) -> list[Scans]:
         closed = self.so_far()
         if closed and 2 * self._count < self._capacity:  # a backlog must not hold on to the unused rows
-            closed = [Scans(self.stretch, closed[0].clock.copy("K"), closed[0].values.copy("K"))]
+            closed = [Scans(self.segment, closed[0].clock.copy("K"), closed[0].values.copy("K"))]
         self._begin(self._values[self._count])
         return closed
 

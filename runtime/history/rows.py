@@ -64,7 +64,7 @@ class Rows(NamedTuple):
 class Scans(NamedTuple):
     """`values` has SCAN_FIELDS, and one more row in front: the scan before, or NaN, to count travel from."""
 
-    stretch: Segment
+    segment: Segment
     clock: Values
     values: Values
 
@@ -84,12 +84,12 @@ def all_fields(scans: Values) -> Values:
     return values
 
 
-def summary_starts(clock: Values, stretch: Segment) -> Index:
+def summary_starts(clock: Values, segment: Segment) -> Index:
     """Return the first row of each summary: every FOLD rows, restarting after a gap or a wall-clock jump."""
     rows = np.arange(clock.shape[1])
     passed = np.diff(clock[TIME])
-    broken = passed > clock[SECONDS, :-1] + GAP * stretch.period + clock[SECONDS, 1:] / clock[SCANS, 1:]
-    broken |= np.abs(np.diff(clock[WALL]) - passed / stretch.speed) > _JUMP
+    broken = passed > clock[SECONDS, :-1] + GAP * segment.period + clock[SECONDS, 1:] / clock[SCANS, 1:]
+    broken |= np.abs(np.diff(clock[WALL]) - passed / segment.speed) > _JUMP
     since_break = rows - np.maximum.accumulate(rows * np.append(True, broken))
     return np.flatnonzero(since_break % FOLD == 0)
 

@@ -52,15 +52,15 @@ class Samples(NamedTuple):
 class Extent(NamedTuple):
     start: float
     end: float
-    stretch: Segment  # the last
+    segment: Segment  # the last
 
 
 def extent(path: Path, start: float, end: float) -> Extent | None:
     """The part of a span from the first of its history to the last."""
     with HistoryReader(path, start, end, lambda _: TOP) as reader:
-        if not reader.stretches:
+        if not reader.segments:
             return None
-        return Extent(max(start, reader.earliest), min(end, reader.latest), reader.stretches[-1])
+        return Extent(max(start, reader.earliest), min(end, reader.latest), reader.segments[-1])
 
 
 def totals(path: Path, loops: Sequence[str], start: float, end: float) -> Totals:
@@ -82,11 +82,11 @@ def samples(
     start = max(start, end - (count + 1) * step / speed)
     times, ends, parts = [], [], []
     with HistoryReader(path, start, end, lambda each: each.level_for(step)) as reader:
-        for stretch, (clock, values) in reader.read(names):
+        for segment, (clock, values) in reader.read(names):
             # What is left only as a coarser summary would show swings that were never there.
-            if (fine := clock[SCANS] * stretch.period <= step * 1.001).any():
+            if (fine := clock[SCANS] * segment.period <= step * 1.001).any():
                 times.append(clock[TIME, fine])
-                gap = GAP * stretch.period * max(stretch.speed / 4, 1)
+                gap = GAP * segment.period * max(segment.speed / 4, 1)
                 ends.append(times[-1] + clock[SECONDS, fine] + gap)
                 parts.append(values[:, _SAMPLED][:, :, fine])
     if not parts:

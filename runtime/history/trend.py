@@ -46,9 +46,9 @@ def trend(
         path, start, end, lambda each: each.level_for(2 * width * each.speed), unstored
     ) as reader:
         reader.require([loop], running)
-        for stretch, rows in reader.read([loop]):
-            rows.clock[[SECONDS, IS_OWNER]] /= stretch.speed
-            period = max(period, stretch.period / stretch.speed)
+        for segment, rows in reader.read([loop]):
+            rows.clock[[SECONDS, IS_OWNER]] /= segment.speed
+            period = max(period, segment.period / segment.speed)
             parts.append(rows)
     if not parts:
         return {key: np.empty(0) for key in ("time", *_FIELDS, "auto")}

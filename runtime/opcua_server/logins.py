@@ -17,7 +17,7 @@ from loopwright.adapters import certificates
 from loopwright.adapters.opcua.credentials import load_identity, read_password
 from loopwright.adapters.opcua.trust import CERTIFICATE_SUFFIXES
 from loopwright.config import InputError
-from loopwright.config.files import write_whole
+from loopwright.config.files import write_atomically
 from loopwright.config.schema import host_and_port, is_loopback
 from loopwright.config.site.opcua_server import OpcuaServer
 
@@ -37,8 +37,8 @@ def identity(settings: OpcuaServer, state_dir: Path) -> tuple[Certificate, RSAPr
     certificate_path, key_path = state_dir / "opcua-server.der", state_dir / "opcua-server.key"
     if not certificate_path.exists():
         certificate, key = certificates.make_certificate(_DAYS, default_uri(), _own_hosts(settings))
-        write_whole(key_path, certificates.key_bytes(key), private=True)
-        write_whole(certificate_path, certificates.der(certificate))
+        write_atomically(key_path, certificates.key_bytes(key), private=True)
+        write_atomically(certificate_path, certificates.der(certificate))
     return load_identity(certificate_path, key_path)
 
 

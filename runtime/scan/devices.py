@@ -67,7 +67,7 @@ class DeviceSet:
     def resolution(self) -> Values:
         return self.image.resolution
 
-    async def first_contact(self, timeout: float) -> None:
+    async def wait_for_connections(self, timeout: float) -> None:
         """Wait briefly for each device to connect. With --speed, all must prove to be the soft plant."""
         try:
             async with asyncio.timeout(timeout if self.clock.speed == 1 else _SOFTPLANT_START):

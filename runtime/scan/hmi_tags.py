@@ -27,9 +27,9 @@ class HmiTags:
         self._setpoint_loops, self._mode_loops = list(self._setpoint_tags), list(self._mode_tags)
         self._setpoint_index = image.index(self._setpoint_tags.values())
         self._mode_index = image.index(self._mode_tags.values())
-        self.start_over(resumed)
+        self.reset(resumed)
 
-    def start_over(self, resumed: Collection[str]) -> None:
+    def reset(self, resumed: Collection[str]) -> None:
         """Forget what the tags have read. `resumed` are the loops that resume a saved mode."""
         self._modes, self._resumed = np.full(len(self._mode_tags), np.nan), resumed
         self.recheck_setpoints()

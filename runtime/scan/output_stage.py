@@ -134,12 +134,12 @@ class OutputStage:
             if each.driven or each.left_on:
                 each.switch_off(values)
 
-    def succeed(self, other: "OutputStage") -> None:
+    def carry_over(self, other: "OutputStage") -> None:
         """After a reload, each output that is still the same device's carries on where it was."""
         for name, each in self._pulsed.items():
             old = other._pulsed.get(name)
             if old and old.places == each.places:
-                each.output.succeed(old.output)
+                each.output.carry_over(old.output)
                 each.switch_offs = old.switch_offs
 
     def _fresh(self, n: int) -> float:

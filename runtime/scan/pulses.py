@@ -106,7 +106,7 @@ class PulsedOutput(ABC):
         for contact in self.contacts:
             contact.switch(False)
 
-    def succeed(self, other: "PulsedOutput") -> None:
+    def carry_over(self, other: "PulsedOutput") -> None:
         """Carry on from the same output as it was before a reload."""
         self.command, self.contacts, self._released_for = other.command, other.contacts, other._released_for
 
@@ -267,8 +267,8 @@ class ThreeStep(PulsedOutput):
             self._run_limit > 0
         )  # the motor may run on through an outage, and must then come back
 
-    def succeed(self, other: PulsedOutput) -> None:
-        super().succeed(other)
+    def carry_over(self, other: PulsedOutput) -> None:
+        super().carry_over(other)
         if isinstance(other, ThreeStep):
             self.position, self._move_command = other.position, nan
             self._new_move = other._new_move or other._run_limit > 0

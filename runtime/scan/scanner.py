@@ -121,7 +121,7 @@ class Scanner:
         if self._scanning:
             self._scanning.cancel()
 
-    def can_become(self, unit: Unit) -> bool:
+    def can_reconfigure(self, unit: Unit) -> bool:
         """Whether `reconfigure` can switch to `unit`. If not, a new scanner is needed."""
         return _structure(unit) == _structure(self.unit)
 
@@ -133,11 +133,11 @@ class Scanner:
         self._loop_alarms.configure(self.controller.settings)
         self.unit = unit
 
-    def succeed(self, other: "Scanner") -> None:
+    def carry_over(self, other: "Scanner") -> None:
         """After a reload that needed a new scanner, each valve that is wired as before carries on."""
-        self.signal_map.output_stage.succeed(other.signal_map.output_stage)
+        self.signal_map.output_stage.carry_over(other.signal_map.output_stage)
         valves, before = _valves(self.unit), _valves(other.unit)
-        self.controller.succeed(other.controller, [pv for pv in valves if valves[pv] == before.get(pv)])
+        self.controller.carry_over(other.controller, [pv for pv in valves if valves[pv] == before.get(pv)])
 
     async def write_output(self, loop: str, value: float) -> str | None:
         """Send an operator's output without waiting for a scan. Returns why it did not arrive."""
@@ -223,7 +223,7 @@ class Scanner:
 
     async def _scan_forever(self, timeout: float) -> None:
         clock, period = self._clock, self.unit.site.period
-        await self.devices.first_contact(timeout)
+        await self.devices.wait_for_connections(timeout)
         deadline = clock.now()
         previous = deadline - period
         while True:

@@ -96,7 +96,7 @@ class TagImage:
             return f'device "{device}": {faults}'
         return (
             self._rejections.get(n)
-            or self._conditioning.objection(n)
+            or self._conditioning.why_bad(n)
             or faults.get(n - self.places[device].start)
             or (
                 "it reads NaN (not a number)" if np.isnan(self._raw[n]) else "the device flags it as not good"

@@ -1,4 +1,7 @@
-"""A minimal gRPC client for one etcd member. It uses only aetcd's messages, as aetcd's client has no TLS."""
+"""A minimal gRPC client for one etcd member. It uses only aetcd's messages, as aetcd's client has no TLS.
+
+`probe` checks that this instance can log in to each member and read its keys. It writes nothing.
+"""
 
 import asyncio
 import os
@@ -8,7 +11,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from loopwright.config import InputError, Refusal
+from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import EtcdCredentials
+from loopwright.runtime.standby.records import Instance
 
 # gRPC reads these at import. Its log would bypass the service's, and no child process uses gRPC.
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -38,7 +43,7 @@ class LoginError(EtcdError):
     """etcd has rejected the user, the password or the token."""
 
 
-class NoRoom(EtcdError):
+class EtcdFull(EtcdError):
     """The cluster's quota is used up, or it is overloaded. Another member would say the same."""
 
 
@@ -46,7 +51,7 @@ _ERRORS = {
     grpc.StatusCode.UNAUTHENTICATED: LoginError,
     grpc.StatusCode.PERMISSION_DENIED: LoginError,
     grpc.StatusCode.INVALID_ARGUMENT: LoginError,
-    grpc.StatusCode.RESOURCE_EXHAUSTED: NoRoom,
+    grpc.StatusCode.RESOURCE_EXHAUSTED: EtcdFull,
 }
 
 
@@ -173,3 +178,24 @@ def _operation(put: Put) -> Any:
     if put.value is None:
         return rpc.RequestOp(request_delete_range=rpc.DeleteRangeRequest(key=put.key.encode()))
     return rpc.RequestOp(request_put=rpc.PutRequest(key=put.key.encode(), value=put.value, lease=put.lease))
+
+
+_PROBE_TIMEOUT = 5.0  # seconds
+
+
+async def probe(settings: Standby) -> dict[str, str | None]:
+    """Return, for each etcd member, why its keys cannot be read, or None if they can."""
+    credentials = EtcdCredentials(settings)
+
+    async def fault(endpoint: str) -> str | None:
+        etcd = Etcd(endpoint, credentials, _PROBE_TIMEOUT, None)
+        try:
+            await etcd.log_in()
+            await etcd.snapshot(f"{settings.prefix}/{Instance.key('')}")
+        except EtcdError as error:
+            return str(error).removeprefix(f"{endpoint}: ")
+        finally:
+            await etcd.close()
+        return None
+
+    return dict(zip(settings.etcd, await asyncio.gather(*map(fault, settings.etcd)), strict=True))

@@ -50,7 +50,7 @@ class LeaderElection:
         """This instance's candidacy for the unit, or None if it cannot own the unit now."""
         if self._unreadable or not self.runtime.statistics.scans:
             return None
-        return Offer(self.runtime.filed.site.api.url, self._unreachable_devices)
+        return Offer(self.runtime.config.site.api.url, self._unreachable_devices)
 
     async def run(self) -> None:
         """Take a step after each change in etcd, and at least every `POLL_INTERVAL`, until cancelled."""

@@ -10,7 +10,7 @@ import structlog
 
 from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import EtcdCredentials
-from loopwright.runtime.standby.etcd import Etcd, EtcdError, KeyValue, LoginError, NoRoom, Put
+from loopwright.runtime.standby.etcd import Etcd, EtcdError, EtcdFull, KeyValue, LoginError, Put
 
 # In fractions of the lease time.
 _RENEW_EVERY = 1 / 6
@@ -80,7 +80,7 @@ class EtcdSession:
         try:
             revision = await etcd.commit(expected, [put._replace(key=self._prefix + put.key) for put in puts])
         except EtcdError as error:
-            if etcd is self._etcd and not isinstance(error, NoRoom):
+            if etcd is self._etcd and not isinstance(error, EtcdFull):
                 self._failed.put_nowait(error)
             raise
         if revision is not None:

@@ -9,7 +9,7 @@ from loopwright.runtime.standby.fencing import LeaseAuthority
 from loopwright.runtime.standby.lease import now
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, UnreadableRecord
 from loopwright.runtime.standby.replication import AUDIT_KNOWN
-from loopwright.runtime.state.resume import outage_objection
+from loopwright.runtime.state.resume import why_not_resume
 from loopwright.runtime.state.store import StateLoss
 from loopwright.runtime.threads import in_background
 from loopwright.runtime.unit import UnitRuntime
@@ -35,9 +35,9 @@ class StandbyReplica:
     async def follow(self) -> None:
         """Bring the local unit up to date with etcd, if this instance is following an owner."""
         runtime, authority, session = self._runtime, self._authority, self._presence.session
-        if self._digested is not (filed := runtime.filed):
-            authority.shared_state.files = await in_background(lambda: files_digest(filed))
-            self._digested = filed
+        if self._digested is not (config := runtime.config):
+            authority.shared_state.files = await in_background(lambda: files_digest(config))
+            self._digested = config
         owner = self._presence.membership.owners.get(runtime.name)
         seen_alive = any(session.saw_change(kind.key(runtime.name)) for kind in (Claim, Alive))
         if authority.term or (session.live and owner not in (None, session.lease) and seen_alive):
@@ -92,7 +92,7 @@ class StandbyReplica:
         The outage is timed by the monotonic clock if this instance saw the last owner, else by the wall
         clock.
         """
-        limit, speed = self._runtime.filed.site.resume_within, self._runtime.options.clock.speed
+        limit, speed = self._runtime.config.site.resume_within, self._runtime.options.clock.speed
         outage = now() - self._owned_at + self._presence.session.seconds
         if outage * speed < limit:
             return None
@@ -102,4 +102,4 @@ class StandbyReplica:
             return f"the length of the outage is unknown, as {error}"
         if alive is None and outage == inf:
             return None
-        return outage_objection(alive.time if alive else time.time() - outage, limit, speed)
+        return why_not_resume(alive.time if alive else time.time() - outage, limit, speed)

@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 
-from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom, Put
+from loopwright.runtime.standby.etcd import EtcdError, EtcdFull, KeyValue, Put
 from loopwright.runtime.standby.lease import EtcdSession, now
 from loopwright.runtime.standby.records import Alive, Claim, Loops, Tuned, UnreadableRecord
 from loopwright.runtime.state.store import AuditEntry, InDoubt, Retune, SavedLoop, StateLoss, StorageError
-from loopwright.runtime.state.writer import PATIENCE
+from loopwright.runtime.state.writer import SAVE_TIMEOUT
 
 AUDIT_SHARED = 50  # the newest entries go with the state, and the standbys copy them
 AUDIT_KNOWN = 4 * AUDIT_SHARED
@@ -91,7 +91,7 @@ class SharedState:
     async def _commit(self, claim: int, holds: Callable[[], bool], puts: Sequence[Put]) -> None:
         if sum(len(put.value or b"") for put in puts) > _MAX_BYTES:
             raise StorageError("the state is too large for etcd; split the unit")
-        session, key, deadline = self._session, Loops.key(self._unit), now() + PATIENCE
+        session, key, deadline = self._session, Loops.key(self._unit), now() + SAVE_TIMEOUT
         failure = StorageError
         while holds() and now() < deadline:
             # The second condition keeps an earlier write that timed out from being applied after this one.
@@ -99,7 +99,7 @@ class SharedState:
             try:
                 if session.connected and await session.commit(expected, puts):
                     return
-            except NoRoom as error:
+            except EtcdFull as error:
                 raise failure(f"the state cannot be stored in etcd: {error}") from None
             except EtcdError:
                 failure = InDoubt

@@ -52,7 +52,7 @@ def describe_retune(from_files: Unit) -> str:
     return f"the running gains come from a saved retune, and differ from {from_files.site.tuning}"
 
 
-def outage_objection(alive_at: float | None, limit: float, speed: float) -> str | None:
+def why_not_resume(alive_at: float | None, limit: float, speed: float) -> str | None:
     """Return why loops must not resume in auto after this outage, or None if they may."""
     outage = time.time() - (alive_at or 0.0)
     if outage < -_CLOCK_SLACK:

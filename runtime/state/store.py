@@ -17,7 +17,7 @@ from urllib.parse import quote
 
 from loopwright.config import InputError, Refusal
 from loopwright.config.errors import ResourceError, write_error
-from loopwright.config.files import printable, write_whole
+from loopwright.config.files import printable, write_atomically
 from loopwright.runtime.control import Intent
 from loopwright.runtime.state import database
 from loopwright.runtime.state.database import FAILURES, Damaged
@@ -265,7 +265,7 @@ def _create(path: Path, state: State, audit: Sequence[AuditEntry]) -> None:
         db.executescript(_SCHEMA)
         with db:
             _write(db, state, (), audit, retuned=False)
-        write_whole(path, db.serialize())
+        write_atomically(path, db.serialize())
     _sync_folder(path.parent)
 
 

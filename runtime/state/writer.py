@@ -23,7 +23,7 @@ from loopwright.runtime.state.store import (
 from loopwright.runtime.state.write_authority import WriteAuthority
 from loopwright.runtime.threads import in_background
 
-PATIENCE = 3.0  # seconds that a write may take
+SAVE_TIMEOUT = 3.0  # seconds that a write may take
 _BACKLOG = 50_000  # audit entries kept in memory while the disk fails
 
 _LOST = (
@@ -145,7 +145,7 @@ class StateWriter:
     async def _call(self, work: Callable[[], _Result]) -> _Result:
         """Run `work` in a thread. Calls never overlap, even after one has timed out."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(SAVE_TIMEOUT):
                 while self._running and not self._running.done():
                     await asyncio.wait([self._running])
                 self._running = running = in_background(work)

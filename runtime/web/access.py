@@ -97,7 +97,7 @@ class TokenStore:
             return
         self._version = version
         try:
-            named = [each for each in load_tokens(self._path) if each.holds_for(self._unit)]
+            named = [each for each in load_tokens(self._path) if each.is_valid_for(self._unit)]
         except InputError as error:
             self._fault = error
             if isinstance(error, ResourceError):

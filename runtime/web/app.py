@@ -40,10 +40,10 @@ def make_app(
     by_name = {runtime.name: runtime for runtime in runtimes}
     admins = list(tokens) * len(runtimes) if len(tokens) == 1 else tokens
     token_stores = {
-        runtime.name: TokenStore(runtime.filed.site, admin, runtime.alarms)
+        runtime.name: TokenStore(runtime.config.site, admin, runtime.alarms)
         for runtime, admin in zip(runtimes, admins, strict=True)
     }
-    origins = OriginPolicy(runtime.filed.site.api for runtime in runtimes)
+    origins = OriginPolicy(runtime.config.site.api for runtime in runtimes)
     routes = [route for group in _ROUTES for route in group(by_name).routes]
     routes += FleetRoutes(by_name, elections or {}).routes
     return Starlette(

@@ -25,13 +25,13 @@ def open_listeners(
     """Bind the sockets, which `cleanup` closes. Units that name the same address share a listener."""
     by_address: dict[tuple[str, int], list[UnitRuntime]] = {}
     for runtime in runtimes:
-        by_address.setdefault(runtime.filed.site.api.address, []).append(runtime)
+        by_address.setdefault(runtime.config.site.api.address, []).append(runtime)
     listeners: dict[HttpListener, socket] = {}
     for address, sharing in by_address.items():
         tls = server_context(_common_settings(sharing))
-        _require_own_port(sharing[0].filed, listeners.values())
+        _require_own_port(sharing[0].config, listeners.values())
         bound = cleanup.enter_context(bind(*address))
-        app = make_app(sharing, [ensure_token(runtime.filed.site) for runtime in sharing], elections)
+        app = make_app(sharing, [ensure_token(runtime.config.site) for runtime in sharing], elections)
         listeners[HttpListener(app, tls)] = bound
     return listeners
 
@@ -60,7 +60,7 @@ def _require_own_port(unit: Unit, bound: Iterable[socket]) -> None:
 
 
 def _common_settings(sharing: Sequence[UnitRuntime]) -> Api:
-    first, *others = (runtime.filed for runtime in sharing)
+    first, *others = (runtime.config for runtime in sharing)
     api = first.site.api
     for other in others:
         if _certificate(other.site.api) != _certificate(api):

@@ -11,7 +11,7 @@ from loopwright.simulator.offline.steps import Step
 from loopwright.simulator.process.state_space import Array
 from loopwright.simulator.process.timescales import coarsest_step, plant_times
 
-MOST_SCANS = 20_000  # for each step and tuning; fewer for a large plant
+MAX_SCANS = 20_000  # for each step and tuning; fewer for a large plant
 
 _MIN_ROWS = 60
 _HORIZONS = 12  # times the plant's longest response time that the scans should be able to cover
@@ -53,7 +53,7 @@ def forecast(
     shortest, longest = plant_times(plant)
     longest = max(longest, period)
     paths = sum(map(len, plant.model.values()))
-    most_scans = MOST_SCANS * 1000 // (1000 + paths)
+    most_scans = MAX_SCANS * 1000 // (1000 + paths)
     harmless = min(coarsest_step(plant, tuning) for tuning in tunings) / 4
     period = max(period, min(_HORIZONS * longest / most_scans, harmless))
     wanted = np.ceil(5 * period / max(shortest, 1e-9))

@@ -346,7 +346,7 @@ class Rig:
         ConfigError
             If it names something that the site or the plant lacks.
         """
-        if problems := list(event.misnamed(known_names(self.plant, self.site, self._loops))):
+        if problems := list(event.unknown_names(known_names(self.plant, self.site, self._loops))):
             raise ConfigError(event.do, problems)
         if event.do not in SERVICE_ACTIONS:
             now = self._ask("schedule", event.model_dump(mode="json", exclude_none=True))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from loopwright.config import ConfigError, InputError, Refusal, format_duration, load_unit
-from loopwright.config.files import PathLike, write_whole
+from loopwright.config.files import PathLike, write_atomically
 from loopwright.config.scenario import SERVICE_ACTIONS, Scenario, known_names, load_scenario
 from loopwright.simulator.scenarios.expectations import Check, check_expectation
 from loopwright.simulator.scenarios.rig import Rig
@@ -56,7 +56,7 @@ class Report:
         ElementTree.SubElement(suite, "system-err").text = "\n".join([*self.warnings, *self.logs.values()])
         ElementTree.indent(root)
         text = _NOT_IN_XML.sub("\ufffd", ElementTree.tostring(root, encoding="unicode"))
-        write_whole(path, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
+        write_atomically(path, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
 
     def save_plot(self, path: PathLike) -> None:
         """Write the checks and a plot of the trace, as one HTML file that needs no network.
@@ -120,7 +120,7 @@ def run_scenario(
         serial=serial,
     )
     loops = () if external else load_unit(scenario.site).loops
-    if problems := scenario.misnamed(known_names(rig.plant, rig.site, loops)):
+    if problems := scenario.unknown_names(known_names(rig.plant, rig.site, loops)):
         raise ConfigError(str(path), problems)
     with rig:
         if external:

@@ -9,7 +9,7 @@ from typing import Any
 import tomlkit
 
 from loopwright.config import ModbusSerialSettings, ModbusTcpSettings, OpcUaSettings, Site
-from loopwright.config.files import read_text, write_whole
+from loopwright.config.files import read_text, write_atomically
 from loopwright.config.schema import load_document
 from loopwright.simulator.softplant.ports import by_address
 
@@ -39,7 +39,7 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
     raw |= {"name": site.name, "state_dir": "state", "tuning": "tuning.toml"}
     raw["api"] = {"listen": f"{LOOPBACK}:{api_port}"}
     if site.tuning.is_file():
-        write_whole(folder / "tuning.toml", read_text(site.tuning))
+        write_atomically(folder / "tuning.toml", read_text(site.tuning))
     if site.plant:
         raw["plant"] = str(site.plant)
     for port, (address, devices) in zip(ports, groups.items(), strict=True):
@@ -51,14 +51,14 @@ def copy_site(path: Path, site: Site, folder: Path) -> Path:
                 suffix = "-over-tcp" if isinstance(settings, ModbusSerialSettings) else ""
                 place = {"protocol": settings.protocol + suffix, "host": LOOPBACK, "port": port}
             raw["devices"][name] = table | place
-    write_whole(folder / "site.toml", tomlkit.dumps(raw))
+    write_atomically(folder / "site.toml", tomlkit.dumps(raw))
     return folder / "site.toml"
 
 
 def move_api(copy: Path) -> None:
     raw = load_document(copy)
     raw["api"]["listen"] = f"{LOOPBACK}:{free_ports(1)[0]}"
-    write_whole(copy, tomlkit.dumps(raw))
+    write_atomically(copy, tomlkit.dumps(raw))
 
 
 def _is_redundant(settings: object) -> bool:
@@ -80,6 +80,6 @@ def _opcua(settings: OpcUaSettings, port: int, spare: int | None, folder: Path) 
         table["server_certificate"] = str(Identity.kept_in(folder / "state" / "softplant").certificate)
     if settings.user:
         if not (folder / "password").exists():
-            write_whole(folder / "password", secrets.token_urlsafe(), private=True)
+            write_atomically(folder / "password", secrets.token_urlsafe(), private=True)
         table["password_file"] = "password"
     return table

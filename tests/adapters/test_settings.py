@@ -47,7 +47,7 @@ def test_seven_data_bits_are_for_ascii_alone():
 
 @pytest.mark.parametrize("endpoint", ["opc.tcp://op:swordfish@plc:4840", "opc.tcp://op:swordfish/1@plc"])
 def test_a_login_in_the_endpoint_is_refused_without_being_shown(endpoint):
-    with pytest.raises(InputError, match="must not hold a login") as refusal:
+    with pytest.raises(InputError, match="must not contain a login") as refusal:
         OpcUaSettings.parse(OPEN | {"endpoint": endpoint})
     assert "swordfish" not in str(refusal.value)
 
@@ -58,7 +58,7 @@ def test_an_endpoint_has_the_standard_port_by_default():
 
 def test_security_needs_one_way_to_know_the_server():
     secure = OPEN | {"security": "sign", "certificate": "a", "private_key": "b"}
-    with pytest.raises(InputError, match="pin the server's"):
+    with pytest.raises(InputError, match="server_certificate: is missing; give this file, or a trust_dir"):
         OpcUaSettings.parse(secure)
     with pytest.raises(InputError, match="not both"):
         OpcUaSettings.parse(secure | {"server_certificate": "c", "trust_dir": "d"})

@@ -35,7 +35,11 @@ def test_the_filter_is_in_the_plants_unit(cli):
         ("wood-berry --method blt --weights y1=heavy", 2, "OUTPUT=NUMBER"),
         ("wood-berry --feedforward", 2, "has none"),
         ("wood-berry --method blt --pairing y1=u2,y2=u1", 1, "stable"),
-        ("wood-berry --method blt --structure full", 2, "decoupler, svd can"),
+        (
+            "wood-berry --method blt --structure full",
+            2,
+            "methods that do: optimal, etf, etf-erga, decoupler, svd",
+        ),
         ("wood-berry --pairing y1", 2, "OUTPUT=INPUT"),
         ("wood-berry --pairing y1=u1,y1=u2", 2, "twice"),
         ("wood-berry --pairing y1=u1,y3=u2", 2, "not an output"),

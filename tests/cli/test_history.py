@@ -5,7 +5,7 @@ import pytest
 
 from loopwright.config import load_plant, load_unit
 from loopwright.runtime.history import history_path
-from loopwright.runtime.history.recorder import stretch_of
+from loopwright.runtime.history.recorder import segment_of
 from loopwright.simulator import Rig, Step, simulate
 from support.history import EPOCH, scans_of, store
 
@@ -15,7 +15,7 @@ SPAN = "--from", "2027-01-15T08:00Z", "--until", "2027-02-01T00:00Z"  # begins a
 def recorded(column, *fields):
     """A column that is not running, with this history."""
     unit = load_unit(site := column.save())
-    blocks = scans_of(stretch_of(unit), *fields, start=EPOCH, block=2000)
+    blocks = scans_of(segment_of(unit), *fields, start=EPOCH, block=2000)
     store(history_path(unit.site), blocks, unit.site.history)
     return site
 
@@ -34,7 +34,7 @@ def test_health_of_sinusoids_is_what_calculus_gives(cli, column):
     assert bottom["oscillation"] == pytest.approx({"period": 40, "amplitude": 0.001}, rel=0.01)
     assert (list(top["alarms"]), bottom["alarms"], top["model"]) == (["oscillation"], {}, "unknown")
     assert (
-        "bottom: it oscillates by ±0.001 with a period of 40s, though"
+        "bottom: the pv oscillates by ±0.001 with a period of 40s, though"
         in cli("ctl", "health", site, *SPAN).out
     )
 
@@ -84,7 +84,7 @@ def test_an_export_needs_no_service_and_refuses_what_it_cannot_do(cli, column):
         (("--from", "yesterday"), 2, "date and time"),
         (("--last", "1h", "--from", "2001-01-01"), 2, "not both"),
         (("--shadow",), 1, "no history"),
-        (("-o", history_path(load_unit(site).site)), 2, "already in use"),
+        (("-o", history_path(load_unit(site).site)), 2, "already reads or writes that file"),
         (("-o", column.folder / "nowhere" / "out.csv"), 2, "cannot be written"),
     ]:
         outcome = cli("ctl", "history", site, "-o", target, *flags)

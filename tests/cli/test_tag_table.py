@@ -6,7 +6,7 @@ import tomlkit
 
 from loopwright.adapters.codecs import encode
 from loopwright.adapters.modbus import diagnosis
-from loopwright.cli.display.connection_check import check_connections
+from loopwright.cli.display.connection_check import connection_report
 from loopwright.config import InputError, load_unit
 from support.modbus_mock import ModbusMock
 from support.opcua_mock import shared_server
@@ -35,7 +35,7 @@ def look(plc, tmp_path):
         site["loops"] = {"level": settings or {}}
         for name, document in (("tuning", tuning), ("site", site)):
             (tmp_path / f"{name}.toml").write_text(tomlkit.dumps(document))
-        return check_connections(load_unit(tmp_path / "site.toml"))
+        return connection_report(load_unit(tmp_path / "site.toml"))
 
     return survey_site
 
@@ -163,7 +163,7 @@ WORD = {"device": "plc", "table": "holding", "address": 50, "type": "int16"}
         ({"scale_tag": "sf"}, [2305, 0xFFFF], 230.5, None),
         ({"scale_tag": "sf"}, [2305, 0x8000], None, 'its scale tag "sf" reads -32768'),
         ({"raw": [0, 27648], "range": [0, 80], "sqrt": True}, [6912], 40, None),
-        ({"range": [0, 100], "invalid": [-32768]}, [0x8000], -32768, "one of its invalid values"),
+        ({"range": [0, 100], "invalid": [-32768]}, [0x8000], -32768, "listed under its invalid key"),
         ({"max_rate": 1e-3}, [77], 77, None),
     ],
 )
@@ -179,7 +179,7 @@ def test_the_tag_keys_act_as_in_the_service(look, plc, keys, words, value, probl
 def test_a_scale_tag_that_is_read_in_another_request_is_named(look, plc, address, hints):
     result = look(x=WORD | {"scale_tag": "sf"}, sf=WORD | {"address": address})
     given = result.as_json()["tags"]["x"]["hints"]
-    assert result.ok and len(given) == hints and all("not read in one request" in each for each in given)
+    assert result.ok and len(given) == hints and all("read in a different request" in each for each in given)
 
 
 @pytest.mark.parametrize(
@@ -258,8 +258,8 @@ def diagnose(look, monkeypatch):
 @pytest.mark.parametrize(
     ("faults", "options", "warning"),
     [
-        ({"busy_every": 3}, {}, 'answered "device busy (exception 6)" to 4 of the requests'),
-        ({"idle_ms": 100}, {"period": "600ms"}, "closes a connection that is idle for less than 600ms"),
+        ({"busy_every": 3}, {}, 'answered "server device busy (exception 6)" to 4 of the requests'),
+        ({"idle_ms": 100}, {"period": "600ms"}, "closes an idle connection within 600ms"),
         ({"one_request": True}, {}, "set connection_per_request = true"),
         ({"one_request": True}, {"connection_per_request": True}, None),
         ({"one_connection": True}, {"units": (1, 2)}, "has only one connection free"),
@@ -322,4 +322,4 @@ def test_gateway_errors_are_named_and_fail_only_if_they_last(look, plc):
 def test_a_tag_that_stays_busy_gets_no_hint_about_its_address(look, plc):
     plc.tamper = lambda seen, reply: b"\x84\x06" if seen.address == 10 else reply
     level = look().findings.tags["level"]
-    assert (level.problems, level.hints) == (["device busy (exception 6)"], [])
+    assert (level.problems, level.hints) == (["server device busy (exception 6)"], [])

@@ -25,8 +25,8 @@ def test_tokens_are_added_listed_and_revoked_and_only_hashes_are_kept(column, cl
     ("arguments", "reason"),
     [
         (["add", "ANNA"], "already"),
-        (["add", "Admin"], "uses itself"),
-        (["add", "anna at 10.0.0.1"], "uses itself"),
+        (["add", "Admin"], "reserved for the audit trail"),
+        (["add", "anna at 10.0.0.1"], "reserved for the audit trail"),
         (["add", "ben\n"], "letters"),
         (["add", "ben", "--role", "root"], '"operator"'),
         (["revoke", "ana"], 'did you mean "anna"'),

@@ -73,7 +73,8 @@ def test_an_unstable_worst_case_exits_with_1(verify):
     alike = verify(BLT, "--gain-error", "0.2", "--alike")
     assert alike.code == 0
     assert all(
-        words in alike.out for words in ("Disk margin", "Worst case found: stable", "+20.0%", "2 corners")
+        words in alike.out
+        for words in ("Disk margin", "Worst case found: stable", "+20.0%", "2 cases with the same errors")
     )
 
 

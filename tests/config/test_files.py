@@ -3,7 +3,7 @@ import os
 import pytest
 
 from loopwright.config import ConfigError, InputError, format_duration, load_plant, parse_duration
-from loopwright.config.files import write_whole
+from loopwright.config.files import write_atomically
 
 PLANT = """format = 1
 name = "Kühler"
@@ -58,7 +58,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     (path := tmp_path / "tuning.toml").write_text("old")
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(InputError, match="No space left"):
-        write_whole(path, "new")
+        write_atomically(path, "new")
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
@@ -66,7 +66,7 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
     (real := tmp_path / "real").write_text("old")
     real.chmod(0o640)
     (link := tmp_path / "link").symlink_to(real)
-    write_whole(link, "new")
+    write_atomically(link, "new")
     assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (True, "new", 0o640)
 
 

@@ -37,7 +37,7 @@ def test_a_day_in_the_life_of_a_unit_behind_a_watchdog(column, cli, monkeypatch)
         def alarms():
             return {alarm["kind"]: alarm["message"] for alarm in ctl("status", "--json").json["alarms"]}
 
-        rig.wait_for(lambda: "no permit" in ctl("status").out)
+        rig.wait_for(lambda: "permit tag is off" in ctl("status").out)
         assert rig.writes("reflux") == []
         rig.do("move", signal="reflux", value=2.0)
         rig.do("permit", device="plc")

@@ -109,5 +109,5 @@ def test_the_outputs_go_back_when_the_command_is_interrupted_or_dies(rig, tmp_pa
             process.kill()
     rig.wait_for(lambda: not rig.client.get("/api/units")["column"]["steptest"])
     (ended,) = rig.client.get("/api/units/column/audit?count=1")["entries"]
-    assert ("stopped by" if ending == signal.SIGINT else "gone quiet") in ended["new"]
+    assert ("stopped by" if ending == signal.SIGINT else "contact was lost") in ended["new"]
     assert (rig.read("reflux"), len(record.read_text().splitlines()) > 20) == (origin, True)

@@ -3,7 +3,7 @@
 import asyncio
 from itertools import count
 
-from loopwright.runtime.standby.etcd import EtcdError, KeyValue, NoRoom
+from loopwright.runtime.standby.etcd import EtcdError, EtcdFull, KeyValue
 from support.fake_unit import now
 
 
@@ -32,7 +32,7 @@ class FakeCluster:
     def commit(self, expected, puts):
         self.expire()
         if self.full:
-            raise NoRoom("database space exceeded")
+            raise EtcdFull("database space exceeded")
         if any(self.keys.get(key, KeyValue(b"", 0, 0)).revision != each for key, each in expected.items()):
             return None
         if any(put.lease and put.lease not in self.leases for put in puts):

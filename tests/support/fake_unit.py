@@ -160,7 +160,7 @@ class FakeUnit:
         try:
             async with asyncio.TaskGroup() as tasks:
                 task = tasks.create_task(self.runtime.run())
-                await asyncio.sleep(self.runtime.filed.site.period / 2)
+                await asyncio.sleep(self.runtime.config.site.period / 2)
                 yield self.runtime
                 task.cancel() if killed else self.runtime.stop()
         finally:

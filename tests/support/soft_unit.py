@@ -66,8 +66,6 @@ class SoftUnit(FakeUnit):
         """The true values of the pv or the mv, once a second over the `last` seconds."""
         self.plant.advance(now())
         self.plant.record()
-        trace = trace_from(
-            self.plant.recorder.numbers(), self.plant.signal_map.plant, self.plant.site.watchdogs
-        )
+        trace = trace_from(self.plant.recorder.numbers(), self.plant.roles.plant, self.plant.site.watchdogs)
         rows = np.searchsorted(trace.time, now() - np.arange(last)[::-1], side="right") - 1
         return {**trace.outputs, **trace.inputs}[signal][rows]

@@ -29,7 +29,7 @@ async def listening(unit, options=None, **api):
         async with unit.running(**options or {}) as runtime, asyncio.TaskGroup() as tasks:
             ((listener, bound),) = open_listeners([runtime], cleanup).items()
             tasks.create_task(listener.serve([bound]))
-            yield runtime.filed.site.api, listener
+            yield runtime.config.site.api, listener
             listener.should_exit = True
 
 

@@ -17,7 +17,7 @@ from loopwright.cli.display.status import moment
 from loopwright.cli.display.tables import make_table
 from loopwright.cli.options.common import JsonFlag, SiteArgument, duration
 from loopwright.config import InputError, format_duration
-from loopwright.config.files import require_own_files
+from loopwright.config.files import check_output_paths
 
 if TYPE_CHECKING:
     from loopwright.runtime.client.history import HistorySource
@@ -73,7 +73,7 @@ def history(
     if as_json and not output:
         raise InputError("--json needs -o, since the table would share standard output with it")
     source = _open_history(site, shadow)
-    require_own_files([output], [site, *source.state_files])
+    check_output_paths([output], [site, *source.state_files])
     pieces = _with_caution(source.table(_span(last, start, end), loops or [], every))
     if not output:
         _print_pieces(pieces)

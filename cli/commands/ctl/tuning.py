@@ -11,7 +11,7 @@ from loopwright.cli.display.retune_preview import print_changes, print_preview
 from loopwright.cli.display.status import moment
 from loopwright.cli.options.common import JsonFlag, SiteArgument, TuningArgument
 from loopwright.config import InputError, Refusal, Tuning, load_tuning, save_tuning
-from loopwright.config.files import require_own_files
+from loopwright.config.files import check_output_paths
 from loopwright.runtime.client.unit import RemoteUnit
 
 app = typer.Typer()
@@ -75,7 +75,7 @@ def show(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the tuning in force, or save it: to edit, or to make a retune permanent."""
-    require_own_files([output], [site])
+    check_output_paths([output], [site])
     answer = RemoteUnit(site).tuning()
     tuning = _tuning_of(answer)
     if output:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import Real
 from loopwright.design.tuning.optimal.cost_function import CostFunction
 from loopwright.design.tuning.optimal.evaluation import Evaluation
@@ -56,7 +57,7 @@ def _band(problem: TuningProblem, basis: GainBasis, gains: Real) -> Real:
     filters = np.empty(0) if basis.filters is None else basis.filters[basis.filters > 0]
     fastest = min([times.min(), *filters])
     top = np.pi / period if period else 1e7 / fastest
-    omega = np.geomspace(1e-10 / times.max(), top, 2 + int(3 * np.log10(1e10 * top * times.max())))
+    omega = log_grid(1e-10 / times.max(), top, 3)
     controller = unstacked(response(basis.unit_responses(omega), gains))
     low, high = 0.02 / times.max(), top if period else 20 / fastest
     for model in dict.fromkeys(case.model for case in problem.cases):
@@ -73,7 +74,7 @@ def _band(problem: TuningProblem, basis: GainBasis, gains: Real) -> Real:
         size = np.abs(plant @ controller).max(axis=(1, 2))
         if size[-1] < 1e-3:  # else it never rolls off
             high = max(high, omega[size > 0.01].max(initial=0.0))
-    return np.geomspace(low, high, 2 + int(12 * np.log10(high / low)))
+    return log_grid(low, high, 12)
 
 
 def _resonances(problem: TuningProblem) -> Real:

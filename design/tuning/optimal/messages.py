@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from loopwright.design.linear.matrices import Real
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.gain_basis import KI, KP
 from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution
 from loopwright.design.tuning.optimal.starts import lacks_integrity, uncertain_signs
+from loopwright.design.wording import listed
 
 _SLUGGISH = 30.0  # warn of a loop this many times slower than its lag and dead time suggest
 _LONG_TI = 20.0  # warn of an integral time this many times its loop's response time

@@ -76,7 +76,7 @@ class ModelErrors:
                 lags=matrix.lags * np.maximum(1 + lag, 0.01),
                 delay=np.maximum(matrix.delay + delay, 0.0),
             )
-            self._models[change.tobytes()] = self.model.on(perturbed)
+            self._models[change.tobytes()] = self.model.with_plant(perturbed)
         return self._models[change.tobytes()]
 
     def _possible(self, models: list[Feedback]) -> list[Feedback]:

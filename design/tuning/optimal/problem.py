@@ -14,9 +14,9 @@ from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.model_errors import ModelErrors
 from loopwright.design.tuning.options import DesignOptions
 from loopwright.design.tuning.paired import PairedPlant
-from loopwright.design.verification.integrity import MOST_LOOPS_EXHAUSTED, integrity
-from loopwright.design.verification.peaks import NEAR_AXIS
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE, integrity
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.verification.sensitivity import NEAR_AXIS
 
 DEFAULT_MS, DEFAULT_MT = 1.7, 1.3
 _MIN_NOISE_FACTOR, _MAX_NOISE_FACTOR = 10.0, 50.0
@@ -143,9 +143,9 @@ class TuningProblem:
         closed = {model: model.retuned(terms, paired.pairing) for model in self.all_models}
         yield from (Case(model, self.all_loops) for model, loops in closed.items() if instability(loops))
         for model in self.models if self.keeps_integrity else ():
-            if manual := integrity(closed[model], MOST_LOOPS_EXHAUSTED).fails_in_manual:
+            if manual := integrity(closed[model], MAX_LOOPS_EXHAUSTIVE).fails_in_manual:
                 yield Case(model, tuple(n for n, pv in enumerate(paired.pvs) if pv not in manual))
-        for case in self.cases if len(paired) > MOST_LOOPS_EXHAUSTED else ():  # `integrity` only samples
+        for case in self.cases if len(paired) > MAX_LOOPS_EXHAUSTIVE else ():  # `integrity` only samples
             if 1 < len(case.loops) < len(paired) and instability(closed[case.model].part(case.loops)):
                 yield case
 

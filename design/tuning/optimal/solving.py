@@ -15,8 +15,8 @@ from loopwright.design.tuning.optimal.search import ROUGH, Search
 from loopwright.design.tuning.optimal.sensitivities import Sensitivities
 from loopwright.design.tuning.optimal.sqp import SqpResult
 from loopwright.design.tuning.optimal.starts import first_stable, starts
-from loopwright.design.verification.peaks import sensitivity_peaks
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.verification.sensitivity import sensitivity_peaks
 
 LOW_PENALTY, HIGH_PENALTY, MAX_PENALTY = 3.0, 20.0, 500.0  # percent of cost, per percent of violation
 _FINEST, _COARSEST = 2e-5, 3e-4  # the last tolerance, for few gains and for many

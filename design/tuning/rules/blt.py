@@ -8,11 +8,12 @@ A loop's weight multiplies its F.
 import numpy as np
 
 from loopwright.config import Refusal, Term
+from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import identity, log_determinant
 from loopwright.design.linear.sweep import first_grid
 from loopwright.design.tuning.bisection import smallest_sufficient
 from loopwright.design.tuning.task import Gains, Method, Proposal, Task
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
 
 _STEP = 1.25
 _DETUNINGS = _STEP ** np.arange(32)
@@ -44,8 +45,7 @@ class BltFamily:
         self.loops = self.paired.closed(self.terms(1.0, np.inf))
         low = 2 * np.pi / self.periods.max() / 1e4
         high = min(20 * np.pi / self.periods.min(), np.pi / (self.paired.period or 1e-300))
-        per_decade = 160 if len(self.loops) <= 12 else 20
-        self.omega = np.geomspace(low, high, int(np.log10(high / low) * per_decade))
+        self.omega = log_grid(low, high, 160 if len(self.loops) <= 12 else 20)
         if self.paired.matrix.lags.imag.any():
             self.omega = np.union1d(self.omega, first_grid(self.loops, low, high))
         self.plant = self.loops(1j * self.omega)[1]

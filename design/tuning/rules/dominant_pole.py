@@ -13,11 +13,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import Complex, Real, identity, inverse, largest_singular_value, solve
-from loopwright.design.pairing.cautions import listed
 from loopwright.design.tuning.paired import PairedPlant
 from loopwright.design.tuning.task import Gains, Method, NoSolutionAtThisDetuning, Proposal, Task
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.wording import listed
 
 _DIRECTION = np.exp(0.75j * np.pi)
 _SEPARATIONS = (1.05, 1.3, 1.6, 2.0)
@@ -42,7 +43,7 @@ def tune(task: Task) -> Proposal:
 
 
 def _most_integral_action(paired: PairedPlant, loop: int) -> float:
-    omega = np.geomspace(0.02, 2.5, 120) / paired.response_times[loop]
+    omega = log_grid(0.02, 2.5, count=120) / paired.response_times[loop]
     alone = paired.matrix.part([loop], [loop]).delayed(paired.scan_delay)
     poles = omega * _DIRECTION
     ki = _pole_placing_gains(poles, alone(poles)[:, 0, 0])[1] * np.sign(alone.gain[0, 0])

@@ -11,8 +11,13 @@ from loopwright.design.linear.dominance import gershgorin_radii
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.frequencies import checked_frequencies, log_grid
 from loopwright.design.linear.matrices import Complex, Real, batches, largest_singular_value
-from loopwright.design.verification.peaks import NEAR_AXIS, closed_responses, fine_grid, input_complementary
-from loopwright.design.verification.stability import significant_band
+from loopwright.design.verification.nyquist_stability import significant_band
+from loopwright.design.verification.sensitivity import (
+    NEAR_AXIS,
+    closed_responses,
+    fine_grid,
+    input_complementary,
+)
 from loopwright.design.verification.verdict import scales, stable_loops
 
 

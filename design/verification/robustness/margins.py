@@ -15,8 +15,8 @@ from loopwright.config import Plant, Tuning
 from loopwright.design.linear.dominance import mu_upper_bound
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real, batches
-from loopwright.design.verification.peaks import fine_grid, input_complementary, peak
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
+from loopwright.design.verification.sensitivity import fine_grid, input_complementary, peak
 from loopwright.design.verification.verdict import stable_loops
 
 _MAX_GAIN_MARGIN = 1e6  # a gain margin above this is given as infinite, and one below its inverse as 0
@@ -210,7 +210,9 @@ def _confirmed_delay(loops: Feedback, mv: int, delay: float) -> float:
         return delay
     paths = (loops.plant.gain != 0) & (np.arange(len(loops)) == mv)
     for share in 1 - 0.002 * 1.5 ** np.arange(16):
-        if not instability(loops.on(replace(loops.plant, delay=loops.plant.delay + share * delay * paths))):
+        if not instability(
+            loops.with_plant(replace(loops.plant, delay=loops.plant.delay + share * delay * paths))
+        ):
             return float(share * delay)
     return 0.0
 

@@ -10,8 +10,8 @@ import numpy as np
 from loopwright.config import InputError, Plant, Refusal, Tuning
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.verification.integrity import integrity
-from loopwright.design.verification.peaks import sensitivity_peak
-from loopwright.design.verification.stability import instability, significant_band
+from loopwright.design.verification.nyquist_stability import instability, significant_band
+from loopwright.design.verification.sensitivity import sensitivity_peak
 from loopwright.design.verification.verdict import LONGEST_PERIOD, SHORTEST_PERIOD, scales, stable_loops
 
 _MS_GROWTH = 1.2
@@ -117,7 +117,7 @@ def period_limits(
 
 
 def _at_period(loops: Feedback, period: float) -> Feedback:
-    return replace(loops, controller=replace(loops.controller, period=period)).on(loops.plant)
+    return replace(loops, controller=replace(loops.controller, period=period)).with_plant(loops.plant)
 
 
 def _first_failure(passes: Callable[[float], bool], start: float, stop: float) -> float:

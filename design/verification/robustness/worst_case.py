@@ -18,8 +18,8 @@ from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import Complex, Real, largest_singular_value
 from loopwright.design.linear.response import TransferMatrix
-from loopwright.design.verification.peaks import NEAR_AXIS, sensitivity_peak
-from loopwright.design.verification.stability import instability, significant_band
+from loopwright.design.verification.nyquist_stability import instability, significant_band
+from loopwright.design.verification.sensitivity import NEAR_AXIS, sensitivity_peak
 from loopwright.design.verification.verdict import scales, stable_loops
 
 _ASCENT_STEPS = 4
@@ -208,7 +208,7 @@ def worst_case(
 
 def _perturbed(loops: Feedback, corner: Real) -> Feedback | None:
     """Return the loops at a corner; None if one integrator or unstable pole would unphysically become two."""
-    perturbed = loops.on(with_errors(loops.plant, corner))
+    perturbed = loops.with_plant(with_errors(loops.plant, corner))
     more = perturbed.integrators > loops.integrators or perturbed.unstable_poles > loops.unstable_poles
     return None if more else perturbed
 

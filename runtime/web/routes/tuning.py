@@ -85,7 +85,7 @@ class TuningRoutes:
         asked = SignedRequest.parse(await json_body(request), "request")
         async with self._changing[runtime.name]:
             await runtime.reload(asked.sender(request))
-        return JSONResponse({"warnings": runtime.filed.warnings})
+        return JSONResponse({"warnings": runtime.config.warnings})
 
 
 def _revision(tuning: Tuning) -> str:
@@ -114,7 +114,7 @@ async def _apply(runtime: UnitRuntime, tuning: Tuning, who: str) -> Response:
     if changed:
         await runtime.retune(tuning, who)
     outcome = {"changed": changed, "revision": _revision(runtime.scanner.unit.tuning)}
-    return JSONResponse({"durable": True, "warning": runtime.filed.unverified, **outcome})
+    return JSONResponse({"durable": True, "warning": runtime.config.unverified, **outcome})
 
 
 async def _last_change(runtime: UnitRuntime, running: Tuning) -> _Undo | None:

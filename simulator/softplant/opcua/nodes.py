@@ -18,7 +18,7 @@ from asyncua.ua.uaerrors import UaError
 
 from loopwright.adapters.codecs import SOFTPLANT_NAMESPACE, limits
 from loopwright.config import InputError, Tag
-from loopwright.config.site.opcua import steps_of
+from loopwright.config.site.opcua import value_path
 from loopwright.simulator.softplant.model import SoftPlant
 from loopwright.simulator.softplant.opcua import shapes
 from loopwright.simulator.softplant.opcua.shapes import Array, Number, Path, Shape
@@ -93,7 +93,7 @@ def variables(
 ) -> dict[ua.NodeId, Variable]:
     paths: dict[ua.NodeId, dict[Path, str]] = {}
     for name, tag in tags.items():
-        if paths.setdefault(nodes[name], {}).setdefault(steps_of(tag.element, tag.member), name) != name:
+        if paths.setdefault(nodes[name], {}).setdefault(value_path(tag.element, tag.member), name) != name:
             raise InputError(f'the tag "{name}" names the same node as another tag: {tag.node}')
     found = {}
     for node, named in paths.items():

@@ -12,7 +12,7 @@ from asyncua.server.user_managers import UserManager
 from loopwright.adapters import certificates
 from loopwright.adapters.certificates import load_certificate
 from loopwright.config import InputError, OpcUaSettings
-from loopwright.config.files import read_text, write_whole
+from loopwright.config.files import read_text, write_atomically
 
 SERVER_URI = "urn:loopwright:softplant:server"
 
@@ -31,8 +31,8 @@ class Identity(NamedTuple):
             except OSError as error:
                 raise InputError(f"{folder}: cannot create the folder: {error.strerror}") from None
             certificate, key = certificates.make_certificate(3650, uri, ("localhost", "127.0.0.1", *hosts))
-            write_whole(identity.private_key, certificates.key_bytes(key), private=True)
-            write_whole(identity.certificate, certificates.der(certificate))
+            write_atomically(identity.private_key, certificates.key_bytes(key), private=True)
+            write_atomically(identity.certificate, certificates.der(certificate))
         return identity
 
     def _is_usable(self) -> bool:

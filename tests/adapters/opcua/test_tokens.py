@@ -57,14 +57,14 @@ def test_when_none_fits(kind, policies, keys, reason):
 @pytest.mark.parametrize(
     ("keys", "reason"),
     [
-        ({"user_certificate": "a.der"}, "user_private_key go together"),
+        ({"user_certificate": "a.der"}, "user_private_key: is missing; user_certificate needs it"),
         (
             {"user_certificate": "a", "user_private_key": "b", "user": "c", "password_env": "D"},
             "user_certificate",
         ),
         ({"redundant_endpoints": ["opc.tcp://127.0.0.1/"]}, "names a server twice"),
         ({"redundant_endpoints": ["127.0.0.2"]}, "must be like"),
-        ({"redundant_endpoints": ["opc.tcp://me:swordfish@127.0.0.2"]}, "must not hold a login"),
+        ({"redundant_endpoints": ["opc.tcp://me:swordfish@127.0.0.2"]}, "must not contain a login"),
         ({"redundant_endpoints": "opc.tcp://127.0.0.2"}, "redundant_endpoints"),
         ({"min_service_level": 256}, "min_service_level"),
     ],

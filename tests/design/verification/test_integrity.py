@@ -7,7 +7,7 @@ import pytest
 
 from loopwright.design import verify
 from loopwright.design.verification.loop_subsets import stable_subsets
-from loopwright.design.verification.stability import instability
+from loopwright.design.verification.nyquist_stability import instability
 from loopwright.design.verification.verdict import close_loops
 
 

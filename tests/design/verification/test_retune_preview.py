@@ -99,7 +99,7 @@ def test_a_cascade_is_stepped_at_its_outer_loop(fake):
 
 
 def test_a_slow_plant_on_a_fast_scan_is_predicted_to_its_end(fake, monkeypatch):
-    monkeypatch.setattr("loopwright.simulator.offline.forecast.MOST_SCANS", 2000)
+    monkeypatch.setattr("loopwright.simulator.offline.forecast.MAX_SCANS", 2000)
     fake.site["period"] = "10ms"
     fake.tuning["loops"] = [{"pv": "a", "mv": "va", "kp": 0.5, "ti": 1000.0}]
     del fake.site["loops"]["b"]

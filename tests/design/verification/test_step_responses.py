@@ -90,7 +90,7 @@ def test_an_error_that_stays_is_not_called_settled(plant_of, tuning_of):
 
 
 @pytest.mark.parametrize(
-    ("wishes", "period"),
+    ("options", "period"),
     [
         ({"method": "chien"}, 30.0),
         ({"method": "blt", "form": "pid"}, 20.0),
@@ -102,8 +102,8 @@ def test_an_error_that_stays_is_not_called_settled(plant_of, tuning_of):
     ],
     ids=str,
 )
-def test_the_runtime_executes_each_kind_of_tuning_as_predicted(wishes, period, fed_column):
-    tuning, until = design(fed_column, period=period, **wishes).tuning, 6000.0
+def test_the_runtime_executes_each_kind_of_tuning_as_predicted(options, period, fed_column):
+    tuning, until = design(fed_column, period=period, **options).tuning, 6000.0
     found = step_responses(fed_column, tuning, ["y1", "feed", "u2"], period=period, until=until)
     for n, name in enumerate(found.steps[: 3 if period else 2]):
         size = (fed_column.outputs | fed_column.inputs | fed_column.disturbances)[name].effective_scale
@@ -125,6 +125,6 @@ def test_what_cannot_be_simulated_is_refused(plant_of, tuning_of):
     plant, tuning = plant_of([["exp(-s)/(s+1)"]]), tuning_of({"kp": 1, "ki": 0.1})
     with pytest.raises(Refusal, match="unstable"):
         step_responses(plant, tuning_of({"kp": 3, "ki": 0.1}))
-    for wishes in ({"steps": ["y7"]}, {"steps": []}, {"steps": ["y1", "y1"]}, {"until": 0}, {"period": -1}):
+    for options in ({"steps": ["y7"]}, {"steps": []}, {"steps": ["y1", "y1"]}, {"until": 0}, {"period": -1}):
         with pytest.raises(InputError):
-            step_responses(plant, tuning, **wishes)
+            step_responses(plant, tuning, **options)

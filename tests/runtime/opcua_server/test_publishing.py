@@ -39,12 +39,15 @@ def test_by_default_it_is_on_loopback_and_read_only_and_elsewhere_encrypted():
 @pytest.mark.parametrize(
     ("keys", "advice"),
     [
-        ({"listen": "0.0.0.0:4850", "security": "NONE"}, "in clear"),
+        ({"listen": "0.0.0.0:4850", "security": "NONE"}, "over the network unencrypted"),
         ({"listen": "4850"}, "an address and a port"),
         ({"listen": 4850, "security": 1}, "must be one of"),
-        ({"anonymous": False}, "no one in"),
+        ({"anonymous": False}, "would refuse every client"),
         ({"trust_dir": "clients"}, "has no effect"),
-        ({"security": "sign-and-encrypt", "certificate": "a.der"}, "go together"),
+        (
+            {"security": "sign-and-encrypt", "certificate": "a.der"},
+            "private_key: is missing; certificate needs it",
+        ),
         ({"users": {"a": {"password": "hunter2"}}}, "password_env: is missing"),
         ({"interval": "1ms"}, "50ms"),
     ],

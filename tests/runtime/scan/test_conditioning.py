@@ -44,9 +44,9 @@ async def test_a_scale_tag_is_a_power_of_ten_that_may_change(unit):
         (65534, Quality.GOOD, 'give it type = "int16"'),
         (-1.5, Quality.GOOD, "not a whole number"),
         (-11, Quality.GOOD, "not a whole number"),
-        (-4, Quality.GOOD, '"sf" is not good'),  # outside its own valid range
-        (-2, Quality.BAD, '"sf" is not good'),
-        (-2, Quality.UNCERTAIN, '"sf" is not good'),
+        (-4, Quality.GOOD, '"sf" does not have good quality'),  # outside its own valid range
+        (-2, Quality.BAD, '"sf" does not have good quality'),
+        (-2, Quality.UNCERTAIN, '"sf" does not have good quality'),
     ],
 )
 @pytest.mark.parametrize("readback", [None, "position"])
@@ -101,7 +101,7 @@ async def test_an_invalid_value_is_bad_and_its_neighbour_is_not(unit, keys, type
     unit.plc.types["x"] = type
     async with unit.running():
         assert await seen(unit, [beside, sentinel], "x") == [pytest.approx(value), None]
-        assert "is one of its invalid values" in fault(unit, "x") and not fault(unit, "y")
+        assert "is listed under its invalid key" in fault(unit, "x") and not fault(unit, "y")
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ async def test_what_cannot_be_tested_is_refused_before_anything_moves(unit):
         for changes, error, reason in [
             ({"moves": {"va": [-5, 40]}}, InputError, "move from 63: the output 103 is outside"),
             ({"moves": {"av": [0, 1]}}, InputError, "not the mv"),
-            ({"moves": {"va": [1, 2]}}, InputError, "with 0 between"),
+            ({"moves": {"va": [1, 2]}}, InputError, "with down <= 0 and up >= 0"),
             ({"bands": {"c": [0, 1]}}, InputError, "not a tag"),
             ({"settle": "2s"}, InputError, "five scan periods"),
             ({"bands": {"a": [50, 60]}}, Refusal, "outside its band"),

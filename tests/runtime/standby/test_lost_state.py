@@ -34,7 +34,7 @@ async def test_the_state_comes_from_etcd_and_ready_is_not_held_down(instance):
         await sleep(8)
         assert (one.role, one.modes, one.loop("a")["setpoint"]) == ("owner", ["auto", "manual"], 44.0)
         assert (one.runtime.scanner.unit.tuning.loops[0].kp, set(one.plc.written("ready"))) == (3.0, {1})
-        assert "unit.damaged" in one.alarms[ALARM] and "taken from etcd" in one.alarms[ALARM]
+        assert "unit.damaged" in one.alarms[ALARM] and "recovered from etcd" in one.alarms[ALARM]
         await one.kill()
 
 

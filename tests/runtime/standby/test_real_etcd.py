@@ -11,9 +11,8 @@ from loopwright.cli.design_services import site_files
 from loopwright.config import InputError
 from loopwright.config.site.standby import Standby
 from loopwright.runtime.standby.credentials import EtcdCredentials
-from loopwright.runtime.standby.etcd import Put
+from loopwright.runtime.standby.etcd import Put, probe
 from loopwright.runtime.standby.lease import EtcdSession
-from loopwright.runtime.standby.probe import probe
 from support.etcd import PASSWORD, USER, Certificates, etcd_cluster
 from support.peers import free_port
 from support.service import LOOPWRIGHT, TOKEN

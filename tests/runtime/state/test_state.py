@@ -278,9 +278,9 @@ async def test_a_reload_keeps_a_retune_while_the_tuning_file_is_unchanged(unit):
 @simulated
 async def test_a_reload_cannot_take_a_neighbours_valve(unit):
     async with unit.running() as runtime:
-        neighbour = copy.copy(runtime.filed)
-        object.__setattr__(neighbour, "site", runtime.filed.site.model_copy(update={"name": "other"}))
-        runtime.neighbours = [SimpleNamespace(filed=neighbour)]
+        neighbour = copy.copy(runtime.config)
+        object.__setattr__(neighbour, "site", runtime.config.site.model_copy(update={"name": "other"}))
+        runtime.neighbours = [SimpleNamespace(config=neighbour)]
         with pytest.raises(InputError, match="also written"):
             await runtime.reload("tester")
 
@@ -331,7 +331,7 @@ async def test_a_reload_that_reconnects_does_not_cut_a_manual_move_short(unit):
         await unit.command("a", mode="manual", output=50.0)
         unit.site["tags"]["a"]["unit"] = "%"
         unit.save()
-        with pytest.raises(Refusal, match="still on its way"):
+        with pytest.raises(Refusal, match="still ramping to its manual value"):
             await runtime.reload("tester")
         await sleep(20)
         await runtime.reload("tester")
@@ -341,7 +341,7 @@ async def test_a_reload_that_reconnects_does_not_cut_a_manual_move_short(unit):
 @simulated
 async def test_a_command_is_not_called_durable_once_the_state_has_been_deleted(unit):
     async with unit.running() as runtime:
-        shutil.rmtree(runtime.filed.site.state_dir)
+        shutil.rmtree(runtime.config.site.state_dir)
         assert await unit.command("a", mode="manual") is False
 
 

@@ -142,9 +142,9 @@ async def test_a_token_file_on_a_disk_that_hangs_locks_no_one_out(unit, file, mo
 @simulated
 async def test_a_disk_that_hangs_under_many_units_delays_going_to_manual_by_a_second(unit, monkeypatch):
     async with unit.running() as runtime:
-        sites = (runtime.filed.site.model_copy(update={"name": f"u{n}"}) for n in range(30))
+        sites = (runtime.config.site.model_copy(update={"name": f"u{n}"}) for n in range(30))
         others = [
-            SimpleNamespace(name=each.name, filed=SimpleNamespace(site=each), alarms=None) for each in sites
+            SimpleNamespace(name=each.name, config=SimpleNamespace(site=each), alarms=None) for each in sites
         ]
         monkeypatch.setattr("loopwright.runtime.web.app._ROUTES", [LoopRoutes])
         monkeypatch.setattr("loopwright.runtime.web.access.in_background", lambda _: asyncio.Future())
@@ -271,7 +271,11 @@ def test_urls(monkeypatch):
     tls = Api(listen="[::]:81", certificate="c", private_key="k", advertise="HTTPS://a.example/")
     assert (tls.url, tls.local_url) == ("https://a.example", "https://a.example")
     assert [tls.url_at(each) for each in ("[::1]", "b:9")] == ["https://[::1]:81", "https://b:9"]
-    for place, reason in {"http://b": "in clear", "b:99999": "must be", "https://b/api": "must be"}.items():
+    for place, reason in {
+        "http://b": "token unencrypted",
+        "b:99999": "must be",
+        "https://b/api": "must be",
+    }.items():
         with pytest.raises(InputError, match=reason):
             tls.url_at(place)
     with pytest.raises(InputError, match=r"(?s)advertise.*hosts.*private_key: is missing"):

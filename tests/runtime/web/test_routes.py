@@ -129,7 +129,9 @@ async def test_metrics_are_prometheus_text(unit):
 @simulated
 async def test_one_loop_is_answered_without_describing_the_others(unit, monkeypatch):
     explained = []
-    monkeypatch.setattr("loopwright.runtime.status.mode_reason", lambda _, n: explained.append(n))
+    monkeypatch.setattr(
+        "loopwright.runtime.scan.scanner.Scanner.mode_reason", lambda _, n: explained.append(n)
+    )
     unit.plc.state = unit.dcs.state = "absent"
     async with serving(unit) as client:
         assert (await client.get("/api/loops/b")).json()["mode"] == "waiting"

@@ -72,13 +72,13 @@ def test_all_mistakes_come_at_once():
         Scenario.parse(raw)
     for complaint in (
         'events[1].tag: is missing; do = "freeze" needs it',
-        'events[1].signal = "level": has no meaning for do = "freeze", which takes tag, lasting',
-        'events[1].at = "2min": reaches past the end',
+        'events[1].signal = "level": is not used by do = "freeze", which takes tag, lasting',
+        'events[1].at = "2min": is after the end of the scenario',
         "events[2].at = 5: must be a duration with its unit",
         'events[2].do = "explode": must be one of',
         'events[4].valeu = 1: unknown key; did you mean "value"?',
-        'events[4].do = "setpoint": cannot be done: the service is then stopped',
-        'expect[1].within = "10s": reaches past the end',
+        'events[4].do = "setpoint": is not possible, because the service is stopped by then',
+        'expect[1].within = "10s": is after the end of the scenario',
         'expect[2].until = "8s": must come after by',
     ):
         assert complaint in str(caught.value)
@@ -92,7 +92,7 @@ def test_a_scenario_that_could_not_fail_is_refused():
 def test_the_example_fits_its_site_in_any_encoding(tmp_path):
     scenario = load_scenario(EXAMPLE)
     unit = load_unit(scenario.site)
-    assert not scenario.misnamed(known_names(unit.plant, unit.site, unit.loops))
+    assert not scenario.unknown_names(known_names(unit.plant, unit.site, unit.loops))
     (tmp_path / "copy.toml").write_text(EXAMPLE.read_text(), encoding="utf-16", newline="\r\n")
     assert load_scenario(tmp_path / "copy.toml").events == scenario.events
 

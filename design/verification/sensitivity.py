@@ -17,7 +17,7 @@ from loopwright.design.linear.matrices import (
     solve,
 )
 from loopwright.design.linear.sweep import sweep
-from loopwright.design.verification.stability import band_passes, significant_band
+from loopwright.design.verification.nyquist_stability import band_passes, significant_band
 
 NEAR_AXIS = 1j - 1e-12  # never exactly on an undamped pole
 
