@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from loopwright.config import InputError, Refusal, Tuning, Unit, format_duration
-from loopwright.config.files import read_toml
+from loopwright.config import Refusal, Tuning, Unit, format_duration
 from loopwright.runtime.state.resume import Preflight, VerificationFailed
 from loopwright.runtime.subprocesses import SubprocessFailed, call_in_subprocess
 
@@ -15,7 +14,6 @@ _PREVIEW = "loopwright.design.verification.retune_preview:preview"
 _HEALTH = "loopwright.design.health.assessment:assess_health"
 _PREVIEW_TIMEOUT = 100.0  # seconds, which is less than `ctl` waits
 _one_preview = asyncio.Lock()
-_ONLY_IN_A_SITE = {"devices", "tags", "handshake"}
 
 
 async def preflight_in_subprocess(*units: Unit) -> None:
@@ -53,21 +51,3 @@ async def assess_health_in_subprocess(unit: Unit, history: Path, start: float, e
         return dict(await call_in_subprocess(_HEALTH, unit, history, start, end))
     except SubprocessFailed as error:
         raise Refusal(f"the loops' health could not be assessed: {error}") from None
-
-
-def site_files(paths: Sequence[Path]) -> list[Path]:
-    """A folder stands for the site files in it, and in the folders directly under it."""
-    return [site for path in paths for site in (_sites_in(path) if path.is_dir() else [path])]
-
-
-def _sites_in(folder: Path) -> list[Path]:
-    """A file that cannot be read might be a site, so it is an error rather than skipped."""
-    files = sorted(
-        path
-        for path in (*folder.glob("*"), *folder.glob("*/*"))
-        if path.suffix.lower() == ".toml"
-        and not any(part.startswith((".", "~")) for part in path.relative_to(folder).parts)
-    )
-    if sites := [path for path in files if _ONLY_IN_A_SITE & read_toml(path).keys()]:
-        return sites
-    raise InputError(f"{folder}: holds no site file")

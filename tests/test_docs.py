@@ -53,7 +53,6 @@ def test_the_generated_pages_match_the_code(generator):
     assert not stale, "run `make docs`, and commit the pages that it rewrites"
 
 
-@pytest.mark.xfail(reason="the descriptions are still being written")
 def test_every_key_and_flag_has_a_description(generator):
     lines = "".join(generator["pages"]().values()).splitlines()
     assert [line for line in lines if generator["UNDESCRIBED"] in line] == []

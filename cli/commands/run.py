@@ -38,8 +38,8 @@ def command(
             assess_health_in_subprocess,
             preflight_together,
             preview_in_subprocess,
-            site_files,
         )
+        from loopwright.config.site.unit import site_files
         from loopwright.runtime.design_services import DesignServices
         from loopwright.runtime.logs import logging_to
         from loopwright.runtime.scan.scanner import RunOptions

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from loopwright.cli.display.output import console
 from loopwright.cli.display.tables import make_table
-from loopwright.config import Tuning, format_duration
+from loopwright.config import Tuning
+from loopwright.design.wording import scan_text
 
 if TYPE_CHECKING:
     from loopwright.design import Verdict
@@ -19,16 +20,16 @@ def print_verdict(verdict: "Verdict") -> None:
         which = "each sampled set of" if verdict.integrity_sampled else "any"
         integrity = ("yes", f"stable with {which} loops in manual")
         rows = [
-            ("stable", "yes", _scan(verdict)),
+            ("stable", "yes", scan_text(verdict.period)),
             ("integrity", *(integrity if verdict.integrity else ("NO", f"unstable with {manual} in manual"))),
             ("Ms", f"{verdict.ms:.3g}", "peak sensitivity; below 2 is robust"),
             ("Mt", f"{verdict.mt:.3g}", "peak complementary sensitivity; near 1 is well damped"),
-            ("KS", f"{verdict.ks:.3g}", "peak gain from measurement noise to the mvs, scaled"),
+            ("Ks", f"{verdict.ks:.3g}", "peak gain from measurement noise to the mvs, scaled"),
         ]
         styles = [None, None if verdict.integrity else "yellow"]
     else:
         suspects = ("check loops", "", ", ".join(verdict.suspects))
-        rows, styles = [("stable", "NO", f"{_scan(verdict)}, {verdict.reason}"), suspects], ["red"]
+        rows, styles = [("stable", "NO", f"{scan_text(verdict.period)}, {verdict.reason}"), suspects], ["red"]
     console.print(make_table(("", "", ""), rows, styles=styles))
     for note in verdict.notes:
         console.print(f"note: {note}")
@@ -36,7 +37,8 @@ def print_verdict(verdict: "Verdict") -> None:
 
 def verdict_line(verdict: "Verdict") -> str:
     """A stable verdict, for the head of a tuning file."""
-    return f"Verified stable {_scan(verdict)}: Ms {verdict.ms:.3g}, Mt {verdict.mt:.3g}, KS {verdict.ks:.3g}"
+    peaks = f"Ms {verdict.ms:.3g}, Mt {verdict.mt:.3g}, Ks {verdict.ks:.3g}"
+    return f"Verified stable {scan_text(verdict.period)}: {peaks}"
 
 
 def print_gains(tuning: Tuning) -> None:
@@ -56,7 +58,3 @@ def print_gains(tuning: Tuning) -> None:
 
 def figures(values: Iterable[float | None]) -> list[str]:
     return ["" if value is None else f"{value:.5g}" for value in values]
-
-
-def _scan(verdict: "Verdict") -> str:
-    return f"at a period of {format_duration(verdict.period)}" if verdict.period else "in continuous time"

@@ -33,7 +33,7 @@ MaxMtOption = Annotated[
     float | None, typer.Option(metavar="X", help="Limit on Mt, the peak of T. Default for optimal: 1.3.")
 ]
 MaxKsOption = Annotated[
-    float | None, typer.Option(metavar="X", help="Limit on KS, the noise gain; inf for none.")
+    float | None, typer.Option(metavar="X", help="Limit on Ks, the noise gain; inf for none.")
 ]
 
 

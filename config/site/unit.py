@@ -18,7 +18,7 @@ from loopwright.config.errors import (
     suggest,
     value_text,
 )
-from loopwright.config.files import PathLike
+from loopwright.config.files import PathLike, read_toml
 from loopwright.config.plant.plant import Plant, load_plant
 from loopwright.config.schema import UNKNOWN_KEY, path_in, text_at
 from loopwright.config.site.consistency import (
@@ -356,3 +356,21 @@ def require_no_overlap(units: Sequence[Unit]) -> None:
 
 def _load_named_plant(path: Path) -> Plant:
     return load_plant(path if path.suffix or path.is_file() else path.name)
+
+
+def site_files(paths: Sequence[Path]) -> list[Path]:
+    """Return the paths, with each folder replaced by the site files in it and in its subfolders."""
+    return [site for path in paths for site in (_sites_in(path) if path.is_dir() else [path])]
+
+
+def _sites_in(folder: Path) -> list[Path]:
+    """A file that cannot be read might be a site, so it is an error rather than skipped."""
+    files = sorted(
+        path
+        for path in (*folder.glob("*"), *folder.glob("*/*"))
+        if path.suffix.lower() == ".toml"
+        and not any(part.startswith((".", "~")) for part in path.relative_to(folder).parts)
+    )
+    if sites := [path for path in files if {"devices", "tags", "handshake"} & read_toml(path).keys()]:
+        return sites
+    raise InputError(f"{folder}: holds no site file")

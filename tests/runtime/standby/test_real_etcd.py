@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from loopwright.cli.design_services import site_files
 from loopwright.config import InputError
 from loopwright.config.site.standby import Standby
+from loopwright.config.site.unit import site_files
 from loopwright.runtime.standby.credentials import EtcdCredentials
 from loopwright.runtime.standby.etcd import Put, probe
 from loopwright.runtime.standby.lease import EtcdSession
