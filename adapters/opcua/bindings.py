@@ -237,7 +237,7 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
             binding.reads_range = True
             binding.writes_range = not (good_value(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
-            binding.fault = "the array's StatusCode was Bad when its IndexRange support was tested"
+            binding.fault = "the array had a Bad status, so access to one element (IndexRange) is untested"
 
 
 async def _tag_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:

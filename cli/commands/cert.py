@@ -148,7 +148,8 @@ def _fetch(settings: OpcUaSettings) -> "Certificate":
 def _confirm(certificate: "Certificate", fingerprint: str, as_json: bool) -> None:
     if as_json or not sys.stdin.isatty():
         raise InputError(
-            f"the server presents SHA-256 {fingerprint}; if the server agrees, give it as --fingerprint"
+            f"the server's certificate has the SHA-256 fingerprint {fingerprint}; "
+            "if the server's own tool shows the same, run this again with it as --fingerprint"
         )
     _report(certificate, as_json)
     if not typer.confirm("Does the server's own tool show this fingerprint?"):

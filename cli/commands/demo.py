@@ -10,7 +10,7 @@ _LONGEST = 3600
 def command(
     seconds: Annotated[
         float | None,
-        typer.Option(metavar="N", help="End the steps after N seconds of live control. Default: 40."),
+        typer.Option(metavar="N", help="Run the live demonstration for N seconds. Default: 40."),
     ] = None,
     stay: Annotated[
         bool, typer.Option("--stay", help="Then keep running until Ctrl-C, to play with the operator page.")

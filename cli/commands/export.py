@@ -15,7 +15,11 @@ def command(
     source: Annotated[Path, typer.Argument(metavar="FILE", help="A tuning file, or a site file.")],
     plant_source: Annotated[
         str | None,
-        typer.Option("--plant", metavar="PLANT", help="A plant file, to verify the settings and give spans."),
+        typer.Option(
+            "--plant",
+            metavar="PLANT",
+            help="A plant file. The settings are verified on its model, and its ranges supply spans.",
+        ),
     ] = None,
     site_path: Annotated[
         Path | None,
@@ -44,10 +48,13 @@ def command(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also write a .csv or an .xlsx.")
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Write the file even if it is not usable.")] = False,
+    force: Annotated[
+        bool,
+        typer.Option("--force", help="Write the file even if the tuning is unstable or does not fit --form."),
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Convert a tuning for a PLC's PID blocks. Exits with 1 if it is unstable, or a --form cannot hold it."""
+    """Convert a tuning for PLC PID blocks. Exits with 1 if it is unstable, or cannot be put in a --form."""
     from dataclasses import asdict
 
     from loopwright.cli.display.settings_sheet import print_sheet

@@ -42,11 +42,11 @@ def command(
     ] = None,
     table: Annotated[
         RegisterTable | None,
-        _list_flag("The Modbus table of read-only rows that give none.", case_sensitive=False),
+        _list_flag("The Modbus table for read-only tags, if the list omits it.", case_sensitive=False),
     ] = None,
     order: Annotated[
         Order | None,
-        _list_flag("The byte order of 32- and 64-bit rows that give none.", case_sensitive=False),
+        _list_flag("The byte order of 32- and 64-bit tags, if the list omits it.", case_sensitive=False),
     ] = None,
     period: PeriodOption = None,
     decimal: DecimalOption = None,

@@ -15,7 +15,7 @@ from loopwright.config.errors import ResourceError
 
 def command(
     sites: Annotated[
-        list[Path], typer.Argument(metavar="SITE...", help="One site file a unit, or a folder of them.")
+        list[Path], typer.Argument(metavar="SITE...", help="A site file for each unit, or a folder of them.")
     ],
     shadow: Annotated[bool, typer.Option("--shadow", help="Compute everything, and write nothing.")] = False,
     speed: SpeedOption = 1.0,
@@ -27,7 +27,7 @@ def command(
     ] = None,
     instance: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="The name among standbys. Default: host name and port."),
+        typer.Option(metavar="NAME", help="This instance's name, for standby. Default: host name and port."),
     ] = None,
 ) -> None:
     """Run the loops until SIGTERM or Ctrl-C. SIGHUP reloads the files."""

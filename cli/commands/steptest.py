@@ -102,7 +102,7 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="TAG=LOW:HIGH",
-            help="Abort outside this. Default: a pv's alarm limits, else its set-point limits.",
+            help="Abort if TAG leaves this band. Default: a pv's alarm limits, else its set-point limits.",
         ),
     ] = None,
     signal: Annotated[

@@ -43,14 +43,14 @@ def command(
         typer.Option(
             callback=_ms_limit,
             metavar="X",
-            help="The highest Ms at a safe scan period. Default: 20% more than now.",
+            help="The Ms limit that defines a safe scan period. Default: 1.2 times Ms in continuous time.",
         ),
     ] = None,
     with_margins: Annotated[
         bool | None,
         typer.Option(
             "--margins/--no-margins",
-            help="Find the margins and the longest period. Default: unless too slow.",
+            help="Find the margins (by default, up to 100 loops) and the longest scan period (up to 30).",
         ),
     ] = None,
     report: Annotated[
@@ -58,7 +58,7 @@ def command(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Verify stability, integrity and margins. Exits with 1 if it or its worst case is unstable."""
+    """Verify stability, integrity and margins. Exits with 1 if the tuning or its worst case is unstable."""
     from loopwright.cli.display.robustness import RobustnessResults
     from loopwright.design import save_report, verify, wrong_signs
 

@@ -40,7 +40,7 @@ EncodingOption = Annotated[
     str | None, _flag("--encoding", "NAME", "The text encoding, such as cp1251 or shift-jis.")
 ]
 SeparatorOption = Annotated[
-    str | None, _flag("--separator", "MARK", "The column separator: one character, tab or space.")
+    str | None, _flag("--separator", "MARK", 'The column separator: one character, "tab" or "space".')
 ]
 SheetOption = Annotated[str | None, _flag("--sheet", "NAME", "The workbook's sheet.")]
 ColumnsOption = Annotated[

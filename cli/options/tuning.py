@@ -93,7 +93,9 @@ def parse_fraction(text: str) -> float:
 ErrorOption = Annotated[
     float | None,
     typer.Option(
-        parser=parse_fraction, metavar="P%", help="Keep the limits with this much model error, such as 20%."
+        parser=parse_fraction,
+        metavar="P%",
+        help="Meet the limits even if the model is wrong by this much, such as 20%.",
     ),
 ]
 

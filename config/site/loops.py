@@ -210,9 +210,8 @@ class Loop(Table):
             if key in raw and not raw.get("write_on_change"):
                 yield Problem((key,), "needs write_on_change = true", raw[key])
         if raw.get("setpoint_tracks_pv") and "setpoint_tag" in raw:
-            yield Problem(
-                ("setpoint_tracks_pv",), "conflicts with setpoint_tag; track in the PLC instead", True
-            )
+            advice = "remove it, and have the PLC copy the pv to that tag in manual"
+            yield Problem(("setpoint_tracks_pv",), f"conflicts with setpoint_tag; {advice}", True)
 
 
 class Handshake(Table):

@@ -191,9 +191,9 @@ class Tag(Table):
     not 0 and 1.
     """
     sqrt: Flag = False
-    """Take the square root of the signal that ``raw`` spans, as for a flow from a differential-pressure
-    transmitter. Below the first count of ``raw`` the scaling is linear, so that a broken wire reads out of
-    range. It is refused on a tag that the service writes.
+    """Take the square root, as for a flow from a differential-pressure transmitter: 25 % of ``raw`` gives
+    50 % of ``range``. Below 0 % no root is taken, so that a broken wire reads out of range. It is
+    refused on a tag that the service writes.
     """
     scale_tag: Name | None = None
     """Another tag of the same device that holds a power of ten, as in SunSpec, in place of ``raw``. The

@@ -98,7 +98,11 @@ def identify(
     segments = [each for record in records for each in split_record(record, sources, outputs, start, end)]
     unseen = [each for record in validate for each in split_record(record, sources, outputs, None, None)]
     if not 1 <= len(segments) <= MAX_SEGMENTS:
-        raise InputError(f"the data have {len(segments)} continuous segments; give from 1 to {MAX_SEGMENTS}")
+        advice = "give fewer records, or use --from and --until" if segments else "give a record"
+        raise InputError(
+            f"the data have {len(segments)} stretches without a gap, "
+            f"and a fit takes 1 to {MAX_SEGMENTS}; {advice}"
+        )
     moved = [n for n in range(len(sources)) if any(each.observed_time(n) for each in segments)]
     if not moved or moved[0] >= len(inputs):
         raise Refusal(f"{quoted(inputs)} never moved, so there is nothing to fit; record a `steptest`")

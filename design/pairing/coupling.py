@@ -146,7 +146,9 @@ def analyze_pairing(plant: Plant, pairing: Mapping[str, str], *, epsilon: float 
         reasons["equivalent_times"] = str(reason)
     seen = tuple(equivalents(matrix, pairing, pairings.relative, slowing))
     if slowing is not None and any(each.a1 is None for each in seen):
-        reasons["equivalent_times"] = "an equivalent lag and dead time exist only where the RARTA is positive"
+        reasons["equivalent_times"] = (
+            "a loop has an equivalent lag and dead time only if its RARTA (RNGA over RGA) is positive"
+        )
     if (matrix.integrators > 1).any():
         reasons["equivalents"] = "an element that integrates twice has no equivalent transfer function"
     if unstable:

@@ -152,7 +152,8 @@ def _other_subset(selection: Selection | None) -> Iterator[str]:
         if pairing.score < chosen[0].score - 0.5:
             yield (
                 f"By the RGA, {pairs_text(pairing.pairs)} interacts less (score {pairing.score:.2g} against "
-                f"{chosen[0].score:.2g}), but its weakest direction is {1 - weakest / chosen[1]:.0%} weaker."
+                f"{chosen[0].score:.2g}), but its gain in the weakest direction (the smallest singular "
+                f"value) is {1 - weakest / chosen[1]:.0%} lower."
             )
 
 

@@ -182,7 +182,10 @@ def _long_layout(
     others = (n for n in range(len(store.headings)) if n not in (tag_column, quality, *time))
     values = values or [n for n in others if mostly(is_value, store, n)]
     if len(values) != 1:
-        raise InputError('has a row for each tag, but no single "Value" column; name one with --columns')
+        raise InputError(
+            "has a row for each tag and time, but it is not clear which column holds the values; "
+            'name all the columns with --columns, and call that one "Value"'
+        )
     units = next((store.cells(n) for n in _columns_headed(store, headings.UNITS)), None)
     result = {}
     for name, code in found.items():

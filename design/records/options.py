@@ -59,7 +59,7 @@ class ReadOptions:
         if self.sample_period is not None and not 0 < self.sample_period < math.inf:
             raise InputError("--sample-period must be above zero")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise InputError(f'--separator "{self.separator}" must be one character, tab or space')
+            raise InputError(f'--separator "{self.separator}" must be one character, "tab" or "space"')
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except (LookupError, ValueError):

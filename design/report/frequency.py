@@ -98,7 +98,9 @@ def _loop_plots(closed: LoopCurves) -> Iterator[Html]:
         yield absent("Gershgorin bands", "there is one loop, so nothing interacts")
     else:
         text = (
-            "Each band follows a diagonal element of the scaled GC; the radius sums the rest of its column. "
+            "Each band is centred on one loop's own open-loop response: a diagonal element of GC, the "
+            "scaled plant times the controller. Its radius shows the interaction: the sum of the "
+            "magnitudes of the other elements in that column. "
             "If no band covers −1, stability can be checked loop by loop. Otherwise the test is inconclusive."
         )
         bands = _bands(names, closed.centres[:, chosen], closed.radii[:, chosen], closed=True)

@@ -46,8 +46,9 @@ def verdict_banner(
         return banner("failed", "UNSTABLE: do not use this tuning", text, remarks)
     text = f"Ms (peak sensitivity) is {number(verdict.ms)}; below 2 is robust. Mt is {number(verdict.mt)}. "
     if verdict.integrity:
-        which = "the sampled" if verdict.integrity_sampled else "any"
+        which = "each tested set of" if verdict.integrity_sampled else "any"
         text += f"The tuning stays stable with {which} loops in manual."
+        text += " There are too many sets to test them all." * verdict.integrity_sampled
     else:
         text += f"The tuning is unstable with {listed(verdict.fails_in_manual)} in manual."
     if worst and not worst.stable:
@@ -111,8 +112,8 @@ def _loop_margins(plant: Plant, found: Margins | str) -> Html:
     disk = found.disk
     size, gain, phase = (number(rounded_down(each)) for each in (disk.size, disk.gain, disk.phase))
     together = (
-        f"The disk margin is {size}: all mvs at once may change in gain by a factor of {gain}, "
-        f"or in phase by {phase}°."
+        f"The disk margin is {size}: the loops stay stable if the gains at all mvs change together by "
+        f"a factor of up to {gain}, or their phases by up to {phase}°."
     )
     each = table((*headings, f"delay margin ({unit})", f"crossover (rad/{unit})"), rows)
     return block("Margins of each loop, with the others closed", each, tag("p", together))

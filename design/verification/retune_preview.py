@@ -31,7 +31,7 @@ def preview(unit: Unit, tuning: Tuning) -> Json:
     if len(changed) > MOST_STEPS and stable:
         warnings.append(f"the gains of {len(changed)} loops change; the first {MOST_STEPS} are stepped")
     if set(unit.tuning.feedforward_terms) != set(tuning.feedforward_terms):
-        warnings.append("the feed-forward changes too, and set-point steps do not show its effect")
+        warnings.append("the feed-forward changes, but the previewed set-point steps cannot show that")
     responses = None
     if unit.plant and stable and changed:
         try:

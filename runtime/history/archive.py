@@ -64,7 +64,10 @@ class Archive:
     def _store(self, scans: Scans, bounds: History) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if shutil.disk_usage(self.path.parent).free < RESERVE:
-            raise HistoryError(f"{self.path}: the disk is nearly full, and the rest is kept for the state")
+            raise HistoryError(
+                f"{self.path}: the disk is nearly full, and the space that is left is reserved for saving "
+                "set points and modes; free some space"
+            )
         db = self._connection()
         with db:
             number = _number_of(db, scans.segment)

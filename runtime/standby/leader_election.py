@@ -85,7 +85,10 @@ class LeaderElection:
             if (name := instance.name) in membership.drained:
                 raise Refusal(f'"{name}" is drained, and would hand "{self._unit}" back; undrain it first')
             if instance.units[self._unit].unreachable_devices > self._unreachable_devices:
-                raise Refusal(f'"{name}" cannot reach all the devices of "{self._unit}"')
+                raise Refusal(
+                    f'"{name}" cannot reach all the devices of "{self._unit}"; '
+                    "check its connections, or hand over to another standby"
+                )
             try:
                 await self._hand_over(successor, who, pinned=True)
             except EtcdError as error:
@@ -168,7 +171,10 @@ class LeaderElection:
                 self.authority.handing_over = True
                 await runtime.scanner.devices.settle()
                 if not await self._claim_for(to, handed_by=who, pinned=pinned):
-                    raise Refusal("the standby is no longer available, or the unit already has another owner")
+                    raise Refusal(
+                        "the handover failed: the standby is no longer available, "
+                        "or the unit already has another owner; see `ctl owners`"
+                    )
                 return
         raise Refusal("commands kept arriving during the handover; try again when they have stopped")
 

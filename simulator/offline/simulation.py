@@ -121,7 +121,7 @@ def simulate(
         if change > AGREEMENT:
             warnings.append(f"the error integrals changed by {change:.1%} when the time step was last halved")
         if noisy:
-            warnings.append("the effect of noise depends on the scan period; give a period")
+            warnings.append("the effect of noise depends on the scan period; give --period or --site")
     if trace is None or noisy:
         trace = _run(setup, scan, _substeps(setup, scan) if period else 1, seed if noisy else None)
 

@@ -92,8 +92,8 @@ class TagRoles:
         if namesakes or len(inputs) == 1:
             return max(namesakes or inputs, key=len)
         guess = dict(zip(outputs, inputs, strict=False)).get(loop)
-        taken = f'assuming "{guess}", from the order of the plant file' if guess else "it will not move"
-        self.warnings.append(f'no tuning says which input the tag "{tag}" belongs to; {taken}')
+        taken = f'assuming "{guess}", from the order of the plant file' if guess else "it will move no input"
+        self.warnings.append(f'no tuning says which plant input the tag "{tag}" stands for; {taken}')
         return guess
 
 

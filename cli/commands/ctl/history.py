@@ -62,7 +62,7 @@ def history(
     end: UntilOption = None,
     every: Annotated[
         float | None,
-        typer.Option(parser=duration, metavar="D", help="Export means, with rows at most this far apart."),
+        typer.Option(parser=duration, metavar="D", help="Export averages, in rows at most this far apart."),
     ] = None,
     shadow: ShadowFlag = False,
     as_json: JsonFlag = False,

@@ -85,7 +85,7 @@ def _span(request: Request, default_span: float | None) -> tuple[float, float]:
     if start is None:
         start = end - (last if last is not None else default_span or end)
     if end - start < 1e-3:
-        raise InputError("the span is empty: start must be before end, and last above zero")
+        raise InputError('the time span is empty: "start" must be before "end", and "last" must be above 0')
     return start, end
 
 
