@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loopwright.adapters.conditioning import Conditioning
+from loopwright.adapters.connection_hints import is_plausible, modbus_hints, sentinel_hint
 from loopwright.adapters.device import (
     BUSY_STATUSES,
     Device,
@@ -18,7 +19,6 @@ from loopwright.adapters.device import (
     TagInfo,
     open_device,
 )
-from loopwright.adapters.hints import is_plausible, modbus_hints, sentinel_hint
 from loopwright.adapters.modbus import diagnosis
 from loopwright.adapters.modbus.device import ModbusDevice, Unreachable
 from loopwright.config import DeviceSettings, InputError, Loop, Tag, Unit

@@ -11,7 +11,7 @@ import numpy as np
 from figures import peak_megabytes, report
 from sites import modbus_site
 
-from loopwright.cli.design_services import preflight_in_subprocess
+from loopwright.cli.design_subprocess import preflight_in_subprocess
 from loopwright.config import load_unit
 from loopwright.config.site.site import History
 from loopwright.design.health.assessment import assess_health

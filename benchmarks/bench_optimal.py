@@ -23,7 +23,7 @@ from loopwright.design.tuning.optimal.problem import ProgressReporter, set_up_pr
 from loopwright.design.tuning.optimal.solving import solve, solve_roughly
 from loopwright.design.tuning.optimal.starts import starts
 from loopwright.design.tuning.options import DesignOptions
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 from support.random_plants import chain_plant, random_plant
 
 ROOT = Path(__file__).parent.parent

@@ -9,7 +9,7 @@ import numpy as np
 from figures import peak_megabytes, report, share_of_a_core
 from sites import modbus_site, opcua_site
 
-from loopwright.cli.design_services import preflight_in_subprocess
+from loopwright.cli.design_subprocess import preflight_in_subprocess
 from loopwright.config import load_unit
 from loopwright.runtime.scan.scanner import RunOptions
 from loopwright.runtime.unit import UnitRuntime

@@ -11,8 +11,8 @@ from loopwright.config.files import parse_toml
 from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.unit import require_no_overlap
 from loopwright.runtime.alarms import AlarmBoard
-from loopwright.runtime.commands import CommandHandler
 from loopwright.runtime.history import Historian
+from loopwright.runtime.operator_commands import CommandHandler
 from loopwright.runtime.scan.scanner import RunOptions, Scanner
 from loopwright.runtime.scan.timing import ScanStatistics
 from loopwright.runtime.state.resume import (

@@ -7,9 +7,9 @@ from dataclasses import replace
 from loopwright.adapters.codecs import SOFTPLANT_PRODUCT, SOFTPLANT_VENDOR
 from loopwright.adapters.device import DeviceError, Readings, TagInfo, Values, connect_timeout
 from loopwright.adapters.modbus.blocks import RequestLimits
-from loopwright.adapters.modbus.line import Line, LineDevice
 from loopwright.adapters.modbus.pdu import IDENTIFY, NotSent, Refused, Request, identity
 from loopwright.adapters.modbus.reader import ModbusReader
+from loopwright.adapters.modbus.shared_connection import Line, LineDevice
 from loopwright.adapters.modbus.transport import NoAnswer, Settings
 from loopwright.adapters.modbus.writer import ModbusWriter
 from loopwright.config import ModbusSerialSettings, Tag

@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager, suppress
 
 from loopwright.adapters.device import DeviceError, connect_timeout
 from loopwright.adapters.modbus.device import ModbusDevice
-from loopwright.adapters.modbus.line import LineDevice, endpoint
 from loopwright.adapters.modbus.pdu import BUSY, GATEWAY_ERRORS, Refused
+from loopwright.adapters.modbus.shared_connection import LineDevice, endpoint
 from loopwright.adapters.modbus.transport import CannotConnect, ConnectionClosed, LineHistory, Transport
 from loopwright.config import ModbusTcpSettings, format_duration
 

@@ -10,7 +10,7 @@ from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import RegisterImage, cell_of, locate
 from loopwright.adapters.modbus.pdu import Refused, Request
-from loopwright.adapters.screening import screen_readings
+from loopwright.adapters.value_checks import screen_readings
 from loopwright.config import ModbusLocation
 
 Ask = Callable[[Request], Awaitable[bytes]]

@@ -10,11 +10,11 @@ from loopwright.adapters.device import Values
 from loopwright.adapters.modbus import pdu
 from loopwright.adapters.modbus.blocks import Block, RequestLimits, Spans
 from loopwright.adapters.modbus.image import RegisterImage, cell_of, locate
-from loopwright.adapters.modbus.line import read_modify_write_lock
 from loopwright.adapters.modbus.pdu import ILLEGAL_FUNCTION, Refused, Request
 from loopwright.adapters.modbus.reader import Ask
+from loopwright.adapters.modbus.shared_connection import read_modify_write_lock
 from loopwright.adapters.modbus.transport import Settings
-from loopwright.adapters.screening import WriteScreen
+from loopwright.adapters.value_checks import WriteScreen
 from loopwright.config import ModbusLocation
 from loopwright.config.site.tags import ModbusTable
 

@@ -28,7 +28,7 @@ from loopwright.adapters.device import (
     silence_log,
 )
 from loopwright.adapters.opcua.credentials import OpcUaCredentials
-from loopwright.adapters.opcua.tokens import choose_token, policy_name
+from loopwright.adapters.opcua.login_policy import choose_token, policy_name
 from loopwright.adapters.opcua.trust import TrustList
 from loopwright.config import OpcUaSettings
 

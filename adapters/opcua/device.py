@@ -34,7 +34,7 @@ from loopwright.adapters.opcua.session import (
 )
 from loopwright.adapters.opcua.structures import Unusable
 from loopwright.adapters.opcua.writer import OpcUaWriter
-from loopwright.adapters.screening import WriteScreen, screen_readings
+from loopwright.adapters.value_checks import WriteScreen, screen_readings
 from loopwright.config import OpcUaSettings, Tag
 from loopwright.config.site.opcua import value_path
 

@@ -34,7 +34,7 @@ def command(
     with _startup_signals(), _restartable():
         import asyncio
 
-        from loopwright.cli.design_services import (
+        from loopwright.cli.design_subprocess import (
             assess_health_in_subprocess,
             preflight_together,
             preview_in_subprocess,

@@ -14,7 +14,7 @@ from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.config.site.site import load_site_access
 from loopwright.config.site.tokens import NamedToken, digest, load_tokens, save_tokens
-from loopwright.runtime.tokens import new_token, token_file
+from loopwright.runtime.token_files import new_token, token_file
 
 app = typer.Typer(no_args_is_help=True, help="Add, list and revoke named tokens. No restart is needed.")
 

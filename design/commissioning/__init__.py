@@ -12,7 +12,7 @@ docs/reference/io-lists.md lists the accepted columns and values.
 """
 
 from loopwright.design.commissioning.draft import Draft
+from loopwright.design.commissioning.file_templates import drafted_texts, starter_texts
 from loopwright.design.commissioning.io_list import read_io_list
-from loopwright.design.commissioning.texts import drafted_texts, starter_texts
 
 __all__ = ["Draft", "drafted_texts", "read_io_list", "starter_texts"]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from loopwright.config import InputError, Term
-from loopwright.design.export import forms
-from loopwright.design.export.forms import Form, NoSuchForm
+from loopwright.design.export import pid_forms
+from loopwright.design.export.pid_forms import Form, NoSuchForm
 from loopwright.design.export.sheet import Action, BlockSettings, LoopSettings
 from loopwright.design.export.spans import Span, Units
 
-_CONVERSIONS = {"ideal": forms.ideal, "series": forms.series, "series-exact": forms.series_exact}
+_CONVERSIONS = {"ideal": pid_forms.ideal, "series": pid_forms.series, "series-exact": pid_forms.series_exact}
 _LARGEST = 1e50  # beyond what a PLC holds, and small enough that no conversion overflows
 _SAME_FEEDBACK = "only the set-point response differs"
 
@@ -28,16 +28,16 @@ def loop_settings(
 ) -> LoopSettings:
     """Convert one loop. `seconds` is the length of the sheet's time unit; raw counts need a site file."""
     factor = pv.worth(units) / mv.worth(units) if mv.worth(units) else math.inf
-    sign = forms.direction(term) * math.copysign(1, factor)
-    positive = forms.scaled(term, factor * sign)
+    sign = pid_forms.direction(term) * math.copysign(1, factor)
+    positive = pid_forms.scaled(term, factor * sign)
     sizes = [abs(getattr(positive, name)) for name in ("kp", "ki", "kd", "tf") if getattr(term, name)]
     if not all(1 / _LARGEST < size < _LARGEST for size in [*sizes, abs(factor)]):
         raise InputError(f'the settings of "{term.pv}" are too large or too small for these units')
     settings = {form: _in_form(positive, form, seconds, units == "percent") for form in wanted}
 
-    raw_sign = forms.direction(term) * math.copysign(1, pv.per_count) * math.copysign(1, mv.per_count)
+    raw_sign = pid_forms.direction(term) * math.copysign(1, pv.per_count) * math.copysign(1, mv.per_count)
     falling = [name for name, span in ((term.pv, pv), (term.mv, mv)) if span.per_count < 0]
-    remarks = (_falling_counts(falling, forms.direction(term), raw_sign),) if falling and sign else ()
+    remarks = (_falling_counts(falling, pid_forms.direction(term), raw_sign),) if falling and sign else ()
     return LoopSettings(
         mv=term.mv,
         cascade=cascade,
@@ -47,7 +47,7 @@ def loop_settings(
         gain_unit=f"{mv.unit_in(units) or 'mv unit'} per {pv.unit_in(units) or 'pv unit'}",
         pv_span=pv,
         mv_span=mv,
-        forms=settings,
+        pid_forms=settings,
         remarks=remarks,
     )
 
@@ -98,7 +98,7 @@ def _in_form(term: Term, form: Form, seconds: float, percent: bool) -> BlockSett
             mismatch=block.mismatch,
         )
         if form == "series" and block.mismatch >= 0.005:
-            remarks.append(f"{forms.IGNORES_FILTER}, so it is off by up to {block.mismatch:.0%}")
+            remarks.append(f"{pid_forms.IGNORES_FILTER}, so it is off by up to {block.mismatch:.0%}")
     if percent and settings.gain:
         settings = replace(settings, band=100 / settings.gain)
     settings = _with_derivative(settings, term, td, seconds)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from loopwright.config.durations import TimeUnit
-from loopwright.design.export.forms import Form
+from loopwright.design.export.pid_forms import Form
 from loopwright.design.export.spans import Span, Units
 from loopwright.design.verification.verdict import Verdict
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from loopwright.design.export.forms import Form
+from loopwright.design.export.pid_forms import Form
 from loopwright.design.export.sheet import BlockSettings, LoopSettings, Lost, Sheet
 from loopwright.design.export.spans import Span
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from loopwright.config import Plant, Refusal, Term, Tuning
-from loopwright.design.export import forms
+from loopwright.design.export import pid_forms
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.verification.signs import wrong_signs
 from loopwright.design.verification.verdict import FRAGILE_MS, Verdict, verify, why_unstable
@@ -54,8 +54,8 @@ def _alone(tuning: Tuning) -> Tuning:
 
 
 def _as_series(term: Term) -> Term:
-    sign = forms.direction(term)
-    with suppress(forms.NoSuchForm):
-        positive = forms.scaled(term, sign)
-        return forms.scaled(forms.expanded(forms.series(positive), positive), sign)
+    sign = pid_forms.direction(term)
+    with suppress(pid_forms.NoSuchForm):
+        positive = pid_forms.scaled(term, sign)
+        return pid_forms.scaled(pid_forms.expanded(pid_forms.series(positive), positive), sign)
     return term

@@ -16,9 +16,9 @@ from loopwright.design.pairing.branch_and_bound import Progress
 from loopwright.design.pairing.cautions import model_cautions, pairing_cautions, selection_cautions
 from loopwright.design.pairing.coupling import EPSILON, Coupling, analyze_pairing, check_epsilon
 from loopwright.design.pairing.directions import Direction, scaled_gain, singular_directions
+from loopwright.design.pairing.explanation import Recommendation, recommend
 from loopwright.design.pairing.interaction import Names, erga, over_rga, residence_time, rnga, steady_gain
 from loopwright.design.pairing.ranking import Pairing, Pairings, Ranking, zeta_costs
-from loopwright.design.pairing.recommendation import Recommendation, recommend
 from loopwright.design.pairing.subset_selection import Selection, select
 
 Rule = Literal["rnga", "rga", "erga", "zeta"]

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 
 from loopwright.config import Plant, Refusal
 from loopwright.design.tuning.design import Design, finished_design, ranked_pairings, tune_by_method
+from loopwright.design.tuning.method_interface import Task
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.options import CommonOptions
-from loopwright.design.tuning.task import Task
 from loopwright.design.tuning.validation import checked_options, unsupported_flag
 from loopwright.design.verification.step_responses import StepResponses, loads, stable_responses
 

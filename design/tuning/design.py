@@ -12,10 +12,10 @@ from loopwright.design.pairing.analysis import Analysis, analyze
 from loopwright.design.pairing.cautions import weaknesses
 from loopwright.design.tuning.detuning import detuned, first_robust_rule
 from loopwright.design.tuning.feedforward import check_disturbances, with_feedforward
+from loopwright.design.tuning.method_interface import Task, TradeOff
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.options import CommonOptions, Decoupling, DesignOptions, Objective, Structure
-from loopwright.design.tuning.paired import PairedPlant
-from loopwright.design.tuning.task import Task, TradeOff
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.tuning.trial import Trial
 from loopwright.design.tuning.validation import check_weights, checked_options, unsupported_flag
 from loopwright.design.verification.verdict import FRAGILE_MS, GAIN_ONLY, Verdict

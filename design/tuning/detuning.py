@@ -13,10 +13,10 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.tuning.bisection import smallest_sufficient
+from loopwright.design.tuning.method_interface import NoSolutionAtThisDetuning, Task
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.tuning.rules import etf
-from loopwright.design.tuning.task import NoSolutionAtThisDetuning, Task
 from loopwright.design.tuning.trial import ROBUST_MS, Trial
 from loopwright.design.tuning.validation import unsupported_flag
 from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE

@@ -14,7 +14,7 @@ from loopwright.config.tuning import Feedforward
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.linear.response import TransferMatrix
 from loopwright.design.tuning.compensator import MAX_LEAD_RATIO, Compensator, shape_of_ratio, steady_moves
-from loopwright.design.tuning.paired import PairedPlant, rounded
+from loopwright.design.tuning.paired_plant import PairedPlant, rounded
 from loopwright.design.verification.step_responses import step_responses
 
 

@@ -1,5 +1,6 @@
 """The registry of tuning methods. A new rule is a file in `rules/`, and a line here."""
 
+from loopwright.design.tuning.method_interface import Method
 from loopwright.design.tuning.optimal import tuner
 from loopwright.design.tuning.rules import (
     blt,
@@ -16,7 +17,6 @@ from loopwright.design.tuning.rules import (
     simc,
     svd,
 )
-from loopwright.design.tuning.task import Method
 
 METHODS: dict[str, Method] = {
     "optimal": tuner.METHOD,

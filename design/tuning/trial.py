@@ -13,8 +13,8 @@ from loopwright.design.linear.matrices import (
     largest_singular_value,
     product,
 )
+from loopwright.design.tuning.method_interface import Task
 from loopwright.design.tuning.methods import METHODS
-from loopwright.design.tuning.task import Task
 from loopwright.design.verification.integrity import integrity
 from loopwright.design.verification.sensitivity import sensitivity_peak, sensitivity_peaks
 from loopwright.design.verification.signs import contradicted_signs

@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from loopwright.config import InputError, Plant
 from loopwright.config.errors import suggest
+from loopwright.design.tuning.method_interface import Task
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.options import (
     CommonOptions,
@@ -16,7 +17,6 @@ from loopwright.design.tuning.options import (
     Objective,
     Structure,
 )
-from loopwright.design.tuning.task import Task
 from loopwright.design.verification.verdict import check_period
 
 _DEFAULT_METHODS = ("optimal", "blt", "etf")

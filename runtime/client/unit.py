@@ -12,7 +12,7 @@ from loopwright.config import Refusal, Tuning, format_duration
 from loopwright.config.site.site import load_site_access
 from loopwright.config.steptest import StepPlan
 from loopwright.runtime.client.http import ServiceClient, url_segment
-from loopwright.runtime.tokens import TOKEN_VARIABLE, find_token, token_path
+from loopwright.runtime.token_files import TOKEN_VARIABLE, find_token, token_path
 
 _TIMEOUT = 120.0  # seconds: verifying a large retune takes a while
 _POLL = 0.1  # seconds

@@ -16,7 +16,7 @@ from loopwright.runtime.control.arrays import Index, Mask, Values
 from loopwright.runtime.control.handshake import FromPlc, Stage, Watchdog
 from loopwright.runtime.control.modes import Modes
 from loopwright.runtime.scan.devices import DeviceSet
-from loopwright.runtime.scan.epoch_frames import EpochFrame, seal
+from loopwright.runtime.scan.fenced_writes import EpochFrame, seal
 from loopwright.runtime.scan.output_stage import OutputStage
 from loopwright.runtime.scan.write_policy import WritePolicy
 from loopwright.runtime.state.write_authority import WriteAuthority

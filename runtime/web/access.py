@@ -25,7 +25,7 @@ from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import ADMIN, ROLES, Role, digest, load_tokens
 from loopwright.runtime.alarms import AlarmBoard
 from loopwright.runtime.threads import in_background
-from loopwright.runtime.tokens import token_file
+from loopwright.runtime.token_files import token_file
 from loopwright.runtime.web.listener import connection_of, error_response, while_connected
 from loopwright.runtime.web.rate_limits import RequestQueue, TokenBucket, now
 

@@ -12,7 +12,7 @@ from loopwright.config.site.api import Api
 from loopwright.config.site.site import SiteAccess
 from loopwright.config.site.tokens import load_tokens
 from loopwright.runtime.standby.fleet import Elections
-from loopwright.runtime.tokens import ensure_token, token_file
+from loopwright.runtime.token_files import ensure_token, token_file
 from loopwright.runtime.unit import UnitRuntime
 from loopwright.runtime.web.app import make_app
 from loopwright.runtime.web.listener import HttpListener, bind

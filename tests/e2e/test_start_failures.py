@@ -13,13 +13,13 @@ from pathlib import Path
 
 import pytest
 
-from loopwright.cli import design_services
+from loopwright.cli import design_subprocess
 from loopwright.config import Refusal, Tuning, load_unit
 from loopwright.config.site.site import load_site_access
 from loopwright.runtime.state.resume import choose_tuning
 from loopwright.runtime.state.store import Retune, StateStore
 from loopwright.runtime.subprocesses import SubprocessFailed
-from loopwright.runtime.tokens import ensure_token, token_path
+from loopwright.runtime.token_files import ensure_token, token_path
 from loopwright.runtime.web import listener
 from support.column import Column
 from support.etcd import Certificates
@@ -156,6 +156,6 @@ def test_a_saved_retune_is_not_dropped_because_its_verification_could_not_start(
         if unit is not filed:
             raise SubprocessFailed("Cannot allocate memory")
 
-    monkeypatch.setattr(design_services, "call_in_subprocess", out_of_memory)
+    monkeypatch.setattr(design_subprocess, "call_in_subprocess", out_of_memory)
     with pytest.raises(Refusal, match="could not be verified"):
-        asyncio.run(choose_tuning(filed, retune, design_services.preflight_in_subprocess))
+        asyncio.run(choose_tuning(filed, retune, design_subprocess.preflight_in_subprocess))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from loopwright.config import Term
 from loopwright.design.linear.matrices import Complex, Mask, Real
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 KP, KI, KD = range(3)
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from loopwright.design.linear.feedback import Feedback
 from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.tuning.options import DesignOptions
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 _SIDES = np.array(list(product((1, -1), repeat=3)))  # of gain, lag and delay
 _HIGHEST_GAIN = 2  # more gain, less lag, more delay

@@ -19,7 +19,7 @@ from loopwright.design.linear.sampling import SampledMatrix
 from loopwright.design.tuning.optimal.gain_basis import KD, KI, GainBasis
 from loopwright.design.tuning.optimal.matrix_stacks import product, stacked
 from loopwright.design.tuning.optimal.problem import TuningProblem
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 _TIMES_PER_DECADE = 28
 _SHARPNESS = 1000  # of the Schatten norm that rounds the spectral norm's corners

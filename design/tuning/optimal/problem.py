@@ -13,7 +13,7 @@ from loopwright.design.linear.matrices import Complex, Real
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.model_errors import ModelErrors
 from loopwright.design.tuning.options import DesignOptions
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.verification.integrity import MAX_LOOPS_EXHAUSTIVE, integrity
 from loopwright.design.verification.nyquist_stability import instability
 from loopwright.design.verification.sensitivity import NEAR_AXIS

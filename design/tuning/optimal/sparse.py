@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.config import Refusal
+from loopwright.design.tuning.method_interface import TradeOff
 from loopwright.design.tuning.optimal.objective import load_names
 from loopwright.design.tuning.optimal.problem import TuningProblem
 from loopwright.design.tuning.optimal.solving import Solution, solve, solve_roughly
 from loopwright.design.tuning.optimal.starts import decoupled_start
-from loopwright.design.tuning.task import TradeOff
 from loopwright.design.verification.step_responses import stable_responses
 
 MAX_LOOPS_TO_FULL = 8

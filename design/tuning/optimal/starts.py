@@ -8,7 +8,7 @@ from loopwright.design.linear.matrices import Real
 from loopwright.design.pairing.interaction import steady_gain
 from loopwright.design.tuning.optimal.gain_basis import KI, KP, GainBasis
 from loopwright.design.tuning.optimal.problem import TuningProblem
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 _DETUNINGS = 3 * 4.0 ** np.arange(5)
 _MAX_LOOPS_STAGGERED = 6

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.config import Refusal
+from loopwright.design.tuning.method_interface import Method, Proposal, Task
 from loopwright.design.tuning.optimal import messages, sparse
 from loopwright.design.tuning.optimal.gain_basis import KI, KP, GainBasis
 from loopwright.design.tuning.optimal.problem import ProgressReporter, TuningProblem, set_up_problem
@@ -20,7 +21,6 @@ from loopwright.design.tuning.optimal.solving import (
     solve_roughly,
 )
 from loopwright.design.tuning.optimal.starts import response_times, starts
-from loopwright.design.tuning.task import Method, Proposal, Task
 
 _MIN_SAVING = 0.02  # the fraction of the cost that an alternative pairing must save
 _FAR_BEHIND = 0.4  # an alternative pairing whose cost is this much higher gets no second start

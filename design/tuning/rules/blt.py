@@ -12,7 +12,7 @@ from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import identity, log_determinant
 from loopwright.design.linear.sweep import first_grid
 from loopwright.design.tuning.bisection import smallest_sufficient
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.verification.nyquist_stability import instability
 
 _STEP = 1.25

@@ -8,8 +8,8 @@ Where λ < 1, kp is multiplied and ti divided by λ. τ is 2L up to L/T = 0.2, a
 import numpy as np
 
 from loopwright.design.linear.reduction import LowOrder
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.tuning.rules.simc import modelling_notes
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:

@@ -12,9 +12,9 @@ import numpy as np
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Real
 from loopwright.design.tuning.compensator import Compensator, shape_of_ratio, steady_moves
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.method_interface import Method, Proposal, Task
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
-from loopwright.design.tuning.task import Method, Proposal, Task
 from loopwright.design.wording import listed
 
 _ONLY_STEADY = "the decoupler has no dynamics, so the loops are decoupled only at steady state"

@@ -5,7 +5,7 @@ The root is complex where λ < 1, and the factor is then √λ. Detuning divides
 
 import numpy as np
 
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 
 # kp/Ku, ti/Pu and td/Pu
 _ZIEGLER_NICHOLS = {"pi": (1 / 2.2, 1 / 1.2, 0.0), "pid": (0.6, 0.5, 0.125)}

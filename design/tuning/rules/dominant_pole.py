@@ -15,8 +15,8 @@ import numpy as np
 
 from loopwright.design.linear.frequencies import log_grid
 from loopwright.design.linear.matrices import Complex, Real, identity, inverse, largest_singular_value, solve
-from loopwright.design.tuning.paired import PairedPlant
-from loopwright.design.tuning.task import Gains, Method, NoSolutionAtThisDetuning, Proposal, Task
+from loopwright.design.tuning.method_interface import Gains, Method, NoSolutionAtThisDetuning, Proposal, Task
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.verification.nyquist_stability import instability
 from loopwright.design.wording import listed
 

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.design.linear.matrices import Complex, Real
+from loopwright.design.tuning.method_interface import Method, Proposal, Task
 from loopwright.design.tuning.rules.simc import modelling_notes, simc
-from loopwright.design.tuning.task import Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:

@@ -19,8 +19,8 @@ from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Mask, Real
 from loopwright.design.linear.reduction import LowOrder, cautious_equivalent
 from loopwright.design.pairing.interaction import erga, interaction_index, rnga
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.tuning.rules.simc import in_series, modelling_notes
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 GAIN_MARGIN = 3.0
 EPSILON = 0.15

@@ -9,8 +9,8 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Complex, Mask
+from loopwright.design.tuning.method_interface import Method, Proposal, Task
 from loopwright.design.tuning.rules.single_loop import detuned_until, relative_interaction
-from loopwright.design.tuning.task import Method, Proposal, Task
 
 DISTANCE = 0.3
 GAIN_MARGIN = 2.0

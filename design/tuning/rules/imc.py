@@ -5,8 +5,8 @@
 Interaction matters most at low frequency, so only ki takes account of it.
 """
 
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.tuning.rules.simc import modelling_notes
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:

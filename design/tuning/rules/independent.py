@@ -8,8 +8,8 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.dominance import mu_upper_bound
+from loopwright.design.tuning.method_interface import Method, Proposal, Task
 from loopwright.design.tuning.rules.single_loop import detuned_until, relative_interaction
-from loopwright.design.tuning.task import Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:

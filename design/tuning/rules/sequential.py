@@ -7,8 +7,8 @@ and on its own element too, since it must be safe alone. The round is repeated u
 import numpy as np
 
 from loopwright.design.linear.matrices import Complex
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 _MAX_ROUNDS = 12
 _SETTLED = 0.01

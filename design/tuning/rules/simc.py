@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from math import sqrt
 
 from loopwright.design.linear.reduction import LowOrder
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 
 
 def simc(element: LowOrder, tau: float, scan_delay: float) -> Gains:

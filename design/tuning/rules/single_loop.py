@@ -11,8 +11,8 @@ import numpy as np
 
 from loopwright.config import Refusal
 from loopwright.design.linear.matrices import Complex, Mask, Real
+from loopwright.design.tuning.method_interface import Gains, NoSolutionAtThisDetuning, Proposal, Task
 from loopwright.design.tuning.rules.simc import in_series, modelling_notes, second_lag, simc
-from loopwright.design.tuning.task import Gains, NoSolutionAtThisDetuning, Proposal, Task
 
 _SHARES = np.linspace(0.0, 0.98, 25)  # of the largest proportional gain
 _TAU_FACTORS = 1.15 ** np.arange(46)

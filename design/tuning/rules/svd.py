@@ -6,8 +6,8 @@ With K = U Σ Vᵀ, the controller is C = V diag(cᵢ) Uᵀ, and cᵢ is tuned o
 import numpy as np
 
 from loopwright.design.pairing.interaction import steady_gain
+from loopwright.design.tuning.method_interface import Gains, Method, Proposal, Task
 from loopwright.design.tuning.rules.single_loop import loop_ms_limit, tune_for_peak
-from loopwright.design.tuning.task import Gains, Method, Proposal, Task
 
 
 def tune(task: Task) -> Proposal:

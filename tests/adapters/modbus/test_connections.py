@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 
 from loopwright.adapters import DeviceError, open_device
-from loopwright.adapters.modbus import line, transport
+from loopwright.adapters.modbus import shared_connection, transport
 from support.devices import (
     PATIENT,
     SHORT,
@@ -235,7 +235,7 @@ async def test_a_unit_that_the_gateway_reports_dead_is_probed_with_a_back_off(pl
 @in_event_loop
 async def test_a_shared_socket_that_has_gone_mute_is_replaced_while_the_other_device_rests(plc, monkeypatch):
     monkeypatch.setattr(transport, "LONGEST_GATEWAY_TIMEOUT", 0.05)
-    monkeypatch.setattr(line, "_BACKOFF_FACTOR", 0)
+    monkeypatch.setattr(shared_connection, "_BACKOFF_FACTOR", 0)
     async with connected(settings(plc), [tag(0)]) as device, connected(settings(plc, unit=2), [tag(0)]):
         plc.tamper = lambda seen, reply: reply if len(plc.sockets) > 1 else None
         with timing_out(device):

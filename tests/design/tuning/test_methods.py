@@ -7,12 +7,12 @@ import pytest
 
 from loopwright.config import Refusal, load_plant
 from loopwright.design import design, frequency_response, verify
+from loopwright.design.tuning.method_interface import Task
 from loopwright.design.tuning.methods import METHODS
 from loopwright.design.tuning.options import DesignOptions
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 from loopwright.design.tuning.rules.blt import BltFamily
 from loopwright.design.tuning.rules.dri import interaction_factors
-from loopwright.design.tuning.task import Task
 from loopwright.design.verification.step_responses import step_responses
 
 S = 1j * np.geomspace(1e-4, 50, 4000)  # per minute

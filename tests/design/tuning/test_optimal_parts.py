@@ -12,7 +12,7 @@ from loopwright.design.tuning.optimal.grid import frequencies
 from loopwright.design.tuning.optimal.matrix_stacks import inverted, product, sigma_max, stacked, unstacked
 from loopwright.design.tuning.optimal.problem import ProgressReporter, set_up_problem
 from loopwright.design.tuning.options import DesignOptions
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 GAINS = np.array([[[0.4, -0.02], [0.02, -0.06]], [[6e-4, -1e-4], [1e-4, -1e-4]], [[5, 1], [-1, -3]]])
 

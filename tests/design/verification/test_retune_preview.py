@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from loopwright.cli import design_services
+from loopwright.cli import design_subprocess
 from loopwright.config import InputError, Plant, Refusal, Tuning, load_unit
 from loopwright.design.verification import retune_preview
 from loopwright.design.verification.preflight import preflight
@@ -116,10 +116,10 @@ async def test_one_child_runs_at_a_time(monkeypatch):
         await asyncio.sleep(40)
         return {"at": asyncio.get_running_loop().time()}
 
-    monkeypatch.setattr(design_services, "call_in_subprocess", child)
-    monkeypatch.setattr(design_services, "_one_preview", asyncio.Lock())
+    monkeypatch.setattr(design_subprocess, "call_in_subprocess", child)
+    monkeypatch.setattr(design_subprocess, "_one_preview", asyncio.Lock())
     *done, late = await asyncio.gather(
-        *(design_services.preview_in_subprocess(None, None) for _ in range(3)), return_exceptions=True
+        *(design_subprocess.preview_in_subprocess(None, None) for _ in range(3)), return_exceptions=True
     )
     assert (done, type(late)) == ([{"at": 40}, {"at": 80}], Refusal)
 

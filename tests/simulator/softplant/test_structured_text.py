@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from loopwright.config.scenario import Event
-from loopwright.runtime.scan.epoch_frames import EpochFrame, seal
+from loopwright.runtime.scan.fenced_writes import EpochFrame, seal
 from loopwright.simulator.softplant.plc.watchdog import PlcWatchdog, seal_of
 from support.structured_text import Block, as_real, call_function, compile_source
 

@@ -8,7 +8,7 @@ from loopwright.config import InputError, Loop, Plant, Site, Tuning
 from loopwright.config.durations import SECONDS_IN, TimeUnit
 from loopwright.config.errors import suggest
 from loopwright.design.export.blocks import loop_settings
-from loopwright.design.export.forms import EQUATIONS, IGNORES_FILTER, Form
+from loopwright.design.export.pid_forms import EQUATIONS, IGNORES_FILTER, Form
 from loopwright.design.export.sheet import BlockSettings, LoopSettings, Lost, Sheet
 from loopwright.design.export.spans import Span, Units, find_spans
 from loopwright.design.export.verification import textbook_series_is_unstable, verify_single_loops

@@ -4,7 +4,7 @@ import pytest
 from asyncua import ua
 
 from loopwright.adapters import DeviceError
-from loopwright.adapters.opcua.tokens import choose_token
+from loopwright.adapters.opcua.login_policy import choose_token
 from loopwright.config import InputError, OpcUaSettings, Tag
 
 URI = "http://opcfoundation.org/UA/SecurityPolicy#"

@@ -9,7 +9,7 @@ import numpy as np
 from loopwright.config import Refusal, Term
 from loopwright.design.linear.matrices import Complex
 from loopwright.design.tuning.options import DesignOptions, Form, Structure
-from loopwright.design.tuning.paired import PairedPlant
+from loopwright.design.tuning.paired_plant import PairedPlant
 
 
 class Gains(NamedTuple):
