@@ -15,13 +15,13 @@ from .pairing.coupling import (
     analyze_pairing as analyze_pairing,
 )
 from .pairing.directions import Direction as Direction
+from .pairing.explanation import Recommendation as Recommendation
 from .pairing.interaction import niederlinski as niederlinski, rga as rga
 from .pairing.over_frequency import (
     FrequencyAnalysis as FrequencyAnalysis,
     analyze_frequency as analyze_frequency,
 )
 from .pairing.ranking import Pairing as Pairing
-from .pairing.recommendation import Recommendation as Recommendation
 from .pairing.subset_selection import Selection as Selection, Subset as Subset
 from .report.saving import save_report as save_report
 from .tuning.comparison import (
@@ -31,7 +31,7 @@ from .tuning.comparison import (
     compare as compare,
 )
 from .tuning.design import Design as Design, design as design
-from .tuning.task import TradeOff as TradeOff
+from .tuning.method_interface import TradeOff as TradeOff
 from .verification.robustness.curves import LoopCurves as LoopCurves, loop_curves as loop_curves
 from .verification.robustness.margins import (
     DiskMargin as DiskMargin,

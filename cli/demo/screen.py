@@ -34,9 +34,9 @@ def live_view(
         rows.append((name, protocol, unit.tuning.pairing[name], *values, loop["mode"], loop["quality"]))
     headings = ("loop", "protocol", "mv", "pv", "set point", "output", "mode", "quality")
     table = make_table(headings, rows, numbers=(3, 4, 5))
-    trends = [f" {name:8}{_sparkline(values)}" for name, values in history.items()]
-    steps = [f" {describe(step, unit)}" for step in made]
-    return Group(f" plant time {elapsed / 60:.0f} min", table, "", *trends, "", *steps)
+    trends = [f"{name:8}{_sparkline(values)}" for name, values in history.items()]
+    steps = [f"{describe(step, unit)}" for step in made]
+    return Group(f"plant time {elapsed / 60:.0f} min", table, "", *trends, "", *steps)
 
 
 def comparison(

@@ -31,9 +31,7 @@ def run_demo(seconds: float | None, *, stay: bool, browser: bool) -> None:
     made = design(plant, period=period)
     console.print(f"{plant.name}: tuned and verified stable, with Ms {made.verdict.ms:.2f}", style="bold")
     for gains in made.tuning.loops:
-        console.print(
-            f" {gains.pv} by {gains.mv}: kp {gains.kp:.4g}, ki {gains.ki:.4g} per {plant.time_unit}"
-        )
+        console.print(f"{gains.pv} by {gains.mv}: kp {gains.kp:.4g}, ki {gains.ki:.4g} per {plant.time_unit}")
 
     console.print(f"Starting the soft plant and the service, at {SPEED:g} times real time", style="bold")
     until = DURATION if seconds is None else seconds * SPEED
@@ -80,6 +78,6 @@ def _watch(rig: Rig, unit: Unit, experiment: DemoSteps, until: float) -> None:
                     history[name].append(loop["pv"])
             # A pipe gets no redrawing, so it is told of each step as it is made.
             for step in () if console.is_terminal else experiment.made[known:]:
-                console.print(f" {describe(step, unit)}")
+                console.print(f"{describe(step, unit)}")
             steps = experiment.made if console.is_terminal else ()
             screen.update(live_view(unit, min(n * frame, until), loops, history, steps), refresh=True)

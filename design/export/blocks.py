@@ -47,7 +47,7 @@ def loop_settings(
         gain_unit=f"{mv.unit_in(units) or 'mv unit'} per {pv.unit_in(units) or 'pv unit'}",
         pv_span=pv,
         mv_span=mv,
-        pid_forms=settings,
+        forms=settings,
         remarks=remarks,
     )
 

@@ -67,8 +67,8 @@ def test_the_wheels_demo_runs_with_the_usual_ports_taken_and_leaves_nothing(tmp_
             command, cwd=scratch, env=os.environ | {"TMPDIR": str(scratch)}, capture_output=True, text=True
         )
     assert demo.returncode == 0, demo.stderr
-    assert re.search(r"top +Modbus.*\n bottom +OPC UA", demo.stdout)
-    assert re.search(r"live IAE +predicted IAE.*\n top +\d\.\d+ +\d\.\d+", demo.stdout)
+    assert re.search(r"top +Modbus.*\nbottom +OPC UA", demo.stdout)
+    assert re.search(r"live IAE +predicted IAE.*\ntop +\d\.\d+ +\d\.\d+", demo.stdout)
     assert (processes_mentioning(scratch), list(scratch.iterdir())) == ([], [])
 
 
@@ -86,7 +86,7 @@ def test_the_demo_stays_up_with_its_page_and_gives_no_ratio_for_a_response_that_
         finally:
             demo.kill()
     # The bottom's dead time ends half a minute before the demo does.
-    assert re.search(r"\n bottom +\d\.\d+ +\d\.\d+ +too early to say", printed)
+    assert re.search(r"\nbottom +\d\.\d+ +\d\.\d+ +too early to say", printed)
 
 
 @pytest.mark.parametrize(("display", "terminal"), [(":0", True), ("", True), (":0", False)])
