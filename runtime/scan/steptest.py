@@ -190,10 +190,10 @@ class StepTest:
 
         Any other value is someone else's move, and is not restored.
         """
-        if self._unit.loops[each.loop].readback or not self._in_manual(each):
-            return  # a valve's position may rightly lag
         value, tolerance = self._controller.outputs[each.position], self._controller.tolerance[each.position]
-        if abs(value - each.wanted) > tolerance:
+        if self._unit.loops[each.loop].readback and not self._reads(each, value):
+            return  # this is the valve's position, which may rightly lag
+        if self._in_manual(each) and abs(value - each.wanted) > tolerance:
             low, high = min(each.origin, each.wanted), max(each.origin, each.wanted)
             if not low - tolerance <= value <= high + tolerance:
                 self._give_up(each)

@@ -135,9 +135,29 @@ async def test_without_the_permit_nothing_is_written_and_a_late_return_moves_not
         assert (unit.memory["va"], test.unrestored) == ((63, {}) if restored else (68, {"va": 63}))
 
 
+def read_back_a_slow_valve(unit, lag):
+    unit.add_tags("position")
+    unit.site["loops"]["a"]["readback"] = "position"
+    memory = unit.memory
+    memory["position"] = 63.0
+    unit.plc.program = lambda: memory.update(position=(memory["va"] + lag * memory["position"]) / (lag + 1))
+
+
+@pytest.mark.parametrize("lag", [5, 1000])
+@simulated
+async def test_a_valve_that_lags_does_not_end_the_test(unit, lag):
+    read_back_a_slow_valve(unit, lag)
+    async with unit.running():
+        await follow(test := start(unit, moves={"va": [-20, 20]}, settle="60s"))
+    assert (test.aborted, unit.plc.written("va")) == (None, [63, 83, 43, 63])
+
+
+@pytest.mark.parametrize("readback", [False, True])
 @pytest.mark.parametrize("through", ["us", "the plc"])
 @simulated
-async def test_an_operators_move_ends_the_test_and_stands(unit, through):
+async def test_an_operators_move_ends_the_test_and_stands(unit, through, readback):
+    if readback:
+        read_back_a_slow_valve(unit, 5)
     async with unit.running():
         test = start(unit)
         await follow(test, 10)
