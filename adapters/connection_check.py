@@ -93,7 +93,7 @@ def _check_actuator(unit: Unit, loop: Loop, mv: TagReport, reports: Mapping[str,
         return
     if tag.lower_tag and mv.value > sum(tag.range) / 2 and reports[tag.lower_tag].value > 0.5:
         mv.problems.append(
-            f'it and "{tag.lower_tag}" are both on; '
+            f'this raise contact and its lower contact "{tag.lower_tag}" are both on; '
             "check both addresses, and set raw = [1, 0] on an inverted contact"
         )
     if loop.readback and not tag.output and (readback := reports[loop.readback]).quality is not Quality.BAD:
@@ -181,8 +181,8 @@ def _add_scale_hints(device: ModbusDevice, tags: Mapping[str, Tag], reports: Map
     for name, tag in tags.items():
         if name in request and request.get(tag.scale_tag or name, request[name]) != request[name]:
             reports[name].hints.append(
-                f'it is read in a different request from its scale tag "{tag.scale_tag}", so a change of '
-                "scale can put one reading out tenfold; raise max_gap or max_registers, or set max_rate"
+                f'it is read in a different request from its scale tag "{tag.scale_tag}", so one reading can '
+                "be wrong tenfold when the scale changes; raise max_gap or max_registers, or set max_rate"
             )
 
 

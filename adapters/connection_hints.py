@@ -84,4 +84,4 @@ def sentinel_hint(tag: Tag, raw: float, value: float) -> str | None:
         looks = f"a DS18B20 thermometer reads exactly {value:g} {_ONE_WIRE[round(value, 6)]}"
     else:
         return None
-    return f"{looks}; if that is so here, add invalid = [{number}]"
+    return f"{looks}; if it is not a real measurement, add invalid = [{number}] to the tag"

@@ -82,7 +82,7 @@ class ConfigError(InputError):
         self.source = source
         self.problems = tuple(islice(problems, MAX_PROBLEMS + 1))
         if len(self.problems) > MAX_PROBLEMS:
-            rest = Problem((), f"has further errors; the limit is {MAX_PROBLEMS:,} listed for one file")
+            rest = Problem((), f"has further errors; only the first {MAX_PROBLEMS:,} are listed")
             self.problems = (*self.problems[:MAX_PROBLEMS], rest)
         super().__init__("\n".join(f"{source}: {problem}" for problem in self.problems))
 

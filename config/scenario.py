@@ -157,8 +157,8 @@ class _Entry(Table):
     """The keys that an event and an expectation share."""
 
     signal: Name | None = None
-    """The signal concerned, by its name in the plant file. It is an input, except that ``disturb`` takes a
-    disturbance, and ``settles`` and ``stays`` take any signal.
+    """The signal concerned, by its name in the plant file. For ``disturb`` it is a disturbance, and for
+    ``settles`` and ``stays`` any signal. Otherwise it must be one of the plant's inputs (an mv).
     """
     device: Name | None = None
     """The device concerned, by its name in the site file. For ``permit``, ``forbid``, ``sheds`` and
@@ -217,7 +217,7 @@ class Event(_Entry):
     engineering units. By default the valve never moves.
     """
     factor: Annotated[Number, Field(ge=-1e6, le=1e6)] | None = None
-    """For ``gain``, the factor by which the effect of the input's deviation from nominal is multiplied."""
+    """For ``gain``, the factor that multiplies the process gain from this input, about its nominal value."""
     delay: PositiveDuration | None = None
     """The delay of replies for ``slow``, the idle time after which ``idle-timeout`` closes a connection, or
     the time for which ``slow-start`` ignores requests. Unlike the other durations, it is in real time.
@@ -300,7 +300,7 @@ class Expectation(_Entry):
 class Scenario(Table):
     """A test of a site against the soft plant: timed events and faults, and the results to expect.
 
-    Times are simulated. They count from when the loops that start in auto are controlling.
+    Times are simulated. Time 0 is the moment when all the loops that start in auto have taken control.
     """
 
     format: Format

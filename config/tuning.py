@@ -140,7 +140,8 @@ class _Gains(Table):
             if kp == 0 and number_at(raw, time):
                 yield Problem((time,), f"has no effect where kp is 0; give {gain} instead", raw[time])
         if kd and kp is not None and kd * kp <= 0 and "tf" not in raw:
-            yield Problem(("tf",), "is missing; give the derivative filter time, as kp is 0 or opposes kd")
+            advice = "the derivative filter time has no default if kp is 0, or if kp and kd differ in sign"
+            yield Problem(("tf",), f"is missing; {advice}")
 
 
 class _LeadLagDelay(Table):

@@ -110,7 +110,7 @@ class CommandHandler:
             await self._state_writer.save(loops, changes)
             try:
                 if command.mode and self._manual_commands[loop] != manual_commands:
-                    raise Refusal("the loop was put in manual while this command was being saved")
+                    raise Refusal("not applied: the loop was put in manual while the command was being saved")
                 self._check_loop(loop, command)
             except (InputError, Refusal) as error:
                 self._state_writer.note(AuditEntry(time.time(), who, loop, "not applied", None, str(error)))

@@ -188,12 +188,13 @@ class UnitRuntime:
             low, high = loop.setpoint_limits or (-inf, inf)
             if setpoint is not None and not low <= setpoint <= high:
                 raise Refusal(
-                    f'the set point of "{name}", {setpoint:g}, is outside its new limits; move it first'
+                    f'the set point of "{name}", {setpoint:g}, is outside its new limits; '
+                    "move the set point inside them, then reload"
                 )
         if self.scanner.can_reconfigure(unit):
             self.scanner.reconfigure(unit)
         elif self.scanner.controller.moving_by_hand:
-            raise Refusal("an output is still ramping to its manual value; reload when it is there")
+            raise Refusal("an output is still ramping to its manual value; reload when the ramp ends")
         else:
             outgoing, self.scanner = self.scanner, self._make_scanner(unit, loops)
             outgoing.stop(leaving=False)

@@ -158,4 +158,4 @@ def _silent_line_hint(settings: Settings) -> str:
         )
     if settings.framing != "tcp":
         return "check the unit id, and the serial server's baud rate and parity"
-    return "check the unit id (the key unit), or set a longer timeout"
+    return "check the unit id (the device's unit key), or set a longer timeout"

@@ -20,7 +20,7 @@ _SOCKET_RELEASE = 0.05  # for a device with one socket to notice that it is free
 
 def exception_warnings(device: ModbusDevice) -> list[str]:
     advice = {
-        BUSY: "If this is frequent, set pause on the device, or a longer period",
+        BUSY: "If this is frequent, set the device's pause key, or lengthen the scan period",
         GATEWAY_ERRORS: "Check the gateway's serial line and its response timeout",
     }
     return [

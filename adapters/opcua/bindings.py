@@ -120,21 +120,21 @@ class Container:
             raise Unusable("the node has no value")
         if binding.element is None:
             if self._is_array:
-                raise Unusable("the node is an array; set element as well as member")
+                raise Unusable("the node is an array; set the element key as well as member")
             return 0
         if not self._is_array:
-            raise Unusable("the node is not an array; remove element")
+            raise Unusable("the node is not an array; remove the element key")
         if len(self._variant.Dimensions or ()) > 1:
             raise Unusable("the node is a multi-dimensional array, which is not supported")
         if self._ranged and count != 1:
-            raise Unusable(f"the server returned {count} elements for an IndexRange of one")
+            raise Unusable(f"the server returned {count} elements when asked for one (IndexRange)")
         if not self._ranged and binding.element >= count:
             raise Unusable(f"element is past the end: the array has {count} elements, counted from 0")
         return 0 if self._ranged else binding.element
 
     def structure(self, n: int) -> ua.ExtensionObject:
         if self._variant.VariantType != ua.VariantType.ExtensionObject:
-            raise Unusable("the node is not a structure; remove member")
+            raise Unusable("the node is not a structure; remove the member key")
         value = self._elements[n]
         if isinstance(value, ua.ExtensionObject):
             return value
@@ -237,7 +237,7 @@ async def _test_index_ranges(session: OpcUaSession, bindings: Sequence[Binding])
             binding.reads_range = True
             binding.writes_range = not (good_value(access) or 0) & _WRITE_FULL_ARRAY_ONLY
         elif code_of(inside) & BAD and not (ignored or refused):
-            binding.fault = "the array had a Bad status, so access to one element (IndexRange) is untested"
+            binding.fault = "the array had a Bad status, so single-element access could not be tested"
 
 
 async def _tag_info(binding: Binding, description: nodes.NodeDescription, types: DataTypes) -> TagInfo:
@@ -251,7 +251,7 @@ async def _tag_info(binding: Binding, description: nodes.NodeDescription, types:
         # The value may be of a subtype of what the node declares.
         data_type = (encoding and await types.of_encoding(encoding)) or description.data_type
         if data_type is None:
-            raise Unusable("the node has no such member; check member")
+            raise Unusable("the node has no such member; check the member key")
         layout = await types.layout(data_type)
         binding.layout = replace(layout, encoding=encoding or layout.encoding)
         kind: ua.VariantType | None = layout.type_at(binding.member)

@@ -47,7 +47,7 @@ _MODES = {
     "sign": ua.MessageSecurityMode.Sign,
     "sign-and-encrypt": ua.MessageSecurityMode.SignAndEncrypt,
 }
-_TRUST_CLIENT = "add the client certificate (the key certificate) to the server's trust list"
+_TRUST_CLIENT = "add the client certificate (the device's certificate file) to the server's trust list"
 _CHECK_LOGIN = "check the user and the password"
 _TRUST_USER = "add user_certificate to the server's trusted user certificates"
 _ADVICE = {

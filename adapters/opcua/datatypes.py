@@ -63,8 +63,8 @@ class DataTypes:
         definition = good_value(result)
         if not hasattr(definition, "StructureType") or len(self._layouts) > _MAX_STRUCTURES:
             raise Unusable(
-                f"the node has no such member variable, and its DataType {data_type.to_string()} has no "
-                "StructureDefinition; check member"
+                "the member is not a variable under the node, and the server gives no StructureDefinition "
+                f"to decode the node's DataType {data_type.to_string()}; check the member key"
             )
         # Listed before its fields are, because a structure may hold an array of itself.
         self._layouts[data_type] = layout = Layout(definition.StructureType, definition.DefaultEncodingId)

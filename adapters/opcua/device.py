@@ -111,8 +111,8 @@ class OpcUaDevice:
         warnings = self._credentials.warnings() + self._servers.warnings
         if self._session and (count := self._session.busy_replies):
             warnings.append(
-                f'answered "busy" to {count} of the requests; each time, its tags are bad for one scan. '
-                "If this is frequent, set a longer period, or reduce the server's other load"
+                f'answered "busy" to {count} of the requests; each time, the tags in that request are bad '
+                "for one scan. If this is frequent, lengthen the scan period, or reduce the server's load"
             )
         connection = self._servers.connection
         server = connection and connection.server_certificate

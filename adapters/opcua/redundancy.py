@@ -92,7 +92,7 @@ class ServerSet:
             warnings.append(f"the server's ServiceLevel is {self._status.level} (degraded)")
         elif self._status.level == 0 and self._settings.min_service_level is None and not self._has_level:
             warnings.append(
-                "the server's ServiceLevel is 0, which is assumed to mean that it is not implemented; set "
+                "the server's ServiceLevel is 0, so the service assumes that the server never sets it; set "
                 "min_service_level = 2 if this server uses 0 for maintenance, or min_service_level = 0 if not"
             )
         return warnings

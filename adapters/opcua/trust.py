@@ -27,7 +27,7 @@ class TrustList:
             try:
                 self._known.append(certificates.load_certificate(pin))
             except InputError as error:
-                raise InputError(f"{error}; fetch the server's with `loopwright cert trust`") from None
+                raise InputError(f"{error}; fetch the certificate with `loopwright cert trust`") from None
         elif settings.trust_dir:
             self._load_folder(settings.trust_dir)
 
@@ -54,7 +54,8 @@ class TrustList:
             if not any(_issued(server, authority) for authority in self._authorities):
                 return (
                     f"(SHA-256 {certificates.fingerprint(server)}) is not trusted by "
-                    f"{settings.server_certificate or settings.trust_dir}; see `loopwright cert trust`"
+                    f"{settings.server_certificate or settings.trust_dir}; "
+                    "if it is the right certificate, save it with `loopwright cert trust`"
                 )
             # A CA issues certificates to many servers, so the host name must match too.
             host = urlsplit(settings.endpoint).hostname

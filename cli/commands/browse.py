@@ -58,4 +58,4 @@ def command(
             rows.append((f"{name}/", each.node, "", "", ""))
     print_columns(rows)
     if not listing.complete:
-        print_warning(f"stopped at {limit} nodes; start lower with --node, or raise --limit")
+        print_warning(f"stopped at {limit} nodes; browse one branch with --node, or raise --limit")

@@ -121,7 +121,7 @@ def trust(
     if expected is None:
         _confirm(certificate, actual, as_json)
     elif expected not in (actual, certificates.thumbprint(certificate)):
-        raise Refusal(f"the server presents another certificate, with SHA-256 {actual}; nothing was saved")
+        raise Refusal(f"--fingerprint does not match the server's SHA-256, {actual}; nothing was saved")
     path = output or settings.server_certificate or Path(settings.trust_dir or "", f"{actual[:16]}.der")
     _make_folder(path.parent)
     if path.exists() and not force and certificates.load_certificate(path) != certificate:
@@ -149,7 +149,7 @@ def _confirm(certificate: "Certificate", fingerprint: str, as_json: bool) -> Non
     if as_json or not sys.stdin.isatty():
         raise InputError(
             f"the server's certificate has the SHA-256 fingerprint {fingerprint}; "
-            "if the server's own tool shows the same, run this again with it as --fingerprint"
+            "if the server's own tool shows the same, run again with --fingerprint and that value"
         )
     _report(certificate, as_json)
     if not typer.confirm("Does the server's own tool show this fingerprint?"):

@@ -21,7 +21,7 @@ def command(
     plant_sources: Annotated[
         list[str],
         typer.Argument(
-            metavar="PLANT...", help="A plant file or a bundled plant's name; several for operating points."
+            metavar="PLANT...", help="A plant file or a bundled plant's name. Give one per operating point."
         ),
     ],
     output: Annotated[
@@ -93,7 +93,9 @@ def command(
     ] = None,
     lag_dominant: Annotated[
         bool,
-        typer.Option("--lag-dominant", help="For etf: direct synthesis where T > 8L.", rich_help_panel=_SOME),
+        typer.Option(
+            "--lag-dominant", help="For etf: direct synthesis if lag > 8 dead times.", rich_help_panel=_SOME
+        ),
     ] = False,
     weights: Annotated[
         str | None,

@@ -94,7 +94,7 @@ def _load(
 ) -> tuple[Tuning, Plant | None, Site | None]:
     is_site = not load_document(source).keys().isdisjoint(("tuning", "devices", "tags"))
     if is_site and site_path:
-        raise InputError(f"{source}: is a site file already; give a tuning file beside --site")
+        raise InputError(f"{source}: is a site file; leave out --site, or give a tuning file here")
     if not (is_site or site_path):
         tuning, site, plant = load_tuning(source), None, None
     else:

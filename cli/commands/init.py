@@ -38,7 +38,7 @@ def command(
         ),
     ] = None,
     address_base: Annotated[
-        int | None, _list_flag("Whether plain addresses count from 0 or 1.", min=0, max=1, metavar="N")
+        int | None, _list_flag("Whether addresses like HR10 count from 0 or 1.", min=0, max=1, metavar="N")
     ] = None,
     table: Annotated[
         RegisterTable | None,

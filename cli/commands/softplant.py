@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 SerialOption = Annotated[
     list[str] | None,
-    typer.Option(metavar="DEVICE=PORT", help="Serve a Modbus RTU device on this end of its serial line."),
+    typer.Option(metavar="DEVICE=PORT", help="Serve a serial Modbus device on this serial port."),
 ]
 AllowRemoteFlag = Annotated[
     bool, typer.Option("--allow-remote", help="Listen at addresses other than loopback, for a real PLC.")

@@ -139,5 +139,5 @@ def command(
     if outcome["aborted"]:
         print_error(f"The test ended early: {outcome['aborted']}")
     for mv, origin in outcome["unrestored"].items():
-        print_error(f'"{mv}" was no longer controlled by the service, and is NOT back at {origin:.6g}')
+        print_error(f'"{mv}" is NOT back at {origin:.6g}: the service lost control of it; check it')
     raise typer.Exit(1 if outcome["aborted"] or outcome["unrestored"] else 0)

@@ -50,7 +50,7 @@ def command(
         bool | None,
         typer.Option(
             "--margins/--no-margins",
-            help="Find the margins (by default, up to 100 loops) and the longest scan period (up to 30).",
+            help="Find the margins (default: up to 100 loops) and the longest scan period (up to 30 loops).",
         ),
     ] = None,
     report: Annotated[
@@ -66,7 +66,7 @@ def command(
     if alike and not stated:
         raise typer.BadParameter("--alike needs --gain-error, --lag-error or --delay-error")
     if safe_ms and with_margins is False:
-        raise typer.BadParameter("--safe-ms is for the period limits, which --no-margins leaves out")
+        raise typer.BadParameter("--no-margins skips the longest scan period, so --safe-ms has no effect")
     plant, tuning = load_plant(plant_source), load_tuning(tuning_path)
     tuning.check_against(plant, str(tuning_path))
     with working("Verifying"):

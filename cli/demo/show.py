@@ -55,7 +55,7 @@ def _compare(experiment: DemoSteps, until: float) -> None:
         console.print("\nThe loops were changed from the page, so there is no prediction to compare with.")
         return
     live, predicted = experiment.live_iae(until), experiment.predicted_iae(until)
-    console.print("\nOver real sockets, beside the offline simulation of the same control law", style="bold")
+    console.print("\nThe live run, compared with an offline simulation of the same control law", style="bold")
     console.print(comparison(live, predicted, experiment.comparable(until)))
 
 

@@ -90,8 +90,8 @@ def print_comparison(plant: Plant, comparison: "Comparison") -> None:
         console.print("", _scores_table(plant, comparison), "", sep="\n")
         first = next(iter(contenders.values()))
         console.print(
-            f"sp: a step in each set point. load: a step in each of {listed(_loads(first))}. Each is one "
-            "scale unit, and is simulated until it settles. Errors are scaled, with time in "
+            f"sp: a step in each set point. load: a step in each of {listed(_loads(first))}. Each step "
+            "equals its signal's scale, and is simulated until it settles. Errors are scaled, with time in "
             f"{plant.time_unit}. travel: the mvs' movement after the set-point steps. int: integrity."
         )
         if detuned := [

@@ -80,7 +80,7 @@ class RobustnessResults:
 
     def _is_quick(self, name: str) -> bool:
         if len(self.tuning.loops) > (most := _MOST_LOOPS_UNASKED[name]):
-            self._leave_out(name, f"they are slow above {most} loops; add --margins to wait for them")
+            self._leave_out(name, f"slow to compute above {most} loops; add --margins to get them")
         return name not in self.left_out
 
     def _leave_out(self, name: str, reason: str) -> None:

@@ -27,7 +27,7 @@ def print_sheet(sheet: Sheet) -> None:
     for lost in sheet.lost[:_MOST_LOST]:
         _say(f"not exported: {lost_text(lost)}")
     if len(sheet.lost) > _MOST_LOST:
-        _say(f"not exported: {len(sheet.lost) - _MOST_LOST} more, which --json and -o list")
+        _say(f"not exported: {len(sheet.lost) - _MOST_LOST} more; --json or -o FILE lists them all")
     for note in sheet.notes:
         _say(f"note: {note}")
 

@@ -30,7 +30,8 @@ MaxMsOption = Annotated[
     typer.Option(metavar="X", help="Limit on Ms, the peak sensitivity. Default for optimal: 1.7."),
 ]
 MaxMtOption = Annotated[
-    float | None, typer.Option(metavar="X", help="Limit on Mt, the peak of T. Default for optimal: 1.3.")
+    float | None,
+    typer.Option(metavar="X", help="Limit on Mt, the peak closed-loop gain. Default for optimal: 1.3."),
 ]
 MaxKsOption = Annotated[
     float | None, typer.Option(metavar="X", help="Limit on Ks, the noise gain; inf for none.")

@@ -68,8 +68,8 @@ class Api(Table):
     """
     hosts: tuple[Annotated[Name, AfterValidator(_authority)], ...] = ()
     """Further host names by which callers reach the service, such as a DNS alias, or a proxy with its port.
-    Requests to other names get 403, except for numeric addresses, ``localhost``, the hosts in ``listen``
-    and ``advertise``, and the machine's name when not on loopback.
+    Numeric addresses, ``localhost`` and the hosts in ``listen`` and ``advertise`` are always accepted. So is
+    the machine's name, unless the service listens on loopback. A request to any other name gets HTTP 403.
     """
     certificate: RelativePath | None = None
     """The service's TLS certificate, in PEM or DER. Together with ``private_key``, it turns TLS on. A PEM

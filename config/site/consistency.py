@@ -45,7 +45,7 @@ def role_problems(site: Site, drivers: Mapping[str, Loop], written: Collection[s
             yield Problem(("tags", name, "output"), "is for an mv, and no loop moves this tag", tag.output)
         key, time = _cycle_or_travel(tag)
         if time < _MIN_SCANS * site.period:
-            advice = f"must be at least {_MIN_SCANS} periods, since contacts switch only at a scan"
+            advice = f"must be at least {_MIN_SCANS} scan periods, since contacts switch only at a scan"
             yield Problem(("tags", name, key), advice, format_duration(time))
         if tag.min_on + (tag.min_off if tag.cycle_time else 0.0) > time:
             advice = "must be at least min_on plus min_off" if tag.cycle_time else "must be at least min_on"
@@ -81,12 +81,12 @@ def contact_warnings(site: Site, drivers: Mapping[str, Loop]) -> Iterable[str]:
             remedy = f'the watchdog program in "{tag.device}" must switch it off when active goes false'
         else:
             remedy = f'only a watchdog in the PLC can switch it off, and "{tag.device}" has none'
-        yield f'a contact of "{name}" that is on stays on if the service dies: {remedy}'
+        yield f'if the service dies while a contact of "{name}" is on, the contact stays on: {remedy}'
         key, time = _cycle_or_travel(tag)
         if time < _ADVISED_SCANS * site.period:
             yield (
-                f'the {key} of "{name}" is under {_ADVISED_SCANS} periods, so its pulses come in '
-                f"steps of {100 * site.period / time:.0f} %; shorten the period"
+                f'the {key} of "{name}" is under {_ADVISED_SCANS} scan periods, so its pulses come in '
+                f"steps of {100 * site.period / time:.0f} %; shorten the scan period"
             )
         if tag.lower_tag and not loop.readback:
             yield (
@@ -119,7 +119,7 @@ def _invalid_within_range(name: str, tag: Tag) -> Iterable[Problem]:
     """Refuse an ``invalid`` value that the service could write. The tag would then stay bad and unwritten."""
     ends = tag.raw or ((0.0, 1.0) if tag.output else None if tag.scale_tag else tag.range)
     if ends and any(min(ends) <= number <= max(ends) for number in tag.invalid):
-        advice = f"must lie outside {value_text(ends)}, which the service may write"
+        advice = f"must lie outside {value_text(ends)}, the range of values that the service may write"
         yield Problem(("tags", name, "invalid"), advice, tag.invalid)
 
 
@@ -147,7 +147,7 @@ def epoch_problems(site: Site, tuning: Tuning, loops: Mapping[str, Loop]) -> Ite
                 advice = "cannot be used with an epoch, because the seal needs all outputs in every write"
                 yield Problem(("loops", gains.pv, "write_on_change"), advice, True)
             if not loops[gains.pv].readback:
-                advice = "is missing; an epoch needs it, as the mv's tag may hold a write that was ignored"
+                advice = "is missing; with an epoch, the mv's own tag may hold a value that the PLC ignored"
                 yield Problem(("loops", gains.pv, "readback"), advice)
 
 
@@ -162,9 +162,9 @@ def standby_warnings(site: Site) -> Iterable[str]:
     wanted = f"a takeover may need {need}, so make the watchdog time {safe} or more"
     for device, handshake in site.watchdogs.items():
         if handshake.timeout is None:
-            yield f'the handshake of "{device}" does not state its watchdog time as timeout; {wanted}'
+            yield f'the handshake of "{device}" has no timeout key (the PLC watchdog time); {wanted}'
         elif handshake.timeout < _WATCHDOG_MARGIN * takeover:
             time = format_duration(handshake.timeout)
             yield f'the watchdog time of "{device}", {time}, is too short for a standby; {wanted}'
         if not handshake.epoch:
-            yield f'the handshake of "{device}" has no epoch, so a late write from a former owner would apply'
+            yield f'the handshake of "{device}" has no epoch, so the PLC accepts a former owner\'s late write'

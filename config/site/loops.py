@@ -74,15 +74,15 @@ class Loop(Table):
     """How one loop runs: its mode, its set point, its output limits and its response to faults.
 
     The table is named after the loop's pv, and every key is optional. Values are in engineering units, and
-    rates in engineering units a second. The gains are in the tuning file.
+    rates in engineering units per second. The gains are in the tuning file.
     """
 
     start: Annotated[TargetMode, keyword(TargetMode)] = "manual"
     """The target mode at a start with no saved state. Later starts use the saved mode."""
     mode_tag: Name | None = None
-    """A tag by which the PLC selects the mode, where any value but zero asks for auto. It acts when it
-    changes, and auto is refused while it is zero. A tag left at auto does not undo a ``manual`` command or
-    the manual that follows a long outage, so switch it off and on.
+    """A tag by which the PLC selects the mode, where any value but zero asks for auto. Only a change of the
+    tag acts, and auto is refused while the tag is zero. After a ``manual`` command or a long outage, the
+    loop stays in manual even if the tag is still at auto. To return to auto, set the tag to 0 and back to 1.
     """
     controlling_tag: Name | None = None
     """A tag that the service writes, with 1 while the loop is really controlling and 0 otherwise."""
@@ -132,20 +132,21 @@ class Loop(Table):
 
     limits: Range | None = None
     """The output limits, as ``[low, high]`` within the ``range`` of the mv's tag. The default is that
-    range. The outer loop of a cascade uses the inner loop's ``setpoint_limits`` instead.
+    range. For the outer loop of a cascade, the inner loop's ``setpoint_limits`` take the place of that
+    range.
     """
     rate: Positive | None = None
     """The rate limit of the output. It applies to every move that the service makes, in any mode. By
     default there is none.
     """
     recovery_rate: Positive | None = None
-    """The rate at which an output is brought back when it is found outside ``limits``, or is left behind by
-    an interruption. The default is 1 % of the span of ``limits`` a second, but at most 1 % in one scan. It
-    never exceeds ``rate``.
+    """The rate at which the output ramps back inside ``limits`` when it is found outside them, or catches
+    up on the control action that it missed during an interruption. The default is 1 % of the span of
+    ``limits`` per second, but at most 1 % in one scan. It never exceeds ``rate``.
     """
     bias: Number | None = None
     """The output at zero error, for a loop with no integral action. The default is the output at the
-    transfer to auto, which a restart forgets.
+    transfer to auto. That default is not kept across a restart.
     """
     readback: Name | None = None
     """The tag that holds the output really in force, such as a valve position or a relay's duty. The
@@ -153,21 +154,21 @@ class Loop(Table):
     loop of a cascade.
     """
     readback_tolerance: NotNegative | None = None
-    """How far the readback may be from the output before the loop counts as limited, in the mv's unit. One
-    count of each tag is allowed on top. The default is 0.1 % of the span of ``limits``, plus 5 % of the
-    mv's range if the loop names a ``readback``.
+    """How far the readback may be from the output before the loop counts as saturated, in the mv's unit.
+    One raw count of the mv's tag and one of the readback tag are added to it. The default is 0.1 % of the
+    span of ``limits``, plus 5 % of the mv's range if the loop names a ``readback``.
     """
     readback_lag: Duration | None = None
-    """The time constant of the first-order lag by which the readback may trail the output before integral
-    action is slowed. If the loop names a ``readback``, the default is twice the integral time (2 min out of
-    auto or with no integral time), and otherwise there is no lag. Set ``"0s"`` if the readback is the PLC's
-    own applied value.
+    """How slowly the readback may follow the output, as a first-order time constant. If it is slower,
+    integral action is slowed. Without a ``readback``, the default is no lag. With one, the default is twice
+    the integral time, or 2 min if the loop is not in auto or has no integral time. Set ``"0s"`` if the
+    readback is the command that the PLC applies, and not a measured position.
     """
 
     write_on_change: Flag = False
     """Write the mv and the ``controlling_tag`` only when the raw value changes, a write was lost, or
-    someone else has overwritten it. This spares a register in EEPROM, but with a noisy pv it also needs
-    ``write_deadband`` or ``write_interval``. It is refused for pulsed outputs, with an ``epoch``, and in
+    someone else has overwritten the tag. This reduces wear on a register in EEPROM. With a noisy pv, also
+    set ``write_deadband`` or ``write_interval``. It is refused for pulsed outputs, with an ``epoch``, and in
     the outer loop of a cascade.
     """
     write_deadband: Positive | None = None
@@ -177,7 +178,7 @@ class Loop(Table):
     """
     write_interval: PositiveDuration | None = None
     """With ``write_on_change``, the shortest time between two writes in auto. Safe, tracked and manual
-    values are written at once. The tuning is verified with half of it as extra dead time.
+    values are written at once. The tuning is verified with half this interval as extra dead time.
     """
     refresh_interval: PositiveDuration | None = None
     """Write the output at least this often, even in manual, for a device that times out unless it is
@@ -210,7 +211,7 @@ class Loop(Table):
             if key in raw and not raw.get("write_on_change"):
                 yield Problem((key,), "needs write_on_change = true", raw[key])
         if raw.get("setpoint_tracks_pv") and "setpoint_tag" in raw:
-            advice = "remove it, and have the PLC copy the pv to that tag in manual"
+            advice = "remove setpoint_tracks_pv, and have the PLC copy the pv to the setpoint_tag in manual"
             yield Problem(("setpoint_tracks_pv",), f"conflicts with setpoint_tag; {advice}", True)
 
 
@@ -257,8 +258,8 @@ class Handshake(Table):
     """Read by the service. It is the highest epoch that the PLC has accepted."""
     timeout: PositiveDuration | None = None
     """The watchdog time that is programmed in the PLC. ``loopwright check`` warns if it is under three scan
-    periods, or too short for a standby to take over. The soft plant uses it too, with a default of ten
-    periods and at least two real seconds.
+    periods, or too short for a standby to take over. The soft plant's watchdog uses this time too. Without
+    it, the soft plant waits ten periods, and at least 2 s of real time.
     """
     echo_timeout: PositiveDuration | None = None
     """How long ``echo`` may stand still before the device's values are bad. The default is 2.5 scan

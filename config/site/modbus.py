@@ -46,8 +46,9 @@ class ModbusSettings(DeviceSettings):
     """
     write_functions: tuple[Annotated[Whole, AfterValidator(_write_function)], ...] = _WRITE_FUNCTIONS
     """The function codes that may be sent to write, out of 5 and 15 (coils), 6 and 16 (registers) and 22
-    (bits of a register). List the supported ones if the device does not answer the others with exception 1.
-    A site is refused if a written tag needs a function that is not listed.
+    (bits of a register). Set this key if the device does not answer an unsupported code with exception 1
+    (illegal function), and list only the codes that it supports. A site is refused if a written tag
+    needs a function that is not listed.
     """
 
     @property

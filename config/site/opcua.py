@@ -82,9 +82,9 @@ class OpcUaSettings(DeviceSettings):
     unless the servers share one certificate.
     """
     min_service_level: Annotated[Whole, Field(ge=0, le=255)] | None = None
-    """The lowest ServiceLevel at which the server is used, where 0 accepts any. The default is 2, except
-    that a level of 0 is accepted from a server that declares no redundancy and has shown no other level
-    since the service started. Set it to 2 if your server uses 0 for maintenance.
+    """The lowest ServiceLevel at which the server is used, where 0 accepts any. By default the limit is 2,
+    with one exception: a server that declares no redundancy is also used at level 0, if it has shown only 0
+    since the service started. If your server uses 0 for maintenance, set 2 here to remove that exception.
     """
     ignore_server_state: Flag = False
     """Use the server even if its ServerState is not Running."""
@@ -125,8 +125,8 @@ class OpcUaSettings(DeviceSettings):
     user_private_key: RelativePath | None = None
     """The private key of ``user_certificate``."""
     allow_clear_password: Flag = False
-    """Send the password even if it could be read on the network, if only a deprecated policy protects it,
-    or if the server's certificate is not checked.
+    """Send the password in three cases that are otherwise refused: it could be read on the network, only a
+    deprecated policy protects it, or the server's certificate is not checked.
     """
     allow_expired_certificate: Flag = False
     """Accept a trusted server certificate that is out of date."""
@@ -168,4 +168,4 @@ class OpcUaSettings(DeviceSettings):
                 if key not in raw:
                     yield Problem((key,), "is missing; a secure connection needs it")
             if "server_certificate" not in raw and "trust_dir" not in raw:
-                yield Problem(("server_certificate",), "is missing; give this file, or a trust_dir")
+                yield Problem(("server_certificate",), "is missing; give its path, or a trust_dir instead")

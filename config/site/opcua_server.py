@@ -47,7 +47,8 @@ class OpcuaUser(Table):
     def _conflicts(cls, raw: Raw) -> Iterable[Problem]:
         yield from not_both(raw, "password_env", "password_file")
         if "password_env" not in raw and "password_file" not in raw:
-            yield Problem(("password_env",), "is missing; give an environment variable, or password_file")
+            advice = "is missing; name the environment variable with the password, or give password_file"
+            yield Problem(("password_env",), advice)
 
 
 class OpcuaServer(Table):

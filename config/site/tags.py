@@ -94,7 +94,9 @@ def parse_register_number(number: int | str) -> tuple[ModbusTable, int]:
     """Convert a manual's register number to a table and a wire address. 40001 or 400001 is holding 0."""
     digits = str(number).zfill(5)
     if not re.fullmatch(r"[0134][0-9]{4,5}", digits) or not 1 <= int(digits[1:]) <= 65536:
-        raise InputError('must be like 40001 or 400001 (holding), 30001 (input), 10001 (discrete) or "00001"')
+        raise InputError(
+            'must be like 40001 or 400001 (holding), 30001 (input), 10001 (discrete) or "00001" (coil)'
+        )
     return _TABLE_OF_DIGIT[digits[0]], int(digits[1:]) - 1
 
 
@@ -206,13 +208,13 @@ class Tag(Table):
     default is ``range``, widened by a tenth of its width at each end.
     """
     invalid: Annotated[tuple[Number, ...], Field(max_length=16)] = ()
-    """Up to 16 raw values that mean "no reading", such as ``[32767, -32768]``. A thermometer that signals a
-    fault with 85.0 and sends tenths needs ``[850]``, and a true 85.0 is then bad too.
+    """Up to 16 raw values that mean "no reading", such as ``[32767, -32768]``. If a thermometer counts in
+    tenths of a degree and shows 85.0 on a fault, give ``[850]``. A real 85.0 is then bad too.
     """
     max_rate: Positive | None = None
-    """The fastest plausible change, in engineering units a second. A sample that is further from the last
-    good one than this allows, plus one count, is bad, but a real step is accepted at its third sample. It
-    is refused on a tag that the service writes.
+    """The fastest plausible change, in engineering units per second. A sample is bad if it differs from
+    the last good one by more than this rate allows, plus one raw count. A real step is accepted at its
+    third sample. This key is refused on a tag that the service writes.
     """
     stale_after: PositiveDuration | None = None
     """The value is bad once it has not changed at all for this long. Use it only for a signal that always
@@ -338,5 +340,5 @@ def modbus_conflicts(tag: Tag) -> Iterable[Problem]:
             if number % 1 or not low <= number < beyond:
                 advice = f"must be raw counts of {place.type}: whole numbers from {low} to {beyond - 1}"
                 if not number % 1 and -span / 2 <= number < span:  # it fits with the other signedness
-                    advice += f"; the bits of {number:.0f} read as {(number - low) % span + low:.0f}"
+                    advice += f"; for {number:.0f}, write {(number - low) % span + low:.0f}"
                 yield Problem(("invalid",), advice, number)

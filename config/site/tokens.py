@@ -30,10 +30,11 @@ def digest(token: bytes) -> str:
 
 def _plain_name(name: str) -> str:
     if len(name) > 60 or not re.fullmatch(r"\w[\w.@'-]*( [\w.@'-]+)*", name):
-        raise ValueError('must be up to 60 letters, digits, spaces and . @ - _, such as "night shift"')
+        raise ValueError('must be up to 60 letters, digits, spaces and . @ \' - _, such as "night shift"')
     first, *others = name.casefold().split()
     if first in _RESERVED_NAMES or "at" in others:
-        raise ValueError("contains a word that is reserved for the audit trail; choose another name")
+        word = first if first in _RESERVED_NAMES else "at"
+        raise ValueError(f'contains "{word}", which is reserved for the audit trail; choose another name')
     return name
 
 

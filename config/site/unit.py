@@ -137,7 +137,8 @@ class Unit:
             if device not in site.watchdogs
         ]
         warnings += [
-            f'the watchdog time of "{device}", {format_duration(handshake.timeout)}, is under three periods'
+            f'the watchdog time of "{device}", {format_duration(handshake.timeout)}, is under three scan '
+            "periods; lengthen it in the PLC and in timeout, or shorten the period"
             for device, handshake in site.watchdogs.items()
             if handshake.timeout and handshake.timeout < 3 * site.period
         ]
@@ -212,7 +213,7 @@ class Unit:
         for gains in self.tuning.loops:
             loop, at = self.loops[gains.pv], ("loops", gains.pv)
             if loop.limits is None and gains.mv in self.site.tags:
-                yield Problem(("tags", gains.mv, "range"), "is missing; an mv needs it, or its loop's limits")
+                yield Problem(("tags", gains.mv, "range"), "is missing; give it, or set limits in the loop")
             mv_range = self._setpoint_limits(gains.mv) if gains.cascade else self._range(gains.mv)
             bounded = dict.fromkeys(("limits", "safe_output", "track_output"), mv_range or loop.limits)
             bounded |= {"setpoint": loop.setpoint_limits, "setpoint_limits": self._range(gains.pv)}

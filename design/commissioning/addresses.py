@@ -58,7 +58,7 @@ def modbus_keys(text: str, table: str | None, default_table: str | None, base: i
         raise InputError("\n".join(problems))
     address = int(spelled, 16 if in_hex else 10) - (base or 0)
     if address < 0:
-        raise InputError("the address is 0, so addresses cannot count from 1")
+        raise InputError("the address is 0, so addresses cannot count from 1; check --address-base")
     return {"table": table, "address": address, **keys}
 
 

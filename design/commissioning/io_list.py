@@ -121,7 +121,7 @@ def read_points(table: TextTable, options: ListOptions, notes: list[str]) -> lis
     if options.address_base == 0 and places and all("register" in keys for keys in places):
         raise InputError(
             "has only register numbers like 40001, which count from 1 regardless of --address-base; "
-            "if 40001 is the device's second register, list plain addresses and a Table column"
+            "omit the flag, or if 40001 is the second register, list addresses like 12 with a Table column"
         )
     notes += defaults.numbers.notes
     return points

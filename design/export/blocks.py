@@ -71,7 +71,7 @@ def _falling_counts(names: list[str], sign: float, raw_sign: float) -> str:
     listed = " and ".join(f'"{name}"' for name in names)
     return (
         f"the counts of {listed} fall as the value rises: a block on scaled values must be {_action(sign)} "
-        f"acting, and a block on the counts, or on percent of the signal, {_action(raw_sign)} acting"
+        f"acting; a block on raw counts, or on percent of the raw signal, must be {_action(raw_sign)} acting"
     )
 
 
@@ -98,7 +98,7 @@ def _in_form(term: Term, form: Form, seconds: float, percent: bool) -> BlockSett
             mismatch=block.mismatch,
         )
         if form == "series" and block.mismatch >= 0.005:
-            remarks.append(f"{pid_forms.IGNORES_FILTER}, so it is off by up to {block.mismatch:.0%}")
+            remarks.append(f"{pid_forms.IGNORES_FILTER}, so the block is off by up to {block.mismatch:.0%}")
     if percent and settings.gain:
         settings = replace(settings, band=100 / settings.gain)
     settings = _with_derivative(settings, term, td, seconds)

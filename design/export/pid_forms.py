@@ -75,7 +75,9 @@ def series(term: Term) -> PidBlock:
     ideal(term)  # what the ideal form cannot express, this one cannot either
     block = _factored(term, term.kd, term.kp)
     if block.mismatch > _MAX_MISMATCH:
-        raise NoSuchForm(f"{IGNORES_FILTER}, so it would be off by {block.mismatch:.0%}; use series-exact")
+        raise NoSuchForm(
+            f"{IGNORES_FILTER}, so the block would be off by {block.mismatch:.0%}; use series-exact"
+        )
     return block
 
 

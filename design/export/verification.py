@@ -29,7 +29,8 @@ def verify_single_loops(
     note = f"{subject} stable {scan}, with Ms {verdict.ms:.3g}"
     if tuning.cross:
         whole = verify(plant, tuning, period=period, filters=filters)
-        note += f"; with them, Ms is {whole.ms:.3g}" if whole.stable else "; with them, they are unstable"
+        outcome = f"Ms is {whole.ms:.3g}" if whole.stable else "the loops are unstable"
+        note += f"; with the cross terms, {outcome}"
     if verdict.ms and verdict.ms > FRAGILE_MS:
         warnings.append(
             f"Ms (peak sensitivity) is {verdict.ms:.3g}: a small model error can cause instability"

@@ -23,7 +23,7 @@ def never_moved(names: Sequence[str]) -> Iterator[str]:
     for name in names:
         yield (
             f'"{name}" never moved, so its effects are unknown; the model sets them to zero. '
-            "Record a test that moves it, and give both files"
+            "Record a test that moves it, and identify from both files together"
         )
 
 
@@ -115,7 +115,7 @@ def too_short(
             f'the test was too short: "{output}" needs about {_duration(settling)} to settle after a move of '
             f'"{sources[n]}", but was recorded for {_duration(observed[n])}. That gain is extrapolated, '
             "and the confidence intervals may be wrong. Start at steady state, "
-            f"and hold each move that long: `steptest --settle {_duration(settling)}`"
+            f"and hold each move until the output settles: `steptest --settle {_duration(settling)}`"
         )
 
 
@@ -135,12 +135,12 @@ def poor_fits(
         if percent < _POOR_FIT and not _only_drifts(fits[output]):
             yield (
                 f'the model explains little of "{output}" (fit {percent:.0f} %); see --report. Make larger '
-                "moves, name other signals that moved with --disturbances, or choose a quieter time window"
+                "moves, give --disturbances for other signals that moved, or choose a quieter time window"
             )
         elif validation[output] < percent - _VALIDATION_DROP:
             yield (
                 f'the fit of "{output}" is {percent:.0f} %, but only {validation[output]:.0f} % on the '
-                "validation data. Repeat the test with moves in both directions, and give both files"
+                "validation data. Repeat the test with moves in both directions, and identify from both tests"
             )
 
 
@@ -160,7 +160,7 @@ def imprecise_elements(elements: Elements, fits: Mapping[str, Fit]) -> Iterator[
         if fast := [name for name, each in row.items() if each.lag and each.lag.value < interval / 2]:
             yield (
                 f'"{output}" responds to {quoted(fast)} within one sample ({_duration(interval)}), so that '
-                "lag cannot be measured; sample faster, or choose a shorter window of a long record"
+                "lag cannot be measured; sample faster, or shorten a long record with --from and --until"
             )
 
 

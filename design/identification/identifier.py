@@ -171,7 +171,7 @@ def _check_names(
     if not inputs or not outputs:
         raise InputError("name at least one input and one output")
     if max(len(inputs) + len(disturbances), len(outputs)) > MAX_SIGNALS:
-        raise InputError(f"the limit is {MAX_SIGNALS} outputs, and {MAX_SIGNALS} inputs and disturbances")
+        raise InputError(f"the limit is {MAX_SIGNALS} outputs, and {MAX_SIGNALS} inputs plus disturbances")
     for name, count in Counter([*inputs, *outputs, *disturbances]).items():
         if count > 1:
             raise InputError(f'"{name}" is named twice; list it as only one of input, output or disturbance')

@@ -40,7 +40,7 @@ def file_heading(found: Identification) -> str:
     records = ", ".join(dict.fromkeys(each.source for each in found.replays if not each.validation))
     fits = ", ".join(f"{output} {fit:.1f} %" for output, fit in found.fit.items())
     zeros = [
-        f'"{output}" from "{source}" showed no effect: its gain is {_plus_minus(each.gain)}.'
+        f'"{source}" showed no effect on "{output}": the gain is {_plus_minus(each.gain)}.'
         for output, row in found.elements.items()
         for source, each in row.items()
         if each.form == "zero"

@@ -21,8 +21,9 @@ def model_cautions(plant: Plant, matrix: TransferMatrix) -> Iterator[str]:
         outputs, inputs = list(plant.outputs), list(plant.inputs)
         paths = [f"{inputs[j]} to {outputs[i]}" for i, j in np.argwhere(matrix.integrators > 0)]
         yield (
-            f"the model integrates from {listed(paths)}, so those gains are slopes. The interaction measures "
-            "factor the integrators out, and may treat a self-regulating element next to one as zero"
+            f"the model integrates from {listed(paths)}, so those gains are ramp rates. The interaction "
+            "measures factor the integrators out, and may treat a self-regulating element as zero if it "
+            "shares an input or output with an integrating one"
         )
     if names := outputs_where(matrix.unstable_rows):
         yield (
@@ -36,7 +37,7 @@ def selection_cautions(plant: Plant, selection: Selection | None, used: Sequence
         return
     signals = {**plant.outputs, **plant.inputs}
     unused = listed([name for name in signals if name not in used])
-    why = "gives the largest minimum singular value"
+    why = "gives the most gain in the weakest direction (the minimum singular value)"
     if not selection.subsets[0].by_rga:
         why += " among the choices that have an admissible pairing"
     yield f"the plant is not square: leaving out {unused} {why}"
@@ -70,7 +71,7 @@ def pairing_cautions(
     if not exhausted:
         yield "the search stopped at its limit, so the list of admissible pairings may be incomplete"
     if not ranked:
-        yield "no admissible pairing was found: none has positive relative gains and Niederlinski index"
+        yield "no admissible pairing was found: each has a relative gain or Niederlinski index ≤ 0"
         return
     best = ranked[0]
     for name in ("rga", "rnga"):
@@ -94,4 +95,4 @@ def weaknesses(pairing: Pairing) -> Iterator[str]:
     if (index := pairing.niederlinski) > 10 and len(pairing.pairs) <= 12:
         yield f"the Niederlinski index is {index:.3g}, far from 1: the loops interact strongly"
     if pairing.integrity is False:
-        yield f"no integrity: {listed(pairing.fails_together)} cannot be stable with the rest in manual"
+        yield f"no integrity: with only {listed(pairing.fails_together)} in auto, control is unstable"

@@ -92,11 +92,11 @@ def _integrity(ranked: Sequence[Pairing], coupling: Coupling) -> Iterator[str]:
     if coupling.steady_mu is None:  # the plant has unstable poles
         yield "The plant is unstable, so these measures prove nothing: run `verify` on a tuning."
     elif best.integrity:
-        yield "It passes the steady-state integrity test, for any of the loops in manual."
+        yield "It passes the steady-state integrity test, whichever loops are put in manual."
     elif best.integrity is False:
         alternative = next((other for other in ranked if other.integrity), None)
         yield (
-            f"It lacks integrity: {listed(best.fails_together)} cannot be stable with the rest in manual."
+            f"It lacks integrity: with only {listed(best.fails_together)} in auto, control is unstable."
             + (
                 f" With {pairs_text(alternative.pairs, best.pairs)} instead, the test is passed."
                 if alternative
@@ -122,16 +122,16 @@ def _why_this_structure(coupling: Coupling) -> str:
     largest = coupling.interaction_index[~np.eye(size, dtype=bool)].max()
     if not coupling.cross_terms:
         return (
-            f"The interaction index suggests no cross terms (largest {largest:.2g}). It does not measure "
-            "one-way interaction, which a decoupler can still reduce."
+            f"The interaction index is at most {largest:.2g}, which suggests no cross terms. It does not "
+            "measure one-way interaction, which a decoupler can still reduce."
         )
     terms = "every cross term"
     if coupling.structure == "sparse":
         terms = "the cross terms " + listed([f"{pv} to {mv}" for pv, mv in coupling.cross_terms])
     return (
-        f"The interaction index reaches {coupling.epsilon:g} for {terms} (largest {largest:.2g}). "
-        f"That is a guide: {'' if coupling.curves else 'once the model has dynamics, '}"
-        "`compare` shows whether they beat single loops."
+        f"The interaction index is {coupling.epsilon:g} or more for {terms} (the largest is {largest:.2g}). "
+        f"That is only a guide: {'' if coupling.curves else 'once the model has dynamics, '}"
+        "`compare` shows whether cross terms beat single loops."
     )
 
 
@@ -173,7 +173,7 @@ def _dynamic_rga_choice(plant: Plant, coupling: Coupling) -> Iterator[str]:
         mvs = list(best.pairs.values())
         rival = {pv: mvs[column] for pv, column in zip(best.pairs, columns, strict=True)}
         yield (
-            f"At {coupling.curves.omega[at] * plant.unit_seconds:.2g} rad/{plant.time_unit}, typical of the "
-            f"paired elements, the dynamic RGA prefers {pairs_text(rival, best.pairs)}: "
+            f"At {coupling.curves.omega[at] * plant.unit_seconds:.2g} rad/{plant.time_unit}, a frequency "
+            f"typical of these loops, the dynamic RGA prefers {pairs_text(rival, best.pairs)}: "
             "fast loops will interact more than slow ones."
         )

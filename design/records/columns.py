@@ -42,7 +42,7 @@ class ColumnStore:
         if skipped := len(above) - (header is not None):
             self.notes.append(f"skipped {count_of(skipped, 'row')} of titles or units above the data")
         if table.separator and max(map(len, self.sample)) < _width(self.headings):
-            self.notes.append(f"the rows are shorter than the header; assumed its first {width} columns")
+            self.notes.append(f"the rows are shorter than the header; used the first {width} headings")
         self.row_numbers = array("i")
         self._packed: list[list[str]] = [[] for _ in self.headings]
         rows = _without_headers(chain(head[start:], table.rows), head[:start], header, key)

@@ -114,6 +114,6 @@ def with_subheadings(headings: Sequence[str], below: Sequence[str]) -> list[str]
 def only_match(name: str, headings: Sequence[str]) -> int | None:
     found = matches(name, headings)
     if len(found) > 1:
-        listed = " and ".join(f'"{headings[n]}"' for n in found[:4])
+        listed = " or ".join(f'"{headings[n]}"' for n in found[:4])
         raise InputError(f'"{name}" could be {listed}; give the full name, or rename them with --columns')
     return found[0] if found else None

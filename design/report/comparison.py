@@ -26,8 +26,8 @@ def comparison_banner(comparison: Comparison) -> Html:
     robust = [name for name, each in verdicts.items() if each.integrity and (each.ms or 0) <= FRAGILE_MS]
     text = f"The lowest set-point IAE comes from {best}, with Ms {number(verdict.ms or 0)}."
     if best not in robust:
-        text += f" Among the tunings with integrity and Ms up to {FRAGILE_MS:g}, "
-        text += f"it comes from {robust[0]}." if robust else "there is none to choose."
+        aim = f"both integrity and Ms up to {FRAGILE_MS:g}"
+        text += f" Of the tunings with {aim}, {robust[0]} is best." if robust else f" No tuning has {aim}."
     headline = f"{len(verdicts)} of {len(verdicts) + len(comparison.refused)} methods give a stable tuning"
     tone: Tone = "plain" if robust else "doubtful"
     return banner(tone, f"{headline} {scan_text(verdict.period)}", text, comparison.warnings)
@@ -41,7 +41,8 @@ def methods_section(plant: Plant, comparison: Comparison) -> Iterator[Html]:
         first = next(iter(contenders.values())).responses
         yield note(
             f"Each set point (sp) and each load ({listed(first.steps[len(first.pvs) :])}) is stepped alone "
-            f"by its scale. The error integrals use scaled signals, with time in {plant.time_unit}. "
+            "by an amount equal to its scale. "
+            f"The error integrals use scaled signals, with time in {plant.time_unit}. "
             "The mv travel is the total movement of the mvs after the set-point steps."
         )
     if comparison.refused:

@@ -44,7 +44,8 @@ def frequency_section(
             "Nyquist curves of the paired elements, with Gershgorin bands",
             _bands(list(spectrum.pairing), spectrum.centres, spectrum.column_radii, closed=False),
             note(
-                "The scaled plant, without a controller. Each radius is the sum of the input's other gains. "
+                "The scaled plant, without a controller. Each radius is the sum of the magnitudes of that "
+                "input's gains to the other outputs. "
                 "Where a band excludes the origin, the paired element dominates its column."
             ),
             left_out(_MAX_LOOPS, len(spectrum.pairing), "loops"),

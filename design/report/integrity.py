@@ -64,6 +64,7 @@ def manual_cases(plant: Plant, tuning: Tuning, verdict: Verdict) -> Iterator[Htm
     yield table(("in manual", "stable", "Ms of the other loops"), rows)
     if size > _MAX_LOOPS_FOR_ALL_SUBSETS:
         yield left_out(min(size, _MAX_CASES), size, "cases with one loop in manual")
-        yield note(f"The verdict covers {'a sample of the' if verdict.integrity_sampled else 'all'} cases.")
+        covered = "a sample of the" if verdict.integrity_sampled else "all"
+        yield note(f"The verdict covers {covered} combinations of loops in manual.")
     if loops.plant.integrating_rows.any():
         yield note("An integrating pv drifts while its loop is in manual. That does not count as unstable.")

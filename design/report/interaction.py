@@ -53,7 +53,7 @@ def interaction_section(analysis: Analysis, pairing: Mapping[str, str]) -> Itera
         parts = [(listed(s.outputs), listed(s.inputs), s.least_singular_value) for s in selection.subsets]
         yield block(
             "Square subsets of the signals",
-            note("The plant is not square. The measures are for the first subset that can be paired."),
+            note("The plant is not square. The measures use the first subset below that can be paired."),
             table(("outputs", "inputs", "minimum singular value"), parts),
         )
 
@@ -82,7 +82,7 @@ def pairing_section(analysis: Analysis, pairing: Mapping[str, str]) -> Iterator[
         every = zip(best.pairs, best.pairs.values(), best.relative_gains, strict=True)
         yield block("The best pairing, in full", table(("output", "input", "relative gain"), every))
     reasons = [(pairs(each), each.objection) for each in analysis.rejected]
-    none = note("No pairing that scores as well as the best was rejected.")
+    none = note("None. A rejected pairing is listed only if it would have ranked first, or tied for first.")
     if reasons or analysis.ranked:
         yield block("Rejected pairings", table(("pairs", "reason"), reasons) if reasons else none)
 

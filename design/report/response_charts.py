@@ -31,9 +31,8 @@ def step_block(plant: Plant, step: str, runs: Mapping[str, StepResponses], unsta
     end = max(_plot_end(run, run.steps.index(step)) for run in runs.values())
     rows = [row(*_panels(plant, step, runs, side, end, unstable)) for side in ("outputs", "inputs")]
     if len(first.pvs) > _MAX_PANELS:
-        rows.append(
-            note(f"Only the {_MAX_PANELS} pvs and mvs that move most are shown, of {len(first.pvs)}.")
-        )
+        shown = f"the {_MAX_PANELS} pvs and {_MAX_PANELS} mvs that move most"
+        rows.append(note(f"Of the {len(first.pvs)} loops, only {shown} are shown."))
     return block(heading + " (UNSTABLE)" * unstable, *rows)
 
 

@@ -13,6 +13,7 @@ _FIGURES = 8  # so that a file's numbers appear as they were written
 def settings_section(tuning: Tuning) -> Iterator[Html]:
     yield note(
         "Each term adds kp (b sp − pv) + ki/s (sp − pv) + kd s/(tf s + 1) (c sp − pv) to its mv. "
+        "Here b and c are the set-point weights, and tf is the time constant of the derivative filter. "
         "Gains are signed and in engineering units. The integral time ti is kp/ki, to five figures."
     )
     unit, count = tuning.time_unit, len(tuning.loops)
@@ -43,7 +44,7 @@ def trade_off_block(design: Design) -> Html:
     return block(
         "The benefit of each cross term",
         table(("cross terms", "added", "sp IAE", "load IAE", "cost", "Ms", ""), rows),
-        note(f"IAE uses scaled signals, with time in {unit}. The cost is 1 with no cross terms."),
+        note(f"IAE uses scaled signals, with time in {unit}. The cost is relative to having no cross terms."),
     )
 
 

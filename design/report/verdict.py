@@ -52,7 +52,7 @@ def verdict_banner(
     else:
         text += f"The tuning is unstable with {listed(verdict.fails_in_manual)} in manual."
     if worst and not worst.stable:
-        text = f"The loops are stable {scan} on the model, but not with those errors in it. {text}"
+        text = f"The loops are stable {scan} on the model, but not with the stated model errors. {text}"
         return banner("failed", "UNSTABLE within the stated errors", text, remarks)
     if failing := [name for name, each in elsewhere.items() if not each.stable]:
         text = f"The loops are stable {scan} on plant 1, but not on {listed(failing)}. {text}"
@@ -112,8 +112,8 @@ def _loop_margins(plant: Plant, found: Margins | str) -> Html:
     disk = found.disk
     size, gain, phase = (number(rounded_down(each)) for each in (disk.size, disk.gain, disk.phase))
     together = (
-        f"The disk margin is {size}: the loops stay stable if the gains at all mvs change together by "
-        f"a factor of up to {gain}, or their phases by up to {phase}°."
+        f"The disk margin is {size}: the loops stay stable if the gains at all mvs change at the same time, "
+        f"each by a factor of up to {gain}, or if each of their phases changes by up to {phase}°."
     )
     each = table((*headings, f"delay margin ({unit})", f"crossover (rad/{unit})"), rows)
     return block("Margins of each loop, with the others closed", each, tag("p", together))

@@ -113,7 +113,7 @@ class _DetunedTrials:
         if stable and limits.violations(nearest.peaks):
             advice = f"looser limits, or {advice}"
             if limits.ms and nearest.balanced_scales:
-                advice = f"setting the outputs' scales, which inflate Ms, or {advice}"
+                advice = f"a better `scale` for each output (the present ones inflate Ms), or {advice}"
         flag = f"--{self.option}".replace("_", "-")
         if len(self.factors) > 1:
             return f"even at the best {flag}, the {self.name} tuning {nearest.rejection}; try {advice}"

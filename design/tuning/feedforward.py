@@ -34,7 +34,7 @@ def with_feedforward(paired: PairedPlant, tuning: Tuning) -> tuple[Tuning, tuple
         except Refusal as reason:
             notes.append(f'no feed-forward from "{name}": {reason}')
         else:
-            notes.append(f'feed-forward from "{name}" cuts the IAE after a step in it to {share:.0%}')
+            notes.append(f'after a step in "{name}", feed-forward leaves {share:.0%} of the IAE')
             entries += found
     if not entries:
         raise Refusal("; ".join(notes))
@@ -49,7 +49,7 @@ def _entries(paired: PairedPlant, tuning: Tuning, name: str) -> Iterator[Feedfor
         raise Refusal("its model is unstable")
     gains = steady_moves(paired.matrix, cause)
     if gains is None:
-        raise Refusal("it makes a pv ramp, which no constant mv change can cancel")
+        raise Refusal("it causes a ramp in a pv, which no constant mv change can cancel")
     if not gains.any():
         raise Refusal("it needs no steady-state change in any mv")
     guesses = [_first_guess(paired, n, name) for n in range(len(paired))]
@@ -109,5 +109,5 @@ def _iae_remaining(paired: PairedPlant, tuning: Tuning, entries: tuple[Feedforwa
         for each in (tuning, tuning.model_copy(update={"feedforward": entries}))
     )
     if with_ff >= without:
-        raise Refusal(f"the mvs act too late, so it would raise the IAE by {with_ff / without - 1:.0%}")
+        raise Refusal(f"the mvs act too late, so the IAE would rise by {with_ff / without - 1:.0%}")
     return float(with_ff / without)

@@ -89,7 +89,7 @@ def band_passes(loops: Feedback) -> list[SweepPass]:
         if each_pass.unresolved and number == _MAX_PASSES:
             raise _Unstable(_MARGINAL)
         if budget < 0:
-            raise _Unstable("the loop gain is still high at frequencies far too high for the dead time")
+            raise _Unstable("the loop gain stays high where dead time adds many turns of phase; lower kp")
     return passes
 
 

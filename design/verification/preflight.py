@@ -37,7 +37,10 @@ def verify_unit(unit: Unit) -> tuple[Verdict | None, str | None]:
     if verdict.stable:
         return verdict, None
     if plant is not unit.plant and verify(unit.plant, unit.tuning, period=period, filters=filters).stable:
-        cause = "with half its cycle_time or write_interval as dead time; shorten that, or detune the loop"
+        cause = (
+            "once half its cycle_time or write_interval is counted as dead time; "
+            "shorten that setting, or detune the loop"
+        )
     elif filters and verify(unit.plant, unit.tuning, period=period).stable:
         cause = "with its pv filter; shorten the filter, or design again"
     elif verify(unit.plant, unit.tuning).stable:

@@ -29,7 +29,7 @@ def preview(unit: Unit, tuning: Tuning) -> Json:
     }
     changed = _loops_to_step(unit.tuning, proposed.tuning)
     if len(changed) > MOST_STEPS and stable:
-        warnings.append(f"the gains of {len(changed)} loops change; the first {MOST_STEPS} are stepped")
+        warnings.append(f"the gains of {len(changed)} loops change; the preview shows the first {MOST_STEPS}")
     if set(unit.tuning.feedforward_terms) != set(tuning.feedforward_terms):
         warnings.append("the feed-forward changes, but the previewed set-point steps cannot show that")
     responses = None
@@ -84,7 +84,7 @@ def _responses(
     found = forecast(plant, list(tunings.values()), steps, unit.site.period, unit.loops)
     if not found.settled:
         warnings.append(
-            f"the responses have not settled by {format_duration(found.time[-1])}, where they end"
+            f"the responses have not settled when the preview ends, at {format_duration(found.time[-1])}"
         )
     rows = np.unique(np.linspace(0, found.shown - 1, MOST_POINTS).round().astype(int))
 

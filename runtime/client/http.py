@@ -146,7 +146,8 @@ class ServiceClient:
         if isinstance(error, ssl.SSLCertVerificationError):
             return Refusal(
                 f"the certificate at {self.address} is not trusted, so nothing was sent: "
-                f"{error.verify_message.rstrip('.')}; set ca under [api] to the certificate or its issuer's"
+                f"{error.verify_message.rstrip('.')}; "
+                "set ca under [api] to a file with that certificate or its issuer's certificate"
             )
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         return Refusal(f"the service at {self.url} cannot be reached: {reason}; check that it is running")

@@ -76,8 +76,8 @@ def _outputs_in_doubt(origins: Mapping[str, float]) -> Iterator[None]:
     except (Refusal, InputError) as error:
         places = ", ".join(f"{mv} = {origin:.6g}" for mv, origin in origins.items())
         raise Refusal(
-            f"{error}\nA service that still runs puts the outputs back. One that has died does not: "
-            f"check them. Before the test they were {places}"
+            f"{error}\nIf the service is still running, it puts the outputs back. If it has died, "
+            f"check the outputs yourself. Before the test they were {places}"
         ) from None
 
 

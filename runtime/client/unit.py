@@ -45,7 +45,10 @@ class RemoteUnit:
     def status(self) -> dict[str, Any]:
         units = self.client.get("/api/units")
         if not isinstance(units, dict) or self.name not in units:
-            raise Refusal(f'the service at {self.client.address} does not run "{self.name}" for this token')
+            raise Refusal(
+                f'the service at {self.client.address} does not run "{self.name}", '
+                "or your token is not valid for that unit"
+            )
         return dict(units[self.name])
 
     def command(self, loop: str, **changes: float | str) -> dict[str, Any]:

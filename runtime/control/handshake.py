@@ -83,7 +83,10 @@ class Watchdog:
     @property
     def reason(self) -> str:
         if self.stage in (Stage.UNPROVEN, Stage.HALTED, Stage.OFFERING) and not self._accepted:
-            return "it has not accepted the epoch: its program is halted, or seals the tags in another order"
+            return (
+                "it has not accepted the epoch: its program is halted, "
+                "or computes the seal with the tags in another order than `loopwright check` prints"
+            )
         return self.stage.value
 
     def update(self, plc: FromPlc, readbacks_good: bool, dt: float) -> Stage:

@@ -42,7 +42,10 @@ def make_plans(runtimes: Sequence[UnitRuntime]) -> dict[str, ServerPlan]:
         if settings := unit.site.opcua_server:
             plan = plans.get(settings.listen, ServerPlan(settings, unit.site.state_dir, {}))
             if plan.settings != settings:
-                reason = f'"{next(iter(plan.units))}" has the same listen but different [opcua_server] keys'
+                reason = (
+                    f'the unit "{next(iter(plan.units))}" has the same listen address but different '
+                    "[opcua_server] settings; make the settings the same, or use another port"
+                )
             elif sum(map(len, plan.units.values())) + len(unit.loops) > MAX_LOOPS:
                 reason = f"one OPC UA server shows at most {MAX_LOOPS} loops"
             else:

@@ -78,7 +78,8 @@ class DeviceSet:
         except TimeoutError:
             if self.clock.speed != 1:
                 raise InputError(
-                    f'--speed needs the soft plant, but device "{connection.name}": {connection.fault}'
+                    f'--speed needs the soft plant, but device "{connection.name}" cannot be checked: '
+                    f"{connection.fault}"
                 ) from None
 
     async def read(self, since: float = -inf) -> TagImage:

@@ -79,7 +79,8 @@ class StepTest:
     def collect(self, after: int) -> list[list[float | None]]:
         """Return the rows from number `after` on, and forget earlier ones. This keeps the test alive."""
         if not self.first_row <= after <= self.first_row + len(self.rows):
-            raise InputError(f"after must be from {self.first_row} to {self.first_row + len(self.rows)}")
+            last = self.first_row + len(self.rows)
+            raise InputError(f'"after" must be a row number from {self.first_row} to {last}')
         for _ in range(after - self.first_row):
             self.rows.popleft()
         self.first_row, self._heard_at = after, self._clock.now()

@@ -59,7 +59,7 @@ def _tls(ca: Path, settings: Standby) -> Tls:
         public = load_pem_private_key(key, password=None).public_key()
     except (ValueError, TypeError, UnsupportedAlgorithm):
         raise InputError(
-            f"{settings.private_key}: is not a private key in PEM form, without a passphrase"
+            f"{settings.private_key}: must be a private key in PEM form that has no passphrase"
         ) from None
     if public != ours.public_key():
         raise InputError(f"{settings.private_key}: is not the key of the certificate {settings.certificate}")

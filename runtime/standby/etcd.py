@@ -22,7 +22,9 @@ try:
     import grpc
     from aetcd import rpc
 except ImportError:
-    raise InputError('[standby] needs the etcd client; install Loopwright as ".[standby]"') from None
+    raise InputError(
+        '[standby] needs the etcd client; run `pip install ".[standby]"` in the Loopwright source folder'
+    ) from None
 
 _OPTIONS = {
     "grpc.enable_http_proxy": 0,

@@ -83,7 +83,10 @@ class LeaderElection:
                 raise Refusal(f'{nobody} a standby of "{self._unit}"')
             instance = membership.instances[successor]
             if (name := instance.name) in membership.drained:
-                raise Refusal(f'"{name}" is drained, and would hand "{self._unit}" back; undrain it first')
+                raise Refusal(
+                    f'"{name}" is drained, and would hand "{self._unit}" back; '
+                    "run `ctl drain --undo` for that instance first"
+                )
             if instance.units[self._unit].unreachable_devices > self._unreachable_devices:
                 raise Refusal(
                     f'"{name}" cannot reach all the devices of "{self._unit}"; '
@@ -219,7 +222,7 @@ class LeaderElection:
         if self.runtime.scanner.testing:
             raise Refusal("a step test is running; wait for it to end, or abort it")
         if self.runtime.scanner.controller.moving_by_hand:
-            raise Refusal("an output is still ramping to its manual value; try again when it is there")
+            raise Refusal("an output is still ramping to its manual value; try again when the ramp ends")
 
     def _audit(self, who: str, what: str, new: str) -> None:
         self.runtime.state_writer.note(AuditEntry(time.time(), who, self._unit, what, None, new))

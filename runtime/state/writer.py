@@ -28,7 +28,8 @@ _BACKLOG = 50_000  # audit entries kept in memory while the disk fails
 
 _LOST = (
     "the set points, modes and any retune are lost, so the loops were put in manual. "
-    "Check them, then acknowledge this alarm; until then the handshake's ready tag stays off"
+    "Check the set points and gains, then acknowledge this alarm; "
+    "until then the handshake's ready tag stays off"
 )
 _RECOVERED = "the set points, modes and any retune were recovered from etcd. Check the disk"
 
@@ -162,6 +163,6 @@ def _for_caller(error: StorageError) -> StorageError:
 
 def in_doubt(error: Exception) -> InDoubt:
     return InDoubt(
-        f"{error}. The change is not applied now, but it may have been saved, and would then apply after "
-        "a restart or a takeover. Check it again after either"
+        f"{error}. The change has not been applied, but it may have been saved. "
+        "Check the unit after a restart or a takeover, because a saved change takes effect then"
     )

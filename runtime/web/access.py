@@ -188,7 +188,10 @@ class Caller:
 
     def require_within_rate(self) -> None:
         if self.over_rate:
-            reason = f'the token "{self.grant.name}" sends commands too fast; only manual mode is accepted'
+            reason = (
+                f'the token "{self.grant.name}" sends commands too fast; wait a second and try again. '
+                "A change to manual, or a manual output, is still accepted"
+            )
             raise HTTPException(429, reason, {"Retry-After": "1"})
 
 

@@ -67,4 +67,4 @@ def _load_key(path: Path) -> PrivateKeyTypes:
     try:
         return load(data, password=None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"{path}: is not a private key in PEM or DER form, without a passphrase") from None
+        raise InputError(f"{path}: must be a PEM or DER private key that has no passphrase") from None

@@ -119,7 +119,7 @@ def simulate(
     if not period and not check.divergence:
         scan, trace, change = _refine(setup, scan)
         if change > AGREEMENT:
-            warnings.append(f"the error integrals changed by {change:.1%} when the time step was last halved")
+            warnings.append(f"the error integrals are inexact: halving the time step moved them {change:.1%}")
         if noisy:
             warnings.append("the effect of noise depends on the scan period; give --period or --site")
     if trace is None or noisy:

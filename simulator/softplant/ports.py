@@ -102,7 +102,7 @@ def listeners(
 
 def _require_loopback(host: str, subject: str) -> None:
     if not is_loopback(host):
-        advice = "Use 127.0.0.1, or add --allow-remote if that is this machine and others may connect"
+        advice = "Use 127.0.0.1. If the address is this machine's and others may connect, add --allow-remote"
         raise InputError(f"{subject}, which is not loopback. {advice}")
 
 

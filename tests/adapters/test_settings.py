@@ -58,7 +58,7 @@ def test_an_endpoint_has_the_standard_port_by_default():
 
 def test_security_needs_one_way_to_know_the_server():
     secure = OPEN | {"security": "sign", "certificate": "a", "private_key": "b"}
-    with pytest.raises(InputError, match="server_certificate: is missing; give this file, or a trust_dir"):
+    with pytest.raises(InputError, match="server_certificate: is missing; give its path, or a trust_dir"):
         OpcUaSettings.parse(secure)
     with pytest.raises(InputError, match="not both"):
         OpcUaSettings.parse(secure | {"server_certificate": "c", "trust_dir": "d"})

@@ -87,5 +87,5 @@ def test_checking_stops_after_a_thousand_errors(load, head, line, tmp_path, monk
     compared = []
     monkeypatch.setattr(difflib, "get_close_matches", lambda _, names, **__: compared.append(len(names)))
     said = refusal(load, tmp_path, "format = 1\n" + head + lines(10_000, line)).splitlines()
-    assert (len(said), "has further errors; the limit is 1,000" in said[-1]) == (1001, True)
+    assert (len(said), "has further errors; only the first 1,000" in said[-1]) == (1001, True)
     assert len(compared) < 2100 and sum(compared) < 120_000

@@ -206,7 +206,7 @@ def test_from_no_certificates_to_a_secure_browse(cli, tmp_path):
         assert cli("cert", "show", site, "--json").json["sha256"] == theirs
         assert cli("cert", "trust", site, "--fingerprint", theirs).code == 0
         untrusted = cli("browse", site)
-        assert untrusted.code == 1 and "(the key certificate) to the server's trust list" in untrusted.err
+        assert untrusted.code == 1 and "certificate file) to the server's trust list" in untrusted.err
         [ours] = (peer.pki / "rejected").iterdir()
         ours.rename(peer.pki / "trusted" / "certs" / ours.name)
         wait_until(lambda: peer.node("Int16") in cli("browse", site).out)
@@ -405,7 +405,7 @@ async def test_a_wrong_member_affects_only_its_tag_and_says_why(server):
         ("Loop", None, "Options.Bias"): "is absent",
         ("Loop", None, "Output[0]"): "Output is not a one-dimensional array",
         ("Loop", None, None): "the node is a structure; set member",
-        ("Loops", None, "Output"): "set element as well",
+        ("Loops", None, "Output"): "set the element key as well",
         ("Double", None, "High"): "the node is not a structure",
         ("Absent", None, "High"): "BadNodeIdUnknown",
     }

@@ -60,8 +60,8 @@ def drain(
     while not undo and (left := fleet["instances"].get(instance, {}).get("owns")):
         if time.monotonic() >= deadline:
             raise Refusal(
-                f'"{instance}" is drained, but still owns {", ".join(left)}. A unit stays while it is in a '
-                "step test, or has no standby that reaches its devices and is not drained"
+                f'"{instance}" is drained, but still owns {", ".join(left)}. A unit cannot move during a '
+                "step test. It also needs an undrained standby that can reach its devices"
             )
         time.sleep(_POLL)
         fleet = client.get("/api/fleet")

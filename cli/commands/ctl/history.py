@@ -71,7 +71,7 @@ def history(
     from loopwright.runtime.client.history import write_pieces
 
     if as_json and not output:
-        raise InputError("--json needs -o, since the table would share standard output with it")
+        raise InputError("--json needs -o FILE, or the CSV and the JSON would both go to standard output")
     source = _open_history(site, shadow)
     check_output_paths([output], [site, *source.state_files])
     pieces = _with_caution(source.table(_span(last, start, end), loops or [], every))

@@ -52,7 +52,7 @@ def warnings(problem: TuningProblem, solution: Solution) -> Iterator[str]:
     if not problem.options.max_ks and peaks["ks"] > 1:
         broken.append(f"the noise gain is {peaks['ks']:.3g} times its limit")
     if broken:
-        beside = "" if solution.nearest else " together with yours"
+        beside = "" if solution.nearest else " together with the limits you gave"
         text = f"the default limits cannot be met{beside}{_scope(problem)}: {'; '.join(broken)}"
         if solution.nearest:
             text += f". The nearest achievable limits are {_flags(solution.nearest)}, with slower loops"
@@ -77,8 +77,8 @@ def pairings(candidates: Sequence[Solution], best: Solution) -> str:
         pairing, chosen = each.basis.paired.pairing, best.basis.paired.pairing
         pairs = listed([f"{pv}={mv}" for pv, mv in pairing.items() if chosen[pv] != mv])
         if each.violation > best.violation + 0.01:
-            return f"{pairs} exceeds the limits by more"
-        return f"{pairs} costs {math.exp(each.cost - best.cost):.2f} times as much"
+            return f"{pairs} exceeds the limits by more than the chosen pairing"
+        return f"{pairs} scores {math.exp(each.cost - best.cost):.2f} times the chosen pairing's objective"
 
     others = "; ".join(outcome(each) for each in candidates if each is not best)
     form = "PI" if best.basis.filters is None else "PID"
@@ -160,7 +160,7 @@ def _uses_file(problem: TuningProblem) -> bool:
 
 
 def _scope(problem: TuningProblem) -> str:
-    parts = [f"{name} ±{100 * size:g}%" for name, size in problem.options.errors.items() if size]
+    parts = [f"{name} errors of ±{100 * size:g}%" for name, size in problem.options.errors.items() if size]
     parts += ["the plant file's [uncertainty]"] * _uses_file(problem)
     parts += [f"{len(problem.points)} plants"] * (len(problem.points) > 1)
     return f" over {listed(parts)}" if parts else ""

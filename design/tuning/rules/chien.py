@@ -22,9 +22,9 @@ def tune(task: Task) -> Proposal:
         kp, ki, _ = _alone(element, tau, element.delay + paired.scan_delay)
         share = min(paired.relative_gains[n, n], 1.0)
         gains.append(Gains(kp * share, ki * share**2))
-    notes = [f"no proportional kick, with a detuning factor of {task.detuning_factor:.3g}"]
+    notes = [f"no proportional kick on set-point steps; detuning factor {task.detuning_factor:.3g}"]
     if integral_only := sum(not each.kp for each in gains):
-        notes.append(f"integral-only loops, where the rule's kp has the wrong sign: {integral_only}")
+        notes.append(f"number of loops with kp = 0, as the rule's kp had the wrong sign: {integral_only}")
     return Proposal(task.loops(gains, b=0.0), (*notes, *modelling_notes(elements, 1)))
 
 

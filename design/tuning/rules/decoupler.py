@@ -47,7 +47,7 @@ def _static(paired: PairedPlant) -> Real:
         moves = steady_moves(paired.matrix.part(others, others), paired.matrix.part(others, [loop]))
         if moves is None:
             raise Refusal(
-                f'"{paired.mvs[loop]}" makes another pv ramp, which no constant mv change can cancel'
+                f'"{paired.mvs[loop]}" causes a ramp in another pv, which no constant mv change can cancel'
             )
         static[others, loop] = moves
     return static

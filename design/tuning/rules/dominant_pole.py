@@ -35,7 +35,7 @@ def tune(task: Task) -> Proposal:
     if not found and task.options.detune is None:  # the detuning search tries only slower poles
         found = _placed_near(paired, fastest)
     if not found:
-        raise NoSolutionAtThisDetuning("pole placement gave gains of the wrong sign, or a much slower pole")
+        raise NoSolutionAtThisDetuning("pole placement gave wrong-sign gains, or left another pole too slow")
     omega, gains = found[_most_robust(task, [gains for _, gains in found])]
     frequencies = listed([f"{each * paired.plant.unit_seconds:.4g}" for each in omega])
     note = f"poles with a damping ratio of 0.707 placed at {frequencies} rad/{paired.plant.time_unit}"

@@ -26,7 +26,8 @@ def tune(task: Task) -> Proposal:
         worse = replace(element, gain=element.gain * max(1.0, abs(factor)), delay=element.delay + added)
         tau = task.detuning_factor * (paired.response_time(n, element) + added)
         gains.append(simc(worse, tau, paired.scan_delay))
-    note = f"SIMC with τ = {task.detuning_factor:.3g} × dead time, on models corrected for interaction"
+    speed = f"a closed-loop time constant of {task.detuning_factor:.3g} × dead time"
+    note = f"SIMC with {speed}, on models corrected for interaction"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 

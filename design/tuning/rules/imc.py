@@ -21,7 +21,7 @@ def tune(task: Task) -> Proposal:
         # (K⁻¹)ᵢᵢ is λᵢᵢ/kᵢᵢ.
         unscaled = Gains(element.a1 + delay**2 / (2 * span), paired.relative_gains[n, n])
         gains.append(unscaled.times(1 / (element.gain * span)))
-    note = f"tuned with τ = {dead_times:.3g} × dead time"
+    note = f"tuned for a closed-loop time constant of {dead_times:.3g} × dead time"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, 1)))
 
 

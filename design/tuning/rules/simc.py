@@ -42,9 +42,10 @@ def modelling_notes(elements: Iterable[LowOrder], order: int) -> tuple[str, ...]
     elements = list(elements)
     notes = []
     if inexact := sum(not element.exact for element in elements):
-        notes.append(f"elements reduced to {('first', 'second')[order - 1]} order plus dead time: {inexact}")
+        form = ("first", "second")[order - 1]
+        notes.append(f"number of elements reduced to {form} order plus dead time: {inexact}")
     if undelayed := sum(not element.delay for element in elements):
-        notes.append(f"elements with no dead time, whose lags set the loop's speed: {undelayed}")
+        notes.append(f"number of elements with no dead time, whose lags set the loop's speed: {undelayed}")
     if order == 2 and not any(map(second_lag, elements)):
         notes.append("every element is of first order, for which the rule gives no derivative")
     return tuple(notes)
@@ -57,7 +58,7 @@ def tune(task: Task) -> Proposal:
         simc(element, task.detuning_factor * paired.response_time(n, element), paired.scan_delay)
         for n, element in enumerate(elements)
     )
-    note = f"each loop tuned alone, with τ = {task.detuning_factor:.3g} × dead time"
+    note = f"each loop tuned alone, for a closed-loop time constant of {task.detuning_factor:.3g} × dead time"
     return Proposal(task.loops(gains), (note, *modelling_notes(elements, task.order)))
 
 

@@ -73,7 +73,7 @@ def detuned_until(task: Task, holds: Callable[[Complex], Mask], aim: str) -> Pro
         candidates = [simc(element, tau * each, paired.scan_delay) for each in _TAU_FACTORS.tolist()]
         fails = np.count_nonzero(~holds(task.responses(candidates, s) * paired.response[:, n, n]), axis=-1)
         if fails[-1]:
-            raise Refusal(f'the loop "{paired.pvs[n]}" cannot be detuned until {aim}')
+            raise Refusal(f'no detuning of the loop "{paired.pvs[n]}" ensures that {aim}')
         tau_factors.append(_TAU_FACTORS[np.flatnonzero(fails).max(initial=-1) + 1] * task.detuning_factor)
         gains.append(simc(element, tau * tau_factors[-1], paired.scan_delay))
     note = f"SIMC detuned by factors of {min(tau_factors):.3g} to {max(tau_factors):.3g}, so that {aim}"

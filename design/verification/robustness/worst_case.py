@@ -198,7 +198,7 @@ def worst_case(
     if independent:
         searched += f", and {len(tested) - alike} likely worst cases with different errors in each"
     if skipped := n + 1 - len(tested):
-        searched += f"; {skipped} were skipped, as they would split a pole that elements share"
+        searched += f"; {skipped} were skipped as unphysical (one shared pole would become two)"
     pvs, mvs = list(tuning.pairing), list(tuning.pairing.values())
     elements = np.argwhere(loops.plant.gain)
     errors = tuple(ElementError(pvs[i], mvs[j], *worst[:, i, j].tolist()) for i, j in elements)

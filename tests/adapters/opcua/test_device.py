@@ -300,7 +300,7 @@ async def test_which_servers_are_usable(server, status, keys, reason):
 async def test_a_service_level_of_0_counts_once_the_server_has_given_another(server):
     server.set_status(level=0)
     async with connected(opcua(server.endpoint), nodes(server, "level")) as device:
-        assert "assumed to mean that it is not implemented" in device.warnings[0]
+        assert "assumes that the server never sets it" in device.warnings[0]
         server.set_status(level=120)
         await device.read()
         assert device.warnings == ["the server's ServiceLevel is 120 (degraded)"]

@@ -70,5 +70,5 @@ def test_a_disturbance_that_cannot_be_offset_is_named(element, disturbance, reas
 def test_the_note_tells_what_late_feedforward_is_worth():
     plant = one_loop("exp(-4s)/(5s+1)", "exp(-s)/(3s+1)")
     made = design(plant, feedforward=True)
-    claimed = float(made.notes[-1].split("after a step in it to ")[1].split("%")[0]) / 100
+    claimed = float(made.notes[-1].split("feed-forward leaves ")[1].split("%")[0]) / 100
     assert claimed == pytest.approx(iae_remaining(plant, made.tuning, "d", 150, 0.1), abs=0.02)

@@ -88,7 +88,7 @@ async def test_a_plc_that_seals_otherwise_is_named_as_the_cause(unit, fence):
     unit.plc.program = lambda: unit.memory.update(active=1)
     async with unit.running():
         await sleep(3)
-        assert "seals the tags in another order" in unit.loop("a")["why"]
+        assert "with the tags in another order" in unit.loop("a")["why"]
 
 
 def test_an_epoch_needs_readbacks_and_unscaled_tags(unit, fence):

@@ -231,7 +231,7 @@ async def test_manual_overtakes_an_auto_that_is_still_being_stored(unit, disk):
         (lambda unit: unit.site.update(perod="2s"), "perod"),
         (lambda unit: unit.tuning["loops"][0].update(kp="much"), "kp"),
         (lambda unit: unit.site.update(api={"listen": "127.0.0.1:9"}), "needs a restart"),
-        (lambda unit: unit.site["loops"].update(a={"setpoint_limits": [0, 10]}), "move it first"),
+        (lambda unit: unit.site["loops"].update(a={"setpoint_limits": [0, 10]}), "then reload"),
         (lambda unit: setattr(unit, "objection", lambda _: Refusal("unstable")), "unstable"),
     ],
 )

@@ -59,7 +59,7 @@ def test_a_wrong_file_for_tls_is_named(cli, tmp_path):
     for certificate, key, reason in (
         ("a/none.pem", "a/https.key", "none.pem: cannot be read"),
         ("a/https.key", "a/https.key", "https.key: is not a certificate"),
-        ("a/https.pem", "a/https.pem", "https.pem: is not a private key"),
+        ("a/https.pem", "a/https.pem", "https.pem: must be a PEM or DER"),
         ("a/https.pem", "b/https.key", "b/https.key: is not the key of"),
     ):
         with pytest.raises(InputError, match=reason):
