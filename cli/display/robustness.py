@@ -114,8 +114,8 @@ def _print_margins(found: Margins) -> None:
     )
     disk = found.disk
     console.print(
-        f"Disk margin {_limit(disk.size)}: stable if the gains at all mvs change together by a factor of "
-        f"up to {rounded_down(disk.gain):g}, or their phases by up to {_limit(disk.phase, '°')}"
+        f"Disk margin {_limit(disk.size)}: stable if all mvs' gains change at once, each by a factor of up "
+        f"to {rounded_down(disk.gain):g}, or their phases by up to {_limit(disk.phase, '°')}"
     )
 
 

@@ -33,6 +33,7 @@ class Draft:
     """The devices that were given no address, and so have a loopback address for the soft plant."""
 
     def with_role(self, role: str) -> list[IoPoint]:
+        """Return the points that have this ``role``, such as "pv"."""
         return [point for point in self.points if point.role == role]
 
     @property
@@ -70,7 +71,7 @@ class Draft:
         return [f"{', '.join(names)}: {what}" for what, names in subjects.items() if names]
 
     def address_devices(self, flags: Sequence[str]) -> None:
-        """Fill in ``devices``. Each flag is NAME=ADDRESS, or ADDRESS if one device has that protocol."""
+        """Fill in ``devices``. Each of ``flags`` is NAME=ADDRESS, or ADDRESS if only one device fits it."""
         first = {point.device: point for point in reversed(self.points)}
         given: dict[str, Keys] = {}
         for flag in flags:
