@@ -145,7 +145,7 @@ class Container:
         if n not in self._structures:
             value = self.structure(n)
             if binding.layout is None or value.TypeId != binding.layout.encoding:
-                raise Unusable("the value is not of the structure DataType that the server declared")
+                raise Unusable("the structure that the server sent is not of the node's declared DataType")
             self._structures[n] = Members(binding.layout, value.Body or b"")
         return self._structures[n]
 

@@ -94,7 +94,9 @@ def command(
     lag_dominant: Annotated[
         bool,
         typer.Option(
-            "--lag-dominant", help="For etf: direct synthesis if lag > 8 dead times.", rich_help_panel=_SOME
+            "--lag-dominant",
+            help="For etf: tune by direct synthesis where the lag exceeds 8 times the dead time.",
+            rich_help_panel=_SOME,
         ),
     ] = False,
     weights: Annotated[

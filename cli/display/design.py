@@ -90,9 +90,12 @@ def print_comparison(plant: Plant, comparison: "Comparison") -> None:
         console.print("", _scores_table(plant, comparison), "", sep="\n")
         first = next(iter(contenders.values()))
         console.print(
-            f"sp: a step in each set point. load: a step in each of {listed(_loads(first))}. Each step "
-            "equals its signal's scale, and is simulated until it settles. Errors are scaled, with time in "
-            f"{plant.time_unit}. travel: the mvs' movement after the set-point steps. int: integrity."
+            "sp: the errors after a step in each set point.\n"
+            f"load: the errors after a step in each of {listed(_loads(first))}.\n"
+            "travel: the total movement of the mvs after the set-point steps.\n"
+            "int: integrity (stable with any loops in manual).\n"
+            "Each step is the size of its signal's scale, and is simulated until it settles. "
+            f"Errors are divided by their pv's scale, and time is in {plant.time_unit}."
         )
         if detuned := [
             f"{name} {'by a factor' if argument == 'detune' else 'to a gain margin'} of {value:.3g}"

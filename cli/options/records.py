@@ -29,7 +29,8 @@ DateOrderOption = Annotated[
     str | None, _flag("--date-order", "ORDER", "The order in dates: dmy (day first), mdy or ymd.")
 ]
 TimeZoneOption = Annotated[
-    str | None, _flag("--time-zone", "ZONE", "The zone of times that state none: Europe/Berlin, UTC...")
+    str | None,
+    _flag("--time-zone", "ZONE", "The time zone, if the record omits it: Europe/Berlin, UTC..."),
 ]
 SamplePeriodOption = Annotated[
     float | None,

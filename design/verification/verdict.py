@@ -17,7 +17,10 @@ from loopwright.design.verification.sensitivity import sensitivity_peaks
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 1e-6, 1e7
 GAIN_ONLY = "the model has only gains, so stability cannot be tested; add its lags and dead times"
-_NOT_STABILISABLE = "the plant has an unstable pole that these pvs cannot observe or these mvs cannot control"
+_NOT_STABILISABLE = (
+    "the plant has an unstable pole that these pvs cannot observe or these mvs cannot control, "
+    "so no gains can stabilise it; control other pvs or use other mvs"
+)
 
 FRAGILE_MS = 3.0  # above it, a small error in the model can make a tuning unstable
 

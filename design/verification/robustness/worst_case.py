@@ -198,7 +198,10 @@ def worst_case(
     if independent:
         searched += f", and {len(tested) - alike} likely worst cases with different errors in each"
     if skipped := n + 1 - len(tested):
-        searched += f"; {skipped} were skipped as unphysical (one shared pole would become two)"
+        searched += (
+            f"; {skipped} were skipped as physically impossible: they would split one integrator or "
+            "unstable pole, which several elements share, into two"
+        )
     pvs, mvs = list(tuning.pairing), list(tuning.pairing.values())
     elements = np.argwhere(loops.plant.gain)
     errors = tuple(ElementError(pvs[i], mvs[j], *worst[:, i, j].tolist()) for i, j in elements)
