@@ -114,8 +114,9 @@ def _print_margins(found: Margins) -> None:
     )
     disk = found.disk
     console.print(
-        f"Disk margin {_limit(disk.size)}: stable if all mvs' gains change at once, each by a factor of up "
-        f"to {rounded_down(disk.gain):g}, or their phases by up to {_limit(disk.phase, '°')}"
+        f"Disk margin {_limit(disk.size)}: the loops stay stable if every mv's gain changes by a factor "
+        f"of up to {rounded_down(disk.gain):g} at the same time, "
+        f"or if every mv's phase changes by up to {_limit(disk.phase, '°')}"
     )
 
 

@@ -159,10 +159,11 @@ class Loop(Table):
     span of ``limits``, plus 5 % of the mv's range if the loop names a ``readback``.
     """
     readback_lag: Duration | None = None
-    """How slowly the readback may follow the output, as a first-order time constant. If it is slower,
-    integral action is slowed. Without a ``readback``, the default is no lag. With one, the default is twice
-    the integral time, or 2 min if the loop is not in auto or has no integral time. Set ``"0s"`` if the
-    readback is the command that the PLC applies, and not a measured position.
+    """The longest lag that is normal between the output and its readback, as a first-order time constant.
+    If the readback lags by more, the loop slows its integral action. Without a ``readback``, the default is
+    no lag. With one, the default is twice the integral time, or 2 min if the loop is not in auto or has no
+    integral time. Set ``"0s"`` if the readback is the command that the PLC applies, and not a measured
+    position.
     """
 
     write_on_change: Flag = False

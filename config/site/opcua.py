@@ -82,9 +82,10 @@ class OpcUaSettings(DeviceSettings):
     unless the servers share one certificate.
     """
     min_service_level: Annotated[Whole, Field(ge=0, le=255)] | None = None
-    """The lowest ServiceLevel at which the server is used, where 0 accepts any. By default the limit is 2,
-    with one exception: a server that declares no redundancy is also used at level 0, if it has shown only 0
-    since the service started. If your server uses 0 for maintenance, set 2 here to remove that exception.
+    """The lowest ServiceLevel at which the server is used, where 0 accepts any. The default is 2, with
+    one exception, because some servers never set their level. A server is also used at level 0 if it
+    declares no redundancy and has shown only 0 since the service started. If your server uses 0 for
+    maintenance, write ``min_service_level = 2``, which removes the exception.
     """
     ignore_server_state: Flag = False
     """Use the server even if its ServerState is not Running."""

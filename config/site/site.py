@@ -70,7 +70,8 @@ class History(Table):
     """
     keep: Annotated[Duration, AfterValidator(_long_enough)] = 30 * 86_400.0
     """How long history is kept, at least ``"1min"``. Older data is deleted in pieces of up to a quarter of
-    this time. Age counts recorded time only, so neither an outage nor a wrong clock erases anything.
+    this time. Data ages only while the service is recording, so neither an outage nor a wrong clock erases
+    anything.
     """
     health_alarms: Flag = True
     """Check the last 24 hours of history about every 10 minutes, and raise the ``oscillation`` and

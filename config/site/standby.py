@@ -39,8 +39,8 @@ class Standby(Table):
     """
     lease: Annotated[Duration, between("1s", "1h")] = 2.0
     """How long the owner may be silent before a standby takes over, from ``"1s"`` to ``"1h"``. It is
-    rounded up to whole seconds, and etcd with its default timings grants at least 2 s. A lease of 5 s also
-    rides through an election within etcd.
+    rounded up to whole seconds, and etcd with its default timings grants at least 2 s. With 5 s, the owner
+    also keeps its lease while the etcd members elect a new leader of their own.
     """
     prefix: Name = "loopwright"
     """The prefix of all the keys that Loopwright stores in etcd, which lie under ``PREFIX/``. Give each

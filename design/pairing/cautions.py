@@ -37,9 +37,10 @@ def selection_cautions(plant: Plant, selection: Selection | None, used: Sequence
         return
     signals = {**plant.outputs, **plant.inputs}
     unused = listed([name for name in signals if name not in used])
-    why = "gives the most gain in the weakest direction (the minimum singular value)"
+    why = "keeps the most gain for the combination of outputs that is hardest to move"
+    why += " (the minimum singular value)"
     if not selection.subsets[0].by_rga:
-        why += " among the choices that have an admissible pairing"
+        why += ". Choices with no admissible pairing were passed over"
     yield f"the plant is not square: leaving out {unused} {why}"
     if not selection.proven:
         yield (
@@ -59,9 +60,10 @@ def pairing_cautions(
     rule, ranked, preferred = ranking
     if published_zeta:
         yield (
-            f"the zeta rule as published chooses {pairs_text(published_zeta.pairs)} "
+            f"the published zeta rule would choose {pairs_text(published_zeta.pairs)} "
             f"(ζ = {published_zeta.zeta:.4g}); "
-            "it often pairs on a negative relative gain, and changes when a signal's sign is flipped"
+            "the ranking here does not use that rule, which often pairs on a negative relative gain, "
+            "and can change its choice when a signal's sign is flipped"
         )
     if (condition := directions[0].gain / max(directions[-1].gain, 1e-300)) > 100:
         yield (

@@ -161,7 +161,7 @@ def _max_steps(setup: SimulationSetup) -> int:
 
 def _check_size(setup: SimulationSetup, step: float, *, continuous: bool) -> None:
     if setup.until / step > _max_steps(setup):
-        remedy = "a period" if continuous else "a longer period"
+        remedy = "a scan period with --period" if continuous else "a longer scan period"
         raise InputError(
             f"{format_duration(setup.until)} in steps of {format_duration(step)} is beyond the limit of "
             f"{_max_steps(setup):,} steps; simulate a shorter time, or give {remedy}"

@@ -78,7 +78,7 @@ def pairings(candidates: Sequence[Solution], best: Solution) -> str:
         pairs = listed([f"{pv}={mv}" for pv, mv in pairing.items() if chosen[pv] != mv])
         if each.violation > best.violation + 0.01:
             return f"{pairs} exceeds the limits by more than the chosen pairing"
-        return f"{pairs} scores {math.exp(each.cost - best.cost):.2f} times the chosen pairing's objective"
+        return f"{pairs} costs {math.exp(each.cost - best.cost):.2f} times as much as the chosen pairing"
 
     others = "; ".join(outcome(each) for each in candidates if each is not best)
     form = "PI" if best.basis.filters is None else "PID"
