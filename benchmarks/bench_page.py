@@ -41,9 +41,9 @@ import array, atexit, pathlib, sys, time
 from loopwright.cli import main
 from loopwright.runtime.scan.timing import ScanStatistics
 scans, record = array.array("d"), ScanStatistics.record
-def keep(self, lateness, duration, overruns):
+def keep(self, lateness, duration, overruns, period):
     scans.extend((time.time(), lateness, overruns))
-    record(self, lateness, duration, overruns)
+    record(self, lateness, duration, overruns, period)
 ScanStatistics.record = keep
 atexit.register(lambda: pathlib.Path(sys.argv[2]).write_bytes(scans))
 main(["run", sys.argv[1]])

@@ -9,15 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
-import lazy_loader
-
 from loopwright.config import InputError, Refusal
 from loopwright.config.site.api import Api
 
 if TYPE_CHECKING:
-    import httpx
-else:
-    httpx = lazy_loader.load("httpx")
+    import httpx  # loaded on first use, as most commands make no request
 
 _BAD_INPUT = (400, 404, 413, 422)
 _TOO_MANY_REQUESTS, _RETRY_AFTER = 429, 0.5  # the status, and the seconds before the next try
@@ -44,6 +40,8 @@ class ServiceClient:
     def __init__(
         self, address: str | tuple[str, int], token: str, timeout: float = 10.0, *, trust: Path | None = None
     ) -> None:
+        import httpx
+
         if not isinstance(address, str):
             host, port = address
             address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -119,6 +117,8 @@ class ServiceClient:
     @contextmanager
     def _request(self, path: str, data: bytes | None) -> "Iterator[httpx.Response]":
         """A rate-limited request has changed nothing, so it is sent again."""
+        import httpx
+
         deadline, url = time.monotonic() + self._timeout, f"{self.url}/{path.removeprefix('/')}"
         try:
             request = self._http.build_request("GET" if data is None else "POST", url, content=data)
@@ -130,8 +130,11 @@ class ServiceClient:
             with closing(answer):
                 if not answer.is_success:
                     raise self._refusal(answer)
-                yield answer
-        except (httpx.HTTPError, httpx.InvalidURL) as error:
+                try:
+                    yield answer
+                except httpx.RemoteProtocolError:
+                    raise Refusal(f"the answer from {self.url} was cut short; see its log") from None
+        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise self._unreachable(error) from None
 
     def _refusal(self, answer: "httpx.Response") -> Exception:

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -20,6 +22,7 @@ class Stranger(BaseHTTPRequestHandler):
     def answer(self, status, text):
         self.send_response(status)
         self.send_header("Location", "/")
+        self.send_header("Content-Length", str(len(text.encode()) + (self.path == "/short")))
         self.end_headers()
         self.wfile.write(text.encode())
 
@@ -42,6 +45,7 @@ def test_requests_and_refusals(monkeypatch):
             (lambda: client.command("a", output=1.0), "^not now$"),
             (lambda: client.get("/broken"), "answered 500"),
             (lambda: client.get("/moved"), "answered 302"),
+            (lambda: list(client.stream("/short")), "was cut short"),
             (client.loops, "is not a Loopwright service"),
         ):
             with pytest.raises(Refusal, match=reason):
@@ -51,3 +55,11 @@ def test_requests_and_refusals(monkeypatch):
         client.loops()
     with pytest.raises(InputError, match="finite"):
         client.command("a", setpoint=float("nan"))
+
+
+def test_the_first_clients_can_be_made_in_several_threads_at_once():
+    script = (
+        "from concurrent.futures import ThreadPoolExecutor; from loopwright.simulator import ServiceClient\n"
+        "list(ThreadPoolExecutor(4).map(ServiceClient, ['127.0.0.1:1'] * 4, 'abcd'))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
