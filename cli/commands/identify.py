@@ -57,6 +57,7 @@ def command(
     sheet: reading.SheetOption = None,
     columns: reading.ColumnsOption = None,
     good_quality: reading.GoodQualityOption = None,
+    where: reading.WhereOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a plant model to recorded tests, and report its uncertainty."""
@@ -81,6 +82,7 @@ def command(
         sheet=sheet,
         columns=reading.column_names(columns),
         good_quality=good_quality,
+        where=tuple(where or ()),
     )
     moved, measured = signal_names(inputs, "--inputs"), signal_names(outputs, "--outputs")
     others = signal_names(disturbances, "--disturbances")

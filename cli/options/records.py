@@ -47,6 +47,9 @@ SheetOption = Annotated[str | None, _flag("--sheet", "NAME", "The workbook's she
 ColumnsOption = Annotated[
     str | None, _flag("--columns", "A,B,...", "Names for the columns in order, for a file with no header.")
 ]
+WhereOption = Annotated[
+    list[str] | None, _flag("--where", "COLUMN=VALUE", "Read only these rows, such as Line=L1. Repeatable.")
+]
 GoodQualityOption = Annotated[
     str | None, _flag("--good-quality", "CODE", "What a quality column holds for a good sample.")
 ]

@@ -51,6 +51,9 @@ _HEADINGS = {
     "range_low": (f"{_SCALED} ?{_LOW}|{_LOW} ?{_SCALED}", "min|minimum|lrv", "low|lo"),
     "range_high": (f"{_SCALED} ?{_HIGH}|{_HIGH} ?{_SCALED}", "max|maximum|urv", "high|hi"),
     "unit": ("(eng |engineering )units?|uom|eu|egu|einheit", "units?"),
+    "negate": ("negated?( value)?",),
+    "sqrt": ("square root|sqrt|sq root|root extraction",),
+    "curve": ("(scale|scaling|conversion) (type|mode)|lineari[sz]ation",),
     "factor": ("scale|scaling|(scale |scaling )?factor|multiplier|gain|divisor|resolution",),
 }
 

@@ -12,9 +12,17 @@ from loopwright.design.commissioning.addresses import is_first_address
 from loopwright.design.commissioning.columns import find_header, recognise
 from loopwright.design.commissioning.draft import Draft
 from loopwright.design.commissioning.points import IoPoint, ListDefaults
-from loopwright.design.commissioning.vocabulary import IO_TYPES, ROLE_OF_IO, ROLES, TABLES, TYPES, normalize
+from loopwright.design.commissioning.vocabulary import (
+    CURVES,
+    IO_TYPES,
+    ROLE_OF_IO,
+    ROLES,
+    TABLES,
+    TYPES,
+    normalize,
+)
 from loopwright.design.records import ReadOptions
-from loopwright.design.records.cells import NumberParser, tidy
+from loopwright.design.records.cells import SUMMARY, NumberParser, tidy
 from loopwright.design.records.headings import words
 from loopwright.design.records.table import TextTable, open_table
 
@@ -104,14 +112,20 @@ def read_points(table: TextTable, options: ListOptions, notes: list[str]) -> lis
         named = {kind: cells[n] for kind, n in columns.items() if n < len(cells)}
         point = IoPoint(number, _normalized_cells(named))
         is_title = not any(point.cells[kind] for kind in ("address", "node", "role", "io", "type"))
-        if cells == headings or is_title or re.fullmatch(r"(?i)(spare|reserved?)[\W_]*\d*", point.name):
+        is_total = SUMMARY.fullmatch(point.name) and not (point.cells["type"] or point.cells["description"])
+        if (
+            cells == headings
+            or is_title
+            or is_total
+            or re.fullmatch(r"(?i)(spare|reserved?)[\W_]*\d*", point.name)
+        ):
             skipped.append(str(number))
             continue
         if any(cells[len(headings) :]):
             point.problems.append("has more cells than the header; quote cells that contain the separator")
         points.append(point)
     if skipped:
-        notes.append(f"skipped spares, titles and notes in rows {', '.join(skipped)}")
+        notes.append(f"skipped spares, titles, totals and notes in rows {', '.join(skipped)}")
 
     address_heading = words(headings[columns["address"]]) if "address" in columns else ""
     defaults = _list_defaults(points, address_heading, table.separator, options)
@@ -135,6 +149,8 @@ def _normalized_cells(named: dict[str, str]) -> dict[str, str]:
         fallback = "io" if cells["type"] else "type"
         kind = next((kind for kind, known in vocabularies if word in known), fallback)
         cells[kind] = cells[kind] or text
+    if normalize(cells["factor"]) in CURVES:  # a column headed Scaling may hold either
+        cells["curve"] = cells.pop("factor")
     if normalize(cells["io"]) in ROLES.keys() - IO_TYPES.keys() and not cells["role"]:
         cells["role"] = cells.pop("io")
     elif normalize(cells["role"]) in IO_TYPES.keys() - ROLES.keys():

@@ -10,6 +10,7 @@ from loopwright.config import InputError
 from loopwright.design.commissioning.addresses import Keys, modbus_keys, table_of_function
 from loopwright.design.commissioning.vocabulary import IO_TYPES, ROLE_OF_IO, look_up, normalize
 from loopwright.design.records.cells import NumberParser
+from loopwright.design.records.units import conversion_factor, split_cell
 
 _Result = TypeVar("_Result")
 
@@ -73,10 +74,9 @@ class IoPoint:
             self._attempt(lambda: self._encode(defaults))
         self._attempt(lambda: self._span("raw", defaults.numbers))
         self._attempt(lambda: self._span("range", defaults.numbers))
+        self._attempt(lambda: self._scale(defaults.numbers))
         if self.cells["unit"]:
             self.keys["unit"] = self.cells["unit"]
-        if (factor := self.cells["factor"]) not in ("", "1", "1.0") and "raw" not in self.keys:
-            self.problems.append(f'has the scale factor "{factor}"; give a raw range and a range instead')
 
     def _attempt(self, step: Callable[[], _Result]) -> _Result | None:
         try:
@@ -123,6 +123,31 @@ class IoPoint:
     def is_unscaled_integer(self) -> bool:
         return "int" in str(self.keys.get("type")) and "range" in self.keys and "raw" not in self.keys
 
+    def _scale(self, numbers: NumberParser) -> None:
+        """Apply square-root and negated scaling, and check a scale factor against the ranges."""
+        sqrt, negate = (look_up(self.cells[kind], "yes/no value") == "yes" for kind in ("sqrt", "negate"))
+        sqrt |= look_up(self.cells["curve"], "scaling") == "sqrt"
+        factor = self.cells["factor"].removesuffix(".0")
+        raw, ends = self.keys.get("raw"), self.keys.get("range")
+        if not (isinstance(raw, list) and isinstance(ends, list)):
+            if sqrt or negate:
+                raise InputError("has square-root or negated scaling, which needs a raw range and a range")
+            if factor not in ("", "1"):
+                raise InputError(f'has the scale factor "{factor}"; give a raw range and a range instead')
+            return
+        if factor not in ("", "1") and raw[0] != raw[1]:
+            stated, slope = numbers.read([factor], "factor")[0], (ends[1] - ends[0]) / (raw[1] - raw[0])
+            if not (
+                math.isclose(stated, slope, rel_tol=0.01) or math.isclose(stated * slope, 1, rel_tol=0.01)
+            ):
+                raise InputError(f'has the scaling "{factor}", but its ranges give {slope:.4g} per count')
+        if sqrt and negate:
+            raise InputError("has both square-root and negated scaling, which a tag cannot have; use one")
+        if sqrt:
+            self.keys["sqrt"] = True
+        if negate:
+            self.keys |= {"raw": raw[::-1], "range": [0 - end for end in reversed(ends)]}
+
     def _span(self, key: str, numbers: NumberParser) -> None:
         ends, unit = [self.cells[f"{key}_low"], self.cells[f"{key}_high"]], ""
         if not any(ends) and self.cells[key]:
@@ -132,6 +157,9 @@ class IoPoint:
             ends, unit = [span[1], span[2]], span[3]
         if not any(ends):
             return
+        units = [each for each in (*(split_cell(end)[1] for end in ends), unit, self.cells["unit"]) if each]
+        if key == "range" and any(conversion_factor(each, units[0]) not in (None, 1) for each in units):
+            raise InputError(f"has its range in {' and '.join(dict.fromkeys(units))}; use one unit")
         values = numbers.read(ends, key).tolist()
         if not all(map(math.isfinite, values)):
             raise InputError(f'{key} needs a number at each end, but has "{ends[0]}" and "{ends[1]}"')

@@ -51,9 +51,11 @@ TABLES = _spellings(
     discrete="di discreteinput discreteinputs inputstatus 1x",
 )
 SWAPS = _spellings(CDAB="yes y true 1 x", ABCD="no n false 0")
+CURVES = _spellings(linear="lin", sqrt="squareroot sqroot root")
+YES_NO = _spellings(yes="y true 1 x", no="n false 0")
 ROLE_OF_IO = {"ai": "pv", "ao": "mv"}
 _VOCABULARIES = {"role": ROLES, "I/O type": IO_TYPES, "data type": TYPES, "table": TABLES}
-_VOCABULARIES |= {"byte order": ORDERS, "word swap": SWAPS}
+_VOCABULARIES |= {"byte order": ORDERS, "word swap": SWAPS, "scaling": CURVES, "yes/no value": YES_NO}
 
 
 def normalize(text: str) -> str:

@@ -18,6 +18,7 @@ from loopwright.design.identification.segments import RecordSegment, spikes, spl
 from loopwright.design.identification.selection import select_model
 from loopwright.design.identification.validation import held_out, score, simulate
 from loopwright.design.records import Record
+from loopwright.design.records.units import in_common_units
 
 MAX_SIGNALS = 12  # outputs, and inputs with disturbances
 MAX_SEGMENTS = 30
@@ -95,6 +96,8 @@ def identify(
     records, sources = [records] if isinstance(records, Record) else records, [*inputs, *disturbances]
     progress = progress or (lambda _: None)
     _check_names(inputs, outputs, disturbances, integrating, site)
+    converted, unit_warnings = in_common_units([*records, *validate], site)
+    records, validate = converted[: len(records)], converted[len(records) :]
     segments = [each for record in records for each in split_record(record, sources, outputs, start, end)]
     unseen = [each for record in validate for each in split_record(record, sources, outputs, None, None)]
     if not 1 <= len(segments) <= MAX_SEGMENTS:
@@ -128,6 +131,7 @@ def identify(
     validation = _scores(unseen, checked) if unseen else {y: held_out(fits[y], len(moved)) for y in outputs}
     idle = [source for n, source in enumerate(sources) if n not in moved]
     serious = [
+        *unit_warnings,
         *diagnostics.never_moved([source for source in idle if source in inputs]),
         *feedback,
         *diagnostics.correlated_inputs(segments, fits, sources, moved),

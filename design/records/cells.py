@@ -57,6 +57,9 @@ _STATES = {
     **dict.fromkeys(("true", "on", "yes", "open", "running", "wahr", "ein"), 1.0),
     **dict.fromkeys(("false", "off", "no", "closed", "stopped", "falsch", "aus"), 0.0),
 }
+SUMMARY = re.compile(
+    r"(?i)\W*(grand |sub)?(totals?|sum|count|average|avg|mean|min(imum)?|max(imum)?|summe|gesamt)\W*"
+)
 _DECORATED_NUMBER = re.compile(
     rf"'?(?P<before>[-+(]?)\s?(?P<digits>[\d.,'’\s]+?(?:[eE][-+]?\d+)?)(?P<after>[-)]?)\s?{UNIT}?"
 )
@@ -70,6 +73,11 @@ _DIGIT_GROUPING = {
 _HUNDREDS = re.compile(r"\s*-?[5-9]\d\d\s*")
 _MINUSES = str.maketrans("−–", "--")
 _MARK_NAMES = {".": "point", ",": "comma"}
+
+
+def is_state(cell: str) -> bool:
+    """Whether the cell is a word for 1 or 0, such as "on"."""
+    return cell.strip().casefold() in _STATES
 
 
 @lru_cache(maxsize=4096)

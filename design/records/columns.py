@@ -4,11 +4,21 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import chain, islice
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, is_timestamp, is_value, tidy
-from loopwright.design.records.headings import matches, names_time, split_unit, time_unit_in, with_subheadings
+from loopwright.config.errors import suggest
+from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, fold_name, is_timestamp, is_value, tidy
+from loopwright.design.records.headings import (
+    matches,
+    names_time,
+    only_match,
+    split_unit,
+    time_unit_in,
+    with_subheadings,
+)
+from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.record import count_of, rows_note
 from loopwright.design.records.table import TextTable
 
@@ -20,8 +30,8 @@ _SAMPLE_ROWS = 60
 class ColumnStore:
     """Columns of text, packed into a few long strings: millions of short ones would take gigabytes."""
 
-    def __init__(self, table: TextTable, names: Sequence[str], columns: Sequence[str] | None) -> None:
-        head = list(islice(table.rows, HEAD_ROWS))
+    def __init__(self, table: TextTable, names: Sequence[str], options: ReadOptions) -> None:
+        columns, head = options.columns, list(islice(table.rows, HEAD_ROWS))
         start, key = _first_data_row(head, names)
         above = [[tidy(cell) for cell in cells] for _, cells in head[:start]]
         self.sample = [cells for _, cells in head[start :: max(1, (len(head) - start) // _SAMPLE_ROWS)]]
@@ -46,7 +56,9 @@ class ColumnStore:
         self.row_numbers = array("i")
         self._packed: list[list[str]] = [[] for _ in self.headings]
         rows = _without_headers(chain(head[start:], table.rows), head[:start], header, key)
-        self._pack(self._aligned(rows, table.separator))
+        self.selected: dict[int, set[str]] = {}  # by column, the values that --where keeps
+        rows = self._aligned(rows, table.separator)
+        self._pack(self._select(rows, options.where) if options.where else rows)
 
     def cells(self, column: int) -> list[str]:
         return "\0".join(self._packed[column]).split("\0")
@@ -87,6 +99,20 @@ class ColumnStore:
         if misaligned:
             self.notes.append(rows_note(f"without the header's {width} cells", misaligned))
 
+    def _select(self, rows: Iterable[Row], conditions: Sequence[str]) -> Iterator[Row]:
+        for heading, _, value in (each.partition("=") for each in conditions):
+            if (column := only_match(heading.strip(), self.headings)) is None:
+                raise InputError(f'has no column "{heading}" for --where; {suggest(heading, self.headings)}')
+            self.selected.setdefault(column, set()).add(fold_name(value))
+        fold, kept = lru_cache(maxsize=4096)(fold_name), 0
+        for number, cells in rows:
+            if all(fold(cells[column]) in values for column, values in self.selected.items()):
+                kept += 1
+                yield number, cells
+        if not kept:
+            raise InputError(f"has no row with {' and '.join(conditions)}; check the values of --where")
+        self.notes.append(f"kept only the rows with {', '.join(conditions)}")
+
     def _pack(self, rows: Iterator[Row]) -> None:
         while batch := list(islice(rows, max(_CELLS_AT_ONCE // len(self.headings), _SAMPLE_ROWS))):
             self.row_numbers.extend(number for number, _ in batch)
@@ -112,7 +138,7 @@ def _first_data_row(head: Sequence[Row], names: Sequence[str]) -> tuple[int, int
             keyed = [key < len(cells) and test(cells[key]) for _, cells in head]
             for start, (_, cells) in enumerate(head):
                 if keyed[start] and sum(map(is_value, cells)) > 1 and sum(keyed[start : start + 4]) > 1:
-                    if names and all(name in cells for name in names):
+                    if any(map(is_value, names)) and all(name in cells for name in names):
                         continue  # names that are numbers
                     while start > 1 and keyed[start - 1] and len(head[start - 1][1]) == len(cells):
                         start -= 1  # the first samples may all be bad

@@ -18,6 +18,7 @@ from loopwright.design.records.cells import is_timestamp, is_value, tidy
 from loopwright.design.records.columns import ColumnStore
 from loopwright.design.records.headings import heading_suffix, names_time, only_match, split_unit, words
 from loopwright.design.records.options import ReadOptions
+from loopwright.design.records.units import is_unit
 
 _MAX_TAGS = 20_000
 
@@ -29,6 +30,7 @@ class SignalColumns:
     values: int
     time: tuple[int, ...]  # one column, a date and a time, or none
     quality: int | None
+    units: int | None  # the column with each row's unit
     rows: NDArray[np.intp] | None = None  # in a long table
 
 
@@ -45,7 +47,10 @@ def locate_signals(
     for name, column in wide.items():
         time = times[0] if options.time_column else _own_time(store, name, column, times)
         quality = _own_quality(store, name, column, set(wide.values()))
-        layout[name] = SignalColumns(store.headings[column], store.units[column], column, time, quality)
+        units = column + 1 if column + 1 in _unit_columns(store) else None
+        layout[name] = SignalColumns(
+            store.headings[column], store.units[column], column, time, quality, units
+        )
     return layout
 
 
@@ -63,6 +68,16 @@ def mostly(test: Callable[[str], object], store: ColumnStore, column: int) -> bo
 def _columns_headed(store: ColumnStore, pattern: re.Pattern[str]) -> list[int]:
     names = (split_unit(heading)[0] for heading in store.headings)
     return [n for n, name in enumerate(names) if name and pattern.fullmatch(words(name))]
+
+
+def _unit_columns(store: ColumnStore) -> list[int]:
+    """A column headed Unit may name a process unit instead."""
+    headed = [
+        n
+        for n, heading in enumerate(store.headings)
+        if re.search(r"\b(units?|uom|eu|einheit)\b", words(heading))
+    ]
+    return [n for n in headed if any(is_unit(tidy(cell)) for cell in store.sample_cells(n))]
 
 
 def _time_columns(
@@ -186,11 +201,12 @@ def _long_layout(
             "has a row for each tag and time, but it is not clear which column holds the values; "
             'name all the columns with --columns, and call that one "Value"'
         )
-    units = next((store.cells(n) for n in _columns_headed(store, headings.UNITS)), None)
+    unit_names = next((store.cells(n) for n in _columns_headed(store, headings.UNITS)), None)
+    units = next(iter(_unit_columns(store)), None)
     result = {}
     for name, code in found.items():
         rows = np.flatnonzero(of_row == code)
         label = tags[code or 0]
-        unit = tidy(units[rows[0]]) if units else split_unit(label)[1]
-        result[name] = SignalColumns(label, unit, values[0], time, quality, rows)
+        unit = tidy(unit_names[rows[0]]) if unit_names else split_unit(label)[1]
+        result[name] = SignalColumns(label, unit, values[0], time, quality, units, rows)
     return result

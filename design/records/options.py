@@ -45,6 +45,10 @@ class ReadOptions:
     """Names for the columns, in order. They replace the file's header, if it has one."""
     good_quality: str | None = None
     """The value that marks a good sample in a quality column."""
+    where: tuple[str, ...] = ()
+    """Conditions like ``"Line=L1"``, which select the rows to read. A row needs one of the values that are
+    given for each column.
+    """
 
     def __post_init__(self) -> None:
         for flag, value, choices in (
@@ -56,6 +60,8 @@ class ReadOptions:
         if self.time_unit not in (None, *_TIME_UNITS) and not self.tick:
             units = ", ".join(_TIME_UNITS)
             raise InputError(f'--time-unit "{self.time_unit}" must be one of {units}, or a step like 100ms')
+        if wrong := [each for each in self.where if not all(map(str.strip, each.partition("=")))]:
+            raise InputError(f'--where "{wrong[0]}" must be COLUMN=VALUE, like Line=L1')
         if self.sample_period is not None and not 0 < self.sample_period < math.inf:
             raise InputError("--sample-period must be above zero")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from loopwright.config import InputError, format_duration, parse_duration
 from loopwright.config.files import PathLike
-from loopwright.design.records.cells import NumberParser, is_timestamp, tidy
+from loopwright.design.records.cells import SUMMARY, NumberParser, is_timestamp, tidy
 from loopwright.design.records.cleaning import good_quality_mask, sort_by_time, spread_evenly
 from loopwright.design.records.columns import ColumnStore
 from loopwright.design.records.headings import time_unit_in
 from loopwright.design.records.layout import SignalColumns, locate_signals, mostly
 from loopwright.design.records.options import ReadOptions
 from loopwright.design.records.record import Floats, Record, Series, count_of, rows_note
+from loopwright.design.records.row_labels import RowLabels
 from loopwright.design.records.table import TextTable, open_table
 from loopwright.design.records.time_column import (
     TimeColumn,
@@ -24,6 +25,7 @@ from loopwright.design.records.time_column import (
     read_timestamps,
     runs_backwards,
 )
+from loopwright.design.records.units import read_values
 
 _COMPACT_DATE = re.compile(r"\s*20\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d\s*")
 _TIME_IN_DATE = re.compile(r" \d\d:\d\d:\d\d[.\d]*$")  # a workbook's dates all have one
@@ -67,11 +69,13 @@ def read_record(path: PathLike, names: Sequence[str], options: ReadOptions = _DE
 class _RecordReader:
     def __init__(self, table: TextTable, names: Sequence[str], options: ReadOptions) -> None:
         self.options = options
-        self.store = ColumnStore(table, names, options.columns)
+        self.store = ColumnStore(table, names, options)
         self.layout = locate_signals(self.store, names, options)
         self.row_numbers = np.asarray(self.store.row_numbers)
         sample = (cell for cells in self.store.sample for cell in cells if not is_timestamp(cell))
         self.numbers = NumberParser(sample, options.mark, table.separator)
+        used = {n for at in self.layout.values() for n in (at.values, at.quality, at.units, *at.time)}
+        self.labels = RowLabels(self.store, {n for n in used if n is not None} | self.store.selected.keys())
         self.notes = [f"read {count_of(self.row_numbers.size, 'row')} from {table.form}", *self.store.notes]
 
     def record(self, source: str) -> Record:
@@ -91,7 +95,10 @@ class _RecordReader:
         if not columns:
             period = options.sample_period or 0.0
             self.notes.append(f"assumed that the rows are {format_duration(period)} apart, oldest first")
-            return TimeColumn(np.arange(self.row_numbers.size, dtype=np.float64) * period, "")
+            summary = np.array([bool(SUMMARY.fullmatch(cell)) for cell in store.cells(0)])
+            if summary.any():
+                self.notes.append(rows_note("with a total or a mean", self.row_numbers[summary].tolist()))
+            return TimeColumn(np.where(summary, np.nan, (np.cumsum(~summary) - 1.0) * period), "")
         heading = " and ".join(store.headings[n] or f"column {n + 1}" for n in columns)
         if mostly(lambda cell: is_timestamp(cell) or _COMPACT_DATE.fullmatch(cell), store, columns[-1]):
             clock = read_timestamps(self._stamps(columns), heading, options)
@@ -132,7 +139,12 @@ class _RecordReader:
             rows = rows[::-1]
             self.notes.append("the newest row comes first")
         cells = list(map(self.store.cells(place.values).__getitem__, rows.tolist()))
-        values = self.numbers.read(cells, name)
+        row_units = None
+        if place.units is not None:
+            row_units = [
+                cell.strip() for cell in map(self.store.cells(place.units).__getitem__, rows.tolist())
+            ]
+        values, unit = read_values(cells, row_units, place.unit, self.numbers, name)
         good = np.abs(values) < _LARGEST
         marked = np.isin(values, _NO_VALUE)
         if not (values[good & ~marked] < _NO_VALUE[0] / 2).any():
@@ -151,6 +163,7 @@ class _RecordReader:
             good &= quality_ok
         if not good.any():
             raise InputError(f'"{name}" has no good value; {self.notes[-1]}')
+        self.notes += self.labels.check(name, rows[good], values[good])
         if place.label != name:
             self.notes.append(f'"{name}" was read from "{place.label}"')
         time = clock.seconds[rows] - origin
@@ -161,7 +174,7 @@ class _RecordReader:
         if good.mean() < 0.5:  # logged on change, so an empty cell is not a lost sample
             lost &= np.array([bool(cell.strip()) for cell in cells])
         kept = sort_by_time(time[good], values[good], self.row_numbers[rows[good]], name, self.notes)
-        return Series(*kept, place.unit, np.setdiff1d(time[lost], time[good]))
+        return Series(*kept, unit, np.setdiff1d(time[lost], time[good]))
 
     def _repeats_rows(self, place: SignalColumns, rows: NDArray[np.intp], time: Floats) -> bool:
         """Whether rows that share a time are duplicates or hold different signals, and not new samples."""
