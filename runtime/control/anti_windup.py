@@ -70,6 +70,9 @@ class OutputLimiter:
         lag = np.where(ti > 0, _VALVE_LAG * ti, _SLOW_VALVE) * settings.reads_position
         self._lag = np.where(stated, settings.readback_lag, lag)
         self._idle_lag = np.where(stated, settings.readback_lag, _SLOW_VALVE * settings.reads_position)
+        # With a short integral time, the shortfall jumps to the whole error on reaching a limit. Taking back
+        # that much of a cross term's proportional move would bump the other loop.
+        self._take_back = np.minimum(law.pid.ti * _MAX_TRACKING_GAIN / settings.period, 1.0)
         self._fade_time = np.maximum(_FADE_TIME * ti, _CLAMP_DELAY * settings.period)
 
     @property
@@ -112,7 +115,7 @@ class OutputLimiter:
             )
         before = self._last_shortfall
         self._last_shortfall = np.where(auto, internal + self._external_shortfall, before)
-        change = self._last_shortfall - before
+        change = (self._last_shortfall - before) * self._take_back
         if self._retuned is not None:  # with new gains, the same excess stands for another error
             change[self._retuned], self._retuned = 0.0, None
         # The move that takes a loop off its limit counts, however long that has lasted.
@@ -154,7 +157,7 @@ class OutputLimiter:
         else:
             output, self._demand, self._external = wanted, demand, None
             self.saturated, self._scans_held = np.zeros(len(demand), bool), np.zeros(len(demand))
-            self._last_followed = readback.copy()
+            self._last_followed = readback
         if paused is not None:
             self.saturated = np.where(paused, before[0], self.saturated)
             self._scans_held = np.where(paused, before[1], self._scans_held)

@@ -127,6 +127,9 @@ class CrossTerms:
         own_weight = own.b[self._sources]
         share = np.divide(self.pid.b, own_weight, np.ones(len(terms)), where=self.pid.b < own_weight)
         self._shortfall_gain = self.pid.kp * share
+        # In its first scan, a term that a retune has changed has made no move that it could take back.
+        old = set(before.pid.terms if before else ())
+        self._unchanged: Mask | bool = np.array([term in old for term in terms])
 
     def step(
         self, deviation: Deviation, shortfall: Shortfall, activity: Activity, dt: float
@@ -144,7 +147,8 @@ class CrossTerms:
         integrating = acting & activity.integrating[sources] & activity.integrating[targets]
         seen = seen._replace(error=(seen.error - shortfall.error[sources]) * integrating)
         increments = self.pid.step(seen, acting, activity.frozen[targets])
-        increments -= self._shortfall_gain * shortfall.change[sources] * acting
+        increments -= self._shortfall_gain * shortfall.change[sources] * (acting & self._unchanged)
+        self._unchanged = True
         integral = self.pid.ki * seen.error * seen.interval
         return self.paths.step(increments, activity, dt), self.paths.by_mv(integral, activity)
 

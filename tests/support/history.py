@@ -72,6 +72,7 @@ def fill_history(unit, hours=24.0, scans=6000):
         for child in () if bare else range(first, last, size):
             summary(level - 1, child, min(child + size, last), block)
 
+    path.parent.mkdir(parents=True, exist_ok=True)
     archive, older = Archive(path), total - scans
     with archive._connection() as db:
         number = _number_of(db, segment)

@@ -202,6 +202,28 @@ def test_retuning_a_saturated_loop_does_not_bump_its_neighbour():
     assert bench.scan()[1] == pytest.approx(before)
 
 
+@pytest.mark.parametrize(("kp", "largest"), [(0.0, 0.0), (0.01, 1.0), (0.1, 1.0), (1.0, 0.1)])
+def test_a_loop_that_integrates_up_to_its_limit_does_not_bump_its_neighbour(kp, largest):
+    cross = [{"pv": "y0", "mv": "u1", "kp": 0.5}]
+    bench = Bench(tuning({"kp": kp, "ki": 0.01}, {"kp": 0.0}, cross=cross), limits=(0.0, 80.0))
+    bench.scan()
+    bench.pv[0] = 30.0  # the cross term moves u1 by 10
+    outputs = bench.run(400)
+    assert outputs[-1, 0] == 80 and np.abs(np.diff(outputs[:, 1])).max() <= largest + 1e-9
+
+
+def test_a_cross_term_that_a_retune_adds_as_its_loop_saturates_makes_no_move():
+    def gains(kp):
+        return tuning(PI, {"kp": 0.0}, cross=[{"pv": "y0", "mv": "u1", "kp": kp}])
+
+    bench = Bench(gains(0.0), limits=(0.0, 93.0))
+    bench.scan()
+    bench.pv[0] = 30.0
+    bench.scan()
+    bench.controller.retune(gains(0.5))
+    assert bench.scan().tolist() == [93, 50]
+
+
 @pytest.mark.parametrize("offset", [-0.8, 3.0])
 def test_a_position_that_reads_off_leaves_no_offset(offset):
     bench = Bench(tuning({"kp": 0.3, "ki": 0.03}), gain=1.0, readback="position", setpoint=50.5)
