@@ -227,7 +227,9 @@ def test_a_value_that_looks_like_no_reading_is_named(look, plc, keys, raw, advic
     plc.tables["holding"].update(enumerate(encode(raw, (WORD | keys)["type"]), 50))
     result = look(x=WORD | keys)
     hints = result.as_json()["tags"]["x"]["hints"]
-    assert result.ok and [hint.rpartition("add ")[2] for hint in hints] == ([advice] if advice else [])
+    assert result.ok and [hint.rpartition("add ")[2] for hint in hints] == (
+        [f"{advice} to the tag"] if advice else []
+    )
 
 
 def test_a_boolean_node_as_a_plain_mv_is_named(look):

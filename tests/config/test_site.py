@@ -68,7 +68,7 @@ def test_a_manuals_register_number_has_its_own_key(column, number, table, addres
         ("tags.reflux.raw", [0, 40000], "must fit int16"),
         ("tags.reflux", {"device": "plc", "register": 30009, "type": "int16", "range": [0, 4]}, "is written"),
         ("tags.steam", None, "tags.steam: is missing; the tuning has it as an mv"),
-        ("tags.steam.range", None, "an mv needs it"),
+        ("tags.steam.range", None, "is missing; give it, or set limits in the loop"),
         ("loops.tpo", {}, 'did you mean "top"'),
         ("loops.top.limits", [0, 5], r"must lie within \[0.0, 4.0\]"),
         ("loops.top.setpoint", 9.6, r"must lie within \[90.0, 100.0\]"),

@@ -167,7 +167,7 @@ def test_the_action_and_the_raw_gain_are_what_the_runtime_does(column, pv_falls,
         assert loop.action == ("direct" if slope > 0 else "reverse")
         assert ("raises" if slope > 0 else "lowers") in loop.action_in_words
         assert loop.raw_action == ("direct" if counts_per_count > 0 else "reverse")
-        assert any(f"signal, {loop.raw_action} acting" in each for each in loop.remarks) == (
+        assert any(f"signal, must be {loop.raw_action} acting" in each for each in loop.remarks) == (
             pv_falls | mv_falls
         )
 

@@ -258,7 +258,7 @@ def test_no_pole_is_ten_times_slower_than_those_placed():
 
 
 def test_too_slow_a_pole_is_refused():
-    with pytest.raises(Refusal, match="gains of the wrong sign"):
+    with pytest.raises(Refusal, match="wrong-sign gains"):
         design(load_plant("wood-berry"), method="dominant-pole", detune=100)
 
 
