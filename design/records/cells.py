@@ -42,6 +42,10 @@ def is_value(cell: str) -> bool:
     return len(cell) < 80 and (_NUMBER.fullmatch(cell.strip()) is not None or is_timestamp(cell))
 
 
+def is_unit(text: str) -> bool:
+    return re.fullmatch(UNIT, text) is not None
+
+
 def tidy(cell: str) -> str:
     """Strip stray spaces, invisible characters, and the apostrophe that escapes a spreadsheet formula."""
     text = "".join(filter(str.isprintable, " ".join(cell.split())))

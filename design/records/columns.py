@@ -1,6 +1,5 @@
 """Separate a table's data from its titles, header and units row, and store the data by column."""
 
-import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +8,7 @@ from itertools import chain, islice
 
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
-from loopwright.design.records.cells import HEAD_ROWS, UNIT, Row, fold_name, is_timestamp, is_value, tidy
+from loopwright.design.records.cells import HEAD_ROWS, Row, fold_name, is_timestamp, is_unit, is_value, tidy
 from loopwright.design.records.headings import (
     matches,
     names_time,
@@ -161,7 +160,7 @@ def _units(headings: list[str], below: list[list[str]]) -> list[str]:
     """Return each column's unit, from its heading or from the row below that looks most like units."""
 
     def score(cells: list[str]) -> int:
-        return sum(bool(re.fullmatch(UNIT, cell) or (len(cell) < 8 and time_unit_in(cell))) for cell in cells)
+        return sum(bool(is_unit(cell) or (len(cell) < 8 and time_unit_in(cell))) for cell in cells)
 
     rows = [[cell.strip("()[]") for cell in cells] for cells in below]
     row = max(filter(score, rows), key=score, default=[]) + [""] * len(headings)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate, groupby
 
 from loopwright.config import InputError
-from loopwright.design.records.cells import UNIT, fold_name
+from loopwright.design.records.cells import UNIT, fold_name, is_unit
 
 _TIME_UNITS = {
     "ns": "ns|nsecs?|nanos|nanoseconds?",
@@ -101,7 +101,7 @@ def with_subheadings(headings: Sequence[str], below: Sequence[str]) -> list[str]
     ['Time', 'TT101 SP', 'TT101 PV']
     """
     owners = list(accumulate(headings, lambda owner, each: each or owner, initial=""))[1:]
-    parts = ["" if re.fullmatch(UNIT, each.strip("()[]")) else each for each in below] + [""] * len(owners)
+    parts = ["" if is_unit(each.strip("()[]")) else each for each in below] + [""] * len(owners)
     joined = list(headings)
     for owner, group in groupby(range(len(owners)), owners.__getitem__):
         span = [n for n in group if parts[n]]

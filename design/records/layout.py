@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from loopwright.config import InputError
 from loopwright.config.errors import suggest
 from loopwright.design.records import headings
-from loopwright.design.records.cells import is_timestamp, is_value, tidy
+from loopwright.design.records.cells import is_timestamp, is_unit, is_value, tidy
 from loopwright.design.records.columns import ColumnStore
 from loopwright.design.records.headings import heading_suffix, names_time, only_match, split_unit, words
 from loopwright.design.records.options import ReadOptions
-from loopwright.design.records.units import is_unit
 
 _MAX_TAGS = 20_000
 
@@ -43,11 +42,11 @@ def locate_signals(
         return _long_layout(store, names, tags, options)
     _require(columns, store.headings, "column")
     times = _time_columns(store, names, options, set(wide.values()))
-    layout = {}
+    layout, unit_columns = {}, _unit_columns(store)
     for name, column in wide.items():
         time = times[0] if options.time_column else _own_time(store, name, column, times)
         quality = _own_quality(store, name, column, set(wide.values()))
-        units = column + 1 if column + 1 in _unit_columns(store) else None
+        units = column + 1 if column + 1 in unit_columns else None
         layout[name] = SignalColumns(
             store.headings[column], store.units[column], column, time, quality, units
         )

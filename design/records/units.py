@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopwright.config import InputError, Site
-from loopwright.design.records.cells import UNIT, NumberParser
+from loopwright.design.records.cells import UNIT, NumberParser, is_unit
 from loopwright.design.records.record import Floats, Record
 
 _PREFIXES = {"μ": 1e-6, "m": 1e-3, "c": 1e-2, "": 1.0, "h": 1e2, "k": 1e3, "M": 1e6}
@@ -23,10 +23,6 @@ _SPELLINGS = {
 }
 _UNIT_IN_CELL = re.compile(rf"(.*[\d.,)-])\s?({UNIT})\s*")
 _NOT_IN_A_NUMBER = re.compile(r"[^\d\s.,eE+-]")
-
-
-def is_unit(text: str) -> bool:
-    return re.fullmatch(UNIT, text) is not None
 
 
 def conversion_factor(unit: str, target: str) -> float | None:
@@ -71,7 +67,9 @@ def read_values(
     if other := next((unit for unit, factor in factors.items() if factor is None), None):
         raise InputError(f'"{name}" has values in both {target} and {other}; export it in one unit')
     if used[""] and target != stated and set(factors.values()) != {1.0}:
-        raise InputError(f'"{name}" has values in {" and ".join(named)}, and some with no unit; add theirs')
+        raise InputError(
+            f'"{name}" has values in {" and ".join(named)}, and some with no unit; give every value a unit'
+        )
     for unit, factor in factors.items():
         if factor and factor != 1:
             values[of_row == unit] *= factor

@@ -11,7 +11,6 @@ from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, TypeVar
-from urllib.parse import quote
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from loopwright.config import ConfigError, InputError, Refusal, load_plant, load
 from loopwright.config.errors import suggest
 from loopwright.config.files import PathLike
 from loopwright.config.scenario import SERVICE_ACTIONS, Event, known_names
-from loopwright.runtime.client.http import ServiceClient
+from loopwright.runtime.client.http import ServiceClient, url_segment
 from loopwright.runtime.subprocesses import ProcessGroup
 from loopwright.simulator.scenarios.sandbox import copy_site, move_api
 from loopwright.simulator.softplant.recorder import Write, trace_from
@@ -360,7 +359,7 @@ class Rig:
             "setpoint": lambda: self.command(name, setpoint=value),
             "output": lambda: self.command(name, mode="manual", output=value),
             # Waiting for a scan would delay the events that are due at the same time.
-            "auto": lambda: self.client.post(f"/api/loops/{quote(name, safe='')}?wait=0", {"mode": "auto"}),
+            "auto": lambda: self.client.post(f"/api/loops/{url_segment(name)}?wait=0", {"mode": "auto"}),
             "manual": lambda: self.command(name, mode="manual"),
             "kill": self.kill_service,
             "stop": self.stop_service,
